@@ -1,0 +1,1 @@
+"""The service, its HTTP routes and its command line. Internal."""

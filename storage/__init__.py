@@ -1,0 +1,1 @@
+"""Edge files, snapshots, the update log and the result cache. Internal."""
