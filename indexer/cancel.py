@@ -1,0 +1,24 @@
+"""A flag that another thread raises to stop long work."""
+
+import numpy as np
+
+from indexer.errors import Cancelled
+
+
+class Cancel:
+    """Kernels poll `flag` and return early; their callers then call `check`."""
+
+    def __init__(self) -> None:
+        self.flag = np.zeros(1, np.uint8)
+        self._reason = ""
+
+    def cancel(self, reason: str = "the query ran out of time") -> None:
+        self._reason = reason
+        self.flag[0] = 1
+
+    def check(self) -> None:
+        if self._reason:
+            raise Cancelled(self._reason)
+
+
+NEVER = Cancel()

@@ -1,0 +1,70 @@
+"""Every random choice, as a keyed counter hash. This file is part of the storage format.
+
+A draw is 64 bits from the SplitMix64 finaliser (Steele, Lea and Flood, 2014). Its high half stops
+a walk when it is below α·2³²; its low half picks an out-edge from the node's sorted row.
+"""
+
+import numpy as np
+
+from indexer.kernel import inline
+from indexer.rows import Rows
+
+FORESTS, WALKS, ROUNDING = 1, 2, 3  # independent families of streams
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_STEP, _FIRST, _SECOND = (np.uint64(value) for value in (_GOLDEN, *_MULTIPLIERS))
+_HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+
+
+def stream(seed: int, family: int, number: int = 0) -> np.uint64:
+    """The key of one forest, or of one set of walks."""
+    key = 0
+    for part in (seed, family, number):
+        key = (key + (part + 1) * _GOLDEN) % 2**64
+        key = (key ^ key >> 30) * _MULTIPLIERS[0] % 2**64
+        key = (key ^ key >> 27) * _MULTIPLIERS[1] % 2**64
+        key ^= key >> 31
+    return np.uint64(key)
+
+
+def stop_level(alpha: float) -> int:
+    return round(alpha * 2**32)
+
+
+@inline
+def mix(key: np.uint64, counter: int) -> np.uint64:
+    z = key + np.uint64(counter) * _STEP
+    z = (z ^ (z >> np.uint64(30))) * _FIRST
+    z = (z ^ (z >> np.uint64(27))) * _SECOND
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def draw(key: np.uint64, node: int, entry: int) -> np.uint64:
+    """Entry `entry` of a node's stack, or the key of that node's walk number `entry`."""
+    return mix(key, int(np.uint64(node) << _HALF | np.uint64(entry)))
+
+
+@inline
+def stops(bits: np.uint64, level: int) -> bool:
+    return bool(np.int64(bits >> _HALF) < level)
+
+
+@inline
+def fraction(bits: np.uint64) -> float:
+    return float(np.int64(bits & _LOW)) * 2.0**-32
+
+
+@inline
+def pick(rows: Rows, node: int, bits: np.uint64) -> int:
+    """The slot of an out-edge, chosen by weight. Weights of 1 pick as no weights do."""
+    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+    if len(rows.cumulative) == 0:
+        return int(start + np.int64(fraction(bits) * length))
+    point = fraction(bits) * rows.cumulative[start + length - 1]
+    while length > 1:
+        half = length >> 1
+        start += half * (rows.cumulative[start + half - 1] <= point)
+        length -= half
+    return int(start)

@@ -1,0 +1,145 @@
+"""The graph: rows in both directions, and each node's total out-weight."""
+
+import numpy as np
+import scipy.sparse
+
+from indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
+from indexer.errors import InvalidInput, TooLarge
+from indexer.kernel import Array
+from indexer.rows import Adjacency, Rows, grown, roomy
+
+MAX_NODES = 2**31 - 1
+_VOLUME_BITS = 16
+
+
+def _coarse(strength: Array) -> Array:
+    mantissa, exponent = np.frexp(strength)
+    return np.ldexp(np.round(mantissa * 2**_VOLUME_BITS), exponent - _VOLUME_BITS)
+
+
+class Graph:
+    """Arrays indexed by node are longer than `n`, to leave room for new nodes.
+
+    `strength` is a node's total out-weight, and 1 for a dead end so that it can always divide.
+    `volume` is the strength rounded to 16 bits. Sums of it are exact in any order, which lets a
+    repair keep each tree's total equal to that of a fresh build.
+    """
+
+    def __init__(
+        self, offsets: Array, neighbour: Array, weight: Array | None, directed: bool
+    ) -> None:
+        self.n = len(offsets) - 1
+        self.directed = directed
+        self.weighted = weight is not None
+        self._out = self._in = Adjacency(offsets, neighbour, weight)
+        values = np.ones(len(neighbour), bool) if weight is None else weight
+        matrix = scipy.sparse.csr_array((values, neighbour, offsets), shape=(self.n, self.n))
+        if directed:
+            flipped = matrix.tocsc()
+            self._in = Adjacency(
+                flipped.indptr, flipped.indices, flipped.data if self.weighted else None
+            )
+        self.arcs = len(neighbour)
+        self._loops = int(np.count_nonzero(matrix.diagonal()))
+        self.dead_ends = int(np.count_nonzero(np.diff(offsets) == 0))
+        self.strength, self.volume = np.zeros(self.capacity), np.zeros(self.capacity)
+        self._total_volume, self._least_volume = 0.0, np.inf
+        self.exact_volumes = True  # until weights get too far apart
+        self._measure(np.arange(self.n))
+
+    @classmethod
+    def from_edges(cls, edges: EdgeList) -> "Graph":
+        """Repeated edges add up when they have weights, and count once when they have none."""
+        n, sources, targets = len(edges.ids), edges.sources, edges.targets
+        if n > MAX_NODES:
+            raise TooLarge(f"a graph holds at most {MAX_NODES:,} nodes")
+        if edges.weights is None:
+            values = np.ones(len(sources), bool)
+        else:
+            values = np.asarray(edges.weights, np.float64)
+            if len(bad := bad_weights(values)):
+                raise InvalidInput(f"edge {bad[0] + 1} weighs {values[bad[0]]}: {WEIGHT_RULE}")
+        if not edges.directed:
+            # Add up each edge once, so that its two arcs get the very same weight.
+            sources, targets = np.minimum(sources, targets), np.maximum(sources, targets)
+        ends = sources.astype(np.int32), targets.astype(np.int32)
+        matrix = scipy.sparse.csr_array((values, ends), shape=(n, n))
+        matrix.eliminate_zeros()
+        if not edges.directed:
+            matrix = matrix.maximum(matrix.T.tocsr())
+        weight = None if edges.weights is None else matrix.data
+        return cls(matrix.indptr, matrix.indices, weight, edges.directed)
+
+    @property
+    def out(self) -> Rows:
+        return self._out.rows
+
+    @property
+    def into(self) -> Rows:
+        return self._in.rows
+
+    @property
+    def capacity(self) -> int:
+        return len(self.out.span)
+
+    @property
+    def edges(self) -> int:
+        return self.arcs if self.directed else (self.arcs + self._loops) // 2
+
+    @property
+    def degree(self) -> Array:
+        """The length of each node's out-row."""
+        return self.out.span[: self.n, 1]
+
+    @property
+    def nbytes(self) -> int:
+        return 16 * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
+
+    def packed(self) -> tuple[Array, Array, Array | None]:
+        """The out-rows as plain CSR: offsets, neighbours and weights."""
+        return self._out.packed(self.n)
+
+    def weights_of(self, sources: Array, targets: Array) -> Array:
+        """Each arc's weight, 0 if it is absent. The nodes must exist."""
+        return self._out.weights_of(sources, targets)
+
+    def add_nodes(self, count: int) -> None:
+        first, self.n = self.n, self.n + count
+        if self.n > self.capacity:
+            for side in {self._out, self._in}:
+                side.reserve_nodes(roomy(self.n))
+            self.strength = grown(self.strength, self.capacity)
+            self.volume = grown(self.volume, self.capacity)
+        self.dead_ends += count
+        self._measure(np.arange(first, self.n))
+
+    def make_weighted(self) -> None:
+        for side in {self._out, self._in}:
+            side.set_weights(np.ones(side.tail), self.n)
+        self.weighted = True
+
+    def edit(self, sources: Array, targets: Array, weights: Array, owners: Array) -> None:
+        """Set distinct arcs' weights; 0 removes one. `owners` are the distinct sources."""
+        loops = sources == targets
+        if loops.any():
+            before = self.weights_of(sources[loops], targets[loops])
+            self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
+        old = self.degree[owners].astype(np.int64)
+        self._out.edit(sources, targets, weights)
+        if self.directed:
+            self._in.edit(targets, sources, weights)
+        new = self.degree[owners]
+        self.arcs += int((new - old).sum())
+        self.dead_ends += int(np.count_nonzero(old) - np.count_nonzero(new))
+        self._measure(owners)
+
+    def _measure(self, nodes: Array) -> None:
+        start, length = self.out.span[nodes].astype(np.int64).T
+        total = self.out.cumulative[start + length - 1] if self.weighted else length
+        self.strength[nodes] = strength = np.where(length > 0, total, 1.0)
+        if not self.directed:
+            volume = _coarse(strength)
+            self._total_volume += float((volume - self.volume[nodes]).sum())
+            self._least_volume = float(volume.min(initial=self._least_volume))
+            self.exact_volumes &= self._total_volume < self._least_volume * 2 ** (52 - _VOLUME_BITS)
+            self.volume[nodes] = volume

@@ -1,0 +1,152 @@
+"""A graph with its forests and walks: built, stored as arrays, and kept in step with updates.
+
+Nothing here takes a graph-wide lock. `apply` needs the index to itself; everything else may run in
+any number of threads at once.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from indexer import updates
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.forest_cache import ForestCache
+from indexer.forests import StackIndex
+from indexer.graph import Graph
+from indexer.nodes import NodeIds
+from indexer.updates import Edges, Update
+from indexer.walks import WalkIndex, node_ranges
+
+MIN_ALPHA = 1e-5
+MAX_FORESTS = 256
+_RESAMPLE_SHARE = 1 / 16  # past this share of rows changed, sampling anew beats repair
+
+Progress = Callable[[int, int], None]  # (parts done, parts in all)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class IndexSettings:
+    forests: int = 16
+    meta_alpha: float = 0.5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.forests <= MAX_FORESTS:
+            raise InvalidInput(f"forests must be from 1 to {MAX_FORESTS}, not {self.forests}")
+        if not MIN_ALPHA <= self.meta_alpha <= 1:
+            raise InvalidInput(f"meta_alpha must be from {MIN_ALPHA:g} to 1, not {self.meta_alpha}")
+        if not 0 <= self.seed < 2**63:
+            raise InvalidInput(f"seed must be from 0 to 2**63 - 1, not {self.seed}")
+
+
+class Index:
+    def __init__(self, graph: Graph, ids: NodeIds, settings: IndexSettings) -> None:
+        """An index with no forests or walks yet: see `build` and `indexer.arrays.restore`."""
+        self.graph, self.ids, self.settings = graph, ids, settings
+        self.meta = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
+        self.forests = ForestCache(self.meta, settings.seed)
+        self.walks = WalkIndex(graph, settings.seed)
+        self.revision = 0  # rises with each change, for caches; not the version that users see
+        self._scratch = np.zeros((3, graph.capacity), np.int32)
+
+    @classmethod
+    def build(
+        cls,
+        edges: EdgeList,
+        settings: IndexSettings | None = None,
+        *,
+        threads: int | None = None,
+        progress: Progress | None = None,
+        cancel: Cancel = NEVER,
+    ) -> "Index":
+        """The index takes `edges.ids` as its own."""
+        index = cls(Graph.from_edges(edges), edges.ids, settings or IndexSettings())
+        parts = [partial(index.meta.fill, i, None, cancel) for i in range(index.meta.count)]
+        parts += [partial(index.walks.fill, *nodes) for nodes in node_ranges(index.graph, 32)]
+        pool = ThreadPoolExecutor(threads or cores())
+        try:
+            for done, _ in enumerate(pool.map(lambda part: part(), parts), 1):
+                cancel.check()
+                if progress:
+                    progress(done, len(parts))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        index.meta.ready = index.meta.count
+        return index
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.graph, self.ids, self.meta, self.forests, self.walks
+        return sum(part.nbytes for part in parts)
+
+    def edges(self) -> EdgeList:
+        """A copy of the current graph, on the same node numbers; an undirected edge comes once."""
+        offsets, targets, weights = self.graph.packed()
+        sources = np.repeat(np.arange(self.graph.n, dtype=np.uint32), np.diff(offsets))
+        if not self.graph.directed:
+            once = sources <= targets
+            sources, targets = sources[once], targets[once]
+            weights = None if weights is None else weights[once]
+        return EdgeList(NodeIds(self.ids.array), sources, targets, weights, self.graph.directed)
+
+    def plan(self, delete: Edges = (), insert: Edges = ()) -> Update:
+        """Check a request and do all that can be done beside readers. `apply` must come next."""
+        update = updates.plan(self.graph, self.ids, delete, insert)
+        self.walks.track()
+        return update
+
+    def apply(self, update: Update) -> None:
+        """Change the graph, and repair the meta-index, every cached forest and the walks."""
+        self.revision += 1
+        if update.new_nodes:
+            self._add_nodes(update)
+        graph, arcs = self.graph, (update.sources, update.targets, update.weights)
+        if not len(update.sources):
+            return
+        if not graph.weighted and ((update.weights != 0) & (update.weights != 1)).any():
+            graph.make_weighted()
+        changed = np.unique(update.sources)
+        self.walks.forget(changed)
+        cached = self.forests.all()
+        if len(changed) > max(graph.n * _RESAMPLE_SHARE, 64):
+            graph.edit(*arcs, changed)
+            for forests in cached:
+                for i in range(forests.ready):
+                    forests.fill(i)
+        else:
+            loosened = [forests.loosen(changed, self._scratch) for forests in cached]
+            graph.edit(*arcs, changed)
+            for forests, heads in zip(cached, loosened, strict=True):
+                forests.repair(changed, heads, self._scratch)
+                if not graph.exact_volumes:
+                    forests.remeasure()
+        self.walks.follow()
+
+    def maintain(self, cancel: Cancel = NEVER) -> bool:
+        """Do a slice of background work, beside readers; False if there was none.
+
+        It refills the walks that updates dropped, and adapts forests to an α that has become busy.
+        Answers are the same without it, only slower.
+        """
+        return self.forests.maintain(cancel) | self.walks.maintain()
+
+    def _add_nodes(self, update: Update) -> None:
+        first = self.graph.n
+        self.ids.extend(update.new_nodes)
+        self.graph.add_nodes(len(update.new_nodes))
+        self.forests.trim()
+        for forests in self.forests.all():
+            forests.add_nodes(first)
+        self.walks.follow()
+        if self.graph.capacity > self._scratch.shape[1]:
+            self._scratch = np.zeros((3, self.graph.capacity), np.int32)
