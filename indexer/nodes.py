@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 
 import numpy as np
 
@@ -19,6 +20,18 @@ def plain_integer(node: NodeId) -> int | None:
     if isinstance(node, str) and not _PLAIN_INTEGER.fullmatch(node):
         return None
     return int(node) if -(2**63) <= int(node) < 2**63 else None
+
+
+def _plain_integers(nodes: Sequence[NodeId] | Array) -> Array | None:
+    """All the ids as int64, if each is a plain integer. The keys of a JSON object are strings."""
+    if isinstance(nodes, np.ndarray):
+        return nodes if nodes.dtype.kind == "i" else None
+    try:
+        keys = np.fromiter((int(node) for node in nodes), np.int64, len(nodes))
+    except (ValueError, OverflowError):
+        return None
+    plain = all(type(node) is int or str(int(node)) == node for node in nodes)
+    return keys if plain else None
 
 
 def shown(nodes: Sequence[object], most: int = 5) -> str:
@@ -73,7 +86,7 @@ class NodeIds:
 
     def numbers(self, nodes: Sequence[NodeId] | Array, field: str = "node") -> Array:
         """The numbers of `nodes`, in order. Unknown ones are named in the error, with `field`."""
-        found = self._bisect(nodes)
+        found = self._find_many(nodes)
         for place in np.flatnonzero(found < 0).tolist():
             found[place] = self.find(nodes[place])
         if len(found) and found.min() < 0:
@@ -81,16 +94,17 @@ class NodeIds:
             raise UnknownNode(f"{field}: the graph has no node {shown(unknown)}")
         return found.astype(np.uint32)
 
-    def _bisect(self, nodes: Sequence[NodeId] | Array) -> Array:
-        """Find a long list of integers at once; −1 leaves a node to `find`."""
-        worthwhile = len(nodes) > 8 and len(self._sorted) > 0
-        if worthwhile and (isinstance(nodes, np.ndarray) or set(map(type, nodes)) == {int}):
-            keys = np.asarray(nodes)
-            if keys.dtype.kind == "i":
-                places = self._sorted.searchsorted(keys).clip(max=len(self._sorted) - 1)
-                numbers = self._order[places].astype(np.int64)
-                return np.where(self._sorted[places] == keys, numbers, -1)
-        return np.full(len(nodes), -1, np.int64)
+    def _find_many(self, nodes: Sequence[NodeId] | Array) -> Array:
+        """Find a long list at once; −1 leaves a node to `find`."""
+        if not self.integer:
+            found = map(self._numbers.get, map(str, nodes), repeat(-1))
+            return np.fromiter(found, np.int64, len(nodes))
+        keys = _plain_integers(nodes) if len(nodes) > 8 and len(self._sorted) else None
+        if keys is None:
+            return np.full(len(nodes), -1, np.int64)
+        places = self._sorted.searchsorted(keys).clip(max=len(self._sorted) - 1)
+        numbers = self._order[places].astype(np.int64)
+        return np.where(self._sorted[places] == keys, numbers, -1)
 
     def admit(self, nodes: Iterable[NodeId]) -> dict[NodeId, NodeId]:
         """Check ids that are about to be added, and give each in the form that will be stored."""
