@@ -1,0 +1,184 @@
+"""Blocks of text as records that remember their line, and records as columns, through pyarrow."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
+from storage.edgefiles.options import WHITESPACE, counted, quoted
+
+_QUOTED = '"(?:[^"]|"")*"'
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    marks: tuple[str, ...]  # what a comment starts with
+
+    def split(self, text: str) -> list[str]:
+        """The cells of one record, without empty ones at the end. For samples: it is slow."""
+        if self.delimiter == WHITESPACE:
+            text = re.sub(r"\s#\s.*", "", text.replace("\t", " ")).strip()
+        text = text[: csv.field_size_limit()]
+        cells = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+
+@dataclass
+class Records:
+    text: pa.Array  # each ends with "\n"
+    lines: Array
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, keep: Array) -> "Records":
+        return self if keep.all() else Records(self.text.filter(keep), self.lines[keep])
+
+    def head(self, count: int) -> list[tuple[int, str]]:
+        return list(zip(self.lines[:count].tolist(), self.text[:count].to_pylist(), strict=True))
+
+    def place(self, row: int) -> str:
+        return f"line {self.lines[row]}"
+
+
+def matches(text: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+
+def records(blocks: Iterator[Block], dialect: Dialect) -> Iterator[tuple[Records, Records]]:
+    """Each block's rows and its comments. Empty rows are dropped."""
+    marks = "|".join(map(re.escape, dialect.marks))
+    comment = rf"^[ \t]*(?:{marks})" if marks else "^$"
+    blank = rf'^(?:[\s\xa0{re.escape(dialect.delimiter)}]|"")*$'
+    suspect = np.zeros(256, bool)
+    suspect[[0xC2, *f' \t\n\f"{dialect.delimiter}{"".join(dialect.marks)}'.encode()]] = True
+    for block in blocks:
+        found, starts, unclosed = _split(block, dialect.delimiter, comment)
+        while unclosed is not None:
+            more = next(blocks, None) if len(block.data) - unclosed < MAX_LINE_BYTES else None
+            if more is None:
+                line = block.line + block.data.count(b"\n", 0, unclosed)
+                raise InvalidInput(f'line {line} opens a quote (") that is not properly closed')
+            block = Block(block.line, block.data + more.data)
+            found, starts, unclosed = _split(block, dialect.delimiter, comment)
+        # Only rows that start in a telling way are worth a regular expression.
+        odd = suspect[np.frombuffer(block.data, np.uint8)[starts]]
+        text, is_comment, is_blank = found.text.filter(odd), odd.copy(), odd.copy()
+        is_comment[odd], is_blank[odd] = matches(text, comment), matches(text, blank)
+        yield found.where(~(is_comment | is_blank)), found.where(is_comment)
+
+
+def _split(block: Block, delimiter: str, comment: str) -> tuple[Records, Array, int | None]:
+    """Records, where each starts, and the start of one whose quote stays open."""
+    data = block.data
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
+    offsets = np.concatenate([[0], ends]).astype(np.int32)
+    lines, unclosed = np.arange(block.line, block.line + len(ends)), None
+    if (lengths := np.diff(offsets)).max() > MAX_LINE_BYTES:
+        raise too_long(lines[lengths.argmax()])
+    if b'"' in data:
+        mark = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
+        rest = rf'(?:[^"{mark}\n][^{mark}\n]*)?'
+        field = rf' *(?:{_QUOTED}{rest}|[^" {mark}\n][^{mark}\n]*)?'
+        text = _strings(data, offsets)
+        opens = matches(text, rf'^(?:{field}[{mark}])* *"(?:[^"]|"")*$') & ~matches(text, comment)
+        cell = rf'(?> *+"(?:[^"]++|"")*+"|(?! *")[^{mark}\n]*+)'
+        record = re.compile(rf"{cell}(?:[{mark}]{cell})*+\n".encode())
+        keep = np.ones(len(offsets), bool)
+        for row in np.flatnonzero(opens).tolist():
+            if keep[row]:
+                start = int(offsets[row])
+                if (match := record.match(data, start, start + MAX_LINE_BYTES)) is None:
+                    unclosed = start
+                    break
+                keep[row + 1 : row + data.count(b"\n", start, match.end())] = False
+        offsets, lines = offsets[keep], lines[keep[:-1]]
+    return Records(_strings(data, offsets), lines), offsets[:-1], unclosed
+
+
+def _strings(data: bytes, offsets: Array) -> pa.Array:
+    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
+
+
+def _joined(text: pa.Array) -> bytes:
+    _, offsets, data = text.buffers()
+    first, last = np.frombuffer(offsets, np.int32)[[text.offset, text.offset + len(text)]]
+    return data[first:last].to_pybytes()
+
+
+def cells(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> list[pa.Array]:
+    """The wanted columns, as trimmed text."""
+    data = _tidy(rows.text, dialect.delimiter)
+    try:
+        table = _parse(data, dialect.delimiter, width, wanted)
+        columns = [table[str(column)].combine_chunks() for column in wanted]
+    except pa.ArrowInvalid:
+        columns = []
+    if not columns or len(columns[0]) != len(rows):
+        columns = _ragged(rows, dialect, width, wanted)
+    plain = data.isascii() and not any(
+        space in data for space in (b" ", b"\t", b'"') if space != dialect.delimiter.encode()
+    )
+    return columns if plain else [pc.utf8_trim_whitespace(column) for column in columns]
+
+
+def _tidy(text: pa.Array, delimiter: str) -> bytes:
+    """Remove the padding that would make pyarrow see more fields, or miss a quote."""
+    data = _joined(text)
+    if delimiter != WHITESPACE:
+        if b'"' in data and b' "' in data:
+            padding = rf"({_QUOTED})|(^|{re.escape(delimiter)}) +"
+            return _joined(pc.replace_substring_regex(text, padding, r"\1\2"))
+        return data
+    if b'"' in data or b"#" in data:
+        text = pc.replace_substring(text, "\t", " ")
+        padding = rf"({_QUOTED})|^ +| +# .*| +(\n)|( ) +"
+        return _joined(pc.replace_substring_regex(text, padding, r"\1\2\3"))
+    codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    space, gap = codes == ord(" "), (codes == ord(" ")) | (codes == ord("\n"))
+    space[1:] &= gap[:-1]
+    return (codes[~space] if space.any() else codes).tobytes().replace(b" \n", b"\n")
+
+
+def _parse(data: bytes, delimiter: str, width: int, wanted: list[int]) -> pa.Table:
+    names = [str(column) for column in wanted]
+    return pyarrow.csv.read_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(
+            column_names=[str(column) for column in range(width)],
+            block_size=len(data) + 1,
+            use_threads=False,
+        ),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+        pyarrow.csv.ConvertOptions(
+            include_columns=names, column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+        ),
+    )
+
+
+def _ragged(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> list[pa.Array]:
+    """Rows of unequal length, one at a time: they may differ only in what is not needed."""
+    columns: list[list[str]] = [[] for _ in wanted]
+    for line, text in rows.head(len(rows)):
+        found = dialect.split(text)
+        if len(found) > width or len(found) <= max(wanted):
+            hint = "; check its quotes, or the --delimiter" if len(found) > width else ""
+            raise InvalidInput(
+                f"line {line} has {counted(len(found), 'field')} where {width} are expected: "
+                f"{quoted(text.strip())}{hint}"
+            )
+        for column, place in zip(columns, wanted, strict=True):
+            column.append(found[place])
+    return [pa.array(column, pa.string()) for column in columns]

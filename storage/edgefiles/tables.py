@@ -1,0 +1,103 @@
+"""Stream a table to a file, in the format that its suffix names. It appears whole or not at all."""
+
+import gzip
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from indexer.errors import InvalidInput
+from indexer.nodes import NodeIds
+from storage.edgefiles.escapes import escape
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_BINARY = (".parquet", ".npz")
+
+
+def table_format(path: Path, allowed: Sequence[str] = (*_DELIMITERS, ".jsonl", ".parquet")) -> str:
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix not in allowed or (suffix in _BINARY and name.endswith(".gz")):
+        raise InvalidInput(
+            f"cannot tell the format of {path.name!r}: end its name with {', '.join(allowed)}; "
+            "text formats may add .gz"
+        )
+    return suffix
+
+
+def id_column(ids: NodeIds, suffix: str) -> pa.Array:
+    """The ids by node number, escaped if the file may be opened in a spreadsheet."""
+    if ids.integer:
+        return pa.array(ids.array)
+    return pa.array(map(escape, ids.array) if suffix in _DELIMITERS else ids.array, "large_string")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once all went well."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with ExitStack() as stack:
+            file = stack.enter_context(draft.open("wb"))
+            stack.callback(draft.unlink, missing_ok=True)
+            yield file
+            file.close()
+            draft.replace(path)
+    except OSError as error:
+        raise InvalidInput(f"cannot write {str(path)!r}: {error.strerror or error}") from error
+
+
+class TableWriter(ExitStack):
+    def __init__(
+        self,
+        path: Path,
+        schema: pa.Schema,
+        comments: Sequence[str] = (),
+        commented_header: bool = False,
+    ) -> None:
+        super().__init__()
+        self._suffix = table_format(path)
+        self._file: Any = self.enter_context(replacing(path))
+        if path.suffix.lower() == ".gz":
+            self._file = self.enter_context(gzip.GzipFile("", "wb", 3, self._file, mtime=0))
+        if self._suffix == ".parquet":
+            self._file = self.enter_context(pq.ParquetWriter(self._file, schema))
+        elif self._suffix in _DELIMITERS:
+            header = "# " * commented_header + _DELIMITERS[self._suffix].join(schema.names)
+            self._file.write("".join(f"{line}\n" for line in (*comments, header)).encode())
+
+    def write(self, table: pa.Table) -> None:
+        if not len(table):
+            return
+        if self._suffix == ".parquet":
+            self._file.write_table(table)
+        elif self._suffix == ".jsonl":
+            self._file.write(b"".join(orjson.dumps(row) + b"\n" for row in table.to_pylist()))
+        else:
+            self._file.write(_delimited(table, _DELIMITERS[self._suffix]))
+
+
+def _delimited(table: pa.Table, delimiter: str) -> pa.Buffer:
+    """pyarrow's own writer quotes all text or none; other programs read best what has few."""
+
+    def joined(*parts: Any) -> Any:
+        return pc.binary_join_element_wise(
+            *(pa.scalar(part, "large_string") if isinstance(part, str) else part for part in parts)
+        )
+
+    cells = []
+    for column in table.columns:
+        text = column.combine_chunks().cast(pa.large_string()).fill_null("")
+        if pa.types.is_large_string(column.type):
+            quoted = joined('"', pc.replace_substring(text, '"', '""'), '"', "")
+            # A spreadsheet may split at any of these, and run what follows as a formula.
+            text = pc.if_else(pc.match_substring_regex(text, '[,;"]'), quoted, text)
+        cells.append(text)
+    lines = joined(joined(*cells, delimiter), "\n", "")
+    return lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()]

@@ -1,0 +1,110 @@
+"""Weights as people write them: with a decimal point or comma, and perhaps grouped digits."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from indexer.edges import WEIGHT_RULE, bad_weights
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles.options import quoted
+from storage.edgefiles.records import matches
+
+Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
+
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*")
+_SPACES = " '’\xa0\u202f"
+_MARKS = {"point": ".", "comma": ","}
+_WAY_OUT = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
+
+
+def looks_like_time(values: list[str]) -> bool:
+    """Dates, years, Unix times, or a clock that counts up from the start of a log."""
+    values = [value for value in values if value]
+    if values and all(_DATE.fullmatch(value) for value in values):
+        return True
+    try:
+        numbers = np.array(values, float)
+    except ValueError:
+        return False
+    if not len(numbers) or not np.isfinite(numbers).all():
+        return False
+    whole, middle = (numbers == numbers.round()).all(), np.median(numbers)
+    years = numbers.min() >= 1800 and numbers.max() <= 2100
+    days = numbers.min() >= 18000101 and numbers.max() <= 21001231
+    clock = (numbers[1:] >= numbers[:-1]).all() and len(np.unique(numbers)) > 50
+    unix = any(1e8 <= middle / unit <= 5e9 for unit in (1, 1e3, 1e4, 1e6, 1e9))
+    return bool(unix or (whole and (years or days or clock)))
+
+
+def checked(weights: Array, place: Place) -> Array:
+    if len(bad := bad_weights(weights)):
+        value = weights[bad[0]]
+        fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
+        raise InvalidInput(
+            f"{place(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {_WAY_OUT}"
+        )
+    return weights
+
+
+class WeightParser:
+    """One file has one decimal mark. The first values that show it settle it."""
+
+    def __init__(self, decimal: str | None, semicolons: bool = False) -> None:
+        self.decimal, self._semicolons = decimal, semicolons
+
+    def parse(self, text: pa.Array, place: Place) -> Array:
+        if self.decimal is None:
+            self.decimal = self._settle(text, place)
+        try:
+            weights = _floats(text) if self.decimal != "comma" else self._spelled(text, place)
+        except pa.ArrowInvalid:
+            weights = self._spelled(text, place)
+        return checked(weights, place)
+
+    def _settle(self, text: pa.Array, place: Place) -> str | None:
+        marked = np.flatnonzero(matches(text, "[.,]"))
+        if not len(marked):
+            return None
+        # 1,234 and 1.234 could be either; any other number gives its decimal mark away.
+        text = text.take(marked)
+        either = matches(text, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
+        first = text[int(either.argmin())].as_py()
+        last = max(".,", key=first.rfind)
+        if not either.all():
+            return "point" if (last == ".") == (first.count(last) == 1) else "comma"
+        if (last == ",") == self._semicolons:
+            return "comma" if self._semicolons else "point"
+        raise InvalidInput(
+            f"{place(marked[0])}: in the weight {quoted(first)}, {last!r} could mark decimals or "
+            "thousands: pass --decimal point or --decimal comma"
+        )
+
+    def _spelled(self, text: pa.Array, place: Place) -> Array:
+        decimal = self.decimal or "point"
+        mark, group = _MARKS[decimal], f"[{_SPACES}{'.' if decimal == 'comma' else ','}]"
+        digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+        number = rf"(?:{digits}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
+        valid = matches(text, rf"(?i)^[-+]?(?:{number}|nan|inf|infinity)$")
+        if not valid.all():
+            row = int(valid.argmin())
+            value = text[row].as_py()
+            fault = f"{quoted(value)} is not a number" if value else "is empty"
+            if is_number(value) and re.search("[.,]", value):
+                fault += f" with a decimal {decimal} (see --decimal)"
+            raise InvalidInput(f"{place(row)}: the weight {fault}. {_WAY_OUT}")
+        return _floats(pc.replace_substring(pc.replace_substring_regex(text, group, ""), mark, "."))
+
+
+def _floats(text: Any) -> Array:
+    text[:64].cast(pa.float64())  # a cast that fails on every row is slow to say so
+    return text.cast(pa.float64()).to_numpy()
