@@ -4,6 +4,8 @@ A draw is 64 bits from the SplitMix64 finaliser (Steele, Lea and Flood, 2014). I
 a walk when it is below α·2³²; its low half picks an out-edge from the node's sorted row.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from indexer.kernel import inline
@@ -17,6 +19,7 @@ _STEP, _FIRST, _SECOND = (np.uint64(value) for value in (_GOLDEN, *_MULTIPLIERS)
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 
+@lru_cache(maxsize=1024)
 def stream(seed: int, family: int, number: int = 0) -> np.uint64:
     """The key of one forest, or of one set of walks."""
     key = 0

@@ -68,12 +68,12 @@ def _grow(graph: Graph, forest: Forest, adapting: bool, cancel: Cancel) -> None:
 class StackIndex:
     """Forests are filled one at a time; the first `ready` are valid and follow updates."""
 
-    def __init__(self, graph: Graph, seed: int, count: int, alpha: float) -> None:
+    def __init__(self, graph: Graph, seed: int, count: int, alpha: float, first: int = 0) -> None:
         self.graph, self.alpha, self.count = graph, alpha, count
         self.ready = 0
         size = graph.capacity
         self.arrays = Forests(
-            np.array([stream(seed, FORESTS, i) for i in range(count)], np.uint64),
+            np.array([stream(seed, FORESTS, first + i) for i in range(count)], np.uint64),
             stop_level(alpha),
             np.zeros((count, size), np.int32),
             np.zeros((count, size), np.int32),

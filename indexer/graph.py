@@ -10,6 +10,7 @@ from indexer.rows import Adjacency, Rows, grown, roomy
 
 MAX_NODES = 2**31 - 1
 _VOLUME_BITS = 16
+_HUB_FACTOR = 4  # times the mean volume
 
 
 def _coarse(strength: Array) -> Array:
@@ -20,6 +21,7 @@ def _coarse(strength: Array) -> Array:
 class Graph:
     """Arrays indexed by node are longer than `n`, to leave room for new nodes.
 
+    `loop` is the weight of a node's edge to itself.
     `strength` is a node's total out-weight, and 1 for a dead end so that it can always divide.
     `volume` is the strength rounded to 16 bits. Sums of it are exact in any order, which lets a
     repair keep each tree's total equal to that of a fresh build.
@@ -40,12 +42,16 @@ class Graph:
                 flipped.indptr, flipped.indices, flipped.data if self.weighted else None
             )
         self.arcs = len(neighbour)
-        self._loops = int(np.count_nonzero(matrix.diagonal()))
+        self.loop = grown(matrix.diagonal().astype(np.float64), self.capacity)
+        self._loops = int(np.count_nonzero(self.loop[: self.n]))
         self.dead_ends = int(np.count_nonzero(np.diff(offsets) == 0))
         self.strength, self.volume = np.zeros(self.capacity), np.zeros(self.capacity)
         self._total_volume, self._least_volume = 0.0, np.inf
         self.exact_volumes = True  # until weights get too far apart
         self._measure(np.arange(self.n))
+        self._hub_volume = _HUB_FACTOR * self._total_volume / max(self.n, 1)
+        self._hubs = np.flatnonzero(self.volume[: self.n] > self._hub_volume).astype(np.uint32)
+        self._new_hubs: list[int] = []
 
     @classmethod
     def from_edges(cls, edges: EdgeList) -> "Graph":
@@ -93,11 +99,19 @@ class Graph:
 
     @property
     def nbytes(self) -> int:
-        return 16 * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
+        return 24 * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
 
     def packed(self) -> tuple[Array, Array, Array | None]:
         """The out-rows as plain CSR: offsets, neighbours and weights."""
         return self._out.packed(self.n)
+
+    def heavier_than(self, volume: float) -> Array | None:
+        """A short list, perhaps with repeats, that has every node above `volume`; or None."""
+        if volume < self._hub_volume:
+            return None
+        if self._new_hubs:
+            return np.concatenate([self._hubs, np.array(self._new_hubs, np.uint32)])
+        return self._hubs
 
     def weights_of(self, sources: Array, targets: Array) -> Array:
         """Each arc's weight, 0 if it is absent. The nodes must exist."""
@@ -110,8 +124,9 @@ class Graph:
                 side.reserve_nodes(roomy(self.n))
             self.strength = grown(self.strength, self.capacity)
             self.volume = grown(self.volume, self.capacity)
+            self.loop = grown(self.loop, self.capacity)
         self.dead_ends += count
-        self._measure(np.arange(first, self.n))
+        self._remeasure(np.arange(first, self.n))
 
     def make_weighted(self) -> None:
         for side in {self._out, self._in}:
@@ -122,7 +137,7 @@ class Graph:
         """Set distinct arcs' weights; 0 removes one. `owners` are the distinct sources."""
         loops = sources == targets
         if loops.any():
-            before = self.weights_of(sources[loops], targets[loops])
+            before, self.loop[sources[loops]] = self.loop[sources[loops]], weights[loops]
             self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
         old = self.degree[owners].astype(np.int64)
         self._out.edit(sources, targets, weights)
@@ -131,7 +146,15 @@ class Graph:
         new = self.degree[owners]
         self.arcs += int((new - old).sum())
         self.dead_ends += int(np.count_nonzero(old) - np.count_nonzero(new))
-        self._measure(owners)
+        self._remeasure(owners)
+
+    def _remeasure(self, nodes: Array) -> None:
+        light = nodes[self.volume[nodes] <= self._hub_volume]
+        self._measure(nodes)
+        self._new_hubs += light[self.volume[light] > self._hub_volume].tolist()
+        if len(self._new_hubs) > 256:
+            self._hubs = np.union1d(self._hubs, np.array(self._new_hubs, np.uint32))
+            self._new_hubs = []
 
     def _measure(self, nodes: Array) -> None:
         start, length = self.out.span[nodes].astype(np.int64).T

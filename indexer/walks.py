@@ -185,7 +185,7 @@ class WalkIndex:
         with self._upkeep:
             n = self.graph.n
             if self._swept or self._lists.pool[2] > self._block_budget:
-                self._sweep(n)
+                self.sweep()
             elif self._unchecked:
                 first = self._cursor % n
                 last = min(
@@ -198,7 +198,9 @@ class WalkIndex:
     def _budget(self) -> int:
         return int(self._lists.pool[2]) * 9 // 8 + 64
 
-    def _sweep(self, n: int) -> None:
+    def sweep(self) -> None:
+        """Free the outdated entries of the next few nodes' lists."""
+        n = self.graph.n
         last = min(n, self._swept + _SLICE * n // (self.graph.arcs + n) + 1)
         trails.sweep(self._lists, self._swept, last, self.ends)
         self._swept = last % n

@@ -1,0 +1,99 @@
+"""What a residue r, of any sign, proves about the error of the scores.
+
+    from sources               Σ |error of x| ≤ Σ |r|
+    from sources, undirected   |error of x(t)| ≤ strength(t) · max |r(u)| / strength(u)
+    to a target                |error of x(v)| ≤ Σx(v, ·) · max |r(u)| / strength(u)
+
+Each is carried through the division by Σx, and widened by an allowance for rounding.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from indexer.kernel import Array
+from queries.job import Job
+
+_ROUNDING = 2.0**-53
+
+
+class Approximation(NamedTuple):
+    nodes: Array | slice  # v is 0 elsewhere
+    values: Array  # v, not negative
+    residue: float  # Σ |r|
+    peak: float  # max |r| / strength
+
+
+class Proof(NamedTuple):
+    shortfall: float  # how many times too large the residue still is; at most 1 when done
+    error: float  # the tolerance or the epsilon that is proved
+
+
+Prover = Callable[[Approximation], Proof]
+
+
+def _noise(alpha: float, row_lengths: Array, values: Array) -> Array:
+    """Rounding in each node's residue. Errors of a row's terms add up like a random walk."""
+    return (4 + np.sqrt(row_lengths, dtype=np.float32)) * values * (_ROUNDING / alpha)
+
+
+def largest_error(job: Job, found: Approximation) -> float:
+    """To a target: the bound on every |error of x(v)| / Σx(v, ·)."""
+    shares = found.values / job.system.strength[found.nodes]
+    noise = _noise(job.system.alpha, job.system.gather.span[found.nodes, 1], shares)
+    return found.peak + float(noise.max(initial=0))
+
+
+def _to_target(job: Job, found: Approximation) -> Proof:
+    assert job.divisors is not None
+    error, drift = largest_error(job, found), job.divisors.error
+    if job.options.epsilon:
+        epsilon, delta, _ = job.options.guarantee(job.n)
+        proved = (error / delta + drift) / (1 - drift)
+        return Proof(proved / _goal(job, epsilon), proved)
+    proved = (error + drift) / (1 - drift)
+    return Proof(proved / (job.options.tolerance or 1), proved)
+
+
+def _from_sources(job: Job, found: Approximation) -> Proof:
+    graph, total = job.index.graph, float(found.values.sum())
+    noise = _noise(job.system.alpha, job.system.gather.span[found.nodes, 1], found.values)
+    l1 = found.residue + float(noise.sum())
+    if total <= l1:
+        return Proof(1e3 * l1 / max(total, job.system.alpha), 2.0)
+    if not job.options.epsilon:
+        proved = 2 * l1 / total
+        return Proof(proved / (job.options.tolerance or 1), proved)
+    epsilon, delta, _ = job.options.guarantee(job.n)
+    drift = l1 if graph.dead_ends else min(l1, abs(total - 1) + 64 * _ROUNDING)
+    scores: Array | float = 0.0
+    error: Array | float = l1
+    if isinstance(found.nodes, slice) and not graph.directed:
+        strength = job.system.strength
+        scores = found.values / total
+        error = np.minimum(l1, strength * (found.peak + (noise / strength).max()))
+    # |error of π| ≤ (error of x + π·drift) / total, and the true π is at least `least`.
+    least = np.maximum(delta, (scores * total - error) / (total + drift))
+    proved = float((np.max(error / least) + drift) / total)
+    return Proof(proved / _goal(job, epsilon), proved)
+
+
+def _goal(job: Job, epsilon: float) -> float:
+    """Half of ε on the scores also keeps each rank's true score within ε of the best possible."""
+    return epsilon if job.trim.k is None else epsilon / 2
+
+
+def prove(job: Job, found: Approximation) -> Proof:
+    return _from_sources(job, found) if job.divisors is None else _to_target(job, found)
+
+
+def claim(job: Job, proof: Proof) -> dict[str, Any]:
+    """The `accuracy` of an answer: what was asked if it was proved, else what was proved."""
+    if job.options.epsilon:
+        epsilon, delta, _ = job.options.guarantee(job.n)
+        bound = max(epsilon, proof.error)
+        return {"kind": "guaranteed", "epsilon": bound, "delta": delta, "failure_probability": 0.0}
+    tolerance = max(job.options.tolerance or 0, proof.error)
+    norm = "l1" if job.divisors is None else "max"
+    return {"kind": "exact", "tolerance": tolerance, "error_bound": proof.error, "norm": norm}

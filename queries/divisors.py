@@ -1,0 +1,62 @@
+"""Σx of every source, which scores to a target are divided by.
+
+It is 1 without dead ends. Otherwise it solves the backward system for b = 1, once for each α.
+"""
+
+import math
+import threading
+from collections import OrderedDict
+from dataclasses import replace
+
+import numpy as np
+
+from queries.bounds import Approximation, Proof, largest_error
+from queries.job import Divisors, Job
+from queries.request import Seeds
+from queries.solver import solve
+
+_KEPT = 8
+
+
+class DivisorCache:
+    def __init__(self) -> None:
+        self._kept: OrderedDict[tuple[float, float, bool], tuple[int, Divisors]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, job: Job, error: float) -> Divisors:
+        """Sums within the relative `error`, as far as rounding allows."""
+        graph, alpha = job.index.graph, job.system.alpha
+        if not graph.dead_ends:
+            return Divisors(np.broadcast_to(1.0, graph.n), 0.0)
+        # A warm start changes the last digits, which only `auto` may do.
+        error, warm = 1e3 ** math.floor(math.log(error, 1e3)), job.options.method == "auto"
+        key = (alpha, error, warm) if graph.directed else (alpha, 0.0, False)
+        with self._lock:
+            revision, old = self._kept.get(key, (-1, None))
+        if old is not None and revision == job.index.revision:
+            return old
+        if graph.directed:
+            divisors = _solve(job, error, old if warm else None)
+        else:
+            divisors = Divisors(np.where(graph.degree == 0, alpha, 1.0), 0.0)
+        with self._lock:
+            self._kept[key] = job.index.revision, divisors
+            self._kept.move_to_end(key)
+            if len(self._kept) > _KEPT:
+                self._kept.popitem(last=False)
+        return divisors
+
+
+def _solve(job: Job, error: float, old: Divisors | None) -> Divisors:
+    strength = job.system.strength
+    job = replace(job, start=Seeds(job.all_nodes(), strength))
+
+    def prove(found: Approximation) -> Proof:
+        proved = largest_error(job, found)
+        return Proof(proved / error, proved)
+
+    guess = np.where(job.index.graph.degree == 0, job.system.alpha, 1.0)
+    if old is not None:
+        guess[: len(old.sums)] = old.sums
+    found, proof = solve(job, prove, guess * strength)
+    return Divisors(np.maximum(found.values / strength, job.system.alpha), proof.error)

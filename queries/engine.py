@@ -1,0 +1,132 @@
+"""Rankings from sources and to a target: pick a method, run it, and state what it proved."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidInput
+from indexer.index import Index
+from indexer.kernel import Array
+from indexer.walks import DEFAULT_ALPHA
+from queries import bounds, fora, planner, solver
+from queries.divisors import DivisorCache
+from queries.estimate import Estimate, estimate
+from queries.job import Job, WorkspacePool, filtering
+from queries.methods import Method, resolve
+from queries.request import Options, Ranking, Seeds, Trim
+from queries.system import system_of
+
+_ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
+_LEAST_CAP = 2**24
+_PROOF_WORK = 2**36  # a few minutes; a guarantee that needs more is refused at once
+
+
+class Engine:
+    """Safe in many threads at once, so long as no update is being applied to the index."""
+
+    def __init__(self, index: Index) -> None:
+        self.index = index
+        self.workspaces = WorkspacePool()
+        self.divisors = DivisorCache()
+
+    def prepare(self, alpha: float = DEFAULT_ALPHA, cancel: Cancel = NEVER) -> None:
+        """Adapt the forests to an α ahead of its queries."""
+        self.index.forests.get(alpha, cancel)
+
+    def from_seeds(
+        self, seeds: Seeds, options: Options, trim: Trim, cancel: Cancel = NEVER
+    ) -> Ranking:
+        return self._answer(seeds, False, options, trim, cancel)
+
+    def to_target(
+        self, target: int, options: Options, trim: Trim, cancel: Cancel = NEVER
+    ) -> Ranking:
+        start = Seeds(np.array([target], np.uint32), self.index.graph.strength[[target]])
+        return self._answer(start, True, options, trim, cancel)
+
+    def _answer(
+        self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
+    ) -> Ranking:
+        graph, name = self.index.graph, options.method
+        if name != "auto":
+            resolve(name, graph.directed, backward)
+        system = system_of(graph, options.alpha, backward)
+        with (
+            self.workspaces.borrow(graph.capacity) as space,
+            filtering(space.marks, trim) as allowed,
+        ):
+            job = Job(self.index, system, start, options, trim, cancel, space, allowed)
+            if backward:
+                # Fixing the divisors is a small part of the error that the answer may have.
+                allowed_error = options.tolerance or options.epsilon or options.relative_stderr
+                job.divisors = self.divisors.get(job, min((allowed_error or 1) / 8, 1e-6))
+            name = planner.choose(job) if name == "auto" else name
+            return _run(job, name, resolve(name, graph.directed, backward))
+
+
+def _run(job: Job, name: str, method: Method) -> Ranking:
+    options, automatic = job.options, job.options.method == "auto"
+    if method.sampler is None or options.alpha == 1:  # at α = 1 no walk takes a step
+        return _solved(job, name)
+    job.restart()
+    if options.epsilon and method.independent:
+        found = fora.guaranteed(job, method, solver.typical_work(job) if automatic else _PROOF_WORK)
+        if found is not None:
+            figures = zip(
+                ("epsilon", "delta", "failure_probability"), options.guarantee(job.n), strict=True
+            )
+            return job.rank(*found, None, name, {"kind": "guaranteed", **dict(figures)})
+        if automatic:
+            return _solved(job, "solver")
+        raise InvalidInput(
+            f"method {name!r} would need too many walks for this epsilon and delta; "
+            "raise them, or use method 'auto'"
+        )
+    if options.epsilon or options.tolerance:
+        return _solved(job, name, _as_guess(job, method))
+    most_work = max(_ESTIMATE_SWEEPS * job.sweep, _LEAST_CAP)
+    result = estimate(job, method, solver.typical_work(job) / 2 if automatic else most_work)
+    if automatic and result.shortfall > 1:
+        return _solved(job, "solver")
+    return _estimated(job, name, result)
+
+
+def _estimated(job: Job, name: str, result: Estimate) -> Ranking:
+    accuracy = {"kind": "estimate", "relative_stderr": result.relative_stderr}
+    ranking = job.rank(result.nodes, result.scores, result.stderr, name, accuracy)
+    if result.shortfall > 1:
+        ranking.warnings.append(
+            f"method {name!r} reached its work limit before its errors were as small as intended; "
+            "see stderr, or use method 'auto'"
+        )
+    return ranking
+
+
+def _as_guess(job: Job, method: Method) -> Array:
+    """A method's estimate of the whole of v, for the solver to take to a proved bound."""
+    whole = replace(job, trim=Trim())
+    result = estimate(whole, method, 2 * job.sweep)
+    guess = np.zeros(job.n)
+    guess[result.nodes] = result.scores * job.divisor(result.nodes, result.total)
+    return guess
+
+
+def _solved(job: Job, name: str, guess: Array | None = None) -> Ranking:
+    options = job.options
+    unasked = not (options.tolerance or options.epsilon)
+    if unasked:
+        job = replace(job, options=Options(options.alpha, tolerance=planner.tolerance_for(job)))
+    found, proof = solver.solve(job, partial(bounds.prove, job), guess)
+    nodes = job.all_nodes() if isinstance(found.nodes, slice) else found.nodes
+    scores = np.minimum(found.values / job.divisor(nodes, float(found.values.sum())), 1)
+    ranking = job.rank(nodes, scores, None, name, bounds.claim(job, proof))
+    if unasked:
+        ranking.stderr = np.full(len(ranking.nodes), proof.error)
+    elif proof.error > (options.tolerance or options.epsilon or 0):
+        ranking.warnings.append(
+            f"double precision cannot prove the accuracy asked for at this alpha; "
+            f"the bound proved is {proof.error:.3g}"
+        )
+    return ranking

@@ -1,0 +1,150 @@
+"""Estimates: run a method with more and more effort, until its standard errors are small."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.methods import Method
+from queries.polish import polish
+from queries.ranking import best
+from queries.request import DEFAULT_RELATIVE_STDERR
+from queries.samplers import Effort, Sample
+from queries.system import residue_of
+
+_JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
+_SWAPS = 0.01  # the share of a top k that may be expected to belong outside it
+_NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
+_POLISH_WORK = 3  # one iteration on a block of estimates, in sweeps
+
+
+class Estimate(NamedTuple):
+    nodes: Array
+    scores: Array
+    stderr: Array
+    total: float  # Σv
+    relative_stderr: float  # the mean over the best nodes
+    shortfall: float  # how many times too large the errors still are; at most 1 when done
+
+
+@kernel
+def _summarise(sample: Sample, normalised: bool, mean: Array, stderr: Array) -> float:
+    """Mean and standard error of v; if `normalised`, of v as a share of each estimate's total."""
+    count, total = len(sample.totals), 0.0
+    for column in range(count):
+        total += sample.totals[column] / count
+    for place in range(len(sample.nodes)):
+        centre = squares = 0.0
+        for column in range(count):
+            centre += sample.values[place, column]
+        centre /= count
+        scale = max(abs(centre), sample.grain[place], 1e-300)  # keeps the squares in range
+        for column in range(count):
+            expected = centre * sample.totals[column] / total if normalised else centre
+            squares += ((sample.values[place, column] - expected) / scale) ** 2
+        variance = squares / max(count * (count - 1), 1) + (sample.grain[place] / scale) ** 2
+        mean[place], stderr[place] = centre, scale * math.sqrt(variance)
+    return total
+
+
+@kernel
+def _judge(scores: Array, stderr: Array, order: Array, k: int) -> tuple[float, float]:
+    """The mean relative error of the best k, and how many are expected to belong below rank k."""
+    relative = swaps = 0.0
+    for place in order[:k]:
+        relative += stderr[place] / scores[place] / min(k, len(order))
+    if len(order) > k:
+        cut = (scores[order[k - 1]] + scores[order[k]]) / 2
+        for place in order:
+            gap = abs(scores[place] - cut)
+            if gap > 1e-9 * cut:  # a tie is no swap
+                swaps += math.erfc(gap / (stderr[place] + 1e-300) / math.sqrt(2)) / 4
+    return relative, swaps
+
+
+def draw(job: Job, method: Method, work: float, k: int | None) -> Sample:
+    """Run a method once. A push goes on from where the last call left it."""
+    assert method.sampler is not None
+    if method.rounds > 1:
+        job.restart()
+    if method.push is not None:
+        job.front.push(method.push, work, job.cancel, method.sweeps)
+    if not method.polish:
+        return method.sampler(job, Effort(work, 0, k))
+    share = work / method.rounds
+    times = max(1, round(share / (_POLISH_WORK * job.sweep)))
+    sample = polish(job, method.sampler(job, Effort(share, 0, None)), times)
+    for number in range(1, method.rounds):
+        values = sample.values.mean(axis=1)
+        residue = residue_of(job.system, job.dense_start(), values / job.system.strength)
+        # With too few iterations the new residue is the larger, and sampling it would diverge.
+        if np.abs(residue).sum() < job.front.totals().residue:
+            job.front.resume_from(values, residue)
+        sample = polish(job, method.sampler(job, Effort(share, number, None)), times)
+    return sample
+
+
+def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
+    nodes = sample.nodes
+    scores, stderr = np.empty((2, len(nodes)))
+    total = _summarise(sample, job.divisors is None, scores, stderr)
+    divisor = job.divisor(nodes, total)
+    scores /= divisor
+    stderr /= divisor
+    if job.divisors is not None:
+        stderr += job.divisors.error * scores
+
+    judged = k or _JUDGED
+    order = best(nodes, scores, job.allowed, 2 * judged)
+    relative, swaps = _judge(scores, stderr, order, judged)
+    goal = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    shortfall = relative / goal
+    if k is None:
+        kept = job.allowed.marks[nodes] == job.allowed.wanted
+        shortfall = max(shortfall, stderr[kept].sum() / (scores[kept].sum() + 1e-300) / goal)
+    else:
+        # Near-ties at rank k earn more work, down to a fraction of the goal.
+        allowance = max(_SWAPS * k, 0.5) * goal / DEFAULT_RELATIVE_STDERR
+        shortfall = max(shortfall, min(swaps / allowance, 4 * shortfall))
+    if len(order) < min(judged, _rankable(job)) and not _all_found(job, sample):
+        shortfall = max(shortfall, 4.0)
+    return Estimate(nodes, scores, stderr, total, relative, shortfall)
+
+
+def _rankable(job: Job) -> int:
+    among, exclude = job.trim.among, job.trim.exclude
+    if among is None:
+        return job.n - (0 if exclude is None else len(exclude))
+    return int(np.count_nonzero(job.allowed.marks[np.unique(among)]))
+
+
+def _all_found(job: Job, sample: Sample) -> bool:
+    """Whether the nodes without a score are out of reach, or as good as."""
+    front = job.front
+    if front.work == 0:
+        return True  # a method with no push cannot tell
+    totals = front.totals()
+    if totals.residue < _NOTHING_LEFT * totals.reserve:
+        return True
+    reached = front.nodes[front.mass.residue[front.nodes] > 1e-280]
+    return bool(front.mass.reserve[reached].all())  # every node reached was also pushed
+
+
+def first_work(job: Job, method: Method) -> float:
+    if method.push is None or method.polish or job.trim.k is None:
+        return max(job.sweep / 4 if method.push is None or method.polish else 0, 2**15)
+    return 2**13 + 128 * min(job.trim.k, job.n) + 8 * len(job.start.nodes)
+
+
+def estimate(job: Job, method: Method, most_work: float) -> Estimate:
+    """The first estimate that meets the goal; or else the one that `most_work` allows."""
+    k, work = job.trim.k, first_work(job, method)
+    if k is not None and k >= job.n:
+        k = None
+    while True:
+        result = assess(job, draw(job, method, work, k), k)
+        if result.shortfall <= 1 or work >= most_work:
+            return result
+        work = min(work * min(max(1.2 * result.shortfall**1.3, 1.7), 8), most_work)

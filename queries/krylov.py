@@ -1,0 +1,134 @@
+"""Iterations for (D − (1−α)·W) y = α·b, where y = v / strength and W holds the gathered weights.
+
+Each shrinks the residue of `y` by about `factor`, within `sweeps` passes over the graph, and
+returns the passes it made. None is trusted: the solver computes the true residue afterwards.
+`work` holds 1/diagonal, the residue of `y`, and scratch rows.
+"""
+
+import numpy as np
+
+from indexer.draws import fraction, mix
+from indexer.kernel import Array, inline, kernel
+from queries.system import System, row_sum
+
+
+@kernel
+def conjugate_gradients(
+    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
+) -> int:
+    """For undirected graphs, preconditioned by the diagonal. Takes 2 scratch rows."""
+    alpha, _, rows, strength = system
+    inverse, r, p, q = work[0], work[1], work[2], work[3]
+    rho = goal = 0.0
+    for node in range(len(y)):
+        r[node] *= alpha
+        p[node] = r[node] * inverse[node]
+        rho += r[node] * p[node]
+        goal += abs(r[node]) * factor
+    for sweep in range(1, sweeps + 1):
+        curvature = 0.0
+        for node in range(len(y)):
+            q[node] = strength[node] * p[node] - (1 - alpha) * row_sum(rows, node, p)
+            curvature += p[node] * q[node]
+        if not curvature > 0 or cancel[0]:
+            return sweep
+        step, previous = rho / curvature, rho
+        rho = norm = 0.0
+        for node in range(len(y)):
+            y[node] += step * p[node]
+            r[node] -= step * q[node]
+            rho += r[node] * (r[node] * inverse[node])
+            norm += abs(r[node])
+        if norm <= goal:
+            return sweep
+        keep = rho / previous
+        for node in range(len(y)):
+            p[node] = r[node] * inverse[node] + keep * p[node]
+    return sweeps
+
+
+@inline
+def _relax(system: System, inverse: Array, y: Array, node: int, given: float) -> float:
+    """One Gauss–Seidel step; returns the change."""
+    arriving = (1 - system.alpha) * row_sum(system.gather, node, y)
+    change = (given + arriving - system.strength[node] * y[node]) * inverse[node]
+    y[node] += change
+    return float(change)
+
+
+@kernel
+def gauss_seidel(
+    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
+) -> int:
+    """Slow at small α, but it converges on any graph. Takes 1 scratch row."""
+    inverse, r, correction = work[0], work[1], work[2]
+    goal, sweep = 0.0, 0
+    for node in range(len(y)):
+        correction[node] = 0.0
+        goal += system.alpha * abs(r[node]) * factor
+    while sweep < sweeps and not cancel[0]:
+        sweep, norm = sweep + 1, 0.0
+        for node in range(len(y)):
+            change = _relax(system, inverse, correction, node, system.alpha * r[node])
+            norm += abs(change) * system.strength[node]
+        if norm <= goal:
+            break
+    for node in range(len(y)):
+        y[node] += correction[node]
+    return sweep
+
+
+@inline
+def _apply(system: System, inverse: Array, out: Array, spare: Array) -> None:
+    """out = (I − G)·spare, where G is a Gauss–Seidel sweep. Spoils `spare`."""
+    for node in range(len(out)):
+        out[node] = -_relax(system, inverse, spare, node, 0.0)
+
+
+@kernel
+def bicgstab(
+    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
+) -> int:
+    """BiCGSTAB (van der Vorst, 1992), preconditioned by Gauss–Seidel. Takes 5 scratch rows."""
+    strength, inverse, r = system.strength, work[0], work[1]
+    p, v, t, spare, shadow = work[2], work[3], work[4], work[5], work[6]
+    rho = goal = 0.0
+    for node in range(len(y)):
+        p[node] = 0.0
+    for node in range(len(y)):
+        r[node] = spare[node] = _relax(system, inverse, p, node, system.alpha * r[node])
+        # The usual shadow, the first residue, is so sparse that it breaks down at once.
+        shadow[node] = strength[node] * fraction(mix(np.uint64(0), node + 1))
+        rho += shadow[node] * r[node]
+        goal += abs(r[node]) * strength[node] * factor
+    sweep = 1
+    while sweep < sweeps and not cancel[0]:
+        sweep += 2
+        _apply(system, inverse, v, spare)
+        pivot = 0.0
+        for node in range(len(y)):
+            pivot += shadow[node] * v[node]
+        if pivot == 0 or rho == 0:
+            break
+        step = rho / pivot
+        for node in range(len(y)):
+            r[node] = spare[node] = r[node] - step * v[node]
+        _apply(system, inverse, t, spare)
+        along = length = 0.0
+        for node in range(len(y)):
+            weighted = t[node] * strength[node]
+            along += weighted * r[node]
+            length += weighted * t[node]
+        damping = along / length if length > 0 else 0.0
+        previous, rho, norm = rho, 0.0, 0.0
+        for node in range(len(y)):
+            y[node] += step * p[node] + damping * r[node]
+            r[node] -= damping * t[node]
+            rho += shadow[node] * r[node]
+            norm += abs(r[node]) * strength[node]
+        if not norm > goal or damping == 0:
+            break
+        keep = rho / previous * step / damping
+        for node in range(len(y)):
+            p[node] = spare[node] = r[node] + keep * (p[node] - damping * v[node])
+    return sweep

@@ -1,0 +1,103 @@
+"""The named methods. Each is a push, a sampler and a polish, so a new one is a row here."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from indexer.errors import InvalidMethod
+from queries.push import Gauge
+from queries.samplers import Sampler
+from queries.samplers.forests import Estimator, by_degree, by_root, forests
+from queries.samplers.tally import Walking
+from queries.samplers.walks import walks
+
+
+@dataclass(frozen=True)
+class Method:
+    sampler: Sampler | None = None  # None for the solver
+    push: Gauge | None = None
+    sweeps: bool = True  # the push may switch to sweeps over the whole graph
+    polish: bool = False  # power iterations follow
+    rounds: int = 1  # each later round samples the residue of the one before
+    independent: Walking | None = None  # the walks that prove `epsilon`; else the solver does
+    from_sources: bool = True
+    to_target: bool = False
+    undirected_only: bool = False
+    if_directed: "Method | None" = None
+    if_target: "Method | None" = None
+
+
+def _walks(walking: Walking, pull: bool = False, balanced: bool = True) -> Method:
+    sampler = partial(walks, walking=walking, pull=pull, balanced=balanced)
+    return Method(sampler, independent=walking._replace(visits=False))
+
+
+def _forests(estimator: Estimator, indexed: bool = False) -> Method:
+    sampler = partial(forests, estimator=estimator, indexed=indexed)
+    return Method(sampler, undirected_only=estimator is by_degree)
+
+
+def _backward(method: Method) -> Method:
+    return replace(method, push=Gauge.STRENGTH, from_sources=False, to_target=True)
+
+
+_MC, _ROOT, _DEGREE = _walks(Walking(pruned=False)), _forests(by_root), _forests(by_degree)
+_STORED_ROOT, _STORED_DEGREE = _forests(by_root, True), _forests(by_degree, True)
+_PROGRESSIVE = partial(replace, polish=True, rounds=3, independent=None)
+_FLAT = partial(replace, push=Gauge.FLAT, sweeps=False)
+_POWER = partial(replace, push=Gauge.DEGREE)
+
+METHODS: dict[str, Method] = {
+    "solver": Method(to_target=True),
+    "stackindex": replace(
+        _STORED_DEGREE,
+        push=Gauge.STRENGTH,
+        to_target=True,
+        undirected_only=False,
+        if_directed=_POWER(_STORED_ROOT, polish=True, if_target=_backward(_STORED_ROOT)),
+    ),
+    "fora": _POWER(_walks(Walking(visits=True), pull=True)),
+    "fora+": _POWER(_walks(Walking(stored=True), pull=True, balanced=False)),
+    "speedppr": _POWER(_walks(Walking(), balanced=False)),
+    "foral": _FLAT(_ROOT),
+    "foralv": _FLAT(_DEGREE),
+    "foralv+": _FLAT(_STORED_DEGREE),
+    "speedl": _POWER(_ROOT),
+    "speedlv": _POWER(_DEGREE),
+    "speedlv+": _POWER(_STORED_DEGREE),
+    "backl": _backward(_ROOT),
+    "backlv": _backward(_DEGREE),
+    "mc": _MC,
+    "mcf": _ROOT,
+    "mcfv": _DEGREE,
+    "pw": replace(_MC, polish=True),
+    "pf": replace(_ROOT, polish=True),
+    "pfv": replace(_DEGREE, polish=True),
+    "ppw": _PROGRESSIVE(_MC),
+    "ppf": _PROGRESSIVE(_ROOT),
+    "ppfv": _PROGRESSIVE(_DEGREE),
+}
+
+
+def valid_methods(directed: bool, to_target: bool) -> list[str]:
+    return [
+        name
+        for name, method in METHODS.items()
+        if (method.to_target if to_target else method.from_sources)
+        and not (directed and method.undirected_only)
+    ]
+
+
+def resolve(name: str, directed: bool, to_target: bool) -> Method:
+    """The form of a method that fits this graph and query."""
+    method = METHODS.get(name)
+    if method is None:
+        why = "is unknown"
+    elif not (method.to_target if to_target else method.from_sources):
+        why = f"does not answer queries {'to a target' if to_target else 'from sources'}"
+    elif directed and method.undirected_only:
+        why = "needs an undirected graph"
+    else:
+        method = (directed and method.if_directed) or method
+        return (to_target and method.if_target) or method
+    valid = ", ".join(["auto", *valid_methods(directed, to_target)])
+    raise InvalidMethod(f"method {name[:40]!r} {why}; valid here: {valid}")

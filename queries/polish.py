@@ -1,0 +1,47 @@
+"""Power iterations, v ← α·b + (1−α)·M v, applied to every estimate of a sample at once.
+
+Each keeps an estimate unbiased and shrinks its L1 error by at least 1−α (Liao, Li, Dai, Chen, Qin
+and Wang, 2023).
+"""
+
+import numpy as np
+
+from indexer.kernel import Array, kernel
+from indexer.rows import slots
+from queries.job import Job
+from queries.samplers import Sample
+from queries.system import System
+
+
+@kernel
+def _iterate(system: System, start: Array, block: Array, spare: Array, times: int) -> None:
+    alpha, _, rows, strength = system
+    for _time in range(times):
+        for node in range(len(strength)):
+            for column in range(block.shape[1]):
+                spare[node, column] = (1 - alpha) / strength[node] * block[node, column]
+        for node in range(len(strength)):
+            for column in range(block.shape[1]):
+                block[node, column] = alpha * start[node]
+            for slot in slots(rows, node):
+                weight = rows.weight[slot] if len(rows.weight) else 1.0
+                for column in range(block.shape[1]):
+                    block[node, column] += weight * spare[rows.neighbour[slot], column]
+
+
+def iterate(job: Job, block: Array, times: int) -> None:
+    """Improve the columns of `block`, [n, estimate], in place."""
+    start, spare = job.dense_start(), np.empty_like(block)
+    at_once = max(1, 2**22 // job.sweep)
+    for done in range(0, times, at_once):
+        _iterate(job.system, start, block, spare, min(at_once, times - done))
+        job.cancel.check()
+
+
+def polish(job: Job, sample: Sample, times: int) -> Sample:
+    block, grain = np.zeros((job.n, sample.values.shape[1])), np.zeros(job.n)
+    block[sample.nodes] = sample.values
+    iterate(job, block, times)
+    if block.shape[1] == 1:
+        grain[sample.nodes] = sample.grain * (1 - job.system.alpha) ** times
+    return Sample(job.all_nodes(), block, block.sum(axis=0), grain)

@@ -1,0 +1,197 @@
+"""Local push (Andersen, Chung and Lang, 2006), in either direction.
+
+It keeps the invariant v = reserve + (the solution for b = residue). Pushing a node moves α of its
+residue to its reserve and spreads the rest along its arcs. Passes over the touched nodes replace
+the usual queue, so the inner loop has no branch; the threshold falls whenever a pass finds little
+to do. Once a push covers much of the graph, its passes become sweeps in node order, as in
+PowerPush (Wu, Gan, Wei and Zhang, 2021).
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.cancel import Cancel
+from indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.rows import slots
+from queries.system import System
+
+TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
+_SLICE = 2**24  # work between looks at the cancel flag
+_DENSE_SHARE = 3
+_COUNT, _CURSOR, _WORK, _PASS_WORK, _THRESHOLD, _PASS_PEAK = range(6)
+
+
+class Gauge(IntEnum):
+    """What a residue is divided by before it is compared with the threshold."""
+
+    DEGREE = 0  # the cost of pushing it
+    STRENGTH = 1
+    FLAT = 2
+
+
+class Mass(NamedTuple):
+    reserve: Array
+    residue: Array
+    touched: Array  # uint32, one longer than the graph
+
+
+@inline
+def _scale(system: System, gauge: int, node: int) -> float:
+    if gauge == 0:
+        return max(float(system.scatter.span[node, 1]), 1.0)
+    return float(system.strength[node]) if gauge == 1 else 1.0
+
+
+@inline
+def _spread(system: System, mass: Mass, node: int, count: int) -> int:
+    rows, (reserve, residue, touched) = system.scatter, mass
+    reserve[node] += system.alpha * residue[node]
+    share = (1 - system.alpha) * residue[node] / system.strength[node]
+    residue[node] = TOUCHED
+    if len(rows.weight):
+        for slot in slots(rows, node):
+            other = rows.neighbour[slot]
+            touched[np.uint64(count)] = other
+            count += residue[other] == 0
+            residue[other] += share * rows.weight[slot] + TOUCHED
+    elif count == len(system.strength):
+        for slot in slots(rows, node):
+            residue[rows.neighbour[slot]] += share
+    else:
+        share += TOUCHED
+        for slot in slots(rows, node):
+            other = rows.neighbour[slot]
+            before = residue[other]
+            residue[other] = before + share
+            touched[np.uint64(count)] = other
+            count += before == 0
+    return count
+
+
+@kernel
+def _push(system: System, mass: Mass, state: Array, gauge: int, until: int, most: int) -> None:
+    """Push until the work done reaches `until`, or over `most` nodes are touched."""
+    count, cursor, work = int(state[_COUNT]), int(state[_CURSOR]), int(state[_WORK])
+    pass_work, threshold, peak = int(state[_PASS_WORK]), state[_THRESHOLD], state[_PASS_PEAK]
+    span, residue, touched = system.scatter.span, mass.residue, mass.touched
+    while work < until and count <= most and threshold > 0:
+        if cursor == count:
+            if pass_work < count:
+                threshold = min(threshold, peak) / 2 if peak > 1e-200 else 0.0
+            work += count // 2 + 4
+            cursor, pass_work, peak = 0, 0, 0.0
+            continue
+        node = touched[cursor]
+        cursor += 1
+        if cursor + 8 < count:
+            prefetch(residue, touched[cursor + 8])
+            prefetch(span, 2 * touched[cursor + 8])
+        level = residue[node] / _scale(system, gauge, node)
+        peak = max(peak, level if residue[node] > 1e-280 else 0.0)
+        if level > threshold:
+            count = _spread(system, mass, node, count)
+            pass_work += span[node, 1] + 4
+            work += span[node, 1] + 4
+    state[_COUNT], state[_CURSOR], state[_WORK] = count, cursor, work
+    state[_PASS_WORK], state[_THRESHOLD], state[_PASS_PEAK] = pass_work, threshold, peak
+
+
+@kernel
+def _totals(system: System, mass: Mass, count: int) -> tuple[float, float, float, float]:
+    reserve = residue = peak = stranded = 0.0
+    for node in mass.touched[:count]:
+        size = abs(mass.residue[node])
+        reserve += mass.reserve[node]
+        residue += size
+        peak = max(peak, size / system.strength[node])
+        stranded += size if system.scatter.span[node, 1] == 0 else 0.0
+    return reserve, residue, peak, stranded
+
+
+@kernel
+def _touch_all(mass: Mass, n: int) -> None:
+    for node in between(0, n):
+        mass.touched[node] = node
+        if mass.residue[node] == 0:
+            mass.residue[node] = TOUCHED
+
+
+@kernel
+def _reset(mass: Mass, count: int, nodes: Array, weights: Array) -> None:
+    for node in mass.touched[:count]:
+        mass.reserve[node] = mass.residue[node] = 0.0
+    for place, node in enumerate(nodes):
+        mass.touched[place] = node
+        mass.residue[node] = weights[place] if weights[place] != 0 else TOUCHED
+
+
+class Totals(NamedTuple):
+    reserve: float
+    residue: float  # Σ |residue|
+    peak: float  # max |residue| / strength
+    stranded: float  # Σ |residue| on nodes that no arc leaves
+
+
+class Front:
+    """The state of one push. It is reused, and a reset costs only what was touched."""
+
+    system: System
+
+    def __init__(self, capacity: int) -> None:
+        self.mass = Mass(np.zeros(capacity), np.zeros(capacity), np.zeros(capacity + 1, np.uint32))
+        self._state = np.zeros(6)
+        self._sweeping = False
+
+    def start(self, system: System, nodes: Array, weights: Array) -> None:
+        """Begin with b = `weights` on distinct uint32 `nodes`."""
+        _reset(self.mass, self.count, nodes, weights)
+        self.system, self._sweeping = system, False
+        self._state[:] = len(nodes), 0, 0, 0, np.inf, 0
+
+    def resume_from(self, reserve: Array, residue: Array) -> None:
+        """Take a dense approximation and its residue. One with signs can be sampled, not pushed."""
+        self.start(self.system, np.arange(len(reserve), dtype=np.uint32), residue)
+        self.mass.reserve[: len(reserve)] = reserve
+
+    @property
+    def count(self) -> int:
+        return int(self._state[_COUNT])
+
+    @property
+    def nodes(self) -> Array:
+        """The touched nodes: a view, valid until the next push."""
+        return self.mass.touched[: self.count]
+
+    @property
+    def work(self) -> int:
+        """Counted work, in units of about one arc."""
+        return int(self._state[_WORK])
+
+    @property
+    def threshold(self) -> float:
+        """Nearly every residue is below twice this, by the gauge. 0 once none is left."""
+        return float(self._state[_THRESHOLD])
+
+    def totals(self) -> Totals:
+        return Totals(*_totals(self.system, self.mass, self.count))
+
+    def values(self) -> Array:
+        """A lower bound on v at the touched nodes, with an error within that of the reserve."""
+        nodes = self.nodes
+        residue = self.mass.residue[nodes]
+        return self.mass.reserve[nodes] + self.system.alpha * residue * (residue > 1e-280)
+
+    def push(self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True) -> None:
+        """Go on until `work` reaches `until`."""
+        n = len(self.system.strength)
+        while self.work < int(until) and self.threshold > 0:
+            if sweeps and not self._sweeping and self.count > n // _DENSE_SHARE:
+                _touch_all(self.mass, n)
+                self._state[[_COUNT, _CURSOR]] = n, 0
+                self._sweeping = True
+            most = n // _DENSE_SHARE if sweeps and not self._sweeping else n
+            stop = min(int(until), self.work + _SLICE)
+            _push(self.system, self.mass, self._state, int(gauge), stop, most)
+            cancel.check()

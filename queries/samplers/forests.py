@@ -1,0 +1,199 @@
+"""Estimates from rooted forests, in which u has root t with probability x(u, t).
+
+(Liao, Li, Dai and Wang, 2022.) A dead end is always a root, so what it collects counts α times.
+
+- Root estimator: from sources, a tree's residue goes to its root; to a target, a node takes its
+  root's residue.
+- Degree estimator, for undirected graphs: a tree's residue is shared among its nodes by degree.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from indexer.forests import Forests, StackIndex
+from indexer.graph import Graph
+from indexer.kernel import Array, inline, kernel, prefetch
+from queries.job import Job
+from queries.push import Mass
+from queries.ranking import Filter, best
+from queries.samplers import Effort, Sample
+
+_FOREST_WORK = 16  # for each node, in arcs pushed
+_MOST_SETS = 32
+_SETS_PER_ROUND = 2**10
+
+Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
+
+
+@inline
+def _real(residue: float) -> float:
+    return residue if abs(residue) > 1e-280 else 0.0
+
+
+@kernel
+def _to_roots(mass: Mass, root: Array, out: Array) -> None:
+    for node in mass.touched:
+        for i in range(root.shape[1]):
+            out[np.uint32(root[node, i]), i] += _real(mass.residue[node])
+
+
+@kernel
+def _from_roots(
+    residue: Array, root: Array, shape: tuple[Array, Array, float], nodes: Array, out: Array
+) -> None:
+    strength, span, alpha = shape
+    for place, node in enumerate(nodes):
+        for i in range(root.shape[1]):
+            top = np.uint32(root[node, i])
+            share = _real(residue[top]) / strength[top] * (1.0 if span[top, 1] else alpha)
+            out[place, i] = share * strength[node]
+
+
+@kernel
+def _number_roots(root: Array, nodes: Array, numbering: Array, roots: Array) -> int:
+    count = 0
+    for node in nodes:
+        for i in range(root.shape[1]):
+            top = np.uint32(root[node, i])
+            if numbering[top] == 0:
+                roots[count] = top
+                count += 1
+                numbering[top] = count
+    return count
+
+
+@kernel
+def _sum_trees(mass: Mass, root: Array, numbering: Array, sums: Array) -> None:
+    """Row 0 of `sums` takes the trees that nobody asked about, which saves a branch."""
+    for place, node in enumerate(mass.touched):
+        if place + 8 < len(mass.touched):
+            prefetch(root, mass.touched[place + 8] * root.shape[1])
+        residue = mass.residue[node]
+        if abs(residue) > 1e-280:
+            for i in range(root.shape[1]):
+                sums[numbering[np.uint32(root[node, i])], i] += residue
+
+
+@kernel
+def _share_trees(
+    forests: Forests, volume: Array, numbering: Array, sums: Array, nodes: Array, out: Array
+) -> None:
+    for place, node in enumerate(nodes):
+        for i in range(forests.root.shape[1]):
+            top = np.uint32(forests.root[node, i])
+            out[place, i] = sums[numbering[top], i] * (volume[node] / forests.volume[i, top])
+
+
+@kernel
+def _contenders(
+    mass: Mass,
+    volume: Array,
+    allowed: Filter,
+    bounds: tuple[float, float],
+    others: Array,
+    out: Array,
+) -> int:
+    """Nodes whose upper bound, reserve + volume·peak, reaches `least`."""
+    peak, least = bounds
+    count = 0
+    for node in mass.touched:
+        out[count] = node
+        count += (mass.reserve[node] + volume[node] * peak >= least) & (
+            allowed.marks[node] == allowed.wanted
+        )
+    for node in others:
+        if volume[node] * peak >= least and mass.residue[node] == 0:
+            out[count] = node
+            count += allowed.marks[node] == allowed.wanted
+    return count
+
+
+def _touched(job: Job) -> Mass:
+    return job.front.mass._replace(touched=job.front.nodes)
+
+
+def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
+    if graph.dead_ends:
+        out[graph.degree[nodes] == 0] *= alpha
+    return out
+
+
+def by_root(job: Job, forests: Forests, nodes: Array) -> Array:
+    graph, alpha = job.index.graph, job.system.alpha
+    out = np.zeros((len(nodes), len(forests.keys)))
+    if job.divisors is None:
+        _to_roots(_touched(job), forests.root, out)
+        return _leak(graph, alpha, nodes, out)
+    shape = graph.strength, graph.out.span, alpha
+    _from_roots(job.front.mass.residue, forests.root, shape, nodes, out)
+    return out
+
+
+def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
+    graph, numbering, roots = job.index.graph, job.space.numbering, job.space.listed
+    count = _number_roots(forests.root, nodes, numbering, roots)
+    sums, out = np.zeros((count + 1, len(forests.keys))), np.empty((len(nodes), len(forests.keys)))
+    _sum_trees(_touched(job), forests.root, numbering, sums)
+    _share_trees(forests, graph.volume, numbering, sums, nodes, out)
+    numbering[roots[:count]] = 0
+    return _leak(graph, job.system.alpha, nodes, out)
+
+
+def _likely(job: Job, k: int, peak: float) -> Array:
+    """The nodes that can be among the best k. Sampling adds at most strength·peak to a node."""
+    graph, nodes = job.index.graph, job.front.nodes
+    lower = job.front.values() / job.divisor(nodes, 1.0)
+    leaders = best(nodes, lower, job.allowed, k)
+    least = float(lower[leaders[-1]]) if len(leaders) == k else 0.0
+    if job.divisors is not None:
+        return nodes[lower + peak >= least] if least > peak else job.all_nodes()
+    hubs = graph.heavier_than(least / peak)
+    others = job.all_nodes() if hubs is None else hubs
+    out = np.empty(len(nodes) + len(others), np.uint32)
+    count = _contenders(_touched(job), graph.volume, job.allowed, (peak, least), others, out)
+    return np.unique(out[:count])
+
+
+def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
+    """The stored forests, then as many fresh sets as the effort pays for."""
+    index, alpha = job.index, job.system.alpha
+    size = index.settings.forests
+    wanted = 1 if indexed else int(effort.work / (_FOREST_WORK * size * job.n))
+    for number in range(min(max(wanted, 1), _MOST_SETS)):
+        first = (effort.round * _SETS_PER_ROUND + number) * size
+        if first == 0:
+            yield index.forests.get(alpha, job.cancel).arrays
+            continue
+        fresh = StackIndex(index.graph, index.settings.seed, size, alpha, first)
+        for i in range(size):
+            fresh.fill(i, None, job.cancel)
+        yield fresh.arrays
+
+
+def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
+    alpha, totals = job.system.alpha, job.front.totals()
+    scattered = estimator is by_root and job.divisors is None  # a root may be anywhere
+    everywhere = scattered or effort.k is None
+    nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1, totals.peak)
+    parts = (estimator(job, arrays, nodes) for arrays in _sets(job, effort, indexed))
+    values, sets = next(parts), 1
+    for part in parts:
+        values, sets = values + part, sets + 1
+    values /= sets
+    count = values.shape[1]
+    if count == 1:
+        grain = np.abs(values[:, 0])
+    elif estimator is by_degree:
+        grain = np.abs(values[:, 0]) / (32 * count * sets)
+    else:
+        # One more tree with a typical residue could have come to this node.
+        residue = job.front.mass.residue[job.front.nodes]
+        sizes = np.abs(residue) / job.divisor(job.front.nodes, 1.0)
+        typical = float((sizes * sizes).sum() / sizes.sum()) / (count * sets)
+        grain = np.full(len(nodes), typical) * job.divisor(nodes, 1.0)
+    values += job.front.mass.reserve[nodes][:, None]
+    if everywhere:
+        return Sample(nodes, values, values.sum(axis=0), grain)
+    total = totals.reserve + totals.residue - (1 - alpha) * totals.stranded
+    return Sample(nodes, values, np.full(count, total), grain)

@@ -1,0 +1,198 @@
+"""The walk phase of FORA (Wang, Yang, Xiao, Wei and Yang, 2017): count where walks go.
+
+Every walk carries the same `unit` of residue, and a node's last fraction of a unit starts a walk
+with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
+inequality needs, and nodes with little residue cost no walk.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.draws import ROUNDING, WALKS, draw, fraction, mix, stop_level, stops, stream
+from indexer.kernel import Array, inline, kernel, prefetch
+from indexer.rows import Rows
+from indexer.walker import LANES, Lanes, launch, move, sift
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import Job
+from queries.push import Mass
+from queries.system import System
+
+_NO_TABLE = np.empty(0, np.uint32)
+_NEGATIVE, _GROUP, _SLOT = 128, 127, 8  # how a walk's tag is packed
+
+
+class Walking(NamedTuple):
+    """How walks are run and counted."""
+
+    stored: bool = False  # take endpoints from the walk index
+    visits: bool = False  # count every node on the way at α, not the endpoint at 1
+    pruned: bool = True  # credit walks of no steps exactly, and force the first step
+
+
+class _Plan(NamedTuple):
+    key: np.uint64
+    rounding: np.uint64
+    level: int
+    per_residue: float  # walks
+    visits: bool
+    pruned: bool
+    remember: bool  # write the endpoints of missing walks to the table
+
+
+class Tally(NamedTuple):
+    counts: Array  # int32 [node, group]
+    seen: Array  # uint8 [node]
+    nodes: Array  # uint32: those seen
+    unit: float  # the value of one count at a node that is no dead end
+    dead_unit: float
+    kept: float  # the share of a node's residue that is credited to it outright
+
+
+@inline
+def _see(tally: Tally, node: int, listed: int) -> int:
+    tally.nodes[np.uint64(listed)] = node
+    listed += tally.seen[node] == 0
+    tally.seen[node] = 1
+    return listed
+
+
+@inline
+def _count(tally: Tally, node: int, tag: int, listed: int) -> int:
+    tally.counts[node, np.uint64(tag & _GROUP)] += 1 - ((tag & _NEGATIVE) >> 6)
+    return _see(tally, node, listed)
+
+
+@inline
+def _advance(
+    rows: Rows, tally: Tally, table: Array, walks: Lanes, plan: _Plan, going: int, listed: int
+) -> tuple[int, int]:
+    move(rows, walks, going)
+    if plan.visits:
+        for lane in range(going):
+            listed = _count(tally, walks.node[lane], walks.tag[lane], listed)
+    left = sift(rows, walks, going, plan.level)
+    if not plan.visits:
+        for place in range(going - left):
+            tag, end = walks.ended[place, 0], walks.ended[place, 1]
+            listed = _count(tally, end, tag, listed)
+            if tag >> _SLOT:
+                table[(tag >> _SLOT) - 1] = end + 1
+    return left, listed
+
+
+@kernel
+def _walk(
+    rows: Rows, mass: Mass, tally: Tally, table: Array, walks: Lanes, plan: _Plan, cancel: Array
+) -> int:
+    groups = tally.counts.shape[1] - 1
+    going = listed = dealt = 0
+    for place, node in enumerate(mass.touched):
+        if place + 8 < len(mass.touched) and len(table):
+            prefetch(table, rows.span[mass.touched[place + 8], 0])
+        listed = _see(tally, node, listed)
+        start, degree = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+        if degree == 0 and plan.pruned:
+            continue
+        residue = mass.residue[node]
+        number = int(abs(residue) * plan.per_residue + fraction(draw(plan.rounding, node, 0)))
+        stored = degree if len(table) else 0
+        for walk in range(number):
+            tag = (dealt & groups) | (_NEGATIVE if residue < 0 else 0)
+            dealt += 1
+            if walk < stored:
+                end = table[np.uint64(start + walk)]
+                if end:
+                    listed = _count(tally, end - np.uint32(1), tag, listed)
+                    continue
+                if plan.remember:
+                    tag |= (start + walk + 1) << _SLOT
+            if not plan.pruned and (
+                degree == 0 or stops(mix(draw(plan.key, node, walk), 0), plan.level)
+            ):
+                listed = _count(tally, node, tag, listed)
+                continue
+            launch(walks, going, plan.key, node, walk, tag)
+            going += 1
+            if going == LANES:
+                while going > LANES * 3 // 4 and not cancel[0]:
+                    going, listed = _advance(rows, tally, table, walks, plan, going, listed)
+                if cancel[0]:
+                    return listed
+    while going and not cancel[0]:
+        going, listed = _advance(rows, tally, table, walks, plan, going, listed)
+    return listed
+
+
+@inline
+def unit_at(system: System, tally: Tally, node: int) -> float:
+    return tally.unit if system.scatter.span[node, 1] else tally.dead_unit
+
+
+@inline
+def certain_at(mass: Mass, tally: Tally, node: int) -> float:
+    """The part of v that no walk was needed for."""
+    residue = mass.residue[node]
+    return float(mass.reserve[node] + (tally.kept * residue if abs(residue) > 1e-280 else 0.0))
+
+
+@kernel
+def _add_up(system: System, mass: Mass, tally: Tally, values: Array, totals: Array) -> None:
+    groups, certain = tally.counts.shape[1], 0.0
+    for place, node in enumerate(tally.nodes):
+        if place + 8 < len(tally.nodes):
+            ahead = tally.nodes[place + 8]
+            prefetch(tally.counts, ahead * groups)
+            prefetch(mass.reserve, ahead)
+            prefetch(mass.residue, ahead)
+        unit, count = unit_at(system, tally, node), 0
+        for group in range(groups):
+            count += tally.counts[node, group]
+            totals[group] += unit * groups * tally.counts[node, group]
+        values[place] = certain_at(mass, tally, node) + unit * count
+        certain += certain_at(mass, tally, node)
+    for group in range(groups):
+        totals[group] += certain
+
+
+@kernel
+def _clear(tally: Tally) -> None:
+    for node in tally.nodes:
+        tally.seen[node] = 0
+        for group in range(tally.counts.shape[1]):
+            tally.counts[node, group] = 0
+
+
+@contextmanager
+def tallied(
+    job: Job, walking: Walking, unit: float, groups: int, round: int = 0
+) -> Iterator[tuple[Tally, Array, Array]]:
+    """Walk from the front's residue, dealing walks among `groups` (a power of two).
+
+    Gives the tally, v at its nodes, and each group's Σv; all valid only inside the block.
+    """
+    space, alpha, seed = job.space, job.system.alpha, job.index.settings.seed
+    kept = alpha if walking.pruned else 0.0
+    plan = _Plan(
+        stream(seed, WALKS, round),
+        stream(seed, ROUNDING, round),
+        stop_level(alpha),
+        (1 - kept) / unit,
+        walking.visits,
+        walking.pruned,
+        alpha != DEFAULT_ALPHA,
+    )
+    table = job.index.walks.table(alpha) if walking.stored and round == 0 else _NO_TABLE
+    counts = space.tally[: job.n * groups].reshape(job.n, groups)
+    live_unit = alpha * unit if walking.visits else unit
+    tally = Tally(counts, space.seen, space.listed, live_unit, alpha * unit, kept)
+    mass = job.front.mass._replace(touched=job.front.nodes)
+    listed = _walk(job.system.scatter, mass, tally, table, space.lanes, plan, job.cancel.flag)
+    job.cancel.check()
+    tally = tally._replace(nodes=space.listed[:listed])
+    values, totals = space.values[:listed], np.zeros(groups)
+    _add_up(job.system, mass, tally, values, totals)
+    yield tally, values, totals
+    _clear(tally)

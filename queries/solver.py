@@ -1,0 +1,99 @@
+"""Deterministic answers: push while that stays local, then iterate on the whole graph.
+
+It stops when the residue proves the goal, or when rounding keeps it from shrinking further.
+"""
+
+import math
+
+import numpy as np
+
+from indexer.kernel import Array
+from queries import krylov
+from queries.bounds import Approximation, Proof, Prover
+from queries.job import Job
+from queries.push import Gauge
+from queries.system import residue_of
+
+_LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
+_MARGIN = 0.7
+_FINEST = 1e-14  # one run of an iteration cannot shrink a residue by more
+
+
+def typical_work(job: Job) -> float:
+    """About what a solve to a few digits costs, in the units of `Front.work`."""
+    return job.sweep * 3 / math.sqrt(job.system.alpha)
+
+
+def solve(job: Job, prove: Prover, guess: Array | None = None) -> tuple[Approximation, Proof]:
+    """`guess` is a dense v to start from."""
+    if guess is None:
+        found, proof = _push_locally(job, prove)
+        if proof.shortfall <= 1:
+            return found, proof
+        guess = np.zeros(job.n)
+        guess[found.nodes] = found.values
+    return _iterate(job, prove, guess)
+
+
+def _push_locally(job: Job, prove: Prover) -> tuple[Approximation, Proof]:
+    front = job.front
+    gauge = Gauge.DEGREE if job.divisors is None else Gauge.STRENGTH
+    most_work = job.sweep / math.sqrt(job.system.alpha)
+    job.restart()
+    work, check_below = 2.0**12, math.inf
+    while True:
+        if front.count <= job.n // _LOCAL_SHARE:
+            front.push(gauge, work, job.cancel, sweeps=False)
+        totals = front.totals()
+        done = front.count > job.n // _LOCAL_SHARE or work > most_work or front.threshold == 0
+        if done or totals.residue <= check_below:
+            found = Approximation(front.nodes.copy(), front.values(), totals.residue, totals.peak)
+            proof = prove(found)
+            if done or proof.shortfall <= 1:
+                return found, proof
+            check_below = totals.residue / min(proof.shortfall, 1e3) * 2
+        work *= 1.5
+
+
+def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proof]:
+    system, graph, start = job.system, job.index.graph, job.dense_start()
+    fast = krylov.bicgstab if graph.directed else krylov.conjugate_gradients
+    work = np.empty((7 if graph.directed else 4, job.n))
+    work[0] = 1 / (system.strength - (1 - system.alpha) * graph.loop[: job.n])
+
+    def examine(shares: Array) -> tuple[Array, Approximation, Proof]:
+        residue = residue_of(system, start, shares)
+        sizes = np.abs(residue)
+        # Raising a negative value to 0 only brings it nearer the truth.
+        values = np.maximum(shares, 0) * system.strength
+        peak = float((sizes / system.strength).max())
+        found = Approximation(slice(job.n), values, float(sizes.sum()), peak)
+        return residue, found, prove(found)
+
+    shares = guess / system.strength
+    residue, found, proof = examine(shares)
+    sweeps = 50 + int(40 / math.sqrt(system.alpha))
+    iteration, most = fast, sweeps
+    while proof.shortfall > 1:
+        trial, work[1] = shares.copy(), residue
+        factor = max(min(_MARGIN / proof.shortfall, 0.25), _FINEST)
+        iteration(system, trial, work, factor, most, job.cancel.flag)
+        job.cancel.check()
+        with np.errstate(invalid="ignore", over="ignore"):
+            outcome = examine(trial)
+        gain = min(
+            outcome[1].residue / (found.residue or 1), outcome[2].shortfall / proof.shortfall
+        )
+        if gain < 1 or outcome[2].shortfall <= 1:
+            shares, (residue, found, proof) = trial, outcome
+        if gain < 0.9:
+            iteration, most = fast, sweeps
+        elif iteration is fast and not _only_rounding(prove, found, proof):
+            iteration, most = krylov.gauss_seidel, sweeps + int(2 / system.alpha)
+        else:
+            break
+    return found, proof
+
+
+def _only_rounding(prove: Prover, found: Approximation, proof: Proof) -> bool:
+    return proof.shortfall < 2 * prove(found._replace(residue=0.0, peak=0.0)).shortfall

@@ -1,0 +1,66 @@
+"""The linear system behind every query, in one form for both directions:
+
+    v = α·b + (1−α)·M v,    (M v)(t) = Σ over arcs u→t of weight · v(u) / strength(u)
+
+From sources, b is the seed distribution and v the leaking vector x. To a target t, the arcs are
+reversed, b = strength(t)·e_t, and x(u, t) = v(u) / strength(u). Any approximation v̂ has a
+*residue* r = b − (v̂ − (1−α)·M v̂)/α, and its error is the solution for b = r.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.graph import Graph
+from indexer.kernel import Array, inline, kernel
+from indexer.rows import Rows, slots
+
+
+class System(NamedTuple):
+    alpha: float
+    scatter: Rows  # the arcs that leave a node
+    gather: Rows  # the arcs that enter it
+    strength: Array  # float64 [n]
+
+
+def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
+    sides = (graph.into, graph.out) if backward else (graph.out, graph.into)
+    return System(float(alpha), *sides, graph.strength[: graph.n])
+
+
+@inline
+def row_sum(rows: Rows, node: int, values: Array) -> float:
+    """Σ weight · values over a row. Four partial sums keep the additions from queueing."""
+    slot = np.uint64(rows.span[node, 0])
+    end = slot + np.uint64(rows.span[node, 1])
+    neighbour, one, two = rows.neighbour, np.uint64(1), np.uint64(2)
+    a = b = c = d = 0.0
+    if len(rows.weight):
+        for arc in slots(rows, node):
+            a += rows.weight[arc] * values[neighbour[arc]]
+        return a
+    while slot + two + one < end:
+        a += values[neighbour[slot]]
+        b += values[neighbour[slot + one]]
+        c += values[neighbour[slot + two]]
+        d += values[neighbour[slot + two + one]]
+        slot += two + two
+    while slot < end:
+        a += values[neighbour[slot]]
+        slot += one
+    return (a + b) + (c + d)
+
+
+@kernel
+def _residue(system: System, start: Array, shares: Array, residue: Array) -> None:
+    alpha, _, gather, strength = system
+    for node in range(len(strength)):
+        arriving = (1 - alpha) * row_sum(gather, node, shares)
+        residue[node] = start[node] + (arriving - strength[node] * shares[node]) / alpha
+
+
+def residue_of(system: System, start: Array, shares: Array) -> Array:
+    """The residue of v̂ = strength · shares, for a dense b = `start`."""
+    residue = np.empty(len(start))
+    _residue(system, start, shares, residue)
+    return residue

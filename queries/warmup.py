@@ -1,0 +1,28 @@
+"""Compiles every kernel, or loads it from the cache, by using it on tiny graphs."""
+
+import numpy as np
+
+from indexer import arrays
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from queries import krylov
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.system import system_of
+
+
+def compile_kernels() -> None:
+    for directed in (True, False):
+        sources, targets = np.array([0, 1, 2, 2]), np.array([1, 2, 0, 3])
+        edges = EdgeList(NodeIds(np.arange(4)), sources, targets, None, directed)
+        index = Index.build(edges, IndexSettings(forests=4), threads=1)
+        engine = Engine(index)
+        for method in ("solver", "stackindex", "fora+"):
+            engine.from_seeds(Seeds.single(0), Options(method=method), Trim(k=2))
+        engine.to_target(0, Options(method="stackindex"), Trim(k=2))
+        index.apply(index.plan([[0, 1]], [[0, 2, 2.0]]))
+        index.walks.sweep()
+        arrays.capture(index)
+    system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
+    krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
