@@ -42,6 +42,8 @@ def polish(job: Job, sample: Sample, times: int) -> Sample:
     block, grain = np.zeros((job.n, sample.values.shape[1])), np.zeros(job.n)
     block[sample.nodes] = sample.values
     iterate(job, block, times)
-    if block.shape[1] == 1:
-        grain[sample.nodes] = sample.grain * (1 - job.system.alpha) ** times
+    grain[sample.nodes] = sample.grain * (1 - job.system.alpha) ** times
+    if block.shape[1] > 1:
+        # Iterating spreads each sample over many nodes, so the estimates now show nearly all error.
+        grain = np.minimum(grain, np.abs(block[:, 0]) / 200)
     return Sample(job.all_nodes(), block, block.sum(axis=0), grain)

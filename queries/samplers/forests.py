@@ -7,6 +7,7 @@
 - Degree estimator, for undirected graphs: a tree's residue is shared among its nodes by degree.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -185,7 +186,10 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
     if count == 1:
         grain = np.abs(values[:, 0])
     elif estimator is by_degree:
-        grain = np.abs(values[:, 0]) / (32 * count * sets)
+        # At small α, no forest may show the rare event that a node keeps its own residue.
+        own = np.abs(job.front.mass.residue[nodes] - values[:, 0])
+        grain = own * (2 * alpha * math.exp(-alpha * count * sets))
+        grain += np.abs(values[:, 0]) / (32 * count * sets)
     else:
         # One more tree with a typical residue could have come to this node.
         residue = job.front.mass.residue[job.front.nodes]

@@ -1,0 +1,1 @@
+"""`python -m benchmarks DATA` measures everything and rewrites docs/benchmarks.md."""
