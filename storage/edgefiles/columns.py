@@ -163,21 +163,31 @@ class _Table:
                 self._only(sources, "source") if source is None else source,
                 self._only(targets, "target") if target is None else target,
             )
-        if sources:  # one end was named against the header, so the other is what remains
-            free = [place for place in sources + targets if place not in given]
-        else:
-            free = [p for p in self.filled if p not in given and not is_known(self.names[p])]
+        # Where one end was named against the header, the other is what remains.
+        weights = _find(self.names, _WEIGHTS[0])
+        free = [
+            place for place in sources + targets or self.filled if place not in (*given, *weights)
+        ]
         needed = (source is None) + (target is None)
         if len(free) < needed:
             raise InvalidInput(f"an edge needs a source and a target, but {self.listing()}")
-        spare = free[needed:]
-        timed = len(spare) == 2 and (settled or looks_like_time(self.sample[spare[1]]))
-        if len(spare) > 1 and not timed:
+        if not self._ends_come_first(free[:needed], free[needed:], settled):
             raise InvalidInput(
                 f"{self.listing()}: name the two ends with --source-column and --target-column"
             )
         source = free.pop(0) if source is None else source
         return source, free[0] if target is None else target
+
+    def _ends_come_first(self, ends: list[int], spare: list[int], settled: bool) -> bool:
+        """Whether the columns that follow look like a weight and a time, not like an end."""
+        if self.headed and spare:
+            if _NEVER_WEIGHT.fullmatch(_key(self.names[ends[0]])):
+                return False
+            spare = [place for place in spare if not is_known(self.names[place])]
+            return len(spare) < 2 and all(map(self.is_numeric, spare))
+        return len(spare) < 2 or (
+            len(spare) == 2 and (settled or looks_like_time(self.sample[spare[1]]))
+        )
 
     def weight(self, others: list[int], notes: list[str]) -> int | None:
         for pattern in _WEIGHTS:

@@ -31,7 +31,7 @@ def text_blocks(
 ) -> Iterator[Block]:
     encoding = _marked(head) or encoding
     if encoding is not None:
-        report.format.append(codecs.lookup(encoding).name.upper())
+        report.encoding = codecs.lookup(encoding).name.upper()
         yield from _lines(_transcode(raw, encoding))
         return
     page, unicode_seen = None, False
@@ -48,7 +48,7 @@ def text_blocks(
             except UnicodeDecodeError as error:
                 raise _undecodable(line + data.count(b"\n", 0, error.start), page) from None
         yield Block(line, data)
-    report.format.append((page or "utf-8").upper())
+    report.encoding = (page or "utf-8").upper()
 
 
 def _marked(head: bytes) -> str | None:
@@ -122,8 +122,10 @@ def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport
         raise _undecodable(line, "utf-8")
     sample, page = b"\n".join(rows), "cp1252"
     if len(_NOT_WESTERN.findall(sample.decode(page, "replace"))) > len(rows) // 20:
-        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-        if best is None or best.coherence < 0.5 or len(set(sample)) < 40:
+        fits = from_bytes(sample, cp_isolation=_CODE_PAGES)
+        best = fits.best()
+        sure = best is not None and (len(fits) == 1 or best.coherence >= 0.5)
+        if best is None or not sure or len(set(sample)) < 24:  # a few words fit any code page
             raise InvalidInput(
                 f"line {line} is not UTF-8, and its code page is unclear: name it with --encoding, "
                 "such as cp1250, cp1251, cp1252, cp932 or gbk"

@@ -8,8 +8,12 @@ import re
 import unicodedata
 from urllib.parse import quote, unquote
 
-MARKER = "# stackppr export: an id after ' is percent-encoded; a row with no target is a lone node"
-_AWKWARD = re.compile(r"""^(?:[-=+@'"#%`\s\ufeff＝＋－＠]|//|source$)|\s$|[\0-\x1f\x7f-\x9f]""")
+MARKER = (
+    "# stackppr export: an id after ' is percent-encoded and a row with no target is a lone node"
+)
+_AWKWARD = re.compile(
+    r"""^(?:[-=+@'"#%`\s\ufeff＝＋－＠]|//|(?:source|target)$)|\s$|[\0-\x1f\x7f-\x9f]"""
+)
 _UNSAFE = re.compile(r"""[%"\0-\x1f\x7f-\x9f]|\s$""")
 
 

@@ -70,6 +70,7 @@ class ReadReport:
     """How a file was read. Text from the file is quoted, so it is safe to print."""
 
     format: list[str] = field(default_factory=list)
+    encoding: str = ""
     columns: str = ""
     notes: list[str] = field(default_factory=list)
     nodes: int = 0
@@ -93,7 +94,7 @@ class ReadReport:
         if self.zero_weights:
             rows += f", {self.zero_weights:,} of weight 0 (no edge)"
         return [
-            f"Format: {', '.join(self.format)}",
+            f"Format: {', '.join(filter(None, [*self.format, self.encoding]))}",
             *([f"Columns: {self.columns}"] if self.columns else []),
             f"Read: {rows}",
             f"Graph: {counted(self.nodes, 'node')}, {counted(self.edges, 'edge')}; "

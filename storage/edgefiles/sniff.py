@@ -64,19 +64,25 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
     if options.header is False:
         return None
     width, _ = usual_width([row.cells for row in rows])
+    above = [row for row in comments if row.line < rows[0].line][-1:]
+    if not options.header and not _numeric_columns(rows[0], rows[1:]):
+        for row in above:  # as in SNAP's files: "# FromNodeId  ToNodeId"
+            if width in (1, len(row.cells)) and columns.names_ends(row.cells, options):
+                return Header(row, named=True)
     for place, row in enumerate(rows[:_TITLE_ROWS]):
         if columns.names_ends(row.cells, options) and _is_header(rows, place, options):
             return Header(row, named=True)
     if options.header:
         return Header(next((row for row in rows if len(row.cells) >= width), rows[0]), named=True)
-    for row in reversed(comments):
-        if row.line < rows[0].line and len(row.cells) == width:
-            return Header(row, named=True) if columns.names_ends(row.cells, options) else None
     for place, row in enumerate(rows[:_TITLE_ROWS]):
         if any(map(is_number, row.cells[:1])):
             break
         if len(row.cells) == width and _tops_numbers(row, rows[place + 1 :]):
             return Header(row, named=False) if _are_titles(rows, place) else None
+    met = {cell for row in rows[1:] for cell in row.cells}
+    words = not any(is_number(cell) or cell in met for cell in rows[0].cells)
+    if words and len(rows[0].cells) == width and _numeric_columns(rows[0], rows[1:]):
+        raise header_or_edge(rows[0])
     return None
 
 
@@ -94,18 +100,20 @@ def stem(name: str) -> str:
 
 def _is_header(rows: list[Row], place: int, options: ReadOptions) -> bool:
     """Well-known names may still be ids, as in a graph of words or one with `node1` in it."""
-    row, below = rows[place], [other.cells for other in rows[place + 1 :]]
-    if options.header or _numeric_columns(row, rows[place + 1 :]):
-        return place == 0 or options.header or _check_titles(rows, place)
-    ids = {stem(cell) for cells in below if cells != row.cells for cell in cells[:2]}
-    recurring = [cell for cell in row.cells[:2] if stem(cell) in ids]
-    if any(map(is_number, row.cells)) or any(stem(cell) != cell for cell in recurring):
+    row = rows[place]
+    if options.header:
+        return True
+    if any(map(columns.is_name, options.columns)) or _numeric_columns(row, rows[place + 1 :]):
+        return _check_titles(rows, place)
+    ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[:2]}
+    ends, kinds = row.cells[:2], set(map(stem, ids))
+    if any(map(is_number, row.cells)) or any(cell in ids and stem(cell) != cell for cell in ends):
         return False
-    if not _are_titles(rows, place):
-        return not recurring and _check_titles(rows, place)
-    if recurring and not any(map(columns.is_name, options.columns)):
+    if not any(stem(cell) in kinds for cell in ends):
+        return _check_titles(rows, place)
+    if _are_titles(rows, place):
         raise header_or_edge(row)
-    return True
+    return False
 
 
 def _are_titles(rows: list[Row], place: int) -> bool:

@@ -21,6 +21,7 @@ from storage.edgefiles.sniff import SAMPLE_ROWS, Row
 from storage.edgefiles.weights import WeightParser, is_number
 
 _MARKS = ("#", "%", "//", "```")
+_HEAD_BYTES = 2**16
 _ATTRIBUTES = r"^\s*(\S+\s+\S+)\s+\{"  # NetworkX writes: a b {'weight': 2}
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*sym\b|#\s*undirected graph\b)")  # KONECT; SNAP
 
@@ -36,6 +37,8 @@ def read_text(blocks: Iterator[Block], options: ReadOptions, report: ReadReport)
     rows = (line for line in lines if line.strip(",;\t ") and not line.startswith(marks))
     sample = [line[:2000] for line in islice(rows, 200)]
     attributes = bool(sample) and all(re.match(_ATTRIBUTES, line) for line in sample)
+    if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
+        separator = separator or "\t"
     separator = separator or (WHITESPACE if attributes else sniff.delimiter(sample, options))
     dialect = Dialect(separator, marks)
     pieces = records(chain([first], blocks), dialect)
@@ -68,13 +71,19 @@ class _TextReader:
 
     def read(self, pieces: Iterator[tuple[Records, Records]]) -> EdgeList:
         rows, comments = next(pieces)
-        self._survey(rows, comments)
+        remarks = comments.head(SAMPLE_ROWS)
+        self.exported = any(text.startswith(escapes.MARKER) for _, text in remarks)
+        self.undirected = any(_UNDIRECTED.match(text) for _, text in remarks[:5])
+        if self.exported and all(text.startswith("source,target") for _, text in rows.head(2)):
+            self.report.format.append("an export of an empty graph")
+            return EdgeList(directed=self.options.is_directed(self.undirected))
+        self._survey(rows, remarks)
         parser = WeightParser(self.options.decimal, self.dialect.delimiter == ";")
         collector = Collector(self.columns, self.options, parser, Numbering())
         rows = rows.where(rows.lines > (self.header.row.line if self.header else 0))
         skipped, doubt = 0, None
-        for piece, remarks in chain([(rows, comments)], pieces):
-            skipped, doubt = skipped + len(remarks), doubt or self._edge_among(remarks)
+        for piece, dropped in chain([(rows, comments)], pieces):
+            skipped, doubt = skipped + len(dropped), doubt or self._edge_among(dropped)
             self._add(piece, collector)
         edges = collector.finish(
             self.undirected, escapes.unescape if self.exported else escapes.compose
@@ -89,13 +98,10 @@ class _TextReader:
             self.report.format.append(counted(skipped, "comment line"))
         return edges
 
-    def _survey(self, rows: Records, comments: Records) -> None:
+    def _survey(self, rows: Records, remarks: list[tuple[int, str]]) -> None:
         """Settle the header and the columns from the start of the file."""
         split, options = self.dialect.split, self.options
         sample = [Row(line, split(text)) for line, text in rows.head(SAMPLE_ROWS)]
-        remarks = comments.head(SAMPLE_ROWS)
-        self.exported = any(text.lstrip('"').startswith(escapes.MARKER) for _, text in remarks)
-        self.undirected = any(_UNDIRECTED.match(text) for _, text in remarks[:5])
         if not sample:
             raise InvalidInput(
                 "the file has no edges, only comments or empty rows"
@@ -131,8 +137,8 @@ class _TextReader:
         self.report.format.append(
             f"header on line {self.header.row.line}" if self.header else "no header"
         )
-        if titles := len(sample) - len(data) - 1 if self.header else 0:
-            self.report.format += [counted(titles, "title line")] * (titles > 0)
+        if (titles := len(sample) - len(data) - 1) > 0:
+            self.report.format.append(counted(titles, "title line"))
 
     def _measure(self, names: list[str] | None, data: list[Row]) -> None:
         """How many cells a row has. Without a header, rows may leave their last ones empty."""
@@ -217,4 +223,6 @@ def _stands_alone(edges: EdgeList) -> bool:
         return names == ["0", "1"] and not any(map(is_number, others))
     if all(len(name) == 1 for name in names + others):
         return False
+    if len(edges.sources) > 10 and [name[-1] for name in names] == ["1", "2"]:
+        return len(set(others)) < len(others)
     return not {sniff.stem(name) for name in names} & {sniff.stem(name) for name in others}

@@ -38,11 +38,11 @@ def looks_like_time(values: list[str]) -> bool:
         return False
     if not len(numbers) or not np.isfinite(numbers).all():
         return False
-    whole, middle = (numbers == numbers.round()).all(), np.median(numbers)
+    whole, (low, high) = (numbers == numbers.round()).all(), np.quantile(numbers, [0.1, 0.9])
     years = numbers.min() >= 1800 and numbers.max() <= 2100
     days = numbers.min() >= 18000101 and numbers.max() <= 21001231
     clock = (numbers[1:] >= numbers[:-1]).all() and len(np.unique(numbers)) > 50
-    unix = any(1e8 <= middle / unit <= 5e9 for unit in (1, 1e3, 1e4, 1e6, 1e9))
+    unix = any(1e8 * unit <= low and high <= 5e9 * unit for unit in (1, 1e3, 1e4, 1e6, 1e9))
     return bool(unix or (whole and (years or days or clock)))
 
 
