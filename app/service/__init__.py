@@ -1,0 +1,21 @@
+"""Graphs in memory, kept in step with the data directory. Every call blocks, and is thread-safe."""
+
+from app.service.config import ServiceConfig
+from app.service.graph import GraphInfo, LiveGraph
+from app.service.jobs import Job
+from app.service.offline import Installed, check_install, install_graph, open_graph
+from app.service.service import Service
+from app.service.serving import View
+
+__all__ = [
+    "GraphInfo",
+    "Installed",
+    "Job",
+    "LiveGraph",
+    "Service",
+    "ServiceConfig",
+    "View",
+    "check_install",
+    "install_graph",
+    "open_graph",
+]

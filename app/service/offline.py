@@ -1,0 +1,59 @@
+"""Reading and writing a data directory with no server."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+from indexer.errors import DamagedData
+from indexer.index import Index
+from storage.directory import DataDirectory, check_name
+from storage.snapshot import Capture, Draft
+from storage.state import GraphState
+from storage.store import GraphStore
+
+
+class Installed(NamedTuple):
+    version: int
+    disk_bytes: int
+    replaced: bool
+
+
+def open_graph(data_dir: Path | str, name: str, redis_url: str | None = None) -> tuple[Index, int]:
+    """A graph with every acknowledged update, and its version. Safe beside a running server."""
+    with closing(DataDirectory(data_dir, redis_url)) as directory:
+        try:
+            state = GraphStore(directory, name).read()
+        except DamagedData as error:
+            raise DamagedData(f"graph {name!r}: {error}") from None
+    return state.index, state.version
+
+
+def check_install(data_dir: Path | str, name: str) -> bool:
+    """Fail before a long build if `install_graph` would fail after it. True if the graph exists."""
+    check_name(name)
+    directory = DataDirectory(data_dir)
+    if directory.path.exists():
+        directory.claim(shared=True).close()
+    return name in directory.names()
+
+
+def install_graph(
+    data_dir: Path | str,
+    name: str,
+    source: Index | Callable[[Draft], None],
+    redis_url: str | None = None,
+) -> Installed:
+    """Create or replace a graph, whole or not at all. Running replicas take it over.
+
+    `source` is an index, or a function that fills a draft: see `storage.snapshot.Draft`.
+    """
+    with closing(DataDirectory(data_dir, redis_url)) as directory:
+        store = GraphStore(directory, name)
+        with directory.claim(shared=True), directory.draft() as draft:
+            if isinstance(source, Index):
+                draft.put(Capture.of(GraphState(source)))
+            else:
+                source(draft)
+            replaced = store.path.exists()
+            return Installed(store.install(draft).version, store.disk_bytes(), replaced)

@@ -1,0 +1,41 @@
+"""What can go wrong with stored graphs. `code` is part of the public interface."""
+
+from indexer.errors import DamagedData, StackpprError
+
+
+class UnknownGraph(StackpprError):
+    code = "unknown_graph"
+
+
+class Conflict(StackpprError):
+    """The request is sound, but something else is in its way."""
+
+    code = "conflict"
+
+
+class KeyReused(StackpprError):
+    code = "idempotency_key_reused"
+
+
+class DiskFull(StackpprError):
+    code = "disk_full"
+
+
+class Unavailable(StackpprError):
+    """Trying again later may work."""
+
+    code = "unavailable"
+
+
+class LogGap(DamagedData):
+    """The log lacks updates that were acknowledged."""
+
+    def __init__(self, first: int, last: int) -> None:
+        lost = f"update {first}" if first == last else f"updates {first} to {last}"
+        super().__init__(
+            f"the log lacks {lost}: restore it, or accept the loss with `stackppr recover`"
+        )
+
+
+class LogLost(Unavailable):
+    """The log has forgotten updates, but the reader has them all and may start a new log."""

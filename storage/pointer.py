@@ -1,0 +1,50 @@
+"""`current.json` names a graph's snapshot and log. Replacing it commits a change to either."""
+
+import json
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from indexer.errors import DamagedData
+from indexer.index import IndexSettings
+from storage.disk import sync_folder, write_file
+from storage.snapshot import FORMAT
+
+POINTER = "current.json"
+
+
+@dataclass(frozen=True)
+class Pointer:
+    snapshot: str  # the name of its folder
+    checksum: int  # of the snapshot's root zarr.json
+    version: int  # the snapshot's last update
+    settings: IndexSettings
+    log: str  # an id that is never used again: one id, one history
+    redis: str | None  # where the log is; None for SQLite
+
+    def write(self, folder: Path) -> None:
+        fields = {"format": FORMAT, **asdict(self)}
+        fields["crc32"] = _checksum(fields)
+        write_file(folder / POINTER, json.dumps(fields, indent=1).encode() + b"\n")
+        sync_folder(folder)
+
+    @classmethod
+    def parse(cls, content: bytes) -> "Pointer":
+        try:
+            fields = json.loads(content)
+            if fields["format"] > FORMAT:
+                raise DamagedData(
+                    f"it is stored in format {fields['format']}, "
+                    f"and this release reads up to format {FORMAT}: upgrade stackppr"
+                )
+            if fields.pop("crc32") == _checksum(fields):
+                del fields["format"]
+                return cls(**fields | {"settings": IndexSettings(**fields["settings"])})
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise DamagedData(f"{POINTER} is damaged")
+
+
+def _checksum(fields: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(fields, sort_keys=True, separators=(",", ":")).encode())

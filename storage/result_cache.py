@@ -1,0 +1,82 @@
+"""Answers that replicas share through Redis. A key names its version, so nothing is ever stale.
+
+The cache does its own accounting, and keeps well below Redis' `maxmemory`: Redis never has to evict
+anything for it. Losing or skipping an entry is always harmless, so no failure reaches a query.
+"""
+
+import hashlib
+import queue
+import threading
+from contextlib import suppress
+
+from storage.errors import Unavailable
+from storage.redis_link import RedisLink
+
+_KEYS = [f"stackppr:{{cache}}:{part}" for part in ("answers", "order", "bytes")]
+_OVERHEAD = 200  # bytes that Redis spends on an entry beside its value
+_MAX_ANSWER = 2**20
+_SHARE_OF_REDIS = 0.5  # nothing is added once Redis is this full
+
+# Arguments: key, value, budget, overhead. The oldest answers go first.
+_PUT = """
+if redis.call('EXISTS', KEYS[1], KEYS[2], KEYS[3]) < 3 then redis.call('UNLINK', unpack(KEYS)) end
+if redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2]) == 0 then return end
+redis.call('RPUSH', KEYS[2], ARGV[1])
+local used = redis.call('INCRBY', KEYS[3], #ARGV[2] + ARGV[4])
+while used > tonumber(ARGV[3]) do
+    local oldest = redis.call('LPOP', KEYS[2])
+    if not oldest then break end
+    used = redis.call('DECRBY', KEYS[3], redis.call('HSTRLEN', KEYS[1], oldest) + ARGV[4])
+    redis.call('HDEL', KEYS[1], oldest)
+end
+"""
+
+
+def clear(link: RedisLink) -> None:
+    """Give the cache's memory back at once."""
+    with link.client() as client:
+        client.delete(*_KEYS)
+
+
+class ResultCache:
+    def __init__(self, url: str, budget: int) -> None:
+        self.hits = self.misses = 0
+        self._link = RedisLink(url, timeout=0.1, retries=0)
+        self._budget = budget
+        # A durable Redis syncs every write, so answers are stored off the query's path.
+        self._waiting: queue.Queue[tuple[bytes, bytes] | None] = queue.Queue(64)
+        self._thread = threading.Thread(target=self._store, name="result-cache", daemon=True)
+        self._thread.start()
+
+    def get(self, key: str) -> bytes | None:
+        """`key` has to hold the view's identity and the whole query."""
+        answer: bytes | None = None
+        with suppress(Unavailable), self._link.client() as client:
+            answer = client.hget(_KEYS[0], _digest(key))
+        self.hits += answer is not None
+        self.misses += answer is None
+        return answer
+
+    def put(self, key: str, answer: bytes) -> None:
+        if len(answer) <= min(_MAX_ANSWER, self._budget // 8):
+            with suppress(queue.Full):
+                self._waiting.put_nowait((_digest(key), answer))
+
+    def close(self) -> None:
+        self._waiting.put(None)
+        self._thread.join()
+        self._link.close()
+
+    def _store(self) -> None:
+        while item := self._waiting.get():
+            with suppress(Unavailable), self._link.client() as client:
+                memory = client.info("memory")
+                budget = self._budget
+                if limit := memory.get("maxmemory"):
+                    others = memory["used_memory"] - int(client.get(_KEYS[2]) or 0)
+                    budget = min(budget, int(limit * _SHARE_OF_REDIS) - others)
+                client.eval(_PUT, len(_KEYS), *_KEYS, *item, budget, _OVERHEAD)
+
+
+def _digest(key: str) -> bytes:
+    return hashlib.blake2b(key.encode(), digest_size=20).digest()

@@ -1,0 +1,116 @@
+"""A snapshot: one version of an index as a zarr group. docs/storage.md gives the format."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from indexer import arrays
+from indexer.index import IndexSettings
+from indexer.kernel import Array
+from indexer.nodes import NodeIds
+from storage import chunks
+from storage.chunks import Checksums
+from storage.disk import PARTIAL, sync_folder, writing
+from storage.receipts import Receipts
+from storage.state import GraphState
+
+FORMAT = 1
+
+_INTEGER_IDS, _TEXT_IDS, _RECEIPTS = "nodes/ids", "nodes/json", "updates/receipts"
+_REQUIRED = set(arrays.DTYPES) - {"graph/weights"}
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A copy of a state, which later updates leave alone."""
+
+    ids: Array
+    directed: bool
+    settings: IndexSettings
+    arrays: dict[str, Array]
+
+    @classmethod
+    def of(cls, state: GraphState) -> "Capture":
+        index = state.index
+        copies = arrays.capture(index) | {_RECEIPTS: state.receipts.packed()}
+        # Ids are only ever appended, so a view of them is as good as a copy.
+        return cls(index.ids.array, index.graph.directed, index.settings, copies)
+
+
+class Draft:
+    """A snapshot being written. Nothing reads it until a graph's pointer names it.
+
+    Call `describe`, then give every array of `indexer.arrays.DTYPES`: whole with `write`, or from
+    other processes with `storage.chunks.write_part` into `folder`, passing their results to `add`.
+    """
+
+    settings: IndexSettings
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.checksums: Checksums = {}
+        self._attributes: dict[str, Any] = {}
+
+    def describe(self, ids: Array, directed: bool, settings: IndexSettings) -> None:
+        self.settings = settings
+        self._attributes = {"nodes": len(ids), "directed": directed, **asdict(settings)}
+        if ids.dtype == object:
+            self.write({_TEXT_IDS: np.frombuffer(json.dumps(ids.tolist()).encode(), np.uint8)})
+        else:
+            self.write({_INTEGER_IDS: ids})
+
+    def write(self, named: Mapping[str, Array]) -> None:
+        for name, values in named.items():
+            stored = np.asarray(values, arrays.DTYPES.get(name))
+            self.add(chunks.write_array(self.folder, name, stored))
+
+    def add(self, checksums: Checksums) -> None:
+        self.checksums |= checksums
+
+    def put(self, capture: Capture) -> None:
+        self.describe(capture.ids, capture.directed, capture.settings)
+        self.write(capture.arrays)
+
+    def check(self) -> None:
+        """Make sure of the arrays, which is the slow part of finishing."""
+        names = _array_names(self.checksums)
+        for name in sorted(names | _REQUIRED):
+            chunks.check_complete(self.folder, name, self.checksums)
+        with writing("the snapshot"):
+            for abandoned in self.folder.rglob(f"*{PARTIAL}"):
+                abandoned.unlink(missing_ok=True)
+            groups = {name.split("/")[0] for name in names}
+            for group in groups:
+                chunks.write_group(self.folder, group, {})
+            for name in (*names, *groups):
+                sync_folder(self.folder / name)
+
+    def finish(self, version: int) -> int:
+        """After `check`. Returns the checksum that vouches for the whole snapshot."""
+        attributes = {"format": FORMAT, "version": version, **self._attributes}
+        attributes["checksums"] = dict(sorted(self.checksums.items()))
+        root = chunks.write_group(self.folder, "", attributes)
+        with writing("the snapshot"):
+            sync_folder(self.folder)
+        return root[chunks.METADATA]
+
+
+def read(folder: Path, checksum: int) -> GraphState:
+    attributes = json.loads(chunks.read_file(folder, chunks.METADATA, checksum))["attributes"]
+    checksums = attributes["checksums"]
+    named = {name: chunks.read_array(folder, name, checksums) for name in _array_names(checksums)}
+    if _TEXT_IDS in named:
+        ids = NodeIds(json.loads(named[_TEXT_IDS].tobytes()))
+    else:
+        ids = NodeIds(named[_INTEGER_IDS])
+    settings = IndexSettings(attributes["forests"], attributes["meta_alpha"], attributes["seed"])
+    index = arrays.restore(named, ids, attributes["directed"], settings)
+    return GraphState(index, attributes["version"], Receipts(named.get(_RECEIPTS)))
+
+
+def _array_names(checksums: Checksums) -> set[str]:
+    return {key.rpartition("/")[0] for key in checksums}

@@ -1,0 +1,36 @@
+"""A graph in memory: a snapshot with some of the log applied to it."""
+
+from dataclasses import dataclass, field
+
+from indexer.index import Index
+from indexer.updates import Update
+from storage.log import Entry, Log
+from storage.receipts import Receipt, Receipts
+
+
+@dataclass
+class GraphState:
+    index: Index
+    version: int = 0
+    receipts: Receipts = field(default_factory=Receipts)
+
+    def receipt(self, entry: Entry) -> Receipt | None:
+        """The first answer, if this entry is a retry."""
+        return self.receipts.find(entry.key, entry.digest) if entry.key else None
+
+    def plan(self, entry: Entry) -> Update:
+        return self.index.plan(entry.delete, entry.insert)
+
+    def apply(self, entry: Entry, update: Update) -> Receipt:
+        self.index.apply(update)
+        self.version += 1
+        receipt = Receipt(self.version, update.counts)
+        if entry.key:
+            self.receipts.add(entry.key, entry.digest, receipt)
+        return receipt
+
+    def replay(self, log: Log) -> None:
+        """Catch up with the log, while nobody reads the index."""
+        for row in log.rows(self.version):
+            entry = Entry.decode(*row)
+            self.apply(entry, self.plan(entry))
