@@ -50,7 +50,7 @@ def write_part(
     )
     if values.size:
         array[tuple(map(slice, start, stop))] = values
-    return _save(folder, {f"{name}/{key}": content.to_bytes() for key, content in files.items()})
+    return save(folder, {f"{name}/{key}": content.to_bytes() for key, content in files.items()})
 
 
 def write_array(folder: Path, name: str, values: Array) -> Checksums:
@@ -60,10 +60,10 @@ def write_array(folder: Path, name: str, values: Array) -> Checksums:
 def write_group(folder: Path, name: str, attributes: dict[str, Any]) -> Checksums:
     """`name` is empty for the root."""
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return _save(folder, {str(Path(name, METADATA)): json.dumps(metadata, indent=1).encode()})
+    return save(folder, {str(Path(name, METADATA)): json.dumps(metadata, indent=1).encode()})
 
 
-def _save(folder: Path, files: dict[str, bytes]) -> Checksums:
+def save(folder: Path, files: dict[str, bytes]) -> Checksums:
     with writing("the snapshot"):
         for key, content in files.items():
             (folder / key).parent.mkdir(parents=True, exist_ok=True)

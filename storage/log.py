@@ -4,13 +4,14 @@ import json
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 from indexer.errors import DamagedData
 from indexer.updates import Edges
 from storage.disk import fresh_id
-from storage.errors import LogGap
+from storage.errors import LogGap, LogLost
 from storage.receipts import digest
 
 BATCH = 256  # entries in one read
@@ -87,6 +88,12 @@ class Log(ABC):
     @abstractmethod
     def _read(self, after: int) -> tuple[list[Row], int]:
         """Up to BATCH entries that are later than `after`, and the head at the same moment."""
+
+    def entries(self, after: int) -> list[bytes]:
+        """All that follows a snapshot of version `after`, still encoded."""
+        with suppress(LogLost):  # the snapshot holds whatever the log held
+            return [encoded for _, encoded in self.rows(after)]
+        return []
 
     def rows(self, after: int) -> Iterator[Row]:
         """Every entry from `after` + 1 to the end. One that is missing is never skipped."""

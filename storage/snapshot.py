@@ -57,7 +57,7 @@ class Draft:
 
     def describe(self, ids: Array, directed: bool, settings: IndexSettings) -> None:
         self.settings = settings
-        self._attributes = {"nodes": len(ids), "directed": directed, **asdict(settings)}
+        self._attributes = {"nodes": len(ids), "directed": directed}
         if ids.dtype == object:
             self.write({_TEXT_IDS: np.frombuffer(json.dumps(ids.tolist()).encode(), np.uint8)})
         else:
@@ -74,6 +74,14 @@ class Draft:
     def put(self, capture: Capture) -> None:
         self.describe(capture.ids, capture.directed, capture.settings)
         self.write(capture.arrays)
+
+    def copy(self, folder: Path, checksum: int) -> None:
+        """Take another snapshot's files as they are, checking each."""
+        attributes = _root_attributes(folder, checksum)
+        self.settings = _settings(attributes)
+        self._attributes = {key: attributes[key] for key in ("nodes", "directed")}
+        for key, expected in attributes["checksums"].items():
+            self.add(chunks.save(self.folder, {key: chunks.read_file(folder, key, expected)}))
 
     def check(self) -> None:
         """Make sure of the arrays, which is the slow part of finishing."""
@@ -92,6 +100,7 @@ class Draft:
     def finish(self, version: int) -> int:
         """After `check`. Returns the checksum that vouches for the whole snapshot."""
         attributes = {"format": FORMAT, "version": version, **self._attributes}
+        attributes |= asdict(self.settings)
         attributes["checksums"] = dict(sorted(self.checksums.items()))
         root = chunks.write_group(self.folder, "", attributes)
         with writing("the snapshot"):
@@ -100,16 +109,23 @@ class Draft:
 
 
 def read(folder: Path, checksum: int) -> GraphState:
-    attributes = json.loads(chunks.read_file(folder, chunks.METADATA, checksum))["attributes"]
+    attributes = _root_attributes(folder, checksum)
     checksums = attributes["checksums"]
     named = {name: chunks.read_array(folder, name, checksums) for name in _array_names(checksums)}
     if _TEXT_IDS in named:
         ids = NodeIds(json.loads(named[_TEXT_IDS].tobytes()))
     else:
         ids = NodeIds(named[_INTEGER_IDS])
-    settings = IndexSettings(attributes["forests"], attributes["meta_alpha"], attributes["seed"])
-    index = arrays.restore(named, ids, attributes["directed"], settings)
+    index = arrays.restore(named, ids, attributes["directed"], _settings(attributes))
     return GraphState(index, attributes["version"], Receipts(named.get(_RECEIPTS)))
+
+
+def _root_attributes(folder: Path, checksum: int) -> dict[str, Any]:
+    return json.loads(chunks.read_file(folder, chunks.METADATA, checksum))["attributes"]
+
+
+def _settings(attributes: dict[str, Any]) -> IndexSettings:
+    return IndexSettings(attributes["forests"], attributes["meta_alpha"], attributes["seed"])
 
 
 def _array_names(checksums: Checksums) -> set[str]:

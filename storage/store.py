@@ -1,7 +1,7 @@
 """One graph on disk. Each change is prepared on the side and committed by a single rename."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from storage import snapshot
 from storage.directory import LOCK_WAIT, DataDirectory, check_name, empty
 from storage.disk import fresh_id, lock, sync_folder, writing
 from storage.errors import Conflict, LogLost, Unavailable
-from storage.log import Log, Row
+from storage.log import Log
 from storage.pointer import POINTER, Pointer
 from storage.redis_link import RedisLink
 from storage.redis_log import RedisLog, read_mark
@@ -91,15 +91,21 @@ class GraphStore:
             new = replace(self._place(draft, version, self.path), log=old.log)
             return self._commit(replace(new, redis=old.redis and (new.redis or old.redis)))
 
-    def install(self, draft: Draft, version: int = 0) -> Pointer:
-        """Create or replace the graph. Its version is above any that this name has had."""
+    def install(
+        self, draft: Draft, version: int = 0, entries: Sequence[bytes] = (), *, force: bool = False
+    ) -> int:
+        """Create or replace the graph, with `entries` in its log, and give its version.
+
+        That is above any version which the name has had, so no client's `min_version` is stranded.
+        `force` replaces a graph even though its log is out of reach.
+        """
         draft.check()
         with self._changing():
             if not self.path.exists():
-                return self._create(draft, version)
-            with self._retiring() as head:
+                return self._create(draft, version, entries).version + len(entries)
+            with self._retiring(force=force) as head:
                 new = self._place(draft, max(version, head + 1), self.path)
-                return self._commit(self._start_log(new))
+                return self._commit(self._start_log(new, entries)).version + len(entries)
 
     def restart_log(self, draft: Draft, version: int, log_id: str) -> None:
         """Go on from a snapshot of everything that log `log_id` held before Redis lost it."""
@@ -119,22 +125,10 @@ class GraphStore:
             old = self.pointer()
             if bool(old.redis) == to_redis:
                 return
-            rows: list[Row] = []
             with self._retiring(), closing(self.log(old)) as log:
-                with suppress(LogLost):
-                    rows.extend(log.rows(old.version))
+                entries = log.entries(old.version)
                 new = replace(old, log=fresh_id(), redis=self._address if to_redis else None)
-                self._commit(self._start_log(new, rows))
-
-    def abandon_log(self, rows: list[Row]) -> int:
-        """Keep `rows` and give up the rest of the log. Returns the last version that it had."""
-        with self._changing():
-            old = self.pointer()
-            head = self._known_version()
-            with suppress(StackpprError), closing(self.log(old)) as log:
-                head = max(head, log.fence())
-            self._commit(self._start_log(replace(old, log=fresh_id(), redis=None), rows))
-            return head
+                self._commit(self._start_log(new, entries))
 
     def delete(self) -> None:
         """The emptied folder stays in `deleted/`, where its name remembers the last version."""
@@ -167,10 +161,11 @@ class GraphStore:
             yield
 
     @contextmanager
-    def _retiring(self) -> Iterator[int]:
+    def _retiring(self, *, force: bool = False) -> Iterator[int]:
         """Stop the current log and give its last version; remove it once the block has run."""
         head, log = self._known_version(), None
-        with suppress(DamagedData):  # a damaged graph can still be replaced or deleted
+        # A damaged graph can still be replaced or deleted.
+        with suppress(StackpprError if force else DamagedData):
             log = self.log(self.pointer())
             with closing(log):
                 head = max(head, log.fence())
@@ -191,11 +186,11 @@ class GraphStore:
         remains = self.directory.deleted.glob(f"{self.name}@*")
         return max((int(path.name.rpartition("@")[2]) for path in remains), default=-1)
 
-    def _create(self, draft: Draft, version: int) -> Pointer:
+    def _create(self, draft: Draft, version: int, entries: Sequence[bytes]) -> Pointer:
         folder = draft.folder.with_name("graph")
         folder.mkdir()
         pointer = self._place(draft, max(version, self._last_deleted() + 1), folder)
-        self._start_log(pointer, folder=folder).write(folder)
+        self._start_log(pointer, entries, folder).write(folder)
         folder.rename(self.path)
         sync_folder(self.directory.graphs)
         for remains in self.directory.deleted.glob(f"{self.name}@*"):
@@ -209,11 +204,11 @@ class GraphStore:
         return Pointer(name, checksum, version, draft.settings, fresh_id(), self._address)
 
     def _start_log(
-        self, pointer: Pointer, rows: Iterable[Row] = (), folder: Path | None = None
+        self, pointer: Pointer, entries: Sequence[bytes] = (), folder: Path | None = None
     ) -> Pointer:
         with closing(self.log(pointer, folder)) as log:
             log.create(pointer.version)
-            for version, encoded in rows:
+            for version, encoded in enumerate(entries, pointer.version + 1):
                 if not log.append(version, encoded):
                     raise Unavailable(f"the new log did not take update {version}")
         return pointer

@@ -56,4 +56,4 @@ def install_graph(
             else:
                 source(draft)
             replaced = store.path.exists()
-            return Installed(store.install(draft).version, store.disk_bytes(), replaced)
+            return Installed(store.install(draft), store.disk_bytes(), replaced)

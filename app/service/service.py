@@ -100,7 +100,11 @@ class Service:
         self.directory.close()
 
     def __enter__(self) -> "Service":
-        self.open()
+        try:
+            self.open()
+        except BaseException:
+            self.close()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:

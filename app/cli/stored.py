@@ -1,0 +1,44 @@
+"""What the commands that look after a data directory have in common."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.cli import printable
+from indexer.errors import InvalidInput, StackpprError
+from storage.directory import DataDirectory
+from storage.store import GraphStore
+
+Data = Annotated[Path, typer.Option(envvar="STACKPPR_DATA", help="The data directory.")]
+Redis = Annotated[
+    str | None,
+    typer.Option(envvar="STACKPPR_REDIS", help="The replicas' Redis URL, if they have one."),
+]
+Graphs = Annotated[
+    list[str] | None, typer.Option("--graph", help="Only this graph. May be repeated.")
+]
+
+
+def chosen(directory: DataDirectory, names: list[str] | None) -> list[GraphStore]:
+    present = directory.names()
+    if not present:
+        raise InvalidInput(f"{directory.path} holds no graphs")
+    for name in names or ():
+        if name not in present:
+            raise directory.unknown(name)
+    return [GraphStore(directory, name) for name in names or present]
+
+
+def each(stores: list[GraphStore], work: Callable[[GraphStore], str]) -> None:
+    """Print a line for every graph. One failure does not stop the rest, but the command fails."""
+    failed = 0
+    for store in stores:
+        try:
+            outcome = work(store)
+        except StackpprError as error:
+            outcome, failed = f"FAILED: {error}", failed + 1
+        print(printable(f"{store.name}: {outcome}"), flush=True)
+    if failed:
+        raise StackpprError(f"{failed} of {len(stores)} graphs failed")

@@ -1,0 +1,30 @@
+"""`stackppr verify`."""
+
+from typing import Annotated
+
+import typer
+
+from app.cli.stored import Data, Graphs, Redis, chosen, each
+from app.service.checks import check_against_fresh_build
+from storage.directory import DataDirectory
+from storage.store import GraphStore
+
+
+def verify(
+    data: Data,
+    graphs: Graphs = None,
+    deep: Annotated[
+        bool, typer.Option("--deep", help="Also compare each index with a fresh build.")
+    ] = False,
+    redis: Redis = None,
+) -> None:
+    """Check every checksum and replay every log. Safe beside a running server."""
+
+    def check(store: GraphStore) -> str:
+        state = store.read()
+        if deep:
+            check_against_fresh_build(state.index)
+        graph = state.index.graph
+        return f"ok, version {state.version}, {graph.n:,} nodes, {graph.edges:,} edges"
+
+    each(chosen(DataDirectory(data, redis), graphs), check)

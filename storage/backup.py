@@ -1,0 +1,54 @@
+"""Copies of a graph, file by file: between data directories, or onto itself after a loss."""
+
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from indexer.errors import DamagedData, StackpprError
+from storage.errors import LogLost
+from storage.log import Entry
+from storage.store import GraphStore
+
+
+class Salvage(NamedTuple):
+    entries: list[bytes]  # those that follow the snapshot without a break
+    version: int  # the last of them
+    cause: StackpprError | None  # why the rest cannot be read; None if nothing is lost
+
+
+def copy_graph(source: GraphStore, destination: GraphStore) -> int:
+    """Copy the snapshot and the log as they are at one moment, even beside a running server."""
+    while True:
+        pointer = source.pointer()
+        try:
+            with destination.directory.draft() as draft:
+                draft.copy(source.path / pointer.snapshot, pointer.checksum)
+                with closing(source.log(pointer)) as log:
+                    entries = log.entries(pointer.version)
+                for version, encoded in enumerate(entries, pointer.version + 1):
+                    Entry.decode(version, encoded)
+                if source.pointer().log == pointer.log:
+                    return destination.install(draft, pointer.version, entries)
+        except DamagedData:
+            if source.pointer() == pointer:  # or else a checkpoint got in between
+                raise
+
+
+def salvage(store: GraphStore) -> Salvage:
+    """As much of a graph's log as can be read."""
+    pointer, entries, cause = store.pointer(), [], None
+    try:
+        with closing(store.log(pointer)) as log, suppress(LogLost):
+            for version, encoded in log.rows(pointer.version):
+                Entry.decode(version, encoded)
+                entries.append(encoded)
+    except StackpprError as error:
+        cause = error
+    return Salvage(entries, pointer.version + len(entries), cause)
+
+
+def accept_loss(store: GraphStore, kept: Salvage) -> int:
+    """Start a new history from what was salvaged, and give its version."""
+    pointer = store.pointer()
+    with store.directory.draft() as draft:
+        draft.copy(store.path / pointer.snapshot, pointer.checksum)
+        return store.install(draft, entries=kept.entries, force=True)
