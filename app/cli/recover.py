@@ -29,7 +29,7 @@ def recover(
             return "its log is whole, and was left alone"
         if not accept_loss:
             raise Conflict(
-                f"{kept.cause}. With --accept-loss, updates after version {kept.version} are given up"
+                f"{kept.cause}. --accept-loss gives up what follows version {kept.version}"
             )
         with directory.claim(shared=True):
             version = backup.accept_loss(store, kept)

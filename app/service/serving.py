@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from queries.engine import Engine
-
 from app.service.config import ServiceConfig
 from app.service.rwlock import ReadersWriterLock
 from indexer.cancel import Cancel
 from indexer.updates import Update
+from queries.engine import Engine
 from storage.errors import Unavailable
 from storage.log import Entry, Log
 from storage.pointer import Pointer

@@ -1,0 +1,94 @@
+"""A graph as a plain dict, to hold the service to."""
+
+import time
+
+import numpy as np
+
+from app.service import Service, ServiceConfig, install_graph
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+
+SMALL = IndexSettings(forests=4)
+
+
+class Model:
+    def __init__(self, edges=(), directed=True):
+        self.directed, self.nodes, self.weights = directed, {}, {}
+        self.update([], edges)
+
+    def _arc(self, u, v):
+        return (u, v) if self.directed else (min(u, v), max(u, v))
+
+    def update(self, delete, insert):
+        for u, v in delete:
+            self.weights.pop(self._arc(u, v), None)
+        for u, v, *weight in insert:
+            self.nodes.update(dict.fromkeys((u, v)))
+            self.weights[self._arc(u, v)] = weight[0] if weight else 1
+        self.weights = {arc: weight for arc, weight in self.weights.items() if weight}
+
+    def matrix(self):
+        """Rows and columns in the order of `nodes`."""
+        place = {node: number for number, node in enumerate(self.nodes)}
+        matrix = np.zeros((len(place), len(place)))
+        for (u, v), weight in self.weights.items():
+            matrix[place[u], place[v]] = weight
+        return matrix if self.directed else np.maximum(matrix, matrix.T)
+
+    def edge_list(self):
+        matrix, nodes = self.matrix(), list(self.nodes)
+        sources, targets = np.nonzero(matrix if self.directed else np.triu(matrix))
+        weights = matrix[sources, targets]
+        ids = NodeIds(np.array(nodes) if nodes and isinstance(nodes[0], int) else nodes)
+        return EdgeList(
+            ids, sources, targets, weights if (weights != 1).any() else None, self.directed
+        )
+
+    def install(self, data, name="g"):
+        return install_graph(data, name, Index.build(self.edge_list(), SMALL, threads=1))
+
+    def assert_is(self, index):
+        assert set(index.ids.array.tolist()) == set(self.nodes)
+        assert Model(edges_of(index), self.directed).weights == self.weights
+
+    def assert_served_by(self, graph, min_version=None):
+        with graph.reading(min_version) as view:
+            self.assert_is(view.engine.index)
+            return view.version
+
+
+def edges_of(index):
+    edges = index.edges()
+    weights = np.ones(len(edges.sources)) if edges.weights is None else edges.weights
+    ends = edges.ids.names(edges.sources), edges.ids.names(edges.targets)
+    return list(zip(*ends, weights.tolist(), strict=True))
+
+
+def ring(n=12, directed=True):
+    return Model([(u, (u + 1) % n) for u in range(n)], directed)
+
+
+def service(data, **config):
+    return Service(data, ServiceConfig(**config))
+
+
+def write(graph, model, count, first=100):
+    """`count` updates of one edge each, to both. Gives the last version."""
+    for node in range(first, first + count):
+        model.update([], [(0, node)])
+        version = graph.update([], [(0, node)]).version
+    return version
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.01)
+    return result
+
+
+def finished(service, job):
+    eventually(lambda: service.job(job.id).state != "running")
+    return service.job(job.id)

@@ -1,0 +1,218 @@
+import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from app.service import open_graph
+from app.service.jobs import UnknownJob
+from app.service.rwlock import ReadersWriterLock
+from indexer.errors import Cancelled, DamagedData, InvalidInput
+from indexer.index import Index
+from storage import receipts
+from storage.errors import Conflict, KeyReused, UnknownGraph
+from storage.snapshot import Draft
+from tests.durability.model import eventually, finished, ring, service, write
+
+
+def in_log(data, statement):
+    (path,) = (data / "graphs" / "g").glob("log-*.sqlite")
+    with closing(sqlite3.connect(path)) as database, database:
+        return database.execute(statement).fetchall()
+
+
+class Pause:
+    """Holds the first call of a method until `go` is set."""
+
+    def __init__(self, monkeypatch, owner, name):
+        self.reached, self.go = threading.Event(), threading.Event()
+        original = getattr(owner, name)
+
+        def paused(*arguments, **options):
+            if not self.reached.is_set():
+                self.reached.set()
+                assert self.go.wait(60)
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, paused)
+
+
+def test_a_bad_request_changes_nothing(data, model):
+    with service(data) as running:
+        for bad in ([0, 1, -1], [0, "text"], [0]):
+            with pytest.raises(InvalidInput):
+                running.graph("g").update([(0, 1)], [[5, 99], bad], "key")
+        assert model.assert_served_by(running.graph("g")) == 0
+        assert running.graph("g").update([(2**70, "\ud800")], [], "key").counts.absent == 1
+    assert open_graph(data, "g")[1] == 1
+
+
+def test_a_retry_applies_once_across_restarts_checkpoints_and_rebuilds(data, model):
+    def retry(graph):
+        assert graph.update([], [(0, 5)], "key") == (1, first.counts, True)
+        with pytest.raises(KeyReused, match="version 1"):
+            graph.update([], [(0, 6)], "key")
+        assert model.assert_served_by(graph) == 2
+
+    with service(data) as running:
+        first = running.graph("g").update([], [(0, 5)], "key")
+        running.graph("g").update([(0, 5)], [])
+        retry(running.graph("g"))
+    with service(data) as running:
+        retry(running.graph("g"))
+        running.graph("g").checkpoint()
+    assert in_log(data, "SELECT * FROM updates") == []
+    with service(data) as running:
+        retry(running.graph("g"))
+        finished(running, running.rebuild("g", {"seed": 1}))
+        retry(running.graph("g"))
+
+
+def test_only_the_latest_keys_are_kept(data, model, monkeypatch):
+    monkeypatch.setattr(receipts, "KEPT", 2)
+    with service(data) as running:
+        versions = [running.graph("g").update([], [], key).version for key in "abcba"]
+    assert versions == [1, 2, 3, 2, 4]
+
+
+def test_min_version_waits_for_its_update_or_says_where_the_graph_is(data, model):
+    with service(data, version_wait=0.05) as running, pytest.raises(Cancelled, match="version 0"):
+        model.assert_served_by(running.graph("g"), 1)
+    with service(data) as running, ThreadPoolExecutor() as pool:
+        waiting = pool.submit(model.assert_served_by, running.graph("g"), 3)
+        write(running.graph("g"), model, 3)
+        assert waiting.result() == 3
+
+
+def test_a_name_never_repeats_a_version(data, model):
+    identities = set()
+
+    def note(graph, expected):
+        with graph.reading(expected) as view:
+            assert view.version == expected and view.identity not in identities
+            identities.add(view.identity)
+
+    with service(data) as running:
+        note(running.graph("g"), write(running.graph("g"), model, 3))
+        note(running.create("g", ring(5).edge_list()), 4)
+        old = running.graph("g")
+        running.delete("g")
+        assert running.names() == [] and not list(data.rglob("*.zarr"))
+    with service(data) as running:
+        note(running.create("g", ring(4).edge_list()), 5)
+        with pytest.raises(UnknownGraph):
+            old.update([], [(0, 2)])
+        finished(running, running.rebuild("g", {"forests": 2}))
+        note(running.graph("g"), 5)
+    assert ring(3).install(data).version == 6
+
+
+@pytest.mark.parametrize(
+    "limit", [{"checkpoint_updates": 3}, {"checkpoint_edges": 3}, {"checkpoint_seconds": 0}]
+)
+def test_checkpoints_come_unasked_and_trim_the_log(data, model, limit):
+    with service(data, **limit) as running:
+        write(running.graph("g"), model, 3)
+        eventually(lambda: running.graph("g").info().snapshot_version == 3)
+    assert in_log(data, "SELECT * FROM updates") == []
+    assert len(list(data.rglob("*.zarr"))) == 1
+    model.assert_is(open_graph(data, "g")[0])
+
+
+def test_queries_and_updates_go_on_during_a_checkpoint(data, model, monkeypatch):
+    with service(data) as running, ThreadPoolExecutor() as pool:
+        graph, pause = running.graph("g"), Pause(monkeypatch, Draft, "put")
+        write(graph, model, 2)
+        saving = pool.submit(graph.checkpoint)
+        assert pause.reached.wait(60)
+        assert model.assert_served_by(graph, write(graph, model, 3, 200)) == 5
+        pause.go.set()
+        saving.result()
+    assert in_log(data, "SELECT version FROM updates") == [(3,), (4,), (5,)]
+    model.assert_is(open_graph(data, "g")[0])
+
+
+@pytest.mark.parametrize(
+    "harm,message",
+    [
+        ("DELETE FROM updates WHERE version = 2", "lacks update 2"),
+        ("UPDATE updates SET entry = replace(entry, '101', '102')", "update 2 .* is damaged"),
+    ],
+)
+def test_a_damaged_log_is_never_skipped(data, model, harm, message):
+    with service(data) as running:
+        write(running.graph("g"), model, 3)
+    in_log(data, harm)
+    with service(data) as running, pytest.raises(DamagedData, match=message):
+        running.graph("g").info()
+
+
+def test_a_rebuild_loses_no_update(data, model, monkeypatch):
+    with service(data, checkpoint_updates=1) as running:
+        graph, pause = running.graph("g"), Pause(monkeypatch, Draft, "put")
+        job = running.rebuild("g", {"forests": 7, "meta_alpha": 0.3})
+        assert pause.reached.wait(60)
+        assert (job.state, running.job(job.id).progress) == ("running", 0.9)
+        assert model.assert_served_by(graph, write(graph, model, 5)) == 5
+        with pytest.raises(Conflict, match="being rebuilt"):
+            running.rebuild("g")
+        pause.go.set()
+        assert finished(running, job).state == "done"
+        assert (graph.info().forests, model.assert_served_by(graph)) == (7, 5)
+    with service(data) as running:
+        assert (running.job(job.id).version, running.graph("g").info().meta_alpha) == (5, 0.3)
+        model.assert_served_by(running.graph("g"))
+        with pytest.raises(UnknownJob):
+            running.job("../graphs/g/current")
+
+
+def test_a_rebuild_that_fails_leaves_the_old_index(data, model, monkeypatch):
+    with service(data) as running:
+        with pytest.raises(InvalidInput, match="forests"):
+            running.rebuild("g", {"forests": 0})
+        pause = Pause(monkeypatch, Draft, "put")
+        job = running.rebuild("g", {"forests": 7})
+        assert pause.reached.wait(60)
+        graph = running.create("g", ring(3).edge_list())
+        pause.go.set()
+        assert "replaced meanwhile" in finished(running, job).error
+        assert (ring(3).assert_served_by(graph), graph.info().forests) == (1, 16)
+
+
+def test_an_update_that_stops_halfway_is_never_served_and_never_lost(data, model, monkeypatch):
+    def run_out(index, update):
+        monkeypatch.undo()
+        index.graph.add_nodes(1)
+        raise MemoryError
+
+    with service(data) as running:
+        graph = running.graph("g")
+        monkeypatch.setattr(Index, "apply", run_out)
+        with pytest.raises(MemoryError):
+            write(graph, model, 1)
+        eventually(lambda: not graph.serving.broken)
+        assert model.assert_served_by(graph) == 1
+
+
+def test_walks_are_refilled_in_the_background(data, model):
+    with service(data) as running:
+        write(running.graph("g"), model, 2)
+        index = running.graph("g").serving.state.index
+        eventually(lambda: index.walks.packed(0, index.graph.n).all())
+        stats = running.stats().graphs["g"]
+    assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)
+
+
+def test_a_slow_reader_holds_up_a_writer_but_not_other_readers():
+    lock, order = ReadersWriterLock(), []
+
+    def enter(side):
+        with getattr(lock, side)():
+            order.append(side)
+
+    with ThreadPoolExecutor() as pool, lock.reading():
+        pool.submit(enter, "writing")
+        for _ in range(20):
+            pool.submit(enter, "reading").result(60)
+    assert order == ["reading"] * 20 + ["writing"]
