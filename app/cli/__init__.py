@@ -11,7 +11,7 @@ import typer
 from indexer.errors import StackpprError
 
 # Command `top-k-all` is the function `top_k_all` in the module `app.cli.top_k_all`.
-COMMANDS: tuple[str, ...] = ("verify", "backup", "restore", "recover")
+COMMANDS: tuple[str, ...] = ("serve", "query", "verify", "backup", "restore", "recover")
 
 
 def release() -> str:

@@ -1,0 +1,76 @@
+"""`stackppr query`: a ranking straight from the data directory."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.cells import cell_len
+from typer import Argument, Option
+
+from app.cli import printable
+from app.http.formats import Fields, write_json
+from app.http.kinds import KINDS
+from app.http.kinds.base import Context
+from app.service import open_graph
+from app.settings import Limits
+from indexer.cancel import NEVER
+from indexer.errors import InvalidInput
+from queries.engine import Engine
+
+
+def query(
+    name: Annotated[str, Argument(metavar="NAME", help="The graph.")],
+    data: Annotated[Path, Option(envvar="STACKPPR_DATA", help="The data directory.")],
+    source: Annotated[
+        list[str] | None, Option(metavar="NODE", help="Rank from this node; repeat for several.")
+    ] = None,
+    target: Annotated[
+        str | None, Option(metavar="NODE", help="Rank nodes by the score they give this one.")
+    ] = None,
+    k: Annotated[int, Option("--k", "-k", help="How many nodes to print.")] = 10,
+    alpha: Annotated[float | None, Option(help="Restart probability. Default: 0.15.")] = None,
+    damping: Annotated[float | None, Option(help="1 − alpha.")] = None,
+    epsilon: Annotated[float | None, Option(help="Guarantee this relative error.")] = None,
+    tolerance: Annotated[float | None, Option(help="Prove this absolute error.")] = None,
+    method: Annotated[str, Option(help="An algorithm by name.")] = "auto",
+    exclude_seeds: Annotated[
+        bool, Option("--exclude-seeds", help="Leave out the source or the target.")
+    ] = False,
+    redis: Annotated[
+        str | None, Option(envvar="STACKPPR_REDIS", help="Redis URL, if the update log is there.")
+    ] = None,
+    json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
+) -> None:
+    """Print a ranking, with no server. With neither --source nor --target: global PageRank."""
+    fields: dict[str, Any] = {"k": k, "alpha": alpha, "damping": damping, "method": method}
+    fields |= {"epsilon": epsilon, "tolerance": tolerance, "exclude_seeds": exclude_seeds}
+    if source and target is not None:
+        raise InvalidInput("give either --source or --target")
+    if source:
+        kind, start = "top-k", {"source": source[0]} if len(source) == 1 else {"seeds": source}
+    else:
+        kind, start = ("pagerank", {}) if target is None else ("single-target", {"target": target})
+    asked = KINDS[kind].parse({**fields, **start})
+    index, version = open_graph(data, name, redis)
+    started = time.perf_counter()
+    answer = asked.run(Context(Engine(index), Limits.model_validate({"max_results": k}), NEVER))
+    answer |= {"version": version, "elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
+    if json:
+        typer.echo(write_json(answer))
+    else:
+        _print_table(answer)
+
+
+def _print_table(answer: Fields) -> None:
+    names = [printable(node) for node in answer["nodes"]]
+    width = max(map(cell_len, ["node", *names]))
+    errors = answer["stderr"]
+    typer.echo(f"rank  {'node':{width}}  {'score' if errors is None else 'score        stderr'}")
+    for place, (name, score) in enumerate(zip(names, answer["scores"], strict=True)):
+        figures = f"{score:.6g}" if errors is None else f"{score:<11.6g}  {errors[place]:.2g}"
+        typer.echo(f"{place + 1:4}  {name}{' ' * (width - cell_len(name))}  {figures}")
+    about = "alpha {alpha:g}, {accuracy[kind]}, method {method}, version {version}"
+    typer.echo(about.format(**answer), err=True)
+    for warning in answer["warnings"]:
+        typer.echo(f"warning: {warning}", err=True)

@@ -1,0 +1,50 @@
+"""`stackppr serve`. Its options are made from the fields of `Settings`."""
+
+import inspect
+from typing import Annotated, Any
+
+import typer
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+
+from app.http.errors import complaints
+from app.settings import Limits, Settings
+from indexer.errors import InvalidInput
+
+
+def serve(**options: Any) -> None:
+    """Serve every graph in a data directory over HTTP."""
+    try:
+        settings = Settings(**options)
+    except ValidationError as error:
+        errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
+        raise InvalidInput(complaints(errors)) from None
+    from app.http.server import run
+
+    run(settings)
+
+
+def _flag(name: object) -> str:
+    return f"--{name}".replace("_", "-")
+
+
+def _option(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Values stay text here, for `Settings` to convert and check."""
+    flag = field.annotation is bool
+    option = typer.Option(
+        _flag(name),
+        envvar=f"STACKPPR_{name.upper()}",
+        help=field.description,
+        metavar=None if flag else name.rpartition("_")[2].upper(),
+        rich_help_panel="Limits" if name in Limits.model_fields else None,
+    )
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if field.is_required() else field.default,
+        annotation=Annotated[bool if flag else str, option],
+    )
+
+
+_OPTIONS = [_option(name, field) for name, field in Settings.model_fields.items()]
+serve.__signature__ = inspect.Signature(_OPTIONS)  # type: ignore[attr-defined]

@@ -1,0 +1,143 @@
+"""Routes that create, rebuild and delete graphs."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Annotated, Any, get_type_hints
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field, create_model
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app.http import bodies
+from app.http.errors import documented
+from app.http.fields import Body
+from app.http.formats import JSON, read_object
+from app.http.guards import needs
+from app.http.routing import BINARY, GraphName, json_response, request_body
+from app.http.state import State, state_of
+from app.service import GraphInfo, Job
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
+from storage.directory import check_name
+from storage.edgefiles import ReadOptions, read_edges
+
+router = APIRouter(
+    prefix="/v1",
+    tags=["admin"],
+    dependencies=needs("admin"),
+    responses=documented(401, 403, 404, 422, 503),
+)
+
+
+class IndexFields(BaseModel, extra="forbid"):
+    forests: int | None = Field(None, ge=1, le=MAX_FORESTS)
+    meta_alpha: float | None = Field(None, ge=MIN_ALPHA, le=1)
+    seed: int | None = Field(None, ge=0)
+
+    def given(self) -> dict[str, Any]:
+        return self.model_dump(include=set(IndexFields.model_fields), exclude_none=True)
+
+
+class Rebuild(Body, IndexFields, json_schema_extra={"examples": [{"forests": 32}]}):
+    """A setting that is left out stays as it is."""
+
+
+_READ_FIELDS: dict[str, Any] = {
+    name: (annotation, getattr(ReadOptions(), name))
+    for name, annotation in get_type_hints(ReadOptions).items()
+}
+Upload: Any = create_model("Upload", __base__=IndexFields, **_READ_FIELDS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Created(GraphInfo):
+    read: Annotated[list[str], Field(description="How the file was read, in words.")]
+
+
+@router.put(
+    "/graphs/{graph}",
+    status_code=201,
+    responses={
+        200: {"model": Created, "description": "Replaced"},
+        201: {"model": Created, "description": "Created"},
+        **documented(409, 413, 507),
+    },
+    openapi_extra=request_body({"application/octet-stream": BINARY}, required=False),
+)
+async def put_graph(
+    request: Request, graph: GraphName, upload: Annotated[Upload, Query()]
+) -> Response:
+    """Create or replace a graph from the edge file in the body. No body makes an empty graph."""
+    state = state_of(request)
+    check_name(graph)
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        raise InvalidInput("send the file itself as the body (curl -T FILE), not a form")
+    settings = IndexSettings(**upload.given())
+
+    def work(path: Path) -> Response:
+        edges, read = _read(state, path, upload)
+        status = 200 if graph in state.service.names() else 201
+        info = state.service.create(graph, edges, settings).info()
+        return json_response(Created(**dataclasses.asdict(info), read=read), status)
+
+    state.builds.check_room()
+    async with bodies.on_disk(request) as path:
+        return await state.builds.run(work, path)
+
+
+def _read(state: State, path: Path, upload: BaseModel) -> tuple[EdgeList, list[str]]:
+    try:
+        options = ReadOptions(**upload.model_dump(include=set(_READ_FIELDS)))
+        if path.stat().st_size == 0:
+            return EdgeList(directed=not options.undirected), []
+        edges, report = read_edges(path, options, state.settings.max_unpacked)
+    except InvalidInput as error:
+        raise type(error)(_with_parameters(str(error))) from None
+    return edges, [_with_parameters(line) for line in report.lines()]
+
+
+def _with_parameters(message: str) -> str:
+    """The reader's advice names flags of `stackppr build`; here they are query parameters."""
+
+    def parameter(flag: re.Match[str]) -> str:
+        if (name := flag[2].replace("-", "_")) not in _READ_FIELDS:
+            return flag[0]
+        switch = _READ_FIELDS[name][0] in (bool, bool | None)
+        return f"{name}={'false' if flag[1] else 'true'}" if switch else name
+
+    return re.sub(r"(?<![\w'\"])--(no-)?([a-z-]+)", parameter, message)
+
+
+@router.delete("/graphs/{graph}", status_code=204, responses=documented(409, 507))
+async def delete_graph(request: Request, graph: GraphName) -> None:
+    """Remove a graph, from the data directory too."""
+    state = state_of(request)
+    await state.admin.run(state.service.delete, graph)
+
+
+@router.post(
+    "/graphs/{graph}/rebuild",
+    status_code=202,
+    responses={202: {"model": Job}, **documented(409, 413, 507)},
+    openapi_extra=request_body({JSON: Rebuild.model_json_schema()}, required=False),
+)
+async def rebuild(request: Request, graph: GraphName) -> Response:
+    """Index a graph anew in the background. Queries and updates go on meanwhile."""
+    state = state_of(request)
+
+    def work(body: bytes) -> Job:
+        return state.service.rebuild(graph, Rebuild.parse(read_object(body)).given())
+
+    async with bodies.in_memory(request) as body:
+        job = await state.admin.run(work, body)
+    return json_response(job, 202, {"location": f"/v1/jobs/{job.id}"})
+
+
+@router.get("/jobs/{id}")
+async def get_job(request: Request, id: str) -> Job:
+    """A rebuild's state and progress."""
+    state = state_of(request)
+    return await state.lookups.run(state.service.job, id)

@@ -1,0 +1,47 @@
+"""The ASGI application: its routes, and what surrounds them."""
+
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app.cli import release
+from app.http import admin_routes, graph_routes, health_routes, query_routes
+from app.http.errors import complaints, failure
+from app.http.middleware import Envelope
+from app.http.routing import json_response
+from app.http.state import State
+from indexer.errors import InvalidInput
+
+ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health_routes.router)
+
+
+def application(state: State) -> FastAPI:
+    app = FastAPIOffline(
+        title="stackppr",
+        summary="Personalized PageRank at any restart probability, from one stored index.",
+        version=release(),
+        redoc_url=None,
+        static_url="/docs/static",
+        redirect_slashes=False,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
+    )
+    app.state.shared = state
+    app.add_middleware(Envelope, metrics=state.metrics)
+    for router in ROUTERS:
+        app.include_router(router)
+    return app
+
+
+async def _no_route(request: Request, error: HTTPException) -> Response:
+    code = "method_not_allowed" if error.status_code == 405 else "not_found"
+    message = f"there is no route {request.method} {request.scope['path'][:200]}: see /docs"
+    return json_response(failure(code, message), error.status_code, error.headers)
+
+
+async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
+    raise InvalidInput(complaints([{**each, "loc": each["loc"][1:]} for each in error.errors()]))

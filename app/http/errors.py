@@ -1,0 +1,100 @@
+"""The one table from errors to statuses, and the shape of an error in an answer."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from indexer.errors import StackpprError
+
+log = logging.getLogger("stackppr")
+
+STATUSES = {
+    "unauthorized": 401,
+    "forbidden": 403,
+    "not_found": 404,
+    "unknown_graph": 404,
+    "unknown_job": 404,
+    "unknown_node": 404,
+    "method_not_allowed": 405,
+    "conflict": 409,
+    "too_large": 413,
+    "idempotency_key_reused": 422,
+    "invalid_input": 422,
+    "invalid_method": 422,
+    "internal": 500,
+    "busy": 503,
+    "damaged_data": 503,
+    "not_ready": 503,
+    "timeout": 503,
+    "unavailable": 503,
+    "disk_full": 507,
+}
+
+
+class Unauthorized(StackpprError):
+    code = "unauthorized"
+
+
+class Forbidden(StackpprError):
+    code = "forbidden"
+
+
+class Busy(StackpprError):
+    code = "busy"
+
+
+class NotReady(StackpprError):
+    code = "not_ready"
+
+
+class Problem(BaseModel):
+    code: str = Field(description="Stable, for programs.")
+    message: str = Field(description="Names the field or node at fault.")
+
+
+class Failure(BaseModel):
+    error: Problem
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """These statuses, with the codes that each carries, for the OpenAPI document."""
+    return {
+        status: {
+            "model": Failure,
+            "description": ", ".join(code for code in STATUSES if STATUSES[code] == status),
+        }
+        for status in statuses
+    }
+
+
+def failure(code: str, message: str) -> dict[str, Any]:
+    # A message may quote input that is not valid text, which JSON cannot carry.
+    return {"error": {"code": code, "message": message.encode(errors="backslashreplace").decode()}}
+
+
+def explain(error: Exception) -> tuple[int, dict[str, Any]]:
+    """The status and body for an error. One that users cannot act on is logged, and not shown."""
+    if isinstance(error, MemoryError):
+        error = Busy("the server has no memory left for this request")
+    if not isinstance(error, StackpprError):
+        log.error("a request failed", exc_info=error)
+        return 500, failure("internal", "internal error: the server's log has the details")
+    codes = (getattr(parent, "code", None) for parent in type(error).__mro__)
+    status = next(STATUSES[code] for code in codes if code in STATUSES)
+    return status, failure(error.code, str(error))
+
+
+def complaints(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
+    """Pydantic's findings as one message that names each field. `known` are the valid fields."""
+    lines = []
+    for error in errors[:5]:
+        text = error["msg"].removeprefix("Value error, ")
+        if error["type"] == "extra_forbidden":
+            text = "unknown field"
+        field = ".".join(str(part)[:80] for part in error["loc"])
+        lines.append(f"{field}: {text[0].lower()}{text[1:]}" if field else text)
+    if known and any(error["type"] == "extra_forbidden" for error in errors):
+        lines.append(f"the fields are {', '.join(known)}")
+    return "; ".join(lines)

@@ -1,0 +1,50 @@
+"""What request bodies are made of. Long lists are checked in bulk, not item by item."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
+
+from app.http.errors import complaints
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeId, shown
+
+NODE_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
+NODES_SCHEMA = {"type": "array", "items": NODE_SCHEMA}
+
+
+class Body(BaseModel):
+    """Takes no unknown field, and no value of the wrong type."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, fields: dict[str, Any]) -> Self:
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            errors = error.errors(include_url=False, include_input=False)
+            raise InvalidInput(complaints(errors, list(cls.model_fields))) from None
+
+
+def node(value: Any) -> NodeId:
+    if type(value) not in (int, str):
+        raise ValueError(f"a node id is a string or a 64-bit integer, not {shown([value])}")
+    return value
+
+
+def node_list(value: Any) -> list[NodeId] | Array:
+    if isinstance(value, np.ndarray):
+        if value.ndim != 1 or not np.can_cast(value.dtype, np.int64) or value.dtype == bool:
+            raise ValueError(f"must be a vector of int64, not {value.dtype} {value.shape}")
+        return value.astype(np.int64, copy=False)
+    if not isinstance(value, list):
+        raise ValueError(f"must be a list of nodes, not {shown([value])}")
+    if set(map(type, value)) - {int, str}:
+        node(next(item for item in value if type(item) not in (int, str)))
+    return value
+
+
+Node = Annotated[Any, PlainValidator(node), WithJsonSchema(NODE_SCHEMA)]
+NodeList = Annotated[Any, PlainValidator(node_list), WithJsonSchema(NODES_SCHEMA)]

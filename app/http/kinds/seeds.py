@@ -1,0 +1,60 @@
+"""The `source` and `seeds` fields."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+
+from app.http.fields import NODES_SCHEMA, Body, Node, node_list
+from app.http.kinds.base import Context
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from queries.request import Seeds
+
+
+class NamedSeeds(NamedTuple):
+    nodes: Any
+    weights: Any = None
+
+
+def _named_seeds(value: Any) -> NamedSeeds:
+    if isinstance(value, dict):
+        weights = list(value.values())
+        if set(map(type, weights)) - {int, float}:
+            bad = next(item for item in value.items() if type(item[1]) not in (int, float))
+            raise ValueError(f"the weight of {shown(bad[:1])} is {shown(bad[1:])}, not a number")
+        return NamedSeeds(list(value), weights)
+    if isinstance(value, NamedSeeds):
+        if not isinstance(value.weights, np.ndarray | None):
+            raise ValueError("seed_weights must be an array member of a .npz body")
+        return NamedSeeds(node_list(value.nodes), value.weights)
+    return NamedSeeds(node_list(value))
+
+
+_WEIGHTED = {"type": "object", "additionalProperties": {"type": "number", "minimum": 0}}
+SeedsField = Annotated[
+    Any, PlainValidator(_named_seeds), WithJsonSchema({"anyOf": [NODES_SCHEMA, _WEIGHTED]})
+]
+
+
+class FromSeeds(Body):
+    source: Node | None = Field(None, description="The node that walks start from.")
+    seeds: SeedsField | None = Field(
+        None, description="In place of `source`: a list of nodes, or an object of node → weight."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _join_binary_seeds(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        if "seed_nodes" in fields and fields.get("seeds") is None:
+            fields = dict(fields)
+            fields["seeds"] = NamedSeeds(fields.pop("seed_nodes"), fields.pop("seed_weights", None))
+        return fields
+
+    def distribution(self, context: Context) -> Seeds:
+        if (self.source is None) == (self.seeds is None):
+            raise InvalidInput("give either source or seeds")
+        if self.seeds is None:
+            return Seeds.single(int(context.numbers([self.source], "source")[0]))
+        context.limits.check("max_seeds", len(self.seeds.nodes), "nodes in seeds")
+        return Seeds.named(context.ids, *self.seeds)

@@ -1,0 +1,48 @@
+"""The edges among some nodes, for drawing them."""
+
+import numpy as np
+from pydantic import ConfigDict, Field
+
+from app.http.fields import Node, NodeList
+from app.http.formats import Fields
+from app.http.kinds.base import Answer, Context, Query
+
+
+class Edges(Answer):
+    sources: list[Node]
+    targets: list[Node]
+    weights: list[float]
+    truncated: bool = Field(description="Whether `limit` left edges out.")
+
+
+class Subgraph(Query):
+    """The edges whose two ends are both among `nodes`. An undirected edge comes once."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"nodes": [0, 1, 2]}]})
+    answer = Edges
+
+    nodes: NodeList
+    limit: int = Field(10_000, ge=0, description="The most edges to answer.")
+
+    def run(self, context: Context) -> Fields:
+        graph = context.engine.index.graph
+        context.limits.check("max_results", min(self.limit, graph.edges), "limit")
+        nodes = np.unique(context.numbers(self.nodes, "nodes"))
+        listed = np.zeros(graph.n, bool)
+        listed[nodes] = True
+        rows, count = [np.empty(0, np.uint32)], 0
+        for node in nodes.tolist():
+            context.cancel.check()
+            start, length = graph.out.span[node].tolist()
+            row = graph.out.neighbour[start : start + length]
+            rows.append(row[listed[row] & (graph.directed | (row >= node))])
+            if (count := count + len(rows[-1])) > self.limit:
+                break
+        sources = np.repeat(nodes[: len(rows) - 1], np.array([*map(len, rows[1:])], np.int64))
+        sources, targets = sources[: self.limit], np.concatenate(rows)[: self.limit]
+        return {
+            "sources": context.ids.array[sources],
+            "targets": context.ids.array[targets],
+            "weights": graph.weights_of(sources, targets),
+            "truncated": count > self.limit,
+        }

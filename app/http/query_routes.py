@@ -1,0 +1,132 @@
+"""A route for each kind of query, and one for a batch.
+
+The event loop only moves bytes. Parsing, the query and encoding share one hop to a worker thread.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import APIRouter
+from pydantic import create_model
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app.http import bodies, formats
+from app.http.answering import Batch, answer_batch, answer_query
+from app.http.errors import Failure, documented
+from app.http.formats import JSON, NPY, NPZ, Fields
+from app.http.guards import needs
+from app.http.kinds import KINDS
+from app.http.kinds.base import Query
+from app.http.routing import BINARY, GraphName, json_response, request_body
+from app.http.state import state_of
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput
+
+router = APIRouter(
+    prefix="/v1/graphs/{graph}",
+    tags=["queries"],
+    dependencies=needs("read"),
+    responses=documented(401, 403, 404, 413, 422, 503),
+)
+
+
+async def _respond(request: Request, work: Callable[[bytes, Cancel], Response]) -> Response:
+    state = state_of(request)
+    state.queries.check_room()
+    async with bodies.in_memory(request) as body:
+        seconds = state.settings.query_timeout
+        return await state.queries.run_watched(request, lambda cancel: work(body, cancel), seconds)
+
+
+def _decode(request: Request, body: bytes, npy_field: str | None = None) -> Fields:
+    """Any other Content-Type is taken for JSON, so that a plain `curl -d` works."""
+    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if media_type == NPY and npy_field:
+        fields = {name: _url_value(text) for name, text in request.query_params.items()}
+        return fields | {npy_field: formats.read_npy(body)}
+    if request.scope["query_string"]:
+        raise InvalidInput("a query's fields go in its JSON body, not in the URL")
+    if media_type == NPZ:
+        return formats.read_npz(body, "query", state_of(request).settings.max_body)
+    return formats.read_object(body)
+
+
+def _url_value(text: str) -> Any:
+    try:
+        return formats.read_json(text.encode())
+    except InvalidInput:
+        return text
+
+
+def _encode(request: Request, answer: Fields, npy_field: str | None) -> Response:
+    accepted = request.headers.get("accept", "").lower()
+    if NPZ in accepted:
+        return Response(formats.write_npz(answer, "meta"), media_type=NPZ)
+    if NPY in accepted and npy_field:
+        headers = {"x-graph-version": str(answer["version"])}
+        return Response(formats.write_npy(answer[npy_field]), headers=headers, media_type=NPY)
+    return json_response(answer)
+
+
+def _add_route(kind: str, model: type[Query]) -> None:
+    async def endpoint(request: Request, graph: GraphName) -> Response:
+        def work(body: bytes, cancel: Cancel) -> Response:
+            fields = _decode(request, body, model.npy_request)
+            answer = answer_query(state_of(request), graph, kind, fields, cancel)
+            return _encode(request, answer, model.npy_answer)
+
+        return await _respond(request, work)
+
+    takes = dict.fromkeys([NPZ, NPY] if model.npy_request else [NPZ], BINARY)
+    gives = {form: {"schema": BINARY} for form in ([NPZ, NPY] if model.npy_answer else [NPZ])}
+    router.add_api_route(
+        f"/{kind}",
+        endpoint,
+        methods=["POST"],
+        name=kind.replace("-", "_"),
+        description=inspect.getdoc(model),
+        responses={200: {"model": model.answer, "content": gives}},
+        openapi_extra=request_body({JSON: model.model_json_schema(), **takes}),
+    )
+
+
+def _batch_schema() -> dict[str, Any]:
+    items = []
+    for kind, model in KINDS.items():
+        item = model.model_json_schema()
+        item["properties"] = {"kind": {"const": kind}, **item["properties"]}
+        item["required"] = ["kind", *item.get("required", [])]
+        item["examples"] = [{"kind": kind, **example} for example in item.get("examples", [])]
+        items.append(item)
+    schema = Batch.model_json_schema()
+    schema["properties"]["queries"]["items"] = {"oneOf": items}
+    return schema
+
+
+def _batch_answer() -> Any:
+    result: Any = Failure
+    for model in KINDS.values():
+        result = model.answer | result
+    results: Any = list.__class_getitem__(result)
+    return create_model("Results", results=results, version=int, elapsed_ms=float)
+
+
+for _kind, _model in KINDS.items():
+    _add_route(_kind, _model)
+
+
+@router.post(
+    "/batch",
+    responses={200: {"model": _batch_answer()}},
+    openapi_extra=request_body({JSON: _batch_schema()}),
+)
+async def batch(request: Request, graph: GraphName) -> Response:
+    """Many queries on one version, on every core. One that fails has an error in its place."""
+
+    def work(body: bytes, cancel: Cancel) -> Response:
+        fields = _decode(request, body)
+        return json_response(answer_batch(state_of(request), graph, fields, cancel))
+
+    return await _respond(request, work)

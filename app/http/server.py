@@ -1,0 +1,101 @@
+"""The server's life: listen, load, serve, drain, stop."""
+
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import uvicorn
+
+from app.http import logs
+from app.http.application import application
+from app.http.state import State
+from app.settings import Settings
+from indexer.errors import InvalidInput
+from queries.warmup import compile_kernels
+
+log = logging.getLogger("stackppr")
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Uvicorn would raise the signal again after draining, and so skip our own clean-up."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self.handle_exit)
+        yield
+
+
+def run(settings: Settings) -> None:
+    """Serve until SIGTERM or Ctrl-C."""
+    logs.configure(settings)
+    state = State(settings)
+    listener, url = _listen(settings.host, settings.port)
+    state.service.claim()
+    log.info(
+        "listening", extra={"fields": {"url": url, "tokens": ",".join(settings.tokens) or None}}
+    )
+    config = uvicorn.Config(
+        application(state),
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,  # longer than clients and proxies keep an idle connection
+        timeout_graceful_shutdown=settings.drain_timeout,
+    )
+    server = _Server(config)
+    failures: list[Exception] = []
+
+    def load() -> None:
+        try:
+            _get_ready(state, url)
+        except Exception as error:
+            failures.append(error)
+            server.should_exit = True
+
+    loader = threading.Thread(target=load, name="load", daemon=True)
+    loader.start()
+    server.run([listener])
+    if failures:
+        raise failures[0]
+    if state.unready or not all(lane.settle(1) for lane in state.lanes):
+        # Loading, compiling and building cannot be interrupted, and storage survives any exit.
+        log.warning("stopped, leaving work undone; all that was acknowledged is kept")
+        os._exit(0)
+    state.service.close()
+    log.info("stopped")
+
+
+def _listen(host: str, port: int) -> tuple[socket.socket, str]:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    shown = f"[{host}]" if ":" in host else host
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = (error.strerror or str(error)).partition(" (while")[0]
+        raise InvalidInput(f"cannot listen on {shown}:{port}: {cause}") from None
+    return listener, f"http://{shown}:{listener.getsockname()[1]}"
+
+
+def _get_ready(state: State, url: str) -> None:
+    started = time.perf_counter()
+    state.service.open()
+    state.unready = "compiling kernels, which takes a while on the first start only"
+    compile_kernels()
+    # The collector need not walk numba's millions of objects again in the middle of a query.
+    gc.freeze()
+    # A thread that runs Python would otherwise keep the event loop waiting for 5 ms at a time.
+    sys.setswitchinterval(0.0005)
+    state.unready = None
+    seconds = round(time.perf_counter() - started, 2)
+    fields = {"url": url, "graphs": len(state.service.names()), "seconds": seconds}
+    log.info("ready", extra={"fields": fields})

@@ -1,0 +1,133 @@
+"""Real server processes on free loopback ports, and the command line as users run it."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "app"]
+
+
+def environment(env=None):
+    """The developer's own settings must not reach a server under test."""
+    kept = ("STACKPPR_KERNEL_CACHE",)
+    clean = {k: v for k, v in os.environ.items() if k in kept or not k.startswith("STACKPPR_")}
+    return clean | {name: str(value) for name, value in (env or {}).items()}
+
+
+def stackppr(*arguments, env=None, check=True):
+    """Run a command to its end."""
+    command = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=ROOT, env=environment(env), capture_output=True, text=True, timeout=600
+    )
+    assert not check or done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+class Server:
+    """`with Server(data, "--flag", "value") as server`. A restart keeps the port.
+
+    `command` replaces `python -m app`, and `token` is sent with every request of `http`.
+    """
+
+    def __init__(self, data, *options, env=None, token=None, command=COMMAND):
+        self.data, self.env, self.port = Path(data), env, 0
+        self._command = [*command, "serve", "--data", data, *options]
+        headers = {"authorization": f"Bearer {token}"} if token else {}
+        self.http = httpx.Client(headers=headers, timeout=120, trust_env=False)
+        self.process, self.url = None, None
+        self._folder = tempfile.TemporaryDirectory(prefix="stackppr-log-")
+        self._log = Path(self._folder.name, "log")
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def __exit__(self, *_):
+        self.stop()
+        self.http.close()
+
+    def start(self, ready=True):
+        """Returns once the server is ready, or with `ready=False` once it listens."""
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [*map(str, self._command), "--port", str(self.port)],
+                cwd=ROOT,
+                env=environment(self.env),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+        self.url = self.http.base_url = self._until(lambda: self.events("listening"))[0]["url"]
+        self.port = int(self.url.rpartition(":")[2])
+        if ready:
+            self._until(lambda: self.events("ready"))
+        return self
+
+    def _until(self, condition, seconds=600):
+        deadline = time.monotonic() + seconds
+        while not (result := condition()):
+            assert self.process.poll() is None, f"the server ended:\n{self.log}"
+            assert time.monotonic() < deadline, f"the server did not come up:\n{self.log}"
+            time.sleep(0.01)
+        return result
+
+    def stop(self, how=signal.SIGTERM):
+        """Signal the server, wait for it, and give its exit code."""
+        self.process.send_signal(how)
+        try:
+            return self.process.wait(60)
+        finally:
+            self.process.kill()
+
+    def kill(self):
+        return self.stop(signal.SIGKILL)
+
+    def restart(self):
+        self.stop()
+        return self.start()
+
+    @property
+    def log(self):
+        """All that the latest process has printed."""
+        return self._log.read_text()
+
+    def events(self, message):
+        """The log's records with this message."""
+        lines = [line for line in self.log.split("\n")[:-1] if line.startswith("{")]
+        return [record for record in map(json.loads, lines) if record["message"] == message]
+
+    def create(self, graph, edges="", **parameters):
+        """PUT a graph from a file's bytes or text, or from rows such as `[(0, 1), (1, 2)]`."""
+        if not isinstance(edges, str | bytes):
+            edges = "".join("\t".join(map(str, edge)) + "\n" for edge in edges)
+        return _json(self.http.put(f"/v1/graphs/{graph}", content=edges, params=parameters))
+
+    def post(self, graph, route, **fields):
+        """The answer of a request that must succeed."""
+        return _json(self.http.post(f"/v1/graphs/{graph}/{route}", json=fields))
+
+    def get(self, path, **parameters):
+        return _json(self.http.get(path, params=parameters))
+
+    def scores(self, graph, route="single-source", **fields):
+        """A ranking as node → score."""
+        answer = self.post(graph, route, **fields)
+        return dict(zip(answer["nodes"], answer["scores"], strict=True))
+
+
+def _json(response):
+    assert response.is_success, f"{response.status_code} {response.text}"
+    return response.json()
