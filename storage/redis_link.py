@@ -9,6 +9,7 @@ from urllib.parse import parse_qs, urlsplit
 from indexer.errors import InvalidInput
 from storage.errors import Unavailable
 
+_CONNECTIONS = 10_000  # each graph keeps one waiting on its log
 _REST = 1.0  # seconds without calls after a time-out, so that those queued behind it fail at once
 
 
@@ -33,6 +34,7 @@ class RedisLink:
             self._client = redis.Redis.from_url(
                 url,
                 protocol=2,
+                max_connections=_CONNECTIONS,
                 socket_timeout=timeout,
                 socket_connect_timeout=min(timeout, 2.0),
                 retry=Retry(NoBackoff(), retries, (redis.ConnectionError,)),

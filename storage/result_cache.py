@@ -5,8 +5,8 @@ anything for it. Losing or skipping an entry is always harmless, so no failure r
 """
 
 import hashlib
-import queue
 import threading
+from collections import deque
 from contextlib import suppress
 
 from storage.errors import Unavailable
@@ -14,6 +14,7 @@ from storage.redis_link import RedisLink
 
 _KEYS = [f"stackppr:{{cache}}:{part}" for part in ("answers", "order", "bytes")]
 _OVERHEAD = 200  # bytes that Redis spends on an entry beside its value
+_PAUSE = 0.02  # seconds between two groups of answers
 _MAX_ANSWER = 2**20
 _SHARE_OF_REDIS = 0.5  # nothing is added once Redis is this full
 
@@ -41,41 +42,47 @@ def clear(link: RedisLink) -> None:
 class ResultCache:
     def __init__(self, url: str, budget: int) -> None:
         self.hits = self.misses = 0
-        self._link = RedisLink(url, timeout=0.1, retries=0)
+        self._reader, self._writer = RedisLink(url, timeout=0.25, retries=0), RedisLink(url)
         self._budget = budget
-        # A durable Redis syncs every write, so answers are stored off the query's path.
-        self._waiting: queue.Queue[tuple[bytes, bytes] | None] = queue.Queue(64)
+        # A durable Redis syncs every write, so answers are stored in groups, off the query's path.
+        self._waiting: deque[tuple[bytes, bytes]] = deque(maxlen=64)
+        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._store, name="result-cache", daemon=True)
         self._thread.start()
 
     def get(self, key: str) -> bytes | None:
         """`key` has to hold the view's identity and the whole query."""
         answer: bytes | None = None
-        with suppress(Unavailable), self._link.client() as client:
+        with suppress(Unavailable), self._reader.client() as client:
             answer = client.hget(_KEYS[0], _digest(key))
         self.hits += answer is not None
         self.misses += answer is None
         return answer
 
     def put(self, key: str, answer: bytes) -> None:
-        if len(answer) <= min(_MAX_ANSWER, self._budget // 8):
-            with suppress(queue.Full):
-                self._waiting.put_nowait((_digest(key), answer))
+        if len(answer) <= _MAX_ANSWER:
+            self._waiting.append((_digest(key), answer))
 
     def close(self) -> None:
-        self._waiting.put(None)
+        self._closing.set()
         self._thread.join()
-        self._link.close()
+        self._reader.close()
+        self._writer.close()
 
     def _store(self) -> None:
-        while item := self._waiting.get():
-            with suppress(Unavailable), self._link.client() as client:
-                memory = client.info("memory")
-                budget = self._budget
+        while not self._closing.wait(_PAUSE):
+            if not (answers := [self._waiting.popleft() for _ in range(len(self._waiting))]):
+                continue
+            with suppress(Unavailable), self._writer.client() as client:
+                memory, budget = client.info("memory"), self._budget
                 if limit := memory.get("maxmemory"):
                     others = memory["used_memory"] - int(client.get(_KEYS[2]) or 0)
                     budget = min(budget, int(limit * _SHARE_OF_REDIS) - others)
-                client.eval(_PUT, len(_KEYS), *_KEYS, *item, budget, _OVERHEAD)
+                pipeline = client.pipeline(transaction=False)
+                for key, answer in answers:
+                    if len(answer) <= budget // 8:
+                        pipeline.eval(_PUT, len(_KEYS), *_KEYS, key, answer, budget, _OVERHEAD)
+                pipeline.execute()
 
 
 def _digest(key: str) -> bytes:

@@ -59,7 +59,7 @@ class Draft:
         self.settings = settings
         self._attributes = {"nodes": len(ids), "directed": directed}
         if ids.dtype == object:
-            self.write({_TEXT_IDS: np.frombuffer(json.dumps(ids.tolist()).encode(), np.uint8)})
+            self.write({_TEXT_IDS: _as_json(ids)})
         else:
             self.write({_INTEGER_IDS: ids})
 
@@ -118,6 +118,12 @@ def read(folder: Path, checksum: int) -> GraphState:
         ids = NodeIds(named[_INTEGER_IDS])
     index = arrays.restore(named, ids, attributes["directed"], _settings(attributes))
     return GraphState(index, attributes["version"], Receipts(named.get(_RECEIPTS)))
+
+
+def _as_json(ids: Array) -> Array:
+    # In slices, as the encoder holds the interpreter, and with it every query, until it returns.
+    slices = (json.dumps(ids[at : at + 4096].tolist())[1:-1] for at in range(0, len(ids), 4096))
+    return np.frombuffer(f"[{', '.join(slices)}]".encode(), np.uint8)
 
 
 def _root_attributes(folder: Path, checksum: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 from indexer.errors import DamagedData, StackpprError
 from storage import snapshot
@@ -76,10 +76,10 @@ class GraphStore:
                 total += path.stat().st_size if path.is_file() else 0
         return total
 
-    def reserve(self, wait: float = 0) -> BinaryIO:
-        """Held for a checkpoint or a rebuild: nobody else trims the log until it is closed."""
-        refusal = Conflict(f"graph {self.name!r} is being rebuilt or saved: try again afterwards")
-        return lock(self.directory.locks / f"{self.name}@upkeep", refusal, wait=wait)
+    def reserve(self, task: Literal["rebuild", "snapshot"], wait: float = 0) -> BinaryIO:
+        """One process at a time does each task. Only the holder of "snapshot" trims the log."""
+        refusal = Conflict(f"a {task} of graph {self.name!r} is already under way")
+        return lock(self.directory.locks / f"{self.name}@{task}", refusal, wait=wait)
 
     def advance(self, draft: Draft, version: int, log_id: str) -> Pointer:
         """Commit a later snapshot of the history that is in log `log_id`."""

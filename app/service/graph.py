@@ -4,6 +4,7 @@ A single server and a replica run the same steps; a replica only finds more ofte
 process was there first.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -93,7 +94,8 @@ class LiveGraph:
                 if receipt := serving.state.receipt(entry):
                     return receipt
                 update = serving.state.plan(entry)
-                if self._append(serving, entry, patience=0.25 + 3 * (time.monotonic() - started)):
+                patience = min(0.25 + 3 * (time.monotonic() - started), _CONTENTION_LIMIT / 2)
+                if self._append(serving, entry, patience):
                     return serving.apply(entry, update)
                 time.sleep(0.0005)
         raise Unavailable(f"graph {self.name!r} is busy with changes from other processes")
@@ -123,7 +125,7 @@ class LiveGraph:
 
     def checkpoint(self) -> None:
         """Write a snapshot and trim the log. Updates wait for a copy in memory; queries never."""
-        with self.store.reserve():
+        with self.store.reserve("snapshot"):
             with self._changing:
                 serving = self.sync()
                 old, version = serving.pointer, serving.state.version
@@ -135,17 +137,19 @@ class LiveGraph:
             self.sync()
 
     def rebuild(self, settings: IndexSettings, progress: Progress, cancel: Cancel) -> int:
-        """Build anew beside the index in service, and swap. The caller has reserved the store."""
-        with self._changing:
-            serving = self.sync()
-            version, edges = serving.state.version, serving.state.index.edges()
-            receipts = Receipts(serving.state.receipts.packed())
-        threads = max(1, cores() // 2)  # the other cores are for queries
-        index = Index.build(edges, settings, threads=threads, progress=progress, cancel=cancel)
-        del edges
-        state = GraphState(index, version, receipts)
-        with self._swapping:
-            self._swap(self._save(Capture.of(state), version, serving), state)
+        """Build anew beside the index in service, and swap. Gives the version at that moment."""
+        # Checkpoints wait until the swap, so the log keeps all that the new index has to catch up.
+        with self.store.reserve("snapshot", wait=math.inf):
+            with self._changing:
+                serving = self.sync()
+                version, edges = serving.state.version, serving.state.index.edges()
+                receipts = Receipts(serving.state.receipts.packed())
+            threads = max(1, cores() // 2)  # the other cores are for queries
+            index = Index.build(edges, settings, threads=threads, progress=progress, cancel=cancel)
+            del edges
+            state = GraphState(index, version, receipts)
+            with self._swapping:
+                self._swap(self._save(Capture.of(state), version, serving), state)
         return self._current().state.version
 
     def install(self, draft: Draft) -> None:

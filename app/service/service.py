@@ -25,8 +25,6 @@ from storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
 
-_CHECKPOINT_WAIT = 2.0  # seconds that a rebuild waits for a checkpoint that is under way
-
 
 @dataclass(frozen=True)
 class GraphStats:
@@ -149,7 +147,7 @@ class Service:
         """Start to index a graph anew. `changes` are fields of IndexSettings."""
         graph = self.graph(name)
         with ExitStack() as held:
-            held.enter_context(graph.store.reserve(_CHECKPOINT_WAIT))
+            held.enter_context(graph.store.reserve("rebuild", wait=0.1))
             try:
                 settings = replace(graph.sync().pointer.settings, **(changes or {}))
             except TypeError:
@@ -188,10 +186,11 @@ class Service:
             if not graph.serving:
                 try:
                     graph.sync()
-                    graph.store.tidy()
                 except StackpprError as error:
                     if not self.directory.redis:  # a replica's follower reports it
                         logger.error("not serving %s", error)
+                with suppress(StackpprError):
+                    graph.store.tidy()
             return self._list(graph)
 
     def _unlisted(self, name: str) -> LiveGraph:

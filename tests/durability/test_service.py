@@ -155,7 +155,7 @@ def test_a_rebuild_loses_no_update(data, model, monkeypatch):
         assert pause.reached.wait(60)
         assert (job.state, running.job(job.id).progress) == ("running", 0.9)
         assert model.assert_served_by(graph, write(graph, model, 5)) == 5
-        with pytest.raises(Conflict, match="being rebuilt"):
+        with pytest.raises(Conflict, match="already under way"):
             running.rebuild("g")
         pause.go.set()
         assert finished(running, job).state == "done"

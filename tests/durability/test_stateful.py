@@ -1,0 +1,113 @@
+"""Any mix of updates, queries, checkpoints, rebuilds and restarts equals a fresh start."""
+
+import tempfile
+
+import numpy as np
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from queries.request import Options, Seeds, Trim
+from tests.durability.model import SMALL, Model, finished, service
+from tests.engine.test_forests import assert_equals_fresh_build
+from tests.oracle import ppr_matrix
+
+NODES = st.integers(0, 9)
+PAIRS = st.tuples(NODES, NODES)
+EDGES = PAIRS | st.tuples(NODES, NODES, st.sampled_from([0, 0.01, 0.5, 1, 3, 1000]))
+ALPHAS = st.sampled_from([1e-3, 0.01, 0.15, 0.5, 0.9, 1.0])
+
+
+class Life(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder = tempfile.TemporaryDirectory()
+        self.service = service(self.folder.name).__enter__()
+        self.version, self.sent = 0, []
+
+    def teardown(self):
+        self.service.close()
+        self.folder.cleanup()
+
+    @property
+    def graph(self):
+        return self.service.graph("g")
+
+    def named(self, edges):
+        return [(self.name(u), self.name(v), *weight) for u, v, *weight in edges]
+
+    @initialize(edges=st.lists(PAIRS, max_size=25), directed=st.booleans(), text=st.booleans())
+    def create(self, edges, directed, text):
+        self.name = "node {}".format if text else int
+        self.model = Model(self.named(edges), directed)
+        self.service.create("g", self.model.edge_list(), SMALL)
+
+    @rule(delete=st.lists(PAIRS, max_size=6), insert=st.lists(EDGES, min_size=1, max_size=6))
+    def update(self, delete, insert):
+        self.send(self.named(delete), self.named(insert))
+
+    @precondition(lambda self: self.model.weights)
+    @rule(choice=st.integers(0, 99))
+    def delete_an_edge_that_exists(self, choice):
+        self.send([list(self.model.weights)[choice % len(self.model.weights)]], [])
+
+    def send(self, delete, insert):
+        request = delete, insert, f"key {self.version}"
+        self.model.update(delete, insert)
+        self.version += 1
+        self.sent.append((request, self.graph.update(*request)))
+
+    @precondition(lambda self: self.sent)
+    @rule(choice=st.integers(0, 99))
+    def retry(self, choice):
+        request, receipt = self.sent[choice % len(self.sent)]
+        assert self.graph.update(*request) == receipt._replace(replayed=True)
+
+    @precondition(lambda self: self.model.nodes)
+    @rule(choice=NODES, alpha=ALPHAS, method=st.sampled_from(["auto", "stackindex"]))
+    def query(self, choice, alpha, method):
+        nodes = list(self.model.nodes)
+        exact, place = ppr_matrix(self.model.matrix(), alpha), choice % len(nodes)
+        options = Options(alpha, method, tolerance=1e-8)
+        with self.graph.reading() as view:
+            engine, ids = view.engine, view.engine.index.ids
+            engine.prepare(alpha)
+            node = ids.find(nodes[place])
+            for ranking, expected, norm in (
+                (engine.from_seeds(Seeds.single(node), options, Trim()), exact[place], 1),
+                (engine.to_target(node, options, Trim()), exact[:, place], np.inf),
+            ):
+                scores = dict(zip(ids.names(ranking.nodes), ranking.scores, strict=True))
+                found = np.array([scores.get(node, 0) for node in nodes])
+                assert np.linalg.norm(found - expected, norm) <= 1.01e-8
+
+    @rule()
+    def checkpoint(self):
+        self.graph.checkpoint()
+
+    @rule(seed=st.integers(0, 3), meta_alpha=st.sampled_from([0.1, 0.5]))
+    def rebuild(self, seed, meta_alpha):
+        job = self.service.rebuild("g", {"seed": seed, "meta_alpha": meta_alpha})
+        assert finished(self.service, job).state == "done"
+
+    @rule()
+    def restart(self):
+        self.service.close()
+        self.service = service(self.folder.name).__enter__()
+
+    @invariant()
+    def equals_the_model_and_a_fresh_build(self):
+        assert self.model.assert_served_by(self.graph) == self.version
+        with self.graph.reading() as view:
+            assert_equals_fresh_build(view.engine.index)
+
+
+TestLife = Life.TestCase
+TestLife.settings = settings(
+    max_examples=12,
+    stateful_step_count=25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
