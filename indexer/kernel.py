@@ -22,7 +22,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Array = np.ndarray[Any, Any]
 
 
-def _digest() -> str:
+def source_digest() -> str:
     """Numba misses edits to a callee in another file, so key its cache on every kernel file."""
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     top = Path(__file__).parent.parent
@@ -38,7 +38,7 @@ def cache_folder() -> Path | None:
     """Where compiled kernels are kept; None if nowhere is writable, and each start compiles."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     chosen = os.environ.get("STACKPPR_KERNEL_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    folder = Path(chosen or Path(home, "stackppr"), _digest())
+    folder = Path(chosen or Path(home, "stackppr"), source_digest())
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -1,5 +1,6 @@
 """The `stackppr` command: the table of commands, and how their failures reach the user."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -11,7 +12,17 @@ import typer
 from indexer.errors import StackpprError
 
 # Command `top-k-all` is the function `top_k_all` in the module `app.cli.top_k_all`.
-COMMANDS: tuple[str, ...] = ("serve", "query", "verify", "backup", "restore", "recover")
+COMMANDS: tuple[str, ...] = (
+    "build",
+    "serve",
+    "query",
+    "top-k-all",
+    "export",
+    "verify",
+    "backup",
+    "restore",
+    "recover",
+)
 
 
 def release() -> str:
@@ -57,6 +68,8 @@ def _application(arguments: list[str]) -> typer.Typer:
 
 def main() -> None:
     """Exits with 1 when the work fails, 2 when the command line is wrong, 130 on Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # ids may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _application(sys.argv[1:])(prog_name="stackppr")
     except StackpprError as error:

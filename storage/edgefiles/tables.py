@@ -17,6 +17,7 @@ from indexer.nodes import NodeIds
 from storage.edgefiles.escapes import escape
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_GROUP_ROWS = 2**17
 _BINARY = (".parquet", ".npz")
 
 
@@ -50,7 +51,9 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             file.close()
             draft.replace(path)
     except OSError as error:
-        raise InvalidInput(f"cannot write {str(path)!r}: {error.strerror or error}") from error
+        if error.errno is None or isinstance(error, ConnectionError):  # not the file's doing
+            raise
+        raise InvalidInput(f"cannot write {str(path)!r}: {error.strerror}") from error
 
 
 class TableWriter(ExitStack):
@@ -68,6 +71,8 @@ class TableWriter(ExitStack):
             self._file = self.enter_context(gzip.GzipFile("", "wb", 3, self._file, mtime=0))
         if self._suffix == ".parquet":
             self._file = self.enter_context(pq.ParquetWriter(self._file, schema))
+            self._group = schema.empty_table()
+            self.callback(self._write_group)
         elif self._suffix in _DELIMITERS:
             header = "# " * commented_header + _DELIMITERS[self._suffix].join(schema.names)
             self._file.write("".join(f"{line}\n" for line in (*comments, header)).encode())
@@ -76,11 +81,18 @@ class TableWriter(ExitStack):
         if not len(table):
             return
         if self._suffix == ".parquet":
-            self._file.write_table(table)
+            self._group = pa.concat_tables([self._group, table])
+            if len(self._group) >= _GROUP_ROWS:
+                self._write_group()
         elif self._suffix == ".jsonl":
             self._file.write(b"".join(orjson.dumps(row) + b"\n" for row in table.to_pylist()))
         else:
             self._file.write(_delimited(table, _DELIMITERS[self._suffix]))
+
+    def _write_group(self) -> None:
+        if len(self._group):
+            self._file.write_table(self._group)
+            self._group = self._group.schema.empty_table()
 
 
 def _delimited(table: pa.Table, delimiter: str) -> pa.Buffer:

@@ -1,0 +1,49 @@
+"""`stackppr export`: a graph's current edges, as a file that `build` reads back."""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from app.cli import printable
+from app.cli.options import Data, GraphName, Redis
+from app.cli.progress import stage
+from app.service import open_graph
+from storage.edgefiles import write_edges
+from storage.edgefiles.options import counted
+
+
+def export(
+    name: GraphName,
+    data: Data,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help=".csv, .tsv or .txt (add .gz to compress), .parquet or .npz. "
+            "Default: TSV on standard output.",
+        ),
+    ] = None,
+    redis: Redis = None,
+) -> None:
+    """Write a graph's edges, with every acknowledged update. Safe beside a running server."""
+    with stage(f"Exporting {name!r}"):
+        index, version = open_graph(data, name, redis)
+        if output:
+            write_edges(output, index.edges())
+    if not output:
+        with tempfile.TemporaryDirectory() as folder:
+            write_edges(path := Path(folder, "edges.tsv"), index.edges())
+            with path.open("rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
+    typer.echo(
+        f"Wrote {counted(index.graph.n, 'node')} and {counted(index.graph.edges, 'edge')} "
+        f"of version {version}{f' to {printable(output)}' if output else ''}",
+        err=True,
+    )

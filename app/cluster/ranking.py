@@ -1,0 +1,91 @@
+"""Rank from many sources on workers, a window of sources at a time.
+
+Workers push from a window's sources; the coordinator partitions them by where their walks start,
+and gives each worker one group. While those are ranked, the next window is being partitioned.
+"""
+
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from app.cluster.connection import held, sharing
+from indexer.index import Index
+from indexer.kernel import Array
+from queries.many_sources import Ranker, Rankings, Request
+from queries.partition import partition, walk_starts
+from storage import snapshot
+from storage.directory import DataDirectory
+from storage.state import GraphState
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_PARTS = 8  # tasks for each of the cluster's threads, in one window
+
+
+class _Job(NamedTuple):
+    folder: Path
+    checksum: int
+    request: Request
+
+    def load(self) -> Ranker:
+        return Ranker(snapshot.read(self.folder, self.checksum).index, self.request)
+
+
+def rank(
+    client: "Client", data: Path, index: Index, request: Request, sources: Array
+) -> Generator[Rankings, None, None]:
+    """Rankings in the order of `sources`."""
+    # Workers load a copy, so that all see one version while a server goes on taking updates.
+    with closing(DataDirectory(data)) as directory, directory.draft() as draft:
+        draft.put(snapshot.Capture.of(GraphState(index)))
+        job = _Job(draft.folder.absolute(), draft.finish(version=0), request)
+        threads = max(sum(client.nthreads().values()), 1)
+        size = request.part_size(threads)
+        with sharing(client, job.folder):
+            running: list[tuple[list[Future], Array]] = []
+            for window in _pieces(sources, size * threads * _PARTS):
+                running.append((_start(client, job, window, size), window))
+                if len(running) > 1:
+                    yield _finish(*running.pop(0))
+            for futures, window in running:
+                yield _finish(futures, window)
+
+
+def _pieces(sources: Array, size: int) -> list[Array]:
+    return [sources[first : first + size] for first in range(0, len(sources), size)]
+
+
+def _start(client: "Client", job: _Job, window: Array, size: int) -> list["Future"]:
+    workers: list[str | None] = [*sorted(client.nthreads())] or [None]
+    group_of = np.zeros(len(window), int)
+    if len(workers) > 1:
+        pushes = [
+            client.submit(_push, job, part, pure=False, priority=1)
+            for part in _pieces(window, size)
+        ]
+        group_of = partition(scipy.sparse.vstack(client.gather(pushes), "csr"), len(workers))
+    return [
+        client.submit(
+            _rank, job, part, pure=False, workers=worker, allow_other_workers=bool(worker)
+        )
+        for group, worker in enumerate(workers)
+        for part in _pieces(window[group_of == group], size)
+    ]
+
+
+def _finish(futures: list["Future"], window: Array) -> Rankings:
+    return Rankings.merged([future.result() for future in futures], window)
+
+
+def _push(job: _Job, sources: Array) -> scipy.sparse.csr_array:
+    graph = held(job.folder, job.load).engine.index.graph
+    return walk_starts(graph, sources, job.request.options.alpha)
+
+
+def _rank(job: _Job, sources: Array) -> Rankings:
+    return held(job.folder, job.load).rank(sources)

@@ -1,0 +1,161 @@
+"""The top k of each of many sources. The answer does not depend on how the work is split."""
+
+import mmap
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled, StackpprError
+from indexer.index import Index
+from indexer.kernel import Array
+from queries.engine import Engine
+from queries.methods import resolve
+from queries.request import Options, Seeds, Trim
+
+_PART_ROWS = 2**16
+_PART_SOURCES = 64
+
+
+@dataclass(frozen=True)
+class Request:
+    options: Options
+    k: int
+    min_score: float = 0.0
+    exclude_seeds: bool = False
+    sources: int = 1  # how many there are in all
+
+    @property
+    def estimates(self) -> bool:
+        return not (self.options.epsilon or self.options.tolerance)
+
+    def check(self, index: Index) -> None:
+        if self.options.method != "auto":
+            resolve(self.options.method, index.graph.directed, False)
+
+    def part_size(self, workers: int) -> int:
+        """Sources in one task: enough to pay for its trip, few enough to share out evenly."""
+        return max(1, min(_PART_SOURCES, _PART_ROWS // self.k, self.sources // (4 * workers)))
+
+
+class Rankings(NamedTuple):
+    """Source i has the next `counts[i]` nodes, scores and standard errors."""
+
+    sources: Array
+    counts: Array
+    nodes: Array
+    scores: Array
+    stderr: Array
+    warnings: Counter[str]
+
+    @classmethod
+    def merged(cls, parts: Sequence["Rankings"], sources: Array) -> "Rankings":
+        """All of `parts`, in the order of `sources`, which are distinct."""
+        found, counts, *rows = (np.concatenate([part[i] for part in parts]) for i in range(5))
+        position = np.empty(len(found), np.int64)
+        position[np.argsort(found)] = np.argsort(sources)
+        order = np.argsort(np.repeat(position, counts), kind="stable")
+        nodes, scores, stderr = (column[order] for column in rows)
+        warnings = sum((part.warnings for part in parts), Counter[str]())
+        return cls(sources, counts[np.argsort(position)], nodes, scores, stderr, warnings)
+
+
+class Ranker:
+    def __init__(self, index: Index, request: Request) -> None:
+        self.engine, self.request, self.cancel = Engine(index), request, Cancel()
+        index.forests.budget = max(index.forests.budget, index.meta.nbytes)
+        # `auto` uses the forests only if they are adapted, which takes about 1/α steps a node.
+        automatic = request.options.method == "auto" and request.estimates
+        if automatic and not index.graph.directed and request.sources * request.options.alpha >= 2:
+            self.engine.prepare(request.options.alpha)
+
+    def rank(self, sources: Array) -> Rankings:
+        request, found = self.request, []
+        for source in sources.tolist():
+            seeds = Seeds.single(source)
+            exclude = seeds.nodes if request.exclude_seeds else None
+            trim = Trim(request.k, request.min_score, exclude=exclude)
+            found.append(self.engine.from_seeds(seeds, request.options, trim, self.cancel))
+        return Rankings(
+            sources,
+            np.array([len(one.nodes) for one in found]),
+            np.concatenate([one.nodes for one in found]),
+            np.concatenate([one.scores for one in found]),
+            np.concatenate([0 * one.scores if one.stderr is None else one.stderr for one in found]),
+            Counter(warning for one in found for warning in one.warnings),
+        )
+
+
+def rank_on_cores(ranker: Ranker, sources: Array, cores: int) -> Generator[Rankings, None, None]:
+    """Rankings in the order of `sources`, with only a few parts in memory at a time."""
+    if not len(sources):
+        return
+    yield ranker.rank(sources[:1])  # loads kernels and forests once, for all workers
+    pool, rank = _pool(ranker, cores)
+    size, pending = ranker.request.part_size(cores), deque[Future[Rankings]]()
+    try:
+        for first in range(1, len(sources), size):
+            pending.append(pool.submit(rank, sources[first : first + size]))
+            if len(pending) > 4 * cores:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    except BrokenProcessPool:
+        raise StackpprError(
+            "a worker was killed, perhaps for lack of memory: lower --jobs"
+        ) from None
+    finally:
+        ranker.cancel.cancel()
+        pool.shutdown(cancel_futures=True)
+
+
+def _pool(ranker: Ranker, cores: int) -> tuple[Executor, Callable[[Array], Rankings]]:
+    """A quick query spends much of its time holding the GIL, so fork where that is safe.
+
+    The children share the parent's index, page by page, and its cancel flag.
+    """
+    if sys.platform != "linux" or cores == 1:
+        return ThreadPoolExecutor(cores), ranker.rank
+    context = multiprocessing.get_context("fork")
+    ranker.cancel = _SharedCancel()
+    return ProcessPoolExecutor(cores, context, _adopt, (ranker,)), _rank_in_child
+
+
+class _SharedCancel(Cancel):
+    def __init__(self) -> None:
+        super().__init__()
+        self.flag = np.frombuffer(mmap.mmap(-1, 1), np.uint8)
+
+    def check(self) -> None:
+        if self.flag[0]:
+            raise Cancelled("the job was stopped")
+
+
+_adopted: Ranker
+
+
+def _adopt(ranker: Ranker) -> None:
+    global _adopted
+    _adopted = ranker
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops its children
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _rank_in_child(sources: Array) -> Rankings:
+    return _adopted.rank(sources)

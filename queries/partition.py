@@ -1,0 +1,76 @@
+"""Split sources among machines so that each machine's sources need the same walks.
+
+After a push, source s starts its walks from σ_s, its residue scaled to sum to 1. A group that
+shares walks runs, from each node, only as many as its most demanding source: ‖max of its σ‖₁ in
+all. Algorithm 6 of Vial and Subramanian (2019) keeps the largest such sum small.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from indexer.cancel import NEVER
+from indexer.graph import Graph
+from indexer.kernel import Array
+from queries.push import Front, Gauge
+from queries.system import system_of
+
+PUSH_WORK = 2**13  # about the first round of a top-k query
+_SLACK = 1.125
+
+
+def walk_starts(graph: Graph, sources: Array, alpha: float) -> scipy.sparse.csr_array:
+    """Row i is σ of source i; it is empty if the push left nothing to walk from."""
+    system, front = system_of(graph, alpha), Front(graph.capacity)
+    nodes, shares = [], []
+    for source in sources:
+        front.start(system, np.array([source], np.uint32), np.ones(1))
+        front.push(Gauge.DEGREE, PUSH_WORK, NEVER, sweeps=False)
+        residue = front.mass.residue[front.nodes]
+        left = residue > 1e-12
+        nodes.append(front.nodes[left])
+        shares.append((residue[left] / residue[left].sum()).astype(np.float32))
+    offsets = np.cumsum([0, *map(len, nodes)])
+    rows = np.concatenate(shares), np.concatenate(nodes), offsets
+    return scipy.sparse.csr_array(rows, shape=(len(sources), graph.n))
+
+
+def shared_walks(starts: scipy.sparse.csr_array) -> float:
+    """The walks that these sources need together, where one alone needs 1."""
+    return float(starts.max(axis=0).sum()) if starts.shape[0] else 0.0
+
+
+def partition(starts: scipy.sparse.csr_array, groups: int, seed: int = 0) -> Array:
+    """The group of each row of `walk_starts`.
+
+    Unlike the paper's, a group is closed a little past an even share: each source also costs a
+    push, whatever its group.
+    """
+    count, offsets = starts.shape[0], starts.indptr
+    groups = min(groups, count)
+    used, columns = np.unique(starts.indices, return_inverse=True)
+    most = np.zeros((len(used), groups), np.float32)  # σ of each group
+    walks, sizes, group_of = np.zeros(groups), np.zeros(groups, int), np.full(count, -1)
+    capacity = np.ceil(_SLACK * count / groups)
+
+    def assign(row: int, group: int | None) -> None:
+        span = slice(offsets[row], offsets[row + 1])
+        nodes, shares = columns[span], starts.data[span]
+        after = walks + np.maximum(shares[:, None] - most[nodes], 0).sum(axis=0)
+        if group is None:
+            group = int(np.where(sizes < capacity, after, np.inf).argmin())
+        most[nodes, group] = np.maximum(most[nodes, group], shares)
+        walks[group], group_of[row] = after[group], group
+        sizes[group] += 1
+
+    # Founders lie far apart, as in k-means++: ‖a − b‖₁ = ‖a‖₁ + ‖b‖₁ − 2·Σ min(a, b).
+    rng, distance = np.random.default_rng(seed), np.full(count, 2.0)
+    owner = np.repeat(np.arange(count), np.diff(offsets))
+    norms = np.bincount(owner, starts.data, count)
+    for group in range(groups):
+        odds = np.where(group_of < 0, np.maximum(distance, 1e-9), 0)
+        assign(int(rng.choice(count, p=odds / odds.sum())), group)
+        common = np.bincount(owner, np.minimum(starts.data, most[columns, group]), count)
+        distance = np.minimum(distance, norms + walks[group] - 2 * common)
+    for row in rng.permutation(np.flatnonzero(group_of < 0)).tolist():
+        assign(row, None)
+    return group_of
