@@ -1,5 +1,7 @@
 """Rankings from sources and to a target: pick a method, run it, and state what it proved."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +17,7 @@ from queries.divisors import DivisorCache
 from queries.estimate import Estimate, estimate
 from queries.job import Job, WorkspacePool, filtering
 from queries.methods import Method, resolve
+from queries.push_cache import PushCache
 from queries.request import Options, Ranking, Seeds, Trim
 from queries.system import system_of
 
@@ -30,6 +33,7 @@ class Engine:
         self.index = index
         self.workspaces = WorkspacePool()
         self.divisors = DivisorCache()
+        self.pushes = PushCache()
 
     def prepare(self, alpha: float = DEFAULT_ALPHA, cancel: Cancel = NEVER) -> None:
         """Adapt the forests to an α ahead of its queries."""
@@ -46,18 +50,26 @@ class Engine:
         start = Seeds(np.array([target], np.uint32), self.index.graph.strength[[target]])
         return self._answer(start, True, options, trim, cancel)
 
+    @contextmanager
+    def job(
+        self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
+    ) -> Iterator[Job]:
+        """A job with scratch memory of its own. A backward one still needs its divisors."""
+        graph = self.index.graph
+        system = system_of(graph, options.alpha, backward)
+        with (
+            self.workspaces.borrow(graph.capacity) as space,
+            filtering(space.marks, trim) as allowed,
+        ):
+            yield Job(self.index, system, start, options, trim, cancel, space, allowed)
+
     def _answer(
         self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
     ) -> Ranking:
         graph, name = self.index.graph, options.method
         if name != "auto":
             resolve(name, graph.directed, backward)
-        system = system_of(graph, options.alpha, backward)
-        with (
-            self.workspaces.borrow(graph.capacity) as space,
-            filtering(space.marks, trim) as allowed,
-        ):
-            job = Job(self.index, system, start, options, trim, cancel, space, allowed)
+        with self.job(start, backward, options, trim, cancel) as job:
             if backward:
                 # Fixing the divisors is a small part of the error that the answer may have.
                 allowed_error = options.tolerance or options.epsilon or options.relative_stderr

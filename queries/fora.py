@@ -25,7 +25,8 @@ from queries.samplers.walks import STEP_WORK
 _STORED_WORK = 1.5  # one stored walk, in arcs pushed
 
 
-def _bernstein(epsilon: float, delta: float, failure: float) -> float:
+def bernstein(epsilon: float, delta: float, failure: float) -> float:
+    """The most that one walk may add to a value."""
     return epsilon**2 * delta / ((2 + 2 * epsilon / 3) * (math.log(2) - math.log(failure)))
 
 
@@ -39,12 +40,12 @@ def _known_total(job: Job, totals: Totals) -> float | None:
 
 def _unit(job: Job, totals: Totals, epsilon: float, delta: float, failure: float) -> float:
     if total := _known_total(job, totals):
-        return total * _bernstein(epsilon, delta, failure)
+        return total * bernstein(epsilon, delta, failure)
     least_total = totals.reserve + job.system.alpha * totals.residue
     for_total = epsilon * min(0.2, math.sqrt(delta))
     for_value = epsilon - for_total * (1 + epsilon)
     return least_total * min(
-        _bernstein(for_value, delta, failure / 2), _bernstein(for_total, 1, failure / 2)
+        bernstein(for_value, delta, failure / 2), bernstein(for_total, 1, failure / 2)
     )
 
 

@@ -71,12 +71,14 @@ def _spread(system: System, mass: Mass, node: int, count: int) -> int:
 
 
 @kernel
-def _push(system: System, mass: Mass, state: Array, gauge: int, until: int, most: int) -> None:
-    """Push until the work done reaches `until`, or over `most` nodes are touched."""
+def _push(
+    system: System, mass: Mass, state: Array, gauge: int, until: int, most: int, floor: float
+) -> None:
+    """Push until the work reaches `until`, the threshold `floor`, or the touched nodes `most`."""
     count, cursor, work = int(state[_COUNT]), int(state[_CURSOR]), int(state[_WORK])
     pass_work, threshold, peak = int(state[_PASS_WORK]), state[_THRESHOLD], state[_PASS_PEAK]
     span, residue, touched = system.scatter.span, mass.residue, mass.touched
-    while work < until and count <= most and threshold > 0:
+    while work < until and count <= most and threshold > floor:
         if cursor == count:
             if pass_work < count:
                 threshold = min(threshold, peak) / 2 if peak > 1e-200 else 0.0
@@ -127,6 +129,16 @@ def _reset(mass: Mass, count: int, nodes: Array, weights: Array) -> None:
         mass.residue[node] = weights[place] if weights[place] != 0 else TOUCHED
 
 
+@kernel
+def _add(mass: Mass, count: int, other: Mass, times: float) -> int:
+    for place, node in enumerate(other.touched):
+        mass.touched[np.uint64(count)] = node
+        count += mass.residue[node] == 0
+        mass.reserve[node] += times * other.reserve[place]
+        mass.residue[node] += times * other.residue[place] + TOUCHED
+    return count
+
+
 class Totals(NamedTuple):
     reserve: float
     residue: float  # Σ |residue|
@@ -154,6 +166,10 @@ class Front:
         """Take a dense approximation and its residue. One with signs can be sampled, not pushed."""
         self.start(self.system, np.arange(len(reserve), dtype=np.uint32), residue)
         self.mass.reserve[: len(reserve)] = reserve
+
+    def add(self, other: Mass, times: float) -> None:
+        """Add a multiple of another push, whose values are listed in the order of its nodes."""
+        self._state[_COUNT] = _add(self.mass, self.count, other, times)
 
     @property
     def count(self) -> int:
@@ -183,15 +199,17 @@ class Front:
         residue = self.mass.residue[nodes]
         return self.mass.reserve[nodes] + self.system.alpha * residue * (residue > 1e-280)
 
-    def push(self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True) -> None:
-        """Go on until `work` reaches `until`."""
+    def push(
+        self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True, floor: float = 0.0
+    ) -> None:
+        """Go on until `work` reaches `until`, or `threshold` has fallen to `floor`."""
         n = len(self.system.strength)
-        while self.work < int(until) and self.threshold > 0:
+        while self.work < int(until) and self.threshold > floor:
             if sweeps and not self._sweeping and self.count > n // _DENSE_SHARE:
                 _touch_all(self.mass, n)
                 self._state[[_COUNT, _CURSOR]] = n, 0
                 self._sweeping = True
             most = n // _DENSE_SHARE if sweeps and not self._sweeping else n
             stop = min(int(until), self.work + _SLICE)
-            _push(self.system, self.mass, self._state, int(gauge), stop, most)
+            _push(self.system, self.mass, self._state, int(gauge), stop, most, floor)
             cancel.check()
