@@ -49,9 +49,21 @@ async def list_graphs(request: Request) -> Response:
 
 
 @router.get("/{graph}", dependencies=needs("read"), responses=documented(404, 422))
-async def get_graph(request: Request, graph: GraphName) -> GraphInfo:
+async def get_graph(
+    request: Request,
+    graph: GraphName,
+    min_version: Annotated[int, Query(ge=0, description="Wait for this update first.")] = 0,
+) -> GraphInfo:
     """A graph's size, version and index settings."""
     state = state_of(request)
+
+    def once_there(cancel: Cancel) -> GraphInfo:
+        with (live := state.service.graph(graph)).reading(min_version, cancel):
+            pass
+        return live.info()
+
+    if min_version:  # waiting must not take one of the few threads for look-ups
+        return await state.queries.run_watched(request, once_there, state.settings.query_timeout)
     return await state.lookups.run(lambda: state.service.graph(graph).info())
 
 

@@ -1,0 +1,62 @@
+"""The client of stackppr, a Personalized PageRank server.
+
+graph = stackppr.Client("http://127.0.0.1:8000").graph("books")
+graph.top_k("Valjean", k=10, damping=0.9).to_dict()
+"""
+
+from stackppr._client import AsyncClient, AsyncGraph, Client, Graph
+from stackppr._errors import (
+    Conflict,
+    ConnectionFailed,
+    Forbidden,
+    InvalidInput,
+    JobFailed,
+    NotFound,
+    ServerError,
+    StackpprError,
+    StackpprWarning,
+    Timeout,
+    TooLarge,
+    Unauthorized,
+    Unavailable,
+    UnknownGraph,
+    UnknownNode,
+)
+from stackppr._records import GraphInfo, Job, Update
+from stackppr._results import Cluster, Pairs, Propagation, Ranking, Subgraph
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AsyncClient",
+    "AsyncGraph",
+    "Client",
+    "Cluster",
+    "Conflict",
+    "ConnectionFailed",
+    "Forbidden",
+    "Graph",
+    "GraphInfo",
+    "InvalidInput",
+    "Job",
+    "JobFailed",
+    "NotFound",
+    "Pairs",
+    "Propagation",
+    "Ranking",
+    "ServerError",
+    "StackpprError",
+    "StackpprWarning",
+    "Subgraph",
+    "Timeout",
+    "TooLarge",
+    "Unauthorized",
+    "Unavailable",
+    "UnknownGraph",
+    "UnknownNode",
+    "Update",
+]
+
+# Tracebacks and pickles should give the public names.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,152 @@
+"""The operations that change a graph: its edges, its index, or all of it."""
+
+import os
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol, TypeVar, Unpack
+
+from stackppr import _queries, _uploads, _wire
+from stackppr._errors import InvalidInput, JobFailed, ServerError, StackpprError, Timeout
+from stackppr._options import Indexing, Reading
+from stackppr._records import Job, Update
+from stackppr._session import Connected, Named, Session, segment
+from stackppr._steps import Pause, Send, Steps
+from stackppr._wire import JSON, Fields
+
+G = TypeVar("G", bound=Named, covariant=True)
+Progress = bool | Callable[[Job], object]
+
+_FOR_ANY_GRAPH = {"undirected", "directed", "unweighted", *Indexing.__annotations__}
+_NOT_FOR_FILES = {"nodes", "weight"}
+
+
+class _HasGraphs(Protocol[G]):
+    _session: Session
+
+    def graph(self, name: str) -> G: ...
+
+
+def create(
+    self: _HasGraphs[G],
+    name: str,
+    edges: Any = (),
+    *,
+    timeout: float | None = None,
+    **options: Unpack[Reading],
+) -> Steps[G]:
+    """Create a graph, or replace the one of this name, and wait until it answers.
+
+    `edges` is the path of an edge file, rows of (u, v) or (u, v, weight), a DataFrame, a SciPy
+    sparse matrix, or a NetworkX or igraph graph. The client's timeout does not apply.
+    """
+    graph, session = self.graph(name), self._session
+    given: Fields = {k: v for k, v in options.items() if v is not None or k == "weight"}
+    if isinstance(edges, str | os.PathLike):
+        body = yield partial(_checked_file, Path(edges).expanduser())
+        unused = given.keys() & _NOT_FOR_FILES
+    else:
+        body = yield partial(_uploads.pack, edges, given)
+        unused = given.keys() - _FOR_ANY_GRAPH
+    if unused:
+        what = "a file" if isinstance(body, Path) else f"a {type(edges).__name__}"
+        raise InvalidInput(f"{', '.join(sorted(unused))}: not an option for {what}")
+    before = session.written(name)
+    headers = {"content-type": "application/octet-stream"}
+    request = Send("PUT", graph._path, body, headers, given, timeout)
+    answer = _wire.read((yield from session.send(request, "other")))
+    session.wrote(name, answer["version"], replacing=before)
+    graph.report = answer["read"]
+    return graph
+
+
+def _checked_file(path: Path) -> Path:
+    if path.is_file() and path.stat().st_size == 0:  # no body would mean an empty graph
+        raise InvalidInput(f"{path} is empty")
+    if not path.is_fifo():
+        path.open("rb").close()
+    return path
+
+
+def drop(self: Named) -> Steps[None]:
+    """Delete the graph, from the server's disk too."""
+    session = self._session
+    before = last = session.written(self.name)
+    with suppress(ServerError):  # a damaged graph can be deleted all the same
+        last = (yield from _queries.info(self, min_version=0)).version
+    yield from session.send(Send("DELETE", self._path), "other")
+    # No replica of the old graph reaches this version, and a new graph of its name starts there.
+    session.wrote(self.name, last + 1, replacing=before)
+
+
+def update(
+    self: Named, *, insert: Any = (), delete: Any = (), idempotency_key: str | None = None
+) -> Steps[Update]:
+    """Delete edges, then insert or reweight others: whole or not at all, and durably.
+
+    Each is rows of (u, v) or (u, v, weight), or a DataFrame. Unknown nodes are created.
+    """
+    key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
+    if not (isinstance(key, str) and key.isascii() and key.isprintable() and key == key.strip()):
+        raise InvalidInput(f"idempotency_key must be printable ASCII text, not {key!r:.80}")
+    fields = {"delete": _uploads.changes(delete, "delete")}
+    fields["insert"] = _uploads.changes(insert, "insert")
+    headers = {"content-type": JSON, "idempotency-key": key}
+    request = Send("POST", f"{self._path}/edges", _wire.write_json(fields), headers)
+    try:
+        done = Update._of(_wire.read((yield from self._session.send(request, "keyed"))))
+    except StackpprError as error:
+        error.idempotency_key = key
+        raise
+    self._session.wrote(self.name, done.version)
+    return done
+
+
+def rebuild(
+    self: Named, *, wait: bool = True, progress: Progress = False, **settings: Unpack[Indexing]
+) -> Steps[Job]:
+    """Index the graph anew, while it goes on answering. `progress` is as for `Client.wait`."""
+    body = _wire.write_json(settings)
+    request = Send("POST", f"{self._path}/rebuild", body, {"content-type": JSON})
+    started = Job._of(_wire.read((yield from self._session.send(request, "other"))))
+    return (yield from wait_for(self, started, progress=progress)) if wait else started
+
+
+def get_job(self: Connected, id: str) -> Steps[Job]:
+    """A rebuild's state and progress."""
+    request = Send("GET", f"/v1/jobs/{segment(id, 'job')}")
+    return Job._of(_wire.read((yield from self._session.send(request, "read"))))
+
+
+def wait_for(
+    self: Connected, job: Job | str, *, progress: Progress = False, timeout: float | None = None
+) -> Steps[Job]:
+    """Wait until a job is done, or raise JobFailed.
+
+    `progress` is True for a line on stderr, or a function that is called with the job as it moves.
+    """
+    report = _show if progress is True else progress
+    started, last = time.monotonic(), None
+    while True:
+        now = yield from get_job(self, job.id if isinstance(job, Job) else job)
+        if report and now != last:
+            report(last := now)
+        if now.state == "done":
+            return now
+        if now.state == "failed":
+            raise JobFailed(f"rebuilding {now.graph!r} failed: {now.error}")
+        waited = time.monotonic() - started
+        if timeout is not None and waited >= timeout:
+            raise Timeout(f"job {now.id} is at {now.progress:.0%} after {timeout:g} s, and goes on")
+        yield Pause(min(0.02 + waited / 10, 1.0))
+
+
+def _show(job: Job) -> None:
+    bar = "#" * round(30 * job.progress)
+    end = "" if job.state == "running" else f" {job.state}\n"
+    line = f"\rRebuilding {job.graph} [{bar:.<30}] {job.progress:4.0%}"
+    print(line, end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,126 @@
+"""The four classes. Their methods are the same operations, carried out in two ways."""
+
+from typing import Any, ClassVar, Self
+
+import httpx
+
+from stackppr import _changes, _queries, _server
+from stackppr._session import Connected, Named, Session
+from stackppr._steps import awaitable, blocking
+
+
+class _Client(Connected):
+    _connect: ClassVar[type[httpx.Client] | type[httpx.AsyncClient]]
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        token: str | None = None,
+        timeout: float | None = 70.0,
+        retries: int = 4,
+        **httpx_options: Any,
+    ) -> None:
+        """`url` defaults to $STACKPPR_URL or http://127.0.0.1:8000, and `token` to $STACKPPR_TOKEN.
+
+        `timeout` is the seconds to wait for the server, on each try. Other keywords, such as
+        `verify`, `headers` and `proxy`, go to httpx.
+        """
+        self._session = Session(self._connect, url, token, timeout, retries, httpx_options)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._session.url!r})"
+
+
+class Graph(Named):
+    """A graph on a server. Get one from `Client.graph` or `Client.create`."""
+
+    top_k = blocking(_queries.top_k)
+    single_source = blocking(_queries.single_source)
+    single_target = blocking(_queries.single_target)
+    pagerank = blocking(_queries.pagerank)
+    pairs = blocking(_queries.pairs)
+    cluster = blocking(_queries.cluster)
+    propagate = blocking(_queries.propagate)
+    subgraph = blocking(_queries.subgraph)
+    batch = blocking(_queries.batch)
+    info = blocking(_queries.info)
+    nodes = blocking(_queries.nodes)
+    update = blocking(_changes.update)
+    rebuild = blocking(_changes.rebuild)
+    drop = blocking(_changes.drop)
+
+
+class AsyncGraph(Named):
+    """A `Graph` whose methods are awaited."""
+
+    top_k = awaitable(_queries.top_k)
+    single_source = awaitable(_queries.single_source)
+    single_target = awaitable(_queries.single_target)
+    pagerank = awaitable(_queries.pagerank)
+    pairs = awaitable(_queries.pairs)
+    cluster = awaitable(_queries.cluster)
+    propagate = awaitable(_queries.propagate)
+    subgraph = awaitable(_queries.subgraph)
+    batch = awaitable(_queries.batch)
+    info = awaitable(_queries.info)
+    nodes = awaitable(_queries.nodes)
+    update = awaitable(_changes.update)
+    rebuild = awaitable(_changes.rebuild)
+    drop = awaitable(_changes.drop)
+
+
+class Client(_Client):
+    """A connection to a stackppr server. Threads may share it, and it reads its own writes."""
+
+    _connect = httpx.Client
+
+    def graph(self, name: str) -> Graph:
+        """The graph of this name. No request is made yet."""
+        return Graph(self._session, name)
+
+    create = blocking(_changes.create)
+    graphs = blocking(_server.graphs)
+    failed_graphs = blocking(_server.failed_graphs)
+    job = blocking(_changes.get_job)
+    wait = blocking(_changes.wait_for)
+    alive = blocking(_server.alive)
+    ready = blocking(_server.ready)
+    metrics = blocking(_server.metrics)
+
+    def close(self) -> None:
+        self._session.http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Client):
+    """A `Client` whose methods are awaited, under asyncio or Trio."""
+
+    _connect = httpx.AsyncClient
+
+    def graph(self, name: str) -> AsyncGraph:
+        """The graph of this name. No request is made yet."""
+        return AsyncGraph(self._session, name)
+
+    create = awaitable(_changes.create)
+    graphs = awaitable(_server.graphs)
+    failed_graphs = awaitable(_server.failed_graphs)
+    job = awaitable(_changes.get_job)
+    wait = awaitable(_changes.wait_for)
+    alive = awaitable(_server.alive)
+    ready = awaitable(_server.ready)
+    metrics = awaitable(_server.metrics)
+
+    async def aclose(self) -> None:
+        await self._session.http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()

@@ -1,0 +1,137 @@
+"""The exceptions, and the table that turns the server's error codes into them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class StackpprWarning(UserWarning):
+    """A warning that came with an answer."""
+
+
+class StackpprError(Exception):
+    """Every error of this package. `code` is stable; the message is for people."""
+
+    code: str = "internal"
+    status: int | None = None
+    """The HTTP status, if the error came as a response."""
+    request_id: str | None = None
+    """Finds the request in the server's log."""
+    idempotency_key: str | None = None
+    """After a failed update: pass it to `update` again, and the changes apply at most once."""
+
+
+class InvalidInput(StackpprError, ValueError):
+    """A bad field, method, edge or file. The message names it."""
+
+    code = "invalid_input"
+
+
+class NotFound(StackpprError, LookupError):
+    """There is no such graph, node, job or route."""
+
+    code = "not_found"
+
+
+class UnknownGraph(NotFound):
+    code = "unknown_graph"
+
+
+class UnknownNode(NotFound):
+    code = "unknown_node"
+
+
+class Unauthorized(StackpprError):
+    """The server wants a token, and got none of its own."""
+
+    code = "unauthorized"
+
+
+class Forbidden(StackpprError):
+    """The token does not reach this far."""
+
+    code = "forbidden"
+
+
+class Conflict(StackpprError):
+    """The graph is being rebuilt or replaced."""
+
+    code = "conflict"
+
+
+class TooLarge(StackpprError):
+    """The request or its answer is past one of the server's limits."""
+
+    code = "too_large"
+
+
+class Unavailable(StackpprError):
+    """The server is busy, starting or cut off from its log, even after the retries."""
+
+    code = "unavailable"
+
+
+class ConnectionFailed(Unavailable, ConnectionError):
+    """No answer came, even after the retries."""
+
+    code = "connection_failed"
+
+
+class Timeout(StackpprError, TimeoutError):
+    """The client's time ran out, or the server's."""
+
+    code = "timeout"
+
+
+class ServerError(StackpprError):
+    """A fault of the server, its disk or its data."""
+
+
+class JobFailed(StackpprError):
+    """A rebuild failed. The old index goes on serving."""
+
+    code = "job_failed"
+
+
+BY_CODE: dict[str, type[StackpprError]] = {
+    "unauthorized": Unauthorized,
+    "forbidden": Forbidden,
+    "not_found": NotFound,
+    "method_not_allowed": NotFound,
+    "unknown_graph": UnknownGraph,
+    "unknown_job": NotFound,
+    "unknown_node": UnknownNode,
+    "conflict": Conflict,
+    "too_large": TooLarge,
+    "idempotency_key_reused": InvalidInput,
+    "invalid_input": InvalidInput,
+    "invalid_method": InvalidInput,
+    "busy": Unavailable,
+    "not_ready": Unavailable,
+    "unavailable": Unavailable,
+    "timeout": Timeout,
+    "internal": ServerError,
+    "damaged_data": ServerError,
+    "disk_full": ServerError,
+}
+
+# For a proxy's own answers, and for codes that are younger than this client.
+BY_STATUS: dict[int | None, type[StackpprError]] = {
+    401: Unauthorized,
+    403: Forbidden,
+    404: NotFound,
+    409: Conflict,
+    413: TooLarge,
+    422: InvalidInput,
+    429: Unavailable,
+    502: Unavailable,
+    503: Unavailable,
+    504: Timeout,
+}
+
+
+def from_problem(problem: Mapping[str, Any], status: int | None = None) -> StackpprError:
+    """The exception for the `error` object of an answer."""
+    kind = BY_CODE.get(problem.get("code", "")) or BY_STATUS.get(status, ServerError)
+    error = kind(problem["message"])
+    error.code, error.status = problem.get("code", kind.code), status
+    return error

@@ -1,0 +1,113 @@
+"""Node ids, weights and seeds as users hold them, checked and turned into arrays."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from stackppr._errors import InvalidInput
+from stackppr._wire import LONG, Fields
+
+Node = int | str
+Nodes = Iterable[Node]
+Seeds = Nodes | Mapping[Any, float]
+
+
+def _listed(values: Any, field: str) -> Any:
+    """A list, or a vector with a dtype."""
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        raise InvalidInput(f"{field} must be a list, not {repr(values)[:80]}")
+    if not hasattr(values, "__array__"):
+        return list(values)
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise InvalidInput(f"{field} must be a vector, not an array of shape {array.shape}")
+    return array if array.dtype.kind in "iuf" else array.tolist()
+
+
+def ids(nodes: Any, field: str) -> np.ndarray:
+    """int64 if every id is an integer, else strings in an object array."""
+    nodes = _listed(nodes, field)
+    if isinstance(nodes, np.ndarray):
+        if nodes.dtype.kind == "i":
+            return nodes.astype(np.int64, copy=False)
+        nodes = nodes.tolist()
+    kinds = set(map(type, nodes))
+    if kinds == {str}:
+        return np.array(nodes, object)
+    if kinds - {int, str}:
+        nodes = [_id(node, field, place) for place, node in enumerate(nodes)]
+        kinds = set(map(type, nodes))
+    if str not in kinds and -(2**63) <= min(nodes, default=0) <= max(nodes, default=0) < 2**63:
+        return np.array(nodes, np.int64)
+    return np.array([*map(str, nodes)], object)
+
+
+def _id(node: Any, field: str, place: int) -> Node:
+    if isinstance(node, str):
+        return str.__str__(node)
+    if isinstance(node, int | np.integer) and not isinstance(node, bool):
+        return int(node)
+    if isinstance(node, float | np.floating) and node.is_integer() and abs(node) < 2**53:
+        return int(node)  # a table with weights turns its ids into floats
+    raise InvalidInput(
+        f"{field}[{place}] is {repr(node)[:80]}; a node id is a string or an integer"
+    )
+
+
+def numbers(values: Any, field: str) -> np.ndarray:
+    values = _listed(values, field)
+    if isinstance(values, list) and set(map(type, values)) - {int, float}:
+        for place, value in enumerate(values):
+            if isinstance(value, str) or not (
+                isinstance(value, Real) or hasattr(value, "__float__")
+            ):
+                raise InvalidInput(f"{field}[{place}] is {repr(value)[:80]}, not a number")
+    return np.asarray(values, np.float64)
+
+
+def seed_fields(seeds: Any, weights: Any, binary: bool = True) -> Fields:
+    """The fields of a request that carry its seeds."""
+    if seeds is None:
+        if weights is not None:
+            raise InvalidInput("weights go with seeds, which are missing")
+        return {}
+    if weights is None:
+        seeds, weights = _split(seeds)
+    elif isinstance(seeds, Mapping):
+        raise InvalidInput("seeds already has weights: give a list of nodes, or no weights")
+    nodes = ids(seeds, "seeds")
+    if weights is None:
+        return {"seed_nodes": nodes} if binary and len(nodes) >= LONG else {"seeds": nodes.tolist()}
+    weights = numbers(weights, "weights")
+    if len(weights) != len(nodes):
+        raise InvalidInput(f"seeds has {len(nodes):,} nodes, but weights has {len(weights):,}")
+    if len(bad := np.flatnonzero(~((weights >= 0) & (weights < np.inf)))):
+        node, weight = nodes[bad[:1]].tolist()[0], weights[bad[0]]
+        raise InvalidInput(f"seeds: {node!r} weighs {weight}; a weight is finite and not negative")
+    if binary and len(nodes) >= LONG:
+        return {"seed_nodes": nodes, "seed_weights": weights}
+    totals: dict[Node, float] = {}
+    for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
+        totals[node] = totals.get(node, 0) + weight
+    return {"seeds": totals}
+
+
+def _split(seeds: Any) -> tuple[Any, Any]:
+    """Seeds as their nodes, and their weights if they have any."""
+    if isinstance(seeds, Mapping):
+        return seeds.keys(), seeds.values()
+    kind = getattr(getattr(seeds, "dtype", None), "kind", None)
+    if hasattr(seeds, "iloc") and kind in ("i", "u"):
+        raise InvalidInput(
+            "seeds: a Series of integers could hold nodes or weights; pass series.to_numpy() for"
+            " nodes, or series.to_dict() for weights by node"
+        )
+    if hasattr(seeds, "iloc") and kind == "f":
+        return seeds.index, seeds
+    if kind == "f":
+        raise InvalidInput(
+            "seeds names nodes; give a vector of weights as seeds=nodes, weights=..."
+        )
+    return seeds, None

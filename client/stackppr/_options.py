@@ -1,0 +1,66 @@
+"""Keywords that several methods share. They are the HTTP fields of the same names."""
+
+from typing import Literal, TypedDict
+
+from stackppr._nodes import Nodes
+
+
+class Waiting(TypedDict, total=False):
+    min_version: int | None
+    """Wait for this version of the graph. Default: the last that this client wrote."""
+    timeout: float | None
+    """Seconds to wait for the answer, in place of the client's."""
+
+
+class Scoring(Waiting, total=False):
+    alpha: float | None
+    """The restart probability; default 0.15. NetworkX's `alpha` is `damping`."""
+    damping: float | None
+    """1 − alpha."""
+    tolerance: float | None
+    """Ask for an exact answer, with at most this error."""
+    epsilon: float | None
+    """Ask for a guaranteed relative error, for scores above `delta`."""
+    delta: float | None
+    failure_probability: float | None
+    relative_stderr: float | None
+    """The mean relative standard error that an estimate should reach."""
+    method: str | None
+    """An algorithm by name; default `auto`."""
+
+
+class Trimming(Scoring, total=False):
+    min_score: float | None
+    among: Nodes | None
+    """Keep only these nodes."""
+    exclude: Nodes | None
+    exclude_seeds: bool | None
+
+
+class Indexing(TypedDict, total=False):
+    forests: int | None
+    meta_alpha: float | None
+    seed: int | None
+
+
+class Reading(Indexing, total=False):
+    undirected: bool | None
+    directed: bool | None
+    """Turn an undirected graph into one with an arc each way."""
+    unweighted: bool | None
+    nodes: Nodes | None
+    """Beside edges or a DataFrame: nodes that may have no edge. For a matrix: its rows' ids."""
+    weight: str | None
+    """For NetworkX and igraph: the edge attribute; default "weight", and None for none."""
+    source_column: str | int | None
+    """For a DataFrame, a column's label. For a file, its name or its number from 1."""
+    target_column: str | int | None
+    weight_column: str | int | None
+    header: bool | None
+    """This and the following are for files only."""
+    skip_lines: int | None
+    delimiter: str | None
+    decimal: Literal["point", "comma"] | None
+    comments: str | None
+    encoding: str | None
+    member: str | None

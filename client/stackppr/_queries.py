@@ -1,0 +1,217 @@
+"""The operations that read a graph."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from stackppr import _wire
+from stackppr._errors import InvalidInput, StackpprError, Timeout, from_problem
+from stackppr._nodes import Node, Nodes, Seeds, ids, seed_fields
+from stackppr._options import Scoring, Trimming, Waiting
+from stackppr._records import GraphInfo
+from stackppr._results import Cluster, Pairs, Propagation, Ranking, Result, Subgraph
+from stackppr._session import Named
+from stackppr._steps import Send, Steps
+from stackppr._wire import JSON, LONG, NPZ, Fields
+
+_RESULTS: dict[str, type[Result]] = {
+    "top-k": Ranking,
+    "single-source": Ranking,
+    "single-target": Ranking,
+    "pagerank": Ranking,
+    "pairs": Pairs,
+    "cluster": Cluster,
+    "propagate": Propagation,
+    "subgraph": Subgraph,
+}
+_NODE_LISTS = ("among", "exclude", "sources", "targets", "nodes", "output_nodes")
+
+
+def top_k(
+    self: Named,
+    source: Node | None = None,
+    k: int = 10,
+    *,
+    seeds: Seeds | None = None,
+    weights: Iterable[float] | None = None,
+    **options: Unpack[Trimming],
+) -> Steps[Ranking]:
+    """The best `k` nodes as seen from `source`, or from `seeds`.
+
+    `seeds` is a list of nodes, with or without their `weights`, or a dict or Series of weights.
+    """
+    return _query(self, "top-k", source=source, k=k, seeds=seeds, weights=weights, **options)
+
+
+def single_source(
+    self: Named,
+    source: Node | None = None,
+    *,
+    seeds: Seeds | None = None,
+    weights: Iterable[float] | None = None,
+    k: int | None = None,
+    **options: Unpack[Trimming],
+) -> Steps[Ranking]:
+    """Every score as seen from `source`, or from `seeds`, which are as for `top_k`."""
+    fields = {"source": source, "seeds": seeds, "weights": weights}
+    return _query(self, "single-source", k=k, **fields, **options)
+
+
+def single_target(
+    self: Named, target: Node, *, k: int | None = None, **options: Unpack[Trimming]
+) -> Steps[Ranking]:
+    """The score of `target` as seen from every node."""
+    return _query(self, "single-target", target=target, k=k, **options)
+
+
+def pagerank(self: Named, *, k: int | None = None, **options: Unpack[Trimming]) -> Steps[Ranking]:
+    """Global PageRank."""
+    return _query(self, "pagerank", k=k, **options)
+
+
+def pairs(
+    self: Named,
+    sources: Nodes,
+    targets: Nodes,
+    *,
+    sampling: Literal["max", "avg"] | None = None,
+    **options: Unpack[Scoring],
+) -> Steps[Pairs]:
+    """The score of each target as seen from each source. `sampling` is for `method="matrix"`."""
+    return _query(self, "pairs", sources=sources, targets=targets, sampling=sampling, **options)
+
+
+def cluster(
+    self: Named,
+    source: Node | None = None,
+    *,
+    seeds: Seeds | None = None,
+    weights: Iterable[float] | None = None,
+    alphas: Sequence[float] | None = None,
+    min_size: int | None = None,
+    max_size: int | None = None,
+    **options: Unpack[Scoring],
+) -> Steps[Cluster]:
+    """The set of least conductance around `source` or `seeds`, at one α or the best of `alphas`."""
+    fields = {"source": source, "seeds": seeds, "weights": weights, "alphas": alphas}
+    return _query(self, "cluster", min_size=min_size, max_size=max_size, **fields, **options)
+
+
+def propagate(
+    self: Named,
+    features: Any,
+    *,
+    nodes: Nodes | None = None,
+    output_nodes: Nodes | None = None,
+    alphas: Sequence[float] | None = None,
+    **options: Unpack[Scoring],
+) -> Steps[Propagation]:
+    """Π·X for a vector or matrix X, dense or sparse, at one α or at each of `alphas`.
+
+    The rows of X belong to `nodes`: by default the index of a pandas object, or else all of
+    `graph.nodes()`. Other nodes count as zeros. `output_nodes` are the rows to answer.
+    """
+    fields = {"nodes": nodes, "output_nodes": output_nodes, "alphas": alphas}
+    return _query(self, "propagate", features=features, **fields, **options)
+
+
+def subgraph(
+    self: Named, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Waiting]
+) -> Steps[Subgraph]:
+    """The edges whose two ends are both among `nodes`."""
+    return _query(self, "subgraph", nodes=nodes, limit=limit, **options)
+
+
+def batch(
+    self: Named, queries: Iterable[Mapping[str, Any]], **options: Unpack[Waiting]
+) -> Steps[list[Any]]:
+    """Many queries on one version, such as `{"kind": "top-k", "source": 7, "k": 3}`.
+
+    Gives a result for each; one that failed has its exception in that place.
+    """
+    items, results = list(queries), list[Any]()
+    for place, item in enumerate(items):
+        try:
+            if not isinstance(item, Mapping):
+                raise InvalidInput(f"queries[{place}] is {item!r:.80}, not a dict with a kind")
+            kind = str(item.get("kind")).replace("_", "-")
+            items[place] = _prepared({**item, "kind": kind}, binary=False)
+            results.append(None)
+        except StackpprError as error:
+            results.append(error)
+    sent = [place for place, result in enumerate(results) if result is None]
+    answer = yield from _read(self, "/batch", {"queries": [items[at] for at in sent], **options})
+    for place, found in zip(sent, answer["results"], strict=True):
+        if "error" in found:
+            results[place] = from_problem(found["error"])
+        else:
+            results[place] = _RESULTS[items[place]["kind"]]._of(found)
+    return results
+
+
+def info(self: Named, **options: Unpack[Waiting]) -> Steps[GraphInfo]:
+    """The graph's size, version and index settings."""
+    return GraphInfo._of((yield from _read(self, "", {**options}, "GET")))
+
+
+def nodes(
+    self: Named,
+    search: str | None = None,
+    *,
+    offset: int = 0,
+    limit: int | None = None,
+    **options: Unpack[Waiting],
+) -> Steps[list[Node]]:
+    """The ids in node order, or those that hold the text `search`, best match first."""
+    fields = {"search": search, "offset": offset, "limit": 2**32 if limit is None else limit}
+    return (yield from _read(self, "/nodes", {**fields, **options}, "GET"))["nodes"]
+
+
+def _query(graph: Named, kind: str, /, **fields: Any) -> Steps[Any]:
+    short = kind == "cluster" or (isinstance(k := fields.get("k"), int) and k < LONG)
+    answer = yield from _read(graph, f"/{kind}", _prepared(fields), accept=JSON if short else NPZ)
+    return _RESULTS[kind]._of(answer)
+
+
+def _prepared(fields: Fields, binary: bool = True) -> Fields:
+    fields |= seed_fields(fields.pop("seeds", None), fields.pop("weights", None), binary)
+    if (features := fields.get("features")) is not None:
+        if fields.get("nodes") is None and hasattr(features, "iloc"):
+            fields["nodes"] = features.index
+        try:
+            array = np.asarray(features.toarray() if hasattr(features, "toarray") else features)
+            fields["features"] = array if array.dtype.kind in "iuf" else array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InvalidInput(f"features must be a vector or matrix of numbers: {error}") from None
+    for name in _NODE_LISTS:
+        if fields.get(name) is not None:
+            fields[name] = ids(fields[name], name)
+    return fields
+
+
+def _read(
+    graph: Named, route: str, fields: Fields, method: str = "POST", accept: str = JSON
+) -> Steps[Fields]:
+    session = graph._session
+    request = Send(method, graph._path + route, headers={"accept": accept})
+    if "timeout" in fields:
+        request = replace(request, timeout=fields.pop("timeout"))
+    fields = {name: value for name, value in fields.items() if value is not None}
+    if own := "min_version" not in fields and session.written(graph.name):
+        fields["min_version"] = own
+    if method == "GET":
+        request = replace(request, params=fields)
+    else:
+        body, request.headers["content-type"] = _wire.write_query(fields)
+        request = replace(request, body=body)
+    try:
+        return _wire.read((yield from session.send(request, "read")))
+    except Timeout as error:
+        if own and str(error).startswith("min_version"):
+            error.add_note(
+                "This client waits for its own last write. If the server's data were restored or"
+                " made anew since then, use a new client, or pass min_version=0."
+            )
+        raise

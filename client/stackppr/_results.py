@@ -1,0 +1,274 @@
+"""The answers of queries, and their forms for Python, NumPy, pandas and people."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from stackppr._nodes import Node
+from stackppr._tables import MOST_COLUMNS, MOST_ROWS, Table
+from stackppr._wire import Fields
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ARRAYS = ("scores", "stderr", "values", "weights")
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas() needs pandas: pip install pandas") from None
+    return pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    version: int
+    """The version of the graph that answered."""
+    elapsed_ms: float
+    cached: bool = False
+
+    @classmethod
+    def _of(cls, answer: Fields) -> Self:
+        known = {f.name: answer[f.name] for f in fields(cls) if f.name in answer}
+        for name, value in known.items():
+            if name in _ARRAYS and value is not None:
+                known[name] = np.asarray(value, np.float64)
+            elif isinstance(value, np.ndarray):
+                known[name] = value.tolist()
+        return cls(**known)
+
+    def to_numpy(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        array = np.asarray(self.to_numpy(), dtype)
+        return array.copy() if copy else array
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Scored(Result):
+    method: str
+    """The method that ran."""
+    accuracy: dict[str, Any]
+    """`kind` is estimate, guaranteed or exact; the rest are the figures that were proved."""
+    warnings: list[str]
+
+    def _title(self, size: str, *alphas: float) -> str:
+        alpha = ", ".join(f"{alpha:g}" for alpha in alphas)
+        return f"{type(self).__name__} of {size} at alpha {alpha} ({self.accuracy['kind']})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ranking(Scored):
+    """Nodes and their scores, best first. Iterating gives (node, score) pairs.
+
+    A node that is left out, and was not trimmed, scores 0.
+    """
+
+    nodes: list[Node]
+    scores: np.ndarray
+    stderr: np.ndarray | None
+    """Each score's standard error, in an estimate."""
+    alpha: float
+    damping: float
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[tuple[Node, float]]:
+        return zip(self.nodes, self.scores.tolist(), strict=True)
+
+    def to_dict(self, nodes: Iterable[Node] | None = None) -> dict[Node, float]:
+        """node → score, best first; or for just `nodes`, with 0 for those that were left out."""
+        if nodes is None:
+            return dict(self)
+        nodes = list(nodes)
+        return dict(zip(nodes, self.to_numpy(nodes).tolist(), strict=True))
+
+    def to_numpy(self, nodes: Iterable[Node] | None = None) -> np.ndarray:
+        """The scores, best first; or in the order of `nodes`, with 0 for those left out."""
+        if nodes is None:
+            return self.scores
+        # By spelling, since the server takes 7 and "7" for the same node.
+        scores = dict(zip(map(str, self.nodes), self.scores.tolist(), strict=True))
+        return np.array([scores.get(str(node), 0.0) for node in nodes], np.float64)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The column `score`, and `stderr` for an estimate, indexed by node."""
+        return _pandas().DataFrame(self._columns(), _pandas().Index(self.nodes, name="node"))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"score": self.scores} | ({} if self.stderr is None else {"stderr": self.stderr})
+
+    def _table(self) -> Table:
+        columns = self._columns()
+        rows = list(islice(zip(self.nodes, *columns.values(), strict=True), MOST_ROWS))
+        title = self._title(_counted(len(self), "node"), self.alpha)
+        return Table(title, ["node", *columns], rows, len(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Pairs(Scored):
+    """The score of each target as seen from each source: `scores` has a row per source."""
+
+    sources: list[Node]
+    targets: list[Node]
+    scores: np.ndarray
+    stderr: np.ndarray | None
+    alpha: float
+    damping: float
+
+    def to_dict(self) -> dict[Node, dict[Node, float]]:
+        """source → target → score."""
+        rows = (dict(zip(self.targets, row, strict=True)) for row in self.scores.tolist())
+        return dict(zip(self.sources, rows, strict=True))
+
+    def to_numpy(self) -> np.ndarray:
+        return self.scores
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row per source and a column per target."""
+        pd = _pandas()
+        axes = pd.Index(self.sources, name="source"), pd.Index(self.targets, name="target")
+        return pd.DataFrame(self.scores, *axes)
+
+    def _table(self) -> Table:
+        size = (
+            f"{_counted(len(self.sources), 'source')} and {_counted(len(self.targets), 'target')}"
+        )
+        title = self._title(size, self.alpha)
+        return _matrix(title, "source", self.sources, self.targets, self.scores)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Cluster(Scored):
+    """The members of a local cluster, seeds first. It can be iterated over, and takes `in`."""
+
+    nodes: list[Node]
+    conductance: float
+    alpha: float
+    """The α that won."""
+    damping: float
+    candidates: list[dict[str, Any]]
+    """The `alpha`, `conductance` and `size` of the best cut at each α that was tried."""
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[Node]:
+        return iter(self.nodes)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"nodes": self.nodes, "conductance": self.conductance, "alpha": self.alpha}
+
+    def to_numpy(self) -> np.ndarray:
+        """The members."""
+        return np.array(self.nodes)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The members, in the column `node`."""
+        return _pandas().DataFrame({"node": self.nodes})
+
+    def _table(self) -> Table:
+        size = f"{_counted(len(self), 'node')} with conductance {self.conductance:.4g}"
+        rows = [[node] for node in self.nodes[:MOST_ROWS]]
+        return Table(self._title(size, self.alpha), ["node"], rows, len(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Propagation(Scored):
+    """Π·X: `values` has a row for each of `nodes`, and with `alphas` a first axis for those."""
+
+    nodes: list[Node]
+    values: np.ndarray
+    stderr: np.ndarray | None
+    alphas: list[float]
+    alpha: float | None
+    """None if the query gave `alphas`."""
+    damping: float | None
+
+    def to_dict(self) -> dict[Any, Any]:
+        """node → row, or with `alphas`, α → node → row."""
+        layers = [dict(zip(self.nodes, layer.tolist(), strict=True)) for layer in self._layers()]
+        return layers[0] if self.alpha else dict(zip(self.alphas, layers, strict=True))
+
+    def to_numpy(self) -> np.ndarray:
+        return self.values
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Indexed by node, or with `alphas` by α and node."""
+        pd = _pandas()
+        frames = [
+            pd.DataFrame(layer, pd.Index(self.nodes, name="node")) for layer in self._layers()
+        ]
+        return frames[0] if self.alpha else pd.concat(frames, keys=self.alphas, names=["alpha"])
+
+    def _layers(self) -> np.ndarray:
+        return self.values[None] if self.alpha else self.values
+
+    def _table(self) -> Table:
+        first = self._layers()[0]
+        first = first[:, None] if first.ndim == 1 else first
+        size = f"{_counted(first.shape[1], 'column')} over {_counted(len(self.nodes), 'node')}"
+        corner = "node" if self.alpha else f"node (alpha {self.alphas[0]:g})"
+        title = self._title(size, *self.alphas)
+        return _matrix(title, corner, self.nodes, range(first.shape[1]), first)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Subgraph(Result):
+    """The edges among some nodes. Iterating gives (source, target, weight)."""
+
+    sources: list[Node]
+    targets: list[Node]
+    weights: np.ndarray
+    truncated: bool
+    """Whether `limit` left edges out."""
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __iter__(self) -> Iterator[tuple[Node, Node, float]]:
+        return zip(self.sources, self.targets, self.weights.tolist(), strict=True)
+
+    def to_dict(self) -> dict[tuple[Node, Node], float]:
+        """(source, target) → weight."""
+        return {(source, target): weight for source, target, weight in self}
+
+    def to_numpy(self) -> np.ndarray:
+        """The weights."""
+        return self.weights
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The columns `source`, `target` and `weight`."""
+        columns = {"source": self.sources, "target": self.targets, "weight": self.weights}
+        return _pandas().DataFrame(columns)
+
+    def _table(self) -> Table:
+        title = f"Subgraph of {_counted(len(self), 'edge')}" + " (truncated)" * self.truncated
+        return Table(title, ["source", "target", "weight"], [*islice(self, MOST_ROWS)], len(self))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _matrix(title: str, corner: str, rows: list[Node], columns: Any, values: np.ndarray) -> Table:
+    more = ["..."] if len(columns) > MOST_COLUMNS else []
+    shown = zip(rows, values[:MOST_ROWS, :MOST_COLUMNS].tolist(), strict=False)
+    header = [corner, *columns[:MOST_COLUMNS], *more]
+    return Table(title, header, [[node, *row, *more] for node, row in shown], len(rows))

@@ -1,0 +1,143 @@
+"""What a client and its graphs share: the connection, the retries, and the versions written."""
+
+import os
+import random
+import threading
+from contextlib import suppress
+from typing import Any, Literal
+from urllib.parse import quote
+
+import httpx
+
+from stackppr._errors import (
+    ConnectionFailed,
+    InvalidInput,
+    StackpprError,
+    Timeout,
+    Unavailable,
+    from_problem,
+)
+from stackppr._steps import Pause, Send, Steps
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+_TURNED_AWAY = ("busy", "not_ready")
+
+# A read is repeated freely, unless it ran out of time and would again. An update carries a key, so
+# it applies once. Anything else is repeated only if it surely had no effect.
+Effect = Literal["read", "keyed", "other"]
+
+
+class Session:
+    def __init__(
+        self,
+        connect: type[httpx.Client] | type[httpx.AsyncClient],
+        url: str | None,
+        token: str | None,
+        timeout: float | None,
+        retries: int,
+        httpx_options: dict[str, Any],
+    ) -> None:
+        if retries < 0:
+            raise InvalidInput(f"retries must be 0 or more, not {retries}")
+        base = _checked_url(url or os.environ.get("STACKPPR_URL") or DEFAULT_URL)
+        # A proxy from the environment cannot reach this machine's loopback.
+        direct = dict.fromkeys(["all://127.0.0.1", "all://localhost", "all://[::1]"])
+        options: dict[str, Any] = {"mounts": direct, **httpx_options}
+        self.http: Any = connect(base_url=base, timeout=timeout, **options)
+        if token := (os.environ.get("STACKPPR_TOKEN", "") if token is None else token).strip():
+            if not all("!" <= character <= "~" for character in token):
+                raise InvalidInput("a token is printable ASCII, without spaces")
+            self.http.headers["authorization"] = f"Bearer {token}"
+        self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
+        self._retries = retries
+        self._written: dict[str, int] = {}
+        self._lock = threading.Lock()
+
+    def written(self, graph: str) -> int:
+        """The least version of a graph that shows all that this client did to it."""
+        return self._written.get(graph, 0)
+
+    def wrote(self, graph: str, version: int, replacing: int | None = None) -> None:
+        """`replacing` is forgotten even if it is higher: the server may be on other data by now."""
+        with self._lock:
+            known = self.written(graph)
+            self._written[graph] = version if known == replacing else max(known, version)
+
+    def send(self, request: Send, effect: Effect, retry: bool = True) -> Steps[httpx.Response]:
+        attempt = 0
+        while True:
+            outcome = yield request
+            pause = _FIRST_PAUSE * 2 ** min(attempt, 10) * random.uniform(0.75, 1.25)
+            if isinstance(outcome, httpx.RequestError):
+                error, no_effect = self._unanswered(outcome), isinstance(outcome, _NEVER_SENT)
+            elif outcome.is_success:
+                return outcome
+            else:
+                error = self._refused(outcome)
+                no_effect = error.code in _TURNED_AWAY or error.status == 429
+                with suppress(ValueError):
+                    pause = max(pause, float(outcome.headers.get("retry-after", 0)))
+            again = no_effect or (
+                (effect != "other" and isinstance(error, Unavailable))
+                or (effect == "keyed" and isinstance(error, Timeout))
+            )
+            if not (again and retry and attempt < self._retries):
+                raise error
+            attempt += 1
+            yield Pause(min(pause, _LONGEST_PAUSE))
+
+    def _unanswered(self, cause: httpx.RequestError) -> StackpprError:
+        error: StackpprError
+        if isinstance(cause, httpx.TimeoutException):
+            error = Timeout(f"{self.url} did not answer within the client's timeout")
+        else:
+            what = "cannot connect to" if isinstance(cause, _NEVER_SENT) else "no answer from"
+            error = ConnectionFailed(f"{what} {self.url}: {cause or type(cause).__name__}")
+        error.__cause__ = cause
+        return error
+
+    def _refused(self, response: httpx.Response) -> StackpprError:
+        status = response.status_code
+        try:
+            error = from_problem(response.json()["error"], status)
+        except (ValueError, LookupError, TypeError, AttributeError):
+            told = response.headers.get("location") or response.text[:200]
+            message = f"{self.url} answered {status}, and not as a stackppr server does: {told!r}"
+            error = from_problem({"message": message}, status)
+        error.request_id = response.headers.get("x-request-id")
+        return error
+
+
+def _checked_url(text: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        if (url := httpx.URL(text)).scheme in ("http", "https") and url.host:
+            return url
+    raise InvalidInput(f"the server's URL looks like {DEFAULT_URL!r}, not {text!r}")
+
+
+def segment(name: str, what: str) -> str:
+    """A name as one part of a path. No name may lead to another route."""
+    if not isinstance(name, str) or not name or name.startswith(".") or "/" in name:
+        raise InvalidInput(f"{name!r} cannot name a {what}")
+    return quote(name, safe="", errors="backslashreplace")
+
+
+class Connected:
+    """What an operation needs of a client."""
+
+    _session: Session
+
+
+class Named(Connected):
+    """What an operation needs of a graph."""
+
+    def __init__(self, session: Session, name: str) -> None:
+        self._session, self._path = session, f"/v1/graphs/{segment(name, 'graph')}"
+        self.name = name
+        self.report: list[str] = []
+        """From `create`: how the server read the edges, in words."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} at {self._session.url}>"

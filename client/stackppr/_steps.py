@@ -1,0 +1,160 @@
+"""How one piece of logic serves both the blocking and the async client.
+
+An operation is a generator that does no I/O. It yields steps and gets back each one's outcome;
+`blocking` and `awaitable` turn it into a method that carries the steps out.
+"""
+
+import functools
+import inspect
+import time
+import warnings
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar, get_args, get_type_hints
+
+import anyio
+import anyio.to_thread
+import httpx
+
+from stackppr._errors import StackpprWarning
+
+P = ParamSpec("P")
+S = TypeVar("S")
+T = TypeVar("T")
+
+_CHUNK = 2**20
+
+
+@dataclass(frozen=True)
+class Send:
+    """A step: make a request. A path as the body is streamed."""
+
+    method: str
+    path: str
+    body: bytes | Path | None = None
+    headers: dict[str, str] = field(default_factory=dict)
+    params: dict[str, Any] | None = None
+    timeout: Any = httpx.USE_CLIENT_DEFAULT
+
+    def request(
+        self, http: httpx.Client | httpx.AsyncClient, read: Callable[[Path], Any]
+    ) -> httpx.Request:
+        content, headers = self.body, dict(self.headers)
+        if isinstance(content, Path):
+            if content.is_file():  # the server can then refuse a file that is too large at once
+                headers["content-length"] = str(content.stat().st_size)
+            content = read(content)
+        return http.build_request(
+            self.method,
+            self.path,
+            content=content,
+            headers=headers,
+            params=self.params,
+            timeout=self.timeout,
+        )
+
+
+@dataclass(frozen=True)
+class Pause:
+    """A step: wait."""
+
+    seconds: float
+
+
+# The third kind of step is a slow function, which must not hold up an event loop.
+Steps = Generator[Send | Pause | Callable[[], Any], Any, T]
+
+
+def blocking(
+    operation: Callable[Concatenate[S, P], Steps[T]],
+) -> Callable[Concatenate[S, P], T]:
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        http, run = self._session.http, _Run(operation(self, *args, **kwargs))
+        for step in run:
+            try:
+                if isinstance(step, Send):
+                    run.outcome = http.send(step.request(http, _chunks))
+                elif isinstance(step, Pause):
+                    time.sleep(step.seconds)
+                else:
+                    run.outcome = step()
+            except httpx.RequestError as error:
+                run.outcome = error
+        return run.finish()
+
+    return _described(method, operation)
+
+
+def awaitable(
+    operation: Callable[Concatenate[S, P], Steps[T]],
+) -> Callable[Concatenate[S, P], Coroutine[Any, Any, T]]:
+    async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        http, run = self._session.http, _Run(operation(self, *args, **kwargs))
+        for step in run:
+            try:
+                if isinstance(step, Send):
+                    run.outcome = await http.send(step.request(http, _async_chunks))
+                elif isinstance(step, Pause):
+                    await anyio.sleep(step.seconds)
+                else:
+                    run.outcome = await anyio.to_thread.run_sync(step)
+            except httpx.RequestError as error:
+                run.outcome = error
+        return run.finish()
+
+    return _described(method, operation)
+
+
+class _Run:
+    """An operation under way: iterate over its steps, and set the `outcome` of each."""
+
+    def __init__(self, steps: Steps[Any]) -> None:
+        self._steps = steps
+        self.outcome: Any = None
+
+    def __iter__(self) -> "_Run":
+        return self
+
+    def __next__(self) -> Send | Pause | Callable[[], Any]:
+        try:
+            return self._steps.send(self.outcome)
+        except StopIteration as end:
+            self.outcome = end.value
+            raise
+
+    def finish(self) -> Any:
+        """The result. Its warnings are raised here, where they can point at the user's line."""
+        results = self.outcome if isinstance(self.outcome, list) else [self.outcome]
+        for text in dict.fromkeys(w for each in results for w in getattr(each, "warnings", ())):
+            warnings.warn(text, StackpprWarning, stacklevel=3)
+        return self.outcome
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK):
+            yield chunk
+
+
+async def _async_chunks(path: Path) -> AsyncIterator[bytes]:
+    async with await anyio.open_file(path, "rb") as file:
+        while chunk := await file.read(_CHUNK):
+            yield chunk
+
+
+def _described(method: Any, operation: Callable[..., Any]) -> Any:
+    """Let `help` and notebooks see what type checkers do: each keyword, and the real result."""
+    signature, parameters = inspect.signature(operation), []
+    for parameter in signature.parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            keywords = get_type_hints(get_args(parameter.annotation)[0])
+            parameters += [
+                inspect.Parameter(name, parameter.KEYWORD_ONLY, default=None, annotation=hint)
+                for name, hint in keywords.items()
+            ]
+        else:
+            parameters.append(parameter)
+    result = get_args(signature.return_annotation)[-1]
+    method.__signature__ = inspect.Signature(parameters, return_annotation=result)
+    return functools.update_wrapper(method, operation)

@@ -1,0 +1,53 @@
+"""A result as a small table, for a terminal or a notebook. Node names stay text in both."""
+
+import html
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+MOST_ROWS, MOST_COLUMNS, _WIDEST = 20, 8, 40
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[Any]
+    rows: Sequence[Sequence[Any]]  # the first few; floats go right, the rest left
+    total: int
+
+    def text(self) -> str:
+        cells = [[_cell(value) for value in row] for row in (self.header, *self.rows)]
+        widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+        right = [isinstance(value, float) for value in (self.rows or [self.header])[0]]
+        lines = [self.title]
+        for row in cells if self.rows else ():
+            pads = (" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+            parts = (p + c if r else c + p for c, p, r in zip(row, pads, right, strict=True))
+            lines.append("  ".join(parts).rstrip())
+        return "\n".join([*lines, *self._rest()])
+
+    def html(self) -> str:
+        def line(tag: str, values: Sequence[Any]) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(_cell(v))}</{tag}>' for v in values)}</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        table = f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        rest = "".join(f"<p>{text}</p>" for text in self._rest())
+        # The classes keep a notebook from setting a name with dollar signs as a formula.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}<p>{html.escape(self.title)}</p>{table}{rest}</div>"
+
+    def _rest(self) -> list[str]:
+        more = self.total - len(self.rows)
+        return [f"... and {more:,} more"] if more else []
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6f}" if value == 0 or 1e-4 <= abs(value) < 1e6 else f"{value:.2e}"
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[: _WIDEST + 1])
+    return text if len(text) <= _WIDEST else text[: _WIDEST - 3] + "..."
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
