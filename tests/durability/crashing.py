@@ -1,0 +1,41 @@
+"""`stackppr`, except that it dies by SIGKILL at the step that the file $CRASH_FILE names."""
+
+import os
+import signal
+from pathlib import Path
+
+from app.cli import main
+from indexer.forests import StackIndex
+from indexer.graph import Graph
+from storage import chunks
+from storage.pointer import Pointer
+from storage.snapshot import Draft
+from storage.sqlite_log import SqliteLog
+
+# The server dies as soon as the step's function returns.
+STEPS = {
+    "logged": (SqliteLog, "append"),
+    "half applied": (Graph, "edit"),
+    "snapshot half written": (chunks, "write_array"),
+    "snapshot written": (Draft, "finish"),
+    "pointer swapped": (Pointer, "write"),
+    "trimmed": (SqliteLog, "trim"),
+    "rebuild under way": (StackIndex, "fill"),
+    "rebuild saved": (Pointer, "write"),
+}
+
+
+def fatal(step, function):
+    def wrapper(*arguments, **options):
+        result = function(*arguments, **options)
+        if Path(os.environ["CRASH_FILE"]).read_text() == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return result
+
+    return wrapper
+
+
+if __name__ == "__main__":
+    for step, (owner, name) in STEPS.items():
+        setattr(owner, name, fatal(step, getattr(owner, name)))
+    main()

@@ -1,0 +1,92 @@
+"""verify, backup, restore and recover, as users run them."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from app.service import install_graph, open_graph
+from app.service.checks import check_against_fresh_build
+from indexer.errors import DamagedData
+from storage.backup import copy_graph
+from storage.directory import DataDirectory
+from storage.store import GraphStore
+from tests.durability.model import Model, edges_of, ring, service, write
+from tests.durability.test_replicas import leave_log_in_redis
+from tests.servers import stackppr
+
+
+def test_verify_names_what_is_wrong_and_goes_on(data, model):
+    model.install(data, "chunk")
+    next((data / "graphs" / "chunk").glob("*/walks/endpoints/c.0")).unlink()
+    index, _ = open_graph(data, "g")
+    check_against_fresh_build(index)
+    index.meta.arrays.stack[1, 3] += 1
+    install_graph(data, "forged", index)
+    with service(data) as running:
+        write(running.graph("g"), model, 2)
+        done = stackppr("verify", "--data", data, "--deep", check=False)
+    chunk, forged, sound = done.stdout.splitlines()
+    assert chunk.startswith("chunk: FAILED") and chunk.endswith("walks/endpoints/c.0 is missing")
+    assert "forests/stack differs from a fresh build" in forged
+    assert sound == "g: ok, version 2, 14 nodes, 14 edges"
+    assert (done.returncode, done.stderr) == (1, "error: 2 of 3 graphs failed\n")
+
+
+def test_a_backup_of_running_replicas_restores_without_redis(tmp_path, data, model, redis):
+    saved, fresh = tmp_path / "backup", tmp_path / "fresh"
+    with service(data, redis_url=redis.url) as replica:
+        graph = replica.graph("g")
+        write(graph, model, 2)
+        graph.checkpoint()
+        graph.update([], [], "key")
+        assert stackppr("backup", saved, "--data", data).stdout == "g: saved version 3\n"
+        write(graph, Model(), 4, 200)
+        assert "--replace" in stackppr("restore", saved, "--data", data, check=False).stderr
+        stackppr("restore", saved, "--data", data, "--replace", "--redis", redis.url)
+        assert model.assert_served_by(graph, 8) == 9  # the old edges, at a version never seen
+    redis.kill()
+    stackppr("restore", saved, "--data", fresh)
+    with service(fresh) as running:
+        assert model.assert_served_by(running.graph("g")) == 3
+        assert running.graph("g").update([], [], "key").replayed
+
+
+def test_copies_and_reads_beside_checkpoints_see_one_version(tmp_path, data, model):
+    stop = threading.Event()
+
+    def churn(graph):
+        for node in range(100, 10_000):
+            graph.update([], [(0, node)])
+            graph.checkpoint()
+            if stop.wait(0.05):
+                return
+
+    with service(data) as running, ThreadPoolExecutor() as pool:
+        churning = pool.submit(churn, running.graph("g"))
+        try:
+            for number in range(4):
+                copy, acknowledged = (
+                    DataDirectory(tmp_path / str(number)),
+                    running.graph("g").info(),
+                )
+                with copy.claim(shared=False):
+                    copy_graph(GraphStore(DataDirectory(data), "g"), GraphStore(copy, "g"))
+                for index, version in (open_graph(data, "g"), open_graph(copy.path, "g")):
+                    assert len(edges_of(index)) - 12 == version >= acknowledged.version
+        finally:
+            stop.set()
+        churning.result()
+
+
+def test_recover_gives_up_lost_updates_only_when_told(data, model, redis):
+    leave_log_in_redis(data, redis, model, 3)
+    (stream,) = redis.client.keys("stackppr:*:log")
+    redis.client.xdel(stream, "2-0")
+    assert "--accept-loss" in stackppr("recover", "--data", data, check=False).stdout
+    with pytest.raises(DamagedData):
+        open_graph(data, "g")
+    assert "now version 5" in stackppr("recover", "--data", data, "--accept-loss").stdout
+    kept = ring()
+    kept.update([], [(0, 100)])
+    kept.assert_is(open_graph(data, "g")[0])
