@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from app.cli.stored import Data, Graphs, Redis, chosen, each
+from app.cli.options import Data, Redis
+from app.cli.stored import Graphs, chosen, each
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.errors import Conflict

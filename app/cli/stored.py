@@ -1,7 +1,6 @@
 """What the commands that look after a data directory have in common."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,13 +10,8 @@ from indexer.errors import InvalidInput, StackpprError
 from storage.directory import DataDirectory
 from storage.store import GraphStore
 
-Data = Annotated[Path, typer.Option(envvar="STACKPPR_DATA", help="The data directory.")]
-Redis = Annotated[
-    str | None,
-    typer.Option(envvar="STACKPPR_REDIS", help="The replicas' Redis URL, if they have one."),
-]
 Graphs = Annotated[
-    list[str] | None, typer.Option("--graph", help="Only this graph. May be repeated.")
+    list[str] | None, typer.Option("--graph", metavar="NAME", help="Only this graph. May be repeated.")
 ]
 
 
