@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import httpx
+from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "app"]
@@ -70,17 +71,18 @@ class Server:
                 stdout=log,
                 stderr=log,
             )
-        self.url = self.http.base_url = self._until(lambda: self.events("listening"))[0]["url"]
+        self.url = self.http.base_url = self.until(lambda: self.events("listening"))[0]["url"]
         self.port = int(self.url.rpartition(":")[2])
         if ready:
-            self._until(lambda: self.events("ready"))
+            self.until(lambda: self.events("ready"))
         return self
 
-    def _until(self, condition, seconds=600):
+    def until(self, condition, seconds=600):
+        """Poll for a condition's first true result, while the server lives."""
         deadline = time.monotonic() + seconds
         while not (result := condition()):
             assert self.process.poll() is None, f"the server ended:\n{self.log}"
-            assert time.monotonic() < deadline, f"the server did not come up:\n{self.log}"
+            assert time.monotonic() < deadline, f"it did not happen in time:\n{self.log}"
             time.sleep(0.01)
         return result
 
@@ -119,6 +121,14 @@ class Server:
         """The answer of a request that must succeed."""
         return _json(self.http.post(f"/v1/graphs/{graph}/{route}", json=fields))
 
+    def metric(self, name, **labels):
+        """The sum of a metric's samples that have these labels."""
+        families = text_string_to_metric_families(self.http.get("/metrics").text)
+        samples = [sample for family in families for sample in family.samples]
+        return sum(
+            s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
+        )
+
     def get(self, path, **parameters):
         return _json(self.http.get(path, params=parameters))
 
@@ -126,6 +136,13 @@ class Server:
         """A ranking as node → score."""
         answer = self.post(graph, route, **fields)
         return dict(zip(answer["nodes"], answer["scores"], strict=True))
+
+
+def refusal(response, status, code):
+    """The message of an answer that must be this error."""
+    assert response.status_code == status, response.text
+    assert response.json()["error"]["code"] == code, response.text
+    return response.json()["error"]["message"]
 
 
 def _json(response):

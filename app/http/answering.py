@@ -1,6 +1,7 @@
 """From a parsed query to its answer, on a worker thread: one version, the cache, the metrics."""
 
 import hashlib
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -43,23 +44,24 @@ def answer_batch(state: State, graph: str, fields: Fields, cancel: Cancel) -> Fi
     state.settings.check("max_batch", len(batch.queries), "queries")
     results: list[Any] = [None] * len(batch.queries)
     todo = enumerate(batch.queries)
-    scores = [0] * min(cores(), len(results))  # by thread
+    scores, counting = 0, threading.Lock()
 
-    def work(thread: int) -> None:
+    def work(_: int) -> None:
+        nonlocal scores
         for place, item in todo:
             cancel.check()
             try:
-                state.settings.check("max_results", sum(scores), "scores in the batch")
                 result = _answer_item(state, view, item, cancel)
-                size = _size(result)
-                state.settings.check("max_results", sum(scores) + size, "scores in the batch")
-                scores[thread] += size
+                with counting:
+                    total = scores + _size(result)
+                    state.settings.check("max_results", total, "scores in the batch")
+                    scores = total
             except Exception as error:
                 result = explain(error)[1]
             results[place] = orjson.Fragment(write_json(result))
 
     with live.reading(batch.min_version, cancel) as view, ThreadPoolExecutor(cores()) as pool:
-        list(pool.map(work, range(len(scores))))
+        list(pool.map(work, range(min(cores(), len(results)))))
     return {"results": results, "version": view.version, "elapsed_ms": _since(started)}
 
 

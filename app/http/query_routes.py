@@ -102,7 +102,7 @@ def _batch_schema() -> dict[str, Any]:
         items.append(item)
     schema = Batch.model_json_schema()
     schema["properties"]["queries"]["items"] = {"oneOf": items}
-    return schema
+    return schema | {"examples": [{"queries": [item["examples"][0] for item in items[:2]]}]}
 
 
 def _batch_answer() -> Any:
