@@ -17,6 +17,18 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable ".[$*]" --editable ./client
 	touch $@
 
+# The demo graph is indexed once, so that your edits to it last. Remove .demo to start again.
+.demo/graphs/books: | .venv/with-server
+	$(BIN)/stackppr build examples/les-miserables.csv --data .demo --graph books
+
+run: .venv/with-server | .demo/graphs/books
+	@echo
+	@echo "Once the server says 'ready', open http://127.0.0.1:$(PORT)/ or try:"
+	@echo
+	@echo "  curl http://127.0.0.1:$(PORT)/v1/graphs/books/top-k -d '{\"source\": \"Valjean\", \"k\": 5}'"
+	@echo
+	@exec $(BIN)/stackppr serve --data .demo --port $(PORT)
+
 test: .venv/with-dev
 	$(BIN)/python -m pytest -q
 

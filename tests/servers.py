@@ -37,12 +37,13 @@ def stackppr(*arguments, env=None, check=True):
 class Server:
     """`with Server(data, "--flag", "value") as server`. A restart keeps the port.
 
-    `command` replaces `python -m app`, and `token` is sent with every request of `http`.
+    `data` may be None if `env` names it. `command` replaces `python -m app`, and `token` is
+    sent with every request of `http`.
     """
 
     def __init__(self, data, *options, env=None, token=None, command=COMMAND):
-        self.data, self.env, self.port = Path(data), env, 0
-        self._command = [*command, "serve", "--data", data, *options]
+        self.data, self.env, self.port = data and Path(data), env, 0
+        self._command = [*command, "serve", *(["--data", data] if data else []), *options]
         headers = {"authorization": f"Bearer {token}"} if token else {}
         self.http = httpx.Client(headers=headers, timeout=120, trust_env=False)
         self.process, self.url = None, None

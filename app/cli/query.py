@@ -1,14 +1,14 @@
 """`stackppr query`: a ranking straight from the data directory."""
 
 import time
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from rich.cells import cell_len
-from typer import Argument, Option
+from typer import Option
 
 from app.cli import printable
+from app.cli.options import Data, GraphName, Redis
 from app.http.formats import Fields, write_json
 from app.http.kinds import KINDS
 from app.http.kinds.base import Context
@@ -20,8 +20,8 @@ from queries.engine import Engine
 
 
 def query(
-    name: Annotated[str, Argument(metavar="NAME", help="The graph.")],
-    data: Annotated[Path, Option(envvar="STACKPPR_DATA", help="The data directory.")],
+    name: GraphName,
+    data: Data,
     source: Annotated[
         list[str] | None, Option(metavar="NODE", help="Rank from this node; repeat for several.")
     ] = None,
@@ -37,9 +37,7 @@ def query(
     exclude_seeds: Annotated[
         bool, Option("--exclude-seeds", help="Leave out the source or the target.")
     ] = False,
-    redis: Annotated[
-        str | None, Option(envvar="STACKPPR_REDIS", help="Redis URL, if the update log is there.")
-    ] = None,
+    redis: Redis = None,
     json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
 ) -> None:
     """Print a ranking, with no server. With neither --source nor --target: global PageRank."""

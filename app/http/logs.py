@@ -14,7 +14,7 @@ from app.settings import Settings
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
-class _Formatter(logging.Formatter):
+class Formatter(logging.Formatter):
     """Pass structured fields as `extra={"fields": {...}}`."""
 
     def __init__(self, json: bool, secrets: list[str]) -> None:
@@ -50,7 +50,7 @@ def configure(settings: Settings) -> None:
         settings.log_format == "auto" and not sys.stderr.isatty()
     )
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(json, settings.secrets))
+    handler.setFormatter(Formatter(json, settings.secrets))
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     # Libraries speak only of trouble: numba's and zarr's debug lines would drown ours.
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)

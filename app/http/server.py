@@ -90,6 +90,7 @@ def _get_ready(state: State, url: str) -> None:
     started = time.perf_counter()
     state.service.open()
     state.unready = "compiling kernels, which takes a while on the first start only"
+    log.info(state.unready)
     compile_kernels()
     # The collector need not walk numba's millions of objects again in the middle of a query.
     gc.freeze()
