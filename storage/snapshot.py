@@ -21,6 +21,7 @@ from storage.state import GraphState
 FORMAT = 1
 
 _INTEGER_IDS, _TEXT_IDS, _RECEIPTS = "nodes/ids", "nodes/json", "updates/receipts"
+NO_UPDATES = {_RECEIPTS: Receipts().packed()}  # what a graph that was just built stores
 _REQUIRED = set(arrays.DTYPES) - {"graph/weights"}
 
 

@@ -15,7 +15,7 @@ from indexer.index import IndexSettings, Progress
 from indexer.kernel import Array
 from indexer.walks import WalkIndex
 from storage.chunks import CHUNK, Checksums, read_array, write_part
-from storage.snapshot import Draft
+from storage.snapshot import NO_UPDATES, Capture, Draft
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,8 +42,7 @@ def build(
     from distributed import as_completed
 
     arrays = graph_arrays(Graph.from_edges(edges))
-    draft.describe(edges.ids.array, edges.directed, settings)
-    draft.write(arrays)
+    draft.put(Capture(edges.ids.array, edges.directed, settings, arrays | NO_UPDATES))
     folder, arcs = draft.folder.absolute(), len(arrays["graph/targets"])
     job = _Job(folder, dict(draft.checksums), [*arrays], len(edges.ids), edges.directed, settings)
     del arrays

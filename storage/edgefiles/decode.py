@@ -125,12 +125,14 @@ def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport
         fits = from_bytes(sample, cp_isolation=_CODE_PAGES)
         best = fits.best()
         sure = best is not None and (len(fits) == 1 or best.coherence >= 0.5)
-        if best is None or not sure or len(set(sample)) < 24:  # a few words fit any code page
+        if best is None or best.encoding == page or not sure or len(set(sample)) < 24:  # a few words fit any code page
             raise InvalidInput(
                 f"line {line} is not UTF-8, and its code page is unclear: name it with --encoding, "
                 "such as cp1250, cp1251, cp1252, cp932 or gbk"
             )
         page = best.encoding
+    elif re.search(rb"[\xc2\xc3][\x80-\xbf]", sample):  # accents in UTF-8, and a stray byte
+        raise _undecodable(line, "utf-8")
     report.notes.append(
         f"the file is not UTF-8. As {page}, line {line} reads "
         f"{quoted(rows[0].decode(page, 'replace'))}; if that is wrong, pass --encoding"

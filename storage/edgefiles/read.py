@@ -26,6 +26,7 @@ from storage.edgefiles.options import ReadOptions, ReadReport, quoted
 from storage.edgefiles.parquet import read_parquet
 from storage.edgefiles.text import read_text
 from storage.edgefiles.unpack import unpack
+from storage.edgefiles.weights import is_number
 
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (
@@ -122,7 +123,8 @@ def _count(edges: EdgeList, report: ReadReport) -> None:
     keys.sort()
     report.repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
     report.edges, report.zero_weights = len(keys) - report.repeats, report.rows - len(keys)
-    if not edges.ids.integer and n < 2 * sum(map(str.isdigit, edges.ids.array)):
+    some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1]
+    if len(some) < 2 * sum(map(is_number, some)):
         odd = (node for node in edges.ids.array if plain_integer(node) is None)
         if (example := next(odd, None)) is not None:
             report.notes.append(f"ids are text, because {quoted(example)} is not a plain integer")

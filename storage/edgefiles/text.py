@@ -23,6 +23,7 @@ from storage.edgefiles.weights import WeightParser, is_number
 _MARKS = ("#", "%", "//", "```")
 _HEAD_BYTES = 2**16
 _ATTRIBUTES = r"^\s*(\S+\s+\S+)\s+\{"  # NetworkX writes: a b {'weight': 2}
+_FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*sym\b|#\s*undirected graph\b)")  # KONECT; SNAP
 
 
@@ -181,6 +182,11 @@ class _TextReader:
         for line, text in tight.head(SAMPLE_ROWS):
             if self.header and line <= self.header.row.line:
                 continue
+            if error := _FAILED_CELL.match(text):
+                raise InvalidInput(
+                    f"line {line} starts with the spreadsheet error {quoted(error[1])}: correct "
+                    "it, or pass --comments '#' to skip such lines"
+                )
             if max(self.columns.wanted) < len(self.dialect.split(text)) <= self.width:
                 return line, text.strip()
         return None

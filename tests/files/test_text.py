@@ -130,6 +130,7 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
         ("source,target\n", "header on line 1, but no edges"),
         ("# c\n1 2\n\n3\n", "line 4 has 1 field where 2"),
         ("1 2\r\n2 3\r\n3 4 5\r\n", "line 3 has 3 fields"),
+        ("1,2\n#N/A,3\n", "line 2 starts with the spreadsheet error"),
         ("1,2\n,3\n", "line 2: the source is empty"),
         ('from,to,w\n"a\nb",c,1\n\nc,d,-2\n', "line 5: the weight -2 is negative.*--unweighted"),
         ("1 2 1\n2 3 nan\n", "line 2: the weight nan is not finite"),
@@ -190,6 +191,10 @@ def test_a_code_page_is_found_and_reported(tmp_path, page, words):
     edges, report = read(tmp_path, content.encode(page))
     assert plain(edges)[0] == set(names)
     assert page in report.lines()[-1] and "--encoding" in report.lines()[-1]
+
+
+def test_the_report_says_why_numbers_became_text(tmp_path):
+    assert "because '3.0' is not a plain" in read(tmp_path, "1 2\n2 3.0\n")[1].lines()[-1]
 
 
 def test_what_networkx_writes(tmp_path):

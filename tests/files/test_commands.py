@@ -1,0 +1,91 @@
+import gzip
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+from app.service import Service, ServiceConfig, install_graph, open_graph
+from storage.edgefiles import read_edges
+from tests import oracle
+from tests.files.reading import plain
+from tests.servers import ROOT, stackppr
+
+MATRIX = oracle.lopsided(60, directed=True, weighted=True, seed=3)
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    install_graph(folder, "g", oracle.index_of(MATRIX, directed=True))
+    return folder
+
+
+def test_build_says_what_it_read_and_a_failed_one_changes_nothing(tmp_path):
+    where = "--data", tmp_path / "data", "--graph", "books"
+    done = stackppr("build", ROOT / "examples/les-miserables.csv", *where, "--forests", 3)
+    assert "77 nodes, 254 edges; undirected, weighted, text ids" in done.stdout
+    assert "3 forests" in done.stdout and "kB on disk" in done.stdout
+
+    (tmp_path / "bad.txt").write_text("a b 1\nb c \x1b[2J\n")
+    failed = stackppr("build", tmp_path / "bad.txt", *where, check=False)
+    assert failed.returncode == 1 and "line 2: the weight '\\x1b[2J'" in failed.stderr
+
+    index, _ = open_graph(tmp_path / "data", "books")
+    expected = nx.les_miserables_graph().to_directed().edges(data="weight")
+    assert plain(index.edges())[1] == {(u, v): weight for u, v, weight in expected}
+
+
+def test_export_holds_the_updates_that_are_only_in_the_log(tmp_path):
+    (tmp_path / "in.csv").write_text("from,to\na,b\nb,lone\n")
+    service = Service(tmp_path / "data", ServiceConfig())
+    service.open()
+    try:
+        graph = service.create("g", read_edges(tmp_path / "in.csv")[0], oracle.IndexSettings())
+        graph.update([("b", "lone")], [("=1+1", "a", 0.1)])
+        done = stackppr("export", "g", "--data", tmp_path / "data")
+    finally:
+        service.close()
+    (tmp_path / "out").write_text(done.stdout)
+    expected = {"a", "b", "lone", "=1+1"}, {("a", "b"): 1, ("=1+1", "a"): 0.1}, True
+    assert plain(read_edges(tmp_path / "out")[0]) == expected
+    assert "version 1" in done.stderr
+
+
+def test_top_k_of_every_node_agrees_with_a_dense_solve(data, tmp_path):
+    flags = "--k", 4, "--damping", 0.7, "--tolerance", 1e-10, "--exclude-seeds", "--jobs", 2
+    stackppr("top-k-all", "g", "--data", data, "-o", tmp_path / "top.parquet", *flags)
+    table, truth = pd.read_parquet(tmp_path / "top.parquet"), oracle.ppr_matrix(MATRIX, 0.3)
+    np.fill_diagonal(truth, 0)
+    assert list(table) == ["source", "rank", "node", "score"]
+    assert table["source"].is_monotonic_increasing
+    assert np.allclose(table["score"], truth[table["source"], table["node"]], atol=1e-10, rtol=0)
+    found = np.zeros((60, 4))
+    found[table["source"], table["rank"] - 1] = table["score"]
+    assert np.allclose(found, -np.sort(-truth)[:, :4], atol=1e-10, rtol=0)
+
+
+def test_listed_sources_keep_their_order_in_each_format(data, tmp_path):
+    (tmp_path / "list").write_text("9\r\n\r\n0\r\n9\r\n", encoding="utf-16")
+    flags = "--data", data, "--source", 30, "--sources", tmp_path / "list", "--method", "fora"
+    stackppr("top-k-all", "g", *flags, "-o", tmp_path / "top.csv")
+    stackppr("top-k-all", "g", *flags, "-o", tmp_path / "top.jsonl.gz", "--jobs", 1)
+    table = pd.read_csv(tmp_path / "top.csv")
+    assert table["source"].unique().tolist() == [30, 9, 0] and "stderr" in table
+    with gzip.open(tmp_path / "top.jsonl.gz") as file:
+        pd.testing.assert_frame_equal(pd.read_json(file, lines=True, precise_float=True), table)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--source", "nobody"), "no node 'nobody'"),
+        (("--method", "foralv"), "needs an undirected graph"),
+        (("--method", "mc", "--epsilon", 1e-9, "--delta", 1e-12), "too many walks"),
+    ],
+)
+def test_a_failed_job_leaves_the_old_file(data, tmp_path, flags, message):
+    (output := tmp_path / "top.csv").write_text("old")
+    done = stackppr("top-k-all", "g", "--data", data, "-o", output, *flags, check=False)
+    assert done.returncode == 1 and message in done.stderr
+    assert list(tmp_path.iterdir()) == [output] and output.read_text() == "old"
