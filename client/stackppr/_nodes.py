@@ -1,6 +1,7 @@
 """Node ids, weights and seeds as users hold them, checked and turned into arrays."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -39,8 +40,9 @@ def ids(nodes: Any, field: str) -> np.ndarray:
     if kinds - {int, str}:
         nodes = [_id(node, field, place) for place, node in enumerate(nodes)]
         kinds = set(map(type, nodes))
-    if str not in kinds and -(2**63) <= min(nodes, default=0) <= max(nodes, default=0) < 2**63:
-        return np.array(nodes, np.int64)
+    if str not in kinds:
+        with suppress(OverflowError):
+            return np.array(nodes, np.int64)
     return np.array([*map(str, nodes)], object)
 
 
@@ -49,7 +51,7 @@ def _id(node: Any, field: str, place: int) -> Node:
         return str.__str__(node)
     if isinstance(node, int | np.integer) and not isinstance(node, bool):
         return int(node)
-    if isinstance(node, float | np.floating) and node.is_integer() and abs(node) < 2**53:
+    if isinstance(node, float | np.floating) and node.is_integer() and abs(float(node)) < 2**53:
         return int(node)  # a table with weights turns its ids into floats
     raise InvalidInput(
         f"{field}[{place}] is {repr(node)[:80]}; a node id is a string or an integer"
