@@ -7,6 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
+from app import explorer
 from app.cli import release
 from app.http import admin_routes, graph_routes, health_routes, query_routes
 from app.http.errors import complaints, failure
@@ -32,7 +33,7 @@ def application(state: State) -> FastAPI:
     )
     app.state.shared = state
     app.add_middleware(Envelope, metrics=state.metrics)
-    for router in ROUTERS:
+    for router in (*ROUTERS, explorer.router):
         app.include_router(router)
     return app
 

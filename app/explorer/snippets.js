@@ -1,0 +1,68 @@
+// The current query as code to copy. A token is never part of it: both forms read STACKPPR_TOKEN.
+
+import { server, token } from "./api.js";
+import { byId } from "./dom.js";
+
+// Valid in JSON and in Python. Characters that would steer a terminal or an editor are spelled out.
+const literal = (value) =>
+  JSON.stringify(value).replace(
+    /[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+
+const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+
+function written(fields, { integer_ids }) {
+  const isInteger = (name, value) =>
+    integer_ids && ["source", "target"].includes(name) && /^(0|-?[1-9]\d*)$/.test(value);
+  return Object.entries(fields).map(([name, value]) => [
+    name,
+    isInteger(name, value) ? value : literal(value),
+  ]);
+}
+
+const LANGUAGES = {
+  curl({ route, fields }, info) {
+    const body = written(fields, info).map(([name, value]) => `"${name}": ${value}`);
+    return [
+      `curl ${quoted(`${server}/v1/graphs/${info.name}/${route}`)}`,
+      ...(token.get() ? ['-H "Authorization: Bearer $STACKPPR_TOKEN"'] : []),
+      `-H 'Content-Type: application/json'`,
+      `-d ${quoted(`{${body.join(", ")}}`)}`,
+    ].join(" \\\n  ");
+  },
+  python({ route, fields }, info) {
+    const [[, node], ...rest] = written(fields, info);
+    const given = [node, ...rest.map(([name, value]) => `${name}=${value}`)];
+    return [
+      `import stackppr${token.get() ? "  # takes its token from $STACKPPR_TOKEN" : ""}`,
+      `graph = stackppr.Client(${literal(server)}).graph(${literal(info.name)})`,
+      `print(graph.${route.replace("-", "_")}(${given.join(", ")}))`,
+    ].join("\n");
+  },
+};
+
+/** Gives a function that shows a question about a graph. */
+export function snippets() {
+  const [snippet, copy] = [byId("snippet"), byId("copy")];
+  let current;
+
+  function show(...question) {
+    current = question;
+    snippet.textContent = LANGUAGES[byId("language").querySelector(":checked").value](...current);
+    copy.textContent = "Copy";
+  }
+
+  byId("language").onchange = () => show(...current);
+  copy.onclick = async () => {
+    try {
+      await navigator.clipboard.writeText(snippet.textContent);
+      copy.textContent = "Copied";
+    } catch {
+      // There is no clipboard API over plain HTTP from another machine.
+      getSelection().selectAllChildren(snippet);
+      copy.textContent = document.execCommand("copy") ? "Copied" : "Press Ctrl+C";
+    }
+  };
+  return show;
+}
