@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 from indexer.errors import DamagedData
 from indexer.updates import Edges
@@ -96,16 +97,17 @@ class Log(ABC):
         return []
 
     def rows(self, after: int) -> Iterator[Row]:
+        return chain.from_iterable(self.batches(after))
+
+    def batches(self, after: int) -> Iterator[list[Row]]:
         """Every entry from `after` + 1 to the end. One that is missing is never skipped."""
         while True:
             rows, head = self._read(after)
             self.head = head
-            for version, encoded in rows:
-                if version != after + 1:
-                    raise LogGap(after + 1, version - 1)
-                after = version
-                yield version, encoded
+            unbroken = [row for expected, row in enumerate(rows, after + 1) if row[0] == expected]
+            if not unbroken and after < head:
+                raise LogGap(after + 1, rows[0][0] - 1 if rows else head)
+            yield unbroken
+            after += len(unbroken)
             if after >= head:
                 return
-            if not rows:
-                raise LogGap(after + 1, head)

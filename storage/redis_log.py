@@ -93,6 +93,7 @@ class RedisLog(Log):
 
     def _read(self, after: int) -> tuple[list[Row], int]:
         mark = read_mark(self._mark)  # first, so that a sound log is never behind it
+        self.head = max(self.head, mark)
         with self._link.client() as client:
             stored, entries = client.eval(_READ, 3, *self._keys, after + 1, BATCH)
         if stored is None and self._home != self._link.address:

@@ -11,7 +11,8 @@ from storage.directory import DataDirectory
 from storage.store import GraphStore
 
 Graphs = Annotated[
-    list[str] | None, typer.Option("--graph", metavar="NAME", help="Only this graph. May be repeated.")
+    list[str] | None,
+    typer.Option("--graph", metavar="NAME", help="Only this graph. May be repeated."),
 ]
 
 

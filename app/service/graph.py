@@ -4,12 +4,12 @@ A single server and a replica run the same steps; a replica only finds more ofte
 process was there first.
 """
 
-import math
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from typing import BinaryIO
 
 from app.service.config import ServiceConfig
 from app.service.serving import Serving, View
@@ -18,7 +18,7 @@ from indexer.errors import Cancelled, DamagedData, InvalidInput, StackpprError
 from indexer.index import Index, IndexSettings, Progress, cores
 from indexer.updates import Edges
 from storage import result_cache
-from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph
+from storage.errors import Conflict, LogGap, LogLost, Unavailable, UnknownGraph
 from storage.log import Entry
 from storage.pointer import Pointer
 from storage.receipts import Receipt, Receipts, digest
@@ -139,7 +139,7 @@ class LiveGraph:
     def rebuild(self, settings: IndexSettings, progress: Progress, cancel: Cancel) -> int:
         """Build anew beside the index in service, and swap. Gives the version at that moment."""
         # Checkpoints wait until the swap, so the log keeps all that the new index has to catch up.
-        with self.store.reserve("snapshot", wait=math.inf):
+        with self._next_snapshot_turn(cancel):
             with self._changing:
                 serving = self.sync()
                 version, edges = serving.state.version, serving.state.index.edges()
@@ -149,7 +149,9 @@ class LiveGraph:
             del edges
             state = GraphState(index, version, receipts)
             with self._swapping:
-                self._swap(self._save(Capture.of(state), version, serving), state)
+                pointer = self._save(Capture.of(state), version, serving)
+                with suppress(Unavailable):  # it is committed: `follow` swaps once the log is back
+                    self._swap(pointer, state)
         return self._current().state.version
 
     def install(self, draft: Draft) -> None:
@@ -271,6 +273,12 @@ class LiveGraph:
             assert self.store.directory.redis
             result_cache.clear(self.store.directory.redis)
             return serving.log.append(*arguments)
+
+    def _next_snapshot_turn(self, cancel: Cancel) -> BinaryIO:
+        while True:
+            cancel.check()
+            with suppress(Conflict):
+                return self.store.reserve("snapshot", wait=0.1)
 
     def _save(self, capture: Capture, version: int, serving: Serving) -> Pointer:
         previous = serving.pointer.version

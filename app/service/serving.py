@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from app.service.config import ServiceConfig
@@ -15,6 +16,18 @@ from storage.log import Entry, Log
 from storage.pointer import Pointer
 from storage.receipts import Receipt
 from storage.state import GraphState
+
+_LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
+_LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat
+
+
+@dataclass
+class _Unsaved:
+    """The updates since the snapshot."""
+
+    edges: int = 0
+    seconds: float = 0.0
+    since: float = field(default_factory=time.monotonic)
 
 
 class View(NamedTuple):
@@ -43,7 +56,7 @@ class Serving:
         self._history = f"{pointer.log}:{settings.forests}:{settings.meta_alpha}:{settings.seed}"
         self._config, self._on_applied = config, on_applied
         self._lock = ReadersWriterLock()
-        self._unsaved_edges, self._saved_at = 0, time.monotonic()
+        self._unsaved = _Unsaved()
         state.index.forests.budget = config.forest_cache_bytes
         self.engine = Engine(state.index)
 
@@ -57,30 +70,44 @@ class Serving:
 
     def apply(self, entry: Entry, update: Update) -> Receipt:
         """Apply an entry that is in the log."""
-        if self.state.version <= self.pointer.version:
-            self._saved_at = time.monotonic()
         with self._lock.writing():
-            started = time.perf_counter()
-            try:
-                receipt = self.state.apply(entry, update)
-            except BaseException:
-                self.broken = True
-                raise
-            seconds = time.perf_counter() - started
-        self.updated = True
-        self._unsaved_edges += len(entry.delete) + len(entry.insert)
-        self._on_applied(seconds)
-        return receipt
+            return self._apply(entry, update)
 
     def catch_up(self) -> None:
-        for row in self.log.rows(self.state.version):
-            entry = Entry.decode(*row)
-            self.apply(entry, self.state.plan(entry))
+        """Apply the rest of the log, keeping the lock for about as long as it took to get it.
+
+        With one entry a turn, a replica that is busy with queries would fall ever further behind.
+        """
+        for rows in self.log.batches(self.state.version):
+            entries = (Entry.decode(*row) for row in rows)
+            for entry in entries:
+                update, asked = self.state.plan(entry), time.monotonic()
+                with self._lock.writing():
+                    until = time.monotonic() + min(time.monotonic() - asked, _LONGEST_TURN)
+                    self._apply(entry, update)
+                    while time.monotonic() < until and (later := next(entries, None)):
+                        self._apply(later, self.state.plan(later))
+
+    def _apply(self, entry: Entry, update: Update) -> Receipt:
+        if self.state.version <= self.pointer.version:
+            self._unsaved = _Unsaved()
+        started = time.perf_counter()
+        try:
+            receipt = self.state.apply(entry, update)
+        except BaseException:
+            self.broken = True
+            raise
+        seconds = time.perf_counter() - started
+        self.updated = True
+        self._unsaved.edges += len(entry.delete) + len(entry.insert)
+        self._unsaved.seconds += seconds
+        self._on_applied(seconds)
+        return receipt
 
     def notice(self, pointer: Pointer) -> None:
         """Take note of the current pointer of the same log, whoever wrote it."""
         if pointer.snapshot != self.pointer.snapshot:
-            self._unsaved_edges, self._saved_at = 0, time.monotonic()
+            self._unsaved = _Unsaved()
         self.pointer = pointer
 
     @property
@@ -93,6 +120,7 @@ class Serving:
         unsaved, config = self.state.version - self.pointer.version, self._config
         return unsaved > 0 and (
             unsaved >= config.checkpoint_updates
-            or self._unsaved_edges >= config.checkpoint_edges
-            or time.monotonic() - self._saved_at >= config.checkpoint_seconds
+            or self._unsaved.edges >= config.checkpoint_edges
+            or self._unsaved.seconds >= _LONGEST_REPLAY
+            or time.monotonic() - self._unsaved.since >= config.checkpoint_seconds
         )

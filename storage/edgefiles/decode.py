@@ -125,7 +125,9 @@ def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport
         fits = from_bytes(sample, cp_isolation=_CODE_PAGES)
         best = fits.best()
         sure = best is not None and (len(fits) == 1 or best.coherence >= 0.5)
-        if best is None or best.encoding == page or not sure or len(set(sample)) < 24:  # a few words fit any code page
+        if (
+            best is None or best.encoding == page or not sure or len(set(sample)) < 24
+        ):  # a few words fit any code page
             raise InvalidInput(
                 f"line {line} is not UTF-8, and its code page is unclear: name it with --encoding, "
                 "such as cp1250, cp1251, cp1252, cp932 or gbk"

@@ -8,6 +8,7 @@ from app.service import Service, ServiceConfig, install_graph
 from indexer.edges import EdgeList
 from indexer.index import Index, IndexSettings
 from indexer.nodes import NodeIds
+from storage.directory import DataDirectory
 
 SMALL = IndexSettings(forests=4)
 
@@ -79,6 +80,12 @@ def write(graph, model, count, first=100):
         model.update([], [(0, node)])
         version = graph.update([], [(0, node)]).version
     return version
+
+
+def leave_log_in_redis(data, redis, model, count):
+    """As replicas that are killed do: none of them gets to be the last to stop."""
+    with DataDirectory(data).claim(shared=True), service(data, redis_url=redis.url) as replica:
+        write(replica.graph("g"), model, count)
 
 
 def eventually(condition, seconds=60):

@@ -11,8 +11,7 @@ from indexer.errors import DamagedData
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.store import GraphStore
-from tests.durability.model import Model, edges_of, ring, service, write
-from tests.durability.test_replicas import leave_log_in_redis
+from tests.durability.model import Model, edges_of, leave_log_in_redis, ring, service, write
 from tests.servers import stackppr
 
 

@@ -1,6 +1,7 @@
 """Replicas as services in this process, on a real Redis. test_kills.py has them as servers."""
 
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -15,7 +16,7 @@ from storage.errors import Conflict, KeyReused, Unavailable, UnknownGraph
 from storage.log import Entry
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
-from tests.durability.model import eventually, finished, ring, service, write
+from tests.durability.model import eventually, finished, leave_log_in_redis, ring, service, write
 from tests.redis_server import DURABLE, RedisServer
 
 
@@ -28,12 +29,6 @@ def pair(data, model, redis):
 def stream(redis):
     (key,) = redis.client.keys("stackppr:*:log")
     return key
-
-
-def leave_log_in_redis(data, redis, model, count):
-    """As replicas that are killed do: none of them gets to be the last to stop."""
-    with DataDirectory(data).claim(shared=True), service(data, redis_url=redis.url) as replica:
-        write(replica.graph("g"), model, count)
 
 
 def writable(graph):
@@ -87,6 +82,18 @@ def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):
         assert model.assert_served_by(new.graph("g")) == 13
 
 
+def test_a_replica_catches_up_with_many_updates_between_two_queries(model, pair):
+    ahead, behind = (replica.graph("g") for replica in pair)
+    seen = set()
+    with behind._changing:
+        version = write(ahead, model, 60)
+    while version not in seen:
+        with behind.reading() as view:
+            seen.add(view.version)
+            time.sleep(0.05)
+    assert len(seen) < 40
+
+
 def test_a_gap_is_never_skipped(data, model, redis):
     leave_log_in_redis(data, redis, model, 3)
     redis.client.xdel(stream(redis), "2-0")
@@ -130,6 +137,7 @@ def test_while_redis_is_down_reads_go_on_and_writes_are_refused(data, model, red
     assert pair[0].cache.get("anything") is None
     with service(data, redis_url=redis.url) as late:
         assert [graph.info().version for graph in (one, two, late.graph("g"))] == [2, 2, 0]
+        assert late.stats().graphs["g"].log_lag == 2
         redis.start()
         assert model.assert_served_by(late.graph("g"), write(two, model, 1, 200)) == 3
 
