@@ -55,7 +55,7 @@ def _ms(call: Callable, *arguments: object) -> float:
     return (time.perf_counter() - started) * 1000
 
 
-def _rate(call: Callable[[], object], seconds: float) -> float:
+def calls_a_second(call: Callable[[], object], seconds: float) -> float:
     started, calls = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - started) < seconds:
         call()
@@ -85,13 +85,13 @@ def _overhead(server: Server, index: Index, sources: list[int]) -> dict:
 def _throughput(server: Server, sources: list[int], clients: int, seconds: float) -> float:
     def client(_: int) -> float:
         connection, turn = Connection(server), cycle(sources)
-        return _rate(lambda: connection.top_100(next(turn), tolerance=1e-4), seconds)
+        return calls_a_second(lambda: connection.top_100(next(turn), tolerance=1e-4), seconds)
 
     with ThreadPoolExecutor(clients) as pool:
         return sum(pool.map(client, range(clients)))
 
 
-def _changes(edges: EdgeList, size: int) -> Iterator[dict]:
+def churn(edges: EdgeList, size: int) -> Iterator[dict]:
     """Delete random edges and put them back, in turn, so that the graph stays what it is."""
     rng = np.random.default_rng(size)
     while True:
@@ -102,7 +102,7 @@ def _changes(edges: EdgeList, size: int) -> Iterator[dict]:
 
 
 def _under_updates(server: Server, edges: EdgeList, sources: list[int], seconds: float) -> dict:
-    reader, writer, changes = Connection(server), Connection(server), _changes(edges, 1)
+    reader, writer, changes = Connection(server), Connection(server), churn(edges, 1)
     done = threading.Event()
 
     def latency() -> float:
@@ -131,8 +131,8 @@ def _under_updates(server: Server, edges: EdgeList, sources: list[int], seconds:
 
 
 def _edges_a_second(server: Server, edges: EdgeList, size: int, seconds: float) -> float:
-    connection, changes = Connection(server), _changes(edges, size)
-    return size * _rate(lambda: connection.post("edges", next(changes)), seconds)
+    connection, changes = Connection(server), churn(edges, size)
+    return size * calls_a_second(lambda: connection.post("edges", next(changes)), seconds)
 
 
 def run(data: Path, quick: bool = False) -> dict:
