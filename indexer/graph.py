@@ -1,5 +1,7 @@
 """The graph: rows in both directions, and each node's total out-weight."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 
@@ -10,7 +12,7 @@ from indexer.rows import Adjacency, Rows, grown, roomy
 
 MAX_NODES = 2**31 - 1
 _VOLUME_BITS = 16
-_HUB_FACTOR = 4  # times the mean volume
+_HUB_FACTOR = 4  # times the mean volume, rounded up to a power of two
 
 
 def _coarse(strength: Array) -> Array:
@@ -24,7 +26,8 @@ class Graph:
     `loop` is the weight of a node's edge to itself.
     `strength` is a node's total out-weight, and 1 for a dead end so that it can always divide.
     `volume` is the strength rounded to 16 bits. Sums of it are exact in any order, which lets a
-    repair keep each tree's total equal to that of a fresh build.
+    repair keep each tree's total equal to that of a fresh build. `hubs` are the nodes whose volume
+    is far above the mean. Both are kept for undirected graphs only.
     """
 
     def __init__(
@@ -48,10 +51,8 @@ class Graph:
         self.strength, self.volume = np.zeros(self.capacity), np.zeros(self.capacity)
         self._total_volume, self._least_volume = 0.0, np.inf
         self.exact_volumes = True  # until weights get too far apart
+        self.hubs, self._hub_volume = np.empty(0, np.uint32), 0.0
         self._measure(np.arange(self.n))
-        self._hub_volume = _HUB_FACTOR * self._total_volume / max(self.n, 1)
-        self._hubs = np.flatnonzero(self.volume[: self.n] > self._hub_volume).astype(np.uint32)
-        self._new_hubs: list[int] = []
 
     @classmethod
     def from_edges(cls, edges: EdgeList) -> "Graph":
@@ -105,14 +106,6 @@ class Graph:
         """The out-rows as plain CSR: offsets, neighbours and weights."""
         return self._out.packed(self.n)
 
-    def heavier_than(self, volume: float) -> Array | None:
-        """A short list, perhaps with repeats, that has every node above `volume`; or None."""
-        if volume < self._hub_volume:
-            return None
-        if self._new_hubs:
-            return np.concatenate([self._hubs, np.array(self._new_hubs, np.uint32)])
-        return self._hubs
-
     def weights_of(self, sources: Array, targets: Array) -> Array:
         """Each arc's weight, 0 if it is absent. The nodes must exist."""
         return self._out.weights_of(sources, targets)
@@ -126,7 +119,7 @@ class Graph:
             self.volume = grown(self.volume, self.capacity)
             self.loop = grown(self.loop, self.capacity)
         self.dead_ends += count
-        self._remeasure(np.arange(first, self.n))
+        self._measure(np.arange(first, self.n))
 
     def make_weighted(self) -> None:
         for side in {self._out, self._in}:
@@ -146,23 +139,24 @@ class Graph:
         new = self.degree[owners]
         self.arcs += int((new - old).sum())
         self.dead_ends += int(np.count_nonzero(old) - np.count_nonzero(new))
-        self._remeasure(owners)
-
-    def _remeasure(self, nodes: Array) -> None:
-        light = nodes[self.volume[nodes] <= self._hub_volume]
-        self._measure(nodes)
-        self._new_hubs += light[self.volume[light] > self._hub_volume].tolist()
-        if len(self._new_hubs) > 256:
-            self._hubs = np.union1d(self._hubs, np.array(self._new_hubs, np.uint32))
-            self._new_hubs = []
+        self._measure(owners)
 
     def _measure(self, nodes: Array) -> None:
         start, length = self.out.span[nodes].astype(np.int64).T
         total = self.out.cumulative[start + length - 1] if self.weighted else length
         self.strength[nodes] = strength = np.where(length > 0, total, 1.0)
-        if not self.directed:
-            volume = _coarse(strength)
-            self._total_volume += float((volume - self.volume[nodes]).sum())
-            self._least_volume = float(volume.min(initial=self._least_volume))
-            self.exact_volumes &= self._total_volume < self._least_volume * 2 ** (52 - _VOLUME_BITS)
-            self.volume[nodes] = volume
+        if self.directed or not len(nodes):
+            return
+        before, volume = self.volume[nodes], _coarse(strength)
+        self.volume[nodes] = volume
+        self._total_volume += float((volume - before).sum())
+        self._least_volume = min(float(volume.min()), self._least_volume)
+        self.exact_volumes &= self._total_volume < self._least_volume * 2 ** (52 - _VOLUME_BITS)
+        if not self.exact_volumes:
+            self._total_volume = float(self.volume[: self.n].sum())
+        cut = _HUB_FACTOR * 2.0 ** math.frexp(self._total_volume / self.n)[1]
+        if cut != self._hub_volume:
+            self._hub_volume = cut
+            self.hubs = np.flatnonzero(self.volume[: self.n] > cut).astype(np.uint32)
+        elif len(crossing := nodes[(before > cut) != (volume > cut)]):
+            self.hubs = np.setxor1d(self.hubs, crossing.astype(np.uint32), assume_unique=True)

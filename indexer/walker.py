@@ -52,14 +52,21 @@ def move(rows: Rows, walks: Lanes, count: int) -> None:
 
 
 @inline
+def trapped(rows: Rows, walks: Lanes, lane: int) -> bool:
+    """Whether a walk just went round a loop that is its node's only arc. It can never leave."""
+    node = walks.node[lane]
+    return bool((rows.span[node, 1] == 1) & (rows.span[node, 0] == walks.slot[lane]))
+
+
+@inline
 def sift(rows: Rows, walks: Lanes, count: int, level: int) -> int:
     """Move the walks that stop here to `ended`, without a branch. Returns how many go on."""
     going = 0
     for lane in range(count):
         key, step, node = walks.key[lane], walks.step[lane] + 1, walks.node[lane]
-        tag = walks.tag[lane]
+        tag, free = walks.tag[lane], (rows.span[node, 1] != 0) & (not trapped(rows, walks, lane))
         walks.ended[lane - going, 0], walks.ended[lane - going, 1] = tag, node
         walks.key[going], walks.step[going] = key, step
         walks.node[going], walks.tag[going] = node, tag
-        going += (rows.span[node, 1] != 0) & (not stops(mix(key, step), level))
+        going += free & (not stops(mix(key, step), level))
     return going

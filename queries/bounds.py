@@ -79,9 +79,13 @@ def _from_sources(job: Job, found: Approximation) -> Proof:
     return Proof(proved / _goal(job, epsilon), proved)
 
 
+def ranking_epsilon(epsilon: float) -> float:
+    """The error of scores at which each rank's true score is within ε of the best possible."""
+    return epsilon / (2 - epsilon)
+
+
 def _goal(job: Job, epsilon: float) -> float:
-    """Half of ε on the scores also keeps each rank's true score within ε of the best possible."""
-    return epsilon if job.trim.k is None else epsilon / 2
+    return epsilon if job.trim.k is None else ranking_epsilon(epsilon)
 
 
 def prove(job: Job, found: Approximation) -> Proof:

@@ -15,7 +15,7 @@ from queries.samplers import Effort, Sample
 from queries.system import residue_of
 
 _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
-_SWAPS = 0.01  # the share of a top k that may be expected to belong outside it
+_SWAPS = 0.015  # the share of a top k that may be expected to belong outside it
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
 _POLISH_WORK = 3  # one iteration on a block of estimates, in sweeps
 

@@ -14,14 +14,16 @@ import math
 import numpy as np
 
 from indexer.kernel import Array
+from queries.bounds import ranking_epsilon
 from queries.job import Job
 from queries.methods import Method
 from queries.polish import iterate
 from queries.push import Totals
 from queries.ranking import best
-from queries.samplers.tally import tallied
+from queries.samplers.tally import tallied, values_of
 from queries.samplers.walks import STEP_WORK
 
+_LOWERING = 0.75
 _STORED_WORK = 1.5  # one stored walk, in arcs pushed
 
 
@@ -83,8 +85,8 @@ def _scores(job: Job, method: Method, unit: float) -> tuple[Array, Array]:
         surplus = STEP_WORK / (unit * job.sweep)
         times = max(1, math.ceil(math.log(max(surplus, 1)) / -math.log1p(-alpha)))
         unit = min(unit / (1 - alpha) ** times, 1.0)
-    with tallied(job, method.independent, unit, 1) as (tally, values, _):
-        nodes, values = tally.nodes.copy(), values.copy()
+    with tallied(job, method.independent, unit, 1) as tally:
+        nodes, values = tally.nodes.copy(), values_of(job, tally)
     if times:
         block = np.zeros((job.n, 1))
         block[nodes, 0] = values
@@ -96,27 +98,29 @@ def _scores(job: Job, method: Method, unit: float) -> tuple[Array, Array]:
 def guaranteed(job: Job, method: Method, most_work: float) -> tuple[Array, Array] | None:
     """Nodes and scores that meet the job's guarantee; None if that takes over `most_work`.
 
-    A top-k starts from δ = 1/k and halves it until the k-th score stands clear of it (the paper's
-    Algorithm 5). Each try has ε/2 and its share of p among all nodes and tries.
+    A top-k starts from δ = 1/k and lowers it until the k-th score stands clear of it (the paper's
+    Algorithm 5). Each try has its share of p among all nodes and tries, and an ε tight enough that
+    the node at each rank is within the caller's ε of the best possible.
     """
     epsilon, delta, failure = job.options.guarantee(job.n)
     k = job.trim.k
     if k is None:
         unit = _balance(job, method, (epsilon, delta, failure), most_work)
         return _scores(job, method, unit) if unit else None
-    levels = [max(delta, 2.0**-i / k) for i in range(max(0, math.ceil(-math.log2(k * delta))) + 1)]
-    failure = max(failure / (job.n * len(levels)), 5e-324)
-    hope = math.inf
-    for level in levels:
-        unit = _balance(job, method, (epsilon / 2, level, failure), most_work)
+    tries = max(0, math.ceil(math.log(k * delta, _LOWERING))) + 1
+    epsilon, failure = ranking_epsilon(epsilon), max(failure / (job.n * tries), 5e-324)
+    hope = 1 / (8 * k)
+    for number in range(tries):
+        level = max(delta, _LOWERING**number / k)
+        unit = _balance(job, method, (epsilon, level, failure), most_work)
         if not unit:
             return None
-        if level > hope and level != levels[-1]:
+        if level > hope and number < tries - 1:
             continue  # the push above still runs, so that its state never depends on chance
         nodes, scores = _scores(job, method, unit)
         order = best(nodes, scores, job.allowed, k)
         kth = scores[order[-1]] if len(order) == k else 0.0
         if kth >= (1 + epsilon) * level:
             break
-        hope = max(kth / (1 + epsilon), level / 16)
+        hope = max(0.9 * kth / (1 + epsilon), level / 32)
     return nodes, scores

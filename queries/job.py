@@ -11,12 +11,11 @@ from indexer.cancel import Cancel
 from indexer.index import Index
 from indexer.kernel import Array
 from indexer.walker import lanes
+from queries.octet import GROUPS
 from queries.push import Front
 from queries.ranking import Filter, best
 from queries.request import Options, Ranking, Seeds, Trim
 from queries.system import System
-
-GROUPS = 8  # independent groups of walks, across which a standard error is taken
 
 
 class Workspace:
@@ -29,7 +28,8 @@ class Workspace:
         self.marks = np.zeros(capacity, np.uint8)  # zeroed
         self.seen = np.zeros(capacity, np.uint8)  # zeroed
         self.numbering = np.zeros(capacity, np.uint32)  # zeroed
-        self.tally = np.zeros(capacity * GROUPS, np.int32)  # zeroed
+        tally = np.zeros((capacity + 1) * GROUPS, np.int32)
+        self.tally = tally[-tally.ctypes.data % 32 // 4 :]  # zeroed; no row spans two cache lines
         self.listed = np.empty(capacity + 1, np.uint32)
         self.values = np.empty(capacity)
 

@@ -17,7 +17,7 @@ def conjugate_gradients(
     system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
 ) -> int:
     """For undirected graphs, preconditioned by the diagonal. Takes 2 scratch rows."""
-    alpha, _, rows, strength = system
+    alpha, _, rows, strength, _ = system
     inverse, r, p, q = work[0], work[1], work[2], work[3]
     rho = goal = 0.0
     for node in range(len(y)):

@@ -26,8 +26,8 @@ class Method:
     if_target: "Method | None" = None
 
 
-def _walks(walking: Walking, pull: bool = False, balanced: bool = True) -> Method:
-    sampler = partial(walks, walking=walking, pull=pull, balanced=balanced)
+def _walks(walking: Walking, smooth: bool = False, balanced: bool = True) -> Method:
+    sampler = partial(walks, walking=walking, smooth=smooth, balanced=balanced)
     return Method(sampler, independent=walking._replace(visits=False))
 
 
@@ -55,8 +55,8 @@ METHODS: dict[str, Method] = {
         undirected_only=False,
         if_directed=_POWER(_STORED_ROOT, polish=True, if_target=_backward(_STORED_ROOT)),
     ),
-    "fora": _POWER(_walks(Walking(visits=True), pull=True)),
-    "fora+": _POWER(_walks(Walking(stored=True), pull=True, balanced=False)),
+    "fora": _POWER(_walks(Walking(visits=True), smooth=True)),
+    "fora+": _POWER(_walks(Walking(stored=True), smooth=True, balanced=False)),
     "speedppr": _POWER(_walks(Walking(), balanced=False)),
     "foral": _FLAT(_ROOT),
     "foralv": _FLAT(_DEGREE),

@@ -15,7 +15,7 @@ import numpy as np
 from indexer.cancel import Cancel
 from indexer.kernel import Array, between, inline, kernel, prefetch
 from indexer.rows import slots
-from queries.system import System
+from queries.system import System, lingering
 
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
 _SLICE = 2**24  # work between looks at the cancel flag
@@ -47,9 +47,9 @@ def _scale(system: System, gauge: int, node: int) -> float:
 @inline
 def _spread(system: System, mass: Mass, node: int, count: int) -> int:
     rows, (reserve, residue, touched) = system.scatter, mass
-    reserve[node] += system.alpha * residue[node]
-    share = (1 - system.alpha) * residue[node] / system.strength[node]
-    residue[node] = TOUCHED
+    moving = residue[node] * lingering(system, node) if system.loop[node] else residue[node]
+    reserve[node] += system.alpha * moving
+    share = (1 - system.alpha) * moving / system.strength[node]
     if len(rows.weight):
         for slot in slots(rows, node):
             other = rows.neighbour[slot]
@@ -67,6 +67,7 @@ def _spread(system: System, mass: Mass, node: int, count: int) -> int:
             residue[other] = before + share
             touched[np.uint64(count)] = other
             count += before == 0
+    residue[node] = TOUCHED
     return count
 
 
@@ -87,11 +88,11 @@ def _push(
             continue
         node = touched[cursor]
         cursor += 1
-        if cursor + 8 < count:
+        if cursor + 8 < count < len(system.strength):
             prefetch(residue, touched[cursor + 8])
             prefetch(span, 2 * touched[cursor + 8])
         level = residue[node] / _scale(system, gauge, node)
-        peak = max(peak, level if residue[node] > 1e-280 else 0.0)
+        peak = level if (level > peak) & (residue[node] > 1e-280) else peak
         if level > threshold:
             count = _spread(system, mass, node, count)
             pass_work += span[node, 1] + 4

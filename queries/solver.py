@@ -59,7 +59,7 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
     system, graph, start = job.system, job.index.graph, job.dense_start()
     fast = krylov.bicgstab if graph.directed else krylov.conjugate_gradients
     work = np.empty((7 if graph.directed else 4, job.n))
-    work[0] = 1 / (system.strength - (1 - system.alpha) * graph.loop[: job.n])
+    work[0] = 1 / (system.strength - (1 - system.alpha) * system.loop[: job.n])
 
     def examine(shares: Array) -> tuple[Array, Approximation, Proof]:
         residue = residue_of(system, start, shares)

@@ -21,11 +21,19 @@ class System(NamedTuple):
     scatter: Rows  # the arcs that leave a node
     gather: Rows  # the arcs that enter it
     strength: Array  # float64 [n]
+    loop: Array  # float64 [node]: the weight of its arc to itself
 
 
 def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
     sides = (graph.into, graph.out) if backward else (graph.out, graph.into)
-    return System(float(alpha), *sides, graph.strength[: graph.n])
+    return System(float(alpha), *sides, graph.strength[: graph.n], graph.loop)
+
+
+@inline
+def lingering(system: System, node: int) -> float:
+    """How many times mass at a node is counted there, by going round its loop."""
+    staying = system.loop[node] / system.strength[node]
+    return float(1 / (1 - staying + system.alpha * staying))
 
 
 @inline
@@ -53,7 +61,7 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
 
 @kernel
 def _residue(system: System, start: Array, shares: Array, residue: Array) -> None:
-    alpha, _, gather, strength = system
+    alpha, _, gather, strength, _ = system
     for node in range(len(strength)):
         arriving = (1 - alpha) * row_sum(gather, node, shares)
         residue[node] = start[node] + (arriving - strength[node] * shares[node]) / alpha

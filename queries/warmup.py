@@ -20,6 +20,7 @@ def compile_kernels() -> None:
         engine = Engine(index)
         for method in ("solver", "stackindex", "fora+"):
             engine.from_seeds(Seeds.single(0), Options(method=method), Trim(k=2))
+        engine.from_seeds(Seeds.single(0), Options(method="fora+", epsilon=0.5), Trim())
         engine.to_target(0, Options(method="stackindex"), Trim(k=2))
         index.apply(index.plan([[0, 1]], [[0, 2, 2.0]]))
         index.walks.sweep()

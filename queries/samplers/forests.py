@@ -17,7 +17,7 @@ from indexer.graph import Graph
 from indexer.kernel import Array, inline, kernel, prefetch
 from queries.job import Job
 from queries.push import Mass
-from queries.ranking import Filter, best
+from queries.ranking import best
 from queries.samplers import Effort, Sample
 
 _FOREST_WORK = 16  # for each node, in arcs pushed
@@ -87,26 +87,21 @@ def _share_trees(
 
 
 @kernel
-def _contenders(
-    mass: Mass,
-    volume: Array,
-    allowed: Filter,
-    bounds: tuple[float, float],
-    others: Array,
-    out: Array,
-) -> int:
-    """Nodes whose upper bound, reserve + volume·peak, reaches `least`."""
-    peak, least = bounds
+def _hopes(mass: Mass, volume: Array, alpha: float, hubs: Array, out: tuple[Array, Array]) -> int:
+    """List the touched nodes, then untouched `hubs`, each with a generous guess at its value."""
+    nodes, hopes = out
+    residue = weight = 0.0
+    for node in mass.touched:
+        residue, weight = residue + mass.residue[node], weight + volume[node]
+    level = residue / weight  # about the most that trees hand out, for each unit of volume
     count = 0
     for node in mass.touched:
-        out[count] = node
-        count += (mass.reserve[node] + volume[node] * peak >= least) & (
-            allowed.marks[node] == allowed.wanted
-        )
-    for node in others:
-        if volume[node] * peak >= least and mass.residue[node] == 0:
-            out[count] = node
-            count += allowed.marks[node] == allowed.wanted
+        nodes[count] = node
+        hopes[count] = mass.reserve[node] + alpha * mass.residue[node] + level * volume[node]
+        count += 1
+    for node in hubs:
+        nodes[count], hopes[count] = node, level * volume[node]
+        count += mass.residue[node] == 0
     return count
 
 
@@ -142,18 +137,20 @@ def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
 
 
 def _likely(job: Job, k: int, peak: float) -> Array:
-    """The nodes that can be among the best k. Sampling adds at most strength·peak to a node."""
-    graph, nodes = job.index.graph, job.front.nodes
-    lower = job.front.values() / job.divisor(nodes, 1.0)
-    leaders = best(nodes, lower, job.allowed, k)
-    least = float(lower[leaders[-1]]) if len(leaders) == k else 0.0
+    """The nodes that may be among the best k."""
+    graph, touched = job.index.graph, job.front.nodes
+    lower = job.front.values() / job.divisor(touched, 1.0)
+    leaders = best(touched, lower, job.allowed, 2 * k)
     if job.divisors is not None:
-        return nodes[lower + peak >= least] if least > peak else job.all_nodes()
-    hubs = graph.heavier_than(least / peak)
-    others = job.all_nodes() if hubs is None else hubs
-    out = np.empty(len(nodes) + len(others), np.uint32)
-    count = _contenders(_touched(job), graph.volume, job.allowed, (peak, least), others, out)
-    return np.unique(out[:count])
+        # Sampling adds at most the peak residue to any score.
+        least = float(lower[leaders[k - 1]]) if len(leaders) >= k else 0.0
+        return touched[lower + peak >= least] if least > peak else job.all_nodes()
+    # At small α, hubs that the push never reached belong in the answer.
+    hubs = graph.hubs
+    nodes, hopes = np.empty(len(touched) + len(hubs), np.uint32), np.empty(len(touched) + len(hubs))
+    count = _hopes(_touched(job), graph.volume, job.system.alpha, hubs, (nodes, hopes))
+    hopeful = nodes[best(nodes[:count], hopes[:count], job.allowed, 4 * k + 32)]
+    return np.union1d(hopeful, touched[leaders])
 
 
 def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
@@ -175,7 +172,7 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
 def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
     alpha, totals = job.system.alpha, job.front.totals()
     scattered = estimator is by_root and job.divisors is None  # a root may be anywhere
-    everywhere = scattered or effort.k is None
+    everywhere = scattered or effort.k is None or job.front.work == 0
     nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1, totals.peak)
     parts = (estimator(job, arrays, nodes) for arrays in _sets(job, effort, indexed))
     values, sets = next(parts), 1

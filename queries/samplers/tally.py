@@ -14,12 +14,13 @@ import numpy as np
 from indexer.draws import ROUNDING, WALKS, draw, fraction, mix, stop_level, stops, stream
 from indexer.kernel import Array, inline, kernel, prefetch
 from indexer.rows import Rows
-from indexer.walker import LANES, Lanes, launch, move, sift
+from indexer.walker import LANES, Lanes, launch, move, sift, trapped
 from indexer.walks import DEFAULT_ALPHA
 from queries.job import Job
 from queries.push import Mass
 from queries.system import System
 
+_DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _NO_TABLE = np.empty(0, np.uint32)
 _NEGATIVE, _GROUP, _SLOT = 128, 127, 8  # how a walk's tag is packed
 
@@ -44,15 +45,18 @@ class _Plan(NamedTuple):
 
 class Tally(NamedTuple):
     counts: Array  # int32 [node, group]
-    seen: Array  # uint8 [node]
+    seen: Array  # uint8 [node]; empty when every node is listed anyway
     nodes: Array  # uint32: those seen
-    unit: float  # the value of one count at a node that is no dead end
-    dead_unit: float
+    unit: float  # the value of one count at an ordinary node
+    dead_unit: float  # at a dead end
+    trap_unit: float  # at a node whose only arc is a loop, where a walk is counted once
     kept: float  # the share of a node's residue that is credited to it outright
 
 
 @inline
 def _see(tally: Tally, node: int, listed: int) -> int:
+    if len(tally.seen) == 0:
+        return listed
     tally.nodes[np.uint64(listed)] = node
     listed += tally.seen[node] == 0
     tally.seen[node] = 1
@@ -72,7 +76,10 @@ def _advance(
     move(rows, walks, going)
     if plan.visits:
         for lane in range(going):
-            listed = _count(tally, walks.node[lane], walks.tag[lane], listed)
+            prefetch(tally.counts, walks.node[lane] * tally.counts.shape[1])
+        for lane in range(going):
+            if not (trapped(rows, walks, lane) and walks.step[lane]):
+                listed = _count(tally, walks.node[lane], walks.tag[lane], listed)
     left = sift(rows, walks, going, plan.level)
     if not plan.visits:
         for place in range(going - left):
@@ -128,33 +135,25 @@ def _walk(
 
 @inline
 def unit_at(system: System, tally: Tally, node: int) -> float:
-    return tally.unit if system.scatter.span[node, 1] else tally.dead_unit
-
-
-@inline
-def certain_at(mass: Mass, tally: Tally, node: int) -> float:
-    """The part of v that no walk was needed for."""
-    residue = mass.residue[node]
-    return float(mass.reserve[node] + (tally.kept * residue if abs(residue) > 1e-280 else 0.0))
+    degree = system.scatter.span[node, 1]
+    if degree == 1 and system.loop[node]:
+        return tally.trap_unit
+    return tally.unit if degree else tally.dead_unit
 
 
 @kernel
-def _add_up(system: System, mass: Mass, tally: Tally, values: Array, totals: Array) -> None:
-    groups, certain = tally.counts.shape[1], 0.0
+def _values(system: System, mass: Mass, tally: Tally, values: Array) -> None:
     for place, node in enumerate(tally.nodes):
-        if place + 8 < len(tally.nodes):
-            ahead = tally.nodes[place + 8]
-            prefetch(tally.counts, ahead * groups)
-            prefetch(mass.reserve, ahead)
-            prefetch(mass.residue, ahead)
-        unit, count = unit_at(system, tally, node), 0
-        for group in range(groups):
-            count += tally.counts[node, group]
-            totals[group] += unit * groups * tally.counts[node, group]
-        values[place] = certain_at(mass, tally, node) + unit * count
-        certain += certain_at(mass, tally, node)
-    for group in range(groups):
-        totals[group] += certain
+        residue = mass.residue[node] if abs(mass.residue[node]) > 1e-280 else 0.0
+        walked = unit_at(system, tally, node) * tally.counts[node, 0]
+        values[place] = mass.reserve[node] + tally.kept * residue + walked
+
+
+def values_of(job: Job, tally: Tally) -> Array:
+    """v at the nodes of a tally of one group."""
+    values = np.empty(len(tally.nodes))
+    _values(job.system, job.front.mass, tally, values)
+    return values
 
 
 @kernel
@@ -167,11 +166,11 @@ def _clear(tally: Tally) -> None:
 
 @contextmanager
 def tallied(
-    job: Job, walking: Walking, unit: float, groups: int, round: int = 0
-) -> Iterator[tuple[Tally, Array, Array]]:
+    job: Job, walking: Walking, unit: float, groups: int, round: int = 0, everywhere: bool = False
+) -> Iterator[Tally]:
     """Walk from the front's residue, dealing walks among `groups` (a power of two).
 
-    Gives the tally, v at its nodes, and each group's Σv; all valid only inside the block.
+    The tally is valid only inside the block. It lists all nodes, in order, if `everywhere`.
     """
     space, alpha, seed = job.space, job.system.alpha, job.index.settings.seed
     kept = alpha if walking.pruned else 0.0
@@ -185,14 +184,17 @@ def tallied(
         alpha != DEFAULT_ALPHA,
     )
     table = job.index.walks.table(alpha) if walking.stored and round == 0 else _NO_TABLE
+    everywhere |= job.front.count > job.n // _DENSE_SHARE
     counts = space.tally[: job.n * groups].reshape(job.n, groups)
+    seen = space.seen[:0] if everywhere else space.seen
     live_unit = alpha * unit if walking.visits else unit
-    tally = Tally(counts, space.seen, space.listed, live_unit, alpha * unit, kept)
+    tally = Tally(counts, seen, space.listed, live_unit, alpha * unit, unit, kept)
     mass = job.front.mass._replace(touched=job.front.nodes)
     listed = _walk(job.system.scatter, mass, tally, table, space.lanes, plan, job.cancel.flag)
     job.cancel.check()
-    tally = tally._replace(nodes=space.listed[:listed])
-    values, totals = space.values[:listed], np.zeros(groups)
-    _add_up(job.system, mass, tally, values, totals)
-    yield tally, values, totals
-    _clear(tally)
+    tally = tally._replace(nodes=job.all_nodes() if everywhere else space.listed[:listed])
+    yield tally
+    if everywhere:
+        counts.fill(0)
+    else:
+        _clear(tally)

@@ -1,70 +1,141 @@
-"""Estimates from walks.
+"""Estimates from walks, dealt among eight groups whose spread gives the standard error.
 
-For a top-k, the likely nodes then get one power iteration of their own: a node's value is pulled
-from its in-neighbours' counts, which averages many walks where the plain count has few (Liao, Li,
-Dai, Chen, Qin and Wang, 2023, applied locally).
+A node's own count is noisy; its in-neighbours' counts together are much less so. *Smoothing* pulls
+each value from those, which is a power iteration and so adds no bias (Liao, Li, Dai, Chen, Qin and
+Wang, 2023). It is applied to the likely top k alone, until the effort pays for whole sweeps.
 """
+
+from typing import Any
 
 import numpy as np
 
-from indexer.kernel import kernel, prefetch
+from indexer.kernel import Array, inline, kernel, prefetch
 from indexer.rows import slots
-from queries.job import GROUPS, Job
+from queries.job import Job
+from queries.octet import GROUPS, add_scaled, filled, load, mean, store
 from queries.push import Mass
 from queries.ranking import best
 from queries.samplers import Effort, Sample
-from queries.samplers.tally import Tally, Walking, certain_at, tallied, unit_at
-from queries.system import System
+from queries.samplers.tally import Tally, Walking, tallied, unit_at
+from queries.system import System, lingering
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
+_SWEEP_WORK = 0.5  # a smoothing sweep, against one of a push
+_MOST_SWEEPS = 8
+
+# The tally's memory is reused for `flow`: each group's correction to v, in units of `tally.unit`.
+# Without weights it is kept divided by the node's strength, ready to be pulled.
+
+
+@inline
+def _sharing(system: System, node: int) -> float:
+    return 1.0 if len(system.gather.weight) else float(system.strength[node])
+
+
+@inline
+def _own(mass: Mass, tally: Tally, node: int, share: float) -> float:
+    own = share * mass.residue[node] / tally.unit
+    return float(own if abs(own) > 1e-12 else 0.0)
+
+
+@inline
+def _pull(system: System, mass: Mass, tally: Tally, flow: Array, node: int) -> Any:
+    rows, arriving = system.gather, filled(0.0)
+    if len(rows.weight):
+        for slot in slots(rows, node):
+            other = rows.neighbour[slot]
+            share = rows.weight[slot] / system.strength[other] * (other != node)
+            arriving = add_scaled(arriving, share, load(flow, other))
+    else:
+        for slot in slots(rows, node):
+            if rows.neighbour[slot] != node:
+                arriving = add_scaled(arriving, 1.0, load(flow, rows.neighbour[slot]))
+    stay = lingering(system, node)
+    own = filled(stay * _own(mass, tally, node, system.alpha))
+    return add_scaled(own, stay * (1 - system.alpha), arriving)
+
+
+@inline
+def _flush(sums: Any, spare: Array, totals: Array, unit: float) -> Any:
+    store(spare, 0, sums)
+    for group in range(GROUPS):
+        totals[group] += unit * spare[0, group]
+    return filled(0.0)
 
 
 @kernel
-def _read(system: System, mass: Mass, tally: Tally, sample: Sample, widest: int) -> None:
+def _to_flow(
+    system: System,
+    mass: Mass,
+    tally: Tally,
+    flow: Array,
+    out: tuple[Array, Array, Array],
+    pull: bool,
+) -> None:
+    """Make `flow` from the counts, or sweep over it if `pull`. Gives mean values and totals."""
+    values, totals, spare = out
+    sums = filled(0.0)
+    for place, node in enumerate(tally.nodes):
+        if place + 12 < len(tally.nodes):
+            ahead = tally.nodes[place + 12]
+            prefetch(flow, ahead * GROUPS)
+            prefetch(mass.reserve, ahead)
+            prefetch(mass.residue, ahead)
+            prefetch(system.strength, ahead)
+        if pull:
+            groups = _pull(system, mass, tally, flow, node)
+        else:
+            count = GROUPS * unit_at(system, tally, node) / tally.unit
+            own = filled(_own(mass, tally, node, tally.kept))
+            groups = add_scaled(own, count, load(tally.counts, node))
+        store(flow, node, add_scaled(filled(0.0), 1 / _sharing(system, node), groups))
+        values[place] = mass.reserve[node] + tally.unit * mean(groups)
+        sums = add_scaled(sums, 1.0, groups)
+        if place % 64 == 0:  # single precision cannot add up many more
+            sums = _flush(sums, spare, totals, tally.unit)
+    _flush(sums, spare, totals, tally.unit)
+
+
+@kernel
+def _read(
+    system: System, mass: Mass, tally: Tally, flow: Array, sample: Sample, widest: int, spare: Array
+) -> None:
     """Fill in the sample; by a pull at nodes with at most `widest` in-neighbours."""
-    alpha, _, rows, strength = system
     for place, node in enumerate(sample.nodes):
-        values, certain = sample.values[place], certain_at(mass, tally, node)
-        if not 0 < rows.span[node, 1] <= widest:
-            sample.grain[place] = unit = unit_at(system, tally, node)
-            for group in range(GROUPS):
-                values[group] = certain + unit * GROUPS * tally.counts[node, group]
-            continue
+        width = system.gather.span[node, 1]
+        if 0 < width <= widest:
+            store(spare, 0, _pull(system, mass, tally, flow, node))
+            scale, grain = tally.unit, tally.unit / (4 + width)
+        else:
+            store(spare, 0, load(flow, node))
+            scale, grain = tally.unit * _sharing(system, node), unit_at(system, tally, node)
+        sample.grain[place] = grain + 1e-6 * scale * abs(spare[0, 0])
         for group in range(GROUPS):
-            values[group] = 0.0
-        for slot in slots(rows, node):
-            prefetch(tally.seen, rows.neighbour[slot])
-        pulled = squares = 0.0
-        for slot in slots(rows, node):
-            other = rows.neighbour[slot]
-            if tally.seen[other]:
-                share = (rows.weight[slot] if len(rows.weight) else 1.0) / strength[other]
-                pulled += share * mass.residue[other]
-                squares = max(squares, share)
-                for group in range(GROUPS):
-                    values[group] += share * tally.counts[other, group]
-        certain += (1 - alpha) * tally.kept * (pulled if pulled > 1e-280 else 0.0)
-        sample.grain[place] = tally.unit * squares / 2
-        for group in range(GROUPS):
-            values[group] = certain + (1 - alpha) * tally.unit * GROUPS * values[group]
+            sample.values[place, group] = mass.reserve[node] + scale * spare[0, group]
 
 
-def walks(job: Job, effort: Effort, walking: Walking, pull: bool, balanced: bool) -> Sample:
+def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bool) -> Sample:
     """As many walks as cost the effort if `balanced`; else about one for each arc of a node."""
-    front, alpha = job.front, job.system.alpha
-    residue = front.totals().residue
+    system, front, space = job.system, job.front, job.space
+    pushed = front.totals()
     if balanced:
-        unit = residue / max(effort.work * alpha / STEP_WORK, _MIN_WALKS)
+        unit = pushed.residue / max(effort.work * system.alpha / STEP_WORK, _MIN_WALKS)
     else:
-        unit = min(2 * (1 - alpha) * front.threshold, residue / _MIN_WALKS)
-    with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round) as (tally, values, totals):
-        widest = 0
+        unit = min(2 * (1 - system.alpha) * front.threshold, pushed.residue / _MIN_WALKS)
+    sweeps = min(int(effort.work / (_SWEEP_WORK * job.sweep)), _MOST_SWEEPS) if smooth else 0
+    spare = np.empty((1, GROUPS), np.float32)
+    with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round, sweeps > 0) as tally:
+        flow, values = tally.counts.view(np.float32), space.values[: len(tally.nodes)]
+        for sweep in range(sweeps + 1):
+            totals = np.full(GROUPS, pushed.reserve)
+            _to_flow(system, front.mass, tally, flow, (values, totals, spare), sweep > 0)
+            job.cancel.check()
         if effort.k is None:
-            nodes = tally.nodes.copy()
+            nodes, widest = tally.nodes.copy(), job.n * (sweeps > 0)
         else:
             nodes = tally.nodes[best(tally.nodes, values, job.allowed, 2 * effort.k + 32)]
-            widest = len(tally.nodes) if pull else 0
+            widest = len(tally.nodes) * smooth
         sample = Sample(nodes, np.empty((len(nodes), GROUPS)), totals, np.empty(len(nodes)))
-        _read(job.system, front.mass, tally, sample, widest)
+        _read(system, front.mass, tally, flow, sample, widest, spare)
     return sample

@@ -122,6 +122,7 @@ def test_repair_equals_a_fresh_build(directed, weighted, spread):
         fresh = assert_equals_fresh_build(index)
         for count in ("arcs", "edges", "dead_ends"):
             assert getattr(index.graph, count) == getattr(fresh.graph, count)
+        assert np.array_equal(index.graph.hubs, fresh.graph.hubs)
         if step % 3 == 0:
             while index.maintain():
                 pass
