@@ -98,11 +98,11 @@ def _run(job: Job, name: str, method: Method) -> Ranking:
         )
     if options.epsilon or options.tolerance:
         return _solved(job, name, _as_guess(job, method))
-    most_work = max(_ESTIMATE_SWEEPS * job.sweep, _LEAST_CAP)
-    result = estimate(job, method, solver.typical_work(job) / 2 if automatic else most_work)
-    if automatic and result.shortfall > 1:
-        return _solved(job, "solver")
-    return _estimated(job, name, result)
+    if not automatic:
+        most_work = max(_ESTIMATE_SWEEPS * job.sweep, _LEAST_CAP)
+        return _estimated(job, name, estimate(job, method, most_work))
+    name, result = planner.best_estimate(job, name, method)
+    return _estimated(job, name, result) if result.shortfall <= 1 else _solved(job, "solver")
 
 
 def _estimated(job: Job, name: str, result: Estimate) -> Ranking:

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from indexer.draws import mix
 from indexer.kernel import Array, kernel
 from queries.job import Job
 from queries.methods import Method
 from queries.polish import polish
 from queries.ranking import best
 from queries.request import DEFAULT_RELATIVE_STDERR
-from queries.samplers import Effort, Sample
+from queries.samplers import Effort, Sample, work_to_close
 from queries.system import residue_of
 
 _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
 _SWAPS = 0.015  # the share of a top k that may be expected to belong outside it
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
+_TRIALS = 8
+_MOST_SWAPS = 256  # counted in a trial
 _POLISH_WORK = 3  # one iteration on a block of estimates, in sweeps
 
 
@@ -50,29 +53,46 @@ def _summarise(sample: Sample, normalised: bool, mean: Array, stderr: Array) -> 
 
 
 @kernel
-def _judge(scores: Array, stderr: Array, order: Array, k: int) -> tuple[float, float]:
-    """The mean relative error of the best k, and how many are expected to belong below rank k."""
-    relative = swaps = 0.0
-    for place in order[:k]:
-        relative += stderr[place] / scores[place] / min(k, len(order))
-    if len(order) > k:
-        cut = (scores[order[k - 1]] + scores[order[k]]) / 2
-        for place in order:
-            gap = abs(scores[place] - cut)
-            if gap > 1e-9 * cut:  # a tie is no swap
-                swaps += math.erfc(gap / (stderr[place] + 1e-300) / math.sqrt(2)) / 4
-    return relative, swaps
+def _swaps(sample: Sample, scores: Array, order: Array, k: int, shaken: Array) -> float:
+    """How many of the best k drop out, on average, when scores move as their errors might.
+
+    Adding the estimates' deviations with random signs gives such a move, with the errors that
+    nodes have in common, which swap nothing.
+    """
+    count, swaps = len(sample.totals), 0
+    for trial in range(_TRIALS):
+        signs = mix(np.uint64(0), trial + 1)
+        for rank, place in enumerate(order):
+            centre = move = 0.0
+            for column in range(count):
+                centre += sample.values[place, column] / count
+            for column in range(count):
+                sign = np.int64(signs >> np.uint64(column % 64) & np.uint64(1)) * 2 - 1
+                move += sign * (sample.values[place, column] / centre - 1)
+            shaken[rank] = scores[place] * (1 + move / math.sqrt(max(count * (count - 1), 1)))
+        while True:  # exchange the worst inside for the best outside
+            worst, rival = 0, k
+            for rank in range(k):
+                worst = rank if shaken[rank] < shaken[worst] else worst
+            for rank in range(k, len(order)):
+                rival = rank if shaken[rank] > shaken[rival] else rival
+            if shaken[rival] <= shaken[worst] * (1 + 1e-6) or swaps > (trial + 1) * _MOST_SWAPS:
+                break
+            shaken[worst], shaken[rival] = np.inf, -np.inf
+            swaps += 1
+    return swaps / _TRIALS
 
 
-def draw(job: Job, method: Method, work: float, k: int | None) -> Sample:
+def draw(job: Job, method: Method, effort: Effort) -> Sample:
     """Run a method once. A push goes on from where the last call left it."""
     assert method.sampler is not None
+    work = effort.work
     if method.rounds > 1:
         job.restart()
     if method.push is not None:
         job.front.push(method.push, work, job.cancel, method.sweeps)
     if not method.polish:
-        return method.sampler(job, Effort(work, 0, k))
+        return method.sampler(job, effort)
     share = work / method.rounds
     times = max(1, round(share / (_POLISH_WORK * job.sweep)))
     sample = polish(job, method.sampler(job, Effort(share, 0, None)), times)
@@ -98,14 +118,16 @@ def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
 
     judged = k or _JUDGED
     order = best(nodes, scores, job.allowed, 2 * judged)
-    relative, swaps = _judge(scores, stderr, order, judged)
+    leaders = order[:judged]
+    relative = float((stderr[leaders] / scores[leaders]).sum()) / max(len(leaders), 1)
     goal = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
     shortfall = relative / goal
     if k is None:
         kept = job.allowed.marks[nodes] == job.allowed.wanted
         shortfall = max(shortfall, stderr[kept].sum() / (scores[kept].sum() + 1e-300) / goal)
-    else:
+    elif len(order) > k:
         # Near-ties at rank k earn more work, down to a fraction of the goal.
+        swaps = _swaps(sample, scores, order, k, np.empty(len(order)))
         allowance = max(_SWAPS * k, 0.5) * goal / DEFAULT_RELATIVE_STDERR
         shortfall = max(shortfall, min(swaps / allowance, 4 * shortfall))
     if len(order) < min(judged, _rankable(job)) and not _all_found(job, sample):
@@ -132,19 +154,34 @@ def _all_found(job: Job, sample: Sample) -> bool:
     return bool(front.mass.reserve[reached].all())  # every node reached was also pushed
 
 
+def attempt(job: Job, method: Method, work: float) -> Estimate:
+    k = job.trim.k if job.trim.k and job.trim.k < job.n else None
+    assessed: list[tuple[Sample, Estimate]] = []
+
+    def assess_once(sample: Sample) -> Estimate:
+        if not assessed or assessed[0][0] is not sample:
+            assessed[:] = [(sample, assess(job, sample, k))]
+        return assessed[0][1]
+
+    effort = Effort(work, 0, k, lambda sample: assess_once(sample).shortfall)
+    return assess_once(draw(job, method, effort))
+
+
 def first_work(job: Job, method: Method) -> float:
-    if method.push is None or method.polish or job.trim.k is None:
-        return max(job.sweep / 4 if method.push is None or method.polish else 0, 2**15)
-    return 2**13 + 128 * min(job.trim.k, job.n) + 8 * len(job.start.nodes)
+    if method.push is None or method.polish:
+        return max(job.sweep / 4, 2**15)
+    return 2**13 + 128 * min(job.trim.k or 2 * _JUDGED, job.n) + 8 * len(job.start.nodes)
 
 
-def estimate(job: Job, method: Method, most_work: float) -> Estimate:
+def next_work(work: float, result: Estimate) -> float:
+    return min(max(1.2 * work_to_close(work, result.shortfall), 1.7 * work), 8 * work)
+
+
+def estimate(job: Job, method: Method, most_work: float, work: float = 0) -> Estimate:
     """The first estimate that meets the goal; or else the one that `most_work` allows."""
-    k, work = job.trim.k, first_work(job, method)
-    if k is not None and k >= job.n:
-        k = None
+    work = work or first_work(job, method)
     while True:
-        result = assess(job, draw(job, method, work, k), k)
+        result = attempt(job, method, work)
         if result.shortfall <= 1 or work >= most_work:
             return result
-        work = min(work * min(max(1.2 * result.shortfall**1.3, 1.7), 8), most_work)
+        work = min(next_work(work, result), most_work)

@@ -50,9 +50,10 @@ METHODS: dict[str, Method] = {
     "solver": Method(to_target=True),
     "stackindex": replace(
         _STORED_DEGREE,
-        push=Gauge.STRENGTH,
+        push=Gauge.DEGREE,
         to_target=True,
         undirected_only=False,
+        if_target=_backward(_STORED_DEGREE),
         if_directed=_POWER(_STORED_ROOT, polish=True, if_target=_backward(_STORED_ROOT)),
     ),
     "fora": _POWER(_walks(Walking(visits=True), smooth=True)),

@@ -1,30 +1,60 @@
 """What `auto` tries first. If that would cost more than a solve, the solver takes over."""
 
 from indexer.walks import DEFAULT_ALPHA
+from queries.estimate import Estimate, attempt, estimate, first_work, next_work
 from queries.job import Job
+from queries.methods import METHODS, Method
 from queries.request import DEFAULT_RELATIVE_STDERR
+from queries.solver import typical_work
 
 _SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
 _LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
+_COSTLY = 8  # times the first attempt's work
+_CLOSE = 1.5  # a shortfall that is not worth changing method for
 _SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
 
 
 def choose(job: Job) -> str:
-    options, graph, forests = job.options, job.index.graph, job.index.forests
-    alpha, k = options.alpha, job.trim.k
+    options, alpha, k = job.options, job.options.alpha, job.trim.k
     if options.tolerance or job.sweep < _SMALL:
         return "solver"
     if options.epsilon:
         return "fora+" if job.divisors is None and alpha >= _SHORT_WALKS else "solver"
     if k is None or k > job.n // 32:
         return "solver"
-    if job.divisors is not None or not graph.directed:
-        if forests.is_warm(alpha):
-            return "stackindex"
-        forests.want(alpha)
-    if job.divisors is not None or alpha < _LONG_WALKS:
-        return "solver"
+    if job.divisors is not None:
+        return "stackindex" if _warm(job) else "solver"
+    if alpha < _LONG_WALKS:
+        return "stackindex" if not job.index.graph.directed and _warm(job) else "solver"
     return "fora+" if alpha == DEFAULT_ALPHA else "fora"
+
+
+def _warm(job: Job) -> bool:
+    """Whether this α's forests are ready. Adapting costs more than any one query gains by it."""
+    forests = job.index.forests
+    if not (warm := forests.is_warm(job.options.alpha)):
+        forests.want(job.options.alpha)
+    return warm
+
+
+def best_estimate(job: Job, name: str, method: Method) -> tuple[str, Estimate]:
+    """Estimate with the chosen method, unless forests do better on the same push.
+
+    Walks win where a graph has communities, forests where it mixes fast and α is small. No cheap
+    figure tells these apart, so a query that proves costly tries both once.
+    """
+    most_work, work = typical_work(job) / 2, 0.0
+    if name != "stackindex" and not job.index.graph.directed:
+        work = min(_COSTLY * first_work(job, method), most_work)
+        result = estimate(job, method, work)
+        if result.shortfall > _CLOSE and _warm(job):
+            rival = attempt(job, METHODS["stackindex"], work)
+            if rival.shortfall < result.shortfall:
+                name, method, result = "stackindex", METHODS["stackindex"], rival
+        if result.shortfall <= 1:
+            return name, result
+        work = next_work(work, result)
+    return name, estimate(job, method, most_work, work)
 
 
 def tolerance_for(job: Job) -> float:

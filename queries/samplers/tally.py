@@ -166,11 +166,11 @@ def _clear(tally: Tally) -> None:
 
 @contextmanager
 def tallied(
-    job: Job, walking: Walking, unit: float, groups: int, round: int = 0, everywhere: bool = False
+    job: Job, walking: Walking, unit: float, groups: int, round: int = 0
 ) -> Iterator[Tally]:
     """Walk from the front's residue, dealing walks among `groups` (a power of two).
 
-    The tally is valid only inside the block. It lists all nodes, in order, if `everywhere`.
+    The tally is valid only inside the block.
     """
     space, alpha, seed = job.space, job.system.alpha, job.index.settings.seed
     kept = alpha if walking.pruned else 0.0
@@ -184,7 +184,7 @@ def tallied(
         alpha != DEFAULT_ALPHA,
     )
     table = job.index.walks.table(alpha) if walking.stored and round == 0 else _NO_TABLE
-    everywhere |= job.front.count > job.n // _DENSE_SHARE
+    everywhere = job.front.count > job.n // _DENSE_SHARE
     counts = space.tally[: job.n * groups].reshape(job.n, groups)
     seen = space.seen[:0] if everywhere else space.seen
     live_unit = alpha * unit if walking.visits else unit

@@ -2,9 +2,10 @@
 
 A node's own count is noisy; its in-neighbours' counts together are much less so. *Smoothing* pulls
 each value from those, which is a power iteration and so adds no bias (Liao, Li, Dai, Chen, Qin and
-Wang, 2023). It is applied to the likely top k alone, until the effort pays for whole sweeps.
+Wang, 2023). It is applied to the likely top k, and swept over the graph only while that pays.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,15 @@ from queries.job import Job
 from queries.octet import GROUPS, add_scaled, filled, load, mean, store
 from queries.push import Mass
 from queries.ranking import best
-from queries.samplers import Effort, Sample
+from queries.samplers import Effort, Sample, work_to_close
 from queries.samplers.tally import Tally, Walking, tallied, unit_at
 from queries.system import System, lingering
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
-_SWEEP_WORK = 0.5  # a smoothing sweep, against one of a push
-_MOST_SWEEPS = 8
+_SWEEP_WORK = 0.2  # a smoothing sweep, against one of a push together with its walks
+_SWEEP_GAIN = 0.8  # sweeps go on while each leaves less than this of the error
+_NARROW = 16  # in-neighbours of a node that is cheap enough to pull again and again
 
 # The tally's memory is reused for `flow`: each group's correction to v, in units of `tally.unit`.
 # Without weights it is kept divided by the node's strength, ready to be pulled.
@@ -75,7 +77,7 @@ def _to_flow(
 ) -> None:
     """Make `flow` from the counts, or sweep over it if `pull`. Gives mean values and totals."""
     values, totals, spare = out
-    sums = filled(0.0)
+    sums, reserve = filled(0.0), 0.0
     for place, node in enumerate(tally.nodes):
         if place + 12 < len(tally.nodes):
             ahead = tally.nodes[place + 12]
@@ -91,51 +93,94 @@ def _to_flow(
             groups = add_scaled(own, count, load(tally.counts, node))
         store(flow, node, add_scaled(filled(0.0), 1 / _sharing(system, node), groups))
         values[place] = mass.reserve[node] + tally.unit * mean(groups)
-        sums = add_scaled(sums, 1.0, groups)
+        sums, reserve = add_scaled(sums, 1.0, groups), reserve + mass.reserve[node]
         if place % 64 == 0:  # single precision cannot add up many more
             sums = _flush(sums, spare, totals, tally.unit)
     _flush(sums, spare, totals, tally.unit)
+    for group in range(GROUPS):
+        totals[group] += reserve
+
+
+@inline
+def _relax(system: System, mass: Mass, tally: Tally, flow: Array, node: int) -> bool:
+    """Pull a node's flow in place; True if it may still be far from settled."""
+    groups, sharing = _pull(system, mass, tally, flow, node), _sharing(system, node)
+    change = abs(mean(groups) - sharing * mean(load(flow, node)))
+    store(flow, node, add_scaled(filled(0.0), 1 / sharing, groups))
+    value = abs(mean(groups)) + mass.reserve[node] / tally.unit
+    return bool(change > value * system.alpha * 0.01)
+
+
+@kernel
+def _smooth(
+    system: System, mass: Mass, tally: Tally, flow: Array, nodes: Array, limits: tuple[int, int]
+) -> None:
+    """Pull the nodes once, and narrow ones until they settle or the work runs out.
+
+    A walk caught in a small closed cycle leaves a spike there that one pull would not remove.
+    """
+    widest, work = limits
+    count = 0
+    for node in nodes:
+        width = system.gather.span[node, 1]
+        if 0 < width <= widest:
+            _relax(system, mass, tally, flow, node)
+            nodes[count] = node
+            count += width <= _NARROW
+    while count and work > 0:
+        nodes, count = nodes[:count], 0
+        for node in nodes:
+            nodes[count] = node
+            count += _relax(system, mass, tally, flow, node)
+            work -= system.gather.span[node, 1] + 8
 
 
 @kernel
 def _read(
-    system: System, mass: Mass, tally: Tally, flow: Array, sample: Sample, widest: int, spare: Array
+    system: System, mass: Mass, tally: Tally, flow: Array, sample: Sample, widest: int
 ) -> None:
-    """Fill in the sample; by a pull at nodes with at most `widest` in-neighbours."""
     for place, node in enumerate(sample.nodes):
-        width = system.gather.span[node, 1]
-        if 0 < width <= widest:
-            store(spare, 0, _pull(system, mass, tally, flow, node))
-            scale, grain = tally.unit, tally.unit / (4 + width)
-        else:
-            store(spare, 0, load(flow, node))
-            scale, grain = tally.unit * _sharing(system, node), unit_at(system, tally, node)
-        sample.grain[place] = grain + 1e-6 * scale * abs(spare[0, 0])
+        width, scale = system.gather.span[node, 1], tally.unit * _sharing(system, node)
+        pulled = 0 < width <= widest
+        count = tally.unit / (2 + math.sqrt(width)) if pulled else unit_at(system, tally, node)
+        sample.grain[place] = count + 1e-6 * scale * abs(flow[node, 0])
         for group in range(GROUPS):
-            sample.values[place, group] = mass.reserve[node] + scale * spare[0, group]
+            sample.values[place, group] = mass.reserve[node] + scale * flow[node, group]
+
+
+def _gather(job: Job, effort: Effort, tally: Tally, smooth: bool, sweep: bool) -> Sample:
+    system, mass, flow = job.system, job.front.mass, tally.counts.view(np.float32)
+    values, totals = job.space.values[: len(tally.nodes)], np.zeros(GROUPS)
+    _to_flow(system, mass, tally, flow, (values, totals, np.empty((1, GROUPS), np.float32)), sweep)
+    job.cancel.check()
+    if effort.k is None:
+        nodes, widest = tally.nodes.copy(), job.n * sweep
+    else:
+        nodes = tally.nodes[best(tally.nodes, values, job.allowed, 2 * effort.k + 32)]
+        widest = len(tally.nodes) * smooth
+        work = effort.work / 4 + sweep * job.sweep / 16
+        _smooth(system, mass, tally, flow, nodes.copy(), (widest, int(work)))
+    sample = Sample(nodes, np.empty((len(nodes), GROUPS)), totals, np.empty(len(nodes)))
+    _read(system, mass, tally, flow, sample, widest)
+    return sample
 
 
 def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bool) -> Sample:
     """As many walks as cost the effort if `balanced`; else about one for each arc of a node."""
-    system, front, space = job.system, job.front, job.space
-    pushed = front.totals()
+    alpha, residue = job.system.alpha, job.front.totals().residue
     if balanced:
-        unit = pushed.residue / max(effort.work * system.alpha / STEP_WORK, _MIN_WALKS)
+        unit = residue / max(effort.work * alpha / STEP_WORK, _MIN_WALKS)
     else:
-        unit = min(2 * (1 - system.alpha) * front.threshold, pushed.residue / _MIN_WALKS)
-    sweeps = min(int(effort.work / (_SWEEP_WORK * job.sweep)), _MOST_SWEEPS) if smooth else 0
-    spare = np.empty((1, GROUPS), np.float32)
-    with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round, sweeps > 0) as tally:
-        flow, values = tally.counts.view(np.float32), space.values[: len(tally.nodes)]
-        for sweep in range(sweeps + 1):
-            totals = np.full(GROUPS, pushed.reserve)
-            _to_flow(system, front.mass, tally, flow, (values, totals, spare), sweep > 0)
-            job.cancel.check()
-        if effort.k is None:
-            nodes, widest = tally.nodes.copy(), job.n * (sweeps > 0)
-        else:
-            nodes = tally.nodes[best(tally.nodes, values, job.allowed, 2 * effort.k + 32)]
-            widest = len(tally.nodes) * smooth
-        sample = Sample(nodes, np.empty((len(nodes), GROUPS)), totals, np.empty(len(nodes)))
-        _read(system, front.mass, tally, flow, sample, widest, spare)
+        unit = min(2 * (1 - alpha) * job.front.threshold, residue / _MIN_WALKS)
+    with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round) as tally:
+        sample = _gather(job, effort, tally, smooth, False)
+        if not smooth or effort.shortfall is None:
+            return sample
+        shortfall, before = effort.shortfall(sample), math.inf
+        if shortfall <= 1 or work_to_close(effort.work, shortfall) < 3 * _SWEEP_WORK * job.sweep:
+            return sample
+        while 1 < shortfall < _SWEEP_GAIN * before:
+            sample = _gather(job, effort, tally._replace(nodes=job.all_nodes()), smooth, True)
+            shortfall, before = effort.shortfall(sample), shortfall
+        tally.counts.fill(0)
     return sample
