@@ -148,6 +148,7 @@ def _adopt(ranker: Ranker) -> None:
     global _adopted
     _adopted = ranker
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops its children
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 

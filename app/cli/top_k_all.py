@@ -1,5 +1,7 @@
 """`stackppr top-k-all`: the best k nodes of many sources, streamed to a file."""
 
+import signal
+import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, closing
@@ -79,6 +81,7 @@ def top_k_all(
     table_format(output)
     listed = [*(source or []), *(read_ids(sources) if sources else [])]
     warnings: Counter[str] = Counter()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the partial file is removed
     with ExitStack() as stack:
         workers = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         with stage(f"Loading {name!r}"):

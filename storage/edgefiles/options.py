@@ -1,5 +1,7 @@
 """What a user may say about a file, and what the reader says back."""
 
+import codecs
+import re
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -42,10 +44,8 @@ class ReadOptions:
             )
         if self.comments not in (None, "none") and not _is_mark(self.comments or ""):
             raise InvalidInput(f"--comments is one ASCII sign or none, not {self.comments!r}")
-        try:
-            "".encode(self.encoding or "utf-8")
-        except (LookupError, ValueError):
-            raise InvalidInput(f"--encoding: {self.encoding!r} is not a text encoding") from None
+        if self.encoding is not None and not _is_character_set(self.encoding):
+            raise InvalidInput(f"--encoding: {self.encoding!r} is not a text encoding")
 
     @property
     def separator(self) -> str | None:
@@ -59,6 +59,15 @@ class ReadOptions:
     def is_directed(self, file_is_undirected: bool) -> bool:
         """A flag overrules what the file says of itself."""
         return self.directed or not (self.undirected or file_is_undirected)
+
+
+def _is_character_set(name: str) -> bool:
+    """Python's codecs include some that no file is saved in, and that take quadratic time."""
+    try:
+        "".encode(name)
+        return not re.search("escape|idna|punycode", codecs.lookup(name).name)
+    except (LookupError, ValueError):
+        return False
 
 
 def _is_mark(text: str) -> bool:

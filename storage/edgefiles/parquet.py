@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
-from indexer.nodes import MAX_ID_LENGTH
+from indexer.nodes import MAX_ID_LENGTH, shown
 from storage.edgefiles import columns
 from storage.edgefiles.collect import Collector
 from storage.edgefiles.ids import Numbering
@@ -35,6 +35,8 @@ def read_parquet(
     # Repeated text stays in its dictionary until its length has been checked.
     table = pq.ParquetFile(file, read_dictionary=[f.name for f in fields if _is_text(f.type)])
     names = [field.name for field in fields]
+    if len(set(names)) < len(names):
+        raise InvalidInput(f"the Parquet file repeats a column name: {shown(names, 12)}")
     chosen = columns.choose(names, [_sample(table, f) for f in fields], options, report.notes)
     wanted = [names[place] for place in chosen.wanted]
     report.format.append("Parquet")

@@ -34,7 +34,7 @@ _DAMAGE = (
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
 )
 _FOREIGN = {
-    "a tar archive": rb"(?s).{257}ustar",
+    "a tar archive": rb"(?s).{257}ustar {0,2}\0",
     "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
     "an Excel workbook": rb"\xd0\xcf\x11\xe0",
     "a single NumPy array": rb"\x93NUMPY",
@@ -87,7 +87,7 @@ def _read(
         ):
             raise InvalidInput(
                 f"the file is {name}. Give an edge list as text or Parquet, or a Matrix Market or "
-                ".npz file; plain, or in gzip or zip"
+                ".npz file. If it is an edge list, name its --delimiter"
             )
     raw = _reporting(content.blocks(), file, progress)
     blocks = text_blocks(raw, content.head, options.encoding, report)

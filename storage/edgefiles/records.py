@@ -23,13 +23,16 @@ class Dialect:
     delimiter: str
     marks: tuple[str, ...]  # what a comment starts with
 
-    def split(self, text: str) -> list[str]:
-        """The cells of one record, without empty ones at the end. For samples: it is slow."""
+    def fields(self, text: str) -> list[str]:
+        """The cells of one record. For samples and odd rows only: it is slow."""
         if self.delimiter == WHITESPACE:
             text = re.sub(r"\s#\s.*", "", text.replace("\t", " ")).strip()
         text = text[: csv.field_size_limit()]
-        cells = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
-        cells = [cell.strip() for cell in cells]
+        return next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
+
+    def split(self, text: str) -> list[str]:
+        """The same, trimmed, and without empty ones at the end."""
+        cells = [cell.strip() for cell in self.fields(text)]
         while cells and not cells[-1]:
             cells.pop()
         return cells
@@ -121,12 +124,18 @@ def _joined(text: pa.Array) -> bytes:
 def cells(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> list[pa.Array]:
     """The wanted columns, as trimmed text."""
     data = _tidy(rows.text, dialect.delimiter)
+    # Separators at the end of each row make empty columns, which must stay empty.
+    top = data[: min(data.find(b"\n"), 2**16)].decode(errors="ignore")
+    spare = list(range(width, min(len(dialect.fields(top)), width + 64)))
     try:
-        table = _parse(data, dialect.delimiter, width, wanted)
+        table = _parse(data, dialect.delimiter, width + len(spare), wanted + spare)
         columns = [table[str(column)].combine_chunks() for column in wanted]
+        regular = len(table) == len(rows) and not any(
+            pc.any(pc.not_equal(table[str(column)], "")).as_py() for column in spare
+        )
     except pa.ArrowInvalid:
-        columns = []
-    if not columns or len(columns[0]) != len(rows):
+        regular = False
+    if not regular:
         columns = _ragged(rows, dialect, width, wanted)
     plain = data.isascii() and not any(
         space in data for space in (b" ", b"\t", b'"') if space != dialect.delimiter.encode()

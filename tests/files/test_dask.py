@@ -115,7 +115,7 @@ def test_without_dask_or_a_scheduler_the_message_says_so(monkeypatch):
     with pytest.raises(Unavailable, match="cannot reach"), cluster.connect("nonsense://"):
         pass
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InvalidInput, match="'dask' extra"), cluster.connect("tcp://127.0.0.1:1"):
+    with pytest.raises(InvalidInput, match="'dask' extra"), cluster.connect("nonsense://"):
         pass
 
 

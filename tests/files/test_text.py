@@ -131,6 +131,7 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
         ("# c\n1 2\n\n3\n", "line 4 has 1 field where 2"),
         ("1 2\r\n2 3\r\n3 4 5\r\n", "line 3 has 3 fields"),
         ("1,2\n#N/A,3\n", "line 2 starts with the spreadsheet error"),
+        ("1,2,\n2,3,\n3,4,5\n", "line 3 has 3 fields"),
         ("1,2\n,3\n", "line 2: the source is empty"),
         ('from,to,w\n"a\nb",c,1\n\nc,d,-2\n', "line 5: the weight -2 is negative.*--unweighted"),
         ("1 2 1\n2 3 nan\n", "line 2: the weight nan is not finite"),
