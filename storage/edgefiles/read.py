@@ -123,7 +123,7 @@ def _count(edges: EdgeList, report: ReadReport) -> None:
     keys.sort()
     report.repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
     report.edges, report.zero_weights = len(keys) - report.repeats, report.rows - len(keys)
-    some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1]
+    some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1].tolist()
     if len(some) < 2 * sum(map(is_number, some)):
         odd = (node for node in edges.ids.array if plain_integer(node) is None)
         if (example := next(odd, None)) is not None:
