@@ -20,14 +20,10 @@ def copy_graph(source: GraphStore, destination: GraphStore) -> int:
     while True:
         pointer = source.pointer()
         try:
+            entries = [entry.encoded for entry in source.entries(pointer)]
             with destination.directory.draft() as draft:
                 draft.copy(source.path / pointer.snapshot, pointer.checksum)
-                with closing(source.log(pointer)) as log:
-                    entries = log.entries(pointer.version)
-                for version, encoded in enumerate(entries, pointer.version + 1):
-                    Entry.decode(version, encoded)
-                if source.pointer().log == pointer.log:
-                    return destination.install(draft, pointer.version, entries)
+                return destination.install(draft, pointer.version, entries)
         except DamagedData:
             if source.pointer() == pointer:  # or else a checkpoint got in between
                 raise

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from indexer.index import Index
 from indexer.updates import Update
-from storage.log import Entry, Log
+from storage.log import Entry
 from storage.receipts import Receipt, Receipts
 
 
@@ -28,9 +28,3 @@ class GraphState:
         if entry.key:
             self.receipts.add(entry.key, entry.digest, receipt)
         return receipt
-
-    def replay(self, log: Log) -> None:
-        """Catch up with the log, while nobody reads the index."""
-        for row in log.rows(self.version):
-            entry = Entry.decode(*row)
-            self.apply(entry, self.plan(entry))

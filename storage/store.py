@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, Literal
@@ -11,8 +11,8 @@ from indexer.errors import DamagedData, StackpprError
 from storage import snapshot
 from storage.directory import LOCK_WAIT, DataDirectory, check_name, empty
 from storage.disk import fresh_id, lock, sync_folder, writing
-from storage.errors import Conflict, LogLost, Unavailable
-from storage.log import Log
+from storage.errors import Conflict, Unavailable
+from storage.log import Entry, Log
 from storage.pointer import POINTER, Pointer
 from storage.redis_link import RedisLink
 from storage.redis_log import RedisLog, read_mark
@@ -59,15 +59,38 @@ class GraphStore:
     def read(self) -> GraphState:
         """The graph with every acknowledged update. Safe beside a running server."""
         while True:
-            pointer, state = self.load()
+            pointer = self.pointer()
             try:
-                with closing(self.log(pointer)) as log, suppress(LogLost):
-                    state.replay(log)
-                if self.pointer().log == pointer.log:
-                    return state
+                entries = self.entries(pointer)
+                state = snapshot.read(self.path / pointer.snapshot, pointer.checksum)
             except DamagedData:
                 if self.pointer() == pointer:
                     raise
+            else:
+                for entry in entries:
+                    state.apply(entry, state.plan(entry))
+                return state
+
+    def entries(self, pointer: Pointer) -> list[Entry]:
+        """The updates since a snapshot. Call it before slow work, while the log has them."""
+        with closing(self.log(pointer)) as log:
+            encoded = log.entries(pointer.version)
+        if self.pointer().log != pointer.log:
+            raise DamagedData("the log was replaced while it was read")
+        return [Entry.decode(*row) for row in enumerate(encoded, pointer.version + 1)]
+
+    @contextmanager
+    def keeping_log(self) -> Iterator[None]:
+        """No trimming while a replica loads, which can take longer than several checkpoints."""
+        with ExitStack() as held:
+            with suppress(StackpprError):
+                held.enter_context(self._lock("log", shared=True, wait=LOCK_WAIT))
+            yield
+
+    def trim(self, log: Log, version: int) -> None:
+        """If this cannot be done now, the next checkpoint does it."""
+        with suppress(StackpprError), self._lock("log"):
+            log.trim(version)
 
     def disk_bytes(self) -> int:
         total = 0
@@ -78,8 +101,7 @@ class GraphStore:
 
     def reserve(self, task: Literal["rebuild", "snapshot"], wait: float = 0) -> BinaryIO:
         """One process at a time does each task. Only the holder of "snapshot" trims the log."""
-        refusal = Conflict(f"a {task} of graph {self.name!r} is already under way")
-        return lock(self.directory.locks / f"{self.name}@{task}", refusal, wait=wait)
+        return self._lock(task, wait=wait)
 
     def advance(self, draft: Draft, version: int, log_id: str) -> Pointer:
         """Commit a later snapshot of the history that is in log `log_id`."""
@@ -152,6 +174,10 @@ class GraphStore:
     @property
     def _address(self) -> str | None:
         return self.directory.redis.address if self.directory.redis else None
+
+    def _lock(self, task: str, *, shared: bool = False, wait: float = 0) -> BinaryIO:
+        refusal = Conflict(f"a {task} of graph {self.name!r} is already under way")
+        return lock(self.directory.locks / f"{self.name}@{task}", refusal, shared=shared, wait=wait)
 
     @contextmanager
     def _changing(self) -> Iterator[None]:

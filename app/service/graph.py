@@ -118,7 +118,8 @@ class LiveGraph:
         if self.sync().outdated and self._swapping.acquire(blocking=False):
             try:
                 if self._current().outdated:
-                    self._swap(*self.store.load())
+                    with self.store.keeping_log():
+                        self._swap(*self.store.load())
             finally:
                 self._swapping.release()
         return self._current()
@@ -232,16 +233,17 @@ class LiveGraph:
         return False
 
     def _load(self) -> Serving:
-        pointer, state = self.store.load()
-        serving = self._serving(pointer, state)
-        try:
-            serving.catch_up()
-        except StackpprError:
-            # A replica answers all the same, at the version that it states, and keeps trying.
-            if not self._config.redis_url:
-                serving.log.close()
-                raise
-        serving.engine.prepare()
+        with self.store.keeping_log():
+            pointer, state = self.store.load()
+            serving = self._serving(pointer, state)
+            serving.engine.prepare()
+            try:
+                serving.catch_up()
+            except StackpprError:
+                # A replica answers all the same, at the version that it states, and keeps trying.
+                if not self._config.redis_url:
+                    serving.log.close()
+                    raise
         self._replace(serving)
         return serving
 
@@ -250,8 +252,8 @@ class LiveGraph:
         fresh = self._serving(pointer, state)
         if self._current().updated:
             state.index.plan()  # the first plan is slow, and no update should have to wait for it
-        fresh.catch_up()
         fresh.engine.prepare()
+        fresh.catch_up()
         with self._changing:
             if self._current().pointer.log == pointer.log:
                 fresh.catch_up()
@@ -286,9 +288,8 @@ class LiveGraph:
             draft.put(capture)
             pointer = self.store.advance(draft, version, serving.pointer.log)
         # A shared log keeps one more interval, which spares a replica that is a little behind from
-        # loading the snapshot. If trimming fails now, the next checkpoint does it.
-        with suppress(StackpprError):
-            serving.log.trim(previous if pointer.redis else version)
+        # loading the snapshot.
+        self.store.trim(serving.log, previous if pointer.redis else version)
         return pointer
 
     def _applied(self, seconds: float) -> None:

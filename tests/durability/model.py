@@ -1,5 +1,6 @@
 """A graph as a plain dict, to hold the service to."""
 
+import threading
 import time
 
 import numpy as np
@@ -86,6 +87,22 @@ def leave_log_in_redis(data, redis, model, count):
     """As replicas that are killed do: none of them gets to be the last to stop."""
     with DataDirectory(data).claim(shared=True), service(data, redis_url=redis.url) as replica:
         write(replica.graph("g"), model, count)
+
+
+class Pause:
+    """Holds the first call of a method until `go` is set."""
+
+    def __init__(self, monkeypatch, owner, name):
+        self.reached, self.go = threading.Event(), threading.Event()
+        original = getattr(owner, name)
+
+        def paused(*arguments, **options):
+            if not self.reached.is_set():
+                self.reached.set()
+                assert self.go.wait(60)
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, paused)
 
 
 def eventually(condition, seconds=60):

@@ -3,7 +3,7 @@
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -11,12 +11,21 @@ import pytest
 from app.service import open_graph
 from indexer import arrays
 from indexer.errors import DamagedData
+from queries.engine import Engine
 from storage.directory import DataDirectory
 from storage.errors import Conflict, KeyReused, Unavailable, UnknownGraph
 from storage.log import Entry
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
-from tests.durability.model import eventually, finished, leave_log_in_redis, ring, service, write
+from tests.durability.model import (
+    Pause,
+    eventually,
+    finished,
+    leave_log_in_redis,
+    ring,
+    service,
+    write,
+)
 from tests.redis_server import DURABLE, RedisServer
 
 
@@ -92,6 +101,19 @@ def test_a_replica_catches_up_with_many_updates_between_two_queries(model, pair)
             seen.add(view.version)
             time.sleep(0.05)
     assert len(seen) < 40
+
+
+def test_nothing_is_trimmed_under_a_replica_that_is_loading(data, model, redis, monkeypatch):
+    with service(data, redis_url=redis.url) as old, ThreadPoolExecutor() as pool:
+        pause = Pause(monkeypatch, Engine, "prepare")
+        starting = pool.submit(service(data, redis_url=redis.url).__enter__)
+        assert pause.reached.wait(60)
+        for first in (100, 200):
+            write(old.graph("g"), model, 2, first)
+            old.graph("g").checkpoint()
+        pause.go.set()
+        with closing(starting.result()) as new:
+            assert model.assert_served_by(new.graph("g")) == new.graph("g").repairs == 4
 
 
 def test_a_gap_is_never_skipped(data, model, redis):

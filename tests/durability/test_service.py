@@ -1,5 +1,4 @@
 import sqlite3
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -13,29 +12,13 @@ from indexer.index import Index
 from storage import receipts
 from storage.errors import Conflict, KeyReused, UnknownGraph
 from storage.snapshot import Draft
-from tests.durability.model import eventually, finished, ring, service, write
+from tests.durability.model import Pause, eventually, finished, ring, service, write
 
 
 def in_log(data, statement):
     (path,) = (data / "graphs" / "g").glob("log-*.sqlite")
     with closing(sqlite3.connect(path)) as database, database:
         return database.execute(statement).fetchall()
-
-
-class Pause:
-    """Holds the first call of a method until `go` is set."""
-
-    def __init__(self, monkeypatch, owner, name):
-        self.reached, self.go = threading.Event(), threading.Event()
-        original = getattr(owner, name)
-
-        def paused(*arguments, **options):
-            if not self.reached.is_set():
-                self.reached.set()
-                assert self.go.wait(60)
-            return original(*arguments, **options)
-
-        monkeypatch.setattr(owner, name, paused)
 
 
 def test_a_bad_request_changes_nothing(data, model):
