@@ -7,6 +7,7 @@ import typer
 
 from app.cli.options import Data, Redis
 from app.cli.stored import Graphs, chosen, each
+from indexer.errors import InvalidInput
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.errors import Conflict
@@ -21,6 +22,10 @@ def backup(
 ) -> None:
     """Copy graphs, with every acknowledged update. Safe beside a running server."""
     stores = chosen(DataDirectory(data, redis), graphs)
+    if destination.resolve().is_relative_to(data.resolve()):
+        raise InvalidInput(
+            f"{destination} is inside the data directory: choose a folder outside it"
+        )
     if destination.is_dir() and any(destination.iterdir()):
         raise Conflict(f"{destination} is not empty: give each backup a folder of its own")
     target = DataDirectory(destination)
