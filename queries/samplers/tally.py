@@ -192,6 +192,8 @@ def tallied(
     mass = job.front.mass._replace(touched=job.front.nodes)
     listed = _walk(job.system.scatter, mass, tally, table, space.lanes, plan, job.cancel.flag)
     job.cancel.check()
+    # Stored walks end sooner than live ones. Sorting keeps that out of the order of later sums.
+    space.listed[:listed].sort()
     tally = tally._replace(nodes=job.all_nodes() if everywhere else space.listed[:listed])
     yield tally
     if everywhere:

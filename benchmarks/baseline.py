@@ -1,0 +1,46 @@
+"""igraph's `personalized_pagerank`, in a process of its own, since some calls never return."""
+
+import multiprocessing
+from multiprocessing.connection import Connection
+
+import numpy as np
+
+from benchmarks.measure import timed
+from indexer.edges import EdgeList
+
+
+def _serve(pipe: Connection, n: int, pairs: np.ndarray, directed: bool) -> None:
+    import igraph
+
+    graph = igraph.Graph(n, pairs, directed=directed)
+    pipe.send(None)
+    while True:
+        source, alpha = pipe.recv()
+        pipe.send(timed(graph.personalized_pagerank, damping=1 - alpha, reset_vertices=source)[0])
+
+
+class Igraph:
+    def __init__(self, edges: EdgeList) -> None:
+        pairs = np.stack([edges.sources, edges.targets], 1).astype(np.int64)
+        self._graph = len(edges.ids), pairs, edges.directed
+        self._start()
+
+    def _start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, far_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far_end, *self._graph), daemon=True)
+        self._process.start()
+        self._pipe.recv()
+
+    def seconds(self, source: int, alpha: float, limit: float) -> float | None:
+        """The time of one query; None if it had not returned within `limit`."""
+        self._pipe.send((source, alpha))
+        if self._pipe.poll(limit):
+            return self._pipe.recv()
+        self.close()
+        self._start()
+        return None
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()

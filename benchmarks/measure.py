@@ -1,0 +1,48 @@
+"""Timing, and the forms that figures take in the report."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def timed(call: Callable[..., T], *arguments: Any, **named: Any) -> tuple[float, T]:
+    started = time.perf_counter()
+    result = call(*arguments, **named)
+    return time.perf_counter() - started, result
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def figure(value: float) -> str:
+    """Two or three digits, with no exponent."""
+    if value >= 100:
+        return f"{float(f'{value:.3g}'):,.0f}"
+    return np.format_float_positional(value, 3 if value >= 10 else 2, fractional=False, trim="-")
+
+
+def duration(seconds: float) -> str:
+    unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-4 else ("µs", 1e6)
+    return f"{figure(seconds * scale)} {unit}"
+
+
+def size(count: float) -> str:
+    return f"{figure(count / 1e9)} GB" if count >= 1e9 else f"{figure(count / 1e6)} MB"
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---", *["--:"] * (len(header) - 1)], *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def section(title: str, *blocks: str) -> str:
+    return "\n\n".join([f"## {title}", *blocks]) + "\n"

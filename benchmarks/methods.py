@@ -1,0 +1,137 @@
+"""Every named method's error against its time, on one undirected and one directed graph."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import graphs, plots
+from benchmarks.measure import section, table, timed
+from benchmarks.truth import Truth
+from indexer.cancel import NEVER
+from indexer.index import Index
+from queries.engine import Engine
+from queries.estimate import attempt
+from queries.methods import resolve, valid_methods
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
+
+SETTINGS = [(name, alpha) for name in ("twitter", "slashdot") for alpha in (0.2, 0.01)]
+SOURCES = 3
+BUDGETS = {0.2: 0.1, 0.01: 0.25}  # seconds at which the methods are ranked
+CLAIMS = [  # from the papers: the first of each pair should have the smaller error
+    ("foralv", "foral"),
+    ("speedlv", "speedl"),
+    ("speedlv", "speedppr"),
+    ("speedl", "speedppr"),
+    ("foralv", "fora"),
+    ("speedlv+", "speedlv"),
+    ("stackindex", "speedppr"),
+    ("backlv", "backl"),
+    ("mc", "mcf"),
+    ("pw", "mc"),
+    ("ppw", "pw"),
+    ("ppw", "speedppr"),
+    ("pfv", "pf"),
+    ("ppf", "pf"),
+    ("ppfv", "pfv"),
+]
+
+
+def _point(engine: Engine, options: Options, node: int, backward: bool, effort: float) -> np.ndarray:
+    """All scores, from one run of a method with a fixed effort."""
+    graph = engine.index.graph
+    start = Seeds.single(node)
+    start.weights[0] = graph.strength[node] if backward else 1
+    with engine.job(start, backward, options, Trim(), NEVER) as job:
+        if backward:
+            job.divisors = engine.divisors.get(job, 1e-9)
+        job.restart()
+        scores = np.zeros(graph.n)
+        if options.method == "solver":
+            ask = engine.to_target if backward else engine.from_seeds
+            exact = Options(options.alpha, "solver", tolerance=effort)
+            found = ask(node if backward else start, exact, Trim())
+            scores[found.nodes] = found.scores
+        else:
+            method = resolve(options.method, graph.directed, backward)
+            result = attempt(job, method, effort * job.sweep)
+            scores[result.nodes] = result.scores
+    return scores
+
+
+def _curve(engine: Engine, truth: Truth, options: Options, nodes: list[int]) -> list[list[float]]:
+    backward, alpha = options.method.startswith("back"), options.alpha
+    exact = [(truth.to_target if backward else truth.from_source)(node, alpha) for node in nodes]
+    solver = options.method == "solver"
+    curve: list[list[float]] = []
+    for effort in [10.0**-i for i in (1, 2, 4, 6, 9)] if solver else [3.0**i / 9 for i in range(9)]:
+        cases = []
+        for node, x in zip(nodes, exact, strict=True):
+            seconds, scores = timed(_point, engine, options, node, backward, effort)
+            cases.append([seconds, max(np.abs(scores - x).sum() / x.sum(), 1e-10)])
+        curve.append(np.median(cases, axis=0).tolist())
+        if curve[-1][0] > BUDGETS[alpha] or curve[-1][1] <= 1e-10:
+            break
+    return curve
+
+
+def run(data: Path, quick: bool = False) -> dict:
+    compile_kernels()
+    result = {}
+    for name, alpha in SETTINGS[2:3] if quick else SETTINGS:
+        edges = graphs.load(data, name)
+        engine, truth = Engine(Index.build(edges)), Truth(name, edges)
+        engine.prepare(alpha)
+        engine.index.walks.fill(0, engine.index.graph.n, alpha)
+        nodes = graphs.random_sources(edges, 1 if quick else SOURCES)
+        _point(engine, Options(alpha, "backl"), nodes[0], True, 0.01)  # solves for the divisors
+        names = dict.fromkeys(m for to in (False, True) for m in valid_methods(edges.directed, to))
+        curves = {m: _curve(engine, truth, Options(alpha, m), nodes) for m in names}
+        result[f"{name}, α = {alpha}"] = {"budget": BUDGETS[alpha], "curves": curves}
+    return result
+
+
+def _error_at(setting: dict, method: str) -> float | None:
+    """Interpolated on the curve; None if the method is not valid, or needs longer to start."""
+    if method not in setting["curves"]:
+        return None
+    seconds, errors = np.log(sorted(setting["curves"][method])).T
+    if seconds[0] > np.log(setting["budget"]):
+        return None
+    return float(np.exp(np.interp(np.log(setting["budget"]), seconds, errors)))
+
+
+def plot(result: dict, folder: Path) -> None:
+    panels = {title: setting["curves"] for title, setting in result.items()}
+    plots.lines(folder / "methods.png", panels, "seconds", "relative L1 error")
+
+
+def report(result: dict) -> str:
+    def error(setting: dict, method: str) -> str:
+        found = _error_at(setting, method)
+        return f"{found:.1e}" if found else "too slow" if method in setting["curves"] else "–"
+
+    def holds(setting: dict, better: str, worse: str) -> str:
+        first, second = _error_at(setting, better), _error_at(setting, worse)
+        if better not in setting["curves"] or not (first or second):
+            return "–"
+        first, second = first or np.inf, second or np.inf
+        return "tie" if 0.8 < first / second < 1.25 else "holds" if first < second else "**fails**"
+
+    settings = list(result.values())
+    names = dict.fromkeys(name for setting in settings for name in setting["curves"])
+    header = [f"{title}, {setting['budget']} s" for title, setting in result.items()]
+    return section(
+        "The named methods",
+        f"Whole vectors, at rising fixed efforts; medians over {SOURCES} nodes. Error is the L1 error "
+        "over the vector's sum. `backl` and `backlv` run to a target and all others from a source. "
+        "The index is already adapted. The table reads each curve at one time; a dash is a method "
+        "that is not valid there. For whole vectors `auto` takes the solver, as this table suggests.",
+        "![Error against time](plots/methods.png)",
+        table(["method", *header], [[f"`{m}`", *(error(s, m) for s in settings)] for m in names]),
+        "Where the papers' rankings hold here, at those times:",
+        table(
+            ["expected", *result],
+            [[f"`{a}` beats `{b}`", *(holds(s, a, b) for s in settings)] for a, b in CLAIMS],
+        ),
+    )
