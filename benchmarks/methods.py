@@ -37,7 +37,9 @@ CLAIMS = [  # from the papers: the first of each pair should have the smaller er
 ]
 
 
-def _point(engine: Engine, options: Options, node: int, backward: bool, effort: float) -> np.ndarray:
+def _point(
+    engine: Engine, options: Options, node: int, backward: bool, effort: float
+) -> np.ndarray:
     """All scores, from one run of a method with a fixed effort."""
     graph = engine.index.graph
     start = Seeds.single(node)
@@ -123,10 +125,11 @@ def report(result: dict) -> str:
     header = [f"{title}, {setting['budget']} s" for title, setting in result.items()]
     return section(
         "The named methods",
-        f"Whole vectors, at rising fixed efforts; medians over {SOURCES} nodes. Error is the L1 error "
-        "over the vector's sum. `backl` and `backlv` run to a target and all others from a source. "
-        "The index is already adapted. The table reads each curve at one time; a dash is a method "
-        "that is not valid there. For whole vectors `auto` takes the solver, as this table suggests.",
+        f"Whole vectors, at rising fixed efforts; medians over {SOURCES} nodes. Error is the L1 "
+        "error over the vector's sum. `backl` and `backlv` run to a target and all others from a "
+        "source. The index is already adapted. The table reads each curve at one time; a dash is "
+        "a method that is not valid there. For whole vectors `auto` takes the solver, as this "
+        "table suggests.",
         "![Error against time](plots/methods.png)",
         table(["method", *header], [[f"`{m}`", *(error(s, m) for s in settings)] for m in names]),
         "Where the papers' rankings hold here, at those times:",

@@ -87,7 +87,16 @@ def plot(result: dict, folder: Path) -> None:
 
 def report(result: dict) -> str:
     forms = {"build": duration, "peak": size, "disk": size, "ready": duration, "serving": size}
-    header = ["graph", "nodes", "edges", "build", "its peak memory", "on disk", "start-up", "serving"]
+    header = [
+        "graph",
+        "nodes",
+        "edges",
+        "build",
+        "its peak memory",
+        "on disk",
+        "start-up",
+        "serving",
+    ]
     rows = [
         [name, f"{row['nodes']:,}", f"{row['edges']:,}", *(f(row[k]) for k, f in forms.items())]
         for name, row in result.items()
@@ -128,8 +137,8 @@ def report(result: dict) -> str:
         "![Time against graph size](plots/size.png)",
         "### Memory for larger graphs",
         "Worked out, not measured: the largest graph's bytes for each edge, multiplied. It is "
-        "undirected and unweighted, with five edges to a node. Forests cost by the node, so a denser "
-        "graph needs less for each edge; weights add 16 bytes for each arc and direction. Every "
-        "replica holds all of it, and every Dask worker holds the graph.",
+        "undirected and unweighted, with five edges to a node. Forests cost by the node, so a "
+        "denser graph needs less for each edge; weights add 16 bytes for each arc and direction. "
+        "Every replica holds all of it, and every Dask worker holds the graph.",
         table(["", "bytes an edge", "100 million edges", "a billion edges"], needs),
     )

@@ -209,8 +209,9 @@ def _notes(result: dict) -> list[str]:
     if lfr := result.get("lfr-1m"):
         queries = lfr["build_seconds"] / _median(lfr["rows"][WORK[0].label], "igraph")
         notes.append(
-            f"Building lfr-1m's index on every core takes {duration(lfr['build_seconds'])}, the time "
-            f"of {figure(queries)} igraph queries (target: at most 3, {verdict(queries <= 3)})."
+            f"Building lfr-1m's index on every core takes {duration(lfr['build_seconds'])}, the "
+            f"time of {figure(queries)} igraph queries (target: at most 3, "
+            f"{verdict(queries <= 3)})."
         )
     return notes
 
@@ -237,14 +238,14 @@ def plot(result: dict, folder: Path) -> None:
 def report(result: dict) -> str:
     return section(
         "Against igraph",
-        "Both run in process, on one thread, with no result cache; the method is `auto`. Each time "
-        f"is a median over {SOURCES} random sources that have an out-edge, a ratio divides two such "
-        "medians, and the mean is geometric over the graphs. igraph always computes the whole "
-        "vector. The truth is a SciPy solve whose residual proves an L1 error of 2e-11. Precision "
-        "is the mean share of the true top 100 returned, with ties as hits; coverage is the share "
-        "that is both returned and within three standard errors (target: 0.9). A new α is one of "
-        f"{SOURCES} from {NEW_ALPHAS[0]} to {NEW_ALPHAS[-1]}, each asked once; other rows are "
-        "already adapted.",
+        "Both run in process, on one thread, with no result cache; the method is `auto`. Each "
+        f"time is a median over {SOURCES} random sources that have an out-edge, a ratio divides "
+        "two such medians, and the mean is geometric over the graphs. igraph always computes the "
+        "whole vector. The truth is a SciPy solve whose residual proves an L1 error of 2e-11. "
+        "Precision is the mean share of the true top 100 returned, with ties as hits; coverage "
+        "is the share that is both returned and within three standard errors (target: 0.9). A "
+        f"new α is one of {SOURCES} from {NEW_ALPHAS[0]} to {NEW_ALPHAS[-1]}, each asked once; "
+        "other rows are already adapted.",
         headline(result),
         *_notes(result),
         *(_details(result, work) for work in WORK),

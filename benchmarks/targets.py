@@ -71,10 +71,10 @@ def report(result: dict) -> str:
     header = ["graph", "α", "first query", "stackppr", "backward push", "error", "times faster"]
     return section(
         "To a target",
-        f"The top {K} of {TARGETS} random targets, with `auto` on adapted forests; medians. Error is "
-        f"the mean relative error of the {K} best scores. Plain backward push is told the truth and "
-        "stops as soon as it is as accurate, which no real use could do, and it gives no error bars. "
-        "Both share the sums that dead ends call for; the first query at an α solves for them. "
-        "Below 1, push wins.",
+        f"The top {K} of {TARGETS} random targets, with `auto` on adapted forests; medians. Error "
+        f"is the mean relative error of the {K} best scores. Plain backward push is told the "
+        "truth and stops as soon as it is as accurate, which no real use could do, and it gives "
+        "no error bars. Both share the sums that dead ends call for; the first query at an α "
+        "solves for them. Below 1, push wins.",
         table(header, rows),
     )

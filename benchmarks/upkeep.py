@@ -122,15 +122,24 @@ def report(result: dict) -> str:
         "work is left to do, and the two are close.",
         table(["graph", *(f"α {start} → {end}" for start, end in STEPS)], adaptation),
         f"{UPDATES:,} single deletes and inserts of random edges, in the engine. Each repairs the "
-        "meta-index and the forests for α = 0.15, and drops the stored walks that it affects; those "
-        "are run again in the background, which is not timed. The first update after a start also "
-        "records the walks' paths, once, while queries go on.",
+        "meta-index and the forests for α = 0.15, and drops the stored walks that it affects; "
+        "those are run again in the background, which is not timed. The first update after a "
+        "start also records the walks' paths, once, while queries go on.",
         table(
-            ["graph", "one-thread build", "median", "99th percentile", "first", "of a build", "1/500"],
+            [
+                "graph",
+                "one-thread build",
+                "median",
+                "99th percentile",
+                "first",
+                "of a build",
+                "1/500",
+            ],
             updates,
         ),
-        f"twitter, before and after {LONG_RUN:,} such updates (target: at most 1.5 times the memory, "
-        f"{verdict(after['resident'] <= 1.5 * before['resident'])} for the process). Nearly all the "
-        "growth is the record of walk paths, which comes with the first update and then stays level.",
+        f"twitter, before and after {LONG_RUN:,} such updates (target: at most 1.5 times the "
+        f"memory, {verdict(after['resident'] <= 1.5 * before['resident'])} for the process). "
+        "Nearly all the growth is the record of walk paths, which comes with the first update "
+        "and then stays level.",
         table(["", "fresh", "after", "ratio"], long_run),
     )

@@ -101,67 +101,58 @@ def _to_flow(
         totals[group] += reserve
 
 
-@inline
-def _relax(system: System, mass: Mass, tally: Tally, flow: Array, node: int) -> bool:
-    """Pull a node's flow in place; True if it may still be far from settled."""
-    groups, sharing = _pull(system, mass, tally, flow, node), _sharing(system, node)
-    change = abs(mean(groups) - sharing * mean(load(flow, node)))
-    store(flow, node, add_scaled(filled(0.0), 1 / sharing, groups))
-    value = abs(mean(groups)) + mass.reserve[node] / tally.unit
-    return bool(change > value * system.alpha * 0.01)
-
-
 @kernel
-def _smooth(
-    system: System, mass: Mass, tally: Tally, flow: Array, nodes: Array, limits: tuple[int, int]
-) -> None:
-    """Pull the nodes once, and narrow ones until they settle or the work runs out.
+def _settle(system: System, mass: Mass, tally: Tally, flow: Array, nodes: Array, work: int) -> None:
+    """Pull nodes in place, again and again, until they hardly move or the work runs out.
 
-    A walk caught in a small closed cycle leaves a spike there that one pull would not remove.
+    A walk caught in a small closed cycle leaves a spike there, which sweeps barely wear down.
     """
-    widest, work = limits
-    count = 0
-    for node in nodes:
-        width = system.gather.span[node, 1]
-        if 0 < width <= widest:
-            _relax(system, mass, tally, flow, node)
-            nodes[count] = node
-            count += width <= _NARROW
+    count = len(nodes)
     while count and work > 0:
         nodes, count = nodes[:count], 0
         for node in nodes:
+            groups, sharing = _pull(system, mass, tally, flow, node), _sharing(system, node)
+            change = abs(mean(groups) - sharing * mean(load(flow, node)))
+            store(flow, node, add_scaled(filled(0.0), 1 / sharing, groups))
             nodes[count] = node
-            count += _relax(system, mass, tally, flow, node)
+            count += change > system.alpha / 100 * (mean(groups) + mass.reserve[node] / tally.unit)
             work -= system.gather.span[node, 1] + 8
 
 
 @kernel
 def _read(
-    system: System, mass: Mass, tally: Tally, flow: Array, sample: Sample, widest: int
+    system: System, mass: Mass, tally: Tally, flow: Array, sample: Sample, widest: int, spare: Array
 ) -> None:
+    """Fill in the sample; by a pull at nodes with at most `widest` in-neighbours."""
     for place, node in enumerate(sample.nodes):
-        width, scale = system.gather.span[node, 1], tally.unit * _sharing(system, node)
-        pulled = 0 < width <= widest
-        count = tally.unit / (2 + math.sqrt(width)) if pulled else unit_at(system, tally, node)
-        sample.grain[place] = count + 1e-6 * scale * abs(flow[node, 0])
+        width = system.gather.span[node, 1]
+        if 0 < width <= widest:
+            store(spare, 0, _pull(system, mass, tally, flow, node))
+            scale, grain = tally.unit, tally.unit / (2 + math.sqrt(width))
+        else:
+            store(spare, 0, load(flow, node))
+            scale, grain = tally.unit * _sharing(system, node), unit_at(system, tally, node)
+        sample.grain[place] = grain + 1e-6 * scale * abs(spare[0, 0])
         for group in range(GROUPS):
-            sample.values[place, group] = mass.reserve[node] + scale * flow[node, group]
+            sample.values[place, group] = mass.reserve[node] + scale * spare[0, group]
 
 
-def _gather(job: Job, effort: Effort, tally: Tally, smooth: bool, sweep: bool) -> Sample:
+def _gather(job: Job, k: int | None, tally: Tally, smooth: bool, sweep: bool) -> Sample:
     system, mass, flow = job.system, job.front.mass, tally.counts.view(np.float32)
     values, totals = job.space.values[: len(tally.nodes)], np.zeros(GROUPS)
-    _to_flow(system, mass, tally, flow, (values, totals, np.empty((1, GROUPS), np.float32)), sweep)
+    spare = np.empty((1, GROUPS), np.float32)
+    _to_flow(system, mass, tally, flow, (values, totals, spare), sweep)
     job.cancel.check()
-    if effort.k is None:
+    if k is None:
         nodes, widest = tally.nodes.copy(), job.n * sweep
     else:
-        nodes = tally.nodes[best(tally.nodes, values, job.allowed, 2 * effort.k + 32)]
+        nodes = tally.nodes[best(tally.nodes, values, job.allowed, 2 * k + 32)]
         widest = len(tally.nodes) * smooth
-        work = effort.work / 4 + sweep * job.sweep / 16
-        _smooth(system, mass, tally, flow, nodes.copy(), (widest, int(work)))
+        if sweep:
+            narrow = np.sort(nodes[system.gather.span[nodes, 1] <= _NARROW])
+            _settle(system, mass, tally, flow, narrow, job.sweep // 16)
     sample = Sample(nodes, np.empty((len(nodes), GROUPS)), totals, np.empty(len(nodes)))
-    _read(system, mass, tally, flow, sample, widest)
+    _read(system, mass, tally, flow, sample, widest, spare)
     return sample
 
 
@@ -173,14 +164,14 @@ def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bo
     else:
         unit = min(2 * (1 - alpha) * job.front.threshold, residue / _MIN_WALKS)
     with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round) as tally:
-        sample = _gather(job, effort, tally, smooth, False)
+        sample = _gather(job, effort.k, tally, smooth, False)
         if not smooth or effort.shortfall is None:
             return sample
         shortfall, before = effort.shortfall(sample), math.inf
         if shortfall <= 1 or work_to_close(effort.work, shortfall) < 3 * _SWEEP_WORK * job.sweep:
             return sample
         while 1 < shortfall < _SWEEP_GAIN * before:
-            sample = _gather(job, effort, tally._replace(nodes=job.all_nodes()), smooth, True)
+            sample = _gather(job, effort.k, tally._replace(nodes=job.all_nodes()), smooth, True)
             shortfall, before = effort.shortfall(sample), shortfall
         tally.counts.fill(0)
     return sample

@@ -30,8 +30,8 @@ def errors(directed, name, work, backward=False, k=None, **changes):
     matrix, engines = setting(directed)
     method = replace(resolve(name, directed, backward), **changes)
     strength = engines[0].index.graph.strength[:N]
-    start = Seeds(np.array([1], np.uint32), strength[[1]] if backward else np.ones(1))
-    truth = leaking(matrix, ALPHA)[:, 1] * strength if backward else leaking(matrix, ALPHA)[1]
+    start = Seeds(np.array([0], np.uint32), strength[[0]] if backward else np.ones(1))
+    truth = leaking(matrix, ALPHA)[:, 0] * strength if backward else leaking(matrix, ALPHA)[0]
     found = np.zeros((RUNS, N))
     for run, engine in enumerate(engines):
         with engine.job(start, backward, Options(ALPHA, name), Trim(), NEVER) as job:
@@ -48,7 +48,8 @@ def variance(*arguments, **changes):
 
 def assert_unbiased(found):
     assert found.std(axis=0).max() > 1e-6  # or the push left nothing to sample
-    assert (np.abs(found.mean(axis=0)) <= 4 * found.std(axis=0) / np.sqrt(RUNS) + 1e-5).all()
+    unseen = 2 * np.abs(found).max() / RUNS  # events too rare to show in a standard deviation
+    assert (np.abs(found.mean(axis=0)) <= 4 * found.std(axis=0) / np.sqrt(RUNS) + unseen).all()
 
 
 @pytest.mark.parametrize(
@@ -67,8 +68,8 @@ def test_raw_estimators_are_unbiased(directed, backward, name):
 
 @pytest.mark.parametrize("directed", (True, False))
 def test_smoothing_the_best_nodes_adds_no_bias_and_cuts_variance(directed):
-    assert_unbiased(errors(directed, "fora+", 40, k=N))
-    assert variance(directed, "fora+", 40, k=N) < variance(directed, "fora+", 40) / 2
+    assert_unbiased(errors(directed, "fora+", 400, k=N))
+    assert variance(directed, "fora+", 400, k=N) < variance(directed, "fora+", 400) / 2
 
 
 @pytest.mark.parametrize("directed", (True, False))

@@ -17,14 +17,16 @@ N, K, SOURCE = 30_000, 20, 4321
 
 
 def edges_of(directed):
-    """Communities of 300 with skewed degrees; directed, it has dead ends, loops and closed pairs."""
+    """Skewed communities of 300; if directed, with dead ends, loops and closed pairs."""
     rng = np.random.default_rng(5)
     sources = rng.integers(N, size=8 * N)
     near = sources // 300 * 300 + (300 * rng.random(8 * N) ** 3).astype(int)
     targets = np.where(rng.random(8 * N) < 0.8, near, (N * rng.random(8 * N) ** 4).astype(int))
     if directed:
         kind = sources % 100
-        targets = np.select([kind == 7, kind == 8, kind == 9], [sources, sources + 1, sources - 1], targets)
+        targets = np.select(
+            [kind == 7, kind == 8, kind == 9], [sources, sources + 1, sources - 1], targets
+        )
         sources, targets = sources[kind != 6], targets[kind != 6]
     return EdgeList(NodeIds(np.arange(N)), sources, targets, None, directed)
 
@@ -37,7 +39,9 @@ def engine_of(directed):
 @functools.cache
 def exact(directed, alpha, backward=False):
     edges = edges_of(directed)
-    links = scipy.sparse.csr_array((np.ones(len(edges.sources), bool), (edges.sources, edges.targets)), (N, N))
+    links = scipy.sparse.csr_array(
+        (np.ones(len(edges.sources), bool), (edges.sources, edges.targets)), (N, N)
+    )
     links = (links if directed else links + links.T).astype(float)
     steps = scipy.sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links
     system = scipy.sparse.eye_array(N) - (1 - alpha) * (steps if backward else steps.T)
@@ -125,6 +129,8 @@ def test_scratch_memory_is_left_clean():
         engine = engine_of(directed)
         for method in ("fora", "fora+", "stackindex"):
             trim = Trim(K, exclude=np.arange(50, dtype=np.uint32))
-            engine.from_seeds(Seeds.single(SOURCE), Options(0.01, method, relative_stderr=0.1), trim)
+            engine.from_seeds(
+                Seeds.single(SOURCE), Options(0.01, method, relative_stderr=0.1), trim
+            )
         with engine.workspaces.borrow(N) as space:
             assert not any(a.any() for a in (space.marks, space.seen, space.numbering, space.tally))
