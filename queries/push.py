@@ -82,7 +82,8 @@ def _push(
     while work < until and count <= most and threshold > floor:
         if cursor == count:
             if pass_work < count:
-                threshold = min(threshold, peak) / 2 if peak > 1e-200 else 0.0
+                lowest = min(peak, 2.01 * floor)  # stay above the floor while much is left
+                threshold = max(min(threshold, peak), lowest) / 2 if peak > 1e-200 else 0.0
             work += count // 2 + 4
             cursor, pass_work, peak = 0, 0, 0.0
             continue
@@ -172,6 +173,11 @@ class Front:
         """Add a multiple of another push, whose values are listed in the order of its nodes."""
         self._state[_COUNT] = _add(self.mass, self.count, other, times)
 
+    def rewind(self, system: System) -> None:
+        """Let the threshold fall anew, after residues or the system's strengths have changed."""
+        self.system = system
+        self._state[[_CURSOR, _PASS_WORK, _THRESHOLD, _PASS_PEAK]] = 0, 0, np.inf, 0
+
     @property
     def count(self) -> int:
         return int(self._state[_COUNT])
@@ -203,7 +209,7 @@ class Front:
     def push(
         self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True, floor: float = 0.0
     ) -> None:
-        """Go on until `work` reaches `until`, or `threshold` has fallen to `floor`."""
+        """Go on until `work` reaches `until`, or no residue is much above twice `floor`."""
         n = len(self.system.strength)
         while self.work < int(until) and self.threshold > floor:
             if sweeps and not self._sweeping and self.count > n // _DENSE_SHARE:

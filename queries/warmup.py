@@ -7,7 +7,11 @@ from indexer.edges import EdgeList
 from indexer.index import Index, IndexSettings
 from indexer.nodes import NodeIds
 from queries import krylov
+from queries.cluster import clusters
 from queries.engine import Engine
+from queries.pairs import pairs
+from queries.propagate import Features, propagate
+from queries.push import Front, Mass
 from queries.request import Options, Seeds, Trim
 from queries.system import system_of
 
@@ -22,8 +26,17 @@ def compile_kernels() -> None:
             engine.from_seeds(Seeds.single(0), Options(method=method), Trim(k=2))
         engine.from_seeds(Seeds.single(0), Options(method="fora+", epsilon=0.5), Trim())
         engine.to_target(0, Options(method="stackindex"), Trim(k=2))
+        _use_other_queries(engine)
         index.apply(index.plan([[0, 1]], [[0, 2, 2.0]]))
         index.walks.sweep()
         arrays.capture(index)
     system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
+
+
+def _use_other_queries(engine: Engine) -> None:
+    nodes, sampled = np.arange(4, dtype=np.uint32), Options(method="stackindex")
+    pairs(engine, nodes, nodes, Options(method="matrix"))
+    Front(4).add(Mass(np.zeros(4), np.zeros(4), nodes), 1.0)
+    clusters(engine, Seeds.single(0), Options(), [0.15])
+    propagate(engine, Features(nodes, np.eye(4)), nodes, sampled, [0.15])

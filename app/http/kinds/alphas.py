@@ -1,0 +1,24 @@
+"""The `alphas` field, for queries that try several α at once."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from app.http.kinds.base import ScoreQuery
+from indexer.errors import InvalidInput
+from indexer.index import MIN_ALPHA
+
+MAX_ALPHAS = 64
+
+
+class OverAlphas(ScoreQuery):
+    alphas: list[Annotated[float, Field(ge=MIN_ALPHA, le=1)]] | None = Field(
+        None, min_length=1, max_length=MAX_ALPHAS, description="In place of `alpha`: several."
+    )
+
+    def each_alpha(self) -> list[float]:
+        if self.alphas is None:
+            return [self.options().alpha]
+        if self.alpha is not None or self.damping is not None:
+            raise InvalidInput("alphas takes the place of alpha and damping: give one of the three")
+        return self.alphas

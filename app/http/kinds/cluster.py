@@ -1,0 +1,53 @@
+"""The `cluster` query."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.http.fields import Node
+from app.http.formats import Fields
+from app.http.kinds.alphas import OverAlphas
+from app.http.kinds.base import Context, Scored
+from app.http.kinds.seeds import FromSeeds
+from queries.cluster import DEFAULT_MAX_SIZE, clusters
+
+
+class Candidate(BaseModel):
+    alpha: float
+    conductance: float
+    size: int
+
+
+class Members(Scored):
+    nodes: list[Node] = Field(description="The seeds, then the others by score / volume.")
+    conductance: float = Field(description="Exact for these nodes; lower is better.")
+    candidates: list[Candidate] = Field(description="The best cluster at each α that was tried.")
+
+
+class Cluster(OverAlphas, FromSeeds):
+    """A set of low conductance around a source or seeds, at one α or the best of several."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"source": 0, "alphas": [0.05, 0.15], "max_size": 50}]}
+    )
+    answer = Members
+
+    method: str = Field("auto", description="auto, push, or any method of `single-source`.")
+    min_size: int = Field(1, ge=1, description="The fewest members.")
+    max_size: int | None = Field(
+        None, ge=1, description=f"The most members; default {DEFAULT_MAX_SIZE:,}."
+    )
+
+    def run(self, context: Context) -> Fields:
+        options, alphas, seeds = self.options(), self.each_alpha(), self.distribution(context)
+        sizes = self.min_size, self.max_size
+        found = clusters(context.engine, seeds, options, alphas, *sizes, context.cancel)
+        best = min(found, key=lambda cluster: cluster.conductance)
+        context.limits.check("max_results", len(best.nodes), "members (set max_size)")
+        return {
+            "nodes": context.ids.array[best.nodes],
+            "conductance": best.conductance,
+            "candidates": [
+                {"alpha": each.alpha, "conductance": each.conductance, "size": len(each.nodes)}
+                for each in found
+            ],
+            **self.scored(best.alpha, best.method, best.accuracy, best.warnings),
+        }

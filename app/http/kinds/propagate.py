@@ -1,0 +1,130 @@
+"""The `propagate` query."""
+
+from itertools import chain
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
+
+from app.http.fields import Node, NodeList
+from app.http.formats import Fields
+from app.http.kinds.alphas import OverAlphas
+from app.http.kinds.base import Accuracy, Answer, Context
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import shown
+from queries.propagate import METHODS, Features, propagate
+
+MAX_FEATURE = 1e150
+_NUMBERS = {int, float, bool}
+
+
+def _from_lists(value: Any) -> Array:
+    if not isinstance(value, list):
+        raise ValueError(f"must be a list of rows, or of numbers, not {shown([value])}")
+    rows = value if value and isinstance(value[0], list) else [value]
+    for number, row in enumerate(rows):
+        if not isinstance(row, list) or len(row) != len(rows[0]):
+            raise ValueError(f"row {number} is not a list of {len(rows[0])} numbers, as row 0 is")
+    if set(map(type, chain.from_iterable(rows))) - _NUMBERS:
+        bad = next(item for item in chain.from_iterable(rows) if type(item) not in _NUMBERS)
+        raise ValueError(f"{shown([bad])} is not a number")
+    return np.array(value, np.float64)
+
+
+def _matrix(value: Any) -> Array:
+    array = value if isinstance(value, np.ndarray) else _from_lists(value)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"must be a vector or a matrix with a row per node, not {array.shape}")
+    if not -MAX_FEATURE <= float(array.min()) <= float(array.max()) <= MAX_FEATURE:
+        place = np.argwhere(~(np.abs(array) <= np.float64(MAX_FEATURE)))[0]
+        raise ValueError(
+            f"entry {place.tolist()} is {array[tuple(place)]}, not a number within ±{MAX_FEATURE:g}"
+        )
+    return array
+
+
+_VECTOR = {"type": "array", "items": {"type": "number"}}
+Matrix = Annotated[
+    Any,
+    PlainValidator(_matrix),
+    WithJsonSchema({"anyOf": [{"type": "array", "items": _VECTOR}, _VECTOR]}),
+]
+_Values = list[float] | list[list[float]] | list[list[list[float]]]
+
+
+class Propagated(Answer):
+    nodes: list[Node] = Field(description="The node of each row.")
+    values: _Values = Field(description="Shaped as `features`; with `alphas`, one for each.")
+    stderr: _Values | None = Field(description="Each value's standard error, in an estimate.")
+    alphas: list[float]
+    alpha: float | None = Field(description="Null when `alphas` was given.")
+    damping: float | None
+    method: str = Field(description="The method that ran.")
+    accuracy: Accuracy
+    warnings: list[str]
+
+
+class Propagate(OverAlphas):
+    """Π·X: for each node, the mean of `features` weighted by that node's scores.
+
+    A .npy body stands for `features`, with the other fields in the URL.
+    """
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"nodes": [0, 1], "features": [[1, 0], [0, 1]]}]}
+    )
+    answer = Propagated
+    npy_request = "features"
+    npy_answer = "values"
+
+    features: Matrix = Field(description="A row, or one number, for each of `nodes`.")
+    nodes: NodeList | None = Field(
+        None, description="Whose rows these are; others have zeros. Default: as GET /nodes lists."
+    )
+    output_nodes: NodeList | None = Field(
+        None, description="The rows to answer. Default: `nodes`, then all the others."
+    )
+    method: str = Field("auto", description=f"One of: {', '.join(METHODS)}.")
+
+    def run(self, context: Context) -> Fields:
+        options, alphas = self.options(), self.each_alpha()
+        owners = self._owners(context)
+        rows = self._rows(context, owners)
+        features = Features(owners, self.features.reshape(len(owners), -1))
+        count = len(alphas) * len(rows) * features.values.shape[1]
+        context.limits.check("max_results", count, "values (alphas × rows × columns)")
+        found = propagate(context.engine, features, rows, options, alphas, context.cancel)
+        shape = (len(alphas),) * bool(self.alphas) + (len(rows), *self.features.shape[1:])
+        return {
+            "nodes": context.ids.array[rows],
+            "values": found.values.reshape(shape),
+            "stderr": None if found.stderr is None else found.stderr.reshape(shape),
+            "alphas": alphas,
+            **self.scored(alphas[0], found.method, found.accuracy, found.warnings),
+            **({"alpha": None, "damping": None} if self.alphas else {}),
+        }
+
+    def _owners(self, context: Context) -> Array:
+        n, given = len(context.ids), f"features has the shape {self.features.shape}"
+        if self.nodes is None:
+            if len(self.features) != n:
+                raise InvalidInput(
+                    f"{given}, but the graph has {n:,} nodes: give a row for each, in the order"
+                    " of GET /nodes, or name the rows in nodes"
+                )
+            return np.arange(n, dtype=np.uint32)
+        if len(self.features) != len(self.nodes):
+            raise InvalidInput(f"{given}, but nodes names {len(self.nodes):,} rows")
+        owners = context.numbers(self.nodes, "nodes")
+        distinct, times = np.unique(owners, return_counts=True)
+        if len(repeated := distinct[times > 1]):
+            raise InvalidInput(f"nodes: more than one row for {shown(context.ids.names(repeated))}")
+        return owners
+
+    def _rows(self, context: Context, owners: Array) -> Array:
+        if self.output_nodes is not None:
+            return context.numbers(self.output_nodes, "output_nodes")
+        others = np.ones(len(context.ids), bool)
+        others[owners] = False
+        return np.concatenate([owners, np.flatnonzero(others)])

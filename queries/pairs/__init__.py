@@ -1,0 +1,166 @@
+"""The scores of many sources × many targets (Vial and Subramanian, 2019)."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidInput, InvalidMethod
+from indexer.kernel import Array
+from queries import solver
+from queries.engine import Engine
+from queries.job import Job
+from queries.pairs.pushes import Budget, OverBudget, OverMemory
+from queries.pairs.sampling import Share
+from queries.pairs.tile import Counts, Scheme, Scores, Tile
+from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
+
+SCHEMES = {
+    "fw-bw-mcmc": Scheme(Share.PREFIX),
+    "matrix": Scheme(Share.MAX),
+    "bidirectional": Scheme(Share.PREFIX, forward=False, merged=False),
+}
+METHODS = ("auto", "solver", *SCHEMES)
+_TILE = 256  # sources, and targets, that share their work
+_SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
+_LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
+_NAMED_WORK = 2**34  # for a tile: about a minute
+
+
+@dataclass
+class Pairs:
+    scores: Array  # [source, target]
+    stderr: Array | None
+    method: str
+    accuracy: dict[str, Any]
+    warnings: list[str]
+    counts: Counts
+
+
+def pairs(
+    engine: Engine,
+    sources: Array,
+    targets: Array,
+    options: Options,
+    sampling: str | None = None,
+    cancel: Cancel = NEVER,
+) -> Pairs:
+    """`sampling` is the matrix estimator's distribution of starts: "max" or "avg"."""
+    name = options.method
+    if name not in METHODS:
+        raise InvalidMethod(
+            f"method {name[:40]!r} does not answer pairs; valid here: {', '.join(METHODS)}"
+        )
+    if sampling and name != "matrix":
+        raise InvalidInput(f"sampling goes with method 'matrix', not {name!r}")
+    (rows, row_of), (columns, column_of) = (
+        np.unique(nodes, return_inverse=True) for nodes in (sources, targets)
+    )
+    with engine.job(Seeds.single(0), True, options, Trim(), cancel) as job:
+        found = None
+        if name in SCHEMES or (name == "auto" and _worth_sampling(job)):
+            found = _sampled(engine, job, rows, columns, sampling == "avg")
+    found = found or _solved(engine, rows, columns, options, cancel)
+    asked = np.ix_(row_of, column_of)
+    found.scores = found.scores[asked]
+    found.stderr = None if found.stderr is None else found.stderr[asked]
+    return found
+
+
+def _worth_sampling(job: Job) -> bool:
+    options = job.options
+    return not options.tolerance and job.sweep >= _SMALL and options.alpha >= _LONG_WALKS
+
+
+def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cancel: Cancel) -> Pairs:
+    """One solve for each node of the shorter list."""
+    options, forward = replace(options, method="solver"), len(rows) < len(columns)
+    starts, others = (rows, columns) if forward else (columns, rows)
+    scores, trim = np.zeros((len(starts), len(others))), Trim(among=others)
+    claims = []
+    for place, node in enumerate(starts.tolist()):
+        cancel.check()
+        if forward:
+            ranking = engine.from_seeds(Seeds.single(node), options, trim, cancel)
+        else:
+            ranking = engine.to_target(node, options, trim, cancel)
+        scores[place, others.searchsorted(ranking.nodes)] = ranking.scores
+        claims.append((ranking.accuracy, ranking.warnings))
+    figure = "epsilon" if options.epsilon else "error_bound"
+    accuracy, warnings = max(claims, key=lambda claim: claim[0][figure])
+    scores, stderr = scores if forward else scores.T, None
+    if not options.epsilon:
+        accuracy["norm"] = "max"
+        stderr = None if options.tolerance else np.full(scores.shape, accuracy["error_bound"])
+    return Pairs(scores, stderr, "solver", accuracy, warnings, Counts())
+
+
+def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: bool) -> Pairs | None:
+    """None if `auto` finds that solving is cheaper."""
+    options, automatic = job.options, job.options.method == "auto"
+    name = "matrix" if automatic else options.method
+    scheme = Scheme(Share.AVERAGE) if average else SCHEMES[name]
+    allowed = options.tolerance or options.epsilon or options.relative_stderr or 1
+    job.divisors = engine.divisors.get(job, min(allowed / 8, 1e-6))
+    scores, stderr = np.empty((2, len(rows), len(columns)))
+    solving = min(scores.shape) * solver.typical_work(job) / scores.size  # for each pair
+    tiles = list(product(*(_split(range(len(nodes)), _TILE) for nodes in (rows, columns))))
+    worst, counts = 0.0, Counts()
+    while tiles:
+        down, across = tiles.pop()
+        budget = Budget(solving * len(down) * len(across) if automatic else _NAMED_WORK)
+        tile = Tile(job, engine.pushes, rows[down], columns[across], scheme, budget, counts)
+        try:
+            found = _answer(tile, scores.size)
+        except OverMemory:
+            tiles += product(*(_split(side, (len(side) + 1) // 2) for side in (down, across)))
+            continue
+        except OverBudget:
+            if automatic:
+                return None
+            raise InvalidInput(
+                f"method {name!r} would need too much work for this accuracy; "
+                "ask for less, or use method 'auto'"
+            ) from None
+        if automatic and not options.epsilon and found.error > _goal(options):
+            return None
+        scores[np.ix_(down, across)], stderr[np.ix_(down, across)] = found.scores, found.stderr
+        worst = max(worst, found.error)
+    proved = options.tolerance or options.epsilon
+    return Pairs(scores, None if proved else stderr, name, *_claim(job, name, worst), counts)
+
+
+def _split(places: range, size: int) -> list[range]:
+    """Even parts of at most `size`."""
+    size = math.ceil(len(places) / math.ceil(len(places) / size))
+    return [places[first : first + size] for first in range(0, len(places), size)]
+
+
+def _goal(options: Options) -> float:
+    return options.relative_stderr or DEFAULT_RELATIVE_STDERR
+
+
+def _answer(tile: Tile, count: int) -> Scores:
+    options = tile.job.options
+    if options.tolerance:
+        return tile.exact(options.tolerance)
+    if options.epsilon:
+        epsilon, delta, failure = options.guarantee(tile.job.n)
+        return tile.guaranteed(epsilon, delta, max(failure / count, 5e-324))
+    return tile.estimate(_goal(options))
+
+
+def _claim(job: Job, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
+    options = job.options
+    if options.epsilon:
+        names = "epsilon", "delta", "failure_probability"
+        return {"kind": "guaranteed", **dict(zip(names, options.guarantee(job.n), strict=True))}, []
+    if asked := options.tolerance:
+        accuracy = {"kind": "exact", "tolerance": max(asked, worst), "error_bound": worst}
+        warning = f"double precision cannot prove this tolerance; the bound proved is {worst:.3g}"
+        return accuracy | {"norm": "max"}, [warning] * (worst > asked)
+    warning = f"method {name!r} reached its work limit; see stderr, or use method 'auto'"
+    return {"kind": "estimate", "relative_stderr": worst}, [warning] * (worst > _goal(options))

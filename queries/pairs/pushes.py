@@ -1,0 +1,180 @@
+"""A push from each source, or to each target, down to a common threshold.
+
+The backward push is merged (the paper's Algorithm 4): residue that reaches an earlier target takes
+that target's finished push in one step. A merge costs as much as the finished push is long, so it
+is done only where pushing that residue again would cost more.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.push import TOUCHED, Gauge, Mass
+from queries.push_cache import Key, PushCache, Pushed
+from queries.system import System, system_of
+
+CALL_WORK = 2**13  # Python's part in one push, in arcs pushed
+_MOST_ENTRIES = 2**24  # in the pushes of one side of a tile
+_OPENING = 2**-7  # by this threshold it is plain which earlier targets get much residue
+_LEAST_GAIN = 8  # looking for merges has its own cost
+
+
+class OverBudget(Exception):
+    pass
+
+
+class OverMemory(Exception):
+    """Fewer nodes at once would fit."""
+
+
+@dataclass
+class Budget:
+    """Work is counted whether or not it was cached, so that the cache changes no decision."""
+
+    left: float
+
+    def spend(self, work: float) -> None:
+        self.left -= work
+        if self.left < 0:
+            raise OverBudget
+
+
+class Table(NamedTuple):
+    """Pushes by node. The entries of `nodes[i]` are `offsets[i]` to `offsets[i + 1]`."""
+
+    nodes: Array  # uint32
+    offsets: Array  # int64
+    owner: Array  # uint16: the place of the source or the target in its list
+    residue: Array
+    reserve: Array  # empty unless asked for
+
+
+@kernel
+def _pack(mass: Mass, packed: Mass) -> int:
+    count = 0
+    for node in mass.touched:
+        residue = mass.residue[node] if mass.residue[node] > 1e-280 else 0.0
+        packed.touched[count] = node
+        packed.reserve[count], packed.residue[count] = mass.reserve[node], residue
+        count += mass.reserve[node] + residue > 0
+    return count
+
+
+def _packed(job: Job) -> Mass:
+    front = job.front
+    packed = Mass(np.empty(front.count), np.empty(front.count), np.empty(front.count, np.uint32))
+    count = _pack(front.mass._replace(touched=front.nodes), packed)
+    return Mass._make(part if count == front.count else part[:count].copy() for part in packed)
+
+
+class Pusher:
+    """Pushes for one side of a tile. `nodes` are ascending."""
+
+    def __init__(
+        self, job: Job, cache: PushCache, nodes: Array, backward: bool, merged: bool
+    ) -> None:
+        self.job, self.cache, self.nodes, self.backward = job, cache, nodes, backward
+        self.system = system_of(job.index.graph, job.system.alpha, backward)
+        self.merged = merged and backward
+        self._holding: System | None = None
+
+    def push(self, floor: float, budget: Budget) -> list[Pushed]:
+        job, done, lineage, entries = self.job, list[Pushed](), 0, 0
+        revision, any_will_do = job.index.revision, job.options.method == "auto"
+        gains = np.zeros(len(self.nodes))  # a push's work, over the work of merging it
+        for place, node in enumerate(self.nodes.tolist()):
+            key = Key(self.system.alpha, self.backward, node, floor)
+            pushed = self.cache.get(revision, key, None if any_will_do else lineage)
+            if pushed is None:
+                work = self._run(done, gains[:place], floor, budget.left)
+                budget.spend(work + CALL_WORK)  # raises if the push was cut short
+                pushed = Pushed(_packed(job), work, lineage)
+                self.cache.put(revision, key, pushed)
+            else:
+                budget.spend(pushed.work + CALL_WORK)
+            done.append(pushed)
+            if (entries := entries + len(pushed.mass.touched)) > _MOST_ENTRIES and place:
+                raise OverMemory
+            if self.merged:
+                gains[place] = pushed.work / (len(pushed.mass.touched) + CALL_WORK / 8)
+                lineage = hash((lineage, pushed.lineage, node))
+        return done
+
+    def _run(self, done: list[Pushed], gains: Array, floor: float, most: float) -> int:
+        front, start = self.job.front, self.nodes[len(done) : len(done) + 1]
+        weight, work = self.system.strength[start] if self.backward else np.ones(1), 0
+        front.start(self.system, start, weight)
+        if floor < _OPENING and gains.max(initial=0) > _LEAST_GAIN:
+            work = self._merge(done, gains, floor, most)
+        gauge = Gauge.STRENGTH if self.backward else Gauge.DEGREE
+        front.push(gauge, most + 1, self.job.cancel, floor=floor)
+        return work + front.work
+
+    def _merge(self, done: list[Pushed], gains: Array, floor: float, most: float) -> int:
+        """Let residue gather at the earlier targets that get enough, then merge their pushes."""
+        front, earlier = self.job.front, self.nodes[: len(done)]
+        self._push_around(earlier, _OPENING, most)
+        strength = self.system.strength[earlier]
+        paying = np.flatnonzero(front.mass.residue[earlier] / strength * gains > 1)
+        if len(paying):
+            self._push_around(earlier[paying], floor, most)
+        arrived = front.mass.residue[earlier[paying]] / strength[paying]
+        front.mass.residue[earlier[paying]] = TOUCHED
+        for place, times in zip(paying.tolist(), arrived.tolist(), strict=True):
+            front.add(done[place].mass, times)
+        front.rewind(self.system)
+        return sum(len(done[place].mass.touched) for place in paying.tolist())
+
+    def _push_around(self, held: Array, floor: float, most: float) -> None:
+        """No residue passes the threshold at a node of infinite strength."""
+        front, system = self.job.front, self.system
+        if self._holding is None:
+            self._holding = system._replace(strength=system.strength.copy())
+        self._holding.strength[held] = np.inf
+        front.rewind(self._holding)
+        front.push(Gauge.STRENGTH, most + 1, self.job.cancel, floor=floor)
+        self._holding.strength[held] = system.strength[held]
+
+
+@kernel
+def _count(nodes: Array, numbering: Array, listed: Array, sizes: Array, count: int) -> int:
+    for node in nodes:
+        listed[count] = node
+        if numbering[node] == 0:
+            count += 1
+            numbering[node] = count
+        sizes[numbering[node] + 1] += 1
+    return count
+
+
+@kernel
+def _deal(mass: Mass, owner: int, numbering: Array, table: Table) -> None:
+    """Until all are dealt, `offsets[i + 1]` is the next free entry of node i."""
+    for place, node in enumerate(mass.touched):
+        entry = table.offsets[numbering[node]]
+        table.offsets[numbering[node]] += 1
+        table.owner[entry], table.residue[entry] = owner, mass.residue[place]
+        if len(table.reserve):
+            table.reserve[entry] = mass.reserve[place]
+
+
+def tabulate(job: Job, pushes: list[Pushed], reserves: bool) -> Table:
+    numbering, listed = job.space.numbering, job.space.listed
+    entries = sum(len(pushed.mass.touched) for pushed in pushes)
+    sizes, count = np.zeros(min(entries, job.n) + 2, np.int64), 0
+    for pushed in pushes:
+        count = _count(pushed.mass.touched, numbering, listed, sizes, count)
+    table = Table(
+        listed[:count].copy(),
+        np.cumsum(sizes[: count + 1]),
+        np.empty(entries, np.uint16),
+        np.empty(entries),
+        np.empty(entries * reserves),
+    )
+    for owner, pushed in enumerate(pushes):
+        _deal(pushed.mass, owner, numbering, table)
+    numbering[table.nodes] = 0
+    return table

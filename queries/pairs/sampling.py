@@ -1,0 +1,199 @@
+"""Joining forward and backward pushes, with walks for the one term that they leave open:
+
+    x(s, t) = reserve_t(s) + ⟨reserve_s, residue_t⟩ + residue_s · X · residue_t
+
+Walks from a node are run once, for all the sources that left residue there. Their number is
+rounded at random, node by node, where the paper draws each start. That keeps them independent
+and unbiased, with less variance.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
+from indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.rows import Rows
+from indexer.walker import LANES, Lanes, launch, move, sift
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import Job
+from queries.pairs.pushes import Table
+
+
+class Share(Enum):
+    """How many walks start at a node, and how its sources use them."""
+
+    PREFIX = 0  # as many as its neediest source wants; each takes its own number (section 5.1.1)
+    MAX = 1  # as many, and every source takes them all (section 5.2, σ_max)
+    AVERAGE = 2  # in proportion to the sources' mean residue, and all take all (σ_avg)
+
+
+class _Walks(NamedTuple):
+    rate: Array  # [node of the table]: the expected number
+    chance: Array  # the draw that rounds it
+    first: Array  # int64: where its walks begin in `ends`
+    ends: Array  # uint32
+
+
+class _Sums(NamedTuple):
+    values: Array  # [source, target]
+    variance: Array
+    rows: Array  # scratch [4, target]
+    waiting: Array  # int16 [walk]: a list of the sources that take so many, through `behind`
+    behind: Array  # int16 [source]
+
+
+@kernel
+def _walk(
+    rows: Rows,
+    nodes: Array,
+    walks: _Walks,
+    stored: Array,
+    lanes: Lanes,
+    draws: tuple[np.uint64, np.uint64, int],
+    cancel: Array,
+) -> None:
+    key, rounding, level = draws
+    for place, node in enumerate(nodes):
+        walks.chance[place] = fraction(draw(rounding, node, 0))
+        walks.first[place + 1] = walks.first[place] + int(walks.rate[place] + walks.chance[place])
+    place = walk = going = 0
+    while not cancel[0]:
+        while going < LANES and walk < walks.first[len(nodes)]:
+            while walks.first[place + 1] == walk:
+                place += 1
+            node, number = nodes[place], walk - walks.first[place]
+            end = 0
+            if len(stored) and number < rows.span[node, 1]:
+                end = stored[rows.span[node, 0] + number]
+            if end:
+                walks.ends[walk] = end - 1
+            else:
+                launch(lanes, going, key, node, number, walk)
+                going += 1
+            walk += 1
+        if going == 0:
+            return
+        move(rows, lanes, going)
+        moved, going = going, sift(rows, lanes, going, level)
+        for lane in range(moved - going):
+            walks.ends[lanes.ended[lane, 0]] = lanes.ended[lane, 1]
+
+
+@inline
+def _entries(table: Table, number: int) -> range:
+    """The entries of the node that has this number, from 1."""
+    return between(table.offsets[np.int64(number) - 1], table.offsets[number])
+
+
+@inline
+def _add(into: Array, weight: float, values: Array) -> None:
+    for place in range(len(values)):
+        into[place] += weight * values[place]
+
+
+@inline
+def _fill(values: Array, value: float) -> None:
+    for place in range(len(values)):
+        values[place] = value
+
+
+@inline
+def _spread(total: Array, squares: Array, count: int, spread: Array) -> None:
+    """The variance of the sum of a node's walks, and of rounding their number."""
+    within = count / (count - 1) if count > 1 else 1.0
+    across = within / count - 0.25 / count**2 if count > 1 else 0.0
+    for target in range(len(total)):
+        spread[target] = within * squares[target] - across * total[target] * total[target]
+
+
+@kernel
+def _join(
+    sides: tuple[Table, Table],
+    numbering: Array,
+    walks: _Walks,
+    sums: _Sums,
+    span: Array,
+    plan: tuple[float, float, bool],
+    cancel: Array,
+) -> None:
+    (sources, targets), (alpha, unit, prefix) = sides, plan
+    own, total, squares, spread = sums.rows[0], sums.rows[1], sums.rows[2], sums.rows[3]
+    for place, node in enumerate(sources.nodes):
+        if cancel[0]:
+            return
+        if numbering[node]:
+            _fill(own, 0.0)
+            for entry in _entries(targets, numbering[node]):
+                own[targets.owner[entry]] = targets.residue[entry]
+            for entry in _entries(sources, place + 1):
+                _add(sums.values[sources.owner[entry]], sources.reserve[entry], own)
+        first, count = walks.first[place], walks.first[place + 1] - walks.first[place]
+        if count == 0:
+            continue
+        first_entry = sources.offsets[place]
+        for offset in range(sources.offsets[place + 1] - first_entry):
+            wanted = sources.residue[first_entry + offset] / unit + walks.chance[place]
+            taken = min(int(wanted), count) if prefix else count
+            if taken:
+                sums.behind[offset] = sums.waiting[taken]
+                sums.waiting[taken] = offset + 1
+        hit = False
+        for taken in range(1, count + 1):
+            walk = first + taken - 1
+            if walk + 8 < len(walks.ends):
+                prefetch(numbering, walks.ends[walk + 8])
+                ahead = targets.offsets[numbering[walks.ends[walk + 4]]] - 8
+                prefetch(targets.owner, ahead)
+                prefetch(targets.residue, ahead)
+            end = walks.ends[walk]
+            if numbering[end]:
+                if not hit:
+                    _fill(total, 0.0)
+                    _fill(squares, 0.0)
+                hit, kept = True, 1.0 if span[end, 1] else alpha
+                for entry in _entries(targets, numbering[end]):
+                    value = kept * targets.residue[entry]
+                    total[targets.owner[entry]] += value
+                    squares[targets.owner[entry]] += value * value
+            link, sums.waiting[taken] = sums.waiting[taken], 0
+            if hit and link:
+                _spread(total, squares, taken, spread)
+            while hit and link:
+                item = first_entry + link - 1
+                weight = unit if prefix else sources.residue[item] / walks.rate[place]
+                _add(sums.values[sources.owner[item]], weight, total)
+                _add(sums.variance[sources.owner[item]], weight * weight, spread)
+                link = sums.behind[link - 1]
+
+
+def demand(sources: Table, share: Share) -> Array:
+    """The walks that each node needs at a unit of 1."""
+    combine = np.add if share is Share.AVERAGE else np.maximum
+    return combine.reduceat(sources.residue, sources.offsets[:-1])
+
+
+def join(
+    job: Job, sides: tuple[Table, Table], share: Share, unit: float, shape: tuple[int, int]
+) -> tuple[Array, Array, int]:
+    """The last two terms, their variance and the walks run. No walk weighs more than `unit`."""
+    (sources, targets), alpha, index = sides, job.system.alpha, job.index
+    rate, rows = demand(sources, share) / unit, index.graph.out
+    ends = np.empty(int(np.ceil(rate).sum()), np.uint32)
+    walks = _Walks(rate, np.empty(len(rate)), np.zeros(len(rate) + 1, np.int64), ends)
+    stored = index.walks.table(alpha) if alpha == DEFAULT_ALPHA else ends[:0]
+    seed, flag = index.settings.seed, job.cancel.flag
+    draws = stream(seed, WALKS), stream(seed, ROUNDING), stop_level(alpha)
+    _walk(rows, sources.nodes, walks, stored, job.space.lanes, draws, flag)
+    job.cancel.check()
+
+    walks = walks._replace(ends=ends[: walks.first[-1]])
+    waiting, behind = np.zeros(int(rate.max()) + 2, np.int16), np.empty(shape[0], np.int16)
+    sums = _Sums(np.zeros(shape), np.zeros(shape), np.empty((4, shape[1])), waiting, behind)
+    numbering = job.space.numbering
+    numbering[targets.nodes] = np.arange(1, len(targets.nodes) + 1)
+    _join(sides, numbering, walks, sums, rows.span, (alpha, unit, share is Share.PREFIX), flag)
+    numbering[targets.nodes] = 0
+    job.cancel.check()
+    return sums.values, sums.variance, len(walks.ends)

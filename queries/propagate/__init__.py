@@ -1,0 +1,112 @@
+"""Π·X: each node gets the mean of the features, weighted by its own PPR scores.
+
+A column is a query to a target whose b is that column, divided by each source's Σx. Columns go
+in blocks, so that one pass over the graph serves them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidMethod
+from indexer.kernel import Array
+from queries.engine import Engine
+from queries.job import Job
+from queries.propagate.blocks import Block, solve
+from queries.propagate.forests import estimate
+from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
+
+METHODS = ("auto", "solver", "stackindex")
+_WIDTH = 32  # columns in a block
+_SMALL = 2**20  # the work of a sweep over all columns, below which more digits cost nothing
+
+
+class Features(NamedTuple):
+    nodes: Array  # distinct uint32 node numbers; other nodes have zeros
+    values: Array  # [node, column], of any real type, finite
+
+
+@dataclass
+class Propagated:
+    values: Array  # [alpha, row, column]
+    stderr: Array | None
+    method: str
+    accuracy: dict[str, Any]
+    warnings: list[str]
+
+
+def propagate(
+    engine: Engine,
+    features: Features,
+    rows: Array,
+    options: Options,
+    alphas: Sequence[float],
+    cancel: Cancel = NEVER,
+) -> Propagated:
+    """The rows of Π·X that belong to the nodes `rows`, at each α."""
+    if options.method not in METHODS:
+        raise InvalidMethod(
+            f"method {options.method[:40]!r} does not propagate; valid here: {', '.join(METHODS)}"
+        )
+    n, sampled = engine.index.graph.n, options.method == "stackindex"
+    proved = not sampled or options.tolerance or options.epsilon
+    values = np.empty((len(alphas), len(rows), features.values.shape[1]))
+    stderr = None if proved else np.empty_like(values)
+    worst = 0.0  # the error bound, or an estimate's relative standard error
+    for place, alpha in enumerate(alphas):
+        at_alpha = replace(options, alpha=alpha)
+        with engine.job(Seeds.single(0), True, at_alpha, Trim(), cancel) as job:
+            for first in range(0, values.shape[2], _WIDTH):
+                columns = slice(first, first + _WIDTH)
+                block = Block(n, features.nodes, features.values[:, columns])
+                goal = _goal(job, block, values.shape[2])
+                job.divisors = engine.divisors.get(job, min(max(goal.min() / 8, 1e-15), 1e-6))
+                if sampled:
+                    errors, relative = estimate(job, block)
+                    if stderr is not None:
+                        stderr[place, :, columns], worst = errors[rows], max(worst, relative)
+                if proved:
+                    worst = max(worst, solve(job, block, goal))
+                values[place, :, columns] = block.result(job, rows)
+    method = "stackindex" if sampled else "solver"
+    return Propagated(values, stderr, method, *_claim(options, n, worst, bool(proved)))
+
+
+def _asked(options: Options, n: int) -> float | None:
+    """The error allowed to each entry. ε·δ is within ε of every entry whose size is above δ."""
+    if options.epsilon:
+        epsilon, delta, _ = options.guarantee(n)
+        return epsilon * delta
+    return options.tolerance
+
+
+def _goal(job: Job, block: Block, columns: int) -> Array:
+    """The error allowed to each column, in the block's scale."""
+    if asked := _asked(job.options, job.n):
+        return np.minimum(asked / block.scale, 1)
+    if job.sweep * columns < _SMALL:
+        return np.full(len(block.scale), 1e-10)
+    # In place of an estimate: no entry is off by more than a typical one would be.
+    sizes = np.abs(block.start).mean(axis=0)
+    share = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    return np.where(sizes > 0, sizes * share / 2, 1)
+
+
+def _claim(options: Options, n: int, worst: float, proved: bool) -> tuple[dict, list[str]]:
+    if not proved:
+        short = worst > (options.relative_stderr or DEFAULT_RELATIVE_STDERR)
+        warning = "method 'stackindex' reached its work limit; see stderr, or use method 'auto'"
+        return {"kind": "estimate", "relative_stderr": worst}, [warning] * short
+    asked = _asked(options, n) or worst
+    warning = (
+        f"double precision cannot prove the accuracy asked for; the bound proved is {worst:.3g}"
+    )
+    accuracy: dict[str, Any] = {"kind": "exact", "tolerance": max(asked, worst)}
+    if options.epsilon:
+        epsilon, delta, _ = options.guarantee(n)
+        accuracy = {"kind": "guaranteed", "epsilon": max(epsilon, worst / delta), "delta": delta}
+        accuracy["failure_probability"] = 0.0
+    return accuracy | {"error_bound": worst, "norm": "max"}, [warning] * (worst > asked)

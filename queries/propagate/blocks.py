@@ -1,0 +1,124 @@
+"""Solving y = α·b + (1−α)·P y for a block of columns at once, by successive over-relaxation.
+
+The residue r = b − (y − (1−α)·P y)/α proves |error of y(v)| ≤ Σx(v, ·) · max |r|. Columns that the
+sweeps leave unfinished, as at small α, go to the Krylov solver one by one.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from indexer.kernel import Array, kernel
+from indexer.rows import slots
+from queries import solver
+from queries.bounds import Approximation, Proof, largest_error
+from queries.job import Job
+from queries.request import Seeds
+from queries.system import System, lingering
+
+_LEAST_COLUMNS = 4  # fewer share too little
+_LEAST_ALPHA = 1e-3  # below it, sweeps get nowhere
+_MOST_SWEEPS = 300
+_ROUNDING = 2.0**-53
+
+
+class Block:
+    """Columns over all nodes, each scaled by a power of two to lie within ±1/2."""
+
+    def __init__(self, n: int, nodes: Array, values: Array) -> None:
+        self.start = np.zeros((n, values.shape[1]))
+        self.start[nodes] = values
+        low, high = self.start.min(axis=0), self.start.max(axis=0)
+        largest = np.maximum(high, -low)
+        self.scale = np.ldexp(2.0, np.frexp(largest)[1].clip(min=-900))
+        self.start /= self.scale
+        self.low, self.high = low / self.scale, high / self.scale
+        self.values = np.zeros_like(self.start)
+
+    def result(self, job: Job, rows: Array) -> Array:
+        assert job.divisors is not None
+        means = self.values[rows]
+        if job.index.graph.dead_ends:
+            means /= job.divisors.sums[rows, None]
+        if job.options.method != "stackindex":  # clipping would bias an estimate
+            means.clip(self.low, self.high, out=means)
+        means *= self.scale
+        return means
+
+
+@kernel
+def _sweep(system: System, arrays: tuple[Array, Array, Array], omega: float, work: Array) -> None:
+    """Move y by `omega` of each Gauss–Seidel step. work[0] gets the largest α·|r| that was met.
+
+    If `residues` has rows, they get α·r.
+    """
+    alpha, rows, strength = system.alpha, system.gather, system.strength
+    start, y, residues = arrays
+    peak, arriving, width = work[0], work[1], y.shape[1]
+    for column in range(width):
+        peak[column] = arriving[column] = 0.0
+    for node in range(len(strength)):
+        for slot in slots(rows, node):
+            weight, other = rows.weight[slot] if len(rows.weight) else 1.0, y[rows.neighbour[slot]]
+            for column in range(width):
+                arriving[column] += weight * other[column]
+        share, own, given = (1 - alpha) / strength[node], y[node], start[node]
+        step = omega * lingering(system, node)
+        for column in range(width):
+            arriving[column] = alpha * given[column] + share * arriving[column] - own[column]
+        if len(residues):
+            for column in range(width):
+                residues[node, column] = arriving[column]
+        for column in range(width):
+            own[column] += step * arriving[column]
+            peak[column] = max(peak[column], abs(arriving[column]))
+            arriving[column] = 0.0
+
+
+def sweep(job: Job, block: Block, moving: bool = True, residues: Array | None = None) -> Array:
+    """One pass. Gives each column's largest residue, which is exact only if y is not `moving`."""
+    alpha, graph = job.system.alpha, job.index.graph
+    # Young's factor. Over-relaxation is sure to converge only where the matrix is symmetric.
+    omega = 1.0 if graph.directed else 2 / (1 + math.sqrt(1 - (1 - max(alpha, _LEAST_ALPHA)) ** 2))
+    work = np.empty((2, len(block.scale)))
+    arrays = block.start, block.values, work[:0] if residues is None else residues
+    _sweep(job.system, arrays, omega * moving, work)
+    job.cancel.check()
+    return work[0] / alpha
+
+
+def solve(job: Job, block: Block, goal: Array) -> float:
+    """Take each column to its `goal`, if rounding allows. Gives the bound, in users' units."""
+    assert job.divisors is not None
+    alpha, drift = job.system.alpha, job.divisors.error
+    noise = (4 + math.sqrt(job.index.graph.degree.max())) * _ROUNDING / alpha
+    allowed = np.maximum(goal * (1 - drift) - drift, 3 * noise)
+    errors = np.full(len(goal), np.inf)
+    if len(goal) >= _LEAST_COLUMNS and alpha >= _LEAST_ALPHA:
+        for left in reversed(range(_MOST_SWEEPS)):
+            if (sweep(job, block) + noise <= allowed).all() or not left:
+                errors = sweep(job, block, moving=False) + noise
+                if (errors <= allowed).all():
+                    break
+    for column in np.flatnonzero(errors > allowed).tolist():
+        errors[column] = _solve_column(job, block, column, allowed[column])
+    errors[(block.low == 0) & (block.high == 0)] = -drift  # zeros are exact
+    return float(((errors + drift) / (1 - drift) * block.scale).max())
+
+
+def _solve_column(job: Job, block: Block, column: int, allowed: float) -> float:
+    assert job.divisors is not None
+    # The solver takes no negative b. Π's rows sum to 1, so a shift of b shifts the answer alike.
+    strength, shift = job.system.strength, min(block.low[column], 0)
+    offset = shift * job.divisors.sums
+    job = replace(job, start=Seeds(job.all_nodes(), (block.start[:, column] - shift) * strength))
+
+    def prove(found: Approximation) -> Proof:
+        error = largest_error(job, found)
+        return Proof(error / allowed, error)
+
+    guess = block.values[:, column] - offset if block.values[:, column].any() else 0.0
+    found, proof = solver.solve(job, prove, guess * strength)
+    block.values[:, column] = found.values / strength + offset
+    return proof.error

@@ -1,0 +1,74 @@
+"""Π·X from the StackIndex (Zhou, Liao, Li, Lin and Wang, 2025, section 6.3).
+
+Sweeps play the part of the push, and each forest then estimates the solution for their residue:
+a node takes its root's residue, or on an undirected graph its tree's mean residue by volume.
+"""
+
+import numpy as np
+
+from indexer.forests import Forests
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.propagate.blocks import Block, sweep
+from queries.request import DEFAULT_RELATIVE_STDERR
+
+_MOST_SWEEPS = 512
+
+
+@kernel
+def _tree_means(forests: Forests, i: int, volume: Array, residues: Array, means: Array) -> None:
+    for node in range(len(residues)):
+        top = np.uint32(forests.root[node, i])
+        share, mean, own = volume[node] / forests.volume[i, top], means[top], residues[node]
+        for column in range(len(own)):
+            mean[column] += share * own[column]
+
+
+@kernel
+def _gather(root: Array, i: int, at_roots: Array, sums: Array, squares: Array) -> None:
+    for node in range(len(sums)):
+        taken, total, square = at_roots[np.uint32(root[node, i])], sums[node], squares[node]
+        for column in range(len(taken)):
+            total[column] += taken[column]
+            square[column] += taken[column] * taken[column]
+
+
+def correction(job: Job, residues: Array) -> tuple[Array, Array]:
+    """An unbiased estimate of the solution for b = `residues`, and its standard error."""
+    graph, alpha = job.index.graph, job.system.alpha
+    forests = job.index.forests.get(alpha, job.cancel).arrays
+    count = len(forests.keys)
+    leaked = residues * np.where(graph.degree == 0, alpha, 1.0)[:, None]
+    sums, squares = np.zeros((2, *residues.shape))
+    for i in range(count):
+        at_roots = leaked if graph.directed else np.zeros_like(leaked)
+        if not graph.directed:
+            _tree_means(forests, i, graph.volume, leaked, at_roots)
+        _gather(forests.root, i, at_roots, sums, squares)
+        job.cancel.check()
+    mean = sums / count
+    variance = (squares / count - mean**2).clip(min=0) / max(count - 1, 1)
+    # What so few forests could fail to show: one in which a node keeps its own residue, and one
+    # in which it gets a typical residue.
+    grain = np.abs(leaked - mean) * min(2 * alpha, 1) + np.sqrt((leaked**2).mean(axis=0))
+    return mean, np.sqrt(variance + (grain / count) ** 2)
+
+
+def estimate(job: Job, block: Block) -> tuple[Array, float]:
+    """Fill the block. Gives standard errors in users' units, and the worst relative one."""
+    assert job.divisors is not None
+    goal = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    residues, sums = np.empty_like(block.start), job.divisors.sums[:, None]
+    sweeps = 2
+    while True:
+        for _ in range(sweeps):
+            sweep(job, block)
+        sweep(job, block, moving=False, residues=residues)
+        mean, stderr = correction(job, residues / job.system.alpha)
+        sizes = np.abs(block.values + mean) / sums
+        stderr = stderr / sums + job.divisors.error * sizes
+        relative = float((stderr.sum(axis=0) / (sizes.sum(axis=0) + 1e-300)).max())
+        sweeps *= 2
+        if relative <= goal or sweeps > _MOST_SWEEPS:
+            block.values += mean
+            return stderr * block.scale, relative
