@@ -4,10 +4,11 @@ The event loop only moves bytes. Parsing, the query and encoding share one hop t
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from fastapi import APIRouter
+from fastapi.routing import APIRoute
 from pydantic import create_model
 from starlette.requests import Request
 from starlette.responses import Response
@@ -24,10 +25,25 @@ from app.http.state import state_of
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput
 
+
+class _DirectRoute(APIRoute):
+    """Calls its guard and endpoint itself, which is quicker than FastAPI's injection."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        async def handle(request: Request) -> Response:
+            for guard in _GUARDS:
+                await guard.dependency(request)
+            return await self.endpoint(request, request.path_params["graph"])
+
+        return handle
+
+
+_GUARDS = needs("read")
 router = APIRouter(
+    route_class=_DirectRoute,
     prefix="/v1/graphs/{graph}",
     tags=["queries"],
-    dependencies=needs("read"),
+    dependencies=_GUARDS,
     responses=documented(401, 403, 404, 413, 422, 503),
 )
 

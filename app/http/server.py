@@ -89,7 +89,7 @@ def _listen(host: str, port: int) -> tuple[socket.socket, str]:
 def _get_ready(state: State, url: str) -> None:
     started = time.perf_counter()
     state.service.open()
-    state.unready = "compiling kernels, which takes a while on the first start only"
+    state.unready = "loading kernels; the first start compiles them, which takes a while"
     log.info(state.unready)
     compile_kernels()
     # The collector need not walk numba's millions of objects again in the middle of a query.
