@@ -1,5 +1,6 @@
 """What request bodies are made of. Long lists are checked in bulk, not item by item."""
 
+from itertools import islice
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from indexer.nodes import NodeId, shown
 
 NODE_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
 NODES_SCHEMA = {"type": "array", "items": NODE_SCHEMA}
+_MOST_FIELDS = 100  # more than any model has
 
 
 class Body(BaseModel):
@@ -21,6 +23,8 @@ class Body(BaseModel):
 
     @classmethod
     def parse(cls, fields: dict[str, Any]) -> Self:
+        if len(fields) > _MOST_FIELDS:  # a few are enough to name, and each error is costly
+            fields = dict(islice(fields.items(), _MOST_FIELDS))
         try:
             return cls.model_validate(fields)
         except ValidationError as error:

@@ -1,5 +1,6 @@
 """Around every request: its id, its errors, its metrics and its line in the log."""
 
+import asyncio
 import logging
 import os
 import re
@@ -12,6 +13,7 @@ from app.http.errors import explain
 from app.http.logs import request_id
 from app.http.metrics import Metrics
 from app.http.routing import json_response
+from storage.errors import Unavailable
 
 log = logging.getLogger("stackppr")
 
@@ -20,6 +22,7 @@ _PROBES = {"/healthz", "/readyz", "/metrics"}
 # In a frame, another origin's page could steer the user's clicks on ours.
 _ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"x-frame-options", b"DENY")]
 _ON_ERROR = {401: {"www-authenticate": "Bearer"}, 503: {"retry-after": "1"}}
+_STOPPED = Unavailable("the server stopped before this request was done")
 
 
 class Envelope:
@@ -42,10 +45,10 @@ class Envelope:
         problem: dict[str, Any] = {}
         try:
             await self._app(scope, receive, send_marked)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             if status:
                 raise
-            code, problem = explain(error)
+            code, problem = explain(error if isinstance(error, Exception) else _STOPPED)
             await json_response(problem, code, _ON_ERROR.get(code))(scope, receive, send_marked)
 
         route = getattr(scope.get("route"), "path", "other")

@@ -8,8 +8,8 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
+from typing import Any
 
 import uvicorn
 
@@ -24,12 +24,9 @@ log = logging.getLogger("stackppr")
 
 
 class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
+    def capture_signals(self) -> Any:
         """Uvicorn would raise the signal again after draining, and so skip our own clean-up."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self.handle_exit)
-        yield
+        return nullcontext()
 
 
 def run(settings: Settings) -> None:
@@ -38,9 +35,6 @@ def run(settings: Settings) -> None:
     state = State(settings)
     listener, url = _listen(settings.host, settings.port)
     state.service.claim()
-    log.info(
-        "listening", extra={"fields": {"url": url, "tokens": ",".join(settings.tokens) or None}}
-    )
     config = uvicorn.Config(
         application(state),
         log_config=None,
@@ -53,6 +47,10 @@ def run(settings: Settings) -> None:
         timeout_graceful_shutdown=settings.drain_timeout,
     )
     server = _Server(config)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, server.handle_exit)
+    tokens = ",".join(settings.tokens) or None
+    log.info("listening", extra={"fields": {"url": url, "tokens": tokens}})
     failures: list[Exception] = []
 
     def load() -> None:

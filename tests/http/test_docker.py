@@ -62,7 +62,7 @@ def run_index(folder):
     subprocess.run([*service["entrypoint"], script], cwd=ROOT, env=env, check=True)
 
 
-def replica(service, folder, redis_url):
+def replica(service, folder, redis_url, *options):
     """A replica with the image's and the service's variables, on loopback."""
     given = {"STACKPPR_ADMIN_TOKEN": "compose-token"}
     env = {
@@ -73,7 +73,7 @@ def replica(service, folder, redis_url):
     env["STACKPPR_REDIS"] = env["STACKPPR_REDIS"].replace("redis://redis:6379/0", redis_url)
     env |= {"STACKPPR_DATA": folder / "data", "STACKPPR_HOST": "127.0.0.1"}
     assert service["command"] == json.loads(IMAGE["CMD"]) == ["serve"]
-    return Server(None, env=env, token="compose-token")
+    return Server(None, *options, env=env, token="compose-token")
 
 
 def is_healthy(server):
@@ -88,9 +88,13 @@ def test_the_composed_commands_give_two_replicas_that_share_updates_and_answers(
     options = [*SERVICES["redis"]["command"][1:], "--requirepass", "redis-secret"]
     with RedisServer(tmp_path / "redis", options) as redis, ExitStack() as running:
         url = redis.url.replace("//", "//:redis-secret@")
-        one, two = (running.enter_context(replica(each, tmp_path, url)) for each in REPLICAS)
+        one = running.enter_context(replica(REPLICAS[0], tmp_path, url))
+        two = running.enter_context(replica(REPLICAS[1], tmp_path, url, "--public-reads"))
         assert is_healthy(one)
-        refusal(one.http.get("/v1/graphs", headers={"authorization": ""}), 401, "unauthorized")
+        nobody = {"authorization": ""}
+        refusal(one.http.get("/v1/graphs", headers=nobody), 401, "unauthorized")
+        assert two.http.get("/v1/graphs", headers=nobody).is_success
+        refusal(two.http.post("/v1/graphs/books/edges", headers=nobody), 401, "unauthorized")
 
         def ask(server, **fields):
             return server.post("books", "top-k", source="Valjean", k=2, **fields)

@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -28,7 +29,8 @@ def answers(server):
 
 def test_build_query_drain_restart_same_answer(tmp_path):
     stackppr("build", ROOT / "examples/les-miserables.csv", "--data", tmp_path, "--graph", "books")
-    with Server(tmp_path, "--version-wait", 1) as server:
+    options = "--version-wait", 1, "--drain-timeout", 2, "--allowed-hosts", "other,ppr.example"
+    with Server(tmp_path, *options) as server:
         server.post("books", "edges", insert=[["Valjean", "\x1b[31mReader", 99]])
         before = answers(server)
 
@@ -39,12 +41,19 @@ def test_build_query_drain_restart_same_answer(tmp_path):
         table = stackppr(*arguments, "--k", 2).stdout.splitlines()
         assert [row.split()[1] for row in table] == ["node", "Valjean", "\\x1b[31mReader"]
 
-        with ThreadPoolExecutor(1) as pool:
-            body = {"min_version": 2}
-            late = pool.submit(server.http.post, "/v1/graphs/books/pagerank", json=body)
-            server.until(lambda: server.metric("stackppr_tasks", lane="query"))
+        assert server.http.get("/v1/graphs", headers={"host": "PPR.example:80"}).is_success
+
+        slow = {"kind": "top-k", "source": "Valjean", "alpha": 1e-5, "method": "fora"}
+        with ThreadPoolExecutor(2) as pool:
+            post = partial(pool.submit, server.http.post)
+            endless = post("/v1/graphs/books/batch", json={"queries": [slow] * 10_000})
+            server.until(lambda: server.metric("stackppr_tasks", lane="query") == 1)
+            late = post("/v1/graphs/books/pagerank", json={"min_version": 2})
+            server.until(lambda: server.metric("stackppr_tasks", lane="query") == 2, seconds=20)
             assert server.stop(signal.SIGTERM) == 0
         assert "min_version" in refusal(late.result(), 503, "timeout")  # it was left to finish
+        assert "stopped" in refusal(endless.result(), 503, "unavailable")
+        assert "Traceback" not in server.log
         assert server.events("stopped")
 
         server.start(ready=False)

@@ -137,6 +137,7 @@ def test_damping_is_the_complement_of_alpha(server, matrix):
         ({"source": 0, "epsilon": 0.1, "tolerance": 0.1}, 422, "invalid_input", "give one"),
         ({"source": 0, "k": 0}, 422, "invalid_input", "k:"),
         ({"source": 0, "top": 5}, 422, "invalid_input", "top: unknown field"),
+        (dict.fromkeys(range(500), 1), 422, "invalid_input", "0: unknown field"),
         ({"source": 0, "method": "guess"}, 422, "invalid_method", "solver"),
         ({"source": "\ud800"}, 422, "invalid_input", "JSON"),
         ([0], 422, "invalid_input", "object"),
