@@ -8,6 +8,7 @@ import numpy as np
 
 from indexer.errors import InvalidInput, UnknownNode
 from indexer.kernel import Array
+from indexer.rows import grown, roomy
 
 NodeId = int | str
 
@@ -132,6 +133,6 @@ class NodeIds:
             return
         first, self._count = self._count, self._count + len(nodes)
         if self._count > len(self._ids):
-            self._ids = np.concatenate([self._ids, np.zeros(self._count // 2, self._ids.dtype)])
+            self._ids = grown(self._ids, roomy(self._count))
         self._ids[first : self._count] = nodes
         self._numbers.update(zip(nodes, range(first, self._count), strict=True))

@@ -14,6 +14,7 @@ from indexer.nodes import NodeId, NodeIds, shown
 from indexer.walks import DEFAULT_ALPHA
 
 DEFAULT_RELATIVE_STDERR = 0.02
+FINEST = 1e-30  # of any accuracy figure, so that their products and squares stay above 0
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Options:
         if not MIN_ALPHA <= self.alpha <= 1:
             raise InvalidInput(f"alpha must be from {MIN_ALPHA:g} to 1, not {self.alpha}")
         for name in ("epsilon", "delta", "failure_probability", "tolerance", "relative_stderr"):
-            if (value := getattr(self, name)) is not None and not 0 < value <= 1:
-                raise InvalidInput(f"{name} must be above 0 and at most 1, not {value}")
+            if (value := getattr(self, name)) is not None and not FINEST <= value <= 1:
+                raise InvalidInput(f"{name} must be from {FINEST:g} to 1, not {value}")
         kinds = [k for k in ("epsilon", "tolerance", "relative_stderr") if getattr(self, k)]
         if len(kinds) > 1:
             raise InvalidInput(f"{' and '.join(kinds)} ask for different kinds of answer: give one")

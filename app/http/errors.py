@@ -91,6 +91,8 @@ def complaints(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -
     lines = []
     for error in errors[:5]:
         text = error["msg"].removeprefix("Value error, ")
+        if bound := error.get("ctx", {}).get("ge"):
+            text = f"must be at least {bound:g}"
         if error["type"] == "extra_forbidden":
             text = "unknown field"
         field = ".".join(str(part)[:80] for part in error["loc"])

@@ -57,6 +57,13 @@ def test_a_graph_lives_from_empty_to_deleted(server):
     refusal(server.http.delete("/v1/graphs/life"), 404, "unknown_graph")
 
 
+@pytest.mark.parametrize("name", [int, "n{}".format], ids=["integers", "text"])
+def test_one_update_may_multiply_the_nodes(server, name):
+    server.create("grown", [(name(0), name(1))])
+    server.post("grown", "edges", insert=[[name(0), name(node)] for node in range(2, 300)])
+    assert server.scores("grown", source=name(0)).keys() == set(map(name, range(300)))
+
+
 def test_an_update_applies_whole_and_once(server):
     server.create("once", [(0, 1)])
 

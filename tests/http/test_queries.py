@@ -135,6 +135,7 @@ def test_damping_is_the_complement_of_alpha(server, matrix):
         ({"source": 0, "damping": 1}, 422, "invalid_input", "damping"),
         ({"source": 0, "alpha": 0.1, "damping": 0.9}, 422, "invalid_input", "give one"),
         ({"source": 0, "epsilon": 0.1, "tolerance": 0.1}, 422, "invalid_input", "give one"),
+        ({"source": 0, "tolerance": 5e-324}, 422, "invalid_input", "tolerance"),
         ({"source": 0, "k": 0}, 422, "invalid_input", "k:"),
         ({"source": 0, "top": 5}, 422, "invalid_input", "top: unknown field"),
         (dict.fromkeys(range(500), 1), 422, "invalid_input", "0: unknown field"),

@@ -16,7 +16,7 @@ from indexer.nodes import NodeIds
 from indexer.walks import DEFAULT_ALPHA
 from queries.engine import Engine
 from queries.methods import METHODS
-from queries.request import Options
+from queries.request import FINEST, Options
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Scored(Answer):
 
 
 def _share(description: str) -> Any:
-    return Field(None, gt=0, le=1, description=description)
+    return Field(None, ge=FINEST, le=1, description=description)
 
 
 class ScoreQuery(Query):
