@@ -97,12 +97,13 @@ def update(
     fields["insert"] = _uploads.changes(insert, "insert")
     headers = {"content-type": JSON, "idempotency-key": key}
     request = Send("POST", f"{self._path}/edges", _wire.write_json(fields), headers)
+    before = self._session.written(self.name)
     try:
         done = Update._of(_wire.read((yield from self._session.send(request, "keyed"))))
     except StackpprError as error:
         error.idempotency_key = key
         raise
-    self._session.wrote(self.name, done.version)
+    self._session.wrote(self.name, done.version, replacing=None if done.replayed else before)
     return done
 
 

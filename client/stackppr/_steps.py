@@ -17,7 +17,7 @@ import anyio
 import anyio.to_thread
 import httpx
 
-from stackppr._errors import StackpprWarning
+from stackppr._errors import StackpprError, StackpprWarning
 
 P = ParamSpec("P")
 S = TypeVar("S")
@@ -122,6 +122,8 @@ class _Run:
         except StopIteration as end:
             self.outcome = end.value
             raise
+        except StackpprError as error:
+            raise error.with_traceback(None) from error.__cause__  # the frames would only hide it
 
     def finish(self) -> Any:
         """The result. Its warnings are raised here, where they can point at the user's line."""
