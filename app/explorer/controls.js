@@ -12,7 +12,7 @@ const STOPS = [
 ].map((thousandths) => thousandths / 1000);
 
 /** Gives a function that makes the controls show a state. */
-export function controls({ find, onChange, onError }) {
+export function controls({ find, onChange, onRelease, onError }) {
   const [node, slider, alpha] = ["node", "slider", "alpha"].map(byId);
   let shownNode = "";
 
@@ -22,6 +22,7 @@ export function controls({ find, onChange, onError }) {
   byId("k").onchange = ({ target }) => onChange({ k: Number(target.value) });
   slider.max = STOPS.length - 1;
   slider.oninput = () => onChange({ alpha: STOPS[slider.value] }, { dragging: true });
+  slider.onchange = onRelease;
   alpha.onchange = () => {
     const value = numberIn(alpha.value);
     if (isAlpha(value)) onChange({ alpha: value });

@@ -1,6 +1,6 @@
 // Ties the parts together: a change of state asks the server, and the answer is shown.
 
-import { Graph, listGraphs, token } from "./api.js";
+import { Graph, listGraphs, server, token } from "./api.js";
 import { controls, tokenDialog } from "./controls.js";
 import { byId, counted, html, named, rounded } from "./dom.js";
 import { edgeEditor } from "./editor.js";
@@ -30,7 +30,12 @@ const actions = {
 const find = async (...asked) => graph?.search(...asked) ?? { nodes: [], total: 0 };
 const ranking = new Ranking(byId("ranking"), actions);
 const picture = new Picture(byId("picture"), actions);
-const showControls = controls({ find, onChange: change, onError: fail });
+const showControls = controls({
+  find,
+  onChange: change,
+  onRelease: () => writeState(state), // browsers limit how often the address may change
+  onError: fail,
+});
 const showSnippet = snippets();
 const askForToken = tokenDialog(() => refresh());
 const editor = edgeEditor({
@@ -42,7 +47,7 @@ const editor = edgeEditor({
 
 function change(changes, { dragging = false } = {}) {
   state = { ...state, ...changes };
-  if ("node" in changes) writeState(state, { newEntry: true });
+  if (!dragging) writeState(state, { newEntry: "node" in changes });
   showControls(state);
   // Cancelling on every move would show nothing until the slider rests.
   if (dragging && !run.done && performance.now() - run.began < PATIENCE_MS) run.again = true;
@@ -94,8 +99,9 @@ async function openGraph(signal) {
 async function update(signal) {
   if (!graph) {
     byId("hint").textContent =
-      "This server has no graph yet. Send it an edge list, then load this page again:\n" +
-      `curl -T edges.csv ${new URL("v1/graphs/NAME", location.href)}`;
+      "This server has no graph yet. Send it an edge list, and it will show here:\n" +
+      `curl -T edges.csv ${server}/v1/graphs/NAME`;
+    retry = setTimeout(refresh, RETRY_MS);
     return;
   }
   if (!graph.info.nodes) await graph.refresh(signal);
@@ -107,9 +113,9 @@ async function update(signal) {
   if (!state.node) {
     const node = await firstNode(graph, signal);
     showControls((state = { ...state, node }));
+    writeState(state);
   }
   const asked = state;
-  writeState(asked);
   showSnippet(question(asked, graph.info), graph.info);
   const found = await answer(graph, asked, signal);
   if (found.main.version !== graph.info.version) await graph.refresh(signal);

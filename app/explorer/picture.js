@@ -54,6 +54,7 @@ export class Picture {
     const width = ({ weight }) => 1 + 3.5 * Math.sqrt((weight - light) / (heavy - light || 1));
     this.#edges = kept.map((edge) => ({ ...edge, element: this.#makeEdge(edge, width(edge)) }));
 
+    this.#root.style.setProperty("--edge-opacity", Math.min(4.5 / Math.sqrt(kept.length), 0.55));
     this.#edgeLayer.replaceChildren(...this.#edges.map(({ element }) => element));
     this.#nodeLayer.replaceChildren(...entries.map(([, { element }]) => element).reverse());
     const label = `${counted(rows.length, "node")} and ${counted(edges.length, "edge")}`;
