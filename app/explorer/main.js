@@ -136,17 +136,16 @@ function showFacts() {
   byId("code").hidden = !nodes;
 }
 
-function showAnswer({ mode, node }, { main, rows, drawn, edges }) {
+function showAnswer({ mode, node, k }, { main, rows, drawn, edges }) {
   const titles = {
     source: ["Where walks from ", named(node), " end"],
     target: ["Whose walks end at ", named(node)],
     cluster: ["The cluster around ", named(node)],
   };
-  const size = counted(main.nodes.length, "member");
-  const cut = rows.length < main.nodes.length ? ` (the best ${rows.length} are shown)` : "";
+  const size = `${counted(main.nodes.length, "member")} of at most ${k}`;
   byId("title").replaceChildren(...titles[mode]);
   byId("summary").textContent = [
-    ...(mode === "cluster" ? [size + cut, `conductance ${rounded(main.conductance)}`] : []),
+    ...(mode === "cluster" ? [size, `conductance ${rounded(main.conductance)}`] : []),
     `α ${main.alpha}`,
     `${main.accuracy.kind} by ${main.method}`,
     `${rounded(main.elapsed_ms, 2)} ms`,

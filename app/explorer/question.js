@@ -11,8 +11,10 @@ function scoring({ alpha, accuracy, mode }, { directed }) {
 
 /** The request that the controls stand for. */
 export function question(state, info) {
-  const fields = { [state.mode === "target" ? "target" : "source"]: state.node };
-  if (state.mode !== "cluster") fields.k = state.k;
+  const fields = {
+    [state.mode === "target" ? "target" : "source"]: state.node,
+    [state.mode === "cluster" ? "max_size" : "k"]: state.k,
+  };
   return { route: ROUTES[state.mode], fields: { ...fields, ...scoring(state, info) } };
 }
 
@@ -22,9 +24,10 @@ export async function answer(graph, state, signal) {
   const main = await graph.query(route, fields, signal);
   let [ranking, outsiders] = [main, []];
   if (state.mode === "cluster") {
-    const top = (trim) => graph.query("top-k", { ...fields, ...trim }, signal);
+    const scores = question({ ...state, mode: "source" }, graph.info).fields;
+    const top = (trim) => graph.query("top-k", { ...scores, ...trim }, signal);
     [ranking, outsiders] = await Promise.all([
-      top({ k: state.k, among: main.nodes }),
+      top({ among: main.nodes }),
       top({ k: OUTSIDERS, exclude: main.nodes }).then(rowsOf),
     ]);
   }

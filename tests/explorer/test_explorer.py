@@ -160,11 +160,12 @@ def test_by_keyboard_alone(page, server):
 
 
 def test_cluster(page, server):
-    visit(page, server, node="Myriel", k=50)
+    visit(page, server, node="Myriel")
     page.get_by_label("Cluster").check()
     expect(page.locator("#title")).to_have_text("The cluster around Myriel")
     members = names(page).all_text_contents()
-    assert set(members) == set(server.post("explorer-books", "cluster", source="Myriel")["nodes"])
+    cluster = server.post("explorer-books", "cluster", source="Myriel", max_size=15)
+    assert sorted(members) == sorted(cluster["nodes"])
     conductance = nx.conductance(BOOKS, members, weight="weight")
     expect(page.locator("#summary")).to_contain_text(f"conductance {conductance:.3g}")
     expect(page.locator("#picture .node.outside")).to_have_count(10)
