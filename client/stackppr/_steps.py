@@ -123,7 +123,8 @@ class _Run:
             self.outcome = end.value
             raise
         except StackpprError as error:
-            raise error.with_traceback(None) from error.__cause__  # the frames would only hide it
+            # The operation's own frames would only bury the message.
+            raise error.with_traceback(None) from error.__cause__
 
     def finish(self) -> Any:
         """The result. Its warnings are raised here, where they can point at the user's line."""
