@@ -20,6 +20,7 @@ from queries.system import System, lingering
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
 _SLICE = 2**24  # work between looks at the cancel flag
 _DENSE_SHARE = 3
+_OUTLIER = 256  # the threshold never falls this far below the largest residue
 _COUNT, _CURSOR, _WORK, _PASS_WORK, _THRESHOLD, _PASS_PEAK = range(6)
 
 
@@ -82,7 +83,8 @@ def _push(
     while work < until and count <= most and threshold > floor:
         if cursor == count:
             if pass_work < count:
-                lowest = min(peak, 2.01 * floor)  # stay above the floor while much is left
+                # Mass that runs down a chain makes for thin passes too, but it stays large.
+                lowest = max(min(peak, 2.01 * floor), peak / _OUTLIER)
                 threshold = max(min(threshold, peak), lowest) / 2 if peak > 1e-200 else 0.0
             work += count // 2 + 4
             cursor, pass_work, peak = 0, 0, 0.0

@@ -20,7 +20,7 @@ from queries.push import Mass
 from queries.ranking import best
 from queries.samplers import Effort, Sample
 
-_FOREST_WORK = 16  # for each node, in arcs pushed
+_FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32
 _SETS_PER_ROUND = 2**10
 
@@ -157,7 +157,7 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
     """The stored forests, then as many fresh sets as the effort pays for."""
     index, alpha = job.index, job.system.alpha
     size = index.settings.forests
-    wanted = 1 if indexed else int(effort.work / (_FOREST_WORK * size * job.n))
+    wanted = 1 if indexed else int(effort.work / (_FOREST_WORK * size * (job.n + 1 / alpha)))
     for number in range(min(max(wanted, 1), _MOST_SETS)):
         first = (effort.round * _SETS_PER_ROUND + number) * size
         if first == 0:

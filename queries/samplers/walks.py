@@ -22,6 +22,7 @@ from queries.system import System, lingering
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
+_UNBALANCED = 100  # the most times the effort that walks may take, were none of them stored
 _SWEEP_WORK = 0.2  # a smoothing sweep, against one of a push together with its walks
 _SWEEP_GAIN = 0.8  # sweeps go on while each leaves less than this of the error
 _NARROW = 16  # in-neighbours of a node that is cheap enough to pull again and again
@@ -159,10 +160,10 @@ def _gather(job: Job, k: int | None, tally: Tally, smooth: bool, sweep: bool) ->
 def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bool) -> Sample:
     """As many walks as cost the effort if `balanced`; else about one for each arc of a node."""
     alpha, residue = job.system.alpha, job.front.totals().residue
-    if balanced:
-        unit = residue / max(effort.work * alpha / STEP_WORK, _MIN_WALKS)
-    else:
-        unit = min(2 * (1 - alpha) * job.front.threshold, residue / _MIN_WALKS)
+    count = effort.work * alpha / STEP_WORK
+    if not balanced:
+        count = min(residue / (2 * (1 - alpha) * job.front.threshold + 1e-300), _UNBALANCED * count)
+    unit = residue / max(count, _MIN_WALKS)
     with tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round) as tally:
         sample = _gather(job, effort.k, tally, smooth, False)
         if not smooth or effort.shortfall is None:
