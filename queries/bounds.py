@@ -89,7 +89,7 @@ def _goal(job: Job, epsilon: float) -> float:
 
 
 def prove(job: Job, found: Approximation) -> Proof:
-    return _from_sources(job, found) if job.divisors is None else _to_target(job, found)
+    return _to_target(job, found) if job.system.backward else _from_sources(job, found)
 
 
 def claim(job: Job, proof: Proof) -> dict[str, Any]:
@@ -99,5 +99,5 @@ def claim(job: Job, proof: Proof) -> dict[str, Any]:
         bound = max(epsilon, proof.error)
         return {"kind": "guaranteed", "epsilon": bound, "delta": delta, "failure_probability": 0.0}
     tolerance = max(job.options.tolerance or 0, proof.error)
-    norm = "l1" if job.divisors is None else "max"
+    norm = "max" if job.system.backward else "l1"
     return {"kind": "exact", "tolerance": tolerance, "error_bound": proof.error, "norm": norm}

@@ -29,7 +29,7 @@ class DivisorCache:
         if not graph.dead_ends:
             return Divisors(np.broadcast_to(1.0, graph.n), 0.0)
         # A warm start changes the last digits, which only `auto` may do.
-        error, warm = 1e3 ** math.floor(math.log(error, 1e3)), job.options.method == "auto"
+        error, warm = 1e3 ** math.floor(math.log(error, 1e3) + 1e-9), job.options.method == "auto"
         key = (alpha, error, warm) if graph.directed else (alpha, 0.0, False)
         with self._lock:
             revision, old = self._kept.get(key, (-1, None))

@@ -70,18 +70,34 @@ class Engine:
         if name != "auto":
             resolve(name, graph.directed, backward)
         with self.job(start, backward, options, trim, cancel) as job:
-            if backward:
-                # Fixing the divisors is a small part of the error that the answer may have.
-                allowed_error = options.tolerance or options.epsilon or options.relative_stderr
-                job.divisors = self.divisors.get(job, min((allowed_error or 1) / 8, 1e-6))
             name = planner.choose(job) if name == "auto" else name
-            return _run(job, name, resolve(name, graph.directed, backward))
+            method = resolve(name, graph.directed, backward)
+            if method.sampler is not None and options.alpha < 1:  # at 1, no walk takes a step
+                self._fix_divisors(job)
+                if ranking := _sampled(job, name, method):
+                    return ranking
+                name = "solver"
+            if options.tolerance or options.epsilon:
+                self._fix_divisors(job)
+                return _solved(job, name)
+            # The solver stands in for an estimate, and its bound for the standard errors.
+            job.options = Options(options.alpha, options.method, tolerance=planner.tolerance(job))
+            self._fix_divisors(job)
+            ranking = _solved(job, name)
+            stderr = np.full(len(ranking.nodes), ranking.accuracy["error_bound"])
+            return replace(ranking, stderr=stderr, warnings=[])
+
+    def _fix_divisors(self, job: Job) -> None:
+        """They may take only a small part of the error that the answer is allowed."""
+        if job.system.backward:
+            options = job.options
+            allowed = options.tolerance or options.epsilon or options.relative_stderr or 1
+            job.divisors = self.divisors.get(job, min(allowed / 8, 1e-6))
 
 
-def _run(job: Job, name: str, method: Method) -> Ranking:
+def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
+    """None if `auto` finds that solving would be quicker."""
     options, automatic = job.options, job.options.method == "auto"
-    if method.sampler is None or options.alpha == 1:  # at α = 1 no walk takes a step
-        return _solved(job, name)
     job.restart()
     if options.epsilon and method.independent:
         found = fora.guaranteed(job, method, solver.typical_work(job) if automatic else _PROOF_WORK)
@@ -91,7 +107,7 @@ def _run(job: Job, name: str, method: Method) -> Ranking:
             )
             return job.rank(*found, None, name, {"kind": "guaranteed", **dict(figures)})
         if automatic:
-            return _solved(job, "solver")
+            return None
         raise InvalidInput(
             f"method {name!r} would need too many walks for this epsilon and delta; "
             "raise them, or use method 'auto'"
@@ -102,7 +118,7 @@ def _run(job: Job, name: str, method: Method) -> Ranking:
         most_work = max(_ESTIMATE_SWEEPS * job.sweep, _LEAST_CAP)
         return _estimated(job, name, estimate(job, method, most_work))
     name, result = planner.best_estimate(job, name, method)
-    return _estimated(job, name, result) if result.shortfall <= 1 else _solved(job, "solver")
+    return _estimated(job, name, result) if result.shortfall <= 1 else None
 
 
 def _estimated(job: Job, name: str, result: Estimate) -> Ranking:
@@ -126,17 +142,11 @@ def _as_guess(job: Job, method: Method) -> Array:
 
 
 def _solved(job: Job, name: str, guess: Array | None = None) -> Ranking:
-    options = job.options
-    unasked = not (options.tolerance or options.epsilon)
-    if unasked:
-        job = replace(job, options=Options(options.alpha, tolerance=planner.tolerance_for(job)))
     found, proof = solver.solve(job, partial(bounds.prove, job), guess)
     nodes = job.all_nodes() if isinstance(found.nodes, slice) else found.nodes
     scores = np.minimum(found.values / job.divisor(nodes, float(found.values.sum())), 1)
     ranking = job.rank(nodes, scores, None, name, bounds.claim(job, proof))
-    if unasked:
-        ranking.stderr = np.full(len(ranking.nodes), proof.error)
-    elif proof.error > (options.tolerance or options.epsilon or 0):
+    if proof.error > (job.options.tolerance or job.options.epsilon or 0):
         ranking.warnings.append(
             f"double precision cannot prove the accuracy asked for at this alpha; "
             f"the bound proved is {proof.error:.3g}"

@@ -109,7 +109,7 @@ def draw(job: Job, method: Method, effort: Effort) -> Sample:
 def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
     nodes = sample.nodes
     scores, stderr = np.empty((2, len(nodes)))
-    total = _summarise(sample, job.divisors is None, scores, stderr)
+    total = _summarise(sample, not job.system.backward, scores, stderr)
     divisor = job.divisor(nodes, total)
     scores /= divisor
     stderr /= divisor

@@ -12,19 +12,25 @@ from indexer.kernel import Array, inline, kernel
 from queries.system import System, row_sum
 
 
+@inline
+def _size(system: System, node: int, change: float) -> float:
+    """How much a change of y counts: as mass from sources, and as it stands to a target."""
+    return abs(change) * (1.0 if system.backward else float(system.strength[node]))
+
+
 @kernel
 def conjugate_gradients(
     system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
 ) -> int:
     """For undirected graphs, preconditioned by the diagonal. Takes 2 scratch rows."""
-    alpha, _, rows, strength, _ = system
+    alpha, rows, strength = system.alpha, system.gather, system.strength
     inverse, r, p, q = work[0], work[1], work[2], work[3]
     rho = goal = 0.0
     for node in range(len(y)):
         r[node] *= alpha
         p[node] = r[node] * inverse[node]
         rho += r[node] * p[node]
-        goal += abs(r[node]) * factor
+        goal += _size(system, node, p[node]) * factor
     for sweep in range(1, sweeps + 1):
         curvature = 0.0
         for node in range(len(y)):
@@ -38,7 +44,7 @@ def conjugate_gradients(
             y[node] += step * p[node]
             r[node] -= step * q[node]
             rho += r[node] * (r[node] * inverse[node])
-            norm += abs(r[node])
+            norm += _size(system, node, r[node] * inverse[node])
         if norm <= goal:
             return sweep
         keep = rho / previous
@@ -65,12 +71,12 @@ def gauss_seidel(
     goal, sweep = 0.0, 0
     for node in range(len(y)):
         correction[node] = 0.0
-        goal += system.alpha * abs(r[node]) * factor
+        goal += _size(system, node, system.alpha * r[node] / system.strength[node]) * factor
     while sweep < sweeps and not cancel[0]:
         sweep, norm = sweep + 1, 0.0
         for node in range(len(y)):
             change = _relax(system, inverse, correction, node, system.alpha * r[node])
-            norm += abs(change) * system.strength[node]
+            norm += _size(system, node, change)
         if norm <= goal:
             break
     for node in range(len(y)):
@@ -90,7 +96,7 @@ def bicgstab(
     system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
 ) -> int:
     """BiCGSTAB (van der Vorst, 1992), preconditioned by Gauss–Seidel. Takes 5 scratch rows."""
-    strength, inverse, r = system.strength, work[0], work[1]
+    inverse, r = work[0], work[1]
     p, v, t, spare, shadow = work[2], work[3], work[4], work[5], work[6]
     rho = goal = 0.0
     for node in range(len(y)):
@@ -98,9 +104,9 @@ def bicgstab(
     for node in range(len(y)):
         r[node] = spare[node] = _relax(system, inverse, p, node, system.alpha * r[node])
         # The usual shadow, the first residue, is so sparse that it breaks down at once.
-        shadow[node] = strength[node] * fraction(mix(np.uint64(0), node + 1))
+        shadow[node] = _size(system, node, fraction(mix(np.uint64(0), node + 1)))
         rho += shadow[node] * r[node]
-        goal += abs(r[node]) * strength[node] * factor
+        goal += _size(system, node, r[node]) * factor
     sweep = 1
     while sweep < sweeps and not cancel[0]:
         sweep += 2
@@ -116,7 +122,7 @@ def bicgstab(
         _apply(system, inverse, t, spare)
         along = length = 0.0
         for node in range(len(y)):
-            weighted = t[node] * strength[node]
+            weighted = t[node] * _size(system, node, 1.0)
             along += weighted * r[node]
             length += weighted * t[node]
         damping = along / length if length > 0 else 0.0
@@ -125,7 +131,7 @@ def bicgstab(
             y[node] += step * p[node] + damping * r[node]
             r[node] -= damping * t[node]
             rho += shadow[node] * r[node]
-            norm += abs(r[node]) * strength[node]
+            norm += _size(system, node, r[node])
         if not norm > goal or damping == 0:
             break
         keep = rho / previous * step / damping

@@ -19,10 +19,10 @@ def choose(job: Job) -> str:
     if options.tolerance or job.sweep < _SMALL:
         return "solver"
     if options.epsilon:
-        return "fora+" if job.divisors is None and alpha >= _SHORT_WALKS else "solver"
+        return "fora+" if not job.system.backward and alpha >= _SHORT_WALKS else "solver"
     if k is None or k > job.n // 32:
         return "solver"
-    if job.divisors is not None:
+    if job.system.backward:
         return "stackindex" if _warm(job) else "solver"
     if alpha < _LONG_WALKS:
         return "stackindex" if not job.index.graph.directed and _warm(job) else "solver"
@@ -57,11 +57,10 @@ def best_estimate(job: Job, name: str, method: Method) -> tuple[str, Estimate]:
     return name, estimate(job, method, most_work, work)
 
 
-def tolerance_for(job: Job) -> float:
+def tolerance(job: Job) -> float:
     """The tolerance at which the solver stands in for an estimate."""
     if job.sweep < _SMALL:
         return 1e-9
-    # A hundred times the error that is allowed to a score of 1/n, shared among all nodes.
-    return min((job.options.relative_stderr or DEFAULT_RELATIVE_STDERR) * 100 / job.n, 1e-4) / (
-        1 if job.divisors is None else 100
-    )
+    # The error allowed to a score of 1/n; from sources, where errors add up, to a hundred of them.
+    error = (job.options.relative_stderr or DEFAULT_RELATIVE_STDERR) / job.n
+    return error if job.system.backward else min(100 * error, 1e-4)

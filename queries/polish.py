@@ -15,7 +15,7 @@ from queries.system import System
 
 @kernel
 def _iterate(system: System, start: Array, block: Array, spare: Array, times: int) -> None:
-    alpha, _, rows, strength, _ = system
+    alpha, rows, strength = system.alpha, system.gather, system.strength
     for _time in range(times):
         for node in range(len(strength)):
             for column in range(block.shape[1]):

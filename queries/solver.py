@@ -37,7 +37,7 @@ def solve(job: Job, prove: Prover, guess: Array | None = None) -> tuple[Approxim
 
 def _push_locally(job: Job, prove: Prover) -> tuple[Approximation, Proof]:
     front = job.front
-    gauge = Gauge.DEGREE if job.divisors is None else Gauge.STRENGTH
+    gauge = Gauge.STRENGTH if job.system.backward else Gauge.DEGREE
     most_work = job.sweep / math.sqrt(job.system.alpha)
     job.restart()
     work, check_below = 2.0**12, math.inf
@@ -70,30 +70,30 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
         found = Approximation(slice(job.n), values, float(sizes.sum()), peak)
         return residue, found, prove(found)
 
+    def size(found: Approximation) -> float:
+        return found.peak if system.backward else found.residue
+
     shares = guess / system.strength
     residue, found, proof = examine(shares)
-    sweeps = 50 + int(40 / math.sqrt(system.alpha))
-    iteration, most = fast, sweeps
-    while proof.shortfall > 1:
+    # Gauss–Seidel takes over for a turn whenever the fast iteration gets nowhere.
+    turns = {fast: 50 + 40 / math.sqrt(system.alpha), krylov.gauss_seidel: 50 + 20 / system.alpha}
+    iteration = fast
+    while proof.shortfall > 1 and size(found) > 0:
         trial, work[1] = shares.copy(), residue
         factor = max(min(_MARGIN / proof.shortfall, 0.25), _FINEST)
-        iteration(system, trial, work, factor, most, job.cancel.flag)
+        iteration(system, trial, work, factor, int(turns[iteration]), job.cancel.flag)
         job.cancel.check()
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(all="ignore"):
             outcome = examine(trial)
-        gain = min(
-            outcome[1].residue / (found.residue or 1), outcome[2].shortfall / proof.shortfall
-        )
-        if gain < 1 or outcome[2].shortfall <= 1:
+        gain = size(outcome[1]) / size(found)
+        if gain < 1:
             shares, (residue, found, proof) = trial, outcome
-        if gain < 0.9:
-            iteration, most = fast, sweeps
-        elif iteration is fast and not _only_rounding(prove, found, proof):
-            iteration, most = krylov.gauss_seidel, sweeps + int(2 / system.alpha)
-        else:
+        if not gain < 0.9 and (iteration is not fast or _only_rounding(prove, found, proof)):
             break
+        iteration = fast if gain < 0.9 else krylov.gauss_seidel
     return found, proof
 
 
 def _only_rounding(prove: Prover, found: Approximation, proof: Proof) -> bool:
+    """Whether the bound is near the best that can be proved."""
     return proof.shortfall < 2 * prove(found._replace(residue=0.0, peak=0.0)).shortfall

@@ -22,11 +22,12 @@ class System(NamedTuple):
     gather: Rows  # the arcs that enter it
     strength: Array  # float64 [n]
     loop: Array  # float64 [node]: the weight of its arc to itself
+    backward: bool
 
 
 def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
     sides = (graph.into, graph.out) if backward else (graph.out, graph.into)
-    return System(float(alpha), *sides, graph.strength[: graph.n], graph.loop)
+    return System(float(alpha), *sides, graph.strength[: graph.n], graph.loop, backward)
 
 
 @inline
@@ -61,7 +62,7 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
 
 @kernel
 def _residue(system: System, start: Array, shares: Array, residue: Array) -> None:
-    alpha, _, gather, strength, _ = system
+    alpha, gather, strength = system.alpha, system.gather, system.strength
     for node in range(len(strength)):
         arriving = (1 - alpha) * row_sum(gather, node, shares)
         residue[node] = start[node] + (arriving - strength[node] * shares[node]) / alpha

@@ -118,7 +118,7 @@ def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
 def by_root(job: Job, forests: Forests, nodes: Array) -> Array:
     graph, alpha = job.index.graph, job.system.alpha
     out = np.zeros((len(nodes), len(forests.keys)))
-    if job.divisors is None:
+    if not job.system.backward:
         _to_roots(_touched(job), forests.root, out)
         return _leak(graph, alpha, nodes, out)
     shape = graph.strength, graph.out.span, alpha
@@ -141,7 +141,7 @@ def _likely(job: Job, k: int, peak: float) -> Array:
     graph, touched = job.index.graph, job.front.nodes
     lower = job.front.values() / job.divisor(touched, 1.0)
     leaders = best(touched, lower, job.allowed, 2 * k)
-    if job.divisors is not None:
+    if job.system.backward:
         # Sampling adds at most the peak residue to any score.
         least = float(lower[leaders[k - 1]]) if len(leaders) >= k else 0.0
         return touched[lower + peak >= least] if least > peak else job.all_nodes()
@@ -171,8 +171,9 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
 
 def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
     alpha, totals = job.system.alpha, job.front.totals()
-    scattered = estimator is by_root and job.divisors is None  # a root may be anywhere
-    everywhere = scattered or effort.k is None or job.front.work == 0
+    scattered = estimator is by_root and not job.system.backward  # a root may be anywhere
+    affordable = effort.work >= 4 * _FOREST_WORK * job.n
+    everywhere = scattered or affordable or effort.k is None or job.front.work == 0
     nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1, totals.peak)
     parts = (estimator(job, arrays, nodes) for arrays in _sets(job, effort, indexed))
     values, sets = next(parts), 1
@@ -180,9 +181,7 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
         values, sets = values + part, sets + 1
     values /= sets
     count = values.shape[1]
-    if count == 1:
-        grain = np.abs(values[:, 0])
-    elif estimator is by_degree:
+    if estimator is by_degree:
         # At small α, no forest may show the rare event that a node keeps its own residue.
         own = np.abs(job.front.mass.residue[nodes] - values[:, 0])
         grain = own * (2 * alpha * math.exp(-alpha * count * sets))
@@ -191,8 +190,10 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
         # One more tree with a typical residue could have come to this node.
         residue = job.front.mass.residue[job.front.nodes]
         sizes = np.abs(residue) / job.divisor(job.front.nodes, 1.0)
-        typical = float((sizes * sizes).sum() / sizes.sum()) / (count * sets)
+        typical = float((sizes * sizes).sum() / (sizes.sum() + 1e-300)) / (count * sets)
         grain = np.full(len(nodes), typical) * job.divisor(nodes, 1.0)
+    if count == 1:
+        grain += np.abs(values[:, 0])
     values += job.front.mass.reserve[nodes][:, None]
     if everywhere:
         return Sample(nodes, values, values.sum(axis=0), grain)

@@ -140,3 +140,17 @@ def test_a_cancelled_query_stops_and_spoils_no_other(method):
     with pytest.raises(Cancelled):
         engine.from_seeds(SEEDS, options, Trim(5, exclude=before.nodes), cancel)
     assert np.array_equal(engine.from_seeds(SEEDS, options, Trim(5)).scores, before.scores)
+
+
+@pytest.mark.parametrize("alpha", (1e-3, 0.15, 0.999999))
+@pytest.mark.parametrize("method", ("auto", "fora+", "pf", "stackindex"))
+def test_a_ring_that_runs_against_node_order_with_far_apart_weights(method, alpha):
+    """Mass moves one node a pass here, and Krylov methods gain nothing."""
+    matrix = np.roll(np.diag(np.random.default_rng(0).lognormal(0, 30, 90)), -1, axis=1)
+    engine, truth = Engine(index_of(matrix, True)), ppr_matrix(matrix, alpha)
+    options = Options(alpha, method, tolerance=1e-8)
+    ranking = engine.from_seeds(Seeds.single(20), options, Trim())
+    assert np.abs(dense(ranking.nodes, ranking.scores, 90) - truth[20]).sum() <= 1e-8
+    if method in valid_methods(True, True):
+        ranking = engine.to_target(20, options, Trim())
+        assert np.abs(dense(ranking.nodes, ranking.scores, 90) - truth[:, 20]).max() <= 1e-8
