@@ -29,6 +29,7 @@ from queries.request import Options, Seeds, Trim
 DEFAULT_MAX_SIZE = 1000
 _MOST_VOLUME = 2 / 3  # of the graph; a larger set is just what some small cluster leaves over
 _PUSH_DEPTH = 4  # times the least work, volume/α, that can reach a cluster of the largest size
+_MOST_SOLVES = 16  # a push stops once it has cost as much as this many solves
 _OUTSIDE, _LATER, _ITSELF, _EARLIER = range(4)
 
 
@@ -108,11 +109,11 @@ def _scores(engine: Engine, job: Job, size: int) -> tuple[Array, Array, Cluster]
     asked = options.tolerance or options.epsilon or options.relative_stderr
     if options.method == "push" and asked:
         raise InvalidMethod("method 'push' takes no accuracy: max_size sets how far it goes")
-    work = _PUSH_DEPTH * size * job.sweep / job.n / alpha
-    local = options.method == "auto" and not asked and work < solver.typical_work(job)
-    if local or options.method == "push":
+    work, solving = _PUSH_DEPTH * size * job.sweep / job.n / alpha, solver.typical_work(job)
+    if options.method == "push" or (options.method == "auto" and not asked and work < solving):
         job.restart()
-        job.front.push(Gauge.STRENGTH, max(work, 2**14), job.cancel, sweeps=False)
+        work = max(min(work, _MOST_SOLVES * solving), 2**14)
+        job.front.push(Gauge.STRENGTH, work, job.cancel, sweeps=False)
         return job.front.nodes, job.front.values(), blank
     found = engine.from_seeds(job.start, options, Trim(), job.cancel)
     blank.method, blank.accuracy, blank.warnings = found.method, found.accuracy, found.warnings

@@ -1,6 +1,6 @@
 """Finished pushes from single nodes, kept for the sources and targets of `pairs` that recur.
 
-(Vial and Subramanian, 2019, section 5.3.) An update outdates them all.
+(Vial and Subramanian, section 5.3.) An update outdates them all.
 """
 
 import threading

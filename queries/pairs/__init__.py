@@ -1,4 +1,4 @@
-"""The scores of many sources × many targets (Vial and Subramanian, 2019)."""
+"""The scores of many sources × many targets (Vial and Subramanian, arXiv:1706.01091)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from indexer.kernel import Array
 from queries import solver
 from queries.engine import Engine
 from queries.job import Job
-from queries.pairs.pushes import Budget, OverBudget, OverMemory
+from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
 from queries.pairs.sampling import Share
 from queries.pairs.tile import Counts, Scheme, Scores, Tile
 from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
@@ -61,7 +61,7 @@ def pairs(
     )
     with engine.job(Seeds.single(0), True, options, Trim(), cancel) as job:
         found = None
-        if name in SCHEMES or (name == "auto" and _worth_sampling(job)):
+        if name in SCHEMES or (name == "auto" and _worth_sampling(job, len(rows), len(columns))):
             found = _sampled(engine, job, rows, columns, sampling == "avg")
     found = found or _solved(engine, rows, columns, options, cancel)
     asked = np.ix_(row_of, column_of)
@@ -70,9 +70,11 @@ def pairs(
     return found
 
 
-def _worth_sampling(job: Job) -> bool:
-    options = job.options
-    return not options.tolerance and job.sweep >= _SMALL and options.alpha >= _LONG_WALKS
+def _worth_sampling(job: Job, rows: int, columns: int) -> bool:
+    if job.options.tolerance or job.sweep < _SMALL or job.options.alpha < _LONG_WALKS:
+        return False
+    # Each node is pushed a few times, so a short list against a long one is better solved.
+    return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(job)
 
 
 def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cancel: Cancel) -> Pairs:

@@ -14,8 +14,9 @@ import numpy as np
 from indexer.kernel import Array
 from queries.fora import bernstein
 from queries.job import Job
-from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher, Table, tabulate
+from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
 from queries.pairs.sampling import Share, demand, join
+from queries.pairs.table import Table, tabulate
 from queries.push_cache import PushCache, Pushed
 from queries.samplers.walks import STEP_WORK
 
@@ -81,7 +82,7 @@ class Tile:
     def _push_forward(self, level: int) -> None:
         """In the table, walks of no steps are credited, and each source is divided by its Σx."""
         alpha, pushes = self.job.system.alpha, self._forward.push(_STEP**-level, self.budget)
-        table = tabulate(self.job, pushes, True)
+        table = tabulate(self.job, pushes, reserves=True)
         table.reserve[:] += alpha * table.residue
         moving = (1 - alpha) * (self.job.index.graph.degree[table.nodes] > 0)
         table.residue[:] *= np.repeat(moving, np.diff(table.offsets))
@@ -97,7 +98,7 @@ class Tile:
     def _push_backward(self, level: int) -> None:
         """In the table, residues are divided by strength, as the paper's are."""
         strength, pushes = self.job.system.strength, self._backward.push(_STEP**-level, self.budget)
-        table = tabulate(self.job, pushes, False)
+        table = tabulate(self.job, pushes, reserves=False)
         lengths = np.diff(table.offsets)
         table.residue[:] /= np.repeat(strength[table.nodes], lengths)
         work = sum(pushed.work for pushed in pushes)

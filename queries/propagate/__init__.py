@@ -20,7 +20,7 @@ from queries.propagate.forests import estimate
 from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")
-_WIDTH = 32  # columns in a block
+_WIDTH, _MOST_CELLS = 32, 2**25  # of a block
 _SMALL = 2**20  # the work of a sweep over all columns, below which more digits cost nothing
 
 
@@ -55,12 +55,13 @@ def propagate(
     proved = not sampled or options.tolerance or options.epsilon
     values = np.empty((len(alphas), len(rows), features.values.shape[1]))
     stderr = None if proved else np.empty_like(values)
+    width = min(_WIDTH, max(_MOST_CELLS // n, 1))
     worst = 0.0  # the error bound, or an estimate's relative standard error
     for place, alpha in enumerate(alphas):
         at_alpha = replace(options, alpha=alpha)
         with engine.job(Seeds.single(0), True, at_alpha, Trim(), cancel) as job:
-            for first in range(0, values.shape[2], _WIDTH):
-                columns = slice(first, first + _WIDTH)
+            for first in range(0, values.shape[2], width):
+                columns = slice(first, first + width)
                 block = Block(n, features.nodes, features.values[:, columns])
                 goal = _goal(job, block, values.shape[2])
                 job.divisors = engine.divisors.get(job, min(max(goal.min() / 8, 1e-15), 1e-6))

@@ -17,8 +17,8 @@ from queries.job import Job
 from queries.request import Seeds
 from queries.system import System, lingering
 
-_LEAST_COLUMNS = 4  # fewer share too little
-_LEAST_ALPHA = 1e-3  # below it, sweeps get nowhere
+_LEAST_COLUMNS = 6  # fewer share too little
+_LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 1e-3, 0.04  # below these, sweeps lose to the Krylov solver
 _MOST_SWEEPS = 300
 _ROUNDING = 2.0**-53
 
@@ -95,7 +95,8 @@ def solve(job: Job, block: Block, goal: Array) -> float:
     noise = (4 + math.sqrt(job.index.graph.degree.max())) * _ROUNDING / alpha
     allowed = np.maximum(goal * (1 - drift) - drift, 3 * noise)
     errors = np.full(len(goal), np.inf)
-    if len(goal) >= _LEAST_COLUMNS and alpha >= _LEAST_ALPHA:
+    least_alpha = _LEAST_DIRECTED_ALPHA if job.index.graph.directed else _LEAST_ALPHA
+    if len(goal) >= _LEAST_COLUMNS and alpha >= least_alpha:
         for left in reversed(range(_MOST_SWEEPS)):
             if (sweep(job, block) + noise <= allowed).all() or not left:
                 errors = sweep(job, block, moving=False) + noise
