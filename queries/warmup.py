@@ -32,6 +32,16 @@ def compile_kernels() -> None:
         arrays.capture(index)
     system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
+    _use_local_paths()
+
+
+def _use_local_paths() -> None:
+    """Some kernels run only where a query leaves most of the graph untouched."""
+    nodes = np.arange(4096)
+    ring = EdgeList(NodeIds(nodes), nodes, np.roll(nodes, 1), None, False)
+    engine = Engine(Index.build(ring, IndexSettings(forests=4), threads=1))
+    for method, alpha in (("stackindex", 0.15), ("fora", 0.002)):
+        engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
 
 
 def _use_other_queries(engine: Engine) -> None:
