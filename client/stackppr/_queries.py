@@ -182,7 +182,7 @@ def _prepared(fields: Fields, binary: bool = True) -> Fields:
             fields["nodes"] = features.index
         try:
             array = np.asarray(features.toarray() if hasattr(features, "toarray") else features)
-            fields["features"] = array if array.dtype.kind in "iuf" else array.astype(np.float64)
+            fields["features"] = array if array.dtype.kind in "biuf" else array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise InvalidInput(f"features must be a vector or matrix of numbers: {error}") from None
     for name in _NODE_LISTS:
