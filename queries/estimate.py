@@ -10,13 +10,13 @@ from indexer.kernel import Array, kernel
 from queries.job import Job
 from queries.methods import Method
 from queries.polish import polish
+from queries.push import NEGLIGIBLE
 from queries.ranking import best
 from queries.request import DEFAULT_RELATIVE_STDERR
 from queries.samplers import Effort, Sample, work_to_close
 from queries.system import residue_of
 
 _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
-_SWAPS = 0.015  # the share of a top k that may be expected to belong outside it
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
 _TRIALS = 8
 _MOST_SWAPS = 256  # counted in a trial
@@ -128,7 +128,7 @@ def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
     elif len(order) > k:
         # Near-ties at rank k earn more work, down to a fraction of the goal.
         swaps = _swaps(sample, scores, order, k, np.empty(len(order)))
-        allowance = max(_SWAPS * k, 0.5) * goal / DEFAULT_RELATIVE_STDERR
+        allowance = max(k, 25) * goal
         shortfall = max(shortfall, min(swaps / allowance, 4 * shortfall))
     if len(order) < min(judged, _rankable(job)) and not _all_found(job, sample):
         shortfall = max(shortfall, 4.0)
@@ -150,7 +150,7 @@ def _all_found(job: Job, sample: Sample) -> bool:
     totals = front.totals()
     if totals.residue < _NOTHING_LEFT * totals.reserve:
         return True
-    reached = front.nodes[front.mass.residue[front.nodes] > 1e-280]
+    reached = front.nodes[front.mass.residue[front.nodes] > NEGLIGIBLE]
     return bool(front.mass.reserve[reached].all())  # every node reached was also pushed
 
 
@@ -170,7 +170,7 @@ def attempt(job: Job, method: Method, work: float) -> Estimate:
 def first_work(job: Job, method: Method) -> float:
     if method.push is None or method.polish:
         return max(job.sweep / 4, 2**15)
-    return 2**13 + 128 * min(job.trim.k or 2 * _JUDGED, job.n) + 8 * len(job.start.nodes)
+    return 2**13 + 256 * min(job.trim.k or 2 * _JUDGED, job.n) + 8 * len(job.start.nodes)
 
 
 def next_work(work: float, result: Estimate) -> float:

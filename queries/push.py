@@ -11,6 +11,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from indexer.cancel import Cancel
 from indexer.kernel import Array, between, inline, kernel, prefetch
@@ -18,7 +19,9 @@ from indexer.rows import slots
 from queries.system import System, lingering
 
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
+NEGLIGIBLE = 1e-280
 _SLICE = 2**24  # work between looks at the cancel flag
+_BLOCK = 48  # nodes, each a bit of one integer
 _DENSE_SHARE = 3
 _OUTLIER = 256  # the threshold never falls this far below the largest residue
 _COUNT, _CURSOR, _WORK, _PASS_WORK, _THRESHOLD, _PASS_PEAK = range(6)
@@ -36,6 +39,12 @@ class Mass(NamedTuple):
     reserve: Array
     residue: Array
     touched: Array  # uint32, one longer than the graph
+
+
+@inline
+def unmarked(residue: float) -> float:
+    """The residue, less the mark of a touched node."""
+    return residue if abs(residue) > NEGLIGIBLE else 0.0
 
 
 @inline
@@ -63,6 +72,8 @@ def _spread(system: System, mass: Mass, node: int, count: int) -> int:
     else:
         share += TOUCHED
         for slot in slots(rows, node):
+            prefetch(residue, rows.neighbour[slot])
+        for slot in slots(rows, node):
             other = rows.neighbour[slot]
             before = residue[other]
             residue[other] = before + share
@@ -89,17 +100,29 @@ def _push(
             work += count // 2 + 4
             cursor, pass_work, peak = 0, 0, 0.0
             continue
-        node = touched[cursor]
-        cursor += 1
-        if cursor + 8 < count < len(system.strength):
-            prefetch(residue, touched[cursor + 8])
-            prefetch(span, 2 * touched[cursor + 8])
-        level = residue[node] / _scale(system, gauge, node)
-        peak = level if (level > peak) & (residue[node] > 1e-280) else peak
-        if level > threshold:
+        # Find a block's active nodes first: that takes no branch, and lets their rows be fetched.
+        first, cursor, active = cursor, min(cursor + _BLOCK, count), 0
+        for place in between(first, cursor):
+            node = touched[place]
+            level = unmarked(residue[node]) / _scale(system, gauge, node)
+            peak = level if level > peak else peak
+            active |= int(np.int64(level > threshold) << (np.int64(place) - first))
+        waiting = active
+        while waiting:
+            node = touched[first + trailing_zeros(waiting)]
+            waiting &= waiting - 1
+            prefetch(system.scatter.neighbour, span[node, 0])
+            prefetch(mass.reserve, node)
+            prefetch(system.strength, node)
+            prefetch(system.loop, node)
+        while active and work < until:
+            node = touched[first + trailing_zeros(active)]
+            active &= active - 1
             count = _spread(system, mass, node, count)
             pass_work += span[node, 1] + 4
             work += span[node, 1] + 4
+        if active:
+            cursor = first + trailing_zeros(active)
     state[_COUNT], state[_CURSOR], state[_WORK] = count, cursor, work
     state[_PASS_WORK], state[_THRESHOLD], state[_PASS_PEAK] = pass_work, threshold, peak
 
@@ -111,9 +134,17 @@ def _totals(system: System, mass: Mass, count: int) -> tuple[float, float, float
         size = abs(mass.residue[node])
         reserve += mass.reserve[node]
         residue += size
-        peak = max(peak, size / system.strength[node])
+        level = size / system.strength[node]
+        peak = level if level > peak else peak
         stranded += size if system.scatter.span[node, 1] == 0 else 0.0
     return reserve, residue, peak, stranded
+
+
+@kernel
+def _values(mass: Mass, alpha: float, values: Array) -> None:
+    for place in range(len(values)):
+        node = mass.touched[place]
+        values[place] = mass.reserve[node] + alpha * unmarked(mass.residue[node])
 
 
 @kernel
@@ -159,11 +190,12 @@ class Front:
         self.mass = Mass(np.zeros(capacity), np.zeros(capacity), np.zeros(capacity + 1, np.uint32))
         self._state = np.zeros(6)
         self._sweeping = False
+        self._totals: Totals | None = None
 
     def start(self, system: System, nodes: Array, weights: Array) -> None:
         """Begin with b = `weights` on distinct uint32 `nodes`."""
         _reset(self.mass, self.count, nodes, weights)
-        self.system, self._sweeping = system, False
+        self.system, self._sweeping, self._totals = system, False, None
         self._state[:] = len(nodes), 0, 0, 0, np.inf, 0
 
     def resume_from(self, reserve: Array, residue: Array) -> None:
@@ -174,10 +206,11 @@ class Front:
     def add(self, other: Mass, times: float) -> None:
         """Add a multiple of another push, whose values are listed in the order of its nodes."""
         self._state[_COUNT] = _add(self.mass, self.count, other, times)
+        self._totals = None
 
     def rewind(self, system: System) -> None:
         """Let the threshold fall anew, after residues or the system's strengths have changed."""
-        self.system = system
+        self.system, self._totals = system, None
         self._state[[_CURSOR, _PASS_WORK, _THRESHOLD, _PASS_PEAK]] = 0, 0, np.inf, 0
 
     @property
@@ -200,13 +233,14 @@ class Front:
         return float(self._state[_THRESHOLD])
 
     def totals(self) -> Totals:
-        return Totals(*_totals(self.system, self.mass, self.count))
+        self._totals = self._totals or Totals(*_totals(self.system, self.mass, self.count))
+        return self._totals
 
     def values(self) -> Array:
         """A lower bound on v at the touched nodes, with an error within that of the reserve."""
-        nodes = self.nodes
-        residue = self.mass.residue[nodes]
-        return self.mass.reserve[nodes] + self.system.alpha * residue * (residue > 1e-280)
+        values = np.empty(self.count)
+        _values(self.mass, self.system.alpha, values)
+        return values
 
     def push(
         self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True, floor: float = 0.0
@@ -221,4 +255,5 @@ class Front:
             most = n // _DENSE_SHARE if sweeps and not self._sweeping else n
             stop = min(int(until), self.work + _SLICE)
             _push(self.system, self.mass, self._state, int(gauge), stop, most, floor)
+            self._totals = None
             cancel.check()

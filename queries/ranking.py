@@ -53,18 +53,39 @@ def _best(nodes: Array, scores: Array, allowed: Filter, heap: Array) -> int:
     return size
 
 
+@kernel
+def _keys(
+    nodes: Array, bits: Array, allowed: Filter, low: np.uint64, keys: Array, position: Array
+) -> int:
+    count = 0
+    for place, node in enumerate(nodes):
+        keys[count], position[node] = ~(bits[place] | low) | np.uint64(node), place
+        count += (np.int64(bits[place]) > 0) & (allowed.marks[node] == allowed.wanted)
+    return count
+
+
+@kernel
+def _unkey(keys: Array, low: int, position: Array, scores: Array) -> bool:
+    """Turn sorted keys into positions. True if the scores descend."""
+    descending, last = True, np.inf
+    for rank in range(len(keys)):
+        keys[rank] = place = position[np.uint64(keys[rank] & low)]
+        descending, last = descending & (scores[place] <= last), scores[place]
+    return descending
+
+
 def best(nodes: Array, scores: Array, allowed: Filter, k: int | None) -> Array:
     """Positions of the best k allowed nodes that have a positive score, in order."""
     if k is not None and (k <= 1024 or k <= len(nodes) // 32):
         heap = np.empty(k, np.int64)
         return heap[: _best(nodes, scores, allowed, heap)] if k else heap
-    kept = np.flatnonzero((scores > 0) & (allowed.marks.take(nodes) == allowed.wanted))
     # Sorting plain integers is several times faster than an argsort. The node number replaces the
-    # score's last bits, and a stable sort of the nearly sorted result puts that right.
+    # score's last bits, and where that mattered a stable sort of the result puts it right.
     low = np.uint64(2 ** len(allowed.marks).bit_length() - 1)
-    keys = ~(scores[kept].view(np.uint64) | low) | nodes[kept]
+    keys, position = np.empty(len(nodes) + 1, np.uint64), np.empty(len(allowed.marks), np.uint32)
+    keys = keys[: _keys(nodes, scores.view(np.uint64), allowed, low, keys, position)]
     keys.sort()
-    position = np.empty(len(allowed.marks), np.int64)
-    position[nodes[kept]] = kept
-    order = position[(keys & low).view(np.int64)]
-    return order[np.argsort(-scores[order], kind="stable")][:k]
+    order = keys.view(np.int64)
+    if not _unkey(order, int(low), position, scores):
+        order = order[np.argsort(-scores[order], kind="stable")]
+    return order[:k]

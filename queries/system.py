@@ -33,8 +33,8 @@ def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
 @inline
 def lingering(system: System, node: int) -> float:
     """How many times mass at a node is counted there, by going round its loop."""
-    staying = system.loop[node] / system.strength[node]
-    return float(1 / (1 - staying + system.alpha * staying))
+    strength, loop = system.strength[node], system.loop[node]
+    return float(strength / (strength - loop + system.alpha * loop))
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 
 from indexer.kernel import Array, kernel
 from queries.job import Job
-from queries.push import TOUCHED, Gauge, Mass
+from queries.push import TOUCHED, Gauge, Mass, unmarked
 from queries.push_cache import Key, PushCache, Pushed
 from queries.system import System, system_of
 
@@ -45,7 +45,7 @@ class Budget:
 def _pack(mass: Mass, packed: Mass) -> int:
     count = 0
     for node in mass.touched:
-        residue = mass.residue[node] if mass.residue[node] > 1e-280 else 0.0
+        residue = unmarked(mass.residue[node])
         packed.touched[count] = node
         packed.reserve[count], packed.residue[count] = mass.reserve[node], residue
         count += mass.reserve[node] + residue > 0

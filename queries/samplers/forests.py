@@ -14,9 +14,9 @@ import numpy as np
 
 from indexer.forests import Forests, StackIndex
 from indexer.graph import Graph
-from indexer.kernel import Array, inline, kernel, prefetch
+from indexer.kernel import Array, kernel, prefetch
 from queries.job import Job
-from queries.push import Mass
+from queries.push import Mass, unmarked
 from queries.ranking import best
 from queries.samplers import Effort, Sample
 
@@ -27,16 +27,11 @@ _SETS_PER_ROUND = 2**10
 Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
 
 
-@inline
-def _real(residue: float) -> float:
-    return residue if abs(residue) > 1e-280 else 0.0
-
-
 @kernel
 def _to_roots(mass: Mass, root: Array, out: Array) -> None:
     for node in mass.touched:
         for i in range(root.shape[1]):
-            out[np.uint32(root[node, i]), i] += _real(mass.residue[node])
+            out[np.uint32(root[node, i]), i] += unmarked(mass.residue[node])
 
 
 @kernel
@@ -47,7 +42,7 @@ def _from_roots(
     for place, node in enumerate(nodes):
         for i in range(root.shape[1]):
             top = np.uint32(root[node, i])
-            share = _real(residue[top]) / strength[top] * (1.0 if span[top, 1] else alpha)
+            share = unmarked(residue[top]) / strength[top] * (1.0 if span[top, 1] else alpha)
             out[place, i] = share * strength[node]
 
 
@@ -70,8 +65,8 @@ def _sum_trees(mass: Mass, root: Array, numbering: Array, sums: Array) -> None:
     for place, node in enumerate(mass.touched):
         if place + 8 < len(mass.touched):
             prefetch(root, mass.touched[place + 8] * root.shape[1])
-        residue = mass.residue[node]
-        if abs(residue) > 1e-280:
+        residue = unmarked(mass.residue[node])
+        if residue != 0:
             for i in range(root.shape[1]):
                 sums[numbering[np.uint32(root[node, i])], i] += residue
 

@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.draws import ROUNDING, WALKS, draw, fraction, mix, stop_level, stops, stream
-from indexer.kernel import Array, inline, kernel, prefetch
+from indexer.kernel import Array, between, inline, kernel, prefetch
 from indexer.rows import Rows
 from indexer.walker import LANES, Lanes, launch, move, sift, trapped
 from indexer.walks import DEFAULT_ALPHA
 from queries.job import Job
-from queries.push import Mass
+from queries.push import Mass, unmarked
 from queries.system import System
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
+_BATCH, _FEW = 256, 4
 _NO_TABLE = np.empty(0, np.uint32)
 _NEGATIVE, _GROUP, _SLOT = 128, 127, 8  # how a walk's tag is packed
 
@@ -90,22 +91,56 @@ def _advance(
     return left, listed
 
 
+@inline
+def _count_stored(tally: Tally, ends: Array, dealt: int, listed: int) -> int:
+    groups = tally.counts.shape[1]
+    for end in ends:
+        prefetch(tally.counts, end * groups)
+    for place in between(0, len(ends)):
+        tally.counts[ends[place], (np.uint64(dealt) + place) & np.uint64(groups - 1)] += 1
+    for end in ends:
+        listed = _see(tally, end, listed)
+    return listed
+
+
 @kernel
 def _walk(
-    rows: Rows, mass: Mass, tally: Tally, table: Array, walks: Lanes, plan: _Plan, cancel: Array
+    rows: Rows,
+    mass: Mass,
+    tally: Tally,
+    table: Array,
+    walks: Lanes,
+    plan: _Plan,
+    found: Array,
+    cancel: Array,
 ) -> int:
+    """Stored endpoints gather in `found`, to be counted in loops that the processor can overlap."""
     groups = tally.counts.shape[1] - 1
-    going = listed = dealt = 0
-    for place, node in enumerate(mass.touched):
-        if place + 8 < len(mass.touched) and len(table):
-            prefetch(table, rows.span[mass.touched[place + 8], 0])
+    going = listed = dealt = waiting = 0
+    for node in mass.touched:
         listed = _see(tally, node, listed)
+    for place, node in enumerate(mass.touched):
+        if place + 16 < len(mass.touched):
+            prefetch(rows.span, 2 * mass.touched[place + 16])
+            prefetch(mass.residue, mass.touched[place + 16])
+            prefetch(table, rows.span[mass.touched[place + 8], 0])
         start, degree = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
-        if degree == 0 and plan.pruned:
-            continue
         residue = mass.residue[node]
         number = int(abs(residue) * plan.per_residue + fraction(draw(plan.rounding, node, 0)))
+        number *= (degree != 0) | (not plan.pruned)
         stored = degree if len(table) else 0
+        if number <= min(stored, _BATCH):
+            # Copying a fixed few first spares most nodes a loop whose length cannot be predicted.
+            copied = max(number, min(_FEW, len(table) - start))
+            missing = False
+            for offset in between(0, copied):
+                end = table[np.uint64(start) + offset]
+                found[np.uint64(waiting) + offset] = end - np.uint32(1)
+                missing |= (end == 0) & (np.int64(offset) < number)
+            if not missing:
+                waiting, dealt, number = waiting + number, dealt + number, 0
+        if waiting and (number or waiting >= _BATCH):
+            listed, waiting = _count_stored(tally, found[:waiting], dealt - waiting, listed), 0
         for walk in range(number):
             tag = (dealt & groups) | (_NEGATIVE if residue < 0 else 0)
             dealt += 1
@@ -128,6 +163,7 @@ def _walk(
                     going, listed = _advance(rows, tally, table, walks, plan, going, listed)
                 if cancel[0]:
                     return listed
+    listed = _count_stored(tally, found[:waiting], dealt - waiting, listed)
     while going and not cancel[0]:
         going, listed = _advance(rows, tally, table, walks, plan, going, listed)
     return listed
@@ -144,9 +180,8 @@ def unit_at(system: System, tally: Tally, node: int) -> float:
 @kernel
 def _values(system: System, mass: Mass, tally: Tally, values: Array) -> None:
     for place, node in enumerate(tally.nodes):
-        residue = mass.residue[node] if abs(mass.residue[node]) > 1e-280 else 0.0
         walked = unit_at(system, tally, node) * tally.counts[node, 0]
-        values[place] = mass.reserve[node] + tally.kept * residue + walked
+        values[place] = mass.reserve[node] + tally.kept * unmarked(mass.residue[node]) + walked
 
 
 def values_of(job: Job, tally: Tally) -> Array:
@@ -190,7 +225,8 @@ def tallied(
     live_unit = alpha * unit if walking.visits else unit
     tally = Tally(counts, seen, space.listed, live_unit, alpha * unit, unit, kept)
     mass = job.front.mass._replace(touched=job.front.nodes)
-    listed = _walk(job.system.scatter, mass, tally, table, space.lanes, plan, job.cancel.flag)
+    found, rows = np.empty(2 * _BATCH, np.uint32), job.system.scatter
+    listed = _walk(rows, mass, tally, table, space.lanes, plan, found, job.cancel.flag)
     job.cancel.check()
     # Stored walks end sooner than live ones. Sorting keeps that out of the order of later sums.
     space.listed[:listed].sort()
