@@ -17,7 +17,7 @@ from queries.warmup import compile_kernels
 
 SETTINGS = [(name, alpha) for name in ("twitter", "slashdot") for alpha in (0.2, 0.01)]
 SOURCES = 3
-BUDGETS = {0.2: 0.1, 0.01: 0.25}  # seconds at which the methods are ranked
+BUDGETS = {0.2: 0.2, 0.01: 0.4}  # seconds at which the methods are ranked
 CLAIMS = [  # from the papers: the first of each pair should have the smaller error
     ("foralv", "foral"),
     ("speedlv", "speedl"),

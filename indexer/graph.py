@@ -7,7 +7,7 @@ import scipy.sparse
 
 from indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
 from indexer.errors import InvalidInput, TooLarge
-from indexer.kernel import Array
+from indexer.kernel import Array, kernel
 from indexer.rows import Adjacency, Rows, grown, roomy
 
 MAX_NODES = 2**31 - 1
@@ -15,9 +15,27 @@ _VOLUME_BITS = 16
 _HUB_FACTOR = 4  # times the mean volume, rounded up to a power of two
 
 
-def _coarse(strength: Array) -> Array:
-    mantissa, exponent = np.frexp(strength)
-    return np.ldexp(np.round(mantissa * 2**_VOLUME_BITS), exponent - _VOLUME_BITS)
+@kernel
+def _measure(
+    rows: Rows, nodes: Array, strength: Array, volume: Array, cut: float
+) -> tuple[float, float, bool]:
+    """Set strengths, and volumes unless there are none.
+
+    Returns the volume gained, the least volume set, and whether any node crossed `cut`.
+    """
+    gained, least, crossed = 0.0, np.inf, False
+    for node in nodes:
+        start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+        strength[node] = max(float(length), 1.0)
+        if length and len(rows.cumulative):
+            strength[node] = rows.cumulative[start + length - 1]
+        if len(volume):
+            mantissa, exponent = math.frexp(strength[node])
+            coarse = math.ldexp(np.rint(mantissa * 2**_VOLUME_BITS), exponent - _VOLUME_BITS)
+            gained, least = gained + coarse - volume[node], min(least, coarse)
+            crossed |= (volume[node] > cut) != (coarse > cut)
+            volume[node] = coarse
+    return gained, least, crossed
 
 
 class Graph:
@@ -52,7 +70,7 @@ class Graph:
         self._total_volume, self._least_volume = 0.0, np.inf
         self.exact_volumes = True  # until weights get too far apart
         self.hubs, self._hub_volume = np.empty(0, np.uint32), 0.0
-        self._measure(np.arange(self.n))
+        self._measure(np.arange(self.n, dtype=np.uint32))
 
     @classmethod
     def from_edges(cls, edges: EdgeList) -> "Graph":
@@ -119,7 +137,7 @@ class Graph:
             self.volume = grown(self.volume, self.capacity)
             self.loop = grown(self.loop, self.capacity)
         self.dead_ends += count
-        self._measure(np.arange(first, self.n))
+        self._measure(np.arange(first, self.n, dtype=np.uint32))
 
     def make_weighted(self) -> None:
         for side in {self._out, self._in}:
@@ -128,35 +146,31 @@ class Graph:
 
     def edit(self, sources: Array, targets: Array, weights: Array, owners: Array) -> None:
         """Set distinct arcs' weights; 0 removes one. `owners` are the distinct sources."""
-        loops = sources == targets
-        if loops.any():
+        if np.count_nonzero(loops := sources == targets):
             before, self.loop[sources[loops]] = self.loop[sources[loops]], weights[loops]
             self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
-        old = self.degree[owners].astype(np.int64)
+        old = self.degree.take(owners).tolist()
         self._out.edit(sources, targets, weights)
         if self.directed:
             self._in.edit(targets, sources, weights)
-        new = self.degree[owners]
-        self.arcs += int((new - old).sum())
-        self.dead_ends += int(np.count_nonzero(old) - np.count_nonzero(new))
+        new = self.degree.take(owners).tolist()
+        self.arcs += sum(new) - sum(old)
+        self.dead_ends += new.count(0) - old.count(0)
         self._measure(owners)
 
     def _measure(self, nodes: Array) -> None:
-        start, length = self.out.span[nodes].astype(np.int64).T
-        total = self.out.cumulative[start + length - 1] if self.weighted else length
-        self.strength[nodes] = strength = np.where(length > 0, total, 1.0)
-        if self.directed or not len(nodes):
+        volume = self.volume[: 0 if self.directed else self.n]
+        gained, least, crossed = _measure(self.out, nodes, self.strength, volume, self._hub_volume)
+        if not len(volume):
             return
-        before, volume = self.volume[nodes], _coarse(strength)
-        self.volume[nodes] = volume
-        self._total_volume += float((volume - before).sum())
-        self._least_volume = min(float(volume.min()), self._least_volume)
+        self._total_volume += gained
+        self._least_volume = min(least, self._least_volume)
         self.exact_volumes &= self._total_volume < self._least_volume * 2 ** (52 - _VOLUME_BITS)
         if not self.exact_volumes:
-            self._total_volume = float(self.volume[: self.n].sum())
+            self._total_volume = float(volume.sum())
         cut = _HUB_FACTOR * 2.0 ** math.frexp(self._total_volume / self.n)[1]
         if cut != self._hub_volume:
-            self._hub_volume = cut
-            self.hubs = np.flatnonzero(self.volume[: self.n] > cut).astype(np.uint32)
-        elif len(crossing := nodes[(before > cut) != (volume > cut)]):
-            self.hubs = np.setxor1d(self.hubs, crossing.astype(np.uint32), assume_unique=True)
+            self._hub_volume, self.hubs = cut, np.flatnonzero(volume > cut).astype(np.uint32)
+        elif crossed:
+            listed = np.union1d(self.hubs, nodes)
+            self.hubs = listed[volume[listed] > cut]

@@ -113,9 +113,9 @@ class Index:
         graph, arcs = self.graph, (update.sources, update.targets, update.weights)
         if not len(update.sources):
             return
-        if not graph.weighted and ((update.weights != 0) & (update.weights != 1)).any():
+        if update.weighted and not graph.weighted:
             graph.make_weighted()
-        changed = np.unique(update.sources)
+        changed = update.changed
         self.walks.forget(changed)
         cached = self.forests.all()
         if len(changed) > max(graph.n * _RESAMPLE_SHARE, 64):

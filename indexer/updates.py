@@ -31,6 +31,8 @@ class Update:
     sources: Array
     targets: Array
     weights: Array
+    changed: Array  # the distinct sources
+    weighted: bool  # whether any weight is neither 0 nor 1
     counts: UpdateCounts
 
 
@@ -64,7 +66,10 @@ def plan(graph: Graph, ids: NodeIds, delete: Edges, insert: Edges) -> Update:
         changes.update({(v, u): weight for (u, v), weight in changes.items()})
     sources, targets = _columns(list(changes))
     weights = np.array(list(changes.values()), np.float64)
-    return Update(list(fresh), sources, targets, weights, UpdateCounts._make([*seen, len(fresh)]))
+    changed = np.array(sorted({u for u, _ in changes}), np.uint32)
+    weighted = not {0.0, 1.0}.issuperset(changes.values())
+    counts = UpdateCounts._make([*seen, len(fresh)])
+    return Update(list(fresh), sources, targets, weights, changed, weighted, counts)
 
 
 def _columns(arcs: list[tuple[int, int]]) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from indexer.draws import mix
 from indexer.kernel import Array, kernel
 from queries.job import Job
 from queries.methods import Method
-from queries.polish import polish
+from queries.polish import iterate, polish
 from queries.push import NEGLIGIBLE
 from queries.ranking import best
 from queries.request import DEFAULT_RELATIVE_STDERR
@@ -20,7 +20,7 @@ _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
 _TRIALS = 8
 _MOST_SWAPS = 256  # counted in a trial
-_POLISH_WORK = 3  # one iteration on a block of estimates, in sweeps
+_POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estimates, and on one
 
 
 class Estimate(NamedTuple):
@@ -94,16 +94,18 @@ def draw(job: Job, method: Method, effort: Effort) -> Sample:
     if not method.polish:
         return method.sampler(job, effort)
     share = work / method.rounds
-    times = max(1, round(share / (_POLISH_WORK * job.sweep)))
-    sample = polish(job, method.sampler(job, Effort(share, 0, None)), times)
-    for number in range(1, method.rounds):
-        values = sample.values.mean(axis=1)
-        residue = residue_of(job.system, job.dense_start(), values / job.system.strength)
+    for number in range(method.rounds - 1):
+        # Only the last round's estimates give the error, so earlier ones are polished as one.
+        sample = method.sampler(job, Effort(share, number, None))
+        values = np.zeros((job.n, 1))
+        values[sample.nodes, 0] = sample.values.mean(axis=1)
+        iterate(job, values, max(1, round(share / _ITERATION_WORK / job.sweep)))
+        residue = residue_of(job.system, job.dense_start(), values[:, 0] / job.system.strength)
         # With too few iterations the new residue is the larger, and sampling it would diverge.
         if np.abs(residue).sum() < job.front.totals().residue:
-            job.front.resume_from(values, residue)
-        sample = polish(job, method.sampler(job, Effort(share, number, None)), times)
-    return sample
+            job.front.resume_from(values[:, 0], residue)
+    sample = method.sampler(job, Effort(share, method.rounds - 1, None))
+    return polish(job, sample, max(1, round(share / (_POLISH_WORK * job.sweep))))
 
 
 def assess(job: Job, sample: Sample, k: int | None) -> Estimate:

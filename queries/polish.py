@@ -10,7 +10,7 @@ from indexer.kernel import Array, kernel
 from indexer.rows import slots
 from queries.job import Job
 from queries.samplers import Sample
-from queries.system import System
+from queries.system import System, row_sum
 
 
 @kernel
@@ -21,6 +21,9 @@ def _iterate(system: System, start: Array, block: Array, spare: Array, times: in
             for column in range(block.shape[1]):
                 spare[node, column] = (1 - alpha) / strength[node] * block[node, column]
         for node in range(len(strength)):
+            if block.shape[1] == 1:
+                block[node, 0] = alpha * start[node] + row_sum(rows, node, spare[:, 0])
+                continue
             for column in range(block.shape[1]):
                 block[node, column] = alpha * start[node]
             for slot in slots(rows, node):

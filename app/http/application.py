@@ -32,6 +32,7 @@ def application(state: State) -> FastAPI:
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
     app.state.shared = state
+    app.add_middleware(query_routes.Shortcut)
     app.add_middleware(Envelope, metrics=state.metrics)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)

@@ -4,7 +4,7 @@ The event loop only moves bytes. Parsing, the query and encoding share one hop t
 """
 
 import inspect
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from typing import Any
 
 from fastapi import APIRouter
@@ -12,6 +12,7 @@ from fastapi.routing import APIRoute
 from pydantic import create_model
 from starlette.requests import Request
 from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.http import bodies, formats
 from app.http.answering import Batch, answer_batch, answer_query
@@ -25,23 +26,10 @@ from app.http.state import state_of
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput
 
-
-class _DirectRoute(APIRoute):
-    """Calls its guard and endpoint itself, which is quicker than FastAPI's injection."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        async def handle(request: Request) -> Response:
-            for guard in _GUARDS:
-                await guard.dependency(request)
-            return await self.endpoint(request, request.path_params["graph"])
-
-        return handle
-
-
+_PREFIX = "/v1/graphs/"
 _GUARDS = needs("read")
 router = APIRouter(
-    route_class=_DirectRoute,
-    prefix="/v1/graphs/{graph}",
+    prefix=_PREFIX + "{graph}",
     tags=["queries"],
     dependencies=_GUARDS,
     responses=documented(401, 403, 404, 413, 422, 503),
@@ -146,3 +134,22 @@ async def batch(request: Request, graph: GraphName) -> Response:
         return json_response(answer_batch(state_of(request), graph, fields, cancel))
 
     return await _respond(request, work)
+
+
+class Shortcut:
+    """Takes queries straight to their guard and endpoint, past FastAPI's routing and injection."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+        routes = (route for route in router.routes if isinstance(route, APIRoute))
+        self._routes = {route.path.rpartition("/")[2]: route for route in routes}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        graph, _, name = scope["path"].removeprefix(_PREFIX).partition("/")
+        if not (graph and scope["method"] == "POST" and name in self._routes):
+            return await self._app(scope, receive, send)
+        route = scope["route"] = self._routes[name]
+        request = Request(scope, receive)
+        for guard in _GUARDS:
+            await guard.dependency(request)
+        await (await route.endpoint(request, graph))(scope, receive, send)
