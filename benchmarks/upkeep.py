@@ -37,15 +37,15 @@ def update_times(index: Index, edges: EdgeList, count: int, batch: int = 10) -> 
 
 
 def _adaptation(index: Index, start: float, end: float) -> list[float]:
-    """Forest by forest in turn, so that both ways meet the same machine."""
-    parent = index.forests.get(start)
+    """Seconds to adapt and to sample afresh: each the least of three tries, taken in turn."""
     forests = StackIndex(index.graph, index.settings.seed, index.settings.forests, end)
-    forests.fill(0)  # touches the memory
-    times = [
-        [timed(forests.fill, i, source)[0] for source in (None, parent, None)][1:]
-        for i in range(forests.count)
-    ]
-    return np.sum(times, axis=0).tolist()
+
+    def fill(parent: StackIndex | None) -> None:
+        for i in range(forests.count):
+            forests.fill(i, parent)
+
+    ways = index.forests.get(start), None
+    return np.min([[timed(fill, way)[0] for way in ways] for _ in range(3)], axis=0).tolist()
 
 
 def _one_graph(data: Path, name: str, count: int) -> dict:
@@ -117,9 +117,9 @@ def report(result: dict) -> str:
     ]
     return section(
         "Adaptation and updates",
-        "Adapting all 16 forests on one thread; in brackets, that time over a fresh sampling's "
-        f"(target: never above 1, {verdict(never_slower)}). Where stacks grow deep, nearly all the "
-        "work is left to do, and the two are close.",
+        "Adapting all 16 forests on one thread, best of three; in brackets, that time over a "
+        f"fresh sampling's (target: never above 1, {verdict(never_slower)}). Where stacks grow "
+        "deep, nearly all the work is left to do, and the two are close.",
         table(["graph", *(f"α {start} → {end}" for start, end in STEPS)], adaptation),
         f"{UPDATES:,} single deletes and inserts of random edges, in the engine. Each repairs the "
         "meta-index and the forests for α = 0.15, and drops the stored walks that it affects; "

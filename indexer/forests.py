@@ -12,6 +12,8 @@ from indexer.kernel import Array, inline, kernel
 from indexer.rows import Rows, grown
 from indexer.wilson import Forest
 
+_AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
+
 
 class Forests(NamedTuple):
     keys: Array  # uint64 [forest]
@@ -56,12 +58,14 @@ def sample(
     """Forest `number`, afresh: its next, stack and root."""
     following, stack, root = np.empty((3, graph.n), np.int32)
     key = stream(seed, FORESTS, number)
-    _grow(graph, Forest(key, stop_level(alpha), following, stack, root, np.empty(0)), False, cancel)
+    _grow(
+        graph, Forest(key, stop_level(alpha), following, stack, root, np.empty(0)), _AFRESH, cancel
+    )
     return following, stack, root
 
 
-def _grow(graph: Graph, forest: Forest, adapting: bool, cancel: Cancel) -> None:
-    wilson.grow(graph.out, forest, graph.n, adapting, np.empty(graph.n, np.int32), cancel.flag)
+def _grow(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Cancel) -> None:
+    wilson.grow(graph.out, forest, graph.n, parent, np.empty(graph.n, np.int32), cancel.flag)
     cancel.check()
 
 
@@ -92,14 +96,10 @@ class StackIndex:
     def fill(self, i: int, parent: "StackIndex | None" = None, cancel: Cancel = NEVER) -> None:
         """Make forest i: adapted from `parent`, whose α is larger, or else afresh."""
         own, n = self.arrays, self.graph.n
-        if parent is None:
-            root = np.empty(n, np.int32)
-        else:
-            own.next[i, :n] = parent.arrays.next[i, :n]
-            own.stack[i, :n] = parent.arrays.stack[i, :n]
-            root = parent.arrays.root[:n, i].copy()
+        root = np.empty(n, np.int32)
         forest = Forest(own.keys[i], own.level, own.next[i], own.stack[i], root, own.volume[i])
-        _grow(self.graph, forest, parent is not None, cancel)
+        start = _AFRESH if parent is None else (parent.arrays.next[i], parent.arrays.stack[i])
+        _grow(self.graph, forest, start, cancel)
         own.root[:n, i] = root
         self._measure(i, root)
 

@@ -68,16 +68,20 @@ def _settle(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) 
 
 
 @kernel
-def grow(rows: Rows, forest: Forest, n: int, adapting: bool, path: Array, cancel: Array) -> None:
-    """Sample the forest afresh, or go on from one of a larger α, whose arrays it then holds."""
+def grow(
+    rows: Rows, forest: Forest, n: int, parent: tuple[Array, Array], path: Array, cancel: Array
+) -> None:
+    """Sample the forest afresh, or go on from the `next` and `stack` of one with a larger α."""
     following, root = forest.next, forest.root
-    if adapting:
+    if len(parent[0]):
+        roots = 0
         for node in range(n):
-            if following[node] < 0:
-                following[node] = entry(rows, forest, node, forest.stack[node])
-        for node in range(n):
-            # A tree whose root still stops is final.
-            root[node] = root[node] if following[root[node]] < 0 else UNROOTED
+            following[node], forest.stack[node] = parent[0][node], parent[1][node]
+            root[node], path[np.uint64(roots)] = UNROOTED, node
+            roots += following[node] < 0
+        for node in path[:roots]:
+            following[node] = entry(rows, forest, node, forest.stack[node])
+            root[node] = node if following[node] < 0 else UNROOTED
     else:
         for node in range(n):
             following[node] = entry(rows, forest, node, 0)

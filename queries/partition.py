@@ -14,7 +14,7 @@ from indexer.kernel import Array
 from queries.push import Front, Gauge
 from queries.system import system_of
 
-PUSH_WORK = 2**13  # about the first round of a top-k query
+PUSH_WORK = 2**13  # enough to tell which sources lie near each other
 _SLACK = 1.125
 
 
@@ -43,7 +43,8 @@ def partition(starts: scipy.sparse.csr_array, groups: int, seed: int = 0) -> Arr
     """The group of each row of `walk_starts`.
 
     Unlike the paper's, a group is closed a little past an even share: each source also costs a
-    push, whatever its group.
+    push, whatever its group. And founders are not drawn by distance, which often takes two from
+    one community.
     """
     count, offsets = starts.shape[0], starts.indptr
     groups = min(groups, count)
@@ -62,13 +63,12 @@ def partition(starts: scipy.sparse.csr_array, groups: int, seed: int = 0) -> Arr
         walks[group], group_of[row] = after[group], group
         sizes[group] += 1
 
-    # Founders lie far apart, as in k-means++: ‖a − b‖₁ = ‖a‖₁ + ‖b‖₁ − 2·Σ min(a, b).
+    # Each founder is the farthest from those before: ‖a − b‖₁ = ‖a‖₁ + ‖b‖₁ − 2·Σ min(a, b).
     rng, distance = np.random.default_rng(seed), np.full(count, 2.0)
     owner = np.repeat(np.arange(count), np.diff(offsets))
     norms = np.bincount(owner, starts.data, count)
     for group in range(groups):
-        odds = np.where(group_of < 0, np.maximum(distance, 1e-9), 0)
-        assign(int(rng.choice(count, p=odds / odds.sum())), group)
+        assign(int(np.where(group_of < 0, distance, -1).argmax()), group)
         common = np.bincount(owner, np.minimum(starts.data, most[columns, group]), count)
         distance = np.minimum(distance, norms + walks[group] - 2 * common)
     for row in rng.permutation(np.flatnonzero(group_of < 0)).tolist():
