@@ -31,9 +31,11 @@ class Forest(NamedTuple):
 def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
     """Entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
     bits = draw(forest.key, node, height)
-    if rows.span[node, 1] == 0 or stops(bits, forest.level):
+    if rows.span[node, 1] == 0:
         return -1
-    return int(np.int64(rows.neighbour[pick(rows, node, bits)]))
+    # All ones if it stops: a branch on a coin toss costs more than a pick made in vain.
+    stop = -np.int64(stops(bits, forest.level))
+    return int(np.int64(rows.neighbour[pick(rows, node, bits)]) | stop)
 
 
 @inline
@@ -77,16 +79,16 @@ def grow(
         roots = 0
         for node in range(n):
             following[node], forest.stack[node] = parent[0][node], parent[1][node]
-            root[node], path[np.uint64(roots)] = UNROOTED, node
+            path[np.uint64(roots)] = node
             roots += following[node] < 0
         for node in path[:roots]:
             following[node] = entry(rows, forest, node, forest.stack[node])
-            root[node] = node if following[node] < 0 else UNROOTED
     else:
         for node in range(n):
             following[node] = entry(rows, forest, node, 0)
             forest.stack[node] = 0
-            root[node] = node if following[node] < 0 else UNROOTED
+    for node in range(n):
+        root[node] = node if following[node] < 0 else UNROOTED
     for node in range(n):
         if root[node] == UNROOTED:
             _settle(rows, forest, node, path, cancel)
