@@ -21,7 +21,7 @@ def geometric_mean(values: Sequence[float]) -> float:
 
 def figure(value: float) -> str:
     """Two or three digits, with no exponent."""
-    if value >= 100:
+    if value >= 99.95:
         return f"{float(f'{value:.3g}'):,.0f}"
     return np.format_float_positional(value, 3 if value >= 10 else 2, fractional=False, trim="-")
 

@@ -52,10 +52,10 @@ class Contest:
         self._times: dict[tuple[int, float], float | None] = {}
 
     def baseline(self, source: int, alpha: float) -> float | None:
-        """None if igraph takes over ten times what a power iteration at 3 ns an arc would."""
+        """None if igraph takes over five times what a power iteration at 3 ns an arc would."""
         if (source, alpha) not in self._times:
             graph = self.engine.index.graph
-            limit = 5 + 10 * 3e-9 * (graph.arcs + graph.n) * 23 / alpha
+            limit = 5 + 5 * 3e-9 * (graph.arcs + graph.n) * 23 / alpha
             self._times[source, alpha] = self.igraph.seconds(source, alpha, limit)
         return self._times[source, alpha]
 
@@ -64,7 +64,8 @@ class Contest:
         sources = (source for source in self.sources if source not in self.stalled)
         for chosen in [alpha] * self.count if alpha else NEW_ALPHAS[-self.count :]:
             for source in sources:
-                if seconds := self.baseline(source, chosen):
+                # A stall is cheapest to find at the default α.
+                if self.baseline(source, 0.15) and (seconds := self.baseline(source, chosen)):
                     yield source, chosen, seconds
                     break
                 self.stalled.add(source)
