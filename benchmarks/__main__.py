@@ -61,6 +61,11 @@ def _machine() -> str:
     )
 
 
+def _update_readme(table: str) -> None:
+    readme, place = Path("README.md"), r"(?s)(?<=<!-- headline -->).*(?=<!-- /headline -->)"
+    readme.write_text(re.sub(place, f"\n{table}\n", readme.read_text()))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds graphs/ and published/")
@@ -92,6 +97,8 @@ def main() -> None:
         parts.append(module.report(result).strip() + "\n")
         if hasattr(module, "plot"):
             module.plot(result, folder / "plots")
+        if name == "speed" and not arguments.quick:
+            _update_readme(module.headline(result))
     (folder / "benchmarks.md").write_text("\n".join(parts))
     print(f"Wrote {folder / 'benchmarks.md'}")
 
