@@ -1,5 +1,9 @@
 """A flag that another thread raises to stop long work."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from indexer.errors import Cancelled
@@ -19,6 +23,16 @@ class Cancel:
     def check(self) -> None:
         if self._reason:
             raise Cancelled(self._reason)
+
+    @contextmanager
+    def holding(self, lock: threading.Lock) -> Iterator[None]:
+        """Take a lock, unless cancelled while waiting for it."""
+        while not lock.acquire(timeout=0.02):
+            self.check()
+        try:
+            yield
+        finally:
+            lock.release()
 
 
 NEVER = Cancel()

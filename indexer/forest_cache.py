@@ -96,9 +96,7 @@ class ForestCache:
             return entry
 
     def _advance(self, entry: _Entry, cancel: Cancel) -> None:
-        while not entry.filling.acquire(timeout=0.02):
-            cancel.check()
-        try:
+        with cancel.holding(entry.filling):
             forests = entry.forests
             if not forests.complete:
                 larger = [f for f in self.all() if f.alpha > forests.alpha and f.complete]
@@ -107,5 +105,3 @@ class ForestCache:
                 )
                 forests.ready += 1
                 self.adaptations += forests.complete
-        finally:
-            entry.filling.release()

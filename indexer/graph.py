@@ -8,7 +8,7 @@ import scipy.sparse
 from indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
 from indexer.errors import InvalidInput, TooLarge
 from indexer.kernel import Array, kernel
-from indexer.rows import Adjacency, Rows, grown, roomy
+from indexer.rows import Adjacency, Rows, add_exactly, grown, roomy, slots
 
 MAX_NODES = 2**31 - 1
 _VOLUME_BITS = 16
@@ -25,14 +25,18 @@ def _measure(
     """
     gained, least, crossed = 0.0, np.inf, False
     for node in nodes:
-        start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+        length = rows.span[node, 1]
         strength[node] = max(float(length), 1.0)
-        if length and len(rows.cumulative):
-            strength[node] = rows.cumulative[start + length - 1]
+        if length and len(rows.weight):
+            total = lost = 0.0
+            for slot in slots(rows, node):
+                total, lost = add_exactly(total, lost, rows.weight[slot])
+            strength[node] = total + lost
         if len(volume):
             mantissa, exponent = math.frexp(strength[node])
             coarse = math.ldexp(np.rint(mantissa * 2**_VOLUME_BITS), exponent - _VOLUME_BITS)
-            gained, least = gained + coarse - volume[node], min(least, coarse)
+            gained += coarse - volume[node]
+            least = min(least, coarse) if length else least  # an isolated node shares no tree
             crossed |= (volume[node] > cut) != (coarse > cut)
             volume[node] = coarse
     return gained, least, crossed

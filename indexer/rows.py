@@ -40,6 +40,14 @@ def slots(rows: Rows, node: int) -> range:
 
 
 @inline
+def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
+    """Knuth's two-sum: the new total, and all that rounding has taken from it so far."""
+    result = total + term
+    part = result - total
+    return result, lost + ((total - (result - part)) + (term - part))
+
+
+@inline
 def _accumulate(rows: Rows, node: int) -> None:
     total = 0.0
     for slot in slots(rows, node):

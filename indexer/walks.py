@@ -120,9 +120,6 @@ class WalkIndex:
         blocks = int(self._lists.pool[0]) * (5 * trails.BLOCK + 4)
         return tables + blocks + self.graph.arcs + 8 * self.graph.n
 
-    def has_table(self, alpha: float) -> bool:
-        return alpha == DEFAULT_ALPHA or alpha in self._others
-
     def table(self, alpha: float) -> Array:
         """Queries may write to any table but the default α's, whose paths must be on record."""
         if alpha == DEFAULT_ALPHA:
@@ -157,7 +154,11 @@ class WalkIndex:
                 return
             self._lists = trails.empty(self.graph.capacity, len(self.ends))
             ends = np.zeros(len(self.ends), np.uint32)  # readers keep the full table meanwhile
-            self._refill(ends, 0, self.graph.n, 2**62)
+            try:
+                self._refill(ends, 0, self.graph.n, 2**62)
+            except BaseException:
+                self._lists = _UNTRACKED  # with half the paths, an update would miss walks
+                raise
             self.ends, self._unchecked = ends, 0
             self._block_budget = self._budget()
 

@@ -33,15 +33,21 @@ class Proof(NamedTuple):
 Prover = Callable[[Approximation], Proof]
 
 
-def _noise(alpha: float, row_lengths: Array, values: Array) -> Array:
-    """Rounding in each node's residue. Errors of a row's terms add up like a random walk."""
-    return (4 + np.sqrt(row_lengths, dtype=np.float32)) * values * (_ROUNDING / alpha)
+def rounding(alpha: float, terms: Array | float = 0.0) -> Any:
+    """The error of a node's residue, as a share of its value, if `terms` were added plainly."""
+    return (8.0 + terms) * (_ROUNDING / alpha)
+
+
+def _noise(job: Job, found: Approximation) -> Array:
+    """The solver sums a residue with compensation; a push adds its terms one by one."""
+    pushed = not isinstance(found.nodes, slice)
+    terms = job.system.gather.span[found.nodes, 1] if pushed else 0.0
+    return rounding(job.system.alpha, terms) * found.values
 
 
 def largest_error(job: Job, found: Approximation) -> float:
     """To a target: the bound on every |error of x(v)| / Σx(v, ·)."""
-    shares = found.values / job.system.strength[found.nodes]
-    noise = _noise(job.system.alpha, job.system.gather.span[found.nodes, 1], shares)
+    noise = _noise(job, found) / job.system.strength[found.nodes]
     return found.peak + float(noise.max(initial=0))
 
 
@@ -58,7 +64,7 @@ def _to_target(job: Job, found: Approximation) -> Proof:
 
 def _from_sources(job: Job, found: Approximation) -> Proof:
     graph, total = job.index.graph, float(found.values.sum())
-    noise = _noise(job.system.alpha, job.system.gather.span[found.nodes, 1], found.values)
+    noise = _noise(job, found)
     l1 = found.residue + float(noise.sum())
     if total <= l1:
         return Proof(1e3 * l1 / max(total, job.system.alpha), 2.0)

@@ -1,12 +1,12 @@
 """Σx of every source, which scores to a target are divided by.
 
-It is 1 without dead ends. Otherwise it solves the backward system for b = 1, once for each α.
+It is 1 without dead ends. Otherwise it solves the backward system for b = 1, for each α and version.
 """
 
 import math
 import threading
 from collections import OrderedDict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,9 +18,18 @@ from queries.solver import solve
 _KEPT = 8
 
 
+@dataclass
+class _Entry:
+    revision: int = -1
+    divisors: Divisors | None = None
+    solving: threading.Lock = field(default_factory=threading.Lock)
+
+
 class DivisorCache:
+    """Queries that want the same sums share one solve."""
+
     def __init__(self) -> None:
-        self._kept: OrderedDict[tuple[float, float, bool], tuple[int, Divisors]] = OrderedDict()
+        self._kept: OrderedDict[tuple[float, float, bool], _Entry] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, job: Job, error: float) -> Divisors:
@@ -28,23 +37,22 @@ class DivisorCache:
         graph, alpha = job.index.graph, job.system.alpha
         if not graph.dead_ends:
             return Divisors(np.broadcast_to(1.0, graph.n), 0.0)
-        # A warm start changes the last digits, which only `auto` may do.
-        error, warm = 1e3 ** math.floor(math.log(error, 1e3) + 1e-9), job.options.method == "auto"
+        error = 1e3 ** math.floor(math.log(error, 1e3) + 1e-9)
+        warm = job.options.method == "auto"  # a warm start changes the last digits
         key = (alpha, error, warm) if graph.directed else (alpha, 0.0, False)
         with self._lock:
-            revision, old = self._kept.get(key, (-1, None))
-        if old is not None and revision == job.index.revision:
-            return old
-        if graph.directed:
-            divisors = _solve(job, error, old if warm else None)
-        else:
-            divisors = Divisors(np.where(graph.degree == 0, alpha, 1.0), 0.0)
-        with self._lock:
-            self._kept[key] = job.index.revision, divisors
+            entry = self._kept.setdefault(key, _Entry())
             self._kept.move_to_end(key)
             if len(self._kept) > _KEPT:
                 self._kept.popitem(last=False)
-        return divisors
+        with job.cancel.holding(entry.solving):
+            if entry.divisors is None or entry.revision != job.index.revision:
+                if graph.directed:
+                    entry.divisors = _solve(job, error, entry.divisors if warm else None)
+                else:
+                    entry.divisors = Divisors(np.where(graph.degree == 0, alpha, 1.0), 0.0)
+                entry.revision = job.index.revision
+            return entry.divisors
 
 
 def _solve(job: Job, error: float, old: Divisors | None) -> Divisors:

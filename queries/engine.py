@@ -88,18 +88,15 @@ class Engine:
             return replace(ranking, stderr=stderr, warnings=[])
 
     def _fix_divisors(self, job: Job) -> None:
-        """They may take only a small part of the error that the answer is allowed."""
         if job.system.backward:
-            options = job.options
-            allowed = options.tolerance or options.epsilon or options.relative_stderr or 1
-            job.divisors = self.divisors.get(job, min(allowed / 8, 1e-6))
+            job.divisors = self.divisors.get(job, job.options.divisor_error)
 
 
 def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
     """None if `auto` finds that solving would be quicker."""
     options, automatic = job.options, job.options.method == "auto"
     job.restart()
-    if options.epsilon and method.independent:
+    if options.epsilon and method.independent and not options.needs_solver:
         found = fora.guaranteed(job, method, solver.typical_work(job) if automatic else _PROOF_WORK)
         if found is not None:
             figures = zip(

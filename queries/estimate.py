@@ -12,7 +12,6 @@ from queries.methods import Method
 from queries.polish import iterate, polish
 from queries.push import NEGLIGIBLE
 from queries.ranking import best
-from queries.request import DEFAULT_RELATIVE_STDERR
 from queries.samplers import Effort, Sample, work_to_close
 from queries.system import residue_of
 
@@ -122,7 +121,7 @@ def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
     order = best(nodes, scores, job.allowed, 2 * judged)
     leaders = order[:judged]
     relative = float((stderr[leaders] / scores[leaders]).sum()) / max(len(leaders), 1)
-    goal = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    goal = job.options.stderr_goal
     shortfall = relative / goal
     if k is None:
         kept = job.allowed.marks[nodes] == job.allowed.wanted

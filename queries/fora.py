@@ -1,4 +1,4 @@
-"""Guaranteed answers from independent walks (FORA: Wang, Yang, Xiao, Wei and Yang, 2017).
+"""Guaranteed answers from independent walks (FORA: Wang and others, 2019).
 
 If no walk carries more than `unit`, Bernstein's inequality bounds the error of a value v by
 ε·max(v, δ), except with probability p, once
@@ -25,6 +25,7 @@ from queries.samplers.tally import tallied, values_of
 from queries.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
+_MOST_WALKS = 2**30  # counts have 32 bits, and without a push nearly all may end at one node
 _OPTIMISM = 1.5  # the reserve is certain, so a top k needs fewer walks than the formula says
 
 
@@ -62,7 +63,7 @@ def _balance(job: Job, method: Method, unit_now: Callable[[], float], most: floa
         walks = (totals.residue - totals.stranded * walking.pruned) / unit
         cost = walks * STEP_WORK / alpha
         if method.push is None:
-            return unit if method.polish or cost <= most else 0.0
+            return unit if method.polish or (cost <= most and walks < _MOST_WALKS) else 0.0
         # A node has a stored walk for each arc, so those suffice for residues near this floor.
         floor = unit / (1 - alpha) * _STORED_FLOOR * walking.stored
         if cost <= min(front.work, job.sweep / (3 * alpha)) or front.threshold <= floor:

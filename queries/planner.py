@@ -4,11 +4,10 @@ from indexer.walks import DEFAULT_ALPHA
 from queries.estimate import Estimate, attempt, estimate, first_work, next_work
 from queries.job import Job
 from queries.methods import METHODS, Method
-from queries.request import DEFAULT_RELATIVE_STDERR
 from queries.solver import typical_work
 
-_SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
-_LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
+SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
+LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 _COSTLY = 8  # times the first attempt's work
 _CLOSE = 1.5  # a shortfall that is not worth changing method for
 _SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
@@ -16,7 +15,7 @@ _SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a g
 
 def choose(job: Job) -> str:
     options, alpha, k = job.options, job.options.alpha, job.trim.k
-    if options.tolerance or job.sweep < _SMALL:
+    if options.tolerance or options.needs_solver or job.sweep < SMALL:
         return "solver"
     if options.epsilon:
         return "fora+" if not job.system.backward and alpha >= _SHORT_WALKS else "solver"
@@ -24,16 +23,17 @@ def choose(job: Job) -> str:
         return "solver"
     if job.system.backward:
         return "stackindex" if _warm(job) else "solver"
-    if alpha < _LONG_WALKS:
+    if alpha < LONG_WALKS:
         return "stackindex" if not job.index.graph.directed and _warm(job) else "solver"
     return "fora+" if alpha == DEFAULT_ALPHA else "fora"
 
 
 def _warm(job: Job) -> bool:
     """Whether this α's forests are ready. Adapting costs more than any one query gains by it."""
-    forests = job.index.forests
-    if not (warm := forests.is_warm(job.options.alpha)):
-        forests.want(job.options.alpha)
+    forests, alpha = job.index.forests, job.options.alpha
+    # At a tiny α a single forest can take minutes, and updates would have to wait for it.
+    if not (warm := forests.is_warm(alpha)) and alpha >= LONG_WALKS:
+        forests.want(alpha)
     return warm
 
 
@@ -59,8 +59,8 @@ def best_estimate(job: Job, name: str, method: Method) -> tuple[str, Estimate]:
 
 def tolerance(job: Job) -> float:
     """The tolerance at which the solver stands in for an estimate."""
-    if job.sweep < _SMALL:
+    if job.sweep < SMALL:
         return 1e-9
     # The error allowed to a score of 1/n; from sources, where errors add up, to a hundred of them.
-    error = (job.options.relative_stderr or DEFAULT_RELATIVE_STDERR) / job.n
+    error = job.options.stderr_goal / job.n
     return error if job.system.backward else min(100 * error, 1e-4)

@@ -13,7 +13,8 @@ from indexer.kernel import Array
 from indexer.nodes import NodeId, NodeIds, shown
 from indexer.walks import DEFAULT_ALPHA
 
-DEFAULT_RELATIVE_STDERR = 0.02
+_DEFAULT_RELATIVE_STDERR = 0.02
+_FINEST_SAMPLED = 1e-9
 FINEST = 1e-30  # of any accuracy figure, so that their products and squares stay above 0
 
 
@@ -40,6 +41,20 @@ class Options:
             raise InvalidInput(f"{' and '.join(kinds)} ask for different kinds of answer: give one")
         if not self.epsilon and (self.delta or self.failure_probability):
             raise InvalidInput("delta and failure_probability go with epsilon, which is missing")
+
+    @property
+    def stderr_goal(self) -> float:
+        return self.relative_stderr or _DEFAULT_RELATIVE_STDERR
+
+    @property
+    def divisor_error(self) -> float:
+        """Divisors may take only a small part of the error that the answer is allowed."""
+        return min((self.tolerance or self.epsilon or self.stderr_goal) / 8, 1e-6)
+
+    @property
+    def needs_solver(self) -> bool:
+        """Whether ε is so small that rounding counts, which only the solver's proofs allow for."""
+        return self.epsilon is not None and self.epsilon < _FINEST_SAMPLED
 
     def guarantee(self, n: int) -> tuple[float, float, float]:
         """ε, δ and the failure probability, with their defaults on a graph of n nodes."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from indexer.graph import Graph
 from indexer.kernel import Array, inline, kernel
-from indexer.rows import Rows, slots
+from indexer.rows import Rows, add_exactly, slots
 
 
 class System(NamedTuple):
@@ -64,7 +64,12 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
 def _residue(system: System, start: Array, shares: Array, residue: Array) -> None:
     alpha, gather, strength = system.alpha, system.gather, system.strength
     for node in range(len(strength)):
-        arriving = (1 - alpha) * row_sum(gather, node, shares)
+        # Proofs rest on this sum, and over a hub's many equal terms plain rounding does not cancel.
+        total = lost = 0.0
+        for slot in slots(gather, node):
+            weight = gather.weight[slot] if len(gather.weight) else 1.0
+            total, lost = add_exactly(total, lost, weight * shares[gather.neighbour[slot]])
+        arriving = (1 - alpha) * (total + lost)
         residue[node] = start[node] + (arriving - strength[node] * shares[node]) / alpha
 
 

@@ -98,8 +98,15 @@ def _answer(
 
 
 def _cache_key(view: View, kind: str, fields: Fields) -> str:
-    asked = sorted(item for item in fields.items() if item[0] != "min_version")
+    asked = [(name, _brief(fields[name])) for name in sorted(fields) if name != "min_version"]
     return f"{view.identity}:{kind}:{hashlib.sha256(write_json(asked)).hexdigest()}"
+
+
+def _brief(value: Any) -> Any:
+    """An array by its bytes: as text, numbers of different precision can look the same."""
+    if not isinstance(value, np.ndarray) or value.dtype.hasobject:
+        return {"value": value}
+    return {"array": [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]}
 
 
 def _size(answer: Fields) -> int:

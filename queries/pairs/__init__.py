@@ -16,7 +16,8 @@ from queries.job import Job
 from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
 from queries.pairs.sampling import Share
 from queries.pairs.tile import Counts, Scheme, Scores, Tile
-from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
+from queries.planner import LONG_WALKS, SMALL
+from queries.request import Options, Seeds, Trim
 
 SCHEMES = {
     "fw-bw-mcmc": Scheme(Share.PREFIX),
@@ -25,8 +26,6 @@ SCHEMES = {
 }
 METHODS = ("auto", "solver", *SCHEMES)
 _TILE = 256  # sources, and targets, that share their work
-_SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
-_LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 _NAMED_WORK = 2**34  # for a tile: about a minute
 
 
@@ -61,7 +60,8 @@ def pairs(
     )
     with engine.job(Seeds.single(0), True, options, Trim(), cancel) as job:
         found = None
-        if name in SCHEMES or (name == "auto" and _worth_sampling(job, len(rows), len(columns))):
+        worthwhile = name == "auto" and _worth_sampling(job, len(rows), len(columns))
+        if (name in SCHEMES or worthwhile) and not options.needs_solver:
             found = _sampled(engine, job, rows, columns, sampling == "avg")
     found = found or _solved(engine, rows, columns, options, cancel)
     asked = np.ix_(row_of, column_of)
@@ -71,7 +71,7 @@ def pairs(
 
 
 def _worth_sampling(job: Job, rows: int, columns: int) -> bool:
-    if job.options.tolerance or job.sweep < _SMALL or job.options.alpha < _LONG_WALKS:
+    if job.options.tolerance or job.sweep < SMALL or job.options.alpha < LONG_WALKS:
         return False
     # Each node is pushed a few times, so a short list against a long one is better solved.
     return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(job)
@@ -105,8 +105,7 @@ def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: boo
     options, automatic = job.options, job.options.method == "auto"
     name = "matrix" if automatic else options.method
     scheme = Scheme(Share.AVERAGE) if average else SCHEMES[name]
-    allowed = options.tolerance or options.epsilon or options.relative_stderr or 1
-    job.divisors = engine.divisors.get(job, min(allowed / 8, 1e-6))
+    job.divisors = engine.divisors.get(job, options.divisor_error)
     scores, stderr = np.empty((2, len(rows), len(columns)))
     solving = min(scores.shape) * solver.typical_work(job) / scores.size  # for each pair
     tiles = list(product(*(_split(range(len(nodes)), _TILE) for nodes in (rows, columns))))
@@ -127,7 +126,7 @@ def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: boo
                 f"method {name!r} would need too much work for this accuracy; "
                 "ask for less, or use method 'auto'"
             ) from None
-        if automatic and not options.epsilon and found.error > _goal(options):
+        if automatic and not options.epsilon and found.error > options.stderr_goal:
             return None
         scores[np.ix_(down, across)], stderr[np.ix_(down, across)] = found.scores, found.stderr
         worst = max(worst, found.error)
@@ -141,10 +140,6 @@ def _split(places: range, size: int) -> list[range]:
     return [places[first : first + size] for first in range(0, len(places), size)]
 
 
-def _goal(options: Options) -> float:
-    return options.relative_stderr or DEFAULT_RELATIVE_STDERR
-
-
 def _answer(tile: Tile, count: int) -> Scores:
     options = tile.job.options
     if options.tolerance:
@@ -152,7 +147,7 @@ def _answer(tile: Tile, count: int) -> Scores:
     if options.epsilon:
         epsilon, delta, failure = options.guarantee(tile.job.n)
         return tile.guaranteed(epsilon, delta, max(failure / count, 5e-324))
-    return tile.estimate(_goal(options))
+    return tile.estimate(options.stderr_goal)
 
 
 def _claim(job: Job, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
@@ -165,4 +160,4 @@ def _claim(job: Job, name: str, worst: float) -> tuple[dict[str, Any], list[str]
         warning = f"double precision cannot prove this tolerance; the bound proved is {worst:.3g}"
         return accuracy | {"norm": "max"}, [warning] * (worst > asked)
     warning = f"method {name!r} reached its work limit; see stderr, or use method 'auto'"
-    return {"kind": "estimate", "relative_stderr": worst}, [warning] * (worst > _goal(options))
+    return {"kind": "estimate", "relative_stderr": worst}, [warning] * (worst > options.stderr_goal)

@@ -17,7 +17,7 @@ from queries.engine import Engine
 from queries.job import Job
 from queries.propagate.blocks import Block, solve
 from queries.propagate.forests import estimate
-from queries.request import DEFAULT_RELATIVE_STDERR, Options, Seeds, Trim
+from queries.request import Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")
 _WIDTH, _MOST_CELLS = 32, 2**25  # of a block
@@ -92,13 +92,13 @@ def _goal(job: Job, block: Block, columns: int) -> Array:
         return np.full(len(block.scale), 1e-10)
     # In place of an estimate: no entry is off by more than a typical one would be.
     sizes = np.abs(block.start).mean(axis=0)
-    share = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    share = job.options.stderr_goal
     return np.where(sizes > 0, sizes * share / 2, 1)
 
 
 def _claim(options: Options, n: int, worst: float, proved: bool) -> tuple[dict, list[str]]:
     if not proved:
-        short = worst > (options.relative_stderr or DEFAULT_RELATIVE_STDERR)
+        short = worst > options.stderr_goal
         warning = "method 'stackindex' reached its work limit; see stderr, or use method 'auto'"
         return {"kind": "estimate", "relative_stderr": worst}, [warning] * short
     asked = _asked(options, n) or worst

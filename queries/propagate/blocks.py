@@ -12,7 +12,7 @@ import numpy as np
 from indexer.kernel import Array, kernel
 from indexer.rows import slots
 from queries import solver
-from queries.bounds import Approximation, Proof, largest_error
+from queries.bounds import Approximation, Proof, largest_error, rounding
 from queries.job import Job
 from queries.request import Seeds
 from queries.system import System, lingering
@@ -20,7 +20,6 @@ from queries.system import System, lingering
 _LEAST_COLUMNS = 6  # fewer share too little
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 1e-3, 0.04  # below these, sweeps lose to the Krylov solver
 _MOST_SWEEPS = 300
-_ROUNDING = 2.0**-53
 
 
 class Block:
@@ -92,11 +91,11 @@ def solve(job: Job, block: Block, goal: Array) -> float:
     """Take each column to its `goal`, if rounding allows. Gives the bound, in users' units."""
     assert job.divisors is not None
     alpha, drift = job.system.alpha, job.divisors.error
-    noise = (4 + math.sqrt(job.index.graph.degree.max())) * _ROUNDING / alpha
-    allowed = np.maximum(goal * (1 - drift) - drift, 3 * noise)
+    noise = rounding(alpha, float(job.index.graph.degree.max()))
+    allowed = np.maximum(goal * (1 - drift) - drift, 3 * rounding(alpha))
     errors = np.full(len(goal), np.inf)
     least_alpha = _LEAST_DIRECTED_ALPHA if job.index.graph.directed else _LEAST_ALPHA
-    if len(goal) >= _LEAST_COLUMNS and alpha >= least_alpha:
+    if len(goal) >= _LEAST_COLUMNS and alpha >= least_alpha and 2 * noise < allowed.min():
         for left in reversed(range(_MOST_SWEEPS)):
             if (sweep(job, block) + noise <= allowed).all() or not left:
                 errors = sweep(job, block, moving=False) + noise

@@ -10,7 +10,6 @@ from indexer.forests import Forests
 from indexer.kernel import Array, kernel
 from queries.job import Job
 from queries.propagate.blocks import Block, sweep
-from queries.request import DEFAULT_RELATIVE_STDERR
 
 _MOST_SWEEPS = 512
 
@@ -57,7 +56,7 @@ def correction(job: Job, residues: Array) -> tuple[Array, Array]:
 def estimate(job: Job, block: Block) -> tuple[Array, float]:
     """Fill the block. Gives standard errors in users' units, and the worst relative one."""
     assert job.divisors is not None
-    goal = job.options.relative_stderr or DEFAULT_RELATIVE_STDERR
+    goal = job.options.stderr_goal
     residues, sums = np.empty_like(block.start), job.divisors.sums[:, None]
     sweeps = 2
     while True:

@@ -1,4 +1,4 @@
-"""The walk phase of FORA (Wang, Yang, Xiao, Wei and Yang, 2017): count where walks go.
+"""The walk phase of FORA (Wang and others, 2019): count where walks go.
 
 Every walk carries the same `unit` of residue, and a node's last fraction of a unit starts a walk
 with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
@@ -155,6 +155,8 @@ def _walk(
                 degree == 0 or stops(mix(draw(plan.key, node, walk), 0), plan.level)
             ):
                 listed = _count(tally, node, tag, listed)
+                if cancel[0]:
+                    return listed
                 continue
             launch(walks, going, plan.key, node, walk, tag)
             going += 1

@@ -8,7 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from app.service.checks import check_against_fresh_build
+from queries.cluster import clusters
+from queries.pairs import pairs
+from queries.propagate import Features, propagate
 from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 from tests.durability.model import Model, finished, service
 from tests.oracle import ppr_matrix
 from tests.servers import ROOT, environment
@@ -29,6 +33,17 @@ def history(model, rng):
     return updates, matrices
 
 
+def ask_something_else(engine, node, turn):
+    nodes, forests = np.arange(8, dtype=np.uint32), Options(method="stackindex")
+    walks = Options(method=("fora", "mc", "ppw")[turn % 3], relative_stderr=0.2)
+    engine.from_seeds(Seeds.single(node), walks, Trim(k=5))
+    engine.from_seeds(Seeds.single(node), Options(method="fora+", epsilon=0.5), Trim(k=5))
+    engine.to_target(node, forests, Trim(k=5))
+    pairs(engine, nodes, nodes, Options(method=("matrix", "fw-bw-mcmc")[turn % 2]))
+    clusters(engine, Seeds.single(node), Options(method="push"), [0.15])
+    propagate(engine, Features(nodes, np.eye(8)), nodes, forests, [0.15])
+
+
 def read(graph, matrices, method):
     """Each answer has to be that of the very version which it states."""
     rng, version = np.random.default_rng(len(method)), 0
@@ -38,6 +53,8 @@ def read(graph, matrices, method):
             version, seeds = view.version, Seeds.single(node)
             view.engine.from_seeds(seeds, Options(alpha, method), Trim(k=5))
             view.engine.to_target(node, Options(alpha), Trim(k=5))
+            if method == "auto":
+                ask_something_else(view.engine, node, version)
             answer = view.engine.from_seeds(seeds, Options(alpha, tolerance=1e-9), Trim())
         exact = ppr_matrix(matrices[version], alpha)[node]
         exact[answer.nodes] -= answer.scores
@@ -59,9 +76,8 @@ def mix(directed):
                 graph.update(*update)
                 if step == UPDATES // 2:
                     job = running.rebuild("g", {"seed": 5})
-                with (
-                    graph.reading() as view
-                ):  # a writer that never reads would leave readers behind
+                # A writer that never reads would leave the readers behind.
+                with graph.reading() as view:
                     view.engine.from_seeds(Seeds.single(0), Options(method="stackindex"), Trim())
             for reader in readers:
                 reader.result()
@@ -79,5 +95,6 @@ def test_readers_and_writers_together_stay_in_bounds():
 
 
 if __name__ == "__main__":
+    compile_kernels()  # which takes the paths of large graphs too
     mix(directed=True)
     mix(directed=False)

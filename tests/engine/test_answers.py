@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from indexer.cancel import Cancel
-from indexer.errors import Cancelled, InvalidMethod
+from indexer.edges import EdgeList
+from indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from indexer.index import Index
+from indexer.nodes import NodeIds
 from queries.engine import Engine
 from queries.methods import valid_methods
 from queries.ranking import Filter, best
@@ -125,10 +128,30 @@ def test_an_invalid_method_names_the_valid_ones():
         answer(False, False, "target", Options(method="mc"))
 
 
-def test_a_bound_beyond_double_precision_is_not_claimed():
-    ranking, _ = answer(False, True, "source", Options(1e-5, tolerance=1e-15))
-    assert 1e-15 < ranking.accuracy["tolerance"] < 1e-8
+@pytest.mark.parametrize("method", ("auto", "fora"))
+@pytest.mark.parametrize("figure", ("tolerance", "epsilon"))
+def test_a_bound_beyond_double_precision_is_not_claimed(figure, method):
+    ranking, _ = answer(False, True, "source", Options(0.01, method, **{figure: 1e-20}))
+    assert 1e-16 < ranking.accuracy[figure] < 1e-9
     assert "cannot prove" in ranking.warnings[0]
+
+
+@pytest.mark.parametrize("directed", (True, False))
+def test_the_bound_holds_at_a_hub_whose_rounding_errors_do_not_cancel(directed):
+    leaves = np.arange(1, 100_001)
+    star = EdgeList(
+        NodeIds(np.arange(100_001)), 0 * leaves, leaves, np.full(100_000, 0.1), directed
+    )
+    ranking = Engine(Index.build(star)).from_seeds(
+        Seeds.single(0), Options(tolerance=1e-13), Trim()
+    )
+    truth = np.where(ranking.nodes == 0, 1, 0.85 / 100_000) / 1.85
+    assert np.abs(ranking.scores - truth).sum() <= ranking.accuracy["error_bound"] <= 1e-13
+
+
+def test_more_walks_than_can_be_counted_are_refused():
+    with pytest.raises(InvalidInput, match="too many walks"):
+        answer(False, False, "source", Options(0.9, "mc", epsilon=4e-4))
 
 
 @pytest.mark.parametrize("method", ("solver", "stackindex", "fora", "pw"))

@@ -128,3 +128,11 @@ def test_repair_equals_a_fresh_build(directed, weighted, spread):
                 pass
             assert index.walks.packed(0, index.graph.n).all()
     assert index.forests.adaptations == 3
+
+
+def test_a_node_without_edges_does_not_count_as_a_light_one():
+    index = index_of(lopsided(40, False, False, 4) * 1e12, False)
+    index.apply(index.plan(insert=[[0, 99, 1e12]]))
+    index.apply(index.plan(delete=[[0, 99]]))
+    assert index.graph.exact_volumes
+    assert_equals_fresh_build(index)

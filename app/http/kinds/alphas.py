@@ -22,3 +22,6 @@ class OverAlphas(ScoreQuery):
         if self.alpha is not None or self.damping is not None:
             raise InvalidInput("alphas takes the place of alpha and damping: give one of the three")
         return self.alphas
+
+    def largest_alpha_given(self) -> float:
+        return max(self.alphas) if self.alphas else super().largest_alpha_given()
