@@ -1,6 +1,6 @@
 """Σx of every source, which scores to a target are divided by.
 
-It is 1 without dead ends. Otherwise it solves the backward system for b = 1, for each α and version.
+It is 1 without dead ends. Otherwise it solves the backward system for b = 1, per α and version.
 """
 
 import math

@@ -138,13 +138,9 @@ def test_a_bound_beyond_double_precision_is_not_claimed(figure, method):
 
 @pytest.mark.parametrize("directed", (True, False))
 def test_the_bound_holds_at_a_hub_whose_rounding_errors_do_not_cancel(directed):
-    leaves = np.arange(1, 100_001)
-    star = EdgeList(
-        NodeIds(np.arange(100_001)), 0 * leaves, leaves, np.full(100_000, 0.1), directed
-    )
-    ranking = Engine(Index.build(star)).from_seeds(
-        Seeds.single(0), Options(tolerance=1e-13), Trim()
-    )
+    nodes, weights = np.arange(100_001), np.full(100_000, 0.1)
+    index = Index.build(EdgeList(NodeIds(nodes), 0 * nodes[1:], nodes[1:], weights, directed))
+    ranking = Engine(index).from_seeds(Seeds.single(0), Options(tolerance=1e-13), Trim())
     truth = np.where(ranking.nodes == 0, 1, 0.85 / 100_000) / 1.85
     assert np.abs(ranking.scores - truth).sum() <= ranking.accuracy["error_bound"] <= 1e-13
 

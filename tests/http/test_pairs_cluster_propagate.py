@@ -48,6 +48,8 @@ def test_cluster_answers_the_alpha_that_won(server, graph):
     assert sorted(answer["nodes"]) == ["a", "b", "c"] and answer["alpha"] == 0.2
     assert answer["conductance"] == pytest.approx(1 / 7)
     assert answer["candidates"][0] == {"alpha": 1, "conductance": 1, "size": 1}
+    assert answer["warnings"] == []
+    assert "damping=0.85" in server.post(graph, "cluster", source="a", alphas=[0.85])["warnings"][0]
 
 
 def test_propagate_makes_the_order_of_rows_plain(server, graph):

@@ -23,5 +23,6 @@ class OverAlphas(ScoreQuery):
             raise InvalidInput("alphas takes the place of alpha and damping: give one of the three")
         return self.alphas
 
-    def largest_alpha_given(self) -> float:
-        return max(self.alphas) if self.alphas else super().largest_alpha_given()
+    def least_alpha_given(self) -> float:
+        """A search that also tries small values has not mistaken α for the damping."""
+        return min(self.alphas) if self.alphas else super().least_alpha_given()

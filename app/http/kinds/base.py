@@ -113,17 +113,17 @@ class ScoreQuery(Query):
             relative_stderr=self.relative_stderr,
         )
 
-    def largest_alpha_given(self) -> float:
+    def least_alpha_given(self) -> float:
         return self.alpha or 0.0
 
     def scored(
         self, alpha: float, method: str, accuracy: dict[str, Any], warnings: list[str]
     ) -> Fields:
         """The fields of `Scored`."""
-        if self.largest_alpha_given() > 0.5:
+        if self.least_alpha_given() > 0.5:
             mixed_up = (
                 f"alpha is the restart probability; NetworkX's alpha is our damping, so you may"
-                f" mean damping={self.largest_alpha_given()}"
+                f" mean damping={self.least_alpha_given()}"
             )
             warnings = [mixed_up, *warnings]
         return {
