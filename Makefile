@@ -29,8 +29,10 @@ run: .venv/with-server | .demo/graphs/books
 	@echo
 	@exec $(BIN)/stackppr serve --data .demo --port $(PORT)
 
+# Kernels are compiled first, so that the test processes need not each do it.
 test: .venv/with-dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -c "from queries.warmup import compile_kernels; compile_kernels()"
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
