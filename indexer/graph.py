@@ -153,11 +153,11 @@ class Graph:
         if np.count_nonzero(loops := sources == targets):
             before, self.loop[sources[loops]] = self.loop[sources[loops]], weights[loops]
             self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
-        old = self.degree.take(owners).tolist()
+        old = self.degree[owners].tolist()
         self._out.edit(sources, targets, weights)
         if self.directed:
             self._in.edit(targets, sources, weights)
-        new = self.degree.take(owners).tolist()
+        new = self.degree[owners].tolist()
         self.arcs += sum(new) - sum(old)
         self.dead_ends += new.count(0) - old.count(0)
         self._measure(owners)
