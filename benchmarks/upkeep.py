@@ -118,8 +118,9 @@ def report(result: dict) -> str:
     return section(
         "Adaptation and updates",
         "Adapting all 16 forests on one thread, best of three; in brackets, that time over a "
-        f"fresh sampling's (target: never above 1, {verdict(never_slower)}). Where stacks grow "
-        "deep, nearly all the work is left to do, and the two are close.",
+        f"fresh sampling's (target: never above 1, {verdict(never_slower)}). Few cycles are popped "
+        "at α = 0.5, so starting there saves about what reading the old forests costs. Starting "
+        "from a nearer α saves more.",
         table(["graph", *(f"α {start} → {end}" for start, end in STEPS)], adaptation),
         f"{UPDATES:,} single deletes and inserts of random edges, in the engine. Each repairs the "
         "meta-index and the forests for α = 0.15, and drops the stored walks that it affects; "

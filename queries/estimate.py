@@ -133,6 +133,11 @@ def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
         shortfall = max(shortfall, min(swaps / allowance, 4 * shortfall))
     if len(order) < min(judged, _rankable(job)) and not _all_found(job, sample):
         shortfall = max(shortfall, 4.0)
+    if job.system.backward and job.trim.among is None and len(nodes) < job.n:
+        # To a target, each node scores less than one of its out-neighbours. So an untouched node
+        # can be among the best only if one of them has not been pushed.
+        unpushed = not job.front.mass.reserve[nodes[leaders]].all()
+        shortfall = max(shortfall, 1.5 * unpushed)
     return Estimate(nodes, scores, stderr, total, relative, shortfall)
 
 

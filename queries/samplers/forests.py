@@ -137,9 +137,11 @@ def _likely(job: Job, k: int, peak: float) -> Array:
     lower = job.front.values() / job.divisor(touched, 1.0)
     leaders = best(touched, lower, job.allowed, 2 * k)
     if job.system.backward:
-        # Sampling adds at most the peak residue to any score.
+        if job.trim.among is not None:
+            return np.unique(job.trim.among)
+        # Sampling adds at most the peak residue to any score. `assess` sees to untouched nodes.
         least = float(lower[leaders[k - 1]]) if len(leaders) >= k else 0.0
-        return touched[lower + peak >= least] if least > peak else job.all_nodes()
+        return touched[lower + peak >= least]
     # At small α, hubs that the push never reached belong in the answer.
     hubs = graph.hubs
     nodes, hopes = np.empty(len(touched) + len(hubs), np.uint32), np.empty(len(touched) + len(hubs))
