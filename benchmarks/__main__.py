@@ -34,8 +34,8 @@ INTRODUCTION = """# Benchmarks
 Every ratio compares times from one run. Rows that miss a target say so.
 
 Machine: {machine}.
-On a shared virtual machine, the same work can take twice as long from one minute to the next. That moves
-a single graph's ratio as much, so trust the means more than any one row.
+On a shared virtual machine, the same work can take twice as long from one minute to the next. That
+moves a single graph's ratio as much, so trust the means more than any one row.
 
 | graph | kind | publisher |
 |---|---|---|

@@ -128,8 +128,8 @@ def report(result: dict) -> str:
         f"Whole vectors, at rising fixed efforts; medians over {SOURCES} nodes. Error is the L1 "
         "error over the vector's sum. `backl` and `backlv` run to a target and all others from a "
         "source. The index is already adapted. The table reads each curve at one time; a dash is "
-        "a method that is not valid there. For whole vectors `auto` takes the solver, as this "
-        "table suggests.",
+        "a method that is not valid there. For whole vectors `auto` takes the solver, which wins "
+        "from about three digits on; `fora+` gets the first two sooner.",
         "![Error against time](plots/methods.png)",
         table(["method", *header], [[f"`{m}`", *(error(s, m) for s in settings)] for m in names]),
         "Where the papers' rankings hold here, at those times:",

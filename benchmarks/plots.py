@@ -21,6 +21,8 @@ def lines(path: Path, panels: dict[str, Curves], x: str, y: str, log_x: bool = T
             style = f"C{place % 10}{marker}{('-', '--', ':')[place // 10 % 3]}"
             (handles[name],) = axes.plot(*zip(*points, strict=True), style, markersize=4)
         axes.set(title=title, xlabel=x, ylabel=y, yscale="log", xscale="log" if log_x else "linear")
+        if not log_x:
+            axes.locator_params("x", nbins=5)
         axes.grid(alpha=0.25)
     picture.legend(handles.values(), handles.keys(), loc="outside right center", frameon=False)
     path.parent.mkdir(exist_ok=True)
