@@ -41,7 +41,10 @@ export function controls({ find, onChange, onRelease, onError }) {
   return (state) => {
     const away = STOPS.map((stop) => Math.abs(Math.log(stop / state.alpha)));
     const [damping, steps] = [rounded(1 - state.alpha, 6), rounded(1 / state.alpha - 1, 2)];
-    if (state.node !== shownNode) node.value = shownNode = state.node;
+    // The node that the page picks by itself must not land in the middle of what is being typed.
+    const typing = !shownNode && document.activeElement === node;
+    if (state.node !== shownNode && !typing) node.value = state.node;
+    shownNode = state.node;
     for (const name of ["graph", "k", "accuracy", "alpha"]) byId(name).value = state[name];
     byId("mode").querySelector(`[value=${state.mode}]`).checked = true;
     slider.value = away.indexOf(Math.min(...away));
