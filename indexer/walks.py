@@ -34,10 +34,10 @@ def _fill(
     draws: tuple[np.uint64, int],
     nodes: tuple[int, int],
     most: int,
-) -> tuple[int, int]:
+) -> int:
     """Run missing walks of a range of nodes, about `most` of them, recording paths in `lists`.
 
-    Returns the node to go on from, or −1 if the lists ran out of blocks, and the walks run.
+    Returns the node to go on from, or −1 if the lists ran out of blocks.
     """
     (key, level), (node, last) = draws, nodes
     tracked = len(lists.head) > 0
@@ -53,9 +53,9 @@ def _fill(
                 going, started = going + 1, started + 1
             number += 1
         if going == 0:
-            return node, started
+            return node
         if tracked and trails.spare(lists) < LANES + 2:
-            return -1, started
+            return -1
         move(rows, walks, going)
         if tracked:
             for lane in range(going):
@@ -211,7 +211,7 @@ class WalkIndex:
     def _refill(self, ends: Array, first: int, last: int, most: int) -> int:
         draws = self.key, stop_level(DEFAULT_ALPHA)
         while True:
-            node, _ = _fill(self.graph.out, ends, self._lists, lanes(), draws, (first, last), most)
+            node = _fill(self.graph.out, ends, self._lists, lanes(), draws, (first, last), most)
             if node >= 0:
                 return node
             # Walks cut off here start again; what they recorded twice does no harm.

@@ -98,6 +98,12 @@ def prove(job: Job, found: Approximation) -> Proof:
     return _to_target(job, found) if job.system.backward else _from_sources(job, found)
 
 
+def guarantee_asked(job: Job) -> dict[str, Any]:
+    """The `accuracy` of an answer from walks that met the job's guarantee."""
+    names = "epsilon", "delta", "failure_probability"
+    return {"kind": "guaranteed", **dict(zip(names, job.options.guarantee(job.n), strict=True))}
+
+
 def claim(job: Job, proof: Proof) -> dict[str, Any]:
     """The `accuracy` of an answer: what was asked if it was proved, else what was proved."""
     if job.options.epsilon:

@@ -99,10 +99,7 @@ def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
     if options.epsilon and method.independent and not options.needs_solver:
         found = fora.guaranteed(job, method, solver.typical_work(job) if automatic else _PROOF_WORK)
         if found is not None:
-            figures = zip(
-                ("epsilon", "delta", "failure_probability"), options.guarantee(job.n), strict=True
-            )
-            return job.rank(*found, None, name, {"kind": "guaranteed", **dict(figures)})
+            return job.rank(*found, None, name, bounds.guarantee_asked(job))
         if automatic:
             return None
         raise InvalidInput(

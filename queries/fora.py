@@ -36,10 +36,8 @@ def bernstein(epsilon: float, delta: float, failure: float) -> float:
 
 def _known_total(job: Job) -> float | None:
     """Σv, unless walks may yet run into dead ends."""
-    graph, totals = job.index.graph, job.front.totals()
-    if graph.directed and graph.dead_ends:
-        return None
-    return totals.reserve + totals.residue - (1 - job.system.alpha) * totals.stranded
+    graph = job.index.graph
+    return None if graph.directed and graph.dead_ends else job.front.final_total()
 
 
 def _unit(job: Job, epsilon: float, delta: float, failure: float) -> float:

@@ -223,6 +223,11 @@ class Front:
         return self.mass.touched[: self.count]
 
     @property
+    def touched_mass(self) -> Mass:
+        """`mass`, listing just the touched nodes, for kernels that only read."""
+        return self.mass._replace(touched=self.nodes)
+
+    @property
     def work(self) -> int:
         """Counted work, in units of about one arc."""
         return int(self._state[_WORK])
@@ -235,6 +240,11 @@ class Front:
     def totals(self) -> Totals:
         self._totals = self._totals or Totals(*_totals(self.system, self.mass, self.count))
         return self._totals
+
+    def final_total(self) -> float:
+        """Σv, provided that no residue can still flow into a dead end."""
+        totals = self.totals()
+        return totals.reserve + totals.residue - (1 - self.system.alpha) * totals.stranded
 
     def values(self) -> Array:
         """A lower bound on v at the touched nodes, with an error within that of the reserve."""

@@ -10,7 +10,7 @@ import numpy as np
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import InvalidInput, InvalidMethod
 from indexer.kernel import Array
-from queries import solver
+from queries import bounds, solver
 from queries.engine import Engine
 from queries.job import Job
 from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
@@ -153,8 +153,7 @@ def _answer(tile: Tile, count: int) -> Scores:
 def _claim(job: Job, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
     options = job.options
     if options.epsilon:
-        names = "epsilon", "delta", "failure_probability"
-        return {"kind": "guaranteed", **dict(zip(names, options.guarantee(job.n), strict=True))}, []
+        return bounds.guarantee_asked(job), []
     if asked := options.tolerance:
         accuracy = {"kind": "exact", "tolerance": max(asked, worst), "error_bound": worst}
         warning = f"double precision cannot prove this tolerance; the bound proved is {worst:.3g}"

@@ -55,7 +55,7 @@ def _pack(mass: Mass, packed: Mass) -> int:
 def _packed(job: Job) -> Mass:
     front = job.front
     packed = Mass(np.empty(front.count), np.empty(front.count), np.empty(front.count, np.uint32))
-    count = _pack(front.mass._replace(touched=front.nodes), packed)
+    count = _pack(front.touched_mass, packed)
     return Mass._make(part if count == front.count else part[:count].copy() for part in packed)
 
 

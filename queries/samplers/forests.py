@@ -100,10 +100,6 @@ def _hopes(mass: Mass, volume: Array, alpha: float, hubs: Array, out: tuple[Arra
     return count
 
 
-def _touched(job: Job) -> Mass:
-    return job.front.mass._replace(touched=job.front.nodes)
-
-
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
     if graph.dead_ends:
         out[graph.degree[nodes] == 0] *= alpha
@@ -114,7 +110,7 @@ def by_root(job: Job, forests: Forests, nodes: Array) -> Array:
     graph, alpha = job.index.graph, job.system.alpha
     out = np.zeros((len(nodes), len(forests.keys)))
     if not job.system.backward:
-        _to_roots(_touched(job), forests.root, out)
+        _to_roots(job.front.touched_mass, forests.root, out)
         return _leak(graph, alpha, nodes, out)
     shape = graph.strength, graph.out.span, alpha
     _from_roots(job.front.mass.residue, forests.root, shape, nodes, out)
@@ -125,13 +121,13 @@ def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
     graph, numbering, roots = job.index.graph, job.space.numbering, job.space.listed
     count = _number_roots(forests.root, nodes, numbering, roots)
     sums, out = np.zeros((count + 1, len(forests.keys))), np.empty((len(nodes), len(forests.keys)))
-    _sum_trees(_touched(job), forests.root, numbering, sums)
+    _sum_trees(job.front.touched_mass, forests.root, numbering, sums)
     _share_trees(forests, graph.volume, numbering, sums, nodes, out)
     numbering[roots[:count]] = 0
     return _leak(graph, job.system.alpha, nodes, out)
 
 
-def _likely(job: Job, k: int, peak: float) -> Array:
+def _likely(job: Job, k: int) -> Array:
     """The nodes that may be among the best k."""
     graph, touched = job.index.graph, job.front.nodes
     lower = job.front.values() / job.divisor(touched, 1.0)
@@ -141,11 +137,11 @@ def _likely(job: Job, k: int, peak: float) -> Array:
             return np.unique(job.trim.among)
         # Sampling adds at most the peak residue to any score. `assess` sees to untouched nodes.
         least = float(lower[leaders[k - 1]]) if len(leaders) >= k else 0.0
-        return touched[lower + peak >= least]
+        return touched[lower + job.front.totals().peak >= least]
     # At small α, hubs that the push never reached belong in the answer.
     hubs = graph.hubs
     nodes, hopes = np.empty(len(touched) + len(hubs), np.uint32), np.empty(len(touched) + len(hubs))
-    count = _hopes(_touched(job), graph.volume, job.system.alpha, hubs, (nodes, hopes))
+    count = _hopes(job.front.touched_mass, graph.volume, job.system.alpha, hubs, (nodes, hopes))
     hopeful = nodes[best(nodes[:count], hopes[:count], job.allowed, 4 * k + 32)]
     return np.union1d(hopeful, touched[leaders])
 
@@ -167,11 +163,11 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
 
 
 def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
-    alpha, totals = job.system.alpha, job.front.totals()
+    alpha = job.system.alpha
     scattered = estimator is by_root and not job.system.backward  # a root may be anywhere
     affordable = effort.work >= 4 * _FOREST_WORK * job.n
     everywhere = scattered or affordable or effort.k is None or job.front.work == 0
-    nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1, totals.peak)
+    nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1)
     parts = (estimator(job, arrays, nodes) for arrays in _sets(job, effort, indexed))
     values, sets = next(parts), 1
     for part in parts:
@@ -194,5 +190,4 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
     values += job.front.mass.reserve[nodes][:, None]
     if everywhere:
         return Sample(nodes, values, values.sum(axis=0), grain)
-    total = totals.reserve + totals.residue - (1 - alpha) * totals.stranded
-    return Sample(nodes, values, np.full(count, total), grain)
+    return Sample(nodes, values, np.full(count, job.front.final_total()), grain)

@@ -226,7 +226,7 @@ def tallied(
     seen = space.seen[:0] if everywhere else space.seen
     live_unit = alpha * unit if walking.visits else unit
     tally = Tally(counts, seen, space.listed, live_unit, alpha * unit, unit, kept)
-    mass = job.front.mass._replace(touched=job.front.nodes)
+    mass = job.front.touched_mass
     found, rows = np.empty(2 * _BATCH, np.uint32), job.system.scatter
     listed = _walk(rows, mass, tally, table, space.lanes, plan, found, job.cancel.flag)
     job.cancel.check()
