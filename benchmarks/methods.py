@@ -10,9 +10,9 @@ from benchmarks.truth import Truth
 from indexer.cancel import NEVER
 from indexer.index import Index
 from queries.engine import Engine
-from queries.estimate import attempt
-from queries.methods import resolve, valid_methods
 from queries.request import Options, Seeds, Trim
+from queries.strategies.estimate import attempt
+from queries.strategies.methods import resolve, valid_methods
 from queries.warmup import compile_kernels
 
 SETTINGS = [(name, alpha) for name in ("twitter", "slashdot") for alpha in (0.2, 0.01)]

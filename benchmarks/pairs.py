@@ -10,8 +10,8 @@ from benchmarks import graphs
 from indexer.cancel import NEVER
 from indexer.index import Index, IndexSettings
 from queries.engine import Engine
-from queries.pairs import pairs
-from queries.pairs.pushes import Budget, Pusher
+from queries.kinds.pairs import pairs
+from queries.kinds.pairs.pushes import Budget, Pusher
 from queries.push_cache import PushCache
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels

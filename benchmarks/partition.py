@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks import graphs
 from indexer.index import Index, IndexSettings
 from queries.engine import Engine
-from queries.many_sources import Ranker, Request
-from queries.partition import partition, shared_walks, walk_starts
+from queries.kinds.many_sources import Ranker, Request
+from queries.kinds.partition import partition, shared_walks, walk_starts
 from queries.request import Options, Seeds, Trim
 
 _GRAPHS = ("twitter", "slashdot", "roads-ny")

@@ -11,7 +11,7 @@ from benchmarks.truth import Truth
 from indexer.cancel import NEVER
 from indexer.index import Index
 from queries.engine import Engine
-from queries.push import Gauge
+from queries.kernels.push import Gauge
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels
 

@@ -12,14 +12,14 @@ from indexer.errors import InvalidInput
 from indexer.index import Index
 from indexer.kernel import Array
 from indexer.walks import DEFAULT_ALPHA
-from queries import bounds, fora, planner, solver
-from queries.divisors import DivisorCache
-from queries.estimate import Estimate, estimate
 from queries.job import Job, WorkspacePool, filtering
-from queries.methods import Method, resolve
+from queries.kernels.system import system_of
 from queries.push_cache import PushCache
 from queries.request import Options, Ranking, Seeds, Trim
-from queries.system import system_of
+from queries.strategies import bounds, fora, planner, solver
+from queries.strategies.divisors import DivisorCache
+from queries.strategies.estimate import Estimate, estimate
+from queries.strategies.methods import Method, resolve
 
 _ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
 _LEAST_CAP = 2**24

@@ -11,11 +11,11 @@ from indexer.cancel import Cancel
 from indexer.index import Index
 from indexer.kernel import Array
 from indexer.walker import lanes
-from queries.octet import GROUPS
-from queries.push import Front
-from queries.ranking import Filter, best
+from queries.kernels.octet import GROUPS
+from queries.kernels.push import Front
+from queries.kernels.ranking import Filter, best
+from queries.kernels.system import System
 from queries.request import Options, Ranking, Seeds, Trim
-from queries.system import System
 
 
 class Workspace:

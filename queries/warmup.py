@@ -6,14 +6,14 @@ from indexer import arrays
 from indexer.edges import EdgeList
 from indexer.index import Index, IndexSettings
 from indexer.nodes import NodeIds
-from queries import krylov
-from queries.cluster import clusters
 from queries.engine import Engine
-from queries.pairs import pairs
-from queries.propagate import Features, propagate
-from queries.push import Front, Mass
+from queries.kernels import krylov
+from queries.kernels.push import Front, Mass
+from queries.kernels.system import system_of
+from queries.kinds.cluster import clusters
+from queries.kinds.pairs import pairs
+from queries.kinds.propagate import Features, propagate
 from queries.request import Options, Seeds, Trim
-from queries.system import system_of
 
 
 def compile_kernels() -> None:

@@ -20,7 +20,7 @@ from app.service import open_graph
 from indexer.errors import InvalidInput
 from indexer.index import cores
 from indexer.walks import DEFAULT_ALPHA
-from queries.many_sources import Ranker, Request, rank_on_cores
+from queries.kinds.many_sources import Ranker, Request, rank_on_cores
 from queries.request import Options
 from storage.edgefiles.options import counted
 

@@ -15,8 +15,8 @@ import scipy.sparse
 from app.cluster.connection import held, sharing
 from indexer.index import Index
 from indexer.kernel import Array
-from queries.many_sources import Ranker, Rankings, Request
-from queries.partition import partition, walk_starts
+from queries.kinds.many_sources import Ranker, Rankings, Request
+from queries.kinds.partition import partition, walk_starts
 from storage import snapshot
 from storage.directory import DataDirectory
 from storage.state import GraphState

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from app.service.checks import check_against_fresh_build
-from queries.cluster import clusters
-from queries.pairs import pairs
-from queries.propagate import Features, propagate
+from queries.kinds.cluster import clusters
+from queries.kinds.pairs import pairs
+from queries.kinds.propagate import Features, propagate
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels
 from tests.durability.model import Model, finished, service

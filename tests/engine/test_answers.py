@@ -12,9 +12,9 @@ from indexer.errors import Cancelled, InvalidInput, InvalidMethod
 from indexer.index import Index
 from indexer.nodes import NodeIds
 from queries.engine import Engine
-from queries.methods import valid_methods
-from queries.ranking import Filter, best
+from queries.kernels.ranking import Filter, best
 from queries.request import Options, Seeds, Trim
+from queries.strategies.methods import valid_methods
 from tests.oracle import index_of, lopsided, ppr, ppr_matrix
 
 N = 48

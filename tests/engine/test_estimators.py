@@ -8,10 +8,10 @@ import pytest
 
 from indexer.cancel import NEVER
 from queries.engine import Engine
-from queries.estimate import draw
-from queries.methods import resolve, valid_methods
 from queries.request import Options, Seeds, Trim
-from queries.samplers import Effort
+from queries.strategies.estimate import draw
+from queries.strategies.methods import resolve, valid_methods
+from queries.strategies.samplers import Effort
 from tests.oracle import index_of, leaking, lopsided
 
 N, ALPHA, RUNS = 24, 0.2, 200

@@ -14,8 +14,8 @@ from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
 from indexer.index import Index, IndexSettings
 from indexer.nodes import NodeIds
-from queries.many_sources import Ranker, Rankings, Request
-from queries.partition import partition, shared_walks, walk_starts
+from queries.kinds.many_sources import Ranker, Rankings, Request
+from queries.kinds.partition import partition, shared_walks, walk_starts
 from queries.request import Options
 from storage.chunks import CHUNK
 from storage.errors import Unavailable

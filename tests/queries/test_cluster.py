@@ -11,8 +11,8 @@ from indexer.edges import EdgeList
 from indexer.errors import Cancelled, InvalidInput
 from indexer.index import Index, IndexSettings
 from indexer.nodes import NodeIds
-from queries.cluster import clusters
 from queries.engine import Engine
+from queries.kinds.cluster import clusters
 from queries.request import Options, Seeds
 from tests.oracle import index_of, lopsided, ppr
 

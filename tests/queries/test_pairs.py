@@ -5,15 +5,15 @@ import itertools
 
 import numpy as np
 import pytest
-
 import queries.pairs
+
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import Cancelled, InvalidInput, InvalidMethod
 from queries.engine import Engine
-from queries.pairs import SCHEMES, pairs, pushes
-from queries.pairs.pushes import Budget, Pusher
-from queries.pairs.sampling import Share
-from queries.pairs.tile import Counts, Scheme, Tile
+from queries.kinds.pairs import SCHEMES, pairs, pushes
+from queries.kinds.pairs.pushes import Budget, Pusher
+from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.tile import Counts, Scheme, Tile
 from queries.request import Options, Seeds, Trim
 from tests.oracle import index_of, leaking, lopsided, ppr_matrix
 

@@ -9,7 +9,7 @@ import pytest
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, InvalidMethod
 from queries.engine import Engine
-from queries.propagate import Features, propagate
+from queries.kinds.propagate import Features, propagate
 from queries.request import Options
 from tests.oracle import index_of, lopsided, ppr_matrix
 

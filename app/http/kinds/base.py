@@ -15,8 +15,8 @@ from indexer.kernel import Array
 from indexer.nodes import NodeIds
 from indexer.walks import DEFAULT_ALPHA
 from queries.engine import Engine
-from queries.methods import METHODS
 from queries.request import FINEST, Options
+from queries.strategies.methods import METHODS
 
 
 @dataclass(frozen=True)

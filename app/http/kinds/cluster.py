@@ -7,7 +7,7 @@ from app.http.formats import Fields
 from app.http.kinds.alphas import OverAlphas
 from app.http.kinds.base import Context, Scored
 from app.http.kinds.seeds import FromSeeds
-from queries.cluster import DEFAULT_MAX_SIZE, clusters
+from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 
 class Candidate(BaseModel):

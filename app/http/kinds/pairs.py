@@ -8,7 +8,7 @@ from app.http.fields import Node, NodeList
 from app.http.formats import Fields
 from app.http.kinds.base import Context, Scored, ScoreQuery
 from indexer.errors import InvalidInput
-from queries.pairs import METHODS, pairs
+from queries.kinds.pairs import METHODS, pairs
 
 
 class PairScores(Scored):

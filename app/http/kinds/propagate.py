@@ -13,7 +13,7 @@ from app.http.kinds.base import Accuracy, Answer, Context
 from indexer.errors import InvalidInput
 from indexer.kernel import Array
 from indexer.nodes import shown
-from queries.propagate import METHODS, Features, propagate
+from queries.kinds.propagate import METHODS, Features, propagate
 
 MAX_FEATURE = 1e150
 _NUMBERS = {int, float, bool}

@@ -20,8 +20,8 @@ from indexer.errors import Cancelled, StackpprError
 from indexer.index import Index
 from indexer.kernel import Array
 from queries.engine import Engine
-from queries.methods import resolve
 from queries.request import Options, Seeds, Trim
+from queries.strategies.methods import resolve
 
 _PART_ROWS = 2**16
 _PART_SOURCES = 64

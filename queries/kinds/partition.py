@@ -11,8 +11,8 @@ import scipy.sparse
 from indexer.cancel import NEVER
 from indexer.graph import Graph
 from indexer.kernel import Array
-from queries.push import Front, Gauge
-from queries.system import system_of
+from queries.kernels.push import Front, Gauge
+from queries.kernels.system import system_of
 
 PUSH_WORK = 2**13  # enough to tell which sources lie near each other
 _SLACK = 1.125

@@ -9,7 +9,7 @@ import numpy as np
 
 from indexer.draws import fraction, mix
 from indexer.kernel import Array, inline, kernel
-from queries.system import System, row_sum
+from queries.kernels.system import System, row_sum
 
 
 @inline

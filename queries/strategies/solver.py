@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from indexer.kernel import Array
-from queries import krylov
-from queries.bounds import Approximation, Proof, Prover
 from queries.job import Job
-from queries.push import Gauge
-from queries.system import residue_of
+from queries.kernels import krylov
+from queries.kernels.push import Gauge
+from queries.kernels.system import residue_of
+from queries.strategies.bounds import Approximation, Proof, Prover
 
 _LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
 _MARGIN = 0.7

@@ -15,8 +15,8 @@ from indexer.errors import InvalidMethod
 from indexer.kernel import Array
 from queries.engine import Engine
 from queries.job import Job
-from queries.propagate.blocks import Block, solve
-from queries.propagate.forests import estimate
+from queries.kinds.propagate.blocks import Block, solve
+from queries.kinds.propagate.forests import estimate
 from queries.request import Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")

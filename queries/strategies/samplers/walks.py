@@ -13,12 +13,12 @@ import numpy as np
 from indexer.kernel import Array, inline, kernel, prefetch
 from indexer.rows import slots
 from queries.job import Job
-from queries.octet import GROUPS, add_scaled, filled, load, mean, store
-from queries.push import Mass
-from queries.ranking import best
-from queries.samplers import Effort, Sample, work_to_close
-from queries.samplers.tally import Tally, Walking, tallied, unit_at
-from queries.system import System, lingering
+from queries.kernels.octet import GROUPS, add_scaled, filled, load, mean, store
+from queries.kernels.push import Mass
+from queries.kernels.ranking import best
+from queries.kernels.system import System, lingering
+from queries.strategies.samplers import Effort, Sample, work_to_close
+from queries.strategies.samplers.tally import Tally, Walking, tallied, unit_at
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS

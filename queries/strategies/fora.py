@@ -16,13 +16,13 @@ from functools import partial
 import numpy as np
 
 from indexer.kernel import Array
-from queries.bounds import ranking_epsilon
 from queries.job import Job
-from queries.methods import Method
-from queries.polish import iterate
-from queries.ranking import best
-from queries.samplers.tally import tallied, values_of
-from queries.samplers.walks import STEP_WORK
+from queries.kernels.ranking import best
+from queries.strategies.bounds import ranking_epsilon
+from queries.strategies.methods import Method
+from queries.strategies.polish import iterate
+from queries.strategies.samplers.tally import tallied, values_of
+from queries.strategies.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
 _MOST_WALKS = 2**30  # counts have 32 bits, and without a push nearly all may end at one node

@@ -16,9 +16,9 @@ from indexer.forests import Forests, StackIndex
 from indexer.graph import Graph
 from indexer.kernel import Array, kernel, prefetch
 from queries.job import Job
-from queries.push import Mass, unmarked
-from queries.ranking import best
-from queries.samplers import Effort, Sample
+from queries.kernels.push import Mass, unmarked
+from queries.kernels.ranking import best
+from queries.strategies.samplers import Effort, Sample
 
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32

@@ -6,7 +6,7 @@ import numpy as np
 
 from indexer.kernel import Array, kernel
 from queries.job import Job
-from queries.push import Mass
+from queries.kernels.push import Mass
 from queries.push_cache import Pushed
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from indexer.draws import mix
 from indexer.kernel import Array, kernel
 from queries.job import Job
-from queries.methods import Method
-from queries.polish import iterate, polish
-from queries.push import NEGLIGIBLE
-from queries.ranking import best
-from queries.samplers import Effort, Sample, work_to_close
-from queries.system import residue_of
+from queries.kernels.push import NEGLIGIBLE
+from queries.kernels.ranking import best
+from queries.kernels.system import residue_of
+from queries.strategies.methods import Method
+from queries.strategies.polish import iterate, polish
+from queries.strategies.samplers import Effort, Sample, work_to_close
 
 _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable

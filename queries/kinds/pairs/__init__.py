@@ -10,14 +10,14 @@ import numpy as np
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import InvalidInput, InvalidMethod
 from indexer.kernel import Array
-from queries import bounds, solver
 from queries.engine import Engine
 from queries.job import Job
-from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
-from queries.pairs.sampling import Share
-from queries.pairs.tile import Counts, Scheme, Scores, Tile
-from queries.planner import LONG_WALKS, SMALL
+from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
+from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
 from queries.request import Options, Seeds, Trim
+from queries.strategies import bounds, solver
+from queries.strategies.planner import LONG_WALKS, SMALL
 
 SCHEMES = {
     "fw-bw-mcmc": Scheme(Share.PREFIX),

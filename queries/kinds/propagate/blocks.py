@@ -11,11 +11,11 @@ import numpy as np
 
 from indexer.kernel import Array, kernel
 from indexer.rows import slots
-from queries import solver
-from queries.bounds import Approximation, Proof, largest_error, rounding
 from queries.job import Job
+from queries.kernels.system import System, lingering
 from queries.request import Seeds
-from queries.system import System, lingering
+from queries.strategies import solver
+from queries.strategies.bounds import Approximation, Proof, largest_error, rounding
 
 _LEAST_COLUMNS = 6  # fewer share too little
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 1e-3, 0.04  # below these, sweeps lose to the Krylov solver

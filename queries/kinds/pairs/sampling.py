@@ -18,7 +18,7 @@ from indexer.rows import Rows
 from indexer.walker import LANES, Lanes, launch, move, sift
 from indexer.walks import DEFAULT_ALPHA
 from queries.job import Job
-from queries.pairs.table import Table
+from queries.kinds.pairs.table import Table
 
 
 class Share(Enum):

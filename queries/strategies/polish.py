@@ -9,8 +9,8 @@ import numpy as np
 from indexer.kernel import Array, kernel
 from indexer.rows import slots
 from queries.job import Job
-from queries.samplers import Sample
-from queries.system import System, row_sum
+from queries.kernels.system import System, row_sum
+from queries.strategies.samplers import Sample
 
 
 @kernel

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.kernel import Array
-from queries.fora import bernstein
 from queries.job import Job
-from queries.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
-from queries.pairs.sampling import Share, demand, join
-from queries.pairs.table import Table, tabulate
+from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
+from queries.kinds.pairs.sampling import Share, demand, join
+from queries.kinds.pairs.table import Table, tabulate
 from queries.push_cache import PushCache, Pushed
-from queries.samplers.walks import STEP_WORK
+from queries.strategies.fora import bernstein
+from queries.strategies.samplers.walks import STEP_WORK
 
 _STEP = 4  # between thresholds; coarse, so that a recurring node meets its stored push
 _MOST_WALKS = 2**25  # at once, for memory

@@ -1,10 +1,10 @@
 """What `auto` tries first. If that would cost more than a solve, the solver takes over."""
 
 from indexer.walks import DEFAULT_ALPHA
-from queries.estimate import Estimate, attempt, estimate, first_work, next_work
 from queries.job import Job
-from queries.methods import METHODS, Method
-from queries.solver import typical_work
+from queries.strategies.estimate import Estimate, attempt, estimate, first_work, next_work
+from queries.strategies.methods import METHODS, Method
+from queries.strategies.solver import typical_work
 
 SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve

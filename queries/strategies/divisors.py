@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from queries.bounds import Approximation, Proof, largest_error
 from queries.job import Divisors, Job
 from queries.request import Seeds
-from queries.solver import solve
+from queries.strategies.bounds import Approximation, Proof, largest_error
+from queries.strategies.solver import solve
 
 _KEPT = 8
 

@@ -9,7 +9,7 @@ import numpy as np
 from indexer.forests import Forests
 from indexer.kernel import Array, kernel
 from queries.job import Job
-from queries.propagate.blocks import Block, sweep
+from queries.kinds.propagate.blocks import Block, sweep
 
 _MOST_SWEEPS = 512
 

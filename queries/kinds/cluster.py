@@ -19,12 +19,12 @@ from indexer.errors import InvalidInput, InvalidMethod
 from indexer.graph import Graph
 from indexer.kernel import Array, kernel
 from indexer.rows import Rows, slots
-from queries import solver
 from queries.engine import Engine
 from queries.job import Job
-from queries.push import Gauge
-from queries.ranking import best
+from queries.kernels.push import Gauge
+from queries.kernels.ranking import best
 from queries.request import Options, Seeds, Trim
+from queries.strategies import solver
 
 DEFAULT_MAX_SIZE = 1000
 _MOST_VOLUME = 2 / 3  # of the graph; a larger set is just what some small cluster leaves over

@@ -17,8 +17,8 @@ from indexer.rows import Rows
 from indexer.walker import LANES, Lanes, launch, move, sift, trapped
 from indexer.walks import DEFAULT_ALPHA
 from queries.job import Job
-from queries.push import Mass, unmarked
-from queries.system import System
+from queries.kernels.push import Mass, unmarked
+from queries.kernels.system import System
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4

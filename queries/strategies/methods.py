@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from indexer.errors import InvalidMethod
-from queries.push import Gauge
-from queries.samplers import Sampler
-from queries.samplers.forests import Estimator, by_degree, by_root, forests
-from queries.samplers.tally import Walking
-from queries.samplers.walks import walks
+from queries.kernels.push import Gauge
+from queries.strategies.samplers import Sampler
+from queries.strategies.samplers.forests import Estimator, by_degree, by_root, forests
+from queries.strategies.samplers.tally import Walking
+from queries.strategies.samplers.walks import walks
 
 
 @dataclass(frozen=True)

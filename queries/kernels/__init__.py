@@ -1,0 +1,1 @@
+"""Compiled parts that take arrays and know nothing of a query."""

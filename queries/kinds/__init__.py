@@ -1,0 +1,1 @@
+"""The kinds of query that build on the engine's scores."""

@@ -1,0 +1,1 @@
+"""Ways to answer one job from the kernels, and the planner that picks among them."""
