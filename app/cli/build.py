@@ -10,7 +10,7 @@ import typer
 from rich.filesize import decimal as size
 from typer import Argument, Option
 
-from app import cluster
+from app import dask
 from app.cli import printable
 from app.cli.options import Data, Jobs, Redis, Scheduler
 from app.cli.progress import stage
@@ -88,14 +88,14 @@ def build(
         member=member,
     )
     check_install(data, graph)
-    with cluster.connect(scheduler) if scheduler else nullcontext() as workers:
+    with dask.connect(scheduler) if scheduler else nullcontext() as workers:
         with stage(f"Reading {printable(file.name)}") as progress:
             edges, report = read_edges(file, options, progress=progress)
         for line in report.lines():
             typer.echo(printable(line))
         if workers:
             with stage("Building forests and walks on Dask") as progress:
-                fill = partial(cluster.build, workers, edges, settings, progress)
+                fill = partial(dask.build, workers, edges, settings, progress)
                 installed = install_graph(data, graph, fill, redis)
         else:
             with stage("Building forests and walks") as progress:

@@ -9,10 +9,11 @@ from typer import Option
 
 from app.cli import printable
 from app.cli.options import Data, GraphName, Redis
-from app.http.formats import Fields, write_json
-from app.http.kinds import KINDS
-from app.http.kinds.base import Context
+from app.http.formats import write_json
 from app.service import open_graph
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context
+from app.service.kinds.fields import Fields
 from app.settings import Limits
 from indexer.cancel import NEVER
 from indexer.errors import InvalidInput

@@ -7,7 +7,7 @@ import typer
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from app.http.errors import complaints
+from app.service.kinds.fields import complaints
 from app.settings import Limits, Settings
 from indexer.errors import InvalidInput
 

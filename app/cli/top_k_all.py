@@ -12,7 +12,7 @@ import numpy as np
 import typer
 from typer import Option
 
-from app import cluster
+from app import dask
 from app.cli import printable
 from app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
 from app.cli.progress import stage
@@ -83,7 +83,7 @@ def top_k_all(
     warnings: Counter[str] = Counter()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the partial file is removed
     with ExitStack() as stack:
-        workers = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        workers = stack.enter_context(dask.connect(scheduler)) if scheduler else None
         with stage(f"Loading {name!r}"):
             index, version = open_graph(data, name, redis)
         nodes = np.arange(index.graph.n, dtype=np.uint32)
@@ -93,7 +93,7 @@ def top_k_all(
         request.check(index)
         writer = stack.enter_context(RankingWriter(output, index.ids, request.estimates))
         if workers:
-            parts = cluster.rank(workers, data, index, request, nodes)
+            parts = dask.rank(workers, data, index, request, nodes)
         else:
             with stage("Preparing"):
                 parts = rank_on_cores(Ranker(index, request), nodes, jobs or cores())

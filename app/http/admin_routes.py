@@ -12,12 +12,12 @@ from starlette.responses import Response
 
 from app.http import bodies
 from app.http.errors import documented
-from app.http.fields import Body
 from app.http.formats import JSON, read_object
 from app.http.guards import needs
 from app.http.routing import BINARY, GraphName, json_response, request_body
 from app.http.state import State, state_of
 from app.service import GraphInfo, Job
+from app.service.kinds.fields import Body
 from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
 from indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings

@@ -11,12 +11,12 @@ import orjson
 from pydantic import Field
 
 from app.http.errors import explain
-from app.http.fields import Body
 from app.http.formats import Fields, read_npz, write_json, write_npz
-from app.http.kinds import KINDS
-from app.http.kinds.base import Context, Query
 from app.http.state import State
 from app.service import View
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context, Query
+from app.service.kinds.fields import Body
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput
 from indexer.index import cores

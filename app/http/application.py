@@ -10,10 +10,11 @@ from starlette.responses import Response
 from app import explorer
 from app.cli import release
 from app.http import admin_routes, graph_routes, health_routes, query_routes
-from app.http.errors import complaints, failure
+from app.http.errors import failure
 from app.http.middleware import Envelope
 from app.http.routing import json_response
 from app.http.state import State
+from app.service.kinds.fields import complaints
 from indexer.errors import InvalidInput
 
 ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health_routes.router)

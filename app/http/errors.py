@@ -1,7 +1,6 @@
 """The one table from errors to statuses, and the shape of an error in an answer."""
 
 import logging
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -84,19 +83,3 @@ def explain(error: Exception) -> tuple[int, dict[str, Any]]:
     codes = (getattr(parent, "code", None) for parent in type(error).__mro__)
     status = next(STATUSES[code] for code in codes if code in STATUSES)
     return status, failure(error.code, str(error))
-
-
-def complaints(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
-    """Pydantic's findings as one message that names each field. `known` are the valid fields."""
-    lines = []
-    for error in errors[:5]:
-        text = error["msg"].removeprefix("Value error, ")
-        if bound := error.get("ctx", {}).get("ge"):
-            text = f"must be at least {bound:g}"
-        if error["type"] == "extra_forbidden":
-            text = "unknown field"
-        field = ".".join(str(part)[:80] for part in error["loc"])
-        lines.append(f"{field}: {text[0].lower()}{text[1:]}" if field else text)
-    if known and any(error["type"] == "extra_forbidden" for error in errors):
-        lines.append(f"the fields are {', '.join(known)}")
-    return "; ".join(lines)

@@ -18,6 +18,7 @@ import numpy as np
 import orjson
 from numpy.lib import format as npy
 
+from app.service.kinds.fields import Fields
 from indexer.errors import InvalidInput, TooLarge
 from indexer.kernel import Array
 
@@ -26,7 +27,6 @@ MAX_NESTING = 32
 MAX_CONTAINERS = 5_000_000  # lists and objects: each takes 25 times the memory of its text
 MAX_MEMBERS = 16
 
-Fields = dict[str, Any]
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _ESCAPE = re.compile(rb'\\[\\"]')

@@ -10,13 +10,13 @@ from starlette.responses import Response
 
 from app.http import bodies
 from app.http.errors import Problem, documented
-from app.http.fields import NODE_SCHEMA, Body, Node
 from app.http.formats import JSON, read_object
 from app.http.guards import needs
 from app.http.routing import GraphName, json_response, request_body
 from app.http.search import search_nodes
 from app.http.state import state_of
 from app.service import GraphInfo
+from app.service.kinds.fields import NODE_SCHEMA, Body, Node
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput, StackpprError
 from indexer.nodes import MAX_ID_LENGTH, shown

@@ -19,10 +19,10 @@ from app.http.answering import Batch, answer_batch, answer_query
 from app.http.errors import Failure, documented
 from app.http.formats import JSON, NPY, NPZ, Fields
 from app.http.guards import needs
-from app.http.kinds import KINDS
-from app.http.kinds.base import Query
 from app.http.routing import BINARY, GraphName, json_response, request_body
 from app.http.state import state_of
+from app.service.kinds import KINDS
+from app.service.kinds.base import Query
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput
 

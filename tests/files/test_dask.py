@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from distributed import LocalCluster
 
-from app import cluster
+from app import dask
 from app.service import install_graph, open_graph
 from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
@@ -82,14 +82,14 @@ def test_the_commands_write_what_they_write_alone(address, tmp_path):
 
 def test_a_build_is_the_same_bit_for_bit_though_a_worker_dies(address, index, tmp_path):
     install_graph(tmp_path / "alone", "g", index)
-    with cluster.connect(address) as client:
+    with dask.connect(address) as client:
         before = set(client.nthreads())
 
         def progress(done, total):
             if done == 2:
                 kill_a_worker(client)
 
-        fill = partial(cluster.build, client, index.edges(), SETTINGS, progress)
+        fill = partial(dask.build, client, index.edges(), SETTINGS, progress)
         install_graph(tmp_path / "dask", "g", fill)
         assert before - set(client.nthreads())
     assert snapshot_files(tmp_path / "dask") == snapshot_files(tmp_path / "alone")
@@ -99,8 +99,8 @@ def test_rankings_are_the_same_and_in_order_though_a_worker_dies(address, index,
     install_graph(tmp_path, "g", index)
     sources = np.random.default_rng(1).permutation(20_000)[:150].astype(np.uint32)
     request = Request(Options(0.3, "fora", relative_stderr=0.2), k=3, sources=16)
-    with cluster.connect(address) as client:
-        parts = cluster.rank(client, tmp_path, index, request, sources)
+    with dask.connect(address) as client:
+        parts = dask.rank(client, tmp_path, index, request, sources)
         first = next(parts)
         kill_a_worker(client)
         parts = [first, *parts]
@@ -112,10 +112,10 @@ def test_rankings_are_the_same_and_in_order_though_a_worker_dies(address, index,
 
 
 def test_without_dask_or_a_scheduler_the_message_says_so(monkeypatch):
-    with pytest.raises(Unavailable, match="cannot reach"), cluster.connect("nonsense://"):
+    with pytest.raises(Unavailable, match="cannot reach"), dask.connect("nonsense://"):
         pass
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InvalidInput, match="'dask' extra"), cluster.connect("nonsense://"):
+    with pytest.raises(InvalidInput, match="'dask' extra"), dask.connect("nonsense://"):
         pass
 
 

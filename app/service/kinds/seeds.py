@@ -5,8 +5,8 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
-from app.http.fields import NODES_SCHEMA, Body, Node, node_list
-from app.http.kinds.base import Context
+from app.service.kinds.base import Context
+from app.service.kinds.fields import NODES_SCHEMA, Body, Node, node_list
 from indexer.errors import InvalidInput
 from indexer.nodes import shown
 from queries.request import Seeds

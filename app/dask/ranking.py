@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from app.cluster.connection import held, sharing
+from app.dask.connection import held, sharing
 from indexer.index import Index
 from indexer.kernel import Array
 from queries.kinds.many_sources import Ranker, Rankings, Request

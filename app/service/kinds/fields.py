@@ -1,15 +1,17 @@
 """What request bodies are made of. Long lists are checked in bulk, not item by item."""
 
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
 
-from app.http.errors import complaints
 from indexer.errors import InvalidInput
 from indexer.kernel import Array
 from indexer.nodes import NodeId, shown
+
+Fields = dict[str, Any]
 
 NODE_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "integer"}]}
 NODES_SCHEMA = {"type": "array", "items": NODE_SCHEMA}
@@ -30,6 +32,22 @@ class Body(BaseModel):
         except ValidationError as error:
             errors = error.errors(include_url=False, include_input=False)
             raise InvalidInput(complaints(errors, list(cls.model_fields))) from None
+
+
+def complaints(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
+    """Pydantic's findings as one message that names each field. `known` are the valid fields."""
+    lines = []
+    for error in errors[:5]:
+        text = error["msg"].removeprefix("Value error, ")
+        if bound := error.get("ctx", {}).get("ge"):
+            text = f"must be at least {bound:g}"
+        if error["type"] == "extra_forbidden":
+            text = "unknown field"
+        field = ".".join(str(part)[:80] for part in error["loc"])
+        lines.append(f"{field}: {text[0].lower()}{text[1:]}" if field else text)
+    if known and any(error["type"] == "extra_forbidden" for error in errors):
+        lines.append(f"the fields are {', '.join(known)}")
+    return "; ".join(lines)
 
 
 def node(value: Any) -> NodeId:

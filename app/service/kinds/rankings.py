@@ -3,10 +3,9 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.http.fields import Node, NodeList
-from app.http.formats import Fields
-from app.http.kinds.base import Context, Scored, ScoreQuery
-from app.http.kinds.seeds import FromSeeds
+from app.service.kinds.base import Context, Scored, ScoreQuery
+from app.service.kinds.fields import Fields, Node, NodeList
+from app.service.kinds.seeds import FromSeeds
 from indexer.kernel import Array
 from queries.request import Options, Ranking, Seeds, Trim
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from app.http.kinds.base import ScoreQuery
+from app.service.kinds.base import ScoreQuery
 from indexer.errors import InvalidInput
 from indexer.index import MIN_ALPHA
 

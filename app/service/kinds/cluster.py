@@ -2,11 +2,10 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.http.fields import Node
-from app.http.formats import Fields
-from app.http.kinds.alphas import OverAlphas
-from app.http.kinds.base import Context, Scored
-from app.http.kinds.seeds import FromSeeds
+from app.service.kinds.alphas import OverAlphas
+from app.service.kinds.base import Context, Scored
+from app.service.kinds.fields import Fields, Node
+from app.service.kinds.seeds import FromSeeds
 from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 

@@ -3,9 +3,8 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.http.fields import Node, NodeList
-from app.http.formats import Fields
-from app.http.kinds.base import Answer, Context, Query
+from app.service.kinds.base import Answer, Context, Query
+from app.service.kinds.fields import Fields, Node, NodeList
 
 
 class Edges(Answer):

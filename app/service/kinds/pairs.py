@@ -4,9 +4,8 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
-from app.http.fields import Node, NodeList
-from app.http.formats import Fields
-from app.http.kinds.base import Context, Scored, ScoreQuery
+from app.service.kinds.base import Context, Scored, ScoreQuery
+from app.service.kinds.fields import Fields, Node, NodeList
 from indexer.errors import InvalidInput
 from queries.kinds.pairs import METHODS, pairs
 

@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, Field
 
-from app.http.fields import Body
-from app.http.formats import Fields
+from app.service.kinds.fields import Body, Fields
 from app.settings import Limits
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from app.cluster.connection import held, sharing
+from app.dask.connection import held, sharing
 from indexer import forests
 from indexer.arrays import graph_arrays, restore_graph
 from indexer.edges import EdgeList

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from app.http.fields import Node, NodeList
-from app.http.formats import Fields
-from app.http.kinds.alphas import OverAlphas
-from app.http.kinds.base import Accuracy, Answer, Context
+from app.service.kinds.alphas import OverAlphas
+from app.service.kinds.base import Accuracy, Answer, Context
+from app.service.kinds.fields import Fields, Node, NodeList
 from indexer.errors import InvalidInput
 from indexer.kernel import Array
 from indexer.nodes import shown
