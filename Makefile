@@ -31,7 +31,7 @@ run: .venv/with-server | .demo/graphs/books
 
 # Kernels are compiled first, so that the test processes need not each do it.
 test: .venv/with-dev
-	$(BIN)/python -c "from queries.warmup import compile_kernels; compile_kernels()"
+	$(BIN)/python -c "from stackppr_server.queries.warmup import compile_kernels; compile_kernels()"
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/with-dev

@@ -6,7 +6,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from benchmarks.measure import timed
-from indexer.edges import EdgeList
+from stackppr_server.indexer.edges import EdgeList
 
 
 def _serve(pipe: Connection, n: int, pairs: np.ndarray, directed: bool) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from storage.edgefiles import ReadOptions
-from storage.edgefiles.read import read
-from storage.edgefiles.tables import TableWriter
+from stackppr_server.storage.edgefiles import ReadOptions
+from stackppr_server.storage.edgefiles.read import read
+from stackppr_server.storage.edgefiles.tables import TableWriter
 
 _PIECE = 2**20
 # name, suffix, text ids and weights, edges as a multiple of the smaller size

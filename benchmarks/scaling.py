@@ -11,11 +11,11 @@ import psutil
 from benchmarks import graphs, plots
 from benchmarks.measure import duration, figure, section, size, table, timed
 from benchmarks.upkeep import update_times
-from indexer.index import Index
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
-from queries.warmup import compile_kernels
-from storage.edgefiles import write_edges
+from stackppr_server.indexer.index import Index
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.warmup import compile_kernels
+from stackppr_server.storage.edgefiles import write_edges
 from tests.servers import COMMAND, Server
 
 GENERATED = ("lfr-100k", "lfr-1m", "lfr-10m")

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from app.service import install_graph
 from benchmarks import graphs
-from indexer.edges import EdgeList
-from indexer.index import Index
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
-from queries.warmup import compile_kernels
+from stackppr_server.app.service import install_graph
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Index
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.warmup import compile_kernels
 from tests.servers import Server
 
 GRAPH = "twitter"

@@ -10,10 +10,10 @@ from benchmarks import graphs, plots
 from benchmarks.baseline import Igraph
 from benchmarks.measure import duration, figure, geometric_mean, section, table, timed, verdict
 from benchmarks.truth import Truth, coverage, precision
-from indexer.index import Index
-from queries.engine import Engine
-from queries.request import Options, Ranking, Seeds, Trim
-from queries.warmup import compile_kernels
+from stackppr_server.indexer.index import Index
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from stackppr_server.queries.warmup import compile_kernels
 
 SOURCES, K = 10, 100
 NEW_ALPHAS = [round(float(alpha), 4) for alpha in np.geomspace(0.011, 0.29, SOURCES)]

@@ -5,8 +5,8 @@ import scipy.sparse
 from scipy.sparse import linalg
 
 from benchmarks import graphs
-from indexer.edges import EdgeList
-from queries.request import Ranking
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.queries.request import Ranking
 
 _ERROR = 2e-11  # checked from the residual, for every vector
 _TIE = 1e-10

@@ -9,12 +9,12 @@ import psutil
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
 from benchmarks.truth import Truth, precision
-from indexer.edges import EdgeList
-from indexer.forests import StackIndex
-from indexer.index import Index
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
-from queries.warmup import compile_kernels
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.forests import StackIndex
+from stackppr_server.indexer.index import Index
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.warmup import compile_kernels
 
 UPDATES, LONG_RUN = 1000, 100_000
 STEPS = ((0.5, 0.15), (0.15, 0.01), (0.5, 0.01))

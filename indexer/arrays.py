@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from indexer.edges import MIN_WEIGHT
-from indexer.errors import DamagedData
-from indexer.graph import Graph
-from indexer.index import Index, IndexSettings
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
+from stackppr_server.indexer.edges import MIN_WEIGHT
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds
 
 # n nodes, m arcs (an undirected edge is two, a loop one), ω forests.
 DTYPES = {

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from indexer.errors import Cancelled
+from stackppr_server.indexer.errors import Cancelled
 
 
 class Cancel:

@@ -4,8 +4,8 @@ import threading
 from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
 
-from indexer.cancel import NEVER, Cancel
-from indexer.forests import StackIndex
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.forests import StackIndex
 
 DEFAULT_BUDGET = 2 * 2**30
 _MAX_ENTRIES = 32  # every update repairs them all

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer import wilson
-from indexer.cancel import NEVER, Cancel
-from indexer.draws import FORESTS, stop_level, stream
-from indexer.graph import Graph
-from indexer.kernel import Array, inline, kernel
-from indexer.rows import Rows, grown
-from indexer.wilson import Forest
+from stackppr_server.indexer import wilson
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.draws import FORESTS, stop_level, stream
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.rows import Rows, grown
+from stackppr_server.indexer.wilson import Forest
 
 _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
 

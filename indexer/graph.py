@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.sparse
 
-from indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
-from indexer.errors import InvalidInput, TooLarge
-from indexer.kernel import Array, kernel
-from indexer.rows import Adjacency, Rows, add_exactly, grown, roomy, slots
+from stackppr_server.indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
+from stackppr_server.indexer.errors import InvalidInput, TooLarge
+from stackppr_server.indexer.kernel import Array, kernel
+from stackppr_server.indexer.rows import Adjacency, Rows, add_exactly, grown, roomy, slots
 
 MAX_NODES = 2**31 - 1
 _VOLUME_BITS = 16

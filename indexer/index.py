@@ -12,16 +12,16 @@ from functools import partial
 
 import numpy as np
 
-from indexer import updates
-from indexer.cancel import NEVER, Cancel
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.forest_cache import ForestCache
-from indexer.forests import StackIndex
-from indexer.graph import Graph
-from indexer.nodes import NodeIds
-from indexer.updates import Edges, Update
-from indexer.walks import WalkIndex, node_ranges
+from stackppr_server.indexer import updates
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.forest_cache import ForestCache
+from stackppr_server.indexer.forests import StackIndex
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.updates import Edges, Update
+from stackppr_server.indexer.walks import WalkIndex, node_ranges
 
 MIN_ALPHA = 1e-5
 MAX_FORESTS = 256

@@ -6,9 +6,9 @@ from itertools import repeat
 
 import numpy as np
 
-from indexer.errors import InvalidInput, UnknownNode
-from indexer.kernel import Array
-from indexer.rows import grown, roomy
+from stackppr_server.indexer.errors import InvalidInput, UnknownNode
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.rows import grown, roomy
 
 NodeId = int | str
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.errors import TooLarge
-from indexer.kernel import Array, between, inline, kernel
+from stackppr_server.indexer.errors import TooLarge
+from stackppr_server.indexer.kernel import Array, between, inline, kernel
 
 MAX_ARCS = 2**32 - 1
 

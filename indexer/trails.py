@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.kernel import Array, inline, kernel
 
 BLOCK = 15
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
-from indexer.errors import InvalidInput
-from indexer.graph import Graph
-from indexer.kernel import Array
-from indexer.nodes import NodeId, NodeIds, shown
+from stackppr_server.indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeId, NodeIds, shown
 
 Edges = Sequence[Sequence[Any]]  # [u, v], or [u, v, weight]
 

@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from indexer.cancel import NEVER, Cancel
-from indexer.errors import InvalidInput
-from indexer.index import Index
-from indexer.kernel import Array
-from indexer.walks import DEFAULT_ALPHA
-from queries.job import Job, WorkspacePool, filtering
-from queries.kernels.system import system_of
-from queries.push_cache import PushCache
-from queries.request import Options, Ranking, Seeds, Trim
-from queries.strategies import bounds, fora, planner, solver
-from queries.strategies.divisors import DivisorCache
-from queries.strategies.estimate import Estimate, estimate
-from queries.strategies.methods import Method, resolve
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.queries.job import Job, WorkspacePool, filtering
+from stackppr_server.queries.kernels.system import system_of
+from stackppr_server.queries.push_cache import PushCache
+from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from stackppr_server.queries.strategies import bounds, fora, planner, solver
+from stackppr_server.queries.strategies.divisors import DivisorCache
+from stackppr_server.queries.strategies.estimate import Estimate, estimate
+from stackppr_server.queries.strategies.methods import Method, resolve
 
 _ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
 _LEAST_CAP = 2**24

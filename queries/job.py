@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.cancel import Cancel
-from indexer.index import Index
-from indexer.kernel import Array
-from indexer.walker import lanes
-from queries.kernels.octet import GROUPS
-from queries.kernels.push import Front
-from queries.kernels.ranking import Filter, best
-from queries.kernels.system import System
-from queries.request import Options, Ranking, Seeds, Trim
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.walker import lanes
+from stackppr_server.queries.kernels.octet import GROUPS
+from stackppr_server.queries.kernels.push import Front
+from stackppr_server.queries.kernels.ranking import Filter, best
+from stackppr_server.queries.kernels.system import System
+from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
 
 
 class Workspace:

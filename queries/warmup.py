@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from indexer import arrays
-from indexer.edges import EdgeList
-from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
-from queries.engine import Engine
-from queries.kernels import krylov
-from queries.kernels.push import Front, Mass
-from queries.kernels.system import system_of
-from queries.kinds.cluster import clusters
-from queries.kinds.pairs import pairs
-from queries.kinds.propagate import Features, propagate
-from queries.request import Options, Seeds, Trim
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.kernels import krylov
+from stackppr_server.queries.kernels.push import Front, Mass
+from stackppr_server.queries.kernels.system import system_of
+from stackppr_server.queries.kinds.cluster import clusters
+from stackppr_server.queries.kinds.pairs import pairs
+from stackppr_server.queries.kinds.propagate import Features, propagate
+from stackppr_server.queries.request import Options, Seeds, Trim
 
 
 def compile_kernels() -> None:

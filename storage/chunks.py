@@ -15,9 +15,9 @@ from zarr.codecs import BloscCodec
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
-from indexer.errors import DamagedData
-from indexer.kernel import Array
-from storage.disk import write_file, writing
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.disk import write_file, writing
 
 CHUNK = 2**19  # values along an array's last axis; along the first of two, a chunk is one row
 METADATA = "zarr.json"

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from indexer.errors import StackpprError
-from storage.errors import DiskFull, Unavailable
+from stackppr_server.indexer.errors import StackpprError
+from stackppr_server.storage.errors import DiskFull, Unavailable
 
 PARTIAL = ".partial"
 

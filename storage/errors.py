@@ -1,6 +1,6 @@
 """What can go wrong with stored graphs. `code` is part of the public interface."""
 
-from indexer.errors import DamagedData, StackpprError
+from stackppr_server.indexer.errors import DamagedData, StackpprError
 
 
 class UnknownGraph(StackpprError):

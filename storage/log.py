@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from indexer.errors import DamagedData
-from indexer.updates import Edges
-from storage.disk import fresh_id
-from storage.errors import LogGap, LogLost
-from storage.receipts import digest
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.updates import Edges
+from stackppr_server.storage.disk import fresh_id
+from stackppr_server.storage.errors import LogGap, LogLost
+from stackppr_server.storage.receipts import digest
 
 BATCH = 256  # entries in one read
 

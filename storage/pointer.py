@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from indexer.errors import DamagedData
-from indexer.index import IndexSettings
-from storage.disk import sync_folder, write_file
-from storage.snapshot import FORMAT
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.index import IndexSettings
+from stackppr_server.storage.disk import sync_folder, write_file
+from stackppr_server.storage.snapshot import FORMAT
 
 POINTER = "current.json"
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array
-from indexer.updates import UpdateCounts
-from storage.errors import KeyReused
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.updates import UpdateCounts
+from stackppr_server.storage.errors import KeyReused
 
 KEPT = 100_000
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from indexer.errors import InvalidInput
-from storage.errors import Unavailable
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.errors import Unavailable
 
 _CONNECTIONS = 10_000  # each graph keeps one waiting on its log
 _REST = 1.0  # seconds without calls after a time-out, so that those queued behind it fail at once

@@ -8,10 +8,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from storage.disk import fresh_id, write_file, writing
-from storage.errors import LogGap, LogLost, Unavailable
-from storage.log import BATCH, Log, Row
-from storage.redis_link import RedisLink
+from stackppr_server.storage.disk import fresh_id, write_file, writing
+from stackppr_server.storage.errors import LogGap, LogLost, Unavailable
+from stackppr_server.storage.log import BATCH, Log, Row
+from stackppr_server.storage.redis_link import RedisLink
 
 _FENCE_MS = 15_000
 _MARK = b"%020d\n"

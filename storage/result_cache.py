@@ -9,8 +9,8 @@ import threading
 from collections import deque
 from contextlib import suppress
 
-from storage.errors import Unavailable
-from storage.redis_link import RedisLink
+from stackppr_server.storage.errors import Unavailable
+from stackppr_server.storage.redis_link import RedisLink
 
 _KEYS = [f"stackppr:{{cache}}:{part}" for part in ("answers", "order", "bytes")]
 _OVERHEAD = 200  # bytes that Redis spends on an entry beside its value

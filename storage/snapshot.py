@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from indexer import arrays
-from indexer.index import IndexSettings
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
-from storage import chunks
-from storage.chunks import Checksums
-from storage.disk import PARTIAL, sync_folder, writing
-from storage.receipts import Receipts
-from storage.state import GraphState
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.index import IndexSettings
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.storage import chunks
+from stackppr_server.storage.chunks import Checksums
+from stackppr_server.storage.disk import PARTIAL, sync_folder, writing
+from stackppr_server.storage.receipts import Receipts
+from stackppr_server.storage.state import GraphState
 
 FORMAT = 1
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from indexer.errors import DamagedData, StackpprError
-from storage.errors import DiskFull, Unavailable
-from storage.log import BATCH, Log, Row
+from stackppr_server.indexer.errors import DamagedData, StackpprError
+from stackppr_server.storage.errors import DiskFull, Unavailable
+from stackppr_server.storage.log import BATCH, Log, Row
 
 _SCHEMA = """
     PRAGMA auto_vacuum = FULL;

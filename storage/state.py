@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from indexer.index import Index
-from indexer.updates import Update
-from storage.log import Entry
-from storage.receipts import Receipt, Receipts
+from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.updates import Update
+from stackppr_server.storage.log import Entry
+from stackppr_server.storage.receipts import Receipt, Receipts
 
 
 @dataclass

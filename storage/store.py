@@ -7,18 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from indexer.errors import DamagedData, StackpprError
-from storage import snapshot
-from storage.directory import LOCK_WAIT, DataDirectory, check_name, empty
-from storage.disk import fresh_id, lock, sync_folder, writing
-from storage.errors import Conflict, Unavailable
-from storage.log import Entry, Log
-from storage.pointer import POINTER, Pointer
-from storage.redis_link import RedisLink
-from storage.redis_log import RedisLog, read_mark
-from storage.snapshot import Draft
-from storage.sqlite_log import SqliteLog
-from storage.state import GraphState
+from stackppr_server.indexer.errors import DamagedData, StackpprError
+from stackppr_server.storage import snapshot
+from stackppr_server.storage.directory import LOCK_WAIT, DataDirectory, check_name, empty
+from stackppr_server.storage.disk import fresh_id, lock, sync_folder, writing
+from stackppr_server.storage.errors import Conflict, Unavailable
+from stackppr_server.storage.log import Entry, Log
+from stackppr_server.storage.pointer import POINTER, Pointer
+from stackppr_server.storage.redis_link import RedisLink
+from stackppr_server.storage.redis_log import RedisLog, read_mark
+from stackppr_server.storage.snapshot import Draft
+from stackppr_server.storage.sqlite_log import SqliteLog
+from stackppr_server.storage.state import GraphState
 
 
 class GraphStore:

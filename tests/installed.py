@@ -11,7 +11,7 @@ import stackppr
 def client(url):
     assert stackppr.__file__.startswith(sys.prefix), stackppr.__file__
     assert importlib.resources.files(stackppr).joinpath("py.typed").is_file()
-    for module in ("app", "numba", "zarr", "pandas", "scipy"):
+    for module in ("stackppr_server", "numba", "zarr", "pandas", "scipy"):
         assert not importlib.util.find_spec(module), f"the client pulled in {module}"
     connection = stackppr.Client(url)
     books = connection.graph("books")

@@ -13,7 +13,7 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parent.parent
-COMMAND = [sys.executable, "-m", "app"]
+COMMAND = [sys.executable, "-m", "stackppr_server.app"]
 
 
 def environment(env=None):
@@ -37,7 +37,7 @@ def stackppr(*arguments, env=None, check=True):
 class Server:
     """`with Server(data, "--flag", "value") as server`. A restart keeps the port.
 
-    `data` may be None if `env` names it. `command` replaces `python -m app`, and `token` is
+    `data` may be None if `env` names it. `command` replaces COMMAND, and `token` is
     sent with every request of `http`.
     """
 

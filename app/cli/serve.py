@@ -7,9 +7,9 @@ import typer
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from app.service.kinds.fields import complaints
-from app.settings import Limits, Settings
-from indexer.errors import InvalidInput
+from stackppr_server.app.service.kinds.fields import complaints
+from stackppr_server.app.settings import Limits, Settings
+from stackppr_server.indexer.errors import InvalidInput
 
 
 def serve(**options: Any) -> None:
@@ -19,7 +19,7 @@ def serve(**options: Any) -> None:
     except ValidationError as error:
         errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
         raise InvalidInput(complaints(errors)) from None
-    from app.http.server import run
+    from stackppr_server.app.http.server import run
 
     run(settings)
 

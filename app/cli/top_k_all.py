@@ -12,17 +12,17 @@ import numpy as np
 import typer
 from typer import Option
 
-from app import dask
-from app.cli import printable
-from app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
-from app.cli.progress import stage
-from app.service import open_graph
-from indexer.errors import InvalidInput
-from indexer.index import cores
-from indexer.walks import DEFAULT_ALPHA
-from queries.kinds.many_sources import Ranker, Request, rank_on_cores
-from queries.request import Options
-from storage.edgefiles.options import counted
+from stackppr_server.app import dask
+from stackppr_server.app.cli import printable
+from stackppr_server.app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
+from stackppr_server.app.cli.progress import stage
+from stackppr_server.app.service import open_graph
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import cores
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.queries.kinds.many_sources import Ranker, Request, rank_on_cores
+from stackppr_server.queries.request import Options
+from stackppr_server.storage.edgefiles.options import counted
 
 
 def top_k_all(
@@ -65,8 +65,8 @@ def top_k_all(
     redis: Redis = None,
 ) -> None:
     """Write the top k of every node, or of listed nodes: source, rank, node, score, stderr."""
-    from storage.edgefiles.rankings import RankingWriter, read_ids
-    from storage.edgefiles.tables import table_format
+    from stackppr_server.storage.edgefiles.rankings import RankingWriter, read_ids
+    from stackppr_server.storage.edgefiles.tables import table_format
 
     started = time.perf_counter()
     options = Options(

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from app.dask.connection import held, sharing
-from indexer import forests
-from indexer.arrays import graph_arrays, restore_graph
-from indexer.edges import EdgeList
-from indexer.graph import Graph
-from indexer.index import IndexSettings, Progress
-from indexer.kernel import Array
-from indexer.walks import WalkIndex
-from storage.chunks import CHUNK, Checksums, read_array, write_part
-from storage.snapshot import NO_UPDATES, Capture, Draft
+from stackppr_server.app.dask.connection import held, sharing
+from stackppr_server.indexer import forests
+from stackppr_server.indexer.arrays import graph_arrays, restore_graph
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.index import IndexSettings, Progress
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.walks import WalkIndex
+from stackppr_server.storage.chunks import CHUNK, Checksums, read_array, write_part
+from stackppr_server.storage.snapshot import NO_UPDATES, Capture, Draft
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -10,17 +10,17 @@ import numpy as np
 import orjson
 from pydantic import Field
 
-from app.http.errors import explain
-from app.http.formats import Fields, read_npz, write_json, write_npz
-from app.http.state import State
-from app.service import View
-from app.service.kinds import KINDS
-from app.service.kinds.base import Context, Query
-from app.service.kinds.fields import Body
-from indexer.cancel import Cancel
-from indexer.errors import InvalidInput
-from indexer.index import cores
-from indexer.nodes import shown
+from stackppr_server.app.http.errors import explain
+from stackppr_server.app.http.formats import Fields, read_npz, write_json, write_npz
+from stackppr_server.app.http.state import State
+from stackppr_server.app.service import View
+from stackppr_server.app.service.kinds import KINDS
+from stackppr_server.app.service.kinds.base import Context, Query
+from stackppr_server.app.service.kinds.fields import Body
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import cores
+from stackppr_server.indexer.nodes import shown
 
 _MOST_CACHED = 50_000  # scores; the cache would refuse more, so they are not packed for it
 

@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 
 from starlette.requests import Request
 
-from app.http.errors import Busy
-from app.http.state import state_of
-from indexer.errors import Cancelled
-from storage.disk import writing
+from stackppr_server.app.http.errors import Busy
+from stackppr_server.app.http.state import state_of
+from stackppr_server.indexer.errors import Cancelled
+from stackppr_server.storage.disk import writing
 
 STALL_SECONDS = 60
 BODIES_AT_ONCE = 8  # of the largest size; the queue alone would let them fill memory

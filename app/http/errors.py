@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from indexer.errors import StackpprError
+from stackppr_server.indexer.errors import StackpprError
 
 log = logging.getLogger("stackppr")
 

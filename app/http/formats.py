@@ -18,9 +18,9 @@ import numpy as np
 import orjson
 from numpy.lib import format as npy
 
-from app.service.kinds.fields import Fields
-from indexer.errors import InvalidInput, TooLarge
-from indexer.kernel import Array
+from stackppr_server.app.service.kinds.fields import Fields
+from stackppr_server.indexer.errors import InvalidInput, TooLarge
+from stackppr_server.indexer.kernel import Array
 
 JSON, NPZ, NPY = "application/json", "application/x-npz", "application/x-npy"
 MAX_NESTING = 32

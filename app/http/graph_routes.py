@@ -8,18 +8,18 @@ from pydantic import BaseModel, Field, WithJsonSchema
 from starlette.requests import Request
 from starlette.responses import Response
 
-from app.http import bodies
-from app.http.errors import Problem, documented
-from app.http.formats import JSON, read_object
-from app.http.guards import needs
-from app.http.routing import GraphName, json_response, request_body
-from app.http.search import search_nodes
-from app.http.state import state_of
-from app.service import GraphInfo
-from app.service.kinds.fields import NODE_SCHEMA, Body, Node
-from indexer.cancel import Cancel
-from indexer.errors import InvalidInput, StackpprError
-from indexer.nodes import MAX_ID_LENGTH, shown
+from stackppr_server.app.http import bodies
+from stackppr_server.app.http.errors import Problem, documented
+from stackppr_server.app.http.formats import JSON, read_object
+from stackppr_server.app.http.guards import needs
+from stackppr_server.app.http.routing import GraphName, json_response, request_body
+from stackppr_server.app.http.search import search_nodes
+from stackppr_server.app.http.state import state_of
+from stackppr_server.app.service import GraphInfo
+from stackppr_server.app.service.kinds.fields import NODE_SCHEMA, Body, Node
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import InvalidInput, StackpprError
+from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
 
 router = APIRouter(prefix="/v1/graphs", tags=["graphs"], responses=documented(401, 403, 503))
 

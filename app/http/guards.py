@@ -9,9 +9,9 @@ from fastapi.security import HTTPBearer
 from starlette.datastructures import Headers
 from starlette.requests import HTTPConnection
 
-from app.http.errors import Forbidden, Unauthorized
-from app.http.state import state_of
-from app.settings import Settings, is_loopback
+from stackppr_server.app.http.errors import Forbidden, Unauthorized
+from stackppr_server.app.http.state import state_of
+from stackppr_server.app.settings import Settings, is_loopback
 
 ROLES = ("read", "write", "admin")  # each includes those before it
 

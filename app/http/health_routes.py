@@ -6,9 +6,9 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 
-from app.http.errors import documented
-from app.http.guards import needs
-from app.http.state import state_of
+from stackppr_server.app.http.errors import documented
+from stackppr_server.app.http.guards import needs
+from stackppr_server.app.http.state import state_of
 
 router = APIRouter(tags=["operation"])
 

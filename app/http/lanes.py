@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from starlette.requests import Request
 
-from app.http.errors import Busy
-from indexer.cancel import Cancel
+from stackppr_server.app.http.errors import Busy
+from stackppr_server.indexer.cancel import Cancel
 
 T = TypeVar("T")
 _QUICK_SECONDS = 0.05  # work that ends within this time is not worth watching

@@ -8,8 +8,8 @@ from typing import Any
 
 import orjson
 
-from app.cli import printable
-from app.settings import Settings
+from stackppr_server.app.cli import printable
+from stackppr_server.app.settings import Settings
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
@@ -54,6 +54,6 @@ def configure(settings: Settings) -> None:
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     # Libraries speak only of trouble: numba's and zarr's debug lines would drown ours.
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
-    for name in ("stackppr", "app", "storage"):
+    for name in ("stackppr", "stackppr_server"):
         logging.getLogger(name).setLevel(level)
     logging.captureWarnings(True)

@@ -7,8 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
-from app.http.lanes import Lane
-from app.service import Service
+from stackppr_server.app.http.lanes import Lane
+from stackppr_server.app.service import Service
 
 _SECONDS = [step / 10**power for power in range(4, -2, -1) for step in (1, 2.5, 5)]
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.http.errors import explain
-from app.http.logs import request_id
-from app.http.metrics import Metrics
-from app.http.routing import json_response
-from storage.errors import Unavailable
+from stackppr_server.app.http.errors import explain
+from stackppr_server.app.http.logs import request_id
+from stackppr_server.app.http.metrics import Metrics
+from stackppr_server.app.http.routing import json_response
+from stackppr_server.storage.errors import Unavailable
 
 log = logging.getLogger("stackppr")
 

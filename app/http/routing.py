@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from fastapi import Path
 from starlette.responses import Response
 
-from app.http.formats import JSON, write_json
-from storage.directory import NAME_PATTERN
+from stackppr_server.app.http.formats import JSON, write_json
+from stackppr_server.storage.directory import NAME_PATTERN
 
 BINARY = {"type": "string", "format": "binary"}
 # The pattern is for the document only: storage checks names, and says what is wrong with one.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from indexer.kernel import Array
+from stackppr_server.indexer.kernel import Array
 
 
 def search_nodes(ids: Array, text: str) -> Array:

@@ -13,12 +13,12 @@ from typing import Any
 
 import uvicorn
 
-from app.http import logs
-from app.http.application import application
-from app.http.state import State
-from app.settings import Settings
-from indexer.errors import InvalidInput
-from queries.warmup import compile_kernels
+from stackppr_server.app.http import logs
+from stackppr_server.app.http.application import application
+from stackppr_server.app.http.state import State
+from stackppr_server.app.settings import Settings
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.queries.warmup import compile_kernels
 
 log = logging.getLogger("stackppr")
 

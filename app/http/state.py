@@ -2,11 +2,11 @@
 
 from starlette.requests import HTTPConnection
 
-from app.http.errors import NotReady
-from app.http.lanes import Lane
-from app.http.metrics import Metrics
-from app.service import Service, ServiceConfig
-from app.settings import Settings
+from stackppr_server.app.http.errors import NotReady
+from stackppr_server.app.http.lanes import Lane
+from stackppr_server.app.http.metrics import Metrics
+from stackppr_server.app.service import Service, ServiceConfig
+from stackppr_server.app.settings import Settings
 
 
 class State:

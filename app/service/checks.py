@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from indexer import arrays
-from indexer.errors import DamagedData
-from indexer.index import Index
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.index import Index
 
 
 def check_against_fresh_build(index: Index) -> None:

@@ -11,21 +11,21 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import BinaryIO
 
-from app.service.config import ServiceConfig
-from app.service.serving import Serving, View
-from indexer.cancel import NEVER, Cancel
-from indexer.errors import Cancelled, DamagedData, InvalidInput, StackpprError
-from indexer.index import Index, IndexSettings, Progress, cores
-from indexer.updates import Edges
-from storage import result_cache
-from storage.errors import Conflict, LogGap, LogLost, Unavailable, UnknownGraph
-from storage.log import Entry
-from storage.pointer import Pointer
-from storage.receipts import Receipt, Receipts, digest
-from storage.redis_link import RedisFull
-from storage.snapshot import Capture, Draft
-from storage.state import GraphState
-from storage.store import GraphStore
+from stackppr_server.app.service.config import ServiceConfig
+from stackppr_server.app.service.serving import Serving, View
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput, StackpprError
+from stackppr_server.indexer.index import Index, IndexSettings, Progress, cores
+from stackppr_server.indexer.updates import Edges
+from stackppr_server.storage import result_cache
+from stackppr_server.storage.errors import Conflict, LogGap, LogLost, Unavailable, UnknownGraph
+from stackppr_server.storage.log import Entry
+from stackppr_server.storage.pointer import Pointer
+from stackppr_server.storage.receipts import Receipt, Receipts, digest
+from stackppr_server.storage.redis_link import RedisFull
+from stackppr_server.storage.snapshot import Capture, Draft
+from stackppr_server.storage.state import GraphState
+from stackppr_server.storage.store import GraphStore
 
 MAX_KEY_LENGTH = 255
 _CONTENTION_LIMIT = 20.0  # seconds that an update goes on trying for its turn

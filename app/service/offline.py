@@ -5,12 +5,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from indexer.errors import DamagedData
-from indexer.index import Index
-from storage.directory import DataDirectory, check_name
-from storage.snapshot import Capture, Draft
-from storage.state import GraphState
-from storage.store import GraphStore
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.index import Index
+from stackppr_server.storage.directory import DataDirectory, check_name
+from stackppr_server.storage.snapshot import Capture, Draft
+from stackppr_server.storage.state import GraphState
+from stackppr_server.storage.store import GraphStore
 
 
 class Installed(NamedTuple):

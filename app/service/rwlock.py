@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.cancel import NEVER, Cancel
 
 _PATIENCE = 0.02
 _POLL = 0.02

@@ -9,19 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from app.service.config import ServiceConfig
-from app.service.graph import LiveGraph
-from app.service.jobs import Job, Jobs
-from app.service.upkeep import TICK, Upkeep
-from indexer.edges import EdgeList
-from indexer.errors import DamagedData, InvalidInput, StackpprError
-from indexer.index import Index, IndexSettings
-from storage.directory import DataDirectory, check_name
-from storage.errors import Conflict, Unavailable, UnknownGraph
-from storage.result_cache import ResultCache
-from storage.snapshot import Capture
-from storage.state import GraphState
-from storage.store import GraphStore
+from stackppr_server.app.service.config import ServiceConfig
+from stackppr_server.app.service.graph import LiveGraph
+from stackppr_server.app.service.jobs import Job, Jobs
+from stackppr_server.app.service.upkeep import TICK, Upkeep
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import DamagedData, InvalidInput, StackpprError
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.storage.directory import DataDirectory, check_name
+from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
+from stackppr_server.storage.result_cache import ResultCache
+from stackppr_server.storage.snapshot import Capture
+from stackppr_server.storage.state import GraphState
+from stackppr_server.storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
 

@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from app.service.config import ServiceConfig
-from app.service.rwlock import ReadersWriterLock
-from indexer.cancel import Cancel
-from indexer.updates import Update
-from queries.engine import Engine
-from storage.errors import Unavailable
-from storage.log import Entry, Log
-from storage.pointer import Pointer
-from storage.receipts import Receipt
-from storage.state import GraphState
+from stackppr_server.app.service.config import ServiceConfig
+from stackppr_server.app.service.rwlock import ReadersWriterLock
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.updates import Update
+from stackppr_server.queries.engine import Engine
+from stackppr_server.storage.errors import Unavailable
+from stackppr_server.storage.log import Entry, Log
+from stackppr_server.storage.pointer import Pointer
+from stackppr_server.storage.receipts import Receipt
+from stackppr_server.storage.state import GraphState
 
 _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
 _LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from app.service.graph import LiveGraph
-from indexer.cancel import Cancel
-from indexer.errors import DamagedData, StackpprError
-from storage.errors import Conflict, UnknownGraph
-from storage.redis_log import RedisLog
+from stackppr_server.app.service.graph import LiveGraph
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import DamagedData, StackpprError
+from stackppr_server.storage.errors import Conflict, UnknownGraph
+from stackppr_server.storage.redis_log import RedisLog
 
 logger = logging.getLogger("stackppr")
 

@@ -7,9 +7,9 @@ returns the passes it made. None is trusted: the solver computes the true residu
 
 import numpy as np
 
-from indexer.draws import fraction, mix
-from indexer.kernel import Array, inline, kernel
-from queries.kernels.system import System, row_sum
+from stackppr_server.indexer.draws import fraction, mix
+from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.queries.kernels.system import System, row_sum
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.kernel import Array, inline, kernel
 
 
 class Filter(NamedTuple):

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.graph import Graph
-from indexer.kernel import Array, inline, kernel
-from indexer.rows import Rows, add_exactly, slots
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.rows import Rows, add_exactly, slots
 
 
 class System(NamedTuple):

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.cancel import Cancel
-from indexer.errors import Cancelled, StackpprError
-from indexer.index import Index
-from indexer.kernel import Array
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
-from queries.strategies.methods import resolve
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import Cancelled, StackpprError
+from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.strategies.methods import resolve
 
 _PART_ROWS = 2**16
 _PART_SOURCES = 64

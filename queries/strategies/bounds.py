@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array
-from queries.job import Job
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.queries.job import Job
 
 _ROUNDING = 2.0**-53
 

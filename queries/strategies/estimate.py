@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.draws import mix
-from indexer.kernel import Array, kernel
-from queries.job import Job
-from queries.kernels.push import NEGLIGIBLE
-from queries.kernels.ranking import best
-from queries.kernels.system import residue_of
-from queries.strategies.methods import Method
-from queries.strategies.polish import iterate, polish
-from queries.strategies.samplers import Effort, Sample, work_to_close
+from stackppr_server.indexer.draws import mix
+from stackppr_server.indexer.kernel import Array, kernel
+from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.push import NEGLIGIBLE
+from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.system import residue_of
+from stackppr_server.queries.strategies.methods import Method
+from stackppr_server.queries.strategies.polish import iterate, polish
+from stackppr_server.queries.strategies.samplers import Effort, Sample, work_to_close
 
 _JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
 _NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable

@@ -1,10 +1,16 @@
 """What `auto` tries first. If that would cost more than a solve, the solver takes over."""
 
-from indexer.walks import DEFAULT_ALPHA
-from queries.job import Job
-from queries.strategies.estimate import Estimate, attempt, estimate, first_work, next_work
-from queries.strategies.methods import METHODS, Method
-from queries.strategies.solver import typical_work
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.queries.job import Job
+from stackppr_server.queries.strategies.estimate import (
+    Estimate,
+    attempt,
+    estimate,
+    first_work,
+    next_work,
+)
+from stackppr_server.queries.strategies.methods import METHODS, Method
+from stackppr_server.queries.strategies.solver import typical_work
 
 SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve

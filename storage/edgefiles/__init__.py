@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from indexer.edges import EdgeList
-from indexer.index import Progress
-from storage.edgefiles.options import ReadOptions, ReadReport
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Progress
+from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport
 
 __all__ = ["ReadOptions", "ReadReport", "read_edges", "write_edges"]
 
@@ -19,13 +19,13 @@ def read_edges(
 
     `max_bytes` bounds its size once unpacked, and whatever size it declares.
     """
-    from storage.edgefiles.read import read
+    from stackppr_server.storage.edgefiles.read import read
 
     return read(Path(path), options or ReadOptions(), max_bytes, progress)
 
 
 def write_edges(path: Path | str, edges: EdgeList) -> None:
     """Write a file that reads back as the same graph. The suffix picks the format."""
-    from storage.edgefiles.write import write
+    from stackppr_server.storage.edgefiles.write import write
 
     write(Path(path), edges)

@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from storage.edgefiles.columns import Columns
-from storage.edgefiles.ids import Numbering
-from storage.edgefiles.options import ReadOptions, quoted
-from storage.edgefiles.weights import Place, WeightParser, checked
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.edgefiles.columns import Columns
+from stackppr_server.storage.edgefiles.ids import Numbering
+from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
+from stackppr_server.storage.edgefiles.weights import Place, WeightParser, checked
 
 
 class Collector:

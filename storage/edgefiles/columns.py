@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from indexer.errors import InvalidInput
-from indexer.nodes import shown
-from storage.edgefiles.options import ReadOptions, quoted
-from storage.edgefiles.weights import is_number, looks_like_time
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import shown
+from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
+from stackppr_server.storage.edgefiles.weights import is_number, looks_like_time
 
 MAX_COLUMNS = 4096
 

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import MAX_ID_LENGTH, NodeIds
-from storage.edgefiles.weights import Place
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import MAX_ID_LENGTH, NodeIds
+from stackppr_server.storage.edgefiles.weights import Place
 
 
 def as_integers(text: pa.Array) -> Array | None:

@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass
 
-from indexer.errors import TooLarge
-from indexer.graph import MAX_NODES
+from stackppr_server.indexer.errors import TooLarge
+from stackppr_server.indexer.graph import MAX_NODES
 
 _NODE_BYTES = 256  # about what the index takes for a node that no edge pays for
 

@@ -7,16 +7,16 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
-from storage.edgefiles.decode import Block
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.matrices import check_square, mirrored
-from storage.edgefiles.options import WHITESPACE, ReadOptions, ReadReport, quoted
-from storage.edgefiles.records import Dialect, Records, cells, matches, records
-from storage.edgefiles.weights import WeightParser
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.matrices import check_square, mirrored
+from stackppr_server.storage.edgefiles.options import WHITESPACE, ReadOptions, ReadReport, quoted
+from stackppr_server.storage.edgefiles.records import Dialect, Records, cells, matches, records
+from stackppr_server.storage.edgefiles.weights import WeightParser
 
 BANNER = re.compile(rb"(?i)\s*%+\s*MatrixMarket[ \t]*(.*)")
 _DIALECT = Dialect(WHITESPACE, ("%",))

@@ -10,14 +10,14 @@ import orjson
 import pyarrow as pa
 import scipy.sparse
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeIds, shown
-from storage.edgefiles.ids import Numbering
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import ReadOptions, ReadReport, quoted
-from storage.edgefiles.weights import checked
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds, shown
+from stackppr_server.storage.edgefiles.ids import Numbering
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport, quoted
+from stackppr_server.storage.edgefiles.weights import checked
 
 _KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolean"}
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal
 
-from indexer.errors import InvalidInput
+from stackppr_server.indexer.errors import InvalidInput
 
 WHITESPACE = " "
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": WHITESPACE, "pipe": "|"}

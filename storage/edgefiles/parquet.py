@@ -6,15 +6,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.nodes import MAX_ID_LENGTH, shown
-from storage.edgefiles import columns
-from storage.edgefiles.collect import Collector
-from storage.edgefiles.ids import Numbering
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import ReadOptions, ReadReport, quoted
-from storage.edgefiles.weights import WeightParser
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
+from stackppr_server.storage.edgefiles import columns
+from stackppr_server.storage.edgefiles.collect import Collector
+from stackppr_server.storage.edgefiles.ids import Numbering
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport, quoted
+from stackppr_server.storage.edgefiles.weights import WeightParser
 
 # Set on exports, to "directed" or "undirected". There, a row with no target is a lone node.
 EXPORT_KEY = b"stackppr"

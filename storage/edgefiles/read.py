@@ -14,19 +14,19 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.index import Progress
-from indexer.nodes import plain_integer
-from storage.edgefiles.decode import Block, text_blocks
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.market import BANNER, read_market
-from storage.edgefiles.matrices import folded, read_npz
-from storage.edgefiles.options import ReadOptions, ReadReport, quoted
-from storage.edgefiles.parquet import read_parquet
-from storage.edgefiles.text import read_text
-from storage.edgefiles.unpack import unpack
-from storage.edgefiles.weights import is_number
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import Progress
+from stackppr_server.indexer.nodes import plain_integer
+from stackppr_server.storage.edgefiles.decode import Block, text_blocks
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.market import BANNER, read_market
+from stackppr_server.storage.edgefiles.matrices import folded, read_npz
+from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport, quoted
+from stackppr_server.storage.edgefiles.parquet import read_parquet
+from stackppr_server.storage.edgefiles.text import read_text
+from stackppr_server.storage.edgefiles.unpack import unpack
+from stackppr_server.storage.edgefiles.weights import is_number
 
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (

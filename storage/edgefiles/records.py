@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
-from storage.edgefiles.options import WHITESPACE, counted, quoted
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
+from stackppr_server.storage.edgefiles.options import WHITESPACE, counted, quoted
 
 _QUOTED = '"(?:[^"]|"")*"'
 

@@ -5,11 +5,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from indexer.errors import InvalidInput
-from storage.edgefiles import columns
-from storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
-from storage.edgefiles.records import Dialect
-from storage.edgefiles.weights import is_number
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles import columns
+from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
+from stackppr_server.storage.edgefiles.records import Dialect
+from stackppr_server.storage.edgefiles.weights import is_number
 
 SAMPLE_ROWS = 1000
 DELIMITER_NAMES = {mark: name for name, mark in DELIMITERS.items()}

@@ -8,17 +8,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
-from indexer.errors import InvalidInput
-from indexer.nodes import plain_integer
-from storage.edgefiles import columns, escapes, sniff
-from storage.edgefiles.collect import Collector
-from storage.edgefiles.decode import Block
-from storage.edgefiles.ids import Numbering
-from storage.edgefiles.options import WHITESPACE, ReadOptions, ReadReport, counted, quoted
-from storage.edgefiles.records import Dialect, Records, cells, matches, records
-from storage.edgefiles.sniff import SAMPLE_ROWS, Row
-from storage.edgefiles.weights import WeightParser, is_number
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import plain_integer
+from stackppr_server.storage.edgefiles import columns, escapes, sniff
+from stackppr_server.storage.edgefiles.collect import Collector
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.ids import Numbering
+from stackppr_server.storage.edgefiles.options import (
+    WHITESPACE,
+    ReadOptions,
+    ReadReport,
+    counted,
+    quoted,
+)
+from stackppr_server.storage.edgefiles.records import Dialect, Records, cells, matches, records
+from stackppr_server.storage.edgefiles.sniff import SAMPLE_ROWS, Row
+from stackppr_server.storage.edgefiles.weights import WeightParser, is_number
 
 _MARKS = ("#", "%", "//", "```")
 _HEAD_BYTES = 2**16

@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from indexer.errors import InvalidInput
-from indexer.nodes import shown
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import ReadReport, quoted
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import shown
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import ReadReport, quoted
 
 BLOCK_BYTES = 2**23
 _MAX_LAYERS = 3

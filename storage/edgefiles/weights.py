@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import WEIGHT_RULE, bad_weights
-from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from storage.edgefiles.options import quoted
-from storage.edgefiles.records import matches
+from stackppr_server.indexer.edges import WEIGHT_RULE, bad_weights
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.edgefiles.options import quoted
+from stackppr_server.storage.edgefiles.records import matches
 
 Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
 

@@ -6,12 +6,12 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from indexer.edges import EdgeList
-from indexer.kernel import Array
-from indexer.nodes import plain_integer
-from storage.edgefiles import escapes
-from storage.edgefiles.parquet import EXPORT_KEY
-from storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import plain_integer
+from stackppr_server.storage.edgefiles import escapes
+from stackppr_server.storage.edgefiles.parquet import EXPORT_KEY
+from stackppr_server.storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
 
 _BATCH_ROWS = 2**20
 _FORMATS = (".csv", ".tsv", ".txt", ".parquet", ".npz")

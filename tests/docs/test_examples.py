@@ -99,7 +99,7 @@ def reader(tmp_path_factory):
     stackppr("build", BOOKS, "--data", folder / "data", "--graph", "books")
     shutil.copytree(folder / "data", folder / ".demo")
     (programs := folder / ".venv" / "bin").mkdir(parents=True)
-    for name, arguments in {"python": "", "stackppr": "-m app"}.items():
+    for name, arguments in {"python": "", "stackppr": "-m stackppr_server.app"}.items():
         script = f'#!/bin/sh\nexec {shlex.quote(sys.executable)} {arguments} "$@"\n'
         (programs / name).write_text(script)
         (programs / name).chmod(0o755)

@@ -5,11 +5,11 @@ import time
 
 import numpy as np
 
-from app.service import Service, ServiceConfig, install_graph
-from indexer.edges import EdgeList
-from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
-from storage.directory import DataDirectory
+from stackppr_server.app.service import Service, ServiceConfig, install_graph
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.storage.directory import DataDirectory
 
 SMALL = IndexSettings(forests=4)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.service.checks import check_against_fresh_build
+from stackppr_server.app.service.checks import check_against_fresh_build
 from tests.durability.model import Model, service
 
 WORDS = [("a", "b", 2), ("b", "ç", 0.5), ("ç", "a", 1), ("ç", "d e", 4), ("a", "a", 1)]

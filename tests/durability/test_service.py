@@ -4,14 +4,14 @@ from contextlib import closing
 
 import pytest
 
-from app.service import open_graph
-from app.service.jobs import UnknownJob
-from app.service.rwlock import ReadersWriterLock
-from indexer.errors import Cancelled, DamagedData, InvalidInput
-from indexer.index import Index
-from storage import receipts
-from storage.errors import Conflict, KeyReused, UnknownGraph
-from storage.snapshot import Draft
+from stackppr_server.app.service import open_graph
+from stackppr_server.app.service.jobs import UnknownJob
+from stackppr_server.app.service.rwlock import ReadersWriterLock
+from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput
+from stackppr_server.indexer.index import Index
+from stackppr_server.storage import receipts
+from stackppr_server.storage.errors import Conflict, KeyReused, UnknownGraph
+from stackppr_server.storage.snapshot import Draft
 from tests.durability.model import Pause, eventually, finished, ring, service, write
 
 

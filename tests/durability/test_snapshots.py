@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import zarr
 
-from app.service import install_graph, open_graph
-from indexer import arrays
-from indexer.errors import DamagedData, InvalidInput
-from indexer.index import Index
-from storage import chunks
-from storage.errors import Conflict, UnknownGraph
+from stackppr_server.app.service import install_graph, open_graph
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.errors import DamagedData, InvalidInput
+from stackppr_server.indexer.index import Index
+from stackppr_server.storage import chunks
+from stackppr_server.storage.errors import Conflict, UnknownGraph
 from tests.durability.model import Model, ring, service, write
 from tests.oracle import index_of, lopsided
 

@@ -5,8 +5,8 @@ import random
 import httpx
 import numpy as np
 
-from app.service import open_graph
-from app.service.checks import check_against_fresh_build
+from stackppr_server.app.service import open_graph
+from stackppr_server.app.service.checks import check_against_fresh_build
 from tests.oracle import ppr_matrix
 
 NODES = 40

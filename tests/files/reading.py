@@ -1,7 +1,7 @@
 """Read bytes as a file, and see the result as plain Python."""
 
-from indexer.graph import Graph
-from storage.edgefiles import ReadOptions, read_edges
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.storage.edgefiles import ReadOptions, read_edges
 
 
 def plain(edges):

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from app.service import Service, ServiceConfig, install_graph, open_graph
-from storage.edgefiles import read_edges
+from stackppr_server.app.service import Service, ServiceConfig, install_graph, open_graph
+from stackppr_server.storage.edgefiles import read_edges
 from tests import oracle
 from tests.files.reading import plain
 from tests.servers import ROOT, stackppr

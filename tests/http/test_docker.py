@@ -11,7 +11,7 @@ from contextlib import ExitStack
 
 import yaml
 
-from app.settings import Settings
+from stackppr_server.app.settings import Settings
 from tests.redis_server import RedisServer
 from tests.servers import COMMAND, ROOT, Server, environment, refusal
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from indexer import arrays
-from indexer.forests import StackIndex, sample
-from indexer.index import Index
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.forests import StackIndex, sample
+from stackppr_server.indexer.index import Index
 from tests.oracle import edge_list, index_of, leaking, lopsided
 
 KINDS = pytest.mark.parametrize(

@@ -5,16 +5,16 @@ import itertools
 
 import numpy as np
 import pytest
-import queries.pairs
 
-from indexer.cancel import NEVER, Cancel
-from indexer.errors import Cancelled, InvalidInput, InvalidMethod
-from queries.engine import Engine
-from queries.kinds.pairs import SCHEMES, pairs, pushes
-from queries.kinds.pairs.pushes import Budget, Pusher
-from queries.kinds.pairs.sampling import Share
-from queries.kinds.pairs.tile import Counts, Scheme, Tile
-from queries.request import Options, Seeds, Trim
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.kinds import pairs as pairs_module
+from stackppr_server.queries.kinds.pairs import SCHEMES, pairs, pushes
+from stackppr_server.queries.kinds.pairs.pushes import Budget, Pusher
+from stackppr_server.queries.kinds.pairs.sampling import Share
+from stackppr_server.queries.kinds.pairs.tile import Counts, Scheme, Tile
+from stackppr_server.queries.request import Options, Seeds, Trim
 from tests.oracle import index_of, leaking, lopsided, ppr_matrix
 
 N = 48
@@ -167,7 +167,7 @@ def test_an_update_outdates_stored_pushes(directed):
 
 
 def test_long_lists_go_in_tiles_that_fit_memory(monkeypatch):
-    monkeypatch.setattr(queries.pairs, "_TILE", 20)
+    monkeypatch.setattr(pairs_module, "_TILE", 20)
     monkeypatch.setattr(pushes, "_MOST_ENTRIES", 200)
     matrix, engine = setting(True, True)
     nodes = np.arange(N, dtype=np.uint32)
@@ -183,7 +183,7 @@ def test_what_cannot_be_done_is_refused_or_owned_up_to(monkeypatch):
         pairs(engine, SOURCES, TARGETS, Options(), "avg")
     found = pairs(engine, SOURCES, TARGETS, Options(method="matrix", tolerance=1e-18))
     assert 1e-18 < found.accuracy["tolerance"] < 1e-11 and "cannot prove" in found.warnings[0]
-    monkeypatch.setattr(queries.pairs, "_NAMED_WORK", 500_000)
+    monkeypatch.setattr(pairs_module, "_NAMED_WORK", 500_000)
     found = pairs(engine, SOURCES, TARGETS, Options(method="matrix", relative_stderr=1e-9))
     assert "work limit" in found.warnings[0]
     with pytest.raises(InvalidInput, match="too much work"):

@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import bicgstab
 
-from indexer.edges import EdgeList
-from indexer.index import Index
-from indexer.nodes import NodeIds
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
 
 N, K, SOURCE = 30_000, 20, 4321
 

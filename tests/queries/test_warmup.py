@@ -6,8 +6,8 @@ from tests.servers import ROOT
 SCRIPT = """
 import importlib, pkgutil
 from numba.core.dispatcher import Dispatcher
-import indexer, queries
-from queries.warmup import compile_kernels
+from stackppr_server import indexer, queries
+from stackppr_server.queries.warmup import compile_kernels
 
 compile_kernels()
 for package in (indexer, queries):

@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, Field
 
-from app.service.kinds.fields import Body, Fields
-from app.settings import Limits
-from indexer.cancel import Cancel
-from indexer.errors import InvalidInput
-from indexer.index import MIN_ALPHA
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
-from indexer.walks import DEFAULT_ALPHA
-from queries.engine import Engine
-from queries.request import FINEST, Options
-from queries.strategies.methods import METHODS
+from stackppr_server.app.service.kinds.fields import Body, Fields
+from stackppr_server.app.settings import Limits
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import MIN_ALPHA
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import FINEST, Options
+from stackppr_server.queries.strategies.methods import METHODS
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.service.kinds.alphas import OverAlphas
-from app.service.kinds.base import Context, Scored
-from app.service.kinds.fields import Fields, Node
-from app.service.kinds.seeds import FromSeeds
-from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
+from stackppr_server.app.service.kinds.alphas import OverAlphas
+from stackppr_server.app.service.kinds.base import Context, Scored
+from stackppr_server.app.service.kinds.fields import Fields, Node
+from stackppr_server.app.service.kinds.seeds import FromSeeds
+from stackppr_server.queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 
 class Candidate(BaseModel):

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
-from app.service.kinds.base import Context, Scored, ScoreQuery
-from app.service.kinds.fields import Fields, Node, NodeList
-from indexer.errors import InvalidInput
-from queries.kinds.pairs import METHODS, pairs
+from stackppr_server.app.service.kinds.base import Context, Scored, ScoreQuery
+from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.queries.kinds.pairs import METHODS, pairs
 
 
 class PairScores(Scored):

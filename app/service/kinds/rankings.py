@@ -3,11 +3,11 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.service.kinds.base import Context, Scored, ScoreQuery
-from app.service.kinds.fields import Fields, Node, NodeList
-from app.service.kinds.seeds import FromSeeds
-from indexer.kernel import Array
-from queries.request import Options, Ranking, Seeds, Trim
+from stackppr_server.app.service.kinds.base import Context, Scored, ScoreQuery
+from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
+from stackppr_server.app.service.kinds.seeds import FromSeeds
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
 
 
 class Ranked(Scored):

@@ -3,8 +3,8 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.service.kinds.base import Answer, Context, Query
-from app.service.kinds.fields import Fields, Node, NodeList
+from stackppr_server.app.service.kinds.base import Answer, Context, Query
+from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
 
 
 class Edges(Answer):

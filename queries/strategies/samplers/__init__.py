@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from indexer.kernel import Array
-from queries.job import Job
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.queries.job import Job
 
 
 class Sample(NamedTuple):

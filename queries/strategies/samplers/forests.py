@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from indexer.forests import Forests, StackIndex
-from indexer.graph import Graph
-from indexer.kernel import Array, kernel, prefetch
-from queries.job import Job
-from queries.kernels.push import Mass, unmarked
-from queries.kernels.ranking import best
-from queries.strategies.samplers import Effort, Sample
+from stackppr_server.indexer.forests import Forests, StackIndex
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.kernel import Array, kernel, prefetch
+from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.push import Mass, unmarked
+from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.strategies.samplers import Effort, Sample
 
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32

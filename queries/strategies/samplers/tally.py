@@ -11,14 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.draws import ROUNDING, WALKS, draw, fraction, mix, stop_level, stops, stream
-from indexer.kernel import Array, between, inline, kernel, prefetch
-from indexer.rows import Rows
-from indexer.walker import LANES, Lanes, launch, move, sift, trapped
-from indexer.walks import DEFAULT_ALPHA
-from queries.job import Job
-from queries.kernels.push import Mass, unmarked
-from queries.kernels.system import System
+from stackppr_server.indexer.draws import (
+    ROUNDING,
+    WALKS,
+    draw,
+    fraction,
+    mix,
+    stop_level,
+    stops,
+    stream,
+)
+from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
+from stackppr_server.indexer.rows import Rows
+from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift, trapped
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.push import Mass, unmarked
+from stackppr_server.queries.kernels.system import System
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4

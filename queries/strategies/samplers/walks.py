@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from indexer.kernel import Array, inline, kernel, prefetch
-from indexer.rows import slots
-from queries.job import Job
-from queries.kernels.octet import GROUPS, add_scaled, filled, load, mean, store
-from queries.kernels.push import Mass
-from queries.kernels.ranking import best
-from queries.kernels.system import System, lingering
-from queries.strategies.samplers import Effort, Sample, work_to_close
-from queries.strategies.samplers.tally import Tally, Walking, tallied, unit_at
+from stackppr_server.indexer.kernel import Array, inline, kernel, prefetch
+from stackppr_server.indexer.rows import slots
+from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.octet import GROUPS, add_scaled, filled, load, mean, store
+from stackppr_server.queries.kernels.push import Mass
+from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.system import System, lingering
+from stackppr_server.queries.strategies.samplers import Effort, Sample, work_to_close
+from stackppr_server.queries.strategies.samplers.tally import Tally, Walking, tallied, unit_at
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
