@@ -1,67 +1,22 @@
-"""The decorator behind every compiled kernel, and where compiled code is kept.
+"""The decorator behind every compiled kernel.
 
 Kernels are serial and release the GIL. They run without numba's allocator, so they cannot create
 arrays and pay for no reference counts: the caller brings all the memory.
 """
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from stackppr_server.indexer.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 Array = np.ndarray[Any, Any]
-
-
-def source_digest() -> str:
-    """Numba misses edits to a callee in another file, so key its cache on every kernel file."""
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    top = Path(__file__).parent.parent
-    for path in sorted([*top.glob("indexer/**/*.py"), *top.glob("queries/**/*.py")]):
-        source = path.read_bytes()
-        if b"@kernel" in source or b"@inline" in source:
-            digest.update(source)
-    return digest.hexdigest()[:16]
-
-
-@cache
-def cache_folder() -> Path | None:
-    """Where compiled kernels are kept; None if nowhere is writable, and each start compiles."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    chosen = os.environ.get("STACKPPR_KERNEL_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    folder = Path(chosen or Path(home, "stackppr"), source_digest())
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return folder
-
-
-class Locator(caching._CacheLocator):
-    """Files compiled code by content, so that every install of one release shares it."""
-
-    def get_cache_path(self) -> str:
-        return str(cache_folder())
-
-    def get_source_stamp(self) -> str:
-        return ""
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-    @classmethod
-    def from_function(cls, py_func: Any, py_file: str) -> "Locator":
-        return cls()
 
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -69,14 +24,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    others, numba.config.CACHE_LOCATOR_CLASSES = (
-        numba.config.CACHE_LOCATOR_CLASSES,
-        f"{__name__}.Locator",
-    )
-    try:
-        return cast(F, numba.njit(cache=cache_folder() is not None, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = others
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function, _OPTIONS)
+    return cast(F, dispatcher)
 
 
 def inline(function: F) -> F:
