@@ -87,6 +87,8 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             result = fresh.submit(modules[name].run, arguments.data, arguments.quick).result()
         (results / f"{name}.json").write_text(json.dumps(result))
+        if hasattr(modules[name], "targets"):  # for whoever tunes; the page holds only figures
+            print(modules[name].targets(result))
         print(f"{modules[name].report(result)}\n({time.monotonic() - started:.0f} s)\n", flush=True)
 
     if missing := [name for name in SECTIONS if not (results / f"{name}.json").exists()]:

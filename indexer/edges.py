@@ -26,3 +26,5 @@ class EdgeList:
     targets: Array = field(default_factory=lambda: np.empty(0, np.uint32))
     weights: Array | None = None
     directed: bool = True
+    labels: dict[str, Array] = field(default_factory=dict)  # each label's node numbers
+    kinds: tuple[str, str] | None = None  # if bipartite: an id `KIND:…` has the label KIND
