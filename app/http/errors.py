@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from stackppr_server.app.service.memory import Busy
 from stackppr_server.indexer.errors import StackpprError
 
 log = logging.getLogger("stackppr")
@@ -38,10 +39,6 @@ class Unauthorized(StackpprError):
 
 class Forbidden(StackpprError):
     code = "forbidden"
-
-
-class Busy(StackpprError):
-    code = "busy"
 
 
 class NotReady(StackpprError):
