@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from stackppr_server.indexer.errors import StackpprError
+from stackppr_server.indexer.errors import DamagedData, StackpprError
 from stackppr_server.storage.errors import DiskFull, Unavailable
 
 PARTIAL = ".partial"
+SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOLCK, errno.EAGAIN)
 
 
 def fresh_id() -> str:
@@ -32,6 +33,30 @@ def writing(what: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """A stored file that cannot be read is damage, unless it is this process that is short."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise DamagedData(f"{what} is missing") from None
+    except OSError as error:
+        kind = Unavailable if error.errno in SHORTAGES else DamagedData
+        raise kind(f"{what} cannot be read: {error.strerror}") from None
+
+
+def sync(descriptor: int) -> None:
+    """On macOS, `fsync` stops at the drive's cache."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:  # network volumes lack it
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
+    os.fsync(descriptor)
+
+
 def write_file(path: Path, content: bytes) -> None:
     """Replace a file whole or not at all. Its name lasts once its folder is synced."""
     partial = path.with_name(f"{path.name}.{fresh_id()}{PARTIAL}")
@@ -39,7 +64,7 @@ def write_file(path: Path, content: bytes) -> None:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         partial.replace(path)
     except BaseException:
         partial.unlink(missing_ok=True)
@@ -49,7 +74,7 @@ def write_file(path: Path, content: bytes) -> None:
 def sync_folder(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync(descriptor)
     finally:
         os.close(descriptor)
 
