@@ -11,11 +11,11 @@ import pickle
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import llvmlite
 import numba
@@ -80,11 +80,16 @@ def _ours(module: str) -> bool:
 class KernelCache(caching.NullCache):
     """Stands in for a dispatcher's cache. An entry is a CRC-32 and the pickled machine code."""
 
+    all: ClassVar[list["KernelCache"]] = []
+    watchers: ClassVar[list[Callable[[int, int], None]]] = []  # told (kernels ready, in all)
+
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self._function, self._options, self._ready = function, options, False
+        self.all.append(self)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
+        self._ready = True
         with suppress(OSError):
             content = self._path(signature, context.codegen()).read_bytes()
             if len(content) > 4 and content[:4] == _checksum(content[4:]):
@@ -92,6 +97,8 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        for watcher in self.watchers:
+            watcher(sum(cache._ready for cache in self.all), len(self.all))
         if compiled.library.has_dynamic_globals:
             return
         path, content = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())

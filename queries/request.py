@@ -86,10 +86,16 @@ class Seeds:
         nodes: Sequence[NodeId] | Array,
         weights: Sequence[float] | Array | None = None,
     ) -> "Seeds":
-        """Seeds by id. A node named twice counts once without weights; with them, they add up."""
-        if len(nodes) == 0:
+        return cls.of(ids, ids.numbers(nodes, "seeds"), weights)
+
+    @classmethod
+    def of(
+        cls, ids: NodeIds, numbers: Array, weights: Sequence[float] | Array | None = None
+    ) -> "Seeds":
+        """A node given twice counts once without weights; with them, they add up."""
+        if len(numbers) == 0:
             raise InvalidInput("seeds: name at least one node")
-        numbers = ids.numbers(nodes, "seeds")
+        numbers = numbers.astype(np.uint32, copy=False)
         distinct, place = np.unique(numbers, return_inverse=True)
         if weights is None:
             return cls(distinct, np.full(len(distinct), 1 / len(distinct)))
@@ -113,6 +119,15 @@ class Trim:
     min_score: float = 0.0
     among: Array | None = None  # uint32 node numbers
     exclude: Array | None = None
+    among_labels: tuple[str, ...] | None = None  # a node needs any one of them
+    exclude_labels: tuple[str, ...] = ()
+    exclude_seeds: bool = False  # or the target
+    exclude_neighbors: bool = False  # the seeds' out-neighbours, or the target's in-neighbours
+    degree_power: float = 0.0  # scores are divided by in-weight to this power, before any trim
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.degree_power <= 1:
+            raise InvalidInput(f"degree_power must be from 0 to 1, not {self.degree_power}")
 
 
 @dataclass

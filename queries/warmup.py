@@ -4,7 +4,8 @@ import numpy as np
 
 from stackppr_server.indexer import arrays
 from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.index import Index, IndexSettings, Progress
+from stackppr_server.indexer.kernel_cache import KernelCache
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kernels import krylov
@@ -16,7 +17,9 @@ from stackppr_server.queries.kinds.propagate import Features, propagate
 from stackppr_server.queries.request import Options, Seeds, Trim
 
 
-def compile_kernels() -> None:
+def compile_kernels(progress: Progress | None = None) -> None:
+    """`progress` is told of each kernel that has to be compiled."""
+    KernelCache.watchers[:] = [progress] if progress else []
     for directed in (True, False):
         sources, targets = np.array([0, 1, 2, 2]), np.array([1, 2, 0, 3])
         edges = EdgeList(NodeIds(np.arange(4)), sources, targets, None, directed)
@@ -33,6 +36,7 @@ def compile_kernels() -> None:
     system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
     _use_local_paths()
+    KernelCache.watchers.clear()
 
 
 def _use_local_paths() -> None:
