@@ -1,6 +1,7 @@
 """The graph: rows in both directions, and each node's total out-weight."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +14,12 @@ from stackppr_server.indexer.rows import Adjacency, Rows, add_exactly, grown, ro
 MAX_NODES = 2**31 - 1
 _VOLUME_BITS = 16
 _HUB_FACTOR = 4  # times the mean volume, rounded up to a power of two
+
+
+class Arcs(NamedTuple):
+    sources: Array
+    targets: Array
+    weights: Array  # 0 removes the arc
 
 
 @kernel
@@ -56,6 +63,8 @@ class Graph:
         self, offsets: Array, neighbour: Array, weight: Array | None, directed: bool
     ) -> None:
         self.n = len(offsets) - 1
+        self.nodes = self.n
+        self._in_strength: Array | None = None
         self.directed = directed
         self.weighted = weight is not None
         self._out = self._in = Adjacency(offsets, neighbour, weight)
@@ -132,7 +141,32 @@ class Graph:
         """Each arc's weight, 0 if it is absent. The nodes must exist."""
         return self._out.weights_of(sources, targets)
 
+    @property
+    def in_strength(self) -> Array:
+        if not self.directed:
+            return self.strength
+        if self._in_strength is None:
+            strength = np.zeros(self.capacity)
+            _measure(self.into, np.arange(self.n, dtype=np.uint32), strength, np.empty(0), 0.0)
+            self._in_strength = strength
+        return self._in_strength
+
+    def arcs_at(self, nodes: Array) -> Arcs:
+        keys = [np.empty(0, np.int64)]
+        for node in nodes.tolist():
+            for rows, shifts in ((self.out, (32, 0)), (self.into, (0, 32))):
+                start, length = rows.span[node].tolist()
+                others = rows.neighbour[start : start + length].astype(np.int64)
+                keys.append(node << shifts[0] | others << shifts[1])
+        pairs = np.unique(np.concatenate(keys))
+        return Arcs((pairs >> 32).astype(np.uint32), pairs.astype(np.uint32), np.zeros(len(pairs)))
+
+    def count_nodes(self, change: int) -> None:
+        self.nodes += change
+        self.dead_ends += change
+
     def add_nodes(self, count: int) -> None:
+        self._in_strength = None
         first, self.n = self.n, self.n + count
         if self.n > self.capacity:
             for side in {self._out, self._in}:
@@ -140,7 +174,6 @@ class Graph:
             self.strength = grown(self.strength, self.capacity)
             self.volume = grown(self.volume, self.capacity)
             self.loop = grown(self.loop, self.capacity)
-        self.dead_ends += count
         self._measure(np.arange(first, self.n, dtype=np.uint32))
 
     def make_weighted(self) -> None:
@@ -153,6 +186,7 @@ class Graph:
         if np.count_nonzero(loops := sources == targets):
             before, self.loop[sources[loops]] = self.loop[sources[loops]], weights[loops]
             self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
+        self._in_strength = None
         old = self.degree[owners].tolist()
         self._out.edit(sources, targets, weights)
         if self.directed:

@@ -12,15 +12,15 @@ from functools import partial
 
 import numpy as np
 
-from stackppr_server.indexer import updates
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.forest_cache import ForestCache
 from stackppr_server.indexer.forests import StackIndex
-from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.graph import Arcs, Graph
+from stackppr_server.indexer.labels import Labels
 from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.updates import Edges, Update
+from stackppr_server.indexer.updates import Changes, Edges, Update
 from stackppr_server.indexer.walks import WalkIndex, node_ranges
 
 MIN_ALPHA = 1e-5
@@ -53,6 +53,8 @@ class Index:
     def __init__(self, graph: Graph, ids: NodeIds, settings: IndexSettings) -> None:
         """An index with no forests or walks yet: see `build` and `indexer.arrays.restore`."""
         self.graph, self.ids, self.settings = graph, ids, settings
+        self.labels = Labels.from_members({}, graph.n)
+        self.kinds: tuple[str, str] | None = None
         self.meta = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
         self.forests = ForestCache(self.meta, settings.seed)
         self.walks = WalkIndex(graph, settings.seed)
@@ -71,6 +73,7 @@ class Index:
     ) -> "Index":
         """The index takes `edges.ids` as its own."""
         index = cls(Graph.from_edges(edges), edges.ids, settings or IndexSettings())
+        index.labels, index.kinds = Labels.from_members(edges.labels, index.graph.n), edges.kinds
         parts = [partial(index.meta.fill, i, None, cancel) for i in range(index.meta.count)]
         parts += [partial(index.walks.fill, *nodes) for nodes in node_ranges(index.graph, 32)]
         pool = ThreadPoolExecutor(threads or cores())
@@ -97,25 +100,49 @@ class Index:
             once = sources <= targets
             sources, targets = sources[once], targets[once]
             weights = None if weights is None else weights[once]
-        return EdgeList(NodeIds(self.ids.array), sources, targets, weights, self.graph.directed)
+        labels = {name: self.labels.members(name) for name in self.labels.counts()}
+        if len(self.ids.holes):
+            number = np.zeros(self.graph.n, np.uint32)
+            number[self.ids.alive()] = np.arange(self.graph.nodes)
+            sources, targets = number[sources], number[targets]
+            labels = {name: number[nodes] for name, nodes in labels.items()}
+        ids = self.ids.without_holes()
+        return EdgeList(ids, sources, targets, weights, self.graph.directed, labels, self.kinds)
 
-    def plan(self, delete: Edges = (), insert: Edges = ()) -> Update:
+    def plan(
+        self, changes: Changes | Edges | None = None, insert: Edges = (), delete: Edges = ()
+    ) -> Update:
         """Check a request and do all that can be done beside readers. `apply` must come next."""
-        update = updates.plan(self.graph, self.ids, delete, insert)
+        update = Update(self.graph, self.ids, self.labels, self.kinds)
+        if isinstance(changes, Changes):
+            update.add(changes)
+        elif changes or insert or delete:
+            update.add(Changes(changes or delete, insert))
         self.walks.track()
         return update
 
     def apply(self, update: Update) -> None:
         """Change the graph, and repair the meta-index, every cached forest and the walks."""
         self.revision += 1
+        if update.cut:
+            self._edit(update.cut)
+        if len(update.removed):
+            self.ids.remove(update.removed)
+            self.labels.clear(update.removed)
+            self.graph.count_nodes(-len(update.removed))
         if update.new_nodes:
             self._add_nodes(update)
-        graph, arcs = self.graph, (update.sources, update.targets, update.weights)
-        if not len(update.sources):
-            return
-        if update.weighted and not graph.weighted:
-            graph.make_weighted()
-        changed = update.changed
+        if update.weighted and not self.graph.weighted:
+            self.graph.make_weighted()
+        if arcs := update.arcs():
+            self._edit(arcs)
+        for name, nodes in update.unlabel.items():
+            self.labels.remove(name, nodes)
+        for name, nodes in update.label.items():
+            self.labels.add(name, nodes)
+
+    def _edit(self, arcs: Arcs) -> None:
+        graph, changed = self.graph, np.unique(arcs.sources)
         self.walks.forget(changed)
         cached = self.forests.all()
         if len(changed) > max(graph.n * _RESAMPLE_SHARE, 64):
@@ -142,8 +169,12 @@ class Index:
 
     def _add_nodes(self, update: Update) -> None:
         first = self.graph.n
-        self.ids.extend(update.new_nodes)
-        self.graph.add_nodes(len(update.new_nodes))
+        self.ids.add(list(update.new_nodes))
+        self.graph.add_nodes(len(self.ids) - first)
+        self.graph.count_nodes(len(update.new_nodes))
+        self.labels.reserve(self.graph.n)
+        for name, nodes in update.kind_labels():
+            self.labels.add(name, nodes)
         self.forests.trim()
         for forests in self.forests.all():
             forests.add_nodes(first)

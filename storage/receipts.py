@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.rows import grown
 from stackppr_server.indexer.updates import UpdateCounts
 from stackppr_server.storage.errors import KeyReused
 
 KEPT = 100_000
 
 _DIGEST = 16
-_VALUE = struct.Struct(f"<{_DIGEST}s6q")  # the changes' digest, the version and five counts
-_RECORD = _DIGEST + _VALUE.size
+_VALUE = struct.Struct(f"<{_DIGEST}s10q")  # the changes' digest, the version and nine counts
+RECORD = _DIGEST + _VALUE.size
 
 
 class Receipt(NamedTuple):
@@ -35,15 +36,17 @@ class Receipts:
     """Keys and changes are known by their digests."""
 
     def __init__(self, packed: Array | None = None) -> None:
-        records = b"" if packed is None else packed.tobytes()
+        """`packed` is uint8 [receipt, byte]. Counts that a shorter record lacks are 0."""
+        records = b"" if packed is None else grown(packed, RECORD, axis=1).tobytes()
         self._values = OrderedDict(
-            (records[at : at + _DIGEST], records[at + _DIGEST : at + _RECORD])
-            for at in range(0, len(records), _RECORD)
+            (records[at : at + _DIGEST], records[at + _DIGEST : at + RECORD])
+            for at in range(0, len(records), RECORD)
         )
 
     def packed(self) -> Array:
         """Fixed-size records, oldest first."""
-        return np.frombuffer(b"".join(map(b"".join, self._values.items())), np.uint8)
+        records = b"".join(map(b"".join, self._values.items()))
+        return np.frombuffer(records, np.uint8).reshape(-1, RECORD)
 
     def find(self, key: bytes, changes: bytes) -> Receipt | None:
         if (value := self._values.get(key)) is None:
@@ -57,5 +60,12 @@ class Receipts:
 
     def add(self, key: bytes, changes: bytes, receipt: Receipt) -> None:
         self._values[key] = _VALUE.pack(changes, receipt.version, *receipt.counts)
-        if len(self._values) > KEPT:
+        self._trim()
+
+    def extend(self, later: "Receipts") -> None:
+        self._values.update(later._values)
+        self._trim()
+
+    def _trim(self) -> None:
+        while len(self._values) > KEPT:
             self._values.popitem(last=False)

@@ -11,6 +11,7 @@ import numpy as np
 from stackppr_server.indexer import arrays
 from stackppr_server.indexer.index import IndexSettings
 from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.labels import Labels
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.storage import chunks
 from stackppr_server.storage.chunks import Checksums
@@ -38,8 +39,11 @@ class Capture:
     def of(cls, state: GraphState) -> "Capture":
         index = state.index
         copies = arrays.capture(index) | {_RECEIPTS: state.receipts.packed()}
-        # Ids are only ever appended, so a view of them is as good as a copy.
-        return cls(index.ids.array, index.graph.directed, index.settings, copies)
+        labels = {name: index.labels.members(name).tolist() for name in index.labels.counts()}
+        if labels or index.kinds or len(index.ids.holes):
+            extra = json.dumps([labels, index.kinds, index.ids.holes.tolist()]).encode()
+            copies["nodes/labels"] = np.frombuffer(extra, np.uint8)
+        return cls(index.ids.array.copy(), index.graph.directed, index.settings, copies)
 
 
 class Draft:
@@ -118,6 +122,14 @@ def read(folder: Path, checksum: int) -> GraphState:
     else:
         ids = NodeIds(named[_INTEGER_IDS])
     index = arrays.restore(named, ids, attributes["directed"], _settings(attributes))
+    if "nodes/labels" in named:
+        labels, kinds, holes = json.loads(named["nodes/labels"].tobytes())
+        index.labels, index.kinds = Labels.from_members(labels, len(ids)), kinds and tuple(kinds)
+        if holes:
+            ids.remove(np.array(holes, np.uint32))
+            index.graph.count_nodes(-len(holes))
+    if _RECEIPTS in named and named[_RECEIPTS].ndim == 1:
+        named[_RECEIPTS] = named[_RECEIPTS].reshape(-1, 80)
     return GraphState(index, attributes["version"], Receipts(named.get(_RECEIPTS)))
 
 
