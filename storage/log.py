@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import chain
 
 from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.updates import Edges
+from stackppr_server.indexer.updates import Changes
 from stackppr_server.storage.disk import fresh_id
 from stackppr_server.storage.errors import LogGap, LogLost
 from stackppr_server.storage.receipts import digest
@@ -24,13 +24,15 @@ Row = tuple[int, bytes]  # a version, and its encoded entry
 class Entry:
     """One request, in the user's node ids."""
 
-    delete: Edges
-    insert: Edges
+    changes: Changes
     key: bytes | None = None  # the digest of its idempotency key
 
     @cached_property
     def _changes(self) -> bytes:
-        return json.dumps([self.delete, self.insert], separators=(",", ":")).encode()
+        c = self.changes
+        rest = [c.delete_nodes, c.add, c.unlabel, c.label]
+        parts = [c.delete, c.insert, *(rest if any(rest) else ())]
+        return json.dumps(parts, separators=(",", ":"), default=dict).encode()
 
     @cached_property
     def digest(self) -> bytes:
@@ -51,8 +53,8 @@ class Entry:
                 f"update {version} in the log is damaged: its checksum does not match"
             )
         _, key, changes = body.split(b" ", 2)
-        delete, insert = json.loads(changes)
-        return cls(delete, insert, None if key == b"-" else bytes.fromhex(key.decode()))
+        parsed = Changes(*json.loads(changes))
+        return cls(parsed, None if key == b"-" else bytes.fromhex(key.decode()))
 
 
 class Log(ABC):

@@ -16,4 +16,6 @@ class ServiceConfig:
     checkpoint_edges: int = 200_000  # or this many edges in them,
     checkpoint_seconds: float = 300  # or this long after the first of them
     version_wait: float = 10  # seconds that a query waits for its `min_version`
+    max_queue: int = 256  # updates that may wait for one graph
+    worker: bool = False  # one of several processes, under `Service.prepare`
     on_repair: Callable[[str, float], None] | None = None  # told each update's graph and seconds

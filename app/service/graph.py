@@ -6,17 +6,18 @@ process was there first.
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from stackppr_server.app.service.config import ServiceConfig
 from stackppr_server.app.service.serving import Serving, View
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput, StackpprError
 from stackppr_server.indexer.index import Index, IndexSettings, Progress, cores
-from stackppr_server.indexer.updates import Edges
+from stackppr_server.indexer.updates import Changes
 from stackppr_server.storage import result_cache
 from stackppr_server.storage.errors import Conflict, LogGap, LogLost, Unavailable, UnknownGraph
 from stackppr_server.storage.log import Entry
@@ -27,6 +28,8 @@ from stackppr_server.storage.snapshot import Capture, Draft
 from stackppr_server.storage.state import GraphState
 from stackppr_server.storage.store import GraphStore
 
+T = TypeVar("T")
+_WRITERS = ThreadPoolExecutor(16, "commit")
 MAX_KEY_LENGTH = 255
 _CONTENTION_LIMIT = 20.0  # seconds that an update goes on trying for its turn
 
@@ -46,6 +49,8 @@ class GraphInfo:
     seed: int
     memory_bytes: int
     disk_bytes: int
+    labels: dict[str, int]
+    kinds: tuple[str, str] | None
 
 
 class LiveGraph:
@@ -66,13 +71,26 @@ class LiveGraph:
         with serving.reading(cancel) as view:
             yield view
 
-    def info(self) -> GraphInfo:
+    def ask(
+        self,
+        work: Callable[[View, Cancel], T],
+        min_version: int | None = None,
+        cancel: Cancel = NEVER,
+    ) -> T:
+        with self.reading(min_version, cancel) as view:
+            return work(view, cancel)
+
+    def submit(self, changes: Changes, key: str | None = None) -> Future[Receipt]:
+        return _WRITERS.submit(self.update, changes, key)
+
+    def info(self, min_version: int | None = None, cancel: Cancel = NEVER) -> GraphInfo:
+        self._reach(min_version or 0, cancel)
         serving, disk_bytes = self._current(), self.store.disk_bytes()
         with serving.reading(NEVER) as view:
             index, graph = view.engine.index, view.engine.index.graph
             return GraphInfo(
                 self.name,
-                graph.n,
+                graph.nodes,
                 graph.edges,
                 graph.directed,
                 graph.weighted,
@@ -82,11 +100,15 @@ class LiveGraph:
                 **asdict(index.settings),
                 memory_bytes=index.nbytes,
                 disk_bytes=disk_bytes,
+                labels=index.labels.counts(),
+                kinds=index.kinds,
             )
 
-    def update(self, delete: Edges, insert: Edges, idempotency_key: str | None = None) -> Receipt:
+    def update(self, changes: Any, key: Any = None, third: str | None = None) -> Receipt:
         """Validate, log, apply. If this raises Unavailable, the update may yet be in the log."""
-        entry = Entry(delete, insert, _key_digest(idempotency_key))
+        if not isinstance(changes, Changes):
+            changes, key = Changes(changes, key), third
+        entry = Entry(changes, _key_digest(key))
         with self._changing:
             deadline = time.monotonic() + _CONTENTION_LIMIT
             while (started := time.monotonic()) < deadline:

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.graph import LiveGraph
+from stackppr_server.app.service.graph import GraphInfo, LiveGraph
 from stackppr_server.app.service.jobs import Job, Jobs
 from stackppr_server.app.service.upkeep import TICK, Upkeep
+from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import DamagedData, InvalidInput, StackpprError
 from stackppr_server.indexer.index import Index, IndexSettings
@@ -112,6 +113,16 @@ class Service:
         """The graphs that can answer."""
         return sorted(name for name, graph in self._graphs.copy().items() if graph.serving)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.names()
+
+    def infos(self) -> list[GraphInfo]:
+        infos = []
+        for name in self.names():
+            with suppress(StackpprError):  # deleted since it was listed
+                infos.append(self.graph(name).info())
+        return infos
+
     def failures(self) -> dict[str, StackpprError]:
         """The graphs that cannot, and why."""
         graphs = sorted(self._graphs.copy().items())
@@ -127,12 +138,16 @@ class Service:
         return self._admit(name)  # another replica may have just made it
 
     def create(
-        self, name: str, edges: EdgeList, settings: IndexSettings | None = None
+        self,
+        name: str,
+        edges: EdgeList,
+        settings: IndexSettings | None = None,
+        cancel: Cancel = NEVER,
     ) -> LiveGraph:
         """Build a graph, or replace it. Until the new one is ready, the old one answers."""
         check_name(name)
         with self.directory.draft() as draft:
-            draft.put(Capture.of(GraphState(Index.build(edges, settings))))
+            draft.put(Capture.of(GraphState(Index.build(edges, settings, cancel=cancel))))
             with self._admin:
                 graph = self._graphs.get(name) or self._unlisted(name)
                 graph.install(draft)

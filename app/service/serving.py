@@ -99,7 +99,7 @@ class Serving:
             raise
         seconds = time.perf_counter() - started
         self.updated = True
-        self._unsaved.edges += len(entry.delete) + len(entry.insert)
+        self._unsaved.edges += entry.changes.size
         self._unsaved.seconds += seconds
         self._on_applied(seconds)
         return receipt
