@@ -1,22 +1,53 @@
 """Finding nodes by a part of their id."""
 
+from typing import Any
+
 import numpy as np
 
 from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds
+
+_MOST_WORDS = 8  # each costs a pass over the ids that are left; the last word takes the rest
+_PUNCTUATION = r"[^\pL\pN]+"
+
+
+def search(ids: NodeIds, among: Array, text: str) -> Array:
+    """Those of the node numbers `among` whose id holds each word of `text`, in any case.
+
+    First comes the id itself, then itself in another case, then with other punctuation between its
+    words, then ids that begin with the text, then the rest; each group in the order of `among`.
+    """
+    import pyarrow.compute as pc
+
+    if "\0" in text:
+        return among[:0]
+    names, wanted = _names(ids).take(among), pc.utf8_lower(text).as_py()
+    lowered = names if ids.integer else pc.utf8_lower(names)
+    words = wanted.split(maxsplit=_MOST_WORDS - 1) or [wanted]
+    for word in sorted(words, key=len, reverse=True):
+        found = np.flatnonzero(pc.match_substring(lowered, word))
+        among, names, lowered = among[found], names.take(found), lowered.take(found)
+    end = "" if ids.integer else "\0"
+    tests = [pc.starts_with(lowered, wanted)]
+    if len(words) > 1:
+        spelled = _PUNCTUATION.join(
+            "".join(f"\\x{{{ord(letter):x}}}" for letter in word) for word in words
+        )
+        tests.append(pc.match_substring_regex(lowered, rf"^{spelled}\x00$"))
+    tests += [pc.equal(lowered, wanted + end), pc.equal(names, text + end)]
+    return among[np.lexsort([~np.asarray(test) for test in tests])]
+
+
+def _names(ids: NodeIds) -> Any:
+    """An Arrow array by node number, made without Python strings. Text ids keep their final NUL."""
+    import pyarrow as pa
+
+    keys, text = ids.packed()
+    if ids.integer:
+        return pa.array(keys).cast(pa.large_string())
+    offsets = np.concatenate([[0], np.flatnonzero(text == 0) + 1])
+    return pa.LargeStringArray.from_buffers(len(keys), pa.py_buffer(offsets), pa.py_buffer(text))
 
 
 def search_nodes(ids: Array, text: str) -> Array:
-    """The places of the ids that hold `text`, in any case.
-
-    First comes the id itself, then itself in another case, then those that begin with it, then the
-    rest; each group in node order.
-    """
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    names = pa.array(ids).cast(pa.large_string())
-    lowered, wanted = pc.utf8_lower(names), pc.utf8_lower(text).as_py()
-    found = np.flatnonzero(pc.match_substring(lowered, wanted))
-    names, lowered = names.take(found), lowered.take(found)
-    tests = pc.starts_with(lowered, wanted), pc.equal(lowered, wanted), pc.equal(names, text)
-    return found[np.lexsort([~np.asarray(test) for test in tests])]
+    return search(NodeIds(ids), np.arange(len(ids)), text)
