@@ -16,7 +16,8 @@ USER 10001
 # Kernels are compiled for the processor they run on, so at the first start and not here.
 VOLUME ["/data", "/kernels"]
 EXPOSE 8000
+# Kubernetes and Docker links may set STACKPPR_PORT to a URL, which the server ignores too.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=300s \
-    CMD ["python", "-c", "import http.client as h, os; c = h.HTTPConnection('127.0.0.1', int(os.environ['STACKPPR_PORT'])); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+    CMD ["python", "-c", "import http.client as h, os; p = os.getenv('STACKPPR_PORT', ''); a = os.getenv('STACKPPR_HOST') or '0.0.0.0'; c = h.HTTPConnection({'0.0.0.0': '127.0.0.1', '::': '::1'}.get(a, a), int(p) if p.isdigit() else 8000); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["stackppr"]
 CMD ["serve"]

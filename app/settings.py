@@ -1,6 +1,7 @@
 """The server's settings. Each field is an option of `stackppr serve` and a STACKPPR_* variable."""
 
 import ipaddress
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
@@ -9,7 +10,7 @@ from pydantic import BaseModel, ByteSize, ConfigDict, Field, field_validator, mo
 
 from stackppr_server.app.service import ServiceConfig
 from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.index import cores
+from stackppr_server.indexer.quotas import cores, memory_bytes
 
 Size = Annotated[ByteSize, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
@@ -21,7 +22,7 @@ def _size(size: int) -> Any:
     return f"{size // 2**30}GiB" if size % 2**30 == 0 else f"{size // 2**20}MiB"
 
 
-def is_loopback(host: str) -> bool:
+def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -42,6 +43,12 @@ class Limits(BaseModel):
     max_edges: Count = Field(1_000_000, description="Most edges in one update.")
     max_queue: Count = Field(256, description="Most queries, or updates, that wait for a thread.")
     query_timeout: Seconds = Field(60, description="Seconds for a query, its wait included.")
+    build_timeout: Seconds = Field(
+        3600, description="Seconds for a PUT to read and index its file, its wait included."
+    )
+    memory: Size | None = Field(
+        None, description="For the whole server. Default: 85% of the machine's or container's."
+    )
 
     def check(self, limit: str, count: int, what: str) -> None:
         """Refuse `count` of `what` if it is past the named limit."""
@@ -54,6 +61,9 @@ class Settings(Limits):
     data: Path = Field(description="The data directory.")
     host: str = Field("127.0.0.1", description="The address to listen on.")
     port: int = Field(8000, ge=0, le=65535, description="The port; 0 picks a free one.")
+    socket: Path | None = Field(None, description="Listen on this Unix socket, not on a port.")
+    root_path: str = Field("", description="The path prefix under which a proxy shows the server.")
+    workers: int = Field(1, ge=1, le=256, description="Processes that answer requests.")
     redis: str | None = Field(None, description="Redis URL: share the log with other replicas.")
     read_token: str | None = Field(None, description="Token for queries and metrics.")
     write_token: str | None = Field(None, description="Token for edge updates, and reading.")
@@ -64,11 +74,13 @@ class Settings(Limits):
         "", description="With no token: host names to answer to beside localhost, with commas."
     )
     threads: Count | None = Field(
-        None, description="Queries that run at once. Default: 4 a core, and at least 32."
+        None,
+        description="Slow queries that run at once in a worker. Default: 4 a core, at least 32.",
     )
-    forest_cache: Size = Field(
-        _size(ServiceConfig.forest_cache_bytes),
-        description="Memory for each graph's adapted forests.",
+    forest_cache: Size | None = Field(
+        None,
+        description="Memory for each graph's adapted forests in a worker."
+        f" Default: {_size(ServiceConfig.forest_cache_bytes)}, or less on a small budget.",
     )
     result_cache: Annotated[ByteSize, Field(ge=0)] = Field(
         _size(ServiceConfig.result_cache_bytes),
@@ -104,14 +116,25 @@ class Settings(Limits):
             raise ValueError("a token is printable ASCII, without spaces, and not empty")
         return token
 
+    @field_validator("root_path")
+    @classmethod
+    def _is_a_path(cls, path: str) -> str:
+        if not re.fullmatch(r"(/[\w.~-]+)*/?", path, re.ASCII):
+            raise ValueError("a path prefix looks like /ppr")
+        return path.rstrip("/")
+
     @model_validator(mode="after")
     def _not_open_by_accident(self) -> Self:
-        if not (self.tokens or self.no_auth or is_loopback(self.host)):
+        if not (self.tokens or self.no_auth or self.is_local):
             raise ValueError(
                 f"--host {self.host} would let other machines change and delete graphs: set"
                 " STACKPPR_ADMIN_TOKEN (or a read or write token), or pass --no-auth"
             )
         return self
+
+    @property
+    def is_local(self) -> bool:
+        return self.socket is not None or _is_loopback(self.host)
 
     @property
     def tokens(self) -> dict[str, str]:
@@ -130,5 +153,10 @@ class Settings(Limits):
 
     @property
     def query_threads(self) -> int:
-        # More threads than cores, so that quick queries overtake slow ones.
-        return self.threads or max(32, 4 * cores())
+        # More threads than cores, so that queries of a second overtake those of a minute.
+        return self.threads or max(32, 4 * cores() // self.workers)
+
+    @property
+    def memory_budget(self) -> int:
+        # The rest is for poor estimates, and for the pages of mapped graphs.
+        return self.memory or int(0.85 * memory_bytes())

@@ -1,6 +1,9 @@
 """`stackppr serve`. Its options are made from the fields of `Settings`."""
 
+import gc
 import inspect
+import os
+import re
 from typing import Annotated, Any
 
 import typer
@@ -11,14 +14,21 @@ from stackppr_server.app.service.kinds.fields import complaints
 from stackppr_server.app.settings import Limits, Settings
 from stackppr_server.indexer.errors import InvalidInput
 
+# Kubernetes and Docker links set NAME_PORT to such a URL for each service, so for one named
+# stackppr. None of their other variables (_SERVICE_HOST, _NAME, _ENV_*) is a setting.
+_LINK = re.compile("(tcp|udp|sctp)://")
+
 
 def serve(**options: Any) -> None:
     """Serve every graph in a data directory over HTTP."""
+    if _LINK.match(options["port"]) and options["port"] == os.environ.get("STACKPPR_PORT"):
+        del options["port"]
     try:
         settings = Settings(**options)
     except ValidationError as error:
         errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
         raise InvalidInput(complaints(errors)) from None
+    gc.disable()  # until the kernels are loaded: a start makes many objects, and little garbage
     from stackppr_server.app.http.server import run
 
     run(settings)

@@ -2,7 +2,6 @@
 
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
-from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
@@ -12,7 +11,9 @@ from stackppr_server.app.cli import release
 from stackppr_server.app.http import admin_routes, graph_routes, health_routes, query_routes
 from stackppr_server.app.http.errors import failure
 from stackppr_server.app.http.middleware import Envelope
+from stackppr_server.app.http.proxies import add_docs
 from stackppr_server.app.http.routing import json_response
+from stackppr_server.app.http.shortcut import Shortcut
 from stackppr_server.app.http.state import State
 from stackppr_server.app.service.kinds.fields import complaints
 from stackppr_server.indexer.errors import InvalidInput
@@ -21,22 +22,23 @@ ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health
 
 
 def application(state: State) -> FastAPI:
-    app = FastAPIOffline(
+    app = FastAPI(
         title="stackppr",
         summary="Personalized PageRank at any restart probability, from one stored index.",
         version=release(),
+        servers=[{"url": "."}],  # beside the document, under whatever prefix a proxy adds
+        docs_url=None,
         redoc_url=None,
-        static_url="/docs/static",
         redirect_slashes=False,
-        swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
     app.state.shared = state
-    app.add_middleware(query_routes.Shortcut)
-    app.add_middleware(Envelope, metrics=state.metrics)
+    app.add_middleware(Shortcut, routers=[query_routes.router, graph_routes.router])
+    app.add_middleware(Envelope, state=state)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)
+    add_docs(app)
     return app
 
 

@@ -1,64 +1,94 @@
-"""Reading a request's body, within limits of size, time and memory."""
+"""Reading a request's body and sending its answer, within limits of size, time and memory."""
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from starlette.requests import Request
+from starlette.types import Send
 
-from stackppr_server.app.http.errors import Busy
+from stackppr_server.app.http.formats import NPY, NPZ
 from stackppr_server.app.http.state import state_of
+from stackppr_server.app.service import memory
 from stackppr_server.indexer.errors import Cancelled
 from stackppr_server.storage.disk import writing
 
 STALL_SECONDS = 60
-BODIES_AT_ONCE = 8  # of the largest size; the queue alone would let them fill memory
+PIECE = 2**20  # bytes of an answer that are handed to the socket at a time
+# The memory that a byte of the body takes, with what is made of it. A JSON number of six digits
+# becomes a parser's node, a Python object, and a place in two lists and an array.
+_JSON_COST, _BINARY_COST = 16, 4
 
 
-async def _chunks(request: Request, limit: str) -> AsyncIterator[bytes]:
-    settings, size = state_of(request).settings, 0
-    settings.check(limit, int(request.headers.get("content-length", 0)), "bytes in the body")
-    more = True
+def media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _declared(request: Request, limit: str) -> int:
+    size = int(request.headers.get("content-length", 0))
+    state_of(request).settings.check(limit, size, "bytes in the body")
+    return size
+
+
+async def _next_chunk(request: Request, limit: str, so_far: int) -> tuple[bytes, bool]:
+    try:
+        async with asyncio.timeout(STALL_SECONDS):
+            message = await request.receive()
+    except TimeoutError:
+        raise Cancelled(f"no part of the body came for {STALL_SECONDS} s") from None
+    if message["type"] == "http.disconnect":
+        raise Cancelled("the client left")
+    state_of(request).settings.check(limit, so_far + len(message["body"]), "bytes in the body")
+    return message["body"], message["more_body"]
+
+
+async def read(request: Request) -> bytes:
+    """Waits for the memory to parse the body before it takes the body in."""
+    held, what = memory.request.get(), "this request's body"
+    cost = _BINARY_COST if media_type(request) in (NPY, NPZ) else _JSON_COST
+    declared = _declared(request, "max_body")
+    await held.grow_async(cost * declared, what)
+    chunks, size, more = [], 0, True
     while more:
-        try:
-            async with asyncio.timeout(STALL_SECONDS):
-                message = await request.receive()
-        except TimeoutError:
-            raise Cancelled(f"no part of the body came for {STALL_SECONDS} s") from None
-        if message["type"] == "http.disconnect":
-            raise Cancelled("the client left")
-        chunk, more = message["body"], message["more_body"]
-        settings.check(limit, size := size + len(chunk), "bytes in the body")
-        yield chunk
+        chunk, more = await _next_chunk(request, "max_body", size)
+        chunks.append(chunk)
+        if (size := size + len(chunk)) > declared:
+            await held.grow_async(cost * len(chunk), what)
+    return b"".join(chunks)
 
 
 @asynccontextmanager
 async def in_memory(request: Request) -> AsyncIterator[bytes]:
-    state, held = state_of(request), 0
-    chunks: list[bytes] = []
-    try:
-        async for chunk in _chunks(request, "max_body"):
-            held += len(chunk)
-            state.body_bytes += len(chunk)
-            if chunks and state.body_bytes > BODIES_AT_ONCE * state.settings.max_body:
-                raise Busy("too many large requests are under way: try again shortly")
-            chunks.append(chunk)
-        body = b"".join(chunks)
-        chunks.clear()
-        yield body
-    finally:
-        state.body_bytes -= held
+    yield await read(request)
 
 
 @asynccontextmanager
 async def on_disk(request: Request) -> AsyncIterator[Path]:
+    _declared(request, "max_upload")
     with writing("the upload's temporary file"):
         temporary = TemporaryDirectory(prefix="stackppr-")
     with temporary as folder:
-        path = Path(folder, "body")
+        path, size, more = Path(folder, "body"), 0, True
         with writing("the upload's temporary file"), path.open("wb") as file:
-            async for chunk in _chunks(request, "max_upload"):
-                await asyncio.to_thread(file.write, chunk)
+            while more:
+                chunk, more = await _next_chunk(request, "max_upload", size)
+                size += await asyncio.to_thread(file.write, chunk)
         yield path
+
+
+async def send_in_pieces(send: Send, body: bytes, more: bool) -> None:
+    """Returns once the client has nearly all of it, so that its memory is accounted for until then.
+
+    A client that stops reading is given up: an unfinished answer closes its connection.
+    """
+    held = memory.request.get()
+    held.shrink(max(held.size - len(body), 0))
+    with suppress(TimeoutError):
+        for start in range(0, len(body), PIECE):
+            piece, last = body[start : start + PIECE], start + PIECE >= len(body)
+            async with asyncio.timeout(STALL_SECONDS):
+                await send(
+                    {"type": "http.response.body", "body": piece, "more_body": more or not last}
+                )

@@ -1,5 +1,6 @@
 """The one table from errors to statuses, and the shape of an error in an answer."""
 
+import errno
 import logging
 from typing import Any
 
@@ -70,10 +71,20 @@ def failure(code: str, message: str) -> dict[str, Any]:
     return {"error": {"code": code, "message": message.encode(errors="backslashreplace").decode()}}
 
 
+def _exhausted(error: Exception) -> str | None:
+    if isinstance(error, MemoryError):
+        return "memory"
+    if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
+        return "thread"
+    if isinstance(error, OSError) and error.errno:
+        return {errno.ENOMEM: "memory", errno.EMFILE: "file descriptor"}.get(error.errno)
+    return None
+
+
 def explain(error: Exception) -> tuple[int, dict[str, Any]]:
     """The status and body for an error. One that users cannot act on is logged, and not shown."""
-    if isinstance(error, MemoryError):
-        error = Busy("the server has no memory left for this request")
+    if lacking := _exhausted(error):
+        error = Busy(f"the server has no {lacking} left for this request")
     if not isinstance(error, StackpprError):
         log.error("a request failed", exc_info=error)
         return 500, failure("internal", "internal error: the server's log has the details")

@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 
 from stackppr_server.app.http.errors import Forbidden, Unauthorized
 from stackppr_server.app.http.state import state_of
-from stackppr_server.app.settings import Settings, is_loopback
+from stackppr_server.app.settings import Settings
 
 ROLES = ("read", "write", "admin")  # each includes those before it
 
@@ -28,7 +28,7 @@ class _Guard(HTTPBearer):
         else:
             _check_host(state.settings, request.headers)
             if request.scope["method"] != "GET":
-                _check_origin(request.headers)
+                _check_origin(state.settings, request.headers)
         if self._when_ready:
             state.check_ready()
 
@@ -58,12 +58,10 @@ def _check_token(settings: Settings, headers: Headers, role: str) -> None:
 def _check_host(settings: Settings, headers: Headers) -> None:
     """A page that points its own name at this server (DNS rebinding) sends that name as Host."""
     # Beyond loopback, programs come by any name; a page that sends anything also sends Origin.
-    if not is_loopback(settings.host) and "origin" not in headers:
+    if not settings.is_local and "origin" not in headers:
         return
-    host = headers.get("host", "localhost").lower()
-    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-    allowed = settings.allowed_hosts.lower().replace(",", " ").split()
-    if name in ("127.0.0.1", "localhost", *allowed):
+    name, _ = _name_and_port(headers.get("host", "localhost"))
+    if name in ("127.0.0.1", "localhost") or name in dict(_allowed(settings)):
         return
     try:
         ipaddress.ip_address(name)
@@ -74,12 +72,38 @@ def _check_host(settings: Settings, headers: Headers) -> None:
         ) from None
 
 
-def _check_origin(headers: Headers) -> None:
+def _check_origin(settings: Settings, headers: Headers) -> None:
     """Browsers say where a request comes from; other programs send neither header."""
-    if site := headers.get("sec-fetch-site"):
+    if site := headers.get("sec-fetch-site"):  # sent only over HTTPS, and to localhost
         same = site in ("same-origin", "none")
+    elif (origin := headers.get("origin")) is None:
+        return
     else:
-        origin = headers.get("origin")
-        same = origin is None or origin.partition("://")[2] == headers.get("host")
+        page = origin.partition("://")[2]
+        same = page == headers.get("host") or _is_proxy(settings, headers, page)
     if not same:
-        raise Forbidden("a web page from another origin may not call this server")
+        raise Forbidden(
+            "a web page from another origin may not call this server. If it is this server's own"
+            " page behind a proxy, list the proxy's name in --allowed-hosts, or set a token"
+        )
+
+
+def _is_proxy(settings: Settings, headers: Headers, page: str) -> bool:
+    """A proxy may send our own address as Host, or its name without the port."""
+    (name, port), allowed = _name_and_port(page), _allowed(settings)
+    host, host_port = _name_and_port(headers.get("host", ""))
+    if host == name and host_port:  # Host is as the browser sent it, so the page's port differs
+        return False
+    # Another port of that name may hold another site. That could send JSON only after a CORS
+    # preflight, which is never granted.
+    json = headers.get("content-type", "").startswith("application/json")
+    return (name, port) in allowed or (json and (name, "") in allowed)
+
+
+def _allowed(settings: Settings) -> list[tuple[str, str]]:
+    return [*map(_name_and_port, settings.allowed_hosts.replace(",", " ").split())]
+
+
+def _name_and_port(host: str) -> tuple[str, str]:
+    name, _, port = host.lower().partition("]" if host.startswith("[") else ":")
+    return name.removeprefix("["), port.removeprefix(":")

@@ -1,12 +1,14 @@
 """Routes for orchestrators and monitoring."""
 
-from fastapi import APIRouter
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel, Field
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 
-from stackppr_server.app.http.errors import documented
+from stackppr_server.app.http.errors import NotReady, documented
 from stackppr_server.app.http.guards import needs
 from stackppr_server.app.http.state import state_of
 
@@ -17,17 +19,28 @@ class Health(BaseModel):
     status: str
 
 
+class Readiness(Health):
+    failed_graphs: int = Field(0, description="With the status `degraded`: see GET /v1/graphs.")
+
+
 @router.get("/healthz")
 async def alive() -> Health:
     """The process is alive."""
     return Health(status="ok")
 
 
-@router.get("/readyz", responses=documented(503))
-async def ready(request: Request) -> Health:
-    """The graphs are loaded and the kernels compiled."""
-    state_of(request).check_ready()
-    return Health(status="ready")
+@router.get("/readyz", responses=documented(422, 503), response_model_exclude_defaults=True)
+async def ready(
+    request: Request,
+    strict: Annotated[bool, Query(description="Answer 503 in place of `degraded`.")] = False,
+) -> Readiness:
+    """The server answers. It is `degraded` if a graph cannot load, keep up or take updates."""
+    state = state_of(request)
+    state.check_ready()
+    # By default one graph must not take the others out of service, nor Redis all replicas at once.
+    if (failed := len(state.service.failures())) and strict:
+        raise NotReady(f"graphs that are failing: {failed}; GET /v1/graphs says why")
+    return Readiness(status="degraded" if failed else "ready", failed_graphs=failed)
 
 
 @router.get(
@@ -39,5 +52,5 @@ async def ready(request: Request) -> Health:
 async def metrics(request: Request) -> Response:
     """Metrics for Prometheus."""
     state = state_of(request)
-    text = await state.lookups.run(generate_latest, state.metrics.registry)
+    text = await state.lookups.run(state.metrics.text)
     return Response(text, media_type=CONTENT_TYPE_LATEST)

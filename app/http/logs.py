@@ -15,11 +15,10 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
 class Formatter(logging.Formatter):
-    """Pass structured fields as `extra={"fields": {...}}`."""
-
     def __init__(self, json: bool, secrets: list[str]) -> None:
         super().__init__()
         self._json, self._secrets = json, sorted(secrets, key=len, reverse=True)
+        self.always: dict[str, Any] = {}  # fields of every line
 
     def _clean(self, value: Any) -> Any:
         if isinstance(value, str):
@@ -29,13 +28,12 @@ class Formatter(logging.Formatter):
         return value
 
     def format(self, record: logging.LogRecord) -> str:
-        time, level = datetime.fromtimestamp(record.created, UTC), record.levelname.lower()
-        fields = {
-            "message": record.getMessage(),
-            "request_id": request_id.get(),
-            **getattr(record, "fields", {}),
-            "exception": record.exc_info and self.formatException(record.exc_info),
-        }
+        exception = record.exc_info and self.formatException(record.exc_info)
+        return self.line(record.levelno, record.getMessage(), {"exception": exception})
+
+    def line(self, severity: int, message: str, fields: dict[str, Any]) -> str:
+        time, level = datetime.now(UTC), logging.getLevelName(severity).lower()
+        fields = {"message": message, "request_id": request_id.get(), **self.always, **fields}
         fields = {name: self._clean(value) for name, value in fields.items() if value is not None}
         if self._json:
             return orjson.dumps({"time": time, "level": level, **fields}).decode()
@@ -45,12 +43,32 @@ class Formatter(logging.Formatter):
         return "\n".join(map(printable, lines + exception.splitlines()))
 
 
+_formatter = Formatter(False, [])
+_log = logging.getLogger("stackppr")
+
+
+def event(level: int, message: str, fields: dict[str, Any]) -> None:
+    """Log with fields. A `logging` record would cost a quick query a tenth of its time."""
+    if _log.isEnabledFor(level):
+        try:
+            sys.stderr.write(f"{_formatter.line(level, message, fields)}\n")
+        except OSError:
+            return  # a full disk or a closed pipe must not fail the request
+
+
+def mark(**fields: Any) -> None:
+    """Add fields to every line of this process."""
+    _formatter.always |= fields
+
+
 def configure(settings: Settings) -> None:
+    global _formatter
     json = settings.log_format == "json" or (
         settings.log_format == "auto" and not sys.stderr.isatty()
     )
     handler = logging.StreamHandler()
-    handler.setFormatter(Formatter(json, settings.secrets))
+    _formatter = Formatter(json, settings.secrets)
+    handler.setFormatter(_formatter)
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     # Libraries speak only of trouble: numba's and zarr's debug lines would drown ours.
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)

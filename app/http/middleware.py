@@ -1,21 +1,20 @@
-"""Around every request: its id, its errors, its metrics and its line in the log."""
+"""Around every request: its id, its memory, its errors, its metrics and its line in the log."""
 
 import asyncio
+import itertools
 import logging
 import os
 import re
 import time
-from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from stackppr_server.app.http import bodies, lanes, logs, proxies
 from stackppr_server.app.http.errors import explain
-from stackppr_server.app.http.logs import request_id
-from stackppr_server.app.http.metrics import Metrics
-from stackppr_server.app.http.routing import json_response
+from stackppr_server.app.http.routing import GRAPHS, json_response
+from stackppr_server.app.http.state import State
+from stackppr_server.app.service import memory
 from stackppr_server.storage.errors import Unavailable
-
-log = logging.getLogger("stackppr")
 
 _PLAIN_ID = re.compile(rb"[\w.:-]{1,64}")
 _PROBES = {"/healthz", "/readyz", "/metrics"}
@@ -26,40 +25,54 @@ _STOPPED = Unavailable("the server stopped before this request was done")
 
 
 class Envelope:
-    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
-        self._app, self._metrics = app, metrics
+    def __init__(self, app: ASGIApp, state: State) -> None:
+        self._app, self._metrics, self._root = app, state.metrics, state.settings.root_path
+        self._ids = itertools.count(int.from_bytes(os.urandom(8)) >> 1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, status = time.perf_counter(), 0
-        given = next((value for name, value in scope["headers"] if name == b"x-request-id"), b"")
-        identifier = given if _PLAIN_ID.fullmatch(given) else os.urandom(8).hex().encode()
-        request_id.set(identifier.decode())
+        started, status, method, code = time.perf_counter(), 0, scope["method"], None
+        given = dict(scope["headers"]).get(b"x-request-id")
+        identifier = given if given and _PLAIN_ID.fullmatch(given) else b"%016x" % next(self._ids)
+        logs.request_id.set(identifier.decode())
+        if method == "HEAD":  # in a copy: uvicorn reads the original, and leaves the body out
+            scope = {**scope, "method": "GET"}
+        if self._root and scope["path"].startswith(f"{self._root}/"):
+            scope["path"] = scope["path"].removeprefix(self._root)
+        if scope["path"].startswith(GRAPHS):
+            lanes.subject.set(scope["path"].removeprefix(GRAPHS).partition("/")[0])
+        else:
+            lanes.subject.set("")
 
         async def send_marked(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
-                status = message["status"]
-                message["headers"] = [*message["headers"], (b"x-request-id", identifier), *_ALWAYS]
+                status, headers = message["status"], message["headers"]
+                if status == 202:
+                    headers = proxies.relocated(headers, scope, self._root)
+                message["headers"] = [*headers, (b"x-request-id", identifier), *_ALWAYS]
+            elif len(body := message.get("body", b"")) > bodies.PIECE:
+                return await bodies.send_in_pieces(send, body, message.get("more_body", False))
             await send(message)
 
-        problem: dict[str, Any] = {}
-        try:
-            await self._app(scope, receive, send_marked)
-        except (Exception, asyncio.CancelledError) as error:
-            if status:
-                raise
-            code, problem = explain(error if isinstance(error, Exception) else _STOPPED)
-            await json_response(problem, code, _ON_ERROR.get(code))(scope, receive, send_marked)
+        with memory.Reservation() as held:
+            memory.request.set(held)
+            try:
+                await self._app(scope, receive, send_marked)
+            except (Exception, asyncio.CancelledError) as error:
+                if status:
+                    raise
+                failed, problem = explain(error if isinstance(error, Exception) else _STOPPED)
+                code, error.__traceback__ = problem["error"]["code"], None  # frees the body
+                response = json_response(problem, failed, _ON_ERROR.get(failed))
+                await response(scope, receive, send_marked)
 
         route = getattr(scope.get("route"), "path", "other")
-        self._metrics.requests.labels(route, status).inc()
-        level = logging.DEBUG if route in _PROBES else logging.INFO
-        if log.isEnabledFor(level):
-            fields = {
-                "method": scope["method"],
-                "path": scope["path"][:200],
-                "status": status,
-                "ms": round((time.perf_counter() - started) * 1000, 2),
-                "error": problem["error"]["code"] if problem else None,
-            }
-            log.log(level, "request", extra={"fields": fields})
+        self._metrics.count(route, status)
+        fields = {
+            "method": method,
+            "path": scope["path"][:200],
+            "status": status,
+            "ms": round((time.perf_counter() - started) * 1000, 2),
+            "error": code,
+        }
+        logs.event(logging.DEBUG if route in _PROBES else logging.INFO, "request", fields)

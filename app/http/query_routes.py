@@ -5,33 +5,30 @@ The event loop only moves bytes. Parsing, the query and encoding share one hop t
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter
-from fastapi.routing import APIRoute
 from pydantic import create_model
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.types import ASGIApp, Receive, Scope, Send
 
 from stackppr_server.app.http import bodies, formats
 from stackppr_server.app.http.answering import Batch, answer_batch, answer_query
 from stackppr_server.app.http.errors import Failure, documented
 from stackppr_server.app.http.formats import JSON, NPY, NPZ, Fields
 from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.routing import BINARY, GraphName, json_response, request_body
+from stackppr_server.app.http.routing import BINARY, GRAPHS, GraphName, json_response, request_body
 from stackppr_server.app.http.state import state_of
 from stackppr_server.app.service.kinds import KINDS
 from stackppr_server.app.service.kinds.base import Query
 from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.errors import InvalidInput
 
-_PREFIX = "/v1/graphs/"
-_GUARDS = needs("read")
 router = APIRouter(
-    prefix=_PREFIX + "{graph}",
+    prefix=GRAPHS + "{graph}",
     tags=["queries"],
-    dependencies=_GUARDS,
+    dependencies=needs("read"),
     responses=documented(401, 403, 404, 413, 422, 503),
 )
 
@@ -39,14 +36,13 @@ router = APIRouter(
 async def _respond(request: Request, work: Callable[[bytes, Cancel], Response]) -> Response:
     state = state_of(request)
     state.queries.check_room()
-    async with bodies.in_memory(request) as body:
-        seconds = state.settings.query_timeout
-        return await state.queries.run_watched(request, lambda cancel: work(body, cancel), seconds)
+    body, seconds = await bodies.read(request), state.settings.query_timeout
+    return await state.queries.run_watched(request, partial(work, body), seconds)
 
 
 def _decode(request: Request, body: bytes, npy_field: str | None = None) -> Fields:
     """Any other Content-Type is taken for JSON, so that a plain `curl -d` works."""
-    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    media_type = bodies.media_type(request)
     if media_type == NPY and npy_field:
         fields = {name: _url_value(text) for name, text in request.query_params.items()}
         return fields | {npy_field: formats.read_npy(body)}
@@ -134,22 +130,3 @@ async def batch(request: Request, graph: GraphName) -> Response:
         return json_response(answer_batch(state_of(request), graph, fields, cancel))
 
     return await _respond(request, work)
-
-
-class Shortcut:
-    """Takes queries straight to their guard and endpoint, past FastAPI's routing and injection."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
-        routes = (route for route in router.routes if isinstance(route, APIRoute))
-        self._routes = {route.path.rpartition("/")[2]: route for route in routes}
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        graph, _, name = scope["path"].removeprefix(_PREFIX).partition("/")
-        if not (graph and scope["method"] == "POST" and name in self._routes):
-            return await self._app(scope, receive, send)
-        route = scope["route"] = self._routes[name]
-        request = Request(scope, receive)
-        for guard in _GUARDS:
-            await guard.dependency(request)
-        await (await route.endpoint(request, graph))(scope, receive, send)

@@ -9,6 +9,7 @@ from starlette.responses import Response
 from stackppr_server.app.http.formats import JSON, write_json
 from stackppr_server.storage.directory import NAME_PATTERN
 
+GRAPHS = "/v1/graphs/"
 BINARY = {"type": "string", "format": "binary"}
 # The pattern is for the document only: storage checks names, and says what is wrong with one.
 GraphName = Annotated[str, Path(json_schema_extra={"pattern": f"^{NAME_PATTERN}$"})]

@@ -1,100 +1,89 @@
-"""The server's life: listen, load, serve, drain, stop."""
+"""Starting a server: the limits of its process, its socket, and one worker or several."""
 
-import gc
+import ctypes
 import logging
 import os
-import signal
 import socket
-import sys
-import threading
-import time
-from contextlib import nullcontext
-from typing import Any
-
-import uvicorn
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 
 from stackppr_server.app.http import logs
-from stackppr_server.app.http.application import application
-from stackppr_server.app.http.state import State
+from stackppr_server.app.http.crew import Crew
+from stackppr_server.app.http.state import State, service_config
+from stackppr_server.app.http.supervisor import Supervisor
+from stackppr_server.app.http.worker import work
+from stackppr_server.app.service import Service, memory
 from stackppr_server.app.settings import Settings
 from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.queries.warmup import compile_kernels
 
-log = logging.getLogger("stackppr")
-
-
-class _Server(uvicorn.Server):
-    def capture_signals(self) -> Any:
-        """Uvicorn would raise the signal again after draining, and so skip our own clean-up."""
-        return nullcontext()
+_BACKLOG = 2048
+_M_ARENA_MAX = -8  # of glibc's mallopt
 
 
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C."""
     logs.configure(settings)
-    state = State(settings)
-    listener, url = _listen(settings.host, settings.port)
-    state.service.claim()
-    config = uvicorn.Config(
-        application(state),
-        log_config=None,
-        access_log=False,
-        lifespan="off",
-        ws="none",
-        proxy_headers=False,
-        server_header=False,
-        timeout_keep_alive=75,  # longer than clients and proxies keep an idle connection
-        timeout_graceful_shutdown=settings.drain_timeout,
-    )
-    server = _Server(config)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, server.handle_exit)
-    tokens = ",".join(settings.tokens) or None
-    log.info("listening", extra={"fields": {"url": url, "tokens": tokens}})
-    failures: list[Exception] = []
-
-    def load() -> None:
-        try:
-            _get_ready(state, url)
-        except Exception as error:
-            failures.append(error)
-            server.should_exit = True
-
-    loader = threading.Thread(target=load, name="load", daemon=True)
-    loader.start()
-    server.run([listener])
-    if failures:
-        raise failures[0]
-    if state.unready or not all(lane.settle(1) for lane in state.lanes):
-        # Loading, compiling and building cannot be interrupted, and storage survives any exit.
-        log.warning("stopped, leaving work undone; all that was acknowledged is kept")
-        os._exit(0)
-    state.service.close()
-    log.info("stopped")
+    _spare_addresses()
+    crew = Crew(settings.workers, settings.memory_budget)
+    with ExitStack() as held:
+        listener, url = held.enter_context(_listening(settings))
+        fields = {"url": url, "tokens": ",".join(settings.tokens) or None}
+        if settings.workers == 1:
+            state = State(settings, crew)
+            state.service.claim()
+            logs.event(logging.INFO, "listening", fields)
+            work(state, listener, url)
+        else:
+            held.enter_context(closing(Service.prepare(settings.data, service_config(settings))))
+            logs.event(logging.INFO, "listening", fields)
+            supervisor = Supervisor(
+                crew, listener, lambda channel: work(State(settings, crew), channel, url)
+            )
+            supervisor.run(settings.drain_timeout)
+    logs.event(logging.INFO, "stopped", {})
 
 
-def _listen(host: str, port: int) -> tuple[socket.socket, str]:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+def _spare_addresses() -> None:
+    """Under an rlimit, allocators must not set aside gigabytes of addresses that they never use."""
+    if memory.rlimits():
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        with suppress(AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+@contextmanager
+def _listening(settings: Settings) -> Iterator[tuple[socket.socket, str]]:
+    host, path = settings.host, settings.socket and settings.socket.absolute()
     shown = f"[{host}]" if ":" in host else host
     try:
-        listener = socket.create_server((host, port), family=family, backlog=2048)
+        if path:
+            listener = _unix_listener(path)
+        else:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            listener = socket.create_server((host, settings.port), family=family, backlog=_BACKLOG)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0]
-        raise InvalidInput(f"cannot listen on {shown}:{port}: {cause}") from None
-    return listener, f"http://{shown}:{listener.getsockname()[1]}"
+        place = path or f"{shown}:{settings.port}"
+        raise InvalidInput(f"cannot listen on {place}: {cause}") from None
+    try:
+        yield listener, f"unix://{path}" if path else f"http://{shown}:{listener.getsockname()[1]}"
+    finally:
+        listener.close()
+        if path:
+            path.unlink(missing_ok=True)
 
 
-def _get_ready(state: State, url: str) -> None:
-    started = time.perf_counter()
-    state.service.open()
-    state.unready = "loading kernels; the first start compiles them, which takes a while"
-    log.info(state.unready)
-    compile_kernels()
-    # The collector need not walk numba's millions of objects again in the middle of a query.
-    gc.freeze()
-    # A thread that runs Python would otherwise keep the event loop waiting for 5 ms at a time.
-    sys.setswitchinterval(0.0005)
-    state.unready = None
-    seconds = round(time.perf_counter() - started, 2)
-    fields = {"url": url, "graphs": len(state.service.names()), "seconds": seconds}
-    log.info("ready", extra={"fields": fields})
+def _unix_listener(path: Path) -> socket.socket:
+    """For this user alone. It takes the place of a socket that a killed server left behind."""
+    if path.is_socket():
+        with socket.socket(socket.AF_UNIX) as probe:
+            try:
+                probe.connect(str(path))
+            except ConnectionRefusedError:
+                path.unlink()
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(str(path))
+    path.chmod(0o600)  # before anyone can connect
+    listener.listen(_BACKLOG)
+    return listener

@@ -1,43 +1,54 @@
-"""What all requests share."""
+"""What all requests of one worker share."""
+
+from dataclasses import replace
 
 from starlette.requests import HTTPConnection
 
+from stackppr_server.app.http.crew import Crew
 from stackppr_server.app.http.errors import NotReady
-from stackppr_server.app.http.lanes import Lane
+from stackppr_server.app.http.lanes import Lane, QueryLane
 from stackppr_server.app.http.metrics import Metrics
-from stackppr_server.app.service import Service, ServiceConfig
+from stackppr_server.app.service import Service, ServiceConfig, memory
 from stackppr_server.app.settings import Settings
+from stackppr_server.indexer.quotas import cores
+
+
+def service_config(settings: Settings) -> ServiceConfig:
+    share = min([settings.memory_budget // settings.workers, *memory.rlimits().values()])
+    return ServiceConfig(
+        redis_url=settings.redis,
+        forest_cache_bytes=settings.forest_cache
+        or min(ServiceConfig.forest_cache_bytes, share // 4),
+        result_cache_bytes=settings.result_cache,
+        result_cache_url=settings.result_cache_redis,
+        checkpoint_updates=settings.checkpoint_updates,
+        checkpoint_edges=settings.checkpoint_edges,
+        checkpoint_seconds=settings.checkpoint_seconds,
+        version_wait=settings.version_wait,
+    )
 
 
 class State:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.metrics = Metrics()
-        config = ServiceConfig(
-            redis_url=settings.redis,
-            forest_cache_bytes=settings.forest_cache,
-            result_cache_bytes=settings.result_cache,
-            result_cache_url=settings.result_cache_redis,
-            checkpoint_updates=settings.checkpoint_updates,
-            checkpoint_edges=settings.checkpoint_edges,
-            checkpoint_seconds=settings.checkpoint_seconds,
-            version_wait=settings.version_wait,
-            on_repair=self.metrics.repaired,
-        )
+    def __init__(self, settings: Settings, crew: Crew) -> None:
+        self.settings, self.crew = settings, crew
+        self.metrics = Metrics(crew)
+        config = replace(service_config(settings), on_repair=self.metrics.repaired)
         self.service = Service(settings.data, config)
-        self.queries = Lane("query", settings.query_threads, settings.max_queue)
+        # Where queries wait for Redis, a core can take another meanwhile.
+        width = -(-cores() // crew.size) * (2 if settings.redis else 1)
+        self.queries = QueryLane("query", settings.query_threads, settings.max_queue, width)
         self.updates = Lane("update", 16, settings.max_queue)
-        self.builds = Lane("build", 2, 16)
+        self.builds = Lane("build", 1, 16)
         self.admin = Lane("admin", 4, 16)
         self.lookups = Lane("lookup", 8, settings.max_queue)
         self.lanes = [self.queries, self.updates, self.builds, self.admin, self.lookups]
         self.metrics.watch(self.service, self.lanes)
-        self.body_bytes = 0  # of the requests under way
-        self.unready: str | None = "loading graphs"
+        self.unready: str | None = "loading kernels"
 
     def check_ready(self) -> None:
-        if self.unready:
-            raise NotReady(f"the server is not ready: {self.unready}")
+        """Workers open together, so that no client is told `ready` by one and not by the next."""
+        if self.unready or not self.crew.started[0]:
+            raise NotReady(f"the server is not ready: {self.unready or 'a worker is loading'}")
 
 
 def state_of(request: HTTPConnection) -> State:

@@ -16,6 +16,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from contextvars import ContextVar
+from operator import attrgetter
 from typing import Any, Self
 
 import psutil
@@ -71,14 +72,17 @@ def server_ledger(size: int, workers: int = 1) -> Ledger:
     return Ledger(size, "the server's --memory", anonymous, workers)
 
 
+def rlimits() -> dict[str, int]:
+    """The limits on this process's addresses, touched or not, by the command that sets them."""
+    kinds = {"ulimit -v": resource.RLIMIT_AS, "ulimit -d": resource.RLIMIT_DATA}
+    sizes = {source: resource.getrlimit(kind)[0] for source, kind in kinds.items()}
+    return {source: size for source, size in sizes.items() if size != resource.RLIM_INFINITY}
+
+
 def _process_ledgers() -> Iterator[Ledger]:
-    """An rlimit binds each process, and counts addresses whether or not they are touched."""
-    for number, source, used in (
-        (resource.RLIMIT_AS, "ulimit -v", lambda usage: usage.vms),
-        (resource.RLIMIT_DATA, "ulimit -d", lambda usage: getattr(usage, "data", usage.rss)),
-    ):
-        if (size := resource.getrlimit(number)[0]) != resource.RLIM_INFINITY:
-            yield Ledger(int(size * (1 - _SPARE)), source, used)
+    for source, size in rlimits().items():
+        used = attrgetter("data" if source == "ulimit -d" and psutil.LINUX else "vms")
+        yield Ledger(int(size * (1 - _SPARE)), source, used)
 
 
 class _Budget:
@@ -244,6 +248,17 @@ def limit(ledger: Ledger, row: int = 0) -> None:
     _budget.small = _SMALL * min(each.size for each in _budget.ledgers)
     _budget.usage = psutil.Process().memory_info
     _budget.measure()
+
+
+def check_room(what: str) -> None:
+    """Refuse a limit that what is in memory already fills."""
+    _budget.measure()
+    for ledger in _budget.ledgers:
+        if ledger.free < 2 * _SPARE * ledger.size:
+            raise TooLarge(
+                f"{what} takes {_shown(ledger.size - ledger.free)} of memory, which leaves too"
+                f" little of the {_shown(ledger.size)} allowed ({ledger.source})"
+            )
 
 
 def when_short(reclaimer: Callable[[], object]) -> None:

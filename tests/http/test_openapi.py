@@ -70,4 +70,4 @@ def test_the_examples_work_and_their_answers_are_as_documented(server):
 def test_the_documentation_page_needs_nothing_from_elsewhere(server):
     links = re.findall(r'(?:src|href)="([^"]+)"', server.http.get("/docs").text)
     assert len(links) >= 2
-    assert all(link.startswith("/docs/") and server.http.get(link).is_success for link in links)
+    assert all(link.startswith("docs/") and server.http.get(link).is_success for link in links)

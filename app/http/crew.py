@@ -1,0 +1,89 @@
+"""What the worker processes of one server share. It is made before they are forked.
+
+A single process is a crew of one. Any member may be killed at any moment, so each cell has one
+writer, and the only locks are those that the system releases.
+"""
+
+import fcntl
+import mmap
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import orjson
+
+from stackppr_server.app.service import memory
+
+_REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
+
+
+def _cells(count: int) -> memoryview:
+    return memoryview(mmap.mmap(-1, 8 * count)).cast("q")
+
+
+class Crew:
+    def __init__(self, size: int, budget: int) -> None:
+        self.size, self.me = size, 0
+        self.ledger = memory.server_ledger(budget, size)
+        self.ready = _cells(size)
+        self.closed = _cells(size)  # connections that each has finished with
+        self.started = _cells(1)  # all have been ready at once
+        self.restarts = _cells(1)
+        self._reported = _cells(size)  # when each began its latest report
+        others = range(size if size > 1 else 0)
+        self._bells = [os.pipe() for _ in others]
+        self._reports = [tempfile.TemporaryFile() for _ in others]  # noqa: SIM115
+        self._thread_lock = threading.Lock()  # a file lock tells only processes apart
+        for _, bell in self._bells:
+            os.set_blocking(bell, False)
+
+    def vacate(self, worker: int) -> None:
+        self.ready[worker] = self.closed[worker] = 0
+        self.ledger.vacate(worker)
+
+    def take_turn(self, taken: bool = True) -> None:
+        """Wait until no other worker has the turn, or with False give it up."""
+        if self._reports:
+            fcntl.lockf(self._reports[0], fcntl.LOCK_EX if taken else fcntl.LOCK_UN, 1, 1)
+
+    def answer_calls(self, report: Callable[[], Any]) -> None:
+        """File a report whenever a worker gathers them. Never returns."""
+        file = self._reports[self.me]
+        while os.read(self._bells[self.me][0], 4096):
+            began, content = time.monotonic_ns(), orjson.dumps(report())
+            with suppress(OSError), self._holding(file):
+                os.pwrite(file.fileno(), content, 0)
+                os.ftruncate(file.fileno(), len(content))
+            self._reported[self.me] = began
+
+    def gather(self) -> list[Any]:
+        """A fresh report from each worker, or the last one of a worker that is dead or stuck."""
+        asked = time.monotonic_ns()
+        for _, bell in self._bells:
+            with suppress(BlockingIOError):
+                os.write(bell, b"!")
+        while time.monotonic_ns() - asked < _REPORT_WAIT * 1e9 and any(
+            self._reported[each] < asked and (self.ready[each] or each == self.me)
+            for each in range(self.size)
+        ):
+            time.sleep(0.002)
+        return [*filter(None, map(self.last_report, range(self.size)))]
+
+    def last_report(self, worker: int) -> Any:
+        file = self._reports[worker]
+        with suppress(orjson.JSONDecodeError), self._holding(file):
+            return orjson.loads(os.pread(file.fileno(), os.fstat(file.fileno()).st_size, 0))
+        return None
+
+    @contextmanager
+    def _holding(self, report: IO[bytes]) -> Iterator[None]:
+        with self._thread_lock:
+            fcntl.lockf(report, fcntl.LOCK_EX, 1)
+            try:
+                yield
+            finally:
+                fcntl.lockf(report, fcntl.LOCK_UN, 1)
