@@ -2,6 +2,7 @@
 
 Both are a dict of fields, and a field may be an array. In `.npz` each array is a member; one of
 strings is a JSON list in the member `<name>_json`, and the other fields share one JSON member.
+Rows of different lengths are lists in JSON, and rows of numbers a padded matrix in `.npz`.
 """
 
 import codecs
@@ -18,7 +19,8 @@ import numpy as np
 import orjson
 from numpy.lib import format as npy
 
-from stackppr_server.app.service.kinds.fields import Fields
+from stackppr_server.app.service import memory
+from stackppr_server.app.service.kinds.fields import Fields, Rows
 from stackppr_server.indexer.errors import InvalidInput, TooLarge
 from stackppr_server.indexer.kernel import Array
 
@@ -27,7 +29,7 @@ MAX_NESTING = 32
 MAX_CONTAINERS = 5_000_000  # lists and objects: each takes 25 times the memory of its text
 MAX_MEMBERS = 16
 
-
+_TEXT = ("_json.npy", "query.npy")  # members that take many times their size once parsed
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _ESCAPE = re.compile(rb'\\[\\"]')
 
@@ -63,8 +65,10 @@ def _check_nesting(body: bytes, what: str) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """What orjson cannot write by itself: arrays of strings, and those that are not contiguous."""
-    if isinstance(value, np.ndarray):
+    """What orjson cannot write by itself: rows, and arrays of strings or with gaps."""
+    if isinstance(value, np.ndarray) and not (value.dtype.hasobject or value.flags.c_contiguous):
+        return np.ascontiguousarray(value)
+    if isinstance(value, np.ndarray | Rows):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
@@ -123,6 +127,8 @@ def _unzip(body: bytes, max_bytes: float) -> dict[str, bytes]:
                 raise TooLarge(
                     f"the body unpacks to more than {max_bytes:,} bytes (the server's --max-body)"
                 )
+            parsed = sum(e.file_size * (16 if e.filename.endswith(_TEXT) else 2) for e in entries)
+            memory.request.get().grow(parsed, "this request's body, unpacked")
             # Only for these two does zipfile unpack no more than it is asked for.
             if {e.compress_type for e in entries} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
                 raise InvalidInput("the members of a .npz body must be stored or deflated")
@@ -135,10 +141,13 @@ def _unzip(body: bytes, max_bytes: float) -> dict[str, bytes]:
 
 
 def write_npz(fields: Mapping[str, Any], rest: str) -> bytes:
-    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    arrays = {k: value for k, value in fields.items() if isinstance(value, np.ndarray | Rows)}
     members: Fields = {rest: _as_member({k: v for k, v in fields.items() if k not in arrays})}
     for name, array in arrays.items():
-        members |= {f"{name}_json": _as_member(array)} if array.dtype == object else {name: array}
+        if (array.flat if isinstance(array, Rows) else array).dtype.hasobject:
+            members[f"{name}_json"] = _as_member(array)
+        else:
+            members[name] = array.padded() if isinstance(array, Rows) else array
     stream = io.BytesIO()
     np.savez(stream, **members)
     return stream.getvalue()

@@ -1,30 +1,36 @@
 """What every kind of query shares."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from pydantic import BaseModel, Field
 
+from stackppr_server.app.service import memory
 from stackppr_server.app.service.kinds.fields import Body, Fields
 from stackppr_server.app.settings import Limits
 from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.errors import InvalidInput, UnknownNode
 from stackppr_server.indexer.index import MIN_ALPHA
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.nodes import NodeIds, shown
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import FINEST, Options
 from stackppr_server.queries.strategies.methods import METHODS
 
+FEW_IDS = 256  # even the longest are then too small to count
+STRING_BYTES = 64  # of a Python string besides its text, with a pointer to it
+
 
 @dataclass(frozen=True)
 class Context:
-    """One version of one graph, which holds still while the query runs."""
+    """For one query: one version of one graph, which holds still while it runs."""
 
     engine: Engine
     limits: Limits
     cancel: Cancel
+    warnings: list[str] = field(default_factory=list)  # about the ids that it named
 
     @property
     def ids(self) -> NodeIds:
@@ -34,6 +40,43 @@ class Context:
         """The numbers of the nodes in a `NodeList` field."""
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
         return self.ids.numbers(nodes, field)
+
+    def known(self, nodes: Any, field: str, needed: bool = False) -> tuple[Array, Array]:
+        """Like `numbers`, but skips unknown nodes with a warning. Also gives a mask of the kept.
+
+        If some are `needed`, it is an error to skip them all.
+        """
+        self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
+        found = self.ids.lookup(nodes)
+        if len(missing := np.flatnonzero(found < 0)):
+            some = shown(np.array([nodes[at] for at in missing[:5]], object).tolist())
+            if needed and len(missing) == len(nodes):
+                raise UnknownNode(f"{field}: the graph has none of these nodes, such as {some}")
+            count = f"{len(missing):,} unknown node{'s' * (len(missing) > 1)}"
+            self.warnings.append(f"{field}: skipped {count}, such as {some}")
+        return found[found >= 0].astype(np.uint32), found >= 0
+
+    def names(self, numbers: Array) -> Array:
+        """The ids of these nodes, as an answer holds them."""
+        if self.ids.integer or len(numbers) <= FEW_IDS:
+            return self.ids.take(numbers)
+        distinct, places = np.unique(numbers, return_inverse=True)  # rows share their strings
+        strings = len(distinct) * (STRING_BYTES + self.id_length(distinct))
+        with memory.reserve(strings, "this answer's ids", self.cancel):
+            return self.ids.take(distinct)[places]
+
+    def id_length(self, numbers: Array | range) -> int:
+        """The typical bytes of these nodes' text ids, judged by a few."""
+        some = self.ids.names(np.array(numbers[:: len(numbers) // 15 + 1], np.uint32))
+        return sorted(len(str(text).encode()) for text in some or [""])[len(some) // 2]
+
+
+class Footprint(NamedTuple):
+    """The memory that a query is expected to take. Its answer is measured again once it exists."""
+
+    scratch: int  # bytes
+    scores: int  # in the answer, as --max-results counts them; 0 where only running it can tell
+    names: int  # ids in the answer
 
 
 class Answer(BaseModel):
@@ -51,8 +94,13 @@ class Query(Body):
     # For a kind with one large matrix: the fields that an application/x-npy body stands for.
     npy_request: ClassVar[str | None] = None
     npy_answer: ClassVar[str | None] = None
+    cacheable: ClassVar[bool] = True
 
     min_version: int | None = Field(None, ge=0, description="Wait for this update first.")
+
+    def footprint(self, engine: Engine) -> Footprint:
+        """Asked before any field is checked against the graph."""
+        raise NotImplementedError
 
     def run(self, context: Context) -> Fields:
         """The answer's own fields. Arrays stay arrays, and must not be views of the index."""
@@ -93,17 +141,19 @@ class ScoreQuery(Query):
     failure_probability: float | None = _share("With `epsilon`; default 1/n.")
     tolerance: float | None = _share("Exact: the L1 error, or to a target that of each score.")
 
-    def options(self) -> Options:
+    def restart(self) -> float:
+        """α, from whichever field gives it."""
         if self.damping is None:
-            alpha = DEFAULT_ALPHA if self.alpha is None else self.alpha
-        elif self.alpha is None:
-            alpha = complement(self.damping)
-        else:
+            return DEFAULT_ALPHA if self.alpha is None else self.alpha
+        if self.alpha is not None:
             raise InvalidInput(
                 "alpha and damping say the same thing (damping = 1 − alpha): give one"
             )
+        return complement(self.damping)
+
+    def options(self) -> Options:
         return Options(
-            alpha=alpha,
+            alpha=self.restart(),
             method=self.method,
             epsilon=self.epsilon,
             delta=self.delta,

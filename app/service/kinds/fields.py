@@ -18,6 +18,23 @@ NODES_SCHEMA = {"type": "array", "items": NODE_SCHEMA}
 _MOST_FIELDS = 100  # more than any model has
 
 
+class Rows:
+    """A field of an answer, with rows of different lengths: row i is the next `counts[i]`."""
+
+    def __init__(self, flat: Array, counts: Array) -> None:
+        self.flat, self.counts = flat, counts
+
+    def tolist(self) -> list[Array]:
+        return np.split(self.flat, np.cumsum(self.counts))[:-1]
+
+    def padded(self) -> Array:
+        """A matrix whose short rows end in zeros, or for node ids in −1."""
+        filled = np.arange(self.counts.max(initial=0)) < self.counts[:, None]
+        matrix = np.full(filled.shape, 0 if self.flat.dtype.kind == "f" else -1, self.flat.dtype)
+        matrix[filled] = self.flat
+        return matrix
+
+
 class Body(BaseModel):
     """Takes no unknown field, and no value of the wrong type."""
 

@@ -1,0 +1,51 @@
+"""The bytes that an answer takes until it has been sent: its arrays, and their encoding."""
+
+import numpy as np
+
+from stackppr_server.app.http.formats import Fields, write_json
+from stackppr_server.app.service.kinds.base import FEW_IDS, STRING_BYTES, Context, Footprint
+from stackppr_server.app.service.kinds.fields import Rows
+from stackppr_server.indexer.kernel import Array
+
+_COPIES = 2  # of an encoding: the buffer as it grows, and the bytes that are made of it
+_JSON_NUMBER = 24  # characters of a double, with its comma
+_ROW = 3 * 128  # the view that JSON takes of each of `Rows`, with its list if it holds text
+
+
+def expected(need: Footprint, context: Context, binary: bool) -> int:
+    """A query's peak, before it runs. Each score may come with an error, or the id of its node."""
+    if need.scores > context.limits.max_results:
+        return 0  # it will be refused at once, and by the name of that limit
+    name = _number(binary)
+    if need.names > FEW_IDS and not context.ids.integer:
+        name = STRING_BYTES + _COPIES * (context.id_length(range(len(context.ids))) + len('"",'))
+    return need.scratch + 2 * need.scores * _number(binary) + need.names * name
+
+
+def measured(answer: Fields, binary: bool) -> int:
+    total = 0
+    for value in answer.values():
+        if isinstance(value, Rows):
+            cells = len(value.counts) * int(value.counts.max(initial=0)) if binary else 0
+            total += _ROW * len(value.counts) + cells * _number(binary)
+            value = value.flat
+        if isinstance(value, np.ndarray):
+            text = value.dtype.hasobject and value.size > FEW_IDS
+            total += _text(value) if text else value.size * _number(binary)
+    return total
+
+
+def scores(answer: Fields) -> int:
+    """What counts towards --max-results."""
+    arrays = (value.flat if isinstance(value, Rows) else value for value in answer.values())
+    return max((array.size for array in arrays if isinstance(array, np.ndarray)), default=0)
+
+
+def _number(binary: bool) -> int:
+    return 8 + _COPIES * (8 if binary else _JSON_NUMBER)
+
+
+def _text(ids: Array) -> int:
+    """Encoded a few at a time, since one long id may fill every row."""
+    parts = (ids[first : first + 16 * FEW_IDS] for first in range(0, len(ids), 16 * FEW_IDS))
+    return STRING_BYTES * len(ids) + _COPIES * sum(len(write_json(part)) for part in parts)
