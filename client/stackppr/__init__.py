@@ -22,7 +22,8 @@ from stackppr._errors import (
     UnknownGraph,
     UnknownNode,
 )
-from stackppr._records import GraphInfo, Job, Update
+from stackppr._rankings import Rankings
+from stackppr._records import GraphInfo, Job, NodeInfo, Update
 from stackppr._results import Cluster, Pairs, Propagation, Ranking, Subgraph
 
 __version__ = "0.1.0"
@@ -40,10 +41,12 @@ __all__ = [
     "InvalidInput",
     "Job",
     "JobFailed",
+    "NodeInfo",
     "NotFound",
     "Pairs",
     "Propagation",
     "Ranking",
+    "Rankings",
     "ServerError",
     "StackpprError",
     "StackpprWarning",

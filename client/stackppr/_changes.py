@@ -1,21 +1,24 @@
 """The operations that change a graph: its edges, its index, or all of it."""
 
 import os
-import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar, Unpack
+from typing import Any, Protocol, TypeVar
+
+from typing_extensions import Unpack
 
 from stackppr import _queries, _uploads, _wire
 from stackppr._errors import InvalidInput, JobFailed, ServerError, StackpprError, Timeout
+from stackppr._nodes import Nodes, ids
 from stackppr._options import Indexing, Reading
 from stackppr._records import Job, Update
 from stackppr._session import Connected, Named, Session, segment
 from stackppr._steps import Pause, Send, Steps
+from stackppr._tables import show_progress
 from stackppr._wire import JSON, Fields
 
 G = TypeVar("G", bound=Named, covariant=True)
@@ -84,17 +87,34 @@ def drop(self: Named) -> Steps[None]:
 
 
 def update(
-    self: Named, *, insert: Any = (), delete: Any = (), idempotency_key: str | None = None
+    self: Named,
+    *,
+    insert: Any = (),
+    delete: Any = (),
+    add: Any = (),
+    delete_nodes: Nodes = (),
+    label: Mapping[str, Nodes] | None = None,
+    unlabel: Mapping[str, Nodes] | None = None,
+    idempotency_key: str | None = None,
 ) -> Steps[Update]:
-    """Delete edges, then insert or reweight others: whole or not at all, and durably.
+    """Change the graph: whole or not at all, durably, and once however often it is retried.
 
-    Each is rows of (u, v) or (u, v, weight), or a DataFrame. Unknown nodes are created.
+    In this order: `delete_nodes`; `delete` edges; `insert` edges, or set their weights; `add` to
+    weights; `unlabel`; `label`. Edges are rows of (u, v) or (u, v, weight), or a DataFrame, and
+    labels are a dict such as {"item": nodes}. Unknown nodes are created.
     """
     key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
     if not (isinstance(key, str) and key.isascii() and key.isprintable() and key == key.strip()):
         raise InvalidInput(f"idempotency_key must be printable ASCII text, not {key!r:.80}")
-    fields = {"delete": _uploads.changes(delete, "delete")}
-    fields["insert"] = _uploads.changes(insert, "insert")
+    changes = {
+        "delete_nodes": ids(delete_nodes, "delete_nodes").tolist(),
+        "delete": _uploads.changes(delete, "delete"),
+        "insert": _uploads.changes(insert, "insert"),
+        "add": _uploads.changes(add, "add"),
+        "unlabel": _by_label(unlabel, "unlabel"),
+        "label": _by_label(label, "label"),
+    }
+    fields = {name: given for name, given in changes.items() if given}
     headers = {"content-type": JSON, "idempotency-key": key}
     request = Send("POST", f"{self._path}/edges", _wire.write_json(fields), headers)
     before = self._session.written(self.name)
@@ -105,6 +125,38 @@ def update(
         raise
     self._session.wrote(self.name, done.version, replacing=None if done.replayed else before)
     return done
+
+
+def _by_label(labels: Any, field: str) -> Fields:
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping) or not all(isinstance(name, str) for name in labels):
+        raise InvalidInput(f'{field}: give a dict such as {{"item": [1, 2]}}, not {labels!r:.80}')
+    return {name: ids(nodes, f"{field}[{name!r:.80}]").tolist() for name, nodes in labels.items()}
+
+
+def add(self: Named, edges: Any, *, idempotency_key: str | None = None) -> Steps[Update]:
+    """Add to weights: rows of (u, v) add 1, and (u, v, amount) any amount. Short for `update`."""
+    return update(self, add=edges, idempotency_key=idempotency_key)
+
+
+def delete_nodes(self: Named, nodes: Nodes, *, idempotency_key: str | None = None) -> Steps[Update]:
+    """Remove nodes, with their edges and labels. Short for `update`."""
+    return update(self, delete_nodes=nodes, idempotency_key=idempotency_key)
+
+
+def label(
+    self: Named, name: str, nodes: Nodes, *, idempotency_key: str | None = None
+) -> Steps[Update]:
+    """Give nodes a label, creating those that are unknown. Short for `update`."""
+    return update(self, label={name: nodes}, idempotency_key=idempotency_key)
+
+
+def unlabel(
+    self: Named, name: str, nodes: Nodes, *, idempotency_key: str | None = None
+) -> Steps[Update]:
+    """Take a label from nodes. Short for `update`."""
+    return update(self, unlabel={name: nodes}, idempotency_key=idempotency_key)
 
 
 def rebuild(
@@ -147,7 +199,5 @@ def wait_for(
 
 
 def _show(job: Job) -> None:
-    bar = "#" * round(30 * job.progress)
-    end = "" if job.state == "running" else f" {job.state}\n"
-    line = f"\rRebuilding {job.graph} [{bar:.<30}] {job.progress:4.0%}"
-    print(line, end=end, file=sys.stderr, flush=True)
+    end = None if job.state == "running" else job.state
+    show_progress(f"Rebuilding {job.graph}", job.progress, end)

@@ -1,16 +1,18 @@
 """The four classes. Their methods are the same operations, carried out in two ways."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import httpx
+from typing_extensions import Self
 
-from stackppr import _changes, _queries, _server
+from stackppr import _changes, _many, _queries, _server
+from stackppr._connection import Connection, Kind
 from stackppr._session import Connected, Named, Session
 from stackppr._steps import awaitable, blocking
 
 
 class _Client(Connected):
-    _connect: ClassVar[type[httpx.Client] | type[httpx.AsyncClient]]
+    _connect: ClassVar[Kind]
 
     def __init__(
         self,
@@ -26,7 +28,13 @@ class _Client(Connected):
         `timeout` is the seconds to wait for the server, on each try. Other keywords, such as
         `verify`, `headers` and `proxy`, go to httpx.
         """
-        self._session = Session(self._connect, url, token, timeout, retries, httpx_options)
+        options = {"timeout": timeout, **httpx_options}
+        self._session = Session(Connection(self._connect, url, token, options), retries)
+
+    @property
+    def url(self) -> str:
+        """The server's address, without any password."""
+        return self._session.url
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._session.url!r})"
@@ -36,6 +44,7 @@ class Graph(Named):
     """A graph on a server. Get one from `Client.graph` or `Client.create`."""
 
     top_k = blocking(_queries.top_k)
+    top_k_many = blocking(_many.top_k_many)
     single_source = blocking(_queries.single_source)
     single_target = blocking(_queries.single_target)
     pagerank = blocking(_queries.pagerank)
@@ -46,7 +55,12 @@ class Graph(Named):
     batch = blocking(_queries.batch)
     info = blocking(_queries.info)
     nodes = blocking(_queries.nodes)
+    node = blocking(_queries.node)
     update = blocking(_changes.update)
+    add = blocking(_changes.add)
+    delete_nodes = blocking(_changes.delete_nodes)
+    label = blocking(_changes.label)
+    unlabel = blocking(_changes.unlabel)
     rebuild = blocking(_changes.rebuild)
     drop = blocking(_changes.drop)
 
@@ -55,6 +69,7 @@ class AsyncGraph(Named):
     """A `Graph` whose methods are awaited."""
 
     top_k = awaitable(_queries.top_k)
+    top_k_many = awaitable(_many.top_k_many)
     single_source = awaitable(_queries.single_source)
     single_target = awaitable(_queries.single_target)
     pagerank = awaitable(_queries.pagerank)
@@ -65,13 +80,21 @@ class AsyncGraph(Named):
     batch = awaitable(_queries.batch)
     info = awaitable(_queries.info)
     nodes = awaitable(_queries.nodes)
+    node = awaitable(_queries.node)
     update = awaitable(_changes.update)
+    add = awaitable(_changes.add)
+    delete_nodes = awaitable(_changes.delete_nodes)
+    label = awaitable(_changes.label)
+    unlabel = awaitable(_changes.unlabel)
     rebuild = awaitable(_changes.rebuild)
     drop = awaitable(_changes.drop)
 
 
 class Client(_Client):
-    """A connection to a stackppr server. Threads may share it, and it reads its own writes."""
+    """A connection to a stackppr server. It reads its own writes.
+
+    Threads may share it, and so may processes, by a fork or a pickle.
+    """
 
     _connect = httpx.Client
 
@@ -89,7 +112,8 @@ class Client(_Client):
     metrics = blocking(_server.metrics)
 
     def close(self) -> None:
-        self._session.http.close()
+        if http := self._session.connection.opened:
+            http.close()
 
     def __enter__(self) -> Self:
         return self
@@ -117,7 +141,8 @@ class AsyncClient(_Client):
     metrics = awaitable(_server.metrics)
 
     async def aclose(self) -> None:
-        await self._session.http.aclose()
+        if http := self._session.connection.opened:
+            await http.aclose()
 
     async def __aenter__(self) -> Self:
         return self

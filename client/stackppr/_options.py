@@ -1,8 +1,11 @@
 """Keywords that several methods share. They are the HTTP fields of the same names."""
 
-from typing import Literal, TypedDict
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypedDict
 
 from stackppr._nodes import Nodes
+
+Labels = str | Iterable[str]
 
 
 class Waiting(TypedDict, total=False):
@@ -35,6 +38,20 @@ class Trimming(Scoring, total=False):
     """Keep only these nodes."""
     exclude: Nodes | None
     exclude_seeds: bool | None
+    among_labels: Labels | None
+    """Keep only nodes with this label, or with any of these."""
+    exclude_labels: Labels | None
+    exclude_neighbors: bool | None
+    """Drop the seeds' out-neighbours: what a user has already seen."""
+    degree_power: float | None
+    """From 0 to 1: divide each score by the node's total in-weight to this power."""
+    ignore_unknown: bool | None
+    """Skip unknown ids, with a warning."""
+
+
+class Clustering(Scoring, total=False):
+    ignore_unknown: bool | None
+    """Skip unknown seeds, with a warning."""
 
 
 class Indexing(TypedDict, total=False):
@@ -48,7 +65,13 @@ class Reading(Indexing, total=False):
     directed: bool | None
     """Turn an undirected graph into one with an arc each way."""
     unweighted: bool | None
-    nodes: Nodes | None
+    bipartite: tuple[str, str] | str | None
+    """The kinds of thing at an edge's two ends, such as ("user", "item"): ids become `user:1`."""
+    same_ids: bool | None
+    """The two ends are the same kind of thing, whatever their columns are called."""
+    labels: Mapping[str, Nodes] | None
+    """The nodes of each label."""
+    nodes: Any
     """Beside edges or a DataFrame: nodes that may have no edge. For a matrix: its rows' ids."""
     weight: str | None
     """For NetworkX and igraph: the edge attribute; default "weight", and None for none."""

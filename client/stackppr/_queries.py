@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import numpy as np
+from typing_extensions import Unpack
 
 from stackppr import _wire
 from stackppr._errors import InvalidInput, StackpprError, Timeout, from_problem
 from stackppr._nodes import Node, Nodes, Seeds, ids, seed_fields
-from stackppr._options import Scoring, Trimming, Waiting
-from stackppr._records import GraphInfo
+from stackppr._options import Clustering, Scoring, Trimming, Waiting
+from stackppr._rankings import Rankings
+from stackppr._records import GraphInfo, NodeInfo
 from stackppr._results import Cluster, Pairs, Propagation, Ranking, Result, Subgraph
 from stackppr._session import Named
 from stackppr._steps import Send, Steps
@@ -18,6 +20,7 @@ from stackppr._wire import JSON, LONG, NPZ, Fields
 
 _RESULTS: dict[str, type[Result]] = {
     "top-k": Ranking,
+    "top-k-many": Rankings,
     "single-source": Ranking,
     "single-target": Ranking,
     "pagerank": Ranking,
@@ -27,6 +30,7 @@ _RESULTS: dict[str, type[Result]] = {
     "subgraph": Subgraph,
 }
 _NODE_LISTS = ("among", "exclude", "sources", "targets", "nodes", "output_nodes")
+ALL = 2**32  # a limit that no graph reaches
 
 
 def top_k(
@@ -92,7 +96,7 @@ def cluster(
     alphas: Sequence[float] | None = None,
     min_size: int | None = None,
     max_size: int | None = None,
-    **options: Unpack[Scoring],
+    **options: Unpack[Clustering],
 ) -> Steps[Cluster]:
     """The set of least conductance around `source` or `seeds`, at one α or the best of `alphas`."""
     fields = {"source": source, "seeds": seeds, "weights": weights, "alphas": alphas}
@@ -137,12 +141,12 @@ def batch(
             if not isinstance(item, Mapping):
                 raise InvalidInput(f"queries[{place}] is {item!r:.80}, not a dict with a kind")
             kind = str(item.get("kind")).replace("_", "-")
-            items[place] = _prepared({**item, "kind": kind}, binary=False)
+            items[place] = prepared({**item, "kind": kind}, binary=False)
             results.append(None)
         except StackpprError as error:
             results.append(error)
     sent = [place for place, result in enumerate(results) if result is None]
-    answer = yield from _read(self, "/batch", {"queries": [items[at] for at in sent], **options})
+    answer = yield from ask(self, "/batch", {"queries": [items[at] for at in sent], **options})
     for place, found in zip(sent, answer["results"], strict=True):
         if "error" in found:
             results[place] = from_problem(found["error"])
@@ -153,29 +157,40 @@ def batch(
 
 def info(self: Named, **options: Unpack[Waiting]) -> Steps[GraphInfo]:
     """The graph's size, version and index settings."""
-    return GraphInfo._of((yield from _read(self, "", {**options}, "GET")))
+    return GraphInfo._of((yield from ask(self, "", {**options}, "GET")))
 
 
 def nodes(
     self: Named,
     search: str | None = None,
     *,
+    label: str | None = None,
     offset: int = 0,
     limit: int | None = None,
     **options: Unpack[Waiting],
 ) -> Steps[list[Node]]:
-    """The ids in node order, or those that hold the text `search`, best match first."""
-    fields = {"search": search, "offset": offset, "limit": 2**32 if limit is None else limit}
-    return (yield from _read(self, "/nodes", {**fields, **options}, "GET"))["nodes"]
+    """The ids in node order, or those that hold the text `search`, best match first.
+
+    With `label`, only the nodes that have it.
+    """
+    page = {"offset": offset, "limit": ALL if limit is None else limit}
+    fields = {"search": search, "label": label, **page, **options}
+    return (yield from ask(self, "/nodes", fields, "GET"))["nodes"]
+
+
+def node(self: Named, id: Node, **options: Unpack[Waiting]) -> Steps[NodeInfo]:
+    """A node's labels and degree. Raises UnknownNode if the graph has no such node."""
+    fields = {"id": ids([id], "id").tolist()[0], **options}
+    return NodeInfo._of((yield from ask(self, "/node", fields, "GET")))
 
 
 def _query(graph: Named, kind: str, /, **fields: Any) -> Steps[Any]:
     short = kind == "cluster" or (isinstance(k := fields.get("k"), int) and k < LONG)
-    answer = yield from _read(graph, f"/{kind}", _prepared(fields), accept=JSON if short else NPZ)
+    answer = yield from ask(graph, f"/{kind}", prepared(fields), accept=JSON if short else NPZ)
     return _RESULTS[kind]._of(answer)
 
 
-def _prepared(fields: Fields, binary: bool = True) -> Fields:
+def prepared(fields: Fields, binary: bool = True) -> Fields:
     fields |= seed_fields(fields.pop("seeds", None), fields.pop("weights", None), binary)
     if (features := fields.get("features")) is not None:
         if fields.get("nodes") is None and hasattr(features, "iloc"):
@@ -188,10 +203,13 @@ def _prepared(fields: Fields, binary: bool = True) -> Fields:
     for name in _NODE_LISTS:
         if fields.get(name) is not None:
             fields[name] = ids(fields[name], name)
+    for name in ("among_labels", "exclude_labels"):
+        if isinstance(labels := fields.get(name), Iterable):
+            fields[name] = [labels] if isinstance(labels, str) else list(labels)
     return fields
 
 
-def _read(
+def ask(
     graph: Named, route: str, fields: Fields, method: str = "POST", accept: str = JSON
 ) -> Steps[Fields]:
     session = graph._session
@@ -210,8 +228,8 @@ def _read(
         return _wire.read((yield from session.send(request, "read")))
     except Timeout as error:
         if own and str(error).startswith("min_version"):
-            error.add_note(
-                "This client waits for its own last write. If the server's data were restored or"
-                " made anew since then, use a new client, or pass min_version=0."
+            error.args = (
+                f"{error}. This client waits for its own last write. If the server's data were"
+                " restored or made anew since then, use a new client, or pass min_version=0.",
             )
         raise

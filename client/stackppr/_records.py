@@ -1,8 +1,11 @@
-"""What the server says about graphs, updates and jobs."""
+"""What the server says about graphs, nodes, updates and jobs."""
 
-from dataclasses import asdict, dataclass, fields
-from typing import Any, Literal, Self
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal
 
+from typing_extensions import Self
+
+from stackppr._nodes import Node
 from stackppr._wire import Fields
 
 
@@ -34,6 +37,21 @@ class GraphInfo(Record):
     seed: int
     memory_bytes: int
     disk_bytes: int
+    labels: dict[str, int] = field(default_factory=dict, hash=False)
+    """How many nodes have each label."""
+    kinds: list[str] | None = field(default=None, hash=False)
+    """Of a bipartite graph: what its ids begin with."""
+
+
+@dataclass(frozen=True)
+class NodeInfo(Record):
+    """One node."""
+
+    id: Node
+    labels: list[str] = field(hash=False)
+    degree: int
+    """The number of its edges; on a directed graph, of those that leave it."""
+    version: int
 
 
 @dataclass(frozen=True)
@@ -45,11 +63,17 @@ class Update(Record):
     updated: int
     """Edges that were there, and had their weight set."""
     deleted: int
+    """Edges, with those of deleted nodes."""
     absent: int
     """Deletes of edges that were not there."""
     new_nodes: int
     replayed: bool
     """The server knew the idempotency key, and this is the answer that it gave before."""
+    deleted_nodes: int = 0
+    absent_nodes: int = 0
+    """Deletes of nodes that were not there."""
+    labelled: int = 0
+    unlabelled: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """The answers of queries, and their forms for Python, NumPy, pandas and people."""
 
+import importlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from typing_extensions import Self
 
 from stackppr._nodes import Node
 from stackppr._tables import MOST_COLUMNS, MOST_ROWS, Table
@@ -17,12 +19,13 @@ if TYPE_CHECKING:
 _ARRAYS = ("scores", "stderr", "values", "weights")
 
 
-def _pandas() -> Any:
+def optional(module: str) -> Any:
+    """A library that only one form of a result needs."""
     try:
-        import pandas
+        return importlib.import_module(module)
     except ImportError:
-        raise ImportError("to_pandas() needs pandas: pip install pandas") from None
-    return pandas
+        name = module.partition(".")[0]
+        raise ImportError(f"to_{name}() needs {name}: pip install {name}") from None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +89,11 @@ class Ranking(Scored):
     alpha: float
     damping: float
 
+    @property
+    def best_omitted(self) -> float:
+        """No node that was left out, and that the filters allow, scores above this."""
+        return self.accuracy["best_omitted"]
+
     def __len__(self) -> int:
         return len(self.nodes)
 
@@ -109,7 +117,8 @@ class Ranking(Scored):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The column `score`, and `stderr` for an estimate, indexed by node."""
-        return _pandas().DataFrame(self._columns(), _pandas().Index(self.nodes, name="node"))
+        pd = optional("pandas")
+        return pd.DataFrame(self._columns(), pd.Index(self.nodes, name="node"))
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"score": self.scores} | ({} if self.stderr is None else {"stderr": self.stderr})
@@ -117,7 +126,7 @@ class Ranking(Scored):
     def _table(self) -> Table:
         columns = self._columns()
         rows = list(islice(zip(self.nodes, *columns.values(), strict=True), MOST_ROWS))
-        title = self._title(_counted(len(self), "node"), self.alpha)
+        title = self._title(counted(len(self), "node"), self.alpha)
         return Table(title, ["node", *columns], rows, len(self))
 
 
@@ -142,14 +151,12 @@ class Pairs(Scored):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row per source and a column per target."""
-        pd = _pandas()
+        pd = optional("pandas")
         axes = pd.Index(self.sources, name="source"), pd.Index(self.targets, name="target")
         return pd.DataFrame(self.scores, *axes)
 
     def _table(self) -> Table:
-        size = (
-            f"{_counted(len(self.sources), 'source')} and {_counted(len(self.targets), 'target')}"
-        )
+        size = f"{counted(len(self.sources), 'source')} and {counted(len(self.targets), 'target')}"
         title = self._title(size, self.alpha)
         return _matrix(title, "source", self.sources, self.targets, self.scores)
 
@@ -181,10 +188,10 @@ class Cluster(Scored):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The members, in the column `node`."""
-        return _pandas().DataFrame({"node": self.nodes})
+        return optional("pandas").DataFrame({"node": self.nodes})
 
     def _table(self) -> Table:
-        size = f"{_counted(len(self), 'node')} with conductance {self.conductance:.4g}"
+        size = f"{counted(len(self), 'node')} with conductance {self.conductance:.4g}"
         rows = [[node] for node in self.nodes[:MOST_ROWS]]
         return Table(self._title(size, self.alpha), ["node"], rows, len(self))
 
@@ -211,7 +218,7 @@ class Propagation(Scored):
 
     def to_pandas(self) -> "pd.DataFrame":
         """Indexed by node, or with `alphas` by α and node."""
-        pd = _pandas()
+        pd = optional("pandas")
         frames = [
             pd.DataFrame(layer, pd.Index(self.nodes, name="node")) for layer in self._layers()
         ]
@@ -223,7 +230,7 @@ class Propagation(Scored):
     def _table(self) -> Table:
         first = self._layers()[0]
         first = first[:, None] if first.ndim == 1 else first
-        size = f"{_counted(first.shape[1], 'column')} over {_counted(len(self.nodes), 'node')}"
+        size = f"{counted(first.shape[1], 'column')} over {counted(len(self.nodes), 'node')}"
         corner = "node" if self.alpha else f"node (alpha {self.alphas[0]:g})"
         title = self._title(size, *self.alphas)
         return _matrix(title, corner, self.nodes, range(first.shape[1]), first)
@@ -256,14 +263,14 @@ class Subgraph(Result):
     def to_pandas(self) -> "pd.DataFrame":
         """The columns `source`, `target` and `weight`."""
         columns = {"source": self.sources, "target": self.targets, "weight": self.weights}
-        return _pandas().DataFrame(columns)
+        return optional("pandas").DataFrame(columns)
 
     def _table(self) -> Table:
-        title = f"Subgraph of {_counted(len(self), 'edge')}" + " (truncated)" * self.truncated
+        title = f"Subgraph of {counted(len(self), 'edge')}" + " (truncated)" * self.truncated
         return Table(title, ["source", "target", "weight"], [*islice(self, MOST_ROWS)], len(self))
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -14,7 +14,7 @@ def graphs(self: Connected) -> Steps[dict[str, GraphInfo]]:
 
 
 def failed_graphs(self: Connected) -> Steps[dict[str, StackpprError]]:
-    """The graphs that the server could not load, and why."""
+    """The graphs that cannot answer, or cannot be changed, and why."""
     return {name: from_problem(why) for name, why in (yield from _listing(self))["failed"].items()}
 
 
@@ -27,9 +27,12 @@ def alive(self: Connected) -> Steps[bool]:
     return _probe(self, "/healthz")
 
 
-def ready(self: Connected) -> Steps[bool]:
-    """Whether the server has loaded its graphs and compiled its kernels. Asks once."""
-    return _probe(self, "/readyz")
+def ready(self: Connected, *, strict: bool = False) -> Steps[bool]:
+    """Whether the server has loaded its graphs and compiled its kernels. Asks once.
+
+    With `strict`, a graph that has failed also counts against it.
+    """
+    return _probe(self, "/readyz?strict=true" if strict else "/readyz")
 
 
 def _probe(client: Connected, path: str) -> Steps[bool]:

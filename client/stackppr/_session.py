@@ -4,11 +4,12 @@ import os
 import random
 import threading
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal
 from urllib.parse import quote
 
 import httpx
 
+from stackppr._connection import Connection
 from stackppr._errors import (
     ConnectionFailed,
     InvalidInput,
@@ -19,10 +20,16 @@ from stackppr._errors import (
 )
 from stackppr._steps import Pause, Send, Steps
 
-DEFAULT_URL = "http://127.0.0.1:8000"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _TURNED_AWAY = ("busy", "not_ready")
+_JITTER = random.SystemRandom()  # a user's seed would keep processes in step, and be used up
+
+_writing = threading.Lock()
+if hasattr(os, "register_at_fork"):  # so that no child starts with it held
+    os.register_at_fork(
+        before=_writing.acquire, after_in_parent=_writing.release, after_in_child=_writing.release
+    )
 
 # A read is repeated freely, unless it ran out of time and would again. An update carries a key, so
 # it applies once. Anything else is repeated only if it surely had no effect.
@@ -30,30 +37,11 @@ Effect = Literal["read", "keyed", "other"]
 
 
 class Session:
-    def __init__(
-        self,
-        connect: type[httpx.Client] | type[httpx.AsyncClient],
-        url: str | None,
-        token: str | None,
-        timeout: float | None,
-        retries: int,
-        httpx_options: dict[str, Any],
-    ) -> None:
+    def __init__(self, connection: Connection, retries: int) -> None:
         if retries < 0:
             raise InvalidInput(f"retries must be 0 or more, not {retries}")
-        base = _checked_url(url or os.environ.get("STACKPPR_URL") or DEFAULT_URL)
-        # A proxy from the environment cannot reach this machine's loopback.
-        direct = dict.fromkeys(["all://127.0.0.1", "all://localhost", "all://[::1]"])
-        options: dict[str, Any] = {"mounts": direct, **httpx_options}
-        self.http: Any = connect(base_url=base, timeout=timeout, **options)
-        if token := (os.environ.get("STACKPPR_TOKEN", "") if token is None else token).strip():
-            if not all("!" <= character <= "~" for character in token):
-                raise InvalidInput("a token is printable ASCII, without spaces")
-            self.http.headers["authorization"] = f"Bearer {token}"
-        self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
-        self._retries = retries
+        self.connection, self.url, self._retries = connection, connection.url, retries
         self._written: dict[str, int] = {}
-        self._lock = threading.Lock()
 
     def written(self, graph: str) -> int:
         """The least version of a graph that shows all that this client did to it."""
@@ -61,7 +49,7 @@ class Session:
 
     def wrote(self, graph: str, version: int, replacing: int | None = None) -> None:
         """`replacing` is forgotten even if it is higher: the server may be on other data by now."""
-        with self._lock:
+        with _writing:
             known = self.written(graph)
             self._written[graph] = version if known == replacing else max(known, version)
 
@@ -69,11 +57,11 @@ class Session:
         attempt = 0
         while True:
             outcome = yield request
-            pause = _FIRST_PAUSE * 2 ** min(attempt, 10) * random.uniform(0.75, 1.25)
+            if isinstance(outcome, httpx.Response) and outcome.is_success:
+                return outcome
+            pause = _FIRST_PAUSE * 2 ** min(attempt, 10) * _JITTER.uniform(0.75, 1.25)
             if isinstance(outcome, httpx.RequestError):
                 error, no_effect = self._unanswered(outcome), isinstance(outcome, _NEVER_SENT)
-            elif outcome.is_success:
-                return outcome
             else:
                 error = self._refused(outcome)
                 no_effect = error.code in _TURNED_AWAY or error.status == 429
@@ -110,13 +98,6 @@ class Session:
         return error
 
 
-def _checked_url(text: str) -> httpx.URL:
-    with suppress(httpx.InvalidURL):
-        if (url := httpx.URL(text)).scheme in ("http", "https") and url.host:
-            return url
-    raise InvalidInput(f"the server's URL looks like {DEFAULT_URL!r}, not {text!r}")
-
-
 def segment(name: str, what: str) -> str:
     """A name as one part of a path. No name may lead to another route."""
     if not isinstance(name, str) or not name or name.startswith(".") or "/" in name:
@@ -138,6 +119,8 @@ class Named(Connected):
         self.name = name
         self.report: list[str] = []
         """From `create`: how the server read the edges, in words."""
+        self.warnings: list[str] = []
+        """From `create`: what the server had to assume."""
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} at {self._session.url}>"

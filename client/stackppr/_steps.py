@@ -70,7 +70,7 @@ def blocking(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], T]:
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        http, run = self._session.http, _Run(operation(self, *args, **kwargs))
+        http, run = self._session.connection.http, _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):
@@ -90,7 +90,7 @@ def awaitable(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], Coroutine[Any, Any, T]]:
     async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        http, run = self._session.http, _Run(operation(self, *args, **kwargs))
+        http, run = self._session.connection.http, _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):

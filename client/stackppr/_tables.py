@@ -1,6 +1,7 @@
-"""A result as a small table, for a terminal or a notebook. Node names stay text in both."""
+"""Small tables and progress bars, for a terminal or a notebook. Node names stay text in both."""
 
 import html
+import sys
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -39,6 +40,12 @@ class Table(NamedTuple):
     def _rest(self) -> list[str]:
         more = self.total - len(self.rows)
         return [f"... and {more:,} more"] if more else []
+
+
+def show_progress(title: str, share: float, end: str | None = None) -> None:
+    """Redraw a bar on stderr. `end` is the last word on its line."""
+    line = f"\r{title} [{'#' * round(30 * share):.<30}] {share:4.0%}"
+    print(line, end=f" {end}\n" if end else "", file=sys.stderr, flush=True)
 
 
 def _cell(value: Any) -> str:

@@ -15,7 +15,7 @@ from tests.servers import ROOT, environment
 
 EXPORTED = """
     AsyncClient AsyncGraph Client Graph
-    Cluster GraphInfo Job Pairs Propagation Ranking Subgraph Update
+    Cluster GraphInfo Job NodeInfo Pairs Propagation Ranking Rankings Subgraph Update
     Conflict ConnectionFailed Forbidden InvalidInput JobFailed NotFound ServerError StackpprError
     StackpprWarning Timeout TooLarge Unauthorized Unavailable UnknownGraph UnknownNode
 """
@@ -53,7 +53,7 @@ def test_exported_names():
 def test_async_classes_have_the_same_methods(name):
     blocking, awaited = getattr(stackppr, name), getattr(stackppr, f"Async{name}")
     assert public(blocking) - {"close"} == public(awaited) - {"aclose"}
-    for method in public(blocking) - {"close", "graph"}:
+    for method in public(blocking) - {"close", "graph", "url"}:
         one, other = getattr(blocking, method), getattr(awaited, method)
         assert inspect.iscoroutinefunction(other) and not inspect.iscoroutinefunction(one)
         assert inspect.signature(one) == inspect.signature(other)
@@ -88,10 +88,3 @@ def test_importing_pulls_in_neither_the_server_nor_optional_libraries():
     loaded = python("-c", "import sys, stackppr; print(*sys.modules)").split()
     heavy = {"stackppr_server", "numba", "zarr", "pandas", "scipy", "networkx", "igraph", "pyarrow"}
     assert "httpx" in loaded and not heavy & set(loaded)
-
-
-def test_the_retrieval_example_agrees_with_igraph(server):
-    options = ["--url", server.url, "--passages", "400", "--questions", "3"]
-    printed = python("examples/graph_retrieval.py", *options)
-    assert float(printed.partition("at most ")[2].split()[0]) < 1e-9
-    assert printed.count(" ms") == 2

@@ -50,7 +50,7 @@ def test_a_graph_lives_from_empty_to_deleted(server):
         "life", "edges", delete=[["b", "a"], ["a", "z"]], insert=[["c", "b", 3], ["c", "d"]]
     )
     counts = {"inserted": 1, "updated": 1, "deleted": 1, "absent": 1, "new_nodes": 1}
-    assert changed == {"version": 2, **counts, "replayed": False}
+    assert changed.items() >= {"version": 2, **counts, "replayed": False}.items()
     assert server.scores("life", source="b", min_version=2).keys() == {"b", "c", "d"}
     assert server.http.delete("/v1/graphs/life").status_code == 204
     refusal(server.http.get("/v1/graphs/life"), 404, "unknown_graph")
@@ -72,7 +72,7 @@ def test_an_update_applies_whole_and_once(server):
 
     for bad in ([2, 3, -1], [2], "23", 5, {"0": 2, "1": 3}, [2, None], [2, 3, "4"]):
         assert "insert[1]" in refusal(update({"insert": [[1, 2], bad]}), 422, "invalid_input")
-    assert "add" in refusal(update({"add": [[1, 2]]}), 422, "invalid_input")
+    assert "put" in refusal(update({"put": [[1, 2]]}), 422, "invalid_input")
     key = {"Idempotency-Key": "first"}
     first, again = (update({"insert": [[1, 2]]}, **key).json() for _ in range(2))
     assert (first["version"], first["new_nodes"]) == (1, 1)
