@@ -47,7 +47,3 @@ def _names(ids: NodeIds) -> Any:
         return pa.array(keys).cast(pa.large_string())
     offsets = np.concatenate([[0], np.flatnonzero(text == 0) + 1])
     return pa.LargeStringArray.from_buffers(len(keys), pa.py_buffer(offsets), pa.py_buffer(text))
-
-
-def search_nodes(ids: Array, text: str) -> Array:
-    return search(NodeIds(ids), np.arange(len(ids)), text)
