@@ -22,6 +22,7 @@ from stackppr._errors import (
     UnknownGraph,
     UnknownNode,
 )
+from stackppr._local import local
 from stackppr._rankings import Rankings
 from stackppr._records import GraphInfo, Job, NodeInfo, Update
 from stackppr._results import Cluster, Pairs, Propagation, Ranking, Subgraph
@@ -58,6 +59,7 @@ __all__ = [
     "UnknownGraph",
     "UnknownNode",
     "Update",
+    "local",
 ]
 
 # Tracebacks and pickles should give the public names.

@@ -14,7 +14,7 @@ from stackppr_server.app.http.errors import STATUSES
 from tests.servers import ROOT, environment
 
 EXPORTED = """
-    AsyncClient AsyncGraph Client Graph
+    AsyncClient AsyncGraph Client Graph local
     Cluster GraphInfo Job NodeInfo Pairs Propagation Ranking Rankings Subgraph Update
     Conflict ConnectionFailed Forbidden InvalidInput JobFailed NotFound ServerError StackpprError
     StackpprWarning Timeout TooLarge Unauthorized Unavailable UnknownGraph UnknownNode
