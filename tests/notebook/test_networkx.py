@@ -112,10 +112,9 @@ def test_a_program_takes_its_graphs_along_and_a_fork_does_not(server, uploads):
         (1, {"alpha": 1}, "alpha"),
         (1, {"tol": 1e-15, "max_iter": 1000}, "tol"),
         (1, {"personalization": {0: 2, 1: -1}}, "personalization"),
-        (1, {"dangling": {"absent": 1}}, "dangling"),
+        (1, {"dangling": {0: 2, 1: -1}}, "dangling"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:invalid value")
 def test_what_it_cannot_do_is_left_to_networkx(weight, options, reason):
     graph = nx.DiGraph([(0, 1, {"weight": weight}), (1, 0), (1, 1)])
     assert reason in backend.can_run("pagerank", (graph,), options)
@@ -125,6 +124,14 @@ def test_what_it_cannot_do_is_left_to_networkx(weight, options, reason):
     with nx.config.backend_priority(algos=["stackppr"]):
         assert nx.pagerank(graph, **options) == own
     check(graph, weight=None)
+
+
+def test_it_fails_where_networkx_does():
+    graph = nx.DiGraph([(0, 1)])
+    with pytest.raises(ZeroDivisionError):
+        nx.pagerank(graph, personalization={"absent": 1}, backend="stackppr")
+    with pytest.raises(NotImplementedError):
+        nx.pagerank(graph, dangling={"absent": 1}, backend="stackppr")
 
 
 def test_networkx_learns_of_it_without_importing_it():
