@@ -10,7 +10,7 @@ from stackppr_server.storage.store import GraphStore
 
 
 class Salvage(NamedTuple):
-    entries: list[bytes]  # those that follow the snapshot without a break
+    entries: list[Entry]  # those that follow the snapshot without a break
     version: int  # the last of them
     cause: StackpprError | None  # why the rest cannot be read; None if nothing is lost
 
@@ -20,7 +20,7 @@ def copy_graph(source: GraphStore, destination: GraphStore) -> int:
     while True:
         pointer = source.pointer()
         try:
-            entries = [entry.encoded for entry in source.entries(pointer)]
+            entries = source.entries(pointer)
             with destination.directory.draft() as draft:
                 draft.copy(source.path / pointer.snapshot, pointer.checksum)
                 return destination.install(draft, pointer.version, entries)
@@ -34,9 +34,8 @@ def salvage(store: GraphStore) -> Salvage:
     pointer, entries, cause = store.pointer(), [], None
     try:
         with closing(store.log(pointer)) as log, suppress(LogLost):
-            for version, encoded in log.rows(pointer.version):
-                Entry.decode(version, encoded)
-                entries.append(encoded)
+            for entry in log.entries(pointer.version):
+                entries.append(entry)
     except StackpprError as error:
         cause = error
     return Salvage(entries, pointer.version + len(entries), cause)

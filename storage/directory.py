@@ -1,15 +1,17 @@
 """The data directory: its layout, who may use it, and the space where snapshots are drafted."""
 
+import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.disk import fresh_id, lock, sync_folder, try_lock, writing
+from stackppr_server.storage import news
+from stackppr_server.storage.disk import fresh_id, lock, reading, sync_folder, try_lock, writing
 from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
 from stackppr_server.storage.redis_link import RedisLink
 from stackppr_server.storage.snapshot import Draft
@@ -36,10 +38,56 @@ class DataDirectory:
         self.jobs, self.locks = self.path / "jobs", self.path / "locks"
         self.staging = self.path / "staging"
         self.redis = RedisLink(redis_url) if redis_url else None
+        self.board: news.Board | None = None  # among the workers of a server
+        self._links: dict[str, RedisLink] = {}  # to where logs were left, if there is no `redis`
 
     def names(self) -> list[str]:
-        found = self.graphs.glob("*/")
-        return sorted(path.name for path in found if re.fullmatch(NAME_PATTERN, path.name))
+        with reading(str(self.graphs)), suppress(FileNotFoundError, NotADirectoryError):
+            with os.scandir(self.graphs) as entries:
+                found = [entry.name for entry in entries if entry.is_dir()]
+            return sorted(filter(re.compile(NAME_PATTERN).fullmatch, found))
+        return []
+
+    def has(self, name: str) -> bool:
+        """Spelt exactly so, even on a disk that ignores case, or dots at a name's end."""
+        if not (re.fullmatch(NAME_PATTERN, name) and (self.graphs / name).is_dir()):
+            return False
+        twins = {name.swapcase(), name.rstrip(".")} - {name}
+        return not any((self.graphs / twin).exists() for twin in twins) or name in self.names()
+
+    def require(self, name: str) -> None:
+        if not self.has(name):
+            raise self.unknown(name)
+
+    def check_takes(self, name: str) -> bool:
+        """Refuse a name that this disk cannot tell from another graph's. True if it is in use."""
+        if (present := self.has(check_name(name))) or not (self.graphs / name).exists():
+            return present
+        twins = [other for other in self.names() if _folded(other) == _folded(name)]
+        cause = f"this disk cannot tell it from {shown(twins)}" if twins else "a file has its place"
+        raise Conflict(f"cannot create graph {name!r}: {cause}. Choose another name")
+
+    def last_deleted(self, name: str) -> int:
+        """The last version that a deleted graph of this name had, or −1."""
+        return max(self._tombstones(name), default=-1)
+
+    def forget_deleted(self, name: str) -> None:
+        """Except where another spelling of the name may rely on the same folder."""
+        for version in self._tombstones(name):
+            twin = self.deleted / f"{name.swapcase()}@{version}"
+            if name.swapcase() == name or not twin.exists():
+                remove([self.deleted / f"{name}@{version}"])
+
+    def link(self, address: str) -> RedisLink:
+        """To the Redis of a log that was last seen at `address`."""
+        if not self.redis and address not in self._links:
+            self._links[address] = RedisLink(address)
+        return self.redis or self._links[address]
+
+    def tell(self, name: str) -> None:
+        """Let replicas know that a graph has another snapshot or log, or is gone."""
+        for link in self._all_links():
+            news.tell(link, name)
 
     def unknown(self, name: str) -> UnknownGraph:
         others = f"there are {shown(names)}" if (names := self.names()) else "there are none yet"
@@ -93,18 +141,27 @@ class DataDirectory:
                     owner.close()
                     shutil.rmtree(stage, ignore_errors=True)
         for remains in self.deleted.glob("*/"):
-            empty(remains)
+            remove(remains.glob("*"))
+
+    def _tombstones(self, name: str) -> list[int]:
+        found = (path.name.rpartition("@") for path in self.deleted.iterdir())
+        versions = [v for other, _, v in found if _folded(other) == _folded(name) and v.isdecimal()]
+        return [int(v) for v in versions if (self.deleted / f"{name}@{v}").exists()]
+
+    def _all_links(self) -> list[RedisLink]:
+        return [self.redis] if self.redis else list(self._links.values())
 
     def close(self) -> None:
-        if self.redis:
-            self.redis.close()
+        for link in self._all_links():
+            link.close()
 
 
-def empty(folder: Path, pattern: str = "*", keep: tuple[str, ...] = ()) -> None:
-    """Remove the entries that match, except those whose names start with one of `keep`."""
-    for path in folder.glob(pattern):
-        if path.name.startswith(keep):
-            continue
+def _folded(name: str) -> str:
+    return name.lower().rstrip(".")
+
+
+def remove(paths: Iterable[Path]) -> None:
+    for path in list(paths):
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)
         else:

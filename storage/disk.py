@@ -6,12 +6,12 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.errors import DiskFull, Unavailable
+from stackppr_server.storage.errors import DiskFull, Missing, Unavailable
 
 PARTIAL = ".partial"
 SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOLCK, errno.EAGAIN)
@@ -39,7 +39,7 @@ def reading(what: str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise DamagedData(f"{what} is missing") from None
+        raise Missing(f"{what} is missing") from None
     except OSError as error:
         kind = Unavailable if error.errno in SHORTAGES else DamagedData
         raise kind(f"{what} cannot be read: {error.strerror}") from None
@@ -79,9 +79,17 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
+def tree_bytes(folder: Path | str) -> int:
+    total = 0
+    with suppress(OSError), os.scandir(folder) as entries:  # files may go meanwhile
+        for entry in entries:
+            total += tree_bytes(entry.path) if entry.is_dir() else entry.stat().st_size
+    return total
+
+
 def try_lock(path: Path, *, shared: bool = False, wait: float = 0) -> BinaryIO | None:
     """Lock a file against other threads and processes, until the result is closed."""
-    file = path.open("a+b")
+    file = path.open("a+b", buffering=0)
     deadline = time.monotonic() + wait
     while True:
         try:

@@ -9,8 +9,8 @@ from typing import Any
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.indexer.index import IndexSettings
 from stackppr_server.storage.disk import sync_folder, write_file
-from stackppr_server.storage.snapshot import FORMAT
 
+FORMAT = 2  # of the pointer and its log; a snapshot states its own
 POINTER = "current.json"
 
 
@@ -22,9 +22,11 @@ class Pointer:
     settings: IndexSettings
     log: str  # an id that is never used again: one id, one history
     redis: str | None  # where the log is; None for SQLite
+    build: str = ""  # changes with each build, which may number the nodes anew
+    format: int = FORMAT
 
     def write(self, folder: Path) -> None:
-        fields = {"format": FORMAT, **asdict(self)}
+        fields = {"format": self.format} | asdict(self)
         fields["crc32"] = _checksum(fields)
         write_file(folder / POINTER, json.dumps(fields, indent=1).encode() + b"\n")
         sync_folder(folder)
@@ -35,13 +37,12 @@ class Pointer:
             fields = json.loads(content)
             if fields["format"] > FORMAT:
                 raise DamagedData(
-                    f"it is stored in format {fields['format']}, "
+                    f"{POINTER} says that it is stored in format {fields['format']}, "
                     f"and this release reads up to format {FORMAT}: upgrade stackppr"
                 )
             if fields.pop("crc32") == _checksum(fields):
-                del fields["format"]
                 return cls(**fields | {"settings": IndexSettings(**fields["settings"])})
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             pass
         raise DamagedData(f"{POINTER} is damaged")
 

@@ -5,12 +5,15 @@ anything for it. Losing or skipping an entry is always harmless, so no failure r
 """
 
 import hashlib
+import logging
 import threading
 from collections import deque
-from contextlib import suppress
+from typing import Any
 
 from stackppr_server.storage.errors import Unavailable
 from stackppr_server.storage.redis_link import RedisLink
+
+logger = logging.getLogger("stackppr")
 
 _KEYS = [f"stackppr:{{cache}}:{part}" for part in ("answers", "order", "bytes")]
 _OVERHEAD = 200  # bytes that Redis spends on an entry beside its value
@@ -47,14 +50,17 @@ class ResultCache:
         # A durable Redis syncs every write, so answers are stored in groups, off the query's path.
         self._waiting: deque[tuple[bytes, bytes]] = deque(maxlen=64)
         self._closing = threading.Event()
+        self._warned: set[str] = set()
         self._thread = threading.Thread(target=self._store, name="result-cache", daemon=True)
         self._thread.start()
 
     def get(self, key: str) -> bytes | None:
         """`key` has to hold the view's identity and the whole query."""
         answer: bytes | None = None
-        with suppress(Unavailable), self._reader.client() as client:
-            answer = client.hget(_KEYS[0], _digest(key))
+        try:
+            answer = self._reader.call("HGET", _KEYS[0], _digest(key))
+        except Unavailable as error:
+            self._warn("the result cache cannot be read", error)
         self.hits += answer is not None
         self.misses += answer is None
         return answer
@@ -73,16 +79,32 @@ class ResultCache:
         while not self._closing.wait(_PAUSE):
             if not (answers := [self._waiting.popleft() for _ in range(len(self._waiting))]):
                 continue
-            with suppress(Unavailable), self._writer.client() as client:
-                memory, budget = client.info("memory"), self._budget
-                if limit := memory.get("maxmemory"):
-                    others = memory["used_memory"] - int(client.get(_KEYS[2]) or 0)
-                    budget = min(budget, int(limit * _SHARE_OF_REDIS) - others)
-                pipeline = client.pipeline(transaction=False)
-                for key, answer in answers:
-                    if len(answer) <= budget // 8:
-                        pipeline.eval(_PUT, len(_KEYS), *_KEYS, key, answer, budget, _OVERHEAD)
-                pipeline.execute()
+            try:
+                budget = self._room()
+                with self._writer.client() as client:
+                    pipeline = client.pipeline(transaction=False)
+                    for key, answer in answers:
+                        if len(answer) <= budget // 8:
+                            pipeline.eval(_PUT, len(_KEYS), *_KEYS, key, answer, budget, _OVERHEAD)
+                    pipeline.execute()
+            except Unavailable as error:
+                self._warn("the result cache cannot be written", error)
+
+    def _room(self) -> int:
+        ours = int(self._writer.call("GET", _KEYS[2]) or 0)
+        try:
+            memory: dict[str, Any] = self._writer.call("INFO", "memory")
+        except Unavailable as error:
+            self._warn("the result cache keeps to --result-cache, but cannot see maxmemory", error)
+            return self._budget
+        if not (limit := memory.get("maxmemory")):
+            return self._budget
+        return min(self._budget, int(limit * _SHARE_OF_REDIS) - memory["used_memory"] + ours)
+
+    def _warn(self, trouble: str, error: Unavailable) -> None:
+        if trouble not in self._warned:
+            self._warned.add(trouble)
+            logger.warning("%s: %s", trouble, error)
 
 
 def _digest(key: str) -> bytes:

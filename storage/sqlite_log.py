@@ -1,12 +1,20 @@
-"""The log of a single server: a SQLite file beside the graph's snapshot."""
+"""The log of one server, and of its workers: a SQLite file beside the graph's snapshot.
 
+Whoever changes it holds the graph's lock: see `GraphStore.turn`.
+"""
+
+import os
+import resource
 import sqlite3
 import threading
+from collections import OrderedDict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 from stackppr_server.indexer.errors import DamagedData, StackpprError
+from stackppr_server.storage.disk import sync, writing
 from stackppr_server.storage.errors import DiskFull, Unavailable
 from stackppr_server.storage.log import BATCH, Log, Row
 
@@ -20,80 +28,116 @@ _SCHEMA = """
     COMMIT;
 """
 _HEAD = "SELECT max(version, coalesce((SELECT max(version) FROM updates), 0)) FROM trimmed"
+_ROWS = """
+    SELECT version, coalesce(CAST(entry AS BLOB), x'') FROM updates WHERE version > ? ORDER BY 1
+"""
 _WAL_BYTES = 4 * 2**20
+_DESCRIPTORS = 3  # of a connection: the database, its write-ahead log and that one's index
+_MOST_OPEN = 256  # connections in a process, each with a page cache of its own
 
 
 class SqliteLog(Log):
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, stem: Path, format: int) -> None:
+        super().__init__(stem, format)
+        self._path, self._wal = stem.with_suffix(".sqlite"), stem.with_suffix(".sqlite-wal")
+        self.name = self._path.name
         self._connection: sqlite3.Connection | None = None
+        self._opened: list[int] = []  # the files that the connection holds
         self._lock = threading.RLock()
 
-    def create(self, version: int) -> None:
-        with self._lock:
-            try:
-                self._connect("mode=rwc").executescript(_SCHEMA.format(version=version))
-            except sqlite3.Error as error:
-                raise self._explained(error) from error
-
-    def append(self, version: int, encoded: bytes, patience: float = 0) -> bool:
-        with self._transaction() as database:
-            insert = f"INSERT INTO updates SELECT ?1, ?2 WHERE ?1 - 1 = ({_HEAD})"
-            return database.execute(insert, (version, encoded)).rowcount == 1
+    def confirm(self, version: int) -> None:
+        """SQLite's recovery takes a commit that was written, but not yet synced."""
+        if self.mark.read() < version:
+            with writing("the update log"), suppress(FileNotFoundError), self._wal.open() as file:
+                sync(file.fileno())
+            self.mark.note(version)
 
     def fence(self) -> int:
-        """The data directory's lock has already shut out every other writer."""
-        with self._transaction() as database:
-            return int(database.execute(_HEAD).fetchone()[0])
+        with self._database() as database:
+            return self._head(database)
 
     def trim(self, version: int) -> None:
-        with self._transaction() as database:
+        with self._database() as database, database:
+            database.execute("BEGIN IMMEDIATE")
             database.execute("DELETE FROM updates WHERE version <= ?", (version,))
             database.execute("UPDATE trimmed SET version = max(version, ?)", (version,))
 
     def drop(self) -> None:
         self.close()
-        for suffix in ("", "-wal", "-shm"):
-            Path(f"{self._path}{suffix}").unlink(missing_ok=True)
 
     def close(self) -> None:
         with self._lock:
-            if self._connection:
-                self._connection.close()
-            self._connection = None
+            connection, self._connection = self._connection, None
+            if connection:
+                with _listing:
+                    _open.pop(self, None)
+                connection.close()
 
-    def _read(self, after: int) -> tuple[list[Row], int]:
-        select = "SELECT version, CAST(entry AS BLOB) FROM updates WHERE version > ? ORDER BY 1"
-        with self._transaction() as database:
-            head = database.execute(_HEAD).fetchone()[0]
-            if head < after:
-                raise DamagedData(f"{self._path.name} ends at update {head}, before update {after}")
-            return database.execute(select, (after,)).fetchmany(BATCH), head
+    def _create(self, version: int) -> None:
+        with self._database("mode=rwc") as database:
+            database.executescript(_SCHEMA.format(version=version))
+            self._opened = self._files()
+
+    def _append(self, rows: list[Row], patience: float) -> bool:
+        # One statement, as each call into SQLite has to win the interpreter back afterwards.
+        values = ",".join(["(?,?)"] * len(rows))
+        insert = f"INSERT INTO updates SELECT * FROM (VALUES {values}) WHERE ? = ({_HEAD})"
+        with self._database() as database:
+            appended = database.execute(insert, (*chain(*rows), rows[0][0] - 1)).rowcount > 0
+            if self._files() != self._opened:
+                raise DamagedData(f"{self.name} was removed or replaced while in use")
+            return appended
+
+    def _read(self, after: int, marked: int) -> tuple[list[Row], int]:
+        with self._database() as database, database:
+            database.execute("BEGIN")
+            head = self._head(database)
+            if head < after and marked <= after:
+                raise DamagedData(f"{self.name} ends at update {head}, before update {after}")
+            cursor = database.execute(_ROWS, (after,))
+            rows = cursor.fetchmany(BATCH)
+            cursor.close()
+            return rows, head
+
+    def _head(self, database: sqlite3.Connection) -> int:
+        match database.execute(_HEAD).fetchall():
+            case [(int(head),)]:
+                return head
+        raise DamagedData(f"{self.name} is damaged: it does not say where it starts")
+
+    def _files(self) -> list[int]:
+        with suppress(FileNotFoundError):
+            return [self._path.stat().st_ino, self._wal.stat().st_ino]
+        return []
 
     @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
+    def _database(self, mode: str = "mode=rw") -> Iterator[sqlite3.Connection]:
         with self._lock:
-            frozen = False
+            keep = False
             try:
                 try:
-                    database = self._connection or self._connect("mode=rw")
-                except sqlite3.OperationalError:
+                    database, lasting = self._connection or self._connect(mode), True
+                except sqlite3.OperationalError as error:
                     # A full or read-only disk has no room for the index that even a reader makes.
                     # With nothing in the write-ahead file, the main one can be read without it.
-                    wal = Path(f"{self._path}-wal")
-                    if wal.exists() and wal.stat().st_size:
+                    waiting = self._wal.exists() and self._wal.stat().st_size
+                    if waiting or _kind(error).startswith("SQLITE_BUSY"):
                         raise
-                    frozen, database = True, self._connect("mode=ro&immutable=1")
-                with database:
-                    database.execute("BEGIN")
-                    yield database
-            except sqlite3.Error as error:
+                    database, lasting = self._connect("mode=ro&immutable=1"), False
+                yield database
+                keep = lasting
+            except (sqlite3.Error, UnicodeError) as error:  # SQLite's messages quote damaged text
                 raise self._explained(error) from error
             finally:
-                if frozen:
+                if keep:
+                    with _listing:
+                        _open[self] = None
+                        _open.move_to_end(self)
+                else:
                     self.close()
 
     def _connect(self, options: str) -> sqlite3.Connection:
+        _close_idle()
         uri = f"{self._path.absolute().as_uri()}?{options}"
         self._connection = sqlite3.connect(
             uri, uri=True, isolation_level=None, check_same_thread=False
@@ -105,16 +149,52 @@ class SqliteLog(Log):
         except sqlite3.Error:
             self.close()
             raise
+        self._opened = self._files()
         return self._connection
 
-    def _explained(self, error: sqlite3.Error) -> StackpprError:
-        name, kind = self._path.name, getattr(error, "sqlite_errorname", "")
+    def _explained(self, error: Exception) -> StackpprError:
+        kind = _kind(error)
         if kind in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
             return DiskFull("cannot write the update log: the disk is full")
+        if shortage := _descriptor_shortage():
+            return Unavailable(f"cannot use {self.name}: {shortage}")
         if kind.startswith("SQLITE_READONLY"):
-            return DiskFull("cannot write the update log: the disk is full or read-only")
+            return DiskFull(f"cannot write {self.name}: it is read-only, or the disk is full")
         if not self._path.exists():
-            return DamagedData(f"{name} is missing")
-        if kind.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
-            return DamagedData(f"{name} is damaged: {error}")
-        return Unavailable(f"cannot use {name}: {error}")
+            return DamagedData(f"{self.name} is missing")
+        if kind.startswith(("SQLITE_BUSY", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_PROTOCOL")):
+            return Unavailable(f"cannot use {self.name}: {error}")
+        return DamagedData(f"{self.name} is damaged: {error}")
+
+
+_open: OrderedDict[SqliteLog, None] = OrderedDict()  # the least recently used first
+_listing = threading.Lock()
+
+
+def _close_idle() -> None:
+    """Keep the logs of any number of graphs to a fifth of the process's descriptors."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    most = _MOST_OPEN if limit < 0 else min(_MOST_OPEN, limit // (5 * _DESCRIPTORS))
+    with _listing:
+        oldest = list(_open)[: max(0, len(_open) + 1 - most)]
+    for log in oldest:
+        if log._lock.acquire(blocking=False):
+            try:
+                log.close()
+            finally:
+                log._lock.release()
+
+
+def _kind(error: Exception) -> str:
+    return getattr(error, "sqlite_errorname", "")
+
+
+def _descriptor_shortage() -> str | None:
+    """SQLite reports one as any other failure to open a file."""
+    try:
+        with ExitStack() as held:
+            for _ in range(_DESCRIPTORS):
+                held.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+    except OSError as error:
+        return error.strerror
+    return None

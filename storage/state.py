@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from stackppr_server.indexer.errors import StackpprError
 from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.updates import Changes, Update
 from stackppr_server.storage.log import Entry
 from stackppr_server.storage.receipts import Receipt, Receipts
 
-_REPLAYED_ROWS = 4096  # in one batch of a replay: some milliseconds of keeping queries out
-
-
-def _changes(entry: Entry) -> Changes:
-    return getattr(entry, "changes", None) or Changes(entry.delete, entry.insert)
+MOST_ROWS = (
+    4096  # past this a batch takes no more: some milliseconds of keeping queries out
+)
 
 
 class Batch:
@@ -31,10 +29,10 @@ class Batch:
         for receipts in (self._state.receipts, self.receipts):
             if entry.key and (first := receipts.find(entry.key, entry.digest)):
                 return first
-        return self.append(entry) if self.update.takes(_changes(entry)) else None
+        return self.append(entry) if self.update.takes(entry.changes) else None
 
     def append(self, entry: Entry) -> Receipt:
-        counts = self.update.add(_changes(entry))
+        counts = self.update.add(entry.changes)
         self.entries.append(entry)
         receipt = Receipt(self._state.version + len(self.entries), counts)
         if entry.key:
@@ -55,12 +53,17 @@ class GraphState:
     def batches(self, entries: Iterable[Entry]) -> Iterator[Batch]:
         """Entries of the log. Commit each batch before taking the next."""
         batch, rows = self.batch(), 0
-        for entry in entries:
-            if rows > _REPLAYED_ROWS or not batch.update.takes(_changes(entry)):
+        try:
+            for entry in entries:
+                if rows > MOST_ROWS or not batch.update.takes(entry.changes):
+                    yield batch
+                    batch, rows = self.batch(), 0
+                batch.append(entry)
+                rows += entry.changes.size
+        except StackpprError:
+            if batch.entries:  # what comes before a fault in the log still counts
                 yield batch
-                batch, rows = self.batch(), 0
-            batch.append(entry)
-            rows += _changes(entry).size
+            raise
         if batch.entries:
             yield batch
 
@@ -70,18 +73,3 @@ class GraphState:
             self.index.apply(batch.update)
             self.version += len(batch.entries)
             self.receipts.extend(batch.receipts)
-
-    def receipt(self, entry: Entry) -> Receipt | None:
-        """The first answer, if this entry is a retry."""
-        return self.receipts.find(entry.key, entry.digest) if entry.key else None
-
-    def plan(self, entry: Entry) -> Update:
-        return self.index.plan(_changes(entry))
-
-    def apply(self, entry: Entry, update: Update) -> Receipt:
-        self.index.apply(update)
-        self.version += 1
-        receipt = Receipt(self.version, update.counts)
-        if entry.key:
-            self.receipts.add(entry.key, entry.digest, receipt)
-        return receipt

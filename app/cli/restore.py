@@ -25,7 +25,7 @@ def restore(
 ) -> None:
     """Put a backup's graphs into a data directory. Stop a single server first; replicas may run."""
     stores, target = chosen(DataDirectory(backup), graphs), DataDirectory(data, redis)
-    present = [store.name for store in stores if store.name in target.names()]
+    present = [store.name for store in stores if target.has(store.name)]
     if present and not replace:
         raise Conflict(f"{data} already has {shown(present)}: pass --replace to overwrite")
 

@@ -8,6 +8,7 @@ import typer
 from stackppr_server.app.cli import printable
 from stackppr_server.indexer.errors import InvalidInput, StackpprError
 from stackppr_server.storage.directory import DataDirectory
+from stackppr_server.storage.errors import explained
 from stackppr_server.storage.store import GraphStore
 
 Graphs = Annotated[
@@ -32,8 +33,8 @@ def each(stores: list[GraphStore], work: Callable[[GraphStore], str]) -> None:
     for store in stores:
         try:
             outcome = work(store)
-        except StackpprError as error:
-            outcome, failed = f"FAILED: {error}", failed + 1
+        except Exception as error:
+            outcome, failed = f"FAILED: {explained(error)}", failed + 1
         print(printable(f"{store.name}: {outcome}"), flush=True)
     if failed:
         raise StackpprError(f"{failed} of {len(stores)} graphs failed")

@@ -26,6 +26,6 @@ def verify(
         if deep:
             check_against_fresh_build(state.index)
         graph = state.index.graph
-        return f"ok, version {state.version}, {graph.n:,} nodes, {graph.edges:,} edges"
+        return f"ok, version {state.version}, {graph.nodes:,} nodes, {graph.edges:,} edges"
 
     each(chosen(DataDirectory(data, redis), graphs), check)

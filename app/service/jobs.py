@@ -119,7 +119,7 @@ class Jobs:
 
     def _read(self, job_id: str) -> Job:
         if re.fullmatch("[0-9a-f]{16}", job_id):
-            with suppress(FileNotFoundError, ValueError):
+            with suppress(FileNotFoundError, ValueError, TypeError):
                 return Job(**json.loads(self._path(job_id).read_bytes()))
         raise UnknownJob(f"there is no job {shown([job_id])}")
 

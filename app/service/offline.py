@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.indexer.index import Index
-from stackppr_server.storage.directory import DataDirectory, check_name
+from stackppr_server.storage.directory import DataDirectory
 from stackppr_server.storage.snapshot import Capture, Draft
 from stackppr_server.storage.state import GraphState
 from stackppr_server.storage.store import GraphStore
@@ -31,11 +31,11 @@ def open_graph(data_dir: Path | str, name: str, redis_url: str | None = None) ->
 
 def check_install(data_dir: Path | str, name: str) -> bool:
     """Fail before a long build if `install_graph` would fail after it. True if the graph exists."""
-    check_name(name)
     directory = DataDirectory(data_dir)
+    present = directory.check_takes(name)
     if directory.path.exists():
         directory.claim(shared=True).close()
-    return name in directory.names()
+    return present
 
 
 def install_graph(
@@ -55,5 +55,5 @@ def install_graph(
                 draft.put(Capture.of(GraphState(source)))
             else:
                 source(draft)
-            replaced = store.path.exists()
+            replaced = directory.has(name)
             return Installed(store.install(draft), store.disk_bytes(), replaced)

@@ -1,55 +1,39 @@
-"""Every graph of one data directory."""
+"""Every graph of one data directory. One that nobody asks for costs nothing: it is not loaded."""
 
-import logging
 import threading
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
+from stackppr_server.app.service import info, memory
 from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.graph import GraphInfo, LiveGraph
+from stackppr_server.app.service.graph import LiveGraph
+from stackppr_server.app.service.info import GraphInfo, GraphStats, Stats
 from stackppr_server.app.service.jobs import Job, Jobs
+from stackppr_server.app.service.tenancy import Tenancy
 from stackppr_server.app.service.upkeep import TICK, Upkeep
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import DamagedData, InvalidInput, StackpprError
+from stackppr_server.indexer.errors import InvalidInput, StackpprError
 from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.storage.directory import DataDirectory, check_name
+from stackppr_server.storage import result_cache
+from stackppr_server.storage.directory import DataDirectory
 from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
+from stackppr_server.storage.news import Board
+from stackppr_server.storage.pointer import POINTER
 from stackppr_server.storage.result_cache import ResultCache
 from stackppr_server.storage.snapshot import Capture
 from stackppr_server.storage.state import GraphState
 from stackppr_server.storage.store import GraphStore
 
-logger = logging.getLogger("stackppr")
-
-
-@dataclass(frozen=True)
-class GraphStats:
-    """Counters start again at 0 with the process; those of forests, with each new index."""
-
-    version: int
-    log_lag: int  # updates known to be in the log that are not applied here
-    log_pending: int  # updates since the snapshot, which a restart would replay
-    repairs: int
-    repair_seconds: float
-    checkpoints: int
-    forest_hits: int
-    forest_misses: int
-    adaptations: int
-    memory_bytes: int
-    forest_cache_bytes: int
-
-
-@dataclass(frozen=True)
-class Stats:
-    graphs: dict[str, GraphStats]
-    failed_graphs: int
-    cache_hits: int
-    cache_misses: int
+PRELOADED = 100  # graphs loaded ahead of their first request: under a second, if they are small
+_COMMITTERS = 32  # graphs that commit at once; each holds up to five descriptors meanwhile
+_FUTILE = 1.0  # seconds before another attempt to make room in a Redis that others have filled
 
 
 class Service:
@@ -57,27 +41,39 @@ class Service:
         self.config = config or ServiceConfig()
         self.directory = DataDirectory(data_dir, self.config.redis_url)
         self.cache: ResultCache | None = None
-        self._graphs: dict[str, LiveGraph] = {}
-        self._admin = threading.RLock()  # held to add to `_graphs` or take from it
-        self._claim: BinaryIO | None = None
+        self._graphs: dict[str, LiveGraph] = {}  # those that have been asked for
+        self._listing = threading.Lock()  # held to add to `_graphs` or take from it, and no longer
+        self._tenancy: Tenancy | None = None
         self._jobs = Jobs(self.directory.jobs)
-        self._upkeep = Upkeep(lambda: list(self._graphs.values()))
+        self._threads = ThreadPoolExecutor(_COMMITTERS, "commit")
+        self._upkeep = Upkeep(self._graphs, self.config.checkpoint_seconds)
+        self._futile_until = 0.0
+
+    @staticmethod
+    def prepare(data_dir: Path | str, config: ServiceConfig) -> Tenancy:
+        """Take the data directory for workers that are yet to start. Close it after the last."""
+        tenancy = Tenancy(data_dir, config.redis_url)
+        tenancy.settle()
+        Board.create(DataDirectory(data_dir).locks)
+        return tenancy
 
     def claim(self) -> None:
         """Take the data directory, or fail at once if it is in use. `open` does this too."""
-        if self._claim is None:
-            replica = self.directory.redis is not None
-            self._claim = self.directory.claim(shared=replica, wait=5 if replica else 1)
+        if self._tenancy is None and not self.config.worker:
+            self._tenancy = Tenancy(self.directory.path, self.config.redis_url)
 
     def open(self) -> None:
-        """Load every graph. One that is damaged is logged, and listed by `failures`."""
+        """A graph that is damaged is logged, and listed by `failures`."""
         self.claim()
-        self._warn_about_redis()
-        if not self.directory.redis:
-            self._fetch_logs()
-        self._discover()
-        self._upkeep.start()
-        if self.directory.redis:
+        if self._tenancy:
+            self._tenancy.settle()
+        else:
+            self.directory.board = Board(self.directory.locks)
+        for graph in self._newcomers():
+            with suppress(StackpprError):
+                graph.sync()
+        self._upkeep.start(self.directory.board, self.directory.redis)
+        if self.directory.redis or self.directory.board:
             self._upkeep.repeat("discover", self._discover)
         url = self.config.result_cache_url or self.config.redis_url
         if url and self.config.result_cache_bytes:
@@ -86,17 +82,16 @@ class Service:
     def close(self) -> None:
         self._jobs.close()
         self._upkeep.stop()
+        self._threads.shutdown()
         if cache := self.cache:
             self.cache = None
             cache.close()
         for graph in list(self._graphs.values()):
             graph.close(Unavailable("the server is stopping"))
-        if claim := self._claim:
-            self._claim = None
-            claim.close()
-            if self.directory.redis:
-                self._leave_logs_behind()
         self.directory.close()
+        if tenancy := self._tenancy:
+            self._tenancy = None
+            tenancy.close()
 
     def __enter__(self) -> "Service":
         try:
@@ -109,33 +104,44 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def names(self) -> list[str]:
-        """The graphs that can answer."""
-        return sorted(name for name, graph in self._graphs.copy().items() if graph.serving)
-
     def __contains__(self, name: str) -> bool:
-        return name in self.names()
+        return self.directory.has(name)
+
+    def names(self) -> list[str]:
+        """The graphs that can answer, as far as is known without loading them."""
+        graphs = self._graphs.copy().values()
+        down = {g.name for g in graphs if g.trouble and not (g.serving or g.stale)}
+        return [name for name in self.directory.names() if name not in down]
 
     def infos(self) -> list[GraphInfo]:
         infos = []
         for name in self.names():
-            with suppress(StackpprError):  # deleted since it was listed
-                infos.append(self.graph(name).info())
+            with suppress(StackpprError):  # deleted since it was listed, or now among `failures`
+                graph = self.graph(name)
+                infos.append((not graph.serving and info.of_snapshot(graph.store)) or graph.info())
         return infos
 
     def failures(self) -> dict[str, StackpprError]:
-        """The graphs that cannot, and why."""
-        graphs = sorted(self._graphs.copy().items())
-        problems = {name: graph.problem for name, graph in graphs if not graph.serving}
-        return {name: why for name, why in problems.items() if not isinstance(why, UnknownGraph)}
+        """The graphs that cannot answer, take updates or be saved, and why. Touches no file."""
+        redis = self._upkeep.redis_trouble
+        troubles = {
+            name: trouble
+            for name, graph in self._graphs.copy().items()
+            if (trouble := graph.trouble or (graph.serving and redis))
+        }
+        return dict(sorted(troubles.items()))
 
     def graph(self, name: str) -> LiveGraph:
+        """Never waits: a graph is loaded by its first query or update."""
         graph = self._graphs.get(name)
-        if graph and (graph.serving or isinstance(graph.problem, DamagedData)):
-            return graph
-        if name not in self.directory.names():
-            raise self.directory.unknown(name)
-        return self._admit(name)  # another replica may have just made it
+        if graph is None or (graph.closed and isinstance(graph.problem, UnknownGraph)):
+            self._forget(name)
+            self.directory.require(name)
+            store, stirred = GraphStore(self.directory, name), self._upkeep.stirred
+            fresh = LiveGraph(store, self.config, self._threads, self._room_in_redis, stirred)
+            with self._listing:
+                graph = self._graphs.setdefault(name, fresh)
+        return graph
 
     def create(
         self,
@@ -145,18 +151,22 @@ class Service:
         cancel: Cancel = NEVER,
     ) -> LiveGraph:
         """Build a graph, or replace it. Until the new one is ready, the old one answers."""
-        check_name(name)
+        self.directory.check_takes(name)
         with self.directory.draft() as draft:
-            draft.put(Capture.of(GraphState(Index.build(edges, settings, cancel=cancel))))
-            with self._admin:
-                graph = self._graphs.get(name) or self._unlisted(name)
-                graph.install(draft)
-                return self._list(graph)
+            with memory.reserve(0, f"building graph {name!r}", cancel):
+                draft.put(Capture.of(GraphState(Index.build(edges, settings, cancel=cancel))))
+            cancel.check()
+            GraphStore(self.directory, name).install(draft)
+        with suppress(UnknownGraph):  # this may still be the name's graph from before a deletion
+            self.graph(name).sync()
+        return self.graph(name)
 
     def delete(self, name: str) -> None:
-        with self._admin:
-            self.graph(name).delete()
-            self._graphs.pop(name, None)
+        graph = self.graph(name)
+        graph.store.delete()
+        with suppress(StackpprError):
+            graph.sync()
+        self._forget(name)
 
     def rebuild(self, name: str, changes: Mapping[str, Any] | None = None) -> Job:
         """Start to index a graph anew. `changes` are fields of IndexSettings."""
@@ -172,89 +182,77 @@ class Service:
     def job(self, job_id: str) -> Job:
         return self._jobs.get(job_id)
 
+    def waiting_updates(self) -> int:
+        return sum(graph.commits.waiting for graph in list(self._graphs.values()))
+
     def stats(self) -> Stats:
-        """Takes no graph's lock, so it answers even while an update is being applied."""
-        graphs = {}
-        for name, graph in self._graphs.copy().items():
-            if serving := graph.serving:
-                version, index = serving.state.version, serving.state.index
-                graphs[name] = GraphStats(
-                    version=version,
-                    log_lag=max(0, serving.log.head - version),
-                    log_pending=max(0, version - serving.pointer.version),
-                    repairs=graph.repairs,
-                    repair_seconds=graph.repair_seconds,
-                    checkpoints=graph.checkpoints,
-                    forest_hits=index.forests.hits,
-                    forest_misses=index.forests.misses,
-                    adaptations=index.forests.adaptations,
-                    memory_bytes=index.nbytes,
-                    forest_cache_bytes=index.forests.nbytes,
-                )
+        """Of the graphs that are loaded. Takes no graph's lock, so no update holds it up."""
+        failures = self.failures()
+        graphs = {
+            name: GraphStats.of(graph, serving, name in failures)
+            for name, graph in self._graphs.copy().items()
+            if (serving := graph.serving)
+        }
         hits, misses = (self.cache.hits, self.cache.misses) if self.cache else (0, 0)
-        return Stats(graphs, len(self.failures()), hits, misses)
+        return Stats(graphs, len(failures), hits, misses)
 
-    def _admit(self, name: str) -> LiveGraph:
-        """The graph of a folder that exists, after at least one attempt to load it."""
-        with self._admin:
-            graph = self._graphs.get(name) or self._unlisted(name)
-            if not graph.serving:
-                try:
-                    graph.sync()
-                except StackpprError as error:
-                    if not self.directory.redis:  # a replica's follower reports it
-                        logger.error("not serving %s", error)
-                with suppress(StackpprError):
-                    graph.store.tidy()
-            return self._list(graph)
+    def release_caches(self) -> None:
+        """Give back the memory that can be had again. Never waits."""
+        for graph in list(self._graphs.values()):
+            graph.release()
 
-    def _unlisted(self, name: str) -> LiveGraph:
-        return LiveGraph(GraphStore(self.directory, name), self.config)
+    def _forget(self, name: str) -> None:
+        with self._listing:
+            if (graph := self._graphs.get(name)) and graph.closed:
+                del self._graphs[name]
 
-    def _list(self, graph: LiveGraph) -> LiveGraph:
-        if graph.name not in self._graphs:
-            self._graphs[graph.name] = graph
-            if self.directory.redis:
-                self._upkeep.follow(graph)
-        return graph
+    def _newcomers(self) -> list[LiveGraph]:
+        """Graphs to load unasked. If there are too many, those that were built or saved last."""
+
+        def age(name: str) -> float:
+            with suppress(OSError):
+                return -(self.directory.graphs / name / POINTER).stat().st_mtime
+            return -time.time()  # so that its damage is reported
+
+        graphs = []
+        if (room := PRELOADED - len(self._graphs)) > 0:
+            for name in sorted(set(self.directory.names()) - set(self._graphs), key=age)[:room]:
+                with suppress(UnknownGraph):
+                    graphs.append(self.graph(name))
+        return graphs
 
     def _discover(self) -> float:
-        with self._admin:
-            names = set(self.directory.names())
-            for name in self._graphs.keys() - names:
-                self._graphs.pop(name).close(self.directory.unknown(name))
-        for name in sorted(names - self._graphs.copy().keys()):
-            self._admit(name)
-        return 2 * TICK
+        """Take up the graphs that other processes have made, and let go of those they deleted."""
+        for name in [name for name, graph in self._graphs.copy().items() if graph.closed]:
+            self._forget(name)
+        with suppress(Unavailable):
+            for graph in self._newcomers():
+                graph.commits.poke()
+        return 2 * TICK if len(self._graphs) <= PRELOADED else 50 * TICK
 
-    def _warn_about_redis(self) -> None:
-        if self.directory.redis:
-            try:
-                risks = self.directory.redis.risks()
-            except Unavailable as error:
-                risks = [f"{error}; updates are refused until it is back"]
-            for risk in risks:
-                logger.warning(risk)
-
-    def _fetch_logs(self) -> None:
-        """Killed replicas leave their logs in Redis. Serving without them would lose updates."""
+    def _room_in_redis(self) -> Iterator[str]:
+        """Free Redis of what snapshots hold or can take over, by steps, the cheapest first."""
+        assert self.directory.redis
+        result_cache.clear(self.directory.redis)
+        yield "cache"
+        if time.monotonic() < self._futile_until:
+            return
+        pending = {}
         for name in self.directory.names():
-            try:
-                GraphStore(self.directory, name).move_log(to_redis=False)
-            except Unavailable as error:
-                raise Unavailable(
-                    f"graph {name!r} has updates in Redis that cannot be fetched. {error}\n"
-                    "Start the server with --redis URL and stop it again, which moves them here. "
-                    "If that Redis is gone for good, see `stackppr recover`"
-                ) from None
-            except StackpprError:
-                pass  # loading the graph reports it
-
-    def _leave_logs_behind(self) -> None:
-        """The last replica to stop moves the logs to SQLite: then the directory is complete."""
-        with suppress(Conflict), self.directory.claim(shared=False, wait=0):
-            for name in self.directory.names():
-                try:
-                    GraphStore(self.directory, name).move_log(to_redis=False)
-                except StackpprError as error:
-                    logger.warning("the log of graph %r stays in Redis: %s", name, error)
+            with suppress(StackpprError):
+                pointer = (store := GraphStore(self.directory, name)).pointer()
+                if pointer.redis:
+                    store.trim(pointer.version, pointer.log)
+                if (count := store.pending(pointer)) and (pointer.redis or name in self.failures()):
+                    pending[name] = count
+        yield "trimmed"
+        for name in sorted(pending, key=pending.__getitem__, reverse=True):
+            with suppress(StackpprError):
+                graph = self.graph(name)
+                with suppress(Conflict):
+                    graph.checkpoint()
+                with graph.store.reserve("snapshot", wait=_FUTILE):  # another's may be under way
+                    pointer = graph.store.pointer()
+                graph.store.trim(pointer.version, pointer.log)
+            yield name
+        self._futile_until = time.monotonic() + _FUTILE

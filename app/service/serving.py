@@ -6,19 +6,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from stackppr_server.app.service import memory
 from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.rwlock import ReadersWriterLock
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.updates import Update
+from stackppr_server.app.service.rwlock import Crowded, ReadersWriterLock
+from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.queries.engine import Engine
+from stackppr_server.storage import snapshot
 from stackppr_server.storage.errors import Unavailable
-from stackppr_server.storage.log import Entry, Log
 from stackppr_server.storage.pointer import Pointer
-from stackppr_server.storage.receipts import Receipt
-from stackppr_server.storage.state import GraphState
+from stackppr_server.storage.state import Batch
+from stackppr_server.storage.store import GraphStore
 
 _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
 _LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat
+_QUICK_LOAD = 0.15  # seconds: a write may wait this long for another index,
+_WORTH_KEEPING = 1.0  # rather than make a query start again that has run for this long
 
 
 @dataclass
@@ -35,7 +37,7 @@ class View(NamedTuple):
 
     engine: Engine
     version: int
-    identity: str  # equal only where history, index settings and version are all equal
+    identity: str  # equal only where history, build and version are all equal
 
 
 class Serving:
@@ -43,77 +45,82 @@ class Serving:
 
     def __init__(
         self,
-        state: GraphState,
+        store: GraphStore,
         pointer: Pointer,
-        log: Log,
         config: ServiceConfig,
-        on_applied: Callable[[float], None],
+        like: "Serving | None" = None,
+        cancel: Cancel = NEVER,
+        wait: float = memory.PATIENCE,
     ) -> None:
-        self.state, self.pointer, self.log = state, pointer, log
+        """Load a snapshot, without its log. `like` is an earlier index of the same graph."""
+        folder, what = store.path / pointer.snapshot, f"loading graph {store.name!r}"
+        with memory.reserve(store.disk_bytes(), what, cancel, wait=wait, stays=True):
+            started = time.perf_counter()
+            self.state = snapshot.read(folder, pointer.checksum)
+            self._load_seconds = time.perf_counter() - started
+        self.state.index.forests.budget = config.forest_cache_bytes
+        self.engine = Engine(self.state.index)
+        self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
+        self.log, self.lock = store.log(pointer), ReadersWriterLock()
         self.broken = False  # an update stopped halfway, and the index has to be loaded again
-        self.updated = False
-        self._settings = settings = state.index.settings
-        self._history = f"{pointer.log}:{settings.forests}:{settings.meta_alpha}:{settings.seed}"
-        self._config, self._on_applied = config, on_applied
-        self._lock = ReadersWriterLock()
-        self._unsaved = _Unsaved()
-        state.index.forests.budget = config.forest_cache_bytes
-        self.engine = Engine(state.index)
+        self.crowded = False  # slow readers have it, and updates go on in another
+        self.staying = False  # there is no other to be had, so updates wait for them
+        self.on_applied: Callable[[Batch, float], None] | None = None
+        self._store, self._config, self._unsaved = store, config, _Unsaved()
+        self._history = _history(pointer)
 
     @contextmanager
     def reading(self, cancel: Cancel) -> Iterator[View]:
-        with self._lock.reading(cancel):
+        with self.lock.reading(cancel):
             if self.broken:
                 raise Unavailable("the graph is being loaded again, after an update failed")
             version = self.state.version
             yield View(self.engine, version, f"{self._history}:{version}")
 
-    def apply(self, entry: Entry, update: Update) -> Receipt:
-        """Apply an entry that is in the log."""
-        with self._lock.writing():
-            return self._apply(entry, update)
+    def apply(self, batch: Batch) -> None:
+        """Apply entries that are in the log. May raise Crowded."""
+        with self._writing():
+            self._apply(batch)
 
-    def catch_up(self) -> None:
+    def catch_up(self, cancel: Cancel = NEVER) -> None:
         """Apply the rest of the log, keeping the lock for about as long as it took to get it.
 
-        With one entry a turn, a replica that is busy with queries would fall ever further behind.
+        With one batch a turn, a replica that is busy with queries would fall ever further behind.
         """
-        for rows in self.log.batches(self.state.version):
-            entries = (Entry.decode(*row) for row in rows)
-            for entry in entries:
-                update, asked = self.state.plan(entry), time.monotonic()
-                with self._lock.writing():
-                    until = time.monotonic() + min(time.monotonic() - asked, _LONGEST_TURN)
-                    self._apply(entry, update)
-                    while time.monotonic() < until and (later := next(entries, None)):
-                        self._apply(later, self.state.plan(later))
+        batches = self.state.batches(self.log.entries(self.state.version))
+        for batch in batches:
+            cancel.check()
+            asked = time.monotonic()
+            with self._writing():
+                until = time.monotonic() + min(time.monotonic() - asked, _LONGEST_TURN)
+                self._apply(batch)
+                while time.monotonic() < until and (later := next(batches, None)):
+                    self._apply(later)
 
-    def _apply(self, entry: Entry, update: Update) -> Receipt:
-        if self.state.version <= self.pointer.version:
-            self._unsaved = _Unsaved()
-        started = time.perf_counter()
-        try:
-            receipt = self.state.apply(entry, update)
-        except BaseException:
-            self.broken = True
-            raise
-        seconds = time.perf_counter() - started
-        self.updated = True
-        self._unsaved.edges += entry.changes.size
-        self._unsaved.seconds += seconds
-        self._on_applied(seconds)
-        return receipt
-
-    def notice(self, pointer: Pointer) -> None:
-        """Take note of the current pointer of the same log, whoever wrote it."""
-        if pointer.snapshot != self.pointer.snapshot:
+    def notice(self, pointer: Pointer) -> bool:
+        """Take note of the current pointer, whoever wrote it. False if it is another history's."""
+        if pointer.log != self.pointer.log:
+            if pointer.snapshot != self.pointer.snapshot:
+                return False
+            self.log.close()  # it was moved, with all its entries
+            self.log = self._store.log(pointer)
+            if not self.outdated:
+                self._history = _history(pointer)
+        elif pointer.snapshot != self.pointer.snapshot:
             self._unsaved = _Unsaved()
         self.pointer = pointer
+        return True
 
     @property
     def outdated(self) -> bool:
-        """Whether the graph has been rebuilt with other settings."""
-        return self.pointer.settings != self._settings
+        """Whether the graph has been rebuilt."""
+        now, then = self.pointer, self.origin
+        return (now.build, now.settings) != (then.build, then.settings)
+
+    @property
+    def superseded(self) -> bool:
+        """Whether there is a later snapshot, whose pages could stand in for those changed here."""
+        return self.pointer.snapshot != self.origin.snapshot
 
     @property
     def checkpoint_due(self) -> bool:
@@ -124,3 +131,38 @@ class Serving:
             or self._unsaved.seconds >= _LONGEST_REPLAY
             or time.monotonic() - self._unsaved.since >= config.checkpoint_seconds
         )
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Waits for slow readers about as long as it would take to load another index."""
+        reload = self._load_seconds + self._unsaved.seconds
+        try:
+            quick = reload < _QUICK_LOAD
+            if quick and not self.staying and self.lock.longest_visit() > _WORTH_KEEPING:
+                raise Crowded
+            with self.lock.writing(None if self.staying else 0 if quick else reload):
+                self.staying = False
+                yield
+        except Crowded:
+            self.crowded = True
+            raise
+
+    def _apply(self, batch: Batch) -> None:
+        if self.state.version <= self.pointer.version:
+            self._unsaved = _Unsaved()
+        started = time.perf_counter()
+        try:
+            self.state.commit(batch)
+        except BaseException:
+            self.broken = True
+            raise
+        seconds = time.perf_counter() - started
+        self._unsaved.edges += sum(entry.changes.size for entry in batch.entries)
+        self._unsaved.seconds += seconds
+        if self.on_applied:
+            self.on_applied(batch, seconds)
+
+
+def _history(pointer: Pointer) -> str:
+    settings = pointer.settings  # format 1 has no build id
+    return f"{pointer.log}:{pointer.build}:{settings.forests}:{settings.meta_alpha}:{settings.seed}"

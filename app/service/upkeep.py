@@ -1,35 +1,56 @@
-"""Work in the background: index upkeep, checkpoints, and following other replicas."""
+"""Work in the background: index upkeep, checkpoints, and following other processes.
+
+Each kind has one thread for all graphs, and looks only at those that something has happened to.
+"""
 
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
 from stackppr_server.app.service.graph import LiveGraph
+from stackppr_server.app.service.memory import Busy
+from stackppr_server.app.service.rwlock import Visit
+from stackppr_server.app.service.serving import Serving
 from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.errors import Conflict, UnknownGraph
-from stackppr_server.storage.redis_log import RedisLog
+from stackppr_server.indexer.errors import Cancelled, DamagedData, StackpprError
+from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph, explained
+from stackppr_server.storage.news import Board, Listener
+from stackppr_server.storage.pointer import FORMAT
+from stackppr_server.storage.redis_link import RedisLink
 
 logger = logging.getLogger("stackppr")
 
 TICK = 0.1
 _REST = 3  # upkeep and checkpoints rest this many times as long as they worked
 _RETRY = 5.0  # seconds before a checkpoint that failed, or a damaged graph, is tried again
+_ROUND = 5.0  # seconds between looks at every graph, for checkpoints that are due by age
+_LOOK = 0.5  # seconds between a replica's looks at a graph that is in use or in trouble
 
 
 class Upkeep:
-    """Each step gives the seconds to wait before the next one, or None to end."""
+    """Each step gives the seconds to wait before the next one."""
 
-    def __init__(self, graphs: Callable[[], list[LiveGraph]]) -> None:
+    def __init__(self, graphs: dict[str, LiveGraph], checkpoint_seconds: float) -> None:
+        self.stirred: set[LiveGraph] = set()  # graphs add themselves
+        self.redis_trouble: StackpprError | None = None
         self._graphs = graphs
+        self._to_save: dict[LiveGraph, float] = {}  # and not before when
+        self._round, self._round_at = min(_ROUND, checkpoint_seconds), time.monotonic()
         self._stopping, self._cancel = threading.Event(), Cancel()
         self._threads: list[threading.Thread] = []
 
-    def start(self) -> None:
+    def start(self, board: Board | None, link: RedisLink | None) -> None:
         self.repeat("maintain", self._maintain)
         self.repeat("checkpoint", self._checkpoint)
+        if board:
+            self.repeat("watch", lambda: self._watch(board))
+        if link:
+            listener, turns = Listener(link), deque[LiveGraph]()
+            self.repeat("listen", lambda: self._listen(listener))
+            self.repeat("probe", lambda: self._probe(link, turns))
 
     def stop(self) -> None:
         self._stopping.set()
@@ -37,68 +58,130 @@ class Upkeep:
         while self._threads:
             self._threads.pop().join()
 
-    def repeat(self, name: str, step: Callable[[], float | None]) -> None:
+    def repeat(self, name: str, step: Callable[[], float]) -> None:
         def run() -> None:
-            pause: float | None = 0
-            while pause is not None and not self._stopping.wait(pause):
+            pause = 0.0
+            while not self._stopping.wait(pause):
                 try:
                     pause = step()
                 except Exception:
                     logger.exception("background work failed: %s", name)
                     pause = _RETRY
 
-        thread = threading.Thread(target=run, name=name, daemon=True)
-        thread.start()
-        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+        self._threads.append(threading.Thread(target=run, name=name, daemon=True))
+        self._threads[-1].start()
 
-    def follow(self, graph: LiveGraph) -> None:
-        """Apply other replicas' changes as they come. Trouble is logged as it starts and ends."""
-        trouble = ""
+    def _all(self) -> list[LiveGraph]:
+        return list(self._graphs.values())
 
-        def step() -> float | None:
-            nonlocal trouble
-            if graph not in self._graphs():
-                return None
-            try:
-                serving = graph.follow()
-            except UnknownGraph:
-                return TICK
-            except StackpprError as error:
-                if error.code != trouble:
-                    logger.error("graph %r cannot follow its log: %s", graph.name, error)
-                trouble = error.code
-                return _RETRY if isinstance(error, DamagedData) and not graph.serving else TICK
-            if trouble:
-                logger.info("graph %r follows its log again", graph.name)
-            trouble = ""
-            if isinstance(serving.log, RedisLog):
-                serving.log.wait(serving.state.version, TICK)
-            return 0
+    def _watch(self, board: Board) -> float:
+        """A query checks for itself. This only keeps it from finding much to catch up on."""
+        if slots := board.changed():
+            for graph in self._all():
+                if graph.slot in slots and graph.stale:
+                    graph.commits.poke()
+        return TICK
 
-        self.repeat(f"follow-{graph.name}", step)
+    def _listen(self, listener: Listener) -> float:
+        try:
+            names = listener.wait(2 * TICK)
+        except Unavailable:
+            return TICK
+        for graph in self._all() if names is None else filter(None, map(self._graphs.get, names)):
+            graph.commits.poke()
+        return 0
+
+    def _probe(self, link: RedisLink, turns: deque[LiveGraph]) -> float:
+        """Find what no news tells of: a failover, or a Redis that has lost a log."""
+        before = self.redis_trouble
+        try:
+            link.check_writable()
+        except Unavailable as error:
+            self.redis_trouble = Unavailable(*error.args)
+            if not before:
+                logger.error("updates are refused: %s", error)
+        else:
+            self.redis_trouble = None
+            if before:
+                logger.info("Redis takes updates again")
+        turns.extend(() if turns else self._all())
+        if turns:
+            turns.popleft().commits.poke()
+        return _LOOK
 
     def _maintain(self) -> float:
-        worked = 0.0
-        for graph in self._graphs():
-            with suppress(StackpprError), graph.reading(cancel=self._cancel) as view:
-                started = time.perf_counter()
-                if view.engine.index.maintain(self._cancel):
-                    worked += time.perf_counter() - started
-        return _REST * worked or TICK
+        started, worked = time.perf_counter(), False
+        for graph in [self.stirred.pop() for _ in range(len(self.stirred))]:
+            if graph.closed:
+                continue
+            serving, again = graph.serving, graph.spares.expire()
+            if (pause := _next_look(graph)) is not None:
+                again |= graph.problem is not None
+                if time.monotonic() - graph.synced_at > pause:
+                    graph.commits.poke()
+            if serving:
+                if serving.superseded or serving.checkpoint_due:
+                    self._to_save.setdefault(graph, 0.0)
+                busy = self._tend(serving)
+                worked, again = worked or busy, again or busy
+            if again:
+                self.stirred.add(graph)
+        return _REST * (time.perf_counter() - started) if worked else TICK
+
+    def _tend(self, serving: Serving) -> bool:
+        if serving.lock.shut:  # it is stirred again once the update is in
+            return False
+        visit = Visit(Cancel(), grace=0)
+        with suppress(StackpprError, MemoryError), serving.reading(visit) as view:
+            return view.engine.index.maintain(visit)
+        return False
 
     def _checkpoint(self) -> float:
-        started, pause = time.monotonic(), TICK
-        for graph in self._graphs():
-            if (serving := graph.serving) is None or self._stopping.is_set():
-                continue
-            try:
-                if serving.broken or serving.outdated:
-                    graph.follow()
-                elif serving.checkpoint_due:
-                    graph.checkpoint()
-            except (Conflict, UnknownGraph):
-                pass  # another process or a rebuild is saving the graph, or it is gone
-            except StackpprError as error:
-                logger.error("graph %r has no new checkpoint: %s", graph.name, error)
-                pause = _RETRY
-        return max(pause, _REST * (time.monotonic() - started))
+        started = time.monotonic()
+        if started - self._round_at > self._round:
+            self._round_at = started
+            for graph in self._all():
+                if (serving := graph.serving) and serving.checkpoint_due:
+                    self._to_save.setdefault(graph, 0.0)
+        due = (graph for graph, at in self._to_save.copy().items() if at <= started)
+        if (chosen := next(due, None)) is None:
+            return TICK
+        del self._to_save[chosen]
+        if (pause := self._save(chosen)) is not None:
+            self._to_save[chosen] = time.monotonic() + pause
+        return _REST * (time.monotonic() - started)
+
+    def _save(self, graph: LiveGraph) -> float | None:
+        """Gives the seconds after which to try again, if need be."""
+        if not graph.changing.acquire(timeout=TICK):  # a stuck graph must not keep this thread
+            return TICK
+        graph.changing.release()
+        try:
+            # Only a change moves a graph to the current format: until then, others may share it.
+            serving = graph.serving
+            if serving and serving.checkpoint_due and serving.pointer.format == FORMAT:
+                with suppress(Conflict):  # another process or a rebuild is saving the graph
+                    graph.checkpoint(self._cancel)
+            if graph.serving and graph.serving.superseded:
+                graph.swap(self._cancel)
+        except (UnknownGraph, Cancelled):
+            pass
+        except Exception as failure:
+            error = explained(failure)
+            message = f"graph {graph.name!r} has no new checkpoint: {error}"
+            logger.error("%s", message)
+            graph.unsaved = (DamagedData if isinstance(error, DamagedData) else Unavailable)(
+                message
+            )
+            return _RETRY
+        graph.unsaved = None
+        return None
+
+
+def _next_look(graph: LiveGraph) -> float | None:
+    """The seconds after which a graph that has stirred should read its log unasked, if ever."""
+    replica, problem = bool(graph.config.redis_url), graph.problem
+    if serving := graph.serving:
+        return 0 if serving.broken else _LOOK if replica or problem else None
+    passing = isinstance(problem, Unavailable | Busy)
+    return _RETRY if passing or (replica and isinstance(problem, DamagedData)) else None

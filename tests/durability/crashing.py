@@ -14,7 +14,7 @@ from stackppr_server.storage.sqlite_log import SqliteLog
 
 # The server dies as soon as the step's function returns.
 STEPS = {
-    "logged": (SqliteLog, "append"),
+    "logged": (SqliteLog, "_append"),
     "half applied": (Graph, "edit"),
     "snapshot half written": (chunks, "write_array"),
     "snapshot written": (Draft, "finish"),

@@ -2,10 +2,13 @@
 
 import threading
 import time
+from collections import Counter
+from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
 from stackppr_server.app.service import Service, ServiceConfig, install_graph
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index, IndexSettings
 from stackppr_server.indexer.nodes import NodeIds
@@ -16,19 +19,35 @@ SMALL = IndexSettings(forests=4)
 
 class Model:
     def __init__(self, edges=(), directed=True):
-        self.directed, self.nodes, self.weights = directed, {}, {}
+        self.directed, self.nodes, self.weights, self.labels = directed, {}, {}, {}
         self.update([], edges)
 
     def _arc(self, u, v):
         return (u, v) if self.directed else (min(u, v), max(u, v))
 
-    def update(self, delete, insert):
+    def update(self, delete=(), insert=(), delete_nodes=(), add=(), unlabel=None, label=None):
+        gone = set(delete_nodes)
+        self.nodes = {node: None for node in self.nodes if node not in gone}
+        self.weights = {arc: w for arc, w in self.weights.items() if gone.isdisjoint(arc)}
         for u, v in delete:
             self.weights.pop(self._arc(u, v), None)
         for u, v, *weight in insert:
             self.nodes.update(dict.fromkeys((u, v)))
             self.weights[self._arc(u, v)] = weight[0] if weight else 1
-        self.weights = {arc: weight for arc, weight in self.weights.items() if weight}
+        amounts = Counter()
+        for u, v, *amount in add:
+            amounts[self._arc(u, v)] += amount[0] if amount else 1
+        for arc, amount in amounts.items():
+            self.weights[arc] = self.weights.get(arc, 0) + amount
+            if amount > 0:
+                self.nodes.update(dict.fromkeys(arc))
+        self.weights = {arc: weight for arc, weight in self.weights.items() if weight > 0}
+        for name, nodes in self.labels.items():
+            nodes -= gone | set((unlabel or {}).get(name, ()))
+        for name, nodes in (label or {}).items():
+            self.nodes.update(dict.fromkeys(nodes))
+            self.labels.setdefault(name, set()).update(nodes)
+        self.labels = {name: nodes for name, nodes in self.labels.items() if nodes}
 
     def matrix(self):
         """Rows and columns in the order of `nodes`."""
@@ -51,7 +70,9 @@ class Model:
         return install_graph(data, name, Index.build(self.edge_list(), SMALL, threads=1))
 
     def assert_is(self, index):
-        assert set(index.ids.array.tolist()) == set(self.nodes)
+        names, labels = index.ids.names, index.labels
+        assert sorted(names(index.ids.alive())) == sorted(self.nodes)
+        assert {name: set(names(labels.members(name))) for name in labels.counts()} == self.labels
         assert Model(edges_of(index), self.directed).weights == self.weights
 
     def assert_served_by(self, graph, min_version=None):
@@ -79,8 +100,27 @@ def write(graph, model, count, first=100):
     """`count` updates of one edge each, to both. Gives the last version."""
     for node in range(first, first + count):
         model.update([], [(0, node)])
-        version = graph.update([], [(0, node)]).version
+        version = graph.update(Changes(insert=[(0, node)])).version
     return version
+
+
+def mixed(graph, model):
+    """Three updates that need format 2, to both. Gives the last version."""
+    for changes in (
+        {"add": [(0, 1), (0, 1, 2.5), (3, 77)], "label": {"even": [0, 2, 4], "new": [78]}},
+        {"delete_nodes": [2, 5], "unlabel": {"even": [4]}},
+        {"add": [(0, 1, -1), (7, 8, -1), (79, 0)]},
+    ):
+        model.update(**changes)
+        version = graph.update(Changes(**changes)).version
+    return version
+
+
+@contextmanager
+def workers(data, count=2, **config):
+    """The services of a server's workers, though in one process."""
+    with closing(Service.prepare(data, ServiceConfig(**config))), ExitStack() as running:
+        yield [running.enter_context(service(data, worker=True, **config)) for _ in range(count)]
 
 
 def leave_log_in_redis(data, redis, model, count):

@@ -7,6 +7,7 @@ import pytest
 
 from stackppr_server.app.service import install_graph, open_graph
 from stackppr_server.app.service.checks import check_against_fresh_build
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.storage.backup import copy_graph
 from stackppr_server.storage.directory import DataDirectory
@@ -38,7 +39,7 @@ def test_a_backup_of_running_replicas_restores_without_redis(tmp_path, data, mod
         graph = replica.graph("g")
         write(graph, model, 2)
         graph.checkpoint()
-        graph.update([], [], "key")
+        graph.update(Changes(), "key")
         assert stackppr("backup", saved, "--data", data).stdout == "g: saved version 3\n"
         write(graph, Model(), 4, 200)
         assert "--replace" in stackppr("restore", saved, "--data", data, check=False).stderr
@@ -48,7 +49,7 @@ def test_a_backup_of_running_replicas_restores_without_redis(tmp_path, data, mod
     stackppr("restore", saved, "--data", fresh)
     with service(fresh) as running:
         assert model.assert_served_by(running.graph("g")) == 3
-        assert running.graph("g").update([], [], "key").replayed
+        assert running.graph("g").update(Changes(), "key").replayed
 
 
 def test_copies_and_reads_beside_checkpoints_see_one_version(tmp_path, data, model):
@@ -56,7 +57,7 @@ def test_copies_and_reads_beside_checkpoints_see_one_version(tmp_path, data, mod
 
     def churn(graph):
         for node in range(100, 10_000):
-            graph.update([], [(0, node)])
+            graph.update(Changes(insert=[(0, node)]))
             graph.checkpoint()
             if stop.wait(0.05):
                 return

@@ -10,6 +10,7 @@ import pytest
 
 from stackppr_server.app.service import open_graph
 from stackppr_server.indexer import arrays
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.queries.engine import Engine
 from stackppr_server.storage.directory import DataDirectory
@@ -48,7 +49,7 @@ def writable(graph):
 def test_writes_through_both_replicas_get_one_order(pair, model):
     def send(number, side):
         changes = [(number % 12, (number + 1) % 12)], [(number % 7, number % 15, 1 + number % 3)]
-        return pair[side].graph("g").update(*changes, f"key {number}").version, changes
+        return pair[side].graph("g").update(Changes(*changes), f"key {number}").version, changes
 
     # Each request goes to both replicas at once, as a hasty retry would.
     with ThreadPoolExecutor(6) as pool:
@@ -62,7 +63,7 @@ def test_writes_through_both_replicas_get_one_order(pair, model):
         with replica.graph("g").reading() as view:
             forests.append((view.identity, arrays.capture(view.engine.index)["forests/next"]))
         with pytest.raises(KeyReused):
-            replica.graph("g").update([], [], "key 3")
+            replica.graph("g").update(Changes(), "key 3")
     np.testing.assert_equal(*forests)
 
 
@@ -70,17 +71,17 @@ def test_an_append_that_is_sent_twice_lands_once_and_a_loser_gets_its_turn(data,
     leave_log_in_redis(data, redis, model, 1)
     store = GraphStore(DataDirectory(data, redis.url), "g")
     quick, slow = store.log(store.pointer()), store.log(store.pointer())
-    first, second, third = (Entry([], [(0, 5)]).encoded for _ in range(3))
-    assert [quick.append(2, first), quick.append(2, first)] == [True, True]
-    assert not slow.append(2, second, patience=60)
-    assert not quick.append(3, third)
-    assert slow.append(3, second) and quick.append(4, third)
-    assert quick.entries(1) == [first, second, third]
+    a, b, c, d = (Entry(Changes(add=[(0, node)])) for node in range(4))
+    assert [quick.append(1, [a, b]), quick.append(1, [a, b])] == [True, True]
+    assert not slow.append(1, [c], patience=60)
+    assert not quick.append(3, [d])
+    assert slow.append(3, [c]) and quick.append(4, [d])
+    assert [entry.digest for entry in quick.entries(1)] == [entry.digest for entry in (a, b, c, d)]
 
 
 def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):
     ahead, behind = (replica.graph("g") for replica in pair)
-    with behind._changing:  # as if its process were stopped
+    with behind.changing:  # as if its process were stopped
         for first in (100, 200, 300):
             write(ahead, model, 4, first)
             ahead.checkpoint()
@@ -94,7 +95,7 @@ def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):
 def test_a_replica_catches_up_with_many_updates_between_two_queries(model, pair):
     ahead, behind = (replica.graph("g") for replica in pair)
     seen = set()
-    with behind._changing:
+    with behind.changing:
         version = write(ahead, model, 60)
     while version not in seen:
         with behind.reading() as view:
@@ -105,15 +106,16 @@ def test_a_replica_catches_up_with_many_updates_between_two_queries(model, pair)
 
 def test_nothing_is_trimmed_under_a_replica_that_is_loading(data, model, redis, monkeypatch):
     with service(data, redis_url=redis.url) as old, ThreadPoolExecutor() as pool:
-        pause = Pause(monkeypatch, Engine, "prepare")
+        pause = Pause(monkeypatch, Engine, "__init__")
         starting = pool.submit(service(data, redis_url=redis.url).__enter__)
         assert pause.reached.wait(60)
         for first in (100, 200):
             write(old.graph("g"), model, 2, first)
             old.graph("g").checkpoint()
+        assert redis.client.xlen(stream(redis)) == 4
         pause.go.set()
         with closing(starting.result()) as new:
-            assert model.assert_served_by(new.graph("g")) == new.graph("g").repairs == 4
+            assert model.assert_served_by(new.graph("g")) == 4
 
 
 def test_a_gap_is_never_skipped(data, model, redis):
@@ -122,7 +124,7 @@ def test_a_gap_is_never_skipped(data, model, redis):
     with service(data, redis_url=redis.url) as replica:
         assert (replica.graph("g").info().version, replica.stats().graphs["g"].log_lag) == (1, 2)
         with pytest.raises(DamagedData, match="lacks update 2"):
-            replica.graph("g").update([], [(1, 5)])
+            replica.graph("g").update(Changes(insert=[(1, 5)]))
     redis.client.flushall()
     with pytest.raises(DamagedData, match="lacks updates 1 to 3"):
         open_graph(data, "g")
@@ -142,10 +144,10 @@ def test_admin_works_from_either_replica(data, model, pair):
         ring(4).assert_served_by(replica.graph("g"), 7)
 
     one.create("new", ring(3).edge_list())
-    assert two.graph("new").update([], [(0, 2)]).version == 1
+    assert two.graph("new").update(Changes(insert=[(0, 2)])).version == 1
     two.delete("g")
     with pytest.raises(UnknownGraph):
-        one.graph("g").update([], [(0, 2)])
+        one.graph("g").update(Changes(insert=[(0, 2)]))
     eventually(lambda: one.names() == ["new"])
     assert two.graph(one.create("g", ring(3).edge_list()).name).info().version == 8
 
@@ -155,7 +157,7 @@ def test_while_redis_is_down_reads_go_on_and_writes_are_refused(data, model, red
     model.assert_served_by(two, write(one, model, 2))
     redis.kill()
     with pytest.raises(Unavailable, match="Redis at redis://127"):
-        two.update([], [(5, 9)])
+        two.update(Changes(insert=[(5, 9)]))
     assert pair[0].cache.get("anything") is None
     with service(data, redis_url=redis.url) as late:
         assert [graph.info().version for graph in (one, two, late.graph("g"))] == [2, 2, 0]
@@ -166,7 +168,7 @@ def test_while_redis_is_down_reads_go_on_and_writes_are_refused(data, model, red
 
 def test_running_replicas_make_up_for_a_redis_that_lost_everything(data, model, redis, pair):
     one, two = (replica.graph("g") for replica in pair)
-    with two._changing:
+    with two.changing:
         write(one, model, 3)
         redis.client.flushall()
     eventually(lambda: writable(two) if two.info().version == 3 else None)
@@ -176,7 +178,7 @@ def test_running_replicas_make_up_for_a_redis_that_lost_everything(data, model, 
 
 def test_moving_between_sqlite_and_redis_loses_nothing(data, model, redis):
     with service(data) as single:
-        single.graph("g").update([], [], "key")
+        single.graph("g").update(Changes(), "key")
         write(single.graph("g"), model, 2, 200)
     leave_log_in_redis(data, redis, model, 2)
     assert redis.client.xlen(stream(redis)) == 5
@@ -186,7 +188,7 @@ def test_moving_between_sqlite_and_redis_loses_nothing(data, model, redis):
     redis.start()
     with service(data) as single:
         assert model.assert_served_by(single.graph("g")) == 5
-    assert redis.client.keys() == []
+    assert redis.client.keys("stackppr:{*") == []
     with service(data, redis_url=redis.url) as replica:
         write(replica.graph("g"), model, 1, 300)
         with pytest.raises(Conflict):
@@ -194,7 +196,7 @@ def test_moving_between_sqlite_and_redis_loses_nothing(data, model, redis):
     redis.kill()  # the last replica to stop has left the directory complete
     with service(data) as single:
         assert model.assert_served_by(single.graph("g")) == 6
-        assert single.graph("g").update([], [], "key").version == 1
+        assert single.graph("g").update(Changes(), "key").version == 1
 
 
 def test_copies_of_a_directory_can_share_a_redis(tmp_path, data, model, redis):

@@ -6,7 +6,7 @@ import pytest
 
 from stackppr_server.app.service import open_graph
 from stackppr_server.app.service.jobs import UnknownJob
-from stackppr_server.app.service.rwlock import ReadersWriterLock
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput
 from stackppr_server.indexer.index import Index
 from stackppr_server.storage import receipts
@@ -25,22 +25,22 @@ def test_a_bad_request_changes_nothing(data, model):
     with service(data) as running:
         for bad in ([0, 1, -1], [0, "text"], [0]):
             with pytest.raises(InvalidInput):
-                running.graph("g").update([(0, 1)], [[5, 99], bad], "key")
+                running.graph("g").update(Changes([(0, 1)], [[5, 99], bad]), "key")
         assert model.assert_served_by(running.graph("g")) == 0
-        assert running.graph("g").update([(2**70, "\ud800")], [], "key").counts.absent == 1
+        assert running.graph("g").update(Changes([(2**70, "\ud800")]), "key").counts.absent == 1
     assert open_graph(data, "g")[1] == 1
 
 
 def test_a_retry_applies_once_across_restarts_checkpoints_and_rebuilds(data, model):
     def retry(graph):
-        assert graph.update([], [(0, 5)], "key") == (1, first.counts, True)
+        assert graph.update(Changes(insert=[(0, 5)]), "key") == (1, first.counts, True)
         with pytest.raises(KeyReused, match="version 1"):
-            graph.update([], [(0, 6)], "key")
+            graph.update(Changes(insert=[(0, 6)]), "key")
         assert model.assert_served_by(graph) == 2
 
     with service(data) as running:
-        first = running.graph("g").update([], [(0, 5)], "key")
-        running.graph("g").update([(0, 5)], [])
+        first = running.graph("g").update(Changes(insert=[(0, 5)]), "key")
+        running.graph("g").update(Changes([(0, 5)]))
         retry(running.graph("g"))
     with service(data) as running:
         retry(running.graph("g"))
@@ -55,7 +55,7 @@ def test_a_retry_applies_once_across_restarts_checkpoints_and_rebuilds(data, mod
 def test_only_the_latest_keys_are_kept(data, model, monkeypatch):
     monkeypatch.setattr(receipts, "KEPT", 2)
     with service(data) as running:
-        versions = [running.graph("g").update([], [], key).version for key in "abcba"]
+        versions = [running.graph("g").update(Changes(), key).version for key in "abcba"]
     assert versions == [1, 2, 3, 2, 4]
 
 
@@ -85,7 +85,7 @@ def test_a_name_never_repeats_a_version(data, model):
     with service(data) as running:
         note(running.create("g", ring(4).edge_list()), 5)
         with pytest.raises(UnknownGraph):
-            old.update([], [(0, 2)])
+            old.update(Changes(insert=[(0, 2)]))
         finished(running, running.rebuild("g", {"forests": 2}))
         note(running.graph("g"), 5)
     assert ring(3).install(data).version == 6
@@ -185,17 +185,3 @@ def test_walks_are_refilled_in_the_background(data, model):
         eventually(lambda: index.walks.packed(0, index.graph.n).all())
         stats = running.stats().graphs["g"]
     assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)
-
-
-def test_a_slow_reader_holds_up_a_writer_but_not_other_readers():
-    lock, order = ReadersWriterLock(), []
-
-    def enter(side):
-        with getattr(lock, side)():
-            order.append(side)
-
-    with ThreadPoolExecutor() as pool, lock.reading():
-        pool.submit(enter, "writing")
-        for _ in range(20):
-            pool.submit(enter, "reading").result(60)
-    assert order == ["reading"] * 20 + ["writing"]

@@ -6,10 +6,10 @@ import numpy as np
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from tests.engine.test_forests import assert_equals_fresh_build
 
 from stackppr_server.queries.request import Options, Seeds, Trim
 from tests.durability.model import SMALL, Model, finished, service
+from tests.indexer.test_forests import assert_equals_fresh_build
 from tests.oracle import ppr_matrix
 
 NODES = st.integers(0, 9)

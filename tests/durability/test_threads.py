@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from stackppr_server.app.service.checks import check_against_fresh_build
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.queries.kinds.cluster import clusters
 from stackppr_server.queries.kinds.pairs import pairs
 from stackppr_server.queries.kinds.propagate import Features, propagate
@@ -73,7 +74,7 @@ def mix(directed):
             methods = "auto", "stackindex", "fora+"
             readers = [pool.submit(read, graph, matrices, method) for method in methods]
             for step, update in enumerate(updates):
-                graph.update(*update)
+                graph.update(Changes(*update))
                 if step == UPDATES // 2:
                     job = running.rebuild("g", {"seed": 5})
                 # A writer that never reads would leave the readers behind.

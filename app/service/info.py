@@ -1,0 +1,97 @@
+"""What the service says of its graphs: descriptions for users, and figures for monitoring."""
+
+from dataclasses import asdict, dataclass
+
+from stackppr_server.app.service.follower import Follower
+from stackppr_server.app.service.serving import Serving
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.storage.store import GraphStore
+
+
+@dataclass(frozen=True)
+class GraphInfo:
+    name: str
+    nodes: int
+    edges: int
+    directed: bool
+    weighted: bool
+    integer_ids: bool
+    version: int
+    snapshot_version: int
+    forests: int
+    meta_alpha: float
+    seed: int
+    memory_bytes: int
+    disk_bytes: int
+    labels: dict[str, int]
+    kinds: tuple[str, str] | None
+
+
+def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
+    disk_bytes = store.disk_bytes()
+    with serving.reading(cancel) as view:
+        index, graph = view.engine.index, view.engine.index.graph
+        return GraphInfo(
+            store.name,
+            graph.nodes,
+            graph.edges,
+            graph.directed,
+            graph.weighted,
+            index.ids.integer,
+            view.version,
+            serving.pointer.version,
+            **asdict(index.settings),
+            memory_bytes=index.nbytes,
+            disk_bytes=disk_bytes,
+            labels=index.labels.counts(),
+            kinds=index.kinds,
+        )
+
+
+def of_snapshot(store: GraphStore) -> GraphInfo | None:
+    """Without loading the graph. None unless its snapshot says it all."""
+    return None
+
+
+@dataclass(frozen=True)
+class GraphStats:
+    """Counters start again at 0 with the process; those of forests, with each new index."""
+
+    version: int
+    log_lag: int  # updates known to be in the log that are not applied here
+    log_pending: int  # updates since the snapshot, which a restart would replay
+    failing: int  # 1 while it is among the service's failures, though it answers
+    repairs: int
+    repair_seconds: float
+    checkpoints: int
+    forest_hits: int
+    forest_misses: int
+    adaptations: int
+    memory_bytes: int
+    forest_cache_bytes: int
+
+    @classmethod
+    def of(cls, graph: Follower, serving: Serving, failing: bool) -> "GraphStats":
+        version, index = serving.state.version, serving.state.index
+        return cls(
+            version=version,
+            log_lag=max(0, serving.log.head - version),
+            log_pending=max(0, version - serving.pointer.version),
+            failing=int(failing),
+            repairs=graph.repairs,
+            repair_seconds=graph.repair_seconds,
+            checkpoints=graph.checkpoints,
+            forest_hits=index.forests.hits,
+            forest_misses=index.forests.misses,
+            adaptations=index.forests.adaptations,
+            memory_bytes=index.nbytes,
+            forest_cache_bytes=index.forests.nbytes,
+        )
+
+
+@dataclass(frozen=True)
+class Stats:
+    graphs: dict[str, GraphStats]
+    failed_graphs: int
+    cache_hits: int
+    cache_misses: int
