@@ -55,7 +55,7 @@ def run(data: Path, quick: bool = False) -> dict:
     questions = {
         "from one node": [
             ({"personalization": {source: 1}}, truth.from_source(source, 0.15))
-            for source in graphs.random_sources(edges, 1 if quick else 3)
+            for source in graphs.random_sources(edges, 1 if quick else 2)
         ],
         "global": [({}, _global_truth(graphs.adjacency(edges)))] * (1 if quick else 2),
     }
