@@ -1,75 +1,168 @@
-"""An index as named arrays, and back. Kernels check no bounds, so `restore` checks them first."""
+"""An index as named arrays, laid out as kernels read them, and back. See docs/format.md."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from stackppr_server.indexer.edges import MIN_WEIGHT
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.id_table import LENGTH_BITS, LENGTH_MASK
+from stackppr_server.indexer.index import Index
 from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.labels import Labels, words
 from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.rows import (
+    NO_WEIGHTS,
+    Adjacency,
+    Rows,
+    gathered,
+    is_packed,
+    node_ranges,
+    roomy,
+    slot_capacity,
+    spans,
+)
+from stackppr_server.indexer.settings import IndexSettings
+from stackppr_server.indexer.stored_forests import Reader
 
-# n nodes, m arcs (an undirected edge is two, a loop one), ω forests.
-DTYPES = {
-    "graph/offsets": np.int64,  # [n + 1]
-    "graph/targets": np.uint32,  # [m], ascending within a row
-    "graph/weights": np.float64,  # [m]; absent when unweighted
-    "forests/next": np.int32,  # [ω, n]: the parent, or −1 for a root
-    "forests/root": np.int32,  # [ω, n]
-    "forests/stack": np.int32,  # [ω, n]: entries popped
-    "walks/endpoints": np.uint32,  # [m]: the endpoint plus one, or 0 for a walk to be run again
+_ROW_ARRAYS = {
+    "span": (np.uint32, ("node", "start_length")),
+    "neighbour": (np.uint32, ("arc",)),
+    "weight": (np.float64, ("arc",)),
+    "cumulative": (np.float64, ("arc",)),
+}
+FORESTS = "forest_next", "forest_stack", "forest_root"
+
+# Each array's type and dimensions. One that would be empty, or that a graph lacks, is left out.
+LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
+    "ids": (np.int64, ("node",)),
+    "id_text": (np.uint8, ("id_byte",)),
+    "holes": (np.uint32, ("hole",)),
+    "labels": (np.uint64, ("label", "word")),
+    **{f"{side}_{name}": form for side in ("out", "in") for name, form in _ROW_ARRAYS.items()},
+    "strength": (np.float64, ("node",)),
+    "loop": (np.float64, ("node",)),
+    **dict.fromkeys(FORESTS, (np.int32, ("forest", "node"))),
+    "walk_ends": (np.uint32, ("arc",)),
+    "receipts": (np.uint8, ("receipt", "receipt_byte")),
 }
 
-
-def graph_arrays(graph: Graph) -> dict[str, Array]:
-    offsets, targets, weights = graph.packed()
-    arrays = {"graph/offsets": offsets, "graph/targets": targets}
-    return arrays if weights is None else arrays | {"graph/weights": weights}
+_SLICE = 2**20  # arcs copied at a time
+_SMALL = 2**16  # a graph of fewer nodes and arcs is quick to copy, so it gets room when it grows
 
 
-def capture(index: Index) -> dict[str, Array]:
-    """Copies, which stay valid after later updates. Node ids are `index.ids.array`."""
-    meta, n = index.meta.arrays, index.graph.n
-    return graph_arrays(index.graph) | {
-        "forests/next": meta.next[:, :n].copy(),
-        "forests/root": meta.root[:n].T.copy(),
-        "forests/stack": meta.stack[:, :n].copy(),
-        "walks/endpoints": index.walks.packed(0, n),
+class Piecewise(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    pieces: Iterable[Array]
+
+
+class Source(Protocol):
+    summary: dict[str, Any]  # of `summary`
+
+    def length(self, name: str) -> int:
+        """Along the first axis; 0 if the array is not there."""
+
+    def load(self, name: str, room: int = 0) -> Array:
+        """The array, `within_bounds`. Zeros make its first axis at least `room` long."""
+
+
+def summary(index: Index) -> dict[str, Any]:
+    graph = index.graph
+    return {
+        "nodes": graph.nodes,
+        "edges": graph.edges,
+        "directed": graph.directed,
+        "weighted": graph.weighted,
+        "integer_ids": index.ids.integer,
+        "labels": index.labels.counts(),
+        "kinds": index.kinds and list(index.kinds),
     }
 
 
-def restore_graph(arrays: dict[str, Array], n: int, directed: bool) -> Graph:
-    offsets = _checked(arrays, "graph/offsets", (n + 1,), 0, 2**32)
-    if offsets[0] != 0 or (np.diff(offsets) < 0).any():
-        raise DamagedData("graph/offsets does not ascend from 0")
-    shape = (int(offsets[-1]),)
-    targets, weights = _checked(arrays, "graph/targets", shape, 0, n - 1), None
-    if "graph/weights" in arrays:
-        weights = _checked(arrays, "graph/weights", shape, MIN_WEIGHT, 1e200)
-    return Graph(offsets, targets, weights, directed)
+def graph_arrays(graph: Graph) -> Iterator[Piecewise]:
+    n = graph.n
+    for side, rows in (("out", graph.out), ("in", graph.into))[: 1 + graph.directed]:
+        yield Piecewise(f"{side}_span", (n, 2), [spans(rows.span[:n, 1], n)])
+        for name in Rows._fields[1 : 4 if graph.weighted else 2]:
+            pieces = by_arc(rows.span[:n], getattr(rows, name))
+            yield Piecewise(f"{side}_{name}", (graph.arcs,), pieces)
+    yield Piecewise("strength", (n,), [graph.strength[:n]])
+    if graph.loops:
+        yield Piecewise("loop", (n,), [graph.loop[:n]])
 
 
-def restore(
-    arrays: dict[str, Array], ids: NodeIds, directed: bool, settings: IndexSettings
-) -> Index:
-    n = len(ids)
-    index = Index(restore_graph(arrays, n, directed), ids, settings)
-    shape = settings.forests, n
-    index.meta.load(
-        _checked(arrays, "forests/next", shape, -1, n - 1),
-        _checked(arrays, "forests/stack", shape, 0, 2**31),
-        _checked(arrays, "forests/root", shape, 0, n - 1),
+def node_arrays(index: Index) -> Iterator[Piecewise]:
+    keys, text = index.ids.packed()
+    for name, values in (("ids", keys), ("id_text", text), ("holes", index.ids.holes)):
+        yield Piecewise(name, values.shape, [values])
+    shape = len(index.labels.counts()), words(len(keys))
+    yield Piecewise("labels", shape, index.labels.packed(len(keys)))
+
+
+def by_arc(span: Array, values: Array) -> Iterator[Array]:
+    return (gathered(span[first:last], values) for first, last in node_ranges(span[:, 1], _SLICE))
+
+
+def _bounds(name: str, n: int) -> tuple[float, float] | None:
+    if name in ("out_neighbour", "in_neighbour", "forest_root", "holes"):
+        return 0, n - 1
+    if name in ("out_weight", "in_weight", "strength"):
+        return MIN_WEIGHT, 1e200
+    return {"forest_next": (-1, n - 1), "forest_stack": (0, 2**31), "walk_ends": (0, n)}.get(name)
+
+
+def within_bounds(name: str, values: Array, n: int) -> bool:
+    """Kernels check no bounds, so what they index or divide by is checked when it is loaded."""
+    if not values.size or (limits := _bounds(name, n)) is None:
+        return True
+    return bool(limits[0] <= values.min() and values.max() <= limits[1])
+
+
+def restore_graph(source: Source) -> Graph:
+    n, arcs = source.length("ids"), source.length("out_neighbour")
+    nodes, slots = (n + 1, arcs + 1) if n + arcs < _SMALL else (roomy(n), slot_capacity(n, arcs))
+
+    def side(name: str) -> Adjacency:
+        span = source.load(f"{name}_span", nodes)
+        if not is_packed(span[:n], arcs):
+            raise DamagedData(f"{name}_span does not cover the arcs in order")
+        weights = [NO_WEIGHTS] * 2
+        if source.summary["weighted"]:
+            weights = [source.load(f"{name}_{field}", slots) for field in Rows._fields[2:]]
+        return Adjacency(Rows(span, source.load(f"{name}_neighbour", slots), *weights), arcs)
+
+    out = side("out")
+    loop = source.load("loop", nodes) if source.length("loop") else None
+    sides = out, side("in") if source.summary["directed"] else out
+    return Graph(sides, n, source.load("strength", nodes), loop)
+
+
+def restore(source: Source, settings: IndexSettings, forests: Reader) -> Index:
+    graph, about = restore_graph(source), source.summary
+    keys, text, size = source.load("ids", graph.capacity), None, source.length("id_text")
+    if not about["integer_ids"]:
+        text, used = source.load("id_text", size * graph.capacity // graph.n), keys[: graph.n]
+        if used.min() < 0 or ((used >> LENGTH_BITS) + (used & LENGTH_MASK)).max() >= size:
+            raise DamagedData("ids reach outside id_text")
+    ids = NodeIds.restored(keys, graph.n, text, source.load("holes"))
+    ids.table()
+    labels = Labels(source.load("labels"), about["labels"])
+    labels.reserve(graph.n)
+    ends = (
+        source.load("walk_ends", len(graph.out.neighbour)) if source.length("walk_ends") else None
     )
-    index.walks.load(_checked(arrays, "walks/endpoints", (index.graph.arcs,), 0, n))
-    return index
+    kinds = about["kinds"] and tuple(about["kinds"])
+    return Index(graph, ids, labels, kinds, settings, (forests, ends))
 
 
-def _checked(
-    arrays: dict[str, Array], name: str, shape: tuple[int, ...], low: float, high: float
-) -> Array:
-    array = arrays.get(name)
-    if array is None or array.shape != shape or array.dtype != DTYPES[name]:
-        raise DamagedData(f"{name} is missing, or is not {np.dtype(DTYPES[name])} {list(shape)}")
-    if array.size and not low <= array.min() <= array.max() <= high:
-        raise DamagedData(f"{name} holds values outside {low} to {high}")
-    return array
+def capture(index: Index) -> dict[str, Array]:
+    """Copies of all the arrays, whole."""
+    arrays = {
+        name: np.concatenate([np.empty(0, LAYOUT[name][0]), *map(np.ravel, pieces)]).reshape(shape)
+        for name, shape, pieces in (*node_arrays(index), *graph_arrays(index.graph))
+    }
+    forests = map(np.array, zip(*index.forests.stored(), strict=True))
+    return arrays | dict(zip(FORESTS, forests, strict=True))

@@ -1,12 +1,15 @@
 """A flag that another thread raises to stop long work."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 
 from stackppr_server.indexer.errors import Cancelled
+
+T = TypeVar("T")
 
 
 class Cancel:
@@ -23,6 +26,11 @@ class Cancel:
     def check(self) -> None:
         if self._reason:
             raise Cancelled(self._reason)
+
+    def during(self, items: Iterable[T]) -> Iterator[T]:
+        for item in items:
+            self.check()
+            yield item
 
     @contextmanager
     def holding(self, lock: threading.Lock) -> Iterator[None]:

@@ -7,9 +7,11 @@ import numpy as np
 from stackppr_server.indexer import wilson
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.draws import FORESTS, stop_level, stream
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.indexer.rows import Rows, grown
+from stackppr_server.indexer.graph import VOLUME_BITS, Graph, volumes
+from stackppr_server.indexer.journal import Past
+from stackppr_server.indexer.kernel import Array, kernel
+from stackppr_server.indexer.repair import Mending, Scratch, mend
+from stackppr_server.indexer.rows import NO_WEIGHTS, grown, strengths
 from stackppr_server.indexer.wilson import Forest
 
 _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
@@ -24,44 +26,22 @@ class Forests(NamedTuple):
     volume: Array  # float64 [forest, root]; no columns on a directed graph
 
 
-@inline
-def _member(forests: Forests, i: int) -> Forest:
+class Plain(NamedTuple):
+    """One forest as it is stored: int32 [node] each."""
+
+    next: Array
+    stack: Array
+    root: Array
+
+
+@kernel
+def _mend(job: Mending, forests: Forests, i: int) -> int:
     keys, level, following, stack, root, volume = forests
-    return Forest(keys[i], level, following[i], stack[i], root[:, i], volume[i])
+    return mend(job, Forest(keys[i], level, following[i], stack[i], root[:, i], volume[i]))
 
 
-@kernel
-def _unpop(
-    rows: Rows, forests: Forests, volume: Array, changed: Array, heads: Array, scratch: Array
-) -> None:
-    for i in range(len(heads)):
-        heads[i] = wilson.unpop(rows, _member(forests, i), volume, changed, scratch)
-
-
-@kernel
-def _resume(
-    sides: tuple[Rows, Rows],
-    forests: Forests,
-    volume: Array,
-    changed: Array,
-    heads: Array,
-    scratch: Array,
-    cancel: Array,
-) -> None:
-    for i in range(len(heads)):
-        wilson.resume(sides, _member(forests, i), volume, changed, heads[i], scratch, cancel)
-
-
-def sample(
-    graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER
-) -> tuple[Array, Array, Array]:
-    """Forest `number`, afresh: its next, stack and root."""
-    following, stack, root = np.empty((3, graph.n), np.int32)
-    key = stream(seed, FORESTS, number)
-    _grow(
-        graph, Forest(key, stop_level(alpha), following, stack, root, np.empty(0)), _AFRESH, cancel
-    )
-    return following, stack, root
+def _keys(seed: int, first: int, count: int) -> Array:
+    return np.array([stream(seed, FORESTS, first + i) for i in range(count)], np.uint64)
 
 
 def _grow(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Cancel) -> None:
@@ -69,21 +49,60 @@ def _grow(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Can
     cancel.check()
 
 
+def sample(graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER) -> Plain:
+    """Forest `number`, afresh."""
+    plain, key = Plain(*np.empty((3, graph.n), np.int32)), stream(seed, FORESTS, number)
+    _grow(graph, Forest(key, stop_level(alpha), *plain, NO_WEIGHTS), _AFRESH, cancel)
+    return plain
+
+
+def _scratch(size: int) -> Scratch:
+    return Scratch(*np.zeros((4, size), np.int32))
+
+
+def _job(graph: Graph, past: Past, scratch: Scratch, weighing: bool, cancel: Cancel) -> Mending:
+    scratch.place[past.nodes] = np.arange(1, len(past.nodes) + 1)
+    volume = old = NO_WEIGHTS
+    if weighing:
+        volume = graph.volume
+        old = volumes(strengths(past.rows, np.arange(len(past.nodes), dtype=np.uint32)))
+    return Mending(graph.out, graph.into, past, volume, old, scratch, cancel.flag)
+
+
+def repaired(
+    plain: Plain, graph: Graph, past: Past, draws: tuple[int, int, float], cancel: Cancel
+) -> Plain:
+    """A forest of an earlier graph, brought up to date. `draws` are its seed, number and α."""
+    (seed, number, alpha), first = draws, len(plain.next)
+    if first < graph.n:
+        plain = Plain(*(grown(row, graph.n) for row in plain))
+        plain.next[first:], plain.root[first:] = -1, np.arange(first, graph.n)
+    if len(past.nodes):
+        rows = plain.next[None, :], plain.stack[None, :], plain.root.reshape(-1, 1)
+        forests = Forests(_keys(seed, number, 1), stop_level(alpha), *rows, np.empty((1, 0)))
+        _mend(_job(graph, past, _scratch(graph.n), False, cancel), forests, 0)
+        cancel.check()
+    return plain
+
+
 class StackIndex:
-    """Forests are filled one at a time; the first `ready` are valid and follow updates."""
+    """Forests are filled one at a time. The first `ready` are those of `graph` as it last was."""
 
     def __init__(self, graph: Graph, seed: int, count: int, alpha: float, first: int = 0) -> None:
         self.graph, self.alpha, self.count = graph, alpha, count
-        self.ready = 0
-        size = graph.capacity
+        self.ready, self._n = 0, graph.n
+        # Forests are not contiguous with one another, so spare room would be touched with them.
+        size = graph.n + graph.n // 64 + 64
         self.arrays = Forests(
-            np.array([stream(seed, FORESTS, first + i) for i in range(count)], np.uint64),
+            _keys(seed, first, count),
             stop_level(alpha),
             np.zeros((count, size), np.int32),
             np.zeros((count, size), np.int32),
             np.zeros((size, count), np.int32),
             np.zeros((count, 0 if graph.directed else size)),
         )
+        self._scratch = _scratch(size)
+        self._most_volume, self._least_volume = 0.0, np.inf  # of any tree, and of any term in one
 
     @property
     def complete(self) -> bool:
@@ -91,58 +110,80 @@ class StackIndex:
 
     @property
     def nbytes(self) -> int:
-        return self.graph.n * self.count * (12 if self.graph.directed else 20)
+        return self._n * self.count * 20
 
-    def fill(self, i: int, parent: "StackIndex | None" = None, cancel: Cancel = NEVER) -> None:
-        """Make forest i: adapted from `parent`, whose α is larger, or else afresh."""
-        own, n = self.arrays, self.graph.n
-        root = np.empty(n, np.int32)
+    def plain(self, i: int) -> Plain:
+        own, n = self.arrays, self._n
+        return Plain(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
+
+    def put(self, i: int, plain: Plain) -> None:
+        own, n = self.arrays, self._n
+        own.next[i, :n], own.stack[i, :n], own.root[:n, i] = plain
+        self._measure(i, plain.root)
+
+    def fill(
+        self, i: int, parent: tuple[Array, Array] | None = None, cancel: Cancel = NEVER
+    ) -> None:
+        """Make forest i: adapted from the `next` and `stack` of a larger α's, or else afresh."""
+        own, root = self.arrays, np.empty(self._n, np.int32)
         forest = Forest(own.keys[i], own.level, own.next[i], own.stack[i], root, own.volume[i])
-        start = _AFRESH if parent is None else (parent.arrays.next[i], parent.arrays.stack[i])
-        _grow(self.graph, forest, start, cancel)
-        own.root[:n, i] = root
+        _grow(self.graph, forest, parent or _AFRESH, cancel)
+        own.root[: self._n, i] = root
         self._measure(i, root)
-
-    def load(self, following: Array, stack: Array, root: Array) -> None:
-        """Take stored forests, each array [forest, node]."""
-        own, n = self.arrays, self.graph.n
-        own.next[:, :n], own.stack[:, :n], own.root[:n] = following, stack, root.T
-        for i in range(self.count):
-            self._measure(i, np.ascontiguousarray(root[i], np.int32))
-        self.ready = self.count
 
     def _measure(self, i: int, root: Array) -> None:
         if not self.graph.directed:
             wilson.measure(root, self.graph.volume, self.arrays.volume[i])
+            if i == 0:
+                self._most_volume, self._least_volume = 0.0, np.inf
+                self._bound_volumes(slice(self._n))
 
-    def add_nodes(self, first: int) -> None:
-        """Nodes from `first` on are new, and have no edges yet: each is a tree of its own."""
-        own, graph = self.arrays, self.graph
-        if (size := graph.capacity) > len(own.root):
+    def _bound_volumes(self, nodes: Array | slice) -> bool:
+        """Whether sums of volumes stay exact with these nodes' too. An isolated one is in none."""
+        volume = self.graph.volume[nodes][self.graph.degree[nodes] > 0]
+        self._most_volume += float(volume.sum())
+        self._least_volume = float(volume.min(initial=self._least_volume))
+        return self._most_volume < self._least_volume * 2 ** (52 - VOLUME_BITS)
+
+    def repair(self, graph: Graph, past: Past, cancel: Cancel = NEVER) -> int:
+        """Follow the graph through the changes in `past`, and give the work done, in arcs.
+
+        If cancelled, the forests that were not reached cease to be ready.
+        """
+        self.graph, ready, self.ready = graph, self.ready, 0
+        self._add_nodes()
+        if not len(past.nodes):
+            self.ready = ready
+            return 0
+        exact = graph.directed or self._bound_volumes(past.nodes)
+        job, work = _job(graph, past, self._scratch, not graph.directed, cancel), 0
+        try:
+            for i in range(ready):
+                work += _mend(job, self.arrays, i)
+                cancel.check()
+                if not exact:
+                    self._measure(i, self.arrays.root[: graph.n, i].copy())
+                    work += graph.n
+                self.ready = i + 1
+        except BaseException:
+            self._scratch = _scratch(len(self.arrays.root))
+            raise
+        self._scratch.place[past.nodes] = 0
+        return work
+
+    def _add_nodes(self) -> None:
+        """Each new node starts as it was made: without edges, and so a tree of its own."""
+        own, first, n = self.arrays, self._n, self.graph.n
+        if n > len(own.root):
+            size = n + n // 8
             own = self.arrays = own._replace(
                 next=grown(own.next, size, 1),
                 stack=grown(own.stack, size, 1),
                 root=grown(own.root, size),
-                volume=own.volume if graph.directed else grown(own.volume, size, 1),
+                volume=grown(own.volume, size * (not self.graph.directed), 1),
             )
-        own.next[:, first : graph.n] = -1
-        own.root[first : graph.n] = np.arange(first, graph.n)[:, None]
-        if not graph.directed:
-            own.volume[:, first : graph.n] = graph.volume[first : graph.n]
-
-    def loosen(self, changed: Array, scratch: Array) -> Array:
-        """The first half of a repair, on the old rows of `changed`. `repair` takes the result."""
-        heads = np.empty(self.ready, np.int64)
-        _unpop(self.graph.out, self.arrays, self.graph.volume, changed, heads, scratch)
-        return heads
-
-    def repair(self, changed: Array, heads: Array, scratch: Array) -> None:
-        """The second half, on the new rows."""
-        graph = self.graph
-        sides = graph.out, graph.into
-        _resume(sides, self.arrays, graph.volume, changed, heads, scratch, NEVER.flag)
-
-    def remeasure(self) -> None:
-        """Add up tree volumes anew, for weights too far apart for a repair to keep them exact."""
-        for i in range(self.ready):
-            self._measure(i, self.arrays.root[: self.graph.n, i].copy())
+            self._scratch = _scratch(size)
+        if n > first:
+            own.next[:, first:n], own.volume[:, first:n] = -1, 1
+            own.root[first:n] = np.arange(first, n)[:, None]
+        self._n = n

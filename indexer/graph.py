@@ -1,112 +1,109 @@
-"""The graph: rows in both directions, and each node's total out-weight."""
+"""The graph: rows in both directions, and each node's total weight."""
 
-import math
+import copy
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from stackppr_server.indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
+from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import TooLarge
 from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import Adjacency, Rows, add_exactly, grown, roomy, slots
+from stackppr_server.indexer.rows import Adjacency, Rows, gathered, grown, roomy, strengths
+from stackppr_server.indexer.sorting import sorted_rows, transposed
 
 MAX_NODES = 2**31 - 1
-_VOLUME_BITS = 16
-_HUB_FACTOR = 4  # times the mean volume, rounded up to a power of two
+VOLUME_BITS = 16
 
 
 class Arcs(NamedTuple):
-    sources: Array
-    targets: Array
-    weights: Array  # 0 removes the arc
+    sources: Array  # uint32
+    targets: Array  # uint32
+    weights: Array  # float64; 0 removes the arc
 
 
 @kernel
-def _measure(
-    rows: Rows, nodes: Array, strength: Array, volume: Array, cut: float
-) -> tuple[float, float, bool]:
-    """Set strengths, and volumes unless there are none.
+def _round(bits: Array) -> None:
+    """Round positive doubles, seen as integers, to VOLUME_BITS significant bits."""
+    dropped = 53 - VOLUME_BITS
+    for place in range(len(bits)):
+        bits[place] = (bits[place] + (1 << dropped - 1)) >> dropped << dropped
 
-    Returns the volume gained, the least volume set, and whether any node crossed `cut`.
+
+def volumes(strength: Array, capacity: int = 0) -> Array:
+    """Strengths rounded so that sums of them are exact in any order.
+
+    That lets a repair keep each tree's total equal to that of a fresh build.
     """
-    gained, least, crossed = 0.0, np.inf, False
-    for node in nodes:
-        length = rows.span[node, 1]
-        strength[node] = max(float(length), 1.0)
-        if length and len(rows.weight):
-            total = lost = 0.0
-            for slot in slots(rows, node):
-                total, lost = add_exactly(total, lost, rows.weight[slot])
-            strength[node] = total + lost
-        if len(volume):
-            mantissa, exponent = math.frexp(strength[node])
-            coarse = math.ldexp(np.rint(mantissa * 2**_VOLUME_BITS), exponent - _VOLUME_BITS)
-            gained += coarse - volume[node]
-            least = min(least, coarse) if length else least  # an isolated node shares no tree
-            crossed |= (volume[node] > cut) != (coarse > cut)
-            volume[node] = coarse
-    return gained, least, crossed
+    volume = grown(strength, capacity or len(strength))
+    _round(volume[: len(strength)].view(np.int64))
+    return volume
+
+
+class _Extreme:
+    """The greatest of sign · values, which is sought again only when its last holder leaves it."""
+
+    def __init__(self, sign: int) -> None:
+        self._sign = sign
+        self._known = 0.0, 0  # the value, and how many nodes have it
+
+    def of(self, values: Array) -> float:
+        if not self._known[1] and len(values):
+            best = values.max() if self._sign > 0 else values.min()
+            self._known = float(best), int(np.count_nonzero(values == best))
+        return self._known[0] if len(values) else 1.0
+
+    def follow(self, old: Array, new: Array) -> None:
+        best, holders = self._known
+        if holders and len(new):
+            rival = self._sign * float((self._sign * new).max())
+            if self._sign * rival > self._sign * best:
+                best, holders = rival, 0
+            else:
+                holders -= int(np.count_nonzero(old == best))
+            self._known = best, holders + int(np.count_nonzero(new == best))
 
 
 class Graph:
-    """Arrays indexed by node are longer than `n`, to leave room for new nodes.
+    """`n` counts node numbers, holes too, and `nodes` those that are in use.
 
-    `loop` is the weight of a node's edge to itself.
-    `strength` is a node's total out-weight, and 1 for a dead end so that it can always divide.
-    `volume` is the strength rounded to 16 bits. Sums of it are exact in any order, which lets a
-    repair keep each tree's total equal to that of a fresh build. `hubs` are the nodes whose volume
-    is far above the mean. Both are kept for undirected graphs only.
+    Arrays indexed by node are longer than `n`, to leave room for new nodes. `loop` is the weight of
+    a node's edge to itself, and `strength` its total out-weight, or 1 for a dead end. What only
+    some queries read is made on first use, and follows updates from then on.
     """
 
     def __init__(
-        self, offsets: Array, neighbour: Array, weight: Array | None, directed: bool
+        self, sides: tuple[Adjacency, Adjacency], n: int, strength: Array, loop: Array | None
     ) -> None:
-        self.n = len(offsets) - 1
-        self.nodes = self.n
+        """`sides` are the out-rows and the in-rows: the same object if undirected."""
+        self._out, self._in = sides
+        self.n = self.nodes = n
+        self.directed = self._out is not self._in
+        self.strength = strength
+        self.loop = np.zeros(self.capacity) if loop is None else loop
+        self.loops = 0 if loop is None else int(np.count_nonzero(loop[:n]))
+        self._empty_rows = n - int(np.count_nonzero(self.degree))
+        self._volume: Array | None = None
         self._in_strength: Array | None = None
-        self.directed = directed
-        self.weighted = weight is not None
-        self._out = self._in = Adjacency(offsets, neighbour, weight)
-        values = np.ones(len(neighbour), bool) if weight is None else weight
-        matrix = scipy.sparse.csr_array((values, neighbour, offsets), shape=(self.n, self.n))
-        if directed:
-            flipped = matrix.tocsc()
-            self._in = Adjacency(
-                flipped.indptr, flipped.indices, flipped.data if self.weighted else None
-            )
-        self.arcs = len(neighbour)
-        self.loop = grown(matrix.diagonal().astype(np.float64), self.capacity)
-        self._loops = int(np.count_nonzero(self.loop[: self.n]))
-        self.dead_ends = int(np.count_nonzero(np.diff(offsets) == 0))
-        self.strength, self.volume = np.zeros(self.capacity), np.zeros(self.capacity)
-        self._total_volume, self._least_volume = 0.0, np.inf
-        self.exact_volumes = True  # until weights get too far apart
-        self.hubs, self._hub_volume = np.empty(0, np.uint32), 0.0
-        self._measure(np.arange(self.n, dtype=np.uint32))
+        self._most, self._least = _Extreme(1), _Extreme(-1)
 
     @classmethod
-    def from_edges(cls, edges: EdgeList) -> "Graph":
+    def from_edges(cls, edges: EdgeList, cancel: Cancel = NEVER) -> "Graph":
         """Repeated edges add up when they have weights, and count once when they have none."""
-        n, sources, targets = len(edges.ids), edges.sources, edges.targets
-        if n > MAX_NODES:
+        if len(edges.ids) > MAX_NODES:
             raise TooLarge(f"a graph holds at most {MAX_NODES:,} nodes")
-        if edges.weights is None:
-            values = np.ones(len(sources), bool)
-        else:
-            values = np.asarray(edges.weights, np.float64)
-            if len(bad := bad_weights(values)):
-                raise InvalidInput(f"edge {bad[0] + 1} weighs {values[bad[0]]}: {WEIGHT_RULE}")
-        if not edges.directed:
-            # Add up each edge once, so that its two arcs get the very same weight.
-            sources, targets = np.minimum(sources, targets), np.maximum(sources, targets)
-        ends = sources.astype(np.int32), targets.astype(np.int32)
-        matrix = scipy.sparse.csr_array((values, ends), shape=(n, n))
-        matrix.eliminate_zeros()
-        if not edges.directed:
-            matrix = matrix.maximum(matrix.T.tocsr())
-        weight = None if edges.weights is None else matrix.data
-        return cls(matrix.indptr, matrix.indices, weight, edges.directed)
+        return cls.from_rows(*sorted_rows(edges, cancel), len(edges.ids), edges.directed, cancel)
+
+    @classmethod
+    def from_rows(
+        cls, rows: Rows, arcs: int, n: int, directed: bool, cancel: Cancel = NEVER
+    ) -> "Graph":
+        """From packed out-rows, with `roomy(n)` spans."""
+        out, nodes = Adjacency(rows, arcs), np.arange(n, dtype=np.uint32)
+        into = Adjacency(transposed(rows, n, cancel), arcs) if directed else out
+        loop = out.weights_of(nodes, nodes)
+        loops = grown(loop, roomy(n)) if loop.any() else None
+        return cls((out, into), n, strengths(rows, nodes, roomy(n)), loops)
 
     @property
     def out(self) -> Rows:
@@ -117,12 +114,24 @@ class Graph:
         return self._in.rows
 
     @property
+    def weighted(self) -> bool:
+        return len(self.out.weight) > 0
+
+    @property
     def capacity(self) -> int:
         return len(self.out.span)
 
     @property
+    def arcs(self) -> int:
+        return self._out.arcs
+
+    @property
     def edges(self) -> int:
-        return self.arcs if self.directed else (self.arcs + self._loops) // 2
+        return self.arcs if self.directed else (self.arcs + self.loops) // 2
+
+    @property
+    def dead_ends(self) -> int:
+        return self._empty_rows - (self.n - self.nodes)
 
     @property
     def degree(self) -> Array:
@@ -130,85 +139,124 @@ class Graph:
         return self.out.span[: self.n, 1]
 
     @property
+    def packings(self) -> int:
+        """Rises whenever all out-rows move to other slots."""
+        return self._out.packings
+
+    @property
+    def volume(self) -> Array:
+        """See `volumes`. Only the trees of an undirected graph need them."""
+        if self._volume is None:
+            self._volume = volumes(self.strength[: self.n], self.capacity)
+        return self._volume
+
+    @property
+    def hubs(self) -> Array:
+        volume = self.volume[: self.n]
+        return np.flatnonzero(volume > 6 * volume.mean()).astype(np.uint32)
+
+    @property
+    def in_strength(self) -> Array:
+        """Each node's total in-weight, or 1 if it has none."""
+        if self.directed and self._in_strength is None:
+            nodes = np.arange(self.n, dtype=np.uint32)
+            self._in_strength = strengths(self.into, nodes, self.capacity)
+        return self.strength if self._in_strength is None else self._in_strength
+
+    @property
+    def most_strength(self) -> float:
+        return self._most.of(self.strength[: self.n])
+
+    @property
+    def least_in_strength(self) -> float:
+        return self._least.of(self.in_strength[: self.n])
+
+    @property
     def nbytes(self) -> int:
-        return 24 * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
+        columns = (
+            1 + bool(self.loops) + (self._volume is not None) + (self._in_strength is not None)
+        )
+        return 8 * columns * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
 
     def packed(self) -> tuple[Array, Array, Array | None]:
         """The out-rows as plain CSR: offsets, neighbours and weights."""
-        return self._out.packed(self.n)
+        offsets, span = np.zeros(self.n + 1, np.int64), self.out.span[: self.n]
+        np.cumsum(self.degree, out=offsets[1:])
+        weights = gathered(span, self.out.weight) if self.weighted else None
+        return offsets, gathered(span, self.out.neighbour), weights
+
+    def frozen(self) -> "Graph":
+        """As much as forests read, in a copy that updates leave alone. It shares the arcs."""
+        graph = copy.copy(self)
+        graph._out = graph._in = Adjacency(self._out.frozen(self.n), self.arcs)
+        if self.directed:
+            graph._in = Adjacency(self._in.frozen(self.n), self.arcs)
+        else:
+            graph._volume = self.volume[: self.n].copy()
+        return graph
 
     def weights_of(self, sources: Array, targets: Array) -> Array:
         """Each arc's weight, 0 if it is absent. The nodes must exist."""
         return self._out.weights_of(sources, targets)
 
-    @property
-    def in_strength(self) -> Array:
-        if not self.directed:
-            return self.strength
-        if self._in_strength is None:
-            strength = np.zeros(self.capacity)
-            _measure(self.into, np.arange(self.n, dtype=np.uint32), strength, np.empty(0), 0.0)
-            self._in_strength = strength
-        return self._in_strength
-
     def arcs_at(self, nodes: Array) -> Arcs:
-        keys = [np.empty(0, np.int64)]
-        for node in nodes.tolist():
-            for rows, shifts in ((self.out, (32, 0)), (self.into, (0, 32))):
-                start, length = rows.span[node].tolist()
-                others = rows.neighbour[start : start + length].astype(np.int64)
-                keys.append(node << shifts[0] | others << shifts[1])
-        pairs = np.unique(np.concatenate(keys))
+        """Every arc that leaves or enters these nodes, once, with the weight that removes it."""
+        keys = []
+        for rows, own, other in ((self.out, 32, 0), (self.into, 0, 32)):
+            span = rows.span[nodes]
+            owners = np.repeat(nodes.astype(np.int64), span[:, 1])
+            keys.append(owners << own | gathered(span, rows.neighbour).astype(np.int64) << other)
+        pairs = distinct(np.concatenate(keys))
         return Arcs((pairs >> 32).astype(np.uint32), pairs.astype(np.uint32), np.zeros(len(pairs)))
 
-    def count_nodes(self, change: int) -> None:
-        self.nodes += change
-        self.dead_ends += change
-
-    def add_nodes(self, count: int) -> None:
-        self._in_strength = None
-        first, self.n = self.n, self.n + count
-        if self.n > self.capacity:
+    def resize(self, n: int, nodes: int) -> None:
+        """New numbers have no arcs yet."""
+        first, self.n, self.nodes = self.n, n, nodes
+        if n > self.capacity:
             for side in {self._out, self._in}:
-                side.reserve_nodes(roomy(self.n))
-            self.strength = grown(self.strength, self.capacity)
-            self.volume = grown(self.volume, self.capacity)
-            self.loop = grown(self.loop, self.capacity)
-        self._measure(np.arange(first, self.n, dtype=np.uint32))
+                side.reserve_nodes(roomy(n))
+            self.strength = grown(self.strength[:first], self.capacity)
+            self.loop = grown(self.loop[: first if self.loops else 0], self.capacity)
+            self._volume = self._in_strength = None
+            self._least = _Extreme(-1)
+        self._empty_rows += n - first
+        for column in (self.strength, self._volume, self._in_strength):
+            if column is not None:
+                column[first:n] = 1
+        for extreme in (self._most, self._least):
+            extreme.follow(self.strength[:0], self.strength[first:n])
 
     def make_weighted(self) -> None:
         for side in {self._out, self._in}:
-            side.set_weights(np.ones(side.tail), self.n)
-        self.weighted = True
+            side.make_weighted()
 
-    def edit(self, sources: Array, targets: Array, weights: Array, owners: Array) -> None:
-        """Set distinct arcs' weights; 0 removes one. `owners` are the distinct sources."""
+    def edit(self, arcs: Arcs, owners: Array) -> None:
+        """Set distinct arcs' weights. `owners` are their distinct sources."""
+        sources, targets, weights = arcs
         if np.count_nonzero(loops := sources == targets):
             before, self.loop[sources[loops]] = self.loop[sources[loops]], weights[loops]
-            self._loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
-        self._in_strength = None
-        old = self.degree[owners].tolist()
-        self._out.edit(sources, targets, weights)
+            self.loops += int(np.count_nonzero(weights[loops]) - np.count_nonzero(before))
+        self._empty_rows += int(np.count_nonzero(self.degree[owners]))
+        self._out.edit(sources, targets, weights, self.n)
+        self._empty_rows -= int(np.count_nonzero(self.degree[owners]))
+        old, new = self.strength[owners], strengths(self.out, owners)
+        self.strength[owners] = new
+        self._most.follow(old, new)
+        if self._volume is not None:
+            self._volume[owners] = volumes(new)
         if self.directed:
-            self._in.edit(targets, sources, weights)
-        new = self.degree[owners].tolist()
-        self.arcs += sum(new) - sum(old)
-        self.dead_ends += new.count(0) - old.count(0)
-        self._measure(owners)
+            self._in.edit(targets, sources, weights, self.n)
+            if self._in_strength is None:
+                return
+            ends = distinct(targets)
+            old, new = self._in_strength[ends], strengths(self.into, ends)
+            self._in_strength[ends] = new
+        self._least.follow(old, new)
 
-    def _measure(self, nodes: Array) -> None:
-        volume = self.volume[: 0 if self.directed else self.n]
-        gained, least, crossed = _measure(self.out, nodes, self.strength, volume, self._hub_volume)
-        if not len(volume):
-            return
-        self._total_volume += gained
-        self._least_volume = min(least, self._least_volume)
-        self.exact_volumes &= self._total_volume < self._least_volume * 2 ** (52 - _VOLUME_BITS)
-        if not self.exact_volumes:
-            self._total_volume = float(volume.sum())
-        cut = _HUB_FACTOR * 2.0 ** math.frexp(self._total_volume / self.n)[1]
-        if cut != self._hub_volume:
-            self._hub_volume, self.hubs = cut, np.flatnonzero(volume > cut).astype(np.uint32)
-        elif crossed:
-            listed = np.union1d(self.hubs, nodes)
-            self.hubs = listed[volume[listed] > cut]
+
+def distinct(values: Array) -> Array:
+    """`np.unique`, at a fraction of its cost."""
+    ordered = np.sort(values)
+    fresh = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=fresh[1:])
+    return ordered[fresh]

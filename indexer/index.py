@@ -1,65 +1,56 @@
-"""A graph with its forests and walks: built, stored as arrays, and kept in step with updates.
+"""A graph with its ids, labels, forests and walks, kept in step with updates.
 
 Nothing here takes a graph-wide lock. `apply` needs the index to itself; everything else may run in
 any number of threads at once.
 """
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-
 import numpy as np
 
+from stackppr_server.indexer.building import Progress, build_bytes, on_threads, parts_of
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.forest_cache import ForestCache
 from stackppr_server.indexer.forests import StackIndex
-from stackppr_server.indexer.graph import Arcs, Graph
+from stackppr_server.indexer.graph import Arcs, Graph, distinct
+from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.labels import Labels
 from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.quotas import cores
+from stackppr_server.indexer.rows import gathered, node_ranges
+from stackppr_server.indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
+from stackppr_server.indexer.stored_forests import Reader
 from stackppr_server.indexer.updates import Changes, Edges, Update
-from stackppr_server.indexer.walks import WalkIndex, node_ranges
+from stackppr_server.indexer.walks import WalkIndex
 
-MIN_ALPHA = 1e-5
-MAX_FORESTS = 256
-_RESAMPLE_SHARE = 1 / 16  # past this share of rows changed, sampling anew beats repair
+__all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "build_bytes", "cores"]
 
-Progress = Callable[[int, int], None]  # (parts done, parts in all)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@dataclass(frozen=True)
-class IndexSettings:
-    forests: int = 16
-    meta_alpha: float = 0.5
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if not 1 <= self.forests <= MAX_FORESTS:
-            raise InvalidInput(f"forests must be from 1 to {MAX_FORESTS}, not {self.forests}")
-        if not MIN_ALPHA <= self.meta_alpha <= 1:
-            raise InvalidInput(f"meta_alpha must be from {MIN_ALPHA:g} to 1, not {self.meta_alpha}")
-        if not 0 <= self.seed < 2**63:
-            raise InvalidInput(f"seed must be from 0 to 2**63 - 1, not {self.seed}")
+_TRAIL_SHARE = 8  # the walks' trails may take this share of the forests' budget, beside it
+_SLICE = 2**22  # arcs copied at a time
 
 
 class Index:
-    def __init__(self, graph: Graph, ids: NodeIds, settings: IndexSettings) -> None:
-        """An index with no forests or walks yet: see `build` and `indexer.arrays.restore`."""
+    def __init__(
+        self,
+        graph: Graph,
+        ids: NodeIds,
+        labels: Labels,
+        kinds: tuple[str, str] | None,
+        settings: IndexSettings,
+        stored: tuple[Reader | None, Array | None] = (None, None),
+    ) -> None:
+        """`stored` are the forests and walks, where there are any. Others are made when wanted."""
         self.graph, self.ids, self.settings = graph, ids, settings
-        self.labels = Labels.from_members({}, graph.n)
-        self.kinds: tuple[str, str] | None = None
-        self.meta = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
-        self.forests = ForestCache(self.meta, settings.seed)
-        self.walks = WalkIndex(graph, settings.seed)
+        self.labels, self.kinds = labels, kinds
+        graph.nodes = len(ids) - len(ids.holes)
+        self.forests = ForestCache(graph, settings, stored[0])
+        self.walks = WalkIndex(graph, settings.seed, stored[1])
         self.revision = 0  # rises with each change, for caches; not the version that users see
-        self._scratch = np.zeros((3, graph.capacity), np.int32)
+
+    @classmethod
+    def bare(cls, edges: EdgeList, settings: IndexSettings, cancel: Cancel = NEVER) -> "Index":
+        """With no forests or walks yet. The index takes `edges.ids` as its own."""
+        labels = Labels.from_members(edges.labels, len(edges.ids), edges.kinds or ())
+        return cls(Graph.from_edges(edges, cancel), edges.ids, labels, edges.kinds, settings)
 
     @classmethod
     def build(
@@ -71,113 +62,110 @@ class Index:
         progress: Progress | None = None,
         cancel: Cancel = NEVER,
     ) -> "Index":
-        """The index takes `edges.ids` as its own."""
-        index = cls(Graph.from_edges(edges), edges.ids, settings or IndexSettings())
-        index.labels, index.kinds = Labels.from_members(edges.labels, index.graph.n), edges.kinds
-        parts = [partial(index.meta.fill, i, None, cancel) for i in range(index.meta.count)]
-        parts += [partial(index.walks.fill, *nodes) for nodes in node_ranges(index.graph, 32)]
-        pool = ThreadPoolExecutor(threads or cores())
-        try:
-            for done, _ in enumerate(pool.map(lambda part: part(), parts), 1):
-                cancel.check()
-                if progress:
-                    progress(done, len(parts))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        index.meta.ready = index.meta.count
+        """All in memory. `storage.snapshot.Draft.build` takes far less."""
+        index = cls.bare(edges, settings := settings or IndexSettings(), cancel)
+        graph, ends, slot = index.graph, index.walks.ends, 0
+        forests = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
+        for part in on_threads(graph, parts_of(graph, settings), threads, progress, cancel):
+            if forests.complete:
+                ends[slot : slot + len(part)] = part
+                slot += len(part)
+            else:
+                forests.put(forests.ready, part)
+                forests.ready += 1
+        index.forests.hold(forests)
+        index.walks = WalkIndex(graph, settings.seed, ends)
         return index
 
     @property
+    def meta(self) -> StackIndex:
+        return self.forests.get(self.settings.meta_alpha)
+
+    @property
     def nbytes(self) -> int:
-        parts = self.graph, self.ids, self.meta, self.forests, self.walks
+        parts = self.graph, self.ids, self.labels, self.forests, self.walks
         return sum(part.nbytes for part in parts)
 
     def edges(self) -> EdgeList:
-        """A copy of the current graph, on the same node numbers; an undirected edge comes once."""
-        offsets, targets, weights = self.graph.packed()
-        sources = np.repeat(np.arange(self.graph.n, dtype=np.uint32), np.diff(offsets))
-        if not self.graph.directed:
-            once = sources <= targets
-            sources, targets = sources[once], targets[once]
-            weights = None if weights is None else weights[once]
-        labels = {name: self.labels.members(name) for name in self.labels.counts()}
-        if len(self.ids.holes):
-            number = np.zeros(self.graph.n, np.uint32)
-            number[self.ids.alive()] = np.arange(self.graph.nodes)
-            sources, targets = number[sources], number[targets]
-            labels = {name: number[nodes] for name, nodes in labels.items()}
+        """A copy of the graph, with its holes closed. An undirected edge comes once."""
+        graph, (span, neighbour, weight, _) = self.graph, self.graph.out
+        number = np.zeros(graph.n, np.uint32)
+        number[self.ids.alive()] = np.arange(graph.nodes, dtype=np.uint32)
+        sources, targets = np.empty((2, graph.edges), np.uint32)
+        weights, end = np.empty(graph.edges) if graph.weighted else None, 0
+        for first, last in node_ranges(graph.degree, _SLICE):
+            owners = np.repeat(number[first:last], span[first:last, 1])
+            others = number[gathered(span[first:last], neighbour)]
+            once = graph.directed | (owners <= others)
+            part = slice(end, end := end + np.count_nonzero(once))
+            sources[part], targets[part] = owners[once], others[once]
+            if weights is not None:
+                weights[part] = gathered(span[first:last], weight)[once]
+        labels = {name: number[self.labels.members(name)] for name in self.labels.counts()}
         ids = self.ids.without_holes()
-        return EdgeList(ids, sources, targets, weights, self.graph.directed, labels, self.kinds)
+        return EdgeList(ids, sources, targets, weights, graph.directed, labels, self.kinds)
 
     def plan(
         self, changes: Changes | Edges | None = None, insert: Edges = (), delete: Edges = ()
     ) -> Update:
-        """Check a request and do all that can be done beside readers. `apply` must come next."""
+        """Check a request, beside readers. More may join the update before `apply` takes it."""
         update = Update(self.graph, self.ids, self.labels, self.kinds)
         if isinstance(changes, Changes):
             update.add(changes)
         elif changes or insert or delete:
             update.add(Changes(changes or delete, insert))
-        self.walks.track()
         return update
 
     def apply(self, update: Update) -> None:
-        """Change the graph, and repair the meta-index, every cached forest and the walks."""
+        """The update must have been planned on the index as it is now."""
         self.revision += 1
         if update.cut:
             self._edit(update.cut)
         if len(update.removed):
             self.ids.remove(update.removed)
             self.labels.clear(update.removed)
-            self.graph.count_nodes(-len(update.removed))
         if update.new_nodes:
-            self._add_nodes(update)
+            self.ids.add(list(update.new_nodes))
+        if update.new_nodes or len(update.removed):
+            self.graph.resize(len(self.ids), len(self.ids) - len(self.ids.holes))
+            self.labels.reserve(self.graph.n)
+            self.walks.follow(0)
         if update.weighted and not self.graph.weighted:
             self.graph.make_weighted()
         if arcs := update.arcs():
             self._edit(arcs)
+        for name, nodes in update.kind_labels():
+            self.labels.add(name, nodes)
         for name, nodes in update.unlabel.items():
             self.labels.remove(name, nodes)
         for name, nodes in update.label.items():
             self.labels.add(name, nodes)
 
     def _edit(self, arcs: Arcs) -> None:
-        graph, changed = self.graph, np.unique(arcs.sources)
+        changed, before = distinct(arcs.sources), self.graph.arcs
+        self.forests.note(changed)
         self.walks.forget(changed)
-        cached = self.forests.all()
-        if len(changed) > max(graph.n * _RESAMPLE_SHARE, 64):
-            graph.edit(*arcs, changed)
-            for forests in cached:
-                for i in range(forests.ready):
-                    forests.fill(i)
-        else:
-            loosened = [forests.loosen(changed, self._scratch) for forests in cached]
-            graph.edit(*arcs, changed)
-            for forests, heads in zip(cached, loosened, strict=True):
-                forests.repair(changed, heads, self._scratch)
-                if not graph.exact_volumes:
-                    forests.remeasure()
-        self.walks.follow()
+        self.graph.edit(arcs, changed)
+        self.walks.follow(self.graph.arcs - before)
+
+    def tend(self) -> bool:
+        """Run again a slice of the walks that updates dropped, beside readers; False if none."""
+        return self.walks.tend(self.forests.budget // _TRAIL_SHARE)
 
     def maintain(self, cancel: Cancel = NEVER) -> bool:
-        """Do a slice of background work, beside readers; False if there was none.
+        """Do some of the background work here and now; False if there was none.
 
-        It refills the walks that updates dropped, and adapts forests to an α that has become busy.
         Answers are the same without it, only slower.
         """
-        return self.forests.maintain(cancel) | self.walks.maintain()
+        if chore := self.forests.chore():
+            chore(cancel)
+        return self.tend() or chore is not None
 
-    def _add_nodes(self, update: Update) -> None:
-        first = self.graph.n
-        self.ids.add(list(update.new_nodes))
-        self.graph.add_nodes(len(self.ids) - first)
-        self.graph.count_nodes(len(update.new_nodes))
-        self.labels.reserve(self.graph.n)
-        for name, nodes in update.kind_labels():
-            self.labels.add(name, nodes)
-        self.forests.trim()
-        for forests in self.forests.all():
-            forests.add_nodes(first)
-        self.walks.follow()
-        if self.graph.capacity > self._scratch.shape[1]:
-            self._scratch = np.zeros((3, self.graph.capacity), np.int32)
+    def inherit(self, other: "Index") -> None:
+        """Take over what an equal index has adapted. Nobody may be reading that one."""
+        self.forests.inherit(other.forests)
+
+    def release(self) -> None:
+        """Give back the memory of what queries can make again. Safe at any time."""
+        self.forests.clear()
+        self.walks.release()

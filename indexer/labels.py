@@ -1,12 +1,14 @@
 """Nodes' labels: a bitset for each label, so a filter costs one bit test whatever its size."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from stackppr_server.indexer.errors import InvalidInput, TooLarge
+from stackppr_server.indexer.graph import distinct
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.nodes import NOT_TEXT, shown
+from stackppr_server.indexer.rows import grown
 
 MAX_LABELS = 1024  # each takes a bit for every node, so all of them take 128 bytes a node
 MAX_LABEL_LENGTH = 128
@@ -27,6 +29,11 @@ def check_count(count: int) -> None:
         raise TooLarge(f"label: a graph holds at most {MAX_LABELS:,} labels, not {count:,}")
 
 
+def words(n: int) -> int:
+    """The length of a row for n nodes, with room for an eighth more."""
+    return n // 56 + 1
+
+
 def _places(nodes: Array) -> tuple[Array, Array]:
     return nodes >> 6, _ONE << (nodes & 63).astype(np.uint64)
 
@@ -43,12 +50,12 @@ class Labels:
         self._rows = {name: row for row, name in enumerate(counts)}
 
     @classmethod
-    def from_members(cls, members: Mapping[str, Array], n: int) -> "Labels":
-        check_count(len(members))
-        labels = cls(np.zeros((len(members), n // 64 + 1), np.uint64), {})
+    def from_members(cls, members: Mapping[str, Array], n: int, kinds: Iterable[str]) -> "Labels":
+        check_count(len({*members, *kinds}))
+        labels = cls(np.zeros((len(members), words(n)), np.uint64), {})
         for name in sorted(members):
             check_label(name)
-            labels.add(name, np.unique(members[name]).astype(np.uint32))
+            labels.add(name, distinct(np.asarray(members[name], np.uint32)))
         return labels
 
     @property
@@ -61,9 +68,9 @@ class Labels:
 
     def rows(self, names: Iterable[str]) -> tuple[Array, list[str]]:
         """The rows of these labels, and the names that no node has."""
-        distinct = dict.fromkeys(names)
-        rows = [self._rows[name] for name in distinct if name in self._rows]
-        return np.array(rows, np.int64), [name for name in distinct if name not in self._rows]
+        asked = dict.fromkeys(names)
+        rows = [self._rows[name] for name in asked if name in self._rows]
+        return np.array(rows, np.int64), [name for name in asked if name not in self._rows]
 
     def members(self, name: str) -> Array:
         """The nodes that have a label, ascending."""
@@ -81,8 +88,8 @@ class Labels:
         """How many of these distinct nodes have a label."""
         if name not in self._rows:
             return 0
-        words, masks = _places(nodes)
-        return int(np.count_nonzero(self.bits[self._rows[name], words] & masks))
+        columns, masks = _places(nodes)
+        return int(np.count_nonzero(self.bits[self._rows[name], columns] & masks))
 
     def add(self, name: str, nodes: Array) -> None:
         """`nodes` are distinct."""
@@ -99,8 +106,8 @@ class Labels:
     def remove(self, name: str, nodes: Array) -> None:
         """`nodes` are distinct."""
         if held := self.held(name, nodes):
-            words, masks = _places(nodes)
-            np.bitwise_and.at(self.bits[self._rows[name]], words, ~masks)
+            columns, masks = _places(nodes)
+            np.bitwise_and.at(self.bits[self._rows[name]], columns, ~masks)
             self._counts[name] -= held
             if not self._counts[name]:
                 del self._rows[name], self._counts[name]
@@ -114,14 +121,14 @@ class Labels:
     def reserve(self, n: int) -> None:
         """Make room for `n` nodes."""
         if n > 64 * self.bits.shape[1]:
-            self._resize(len(self.bits), n // 56 + 1)
+            self._resize(len(self.bits), words(n))
 
-    def _resize(self, rows: int, words: int) -> None:
-        bits = np.zeros((rows, words), np.uint64)
+    def _resize(self, rows: int, width: int) -> None:
+        bits = np.zeros((rows, width), np.uint64)
         bits[: len(self.bits), : self.bits.shape[1]] = self.bits
         self.bits = bits
 
-    def frozen(self) -> "Labels":
-        """A copy with just the rows in use, in the order of `counts`."""
-        counts = self.counts()
-        return Labels(self.bits[self.rows(counts)[0]], counts)
+    def packed(self, n: int) -> Iterator[Array]:
+        """The rows in use, in the order of `counts`, each `words(n)` long."""
+        for row in self.rows(self.counts())[0]:
+            yield grown(self.bits[row, : words(n)], words(n))

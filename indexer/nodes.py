@@ -4,7 +4,6 @@ A deleted node leaves a hole: a number without an id. New nodes fill holes, lowe
 numbering follows from the order of updates alone.
 """
 
-import copy
 import re
 import secrets
 from collections.abc import Iterable, Sequence
@@ -236,13 +235,6 @@ class NodeIds:
             return NodeIds(keys)
         text = self._gather(keys)
         return NodeIds.restored(_keys_of(text), len(keys), text, _NO_HOLES)
-
-    def frozen(self) -> "NodeIds":
-        """A copy to read from. It shares the text, which is only ever appended to."""
-        ids = copy.copy(self)
-        ids._keys, ids._hole = self._keys[: self._count].copy(), self._hole[: self._count].copy()
-        ids._table = None
-        return ids
 
 
 def _as_integers(nodes: Sequence[NodeId] | Array) -> tuple[Array, list[int]]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from stackppr_server.indexer.kernel import Array, inline, kernel
 
-BLOCK = 15
+BLOCK = 15  # with its link, a block fills a cache line
+BLOCK_BYTES = 5 * BLOCK + 4
 
 
 class Trails(NamedTuple):
@@ -21,11 +22,11 @@ class Trails(NamedTuple):
     pool: Array  # int64 (blocks ever used, first free block, blocks in use)
 
 
-def empty(nodes: int, slots: int) -> Trails:
+def empty(nodes: int, slots: int, blocks: int) -> Trails:
     return Trails(
         np.zeros((nodes, 2), np.uint32),
-        np.zeros((1, BLOCK + 1), np.uint32),
-        np.zeros((1, BLOCK), np.uint8),
+        np.zeros((blocks, BLOCK + 1), np.uint32),
+        np.zeros((blocks, BLOCK), np.uint8),
         np.zeros(slots, np.uint8),
         np.array([1, 0, 0], np.int64),
     )
@@ -56,16 +57,18 @@ def record(trails: Trails, node: int, walk: int) -> None:
 
 
 @inline
-def drop(trails: Trails, ends: Array, walk: int) -> None:
-    ends[walk] = 0
+def drop(trails: Trails, ends: Array, walk: int) -> bool:
+    """Returns whether the walk was there."""
+    held, ends[walk] = ends[walk] != 0, 0
     trails.generation[walk] += 1
+    return bool(held)
 
 
 @inline
-def clear(trails: Trails, node: int, ends: Array, keep: bool) -> None:
-    """Empty a node's list. Its live walks are recorded again if `keep`, and else dropped."""
+def clear(trails: Trails, node: int, ends: Array, keep: bool) -> int:
+    """Empty a node's list. Its live walks are recorded again if `keep`, or dropped and counted."""
     block, used = np.int64(trails.head[node, 0]), np.int64(trails.head[node, 1])
-    trails.head[node, 0] = 0
+    trails.head[node, 0] = dropped = 0
     while block:
         for place in range(used):
             walk = trails.block[block, place]
@@ -73,11 +76,12 @@ def clear(trails: Trails, node: int, ends: Array, keep: bool) -> None:
                 if keep:
                     record(trails, node, walk)
                 else:
-                    drop(trails, ends, walk)
+                    dropped += drop(trails, ends, walk)
         older = np.int64(trails.block[block, BLOCK])
         trails.block[block, BLOCK], trails.pool[1] = trails.pool[1], block
         trails.pool[2] -= 1
         block, used = older, np.int64(BLOCK)
+    return dropped
 
 
 @kernel

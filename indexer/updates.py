@@ -11,10 +11,11 @@ import numpy as np
 from stackppr_server.indexer.changes import Changes, Edges
 from stackppr_server.indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
 from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.graph import MAX_NODES, Arcs, Graph
+from stackppr_server.indexer.graph import MAX_NODES, Arcs, Graph, distinct
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.labels import MAX_LABELS, Labels, check_count
 from stackppr_server.indexer.nodes import NodeId, NodeIds, admit, plain_integer, shown
+from stackppr_server.indexer.rows import check_arcs
 
 __all__ = ["Changes", "Edges", "Update", "UpdateCounts"]
 
@@ -71,6 +72,7 @@ class Update:
         numbers, fresh, amounts = self._number(changes, removed)
         before, after = self._edges(changes, numbers, fresh, amounts, counts)
         unlabel, label = self._relabel(changes, numbers, fresh, removed, counts)
+        check_arcs(self._graph.arcs + 2 * (len(self._after) + counts["inserted"]))
 
         if not self._requests:
             self.removed, self.cut, self.unlabel, self.label = removed, cut, unlabel, label
@@ -106,7 +108,7 @@ class Update:
         if not changes.delete_nodes:
             return _NONE, None
         found = self._ids.lookup(changes.delete_nodes)
-        removed = np.unique(found[found >= 0]).astype(np.uint32)
+        removed = distinct(found[found >= 0]).astype(np.uint32)
         cut = self._graph.arcs_at(removed)
         once = self._graph.directed | (cut.sources <= cut.targets)
         counts["deleted"] = int(np.count_nonzero(once))

@@ -12,10 +12,9 @@ import numpy as np
 
 from stackppr_server.indexer.draws import draw, pick, stops
 from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.indexer.rows import Rows, slots
+from stackppr_server.indexer.rows import Rows
 
 UNROOTED, _ON_PATH = -1, -2
-_END = -1
 
 
 class Forest(NamedTuple):
@@ -28,18 +27,22 @@ class Forest(NamedTuple):
 
 
 @inline
-def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
-    """Entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
-    bits = draw(forest.key, node, height)
-    if rows.span[node, 1] == 0:
+def outcome(rows: Rows, row: int, bits: np.uint64, level: int) -> int:
+    if rows.span[row, 1] == 0:
         return -1
     # All ones if it stops: a branch on a coin toss costs more than a pick made in vain.
-    stop = -np.int64(stops(bits, forest.level))
-    return int(np.int64(rows.neighbour[pick(rows, node, bits)]) | stop)
+    stop = -np.int64(stops(bits, level))
+    return int(np.int64(rows.neighbour[pick(rows, row, bits)]) | stop)
 
 
 @inline
-def _settle(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -> None:
+def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
+    """Entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
+    return outcome(rows, node, draw(forest.key, node, height), forest.level)
+
+
+@inline
+def settle(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -> None:
     """Follow top entries from an unrooted node, popping cycles, until they reach a root."""
     following, root = forest.next, forest.root
     node, length = np.int64(start), 0
@@ -91,7 +94,7 @@ def grow(
         root[node] = node if following[node] < 0 else UNROOTED
     for node in range(n):
         if root[node] == UNROOTED:
-            _settle(rows, forest, node, path, cancel)
+            settle(rows, forest, node, path, cancel)
             if cancel[0]:
                 return
 
@@ -102,77 +105,3 @@ def measure(root: Array, node_volume: Array, volume: Array) -> None:
         volume[node] = 0.0
     for node in range(len(root)):
         volume[root[node]] += node_volume[node]
-
-
-@inline
-def _detach(forest: Forest, node_volume: Array, node: int, head: int) -> int:
-    """Take a node out of its tree. Detached nodes form a list through `next`; returns its head."""
-    if forest.root[node] < 0:
-        return head
-    if len(forest.volume):
-        forest.volume[forest.root[node]] -= node_volume[node]
-    forest.root[node] = UNROOTED
-    forest.next[node] = head
-    return int(np.int64(node))
-
-
-@inline
-def unpop(rows: Rows, forest: Forest, node_volume: Array, changed: Array, scratch: Array) -> int:
-    """Before rows change: put cycles back until no `changed` node has popped anything.
-
-    The last popped entries lead from such a node to a cycle that was popped last. Returns the
-    list of lowered nodes. `scratch` is [path, marks], and the marks are zero between calls.
-    """
-    path, on_path = scratch[0], scratch[1]
-    head = _END
-    for start in changed:
-        node, length = np.int64(start), 0
-        while forest.stack[start] > 0:
-            if on_path[node]:
-                while on_path[node]:
-                    length -= 1
-                    forest.stack[path[length]] -= 1
-                    on_path[path[length]] = 0
-                    head = _detach(forest, node_volume, path[length], head)
-            else:
-                path[length], on_path[node] = node, 1
-                length += 1
-                node = np.int64(entry(rows, forest, int(node), forest.stack[node] - 1))
-        if len(forest.volume) and forest.root[start] >= 0:
-            forest.volume[forest.root[start]] -= node_volume[start]
-    return head
-
-
-@inline
-def resume(
-    sides: tuple[Rows, Rows],
-    forest: Forest,
-    node_volume: Array,
-    changed: Array,
-    head: int,
-    scratch: Array,
-    cancel: Array,
-) -> None:
-    """After rows changed: detach all that hangs below a new top entry, and settle it again."""
-    rows, into = sides
-    path, loose = scratch[0], scratch[2]
-    for node in changed:
-        if forest.root[node] >= 0:
-            if len(forest.volume):
-                forest.volume[forest.root[node]] += node_volume[node]
-            if entry(rows, forest, node, 0) != forest.next[node]:
-                head = _detach(forest, node_volume, node, head)
-    count = 0
-    while head != _END:
-        node, head = head, forest.next[head]
-        loose[count] = node
-        count += 1
-        for slot in slots(into, node):
-            if forest.next[into.neighbour[slot]] == node:
-                head = _detach(forest, node_volume, into.neighbour[slot], head)
-    for node in loose[:count]:
-        forest.next[node] = entry(rows, forest, node, forest.stack[node])
-    for node in loose[:count]:
-        _settle(rows, forest, node, path, cancel)
-        if len(forest.volume):
-            forest.volume[forest.root[node]] += node_volume[node]

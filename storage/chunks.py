@@ -1,109 +1,140 @@
-"""Zarr arrays whose every file has a checksum. This is the one module that touches zarr.
+"""Zarr arrays of one uncompressed chunk, which is a plain file, with a checksum for every file.
 
-Zarr reads a missing chunk as zeros and syncs nothing, so it only ever sees a store in memory:
-files are checked on their way into that store, and synced on their way out.
+Zarr would read a missing chunk as zeros and syncs nothing, so the files are written and read here.
 """
 
 import json
-import zlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import google_crc32c
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
-from zarr.core.buffer.cpu import Buffer
-from zarr.storage import MemoryStore
 
+from stackppr_server.indexer.arrays import LAYOUT
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.disk import write_file, writing
+from stackppr_server.storage.disk import reading, sync, sync_folder, writing
 
-CHUNK = 2**19  # values along an array's last axis; along the first of two, a chunk is one row
 METADATA = "zarr.json"
+CHUNK = 2**19
+BLOCK = 2**18  # bytes read at a time: they stay in the processor's cache while they are checked
 
-Checksums = dict[str, int]  # a file's path within the group -> its CRC-32
-
-_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
-
-
-def write_part(
-    folder: Path, name: str, shape: tuple[int, ...], start: tuple[int, ...], values: Array
-) -> Checksums:
-    """Write whole chunks of an array: `values`, whose first element belongs at `start`.
-
-    Any number of processes may write parts at once, and the same part twice.
-    """
-    stop = tuple(first + size for first, size in zip(start, values.shape, strict=True))
-    if start[-1] % CHUNK or (stop[-1] % CHUNK and stop[-1] != shape[-1]):
-        raise ValueError(f"{name}: {start} to {stop} does not cover whole chunks")
-    files: dict[str, Any] = {}
-    array = zarr.create_array(
-        MemoryStore(files),
-        shape=shape,
-        dtype=values.dtype,
-        chunks=(*[1] * (len(shape) - 1), max(1, min(shape[-1], CHUNK))),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        compressors=_CODEC,
-        zarr_format=3,
-        config={"write_empty_chunks": True},
-    )
-    if values.size:
-        array[tuple(map(slice, start, stop))] = values
-    return save(folder, {f"{name}/{key}": content.to_bytes() for key, content in files.items()})
+Checksums = dict[str, int]  # a file's path within the group -> its checksum
 
 
-def write_array(folder: Path, name: str, values: Array) -> Checksums:
-    return write_part(folder, name, values.shape, (0,) * values.ndim, values)
+def crc(values: Array, before: int = 0) -> int:
+    """CRC-32C, which processors compute ten times as fast as zlib's CRC-32."""
+    content = values.reshape(-1).view(np.uint8)
+    for first in range(0, len(content), 16 * BLOCK):  # it holds the interpreter
+        before = google_crc32c.extend(before, content[first : first + 16 * BLOCK])
+    return before
 
 
-def write_group(folder: Path, name: str, attributes: dict[str, Any]) -> Checksums:
-    """`name` is empty for the root."""
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return save(folder, {str(Path(name, METADATA)): json.dumps(metadata, indent=1).encode()})
+def chunk_key(name: str) -> str:
+    return f"{name}/c" + ".0" * len(LAYOUT[name][1])
 
 
-def save(folder: Path, files: dict[str, bytes]) -> Checksums:
-    with writing("the snapshot"):
-        for key, content in files.items():
-            (folder / key).parent.mkdir(parents=True, exist_ok=True)
-            write_file(folder / key, content)
-    return {key: zlib.crc32(content) for key, content in files.items()}
-
-
-def read_file(folder: Path, key: str, checksum: int) -> bytes:
-    try:
-        content = (folder / key).read_bytes()
-    except FileNotFoundError:
-        raise DamagedData(f"{folder.name}/{key} is missing") from None
-    except OSError as error:
-        raise DamagedData(f"{folder.name}/{key} cannot be read: {error.strerror}") from error
-    if zlib.crc32(content) != checksum:
-        raise DamagedData(f"{folder.name}/{key} is damaged: its checksum does not match")
-    return content
-
-
-def read_array(folder: Path, name: str, checksums: Checksums) -> Array:
-    files = {
-        key.removeprefix(f"{name}/"): Buffer.from_bytes(read_file(folder, key, checksum))
-        for key, checksum in checksums.items()
-        if key.startswith(f"{name}/")
+def metadata(name: str, shape: Iterable[int]) -> dict[str, Any]:
+    dtype, dimensions = LAYOUT[name]
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(shape),
+        "data_type": np.dtype(dtype).name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shape)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": 0,
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+        "dimension_names": list(dimensions),
     }
-    store = MemoryStore(dict(files), read_only=True)
-    return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
 
 
-def check_complete(folder: Path, name: str, checksums: Checksums) -> None:
-    """Raise unless every chunk of an array is there, as it was written."""
-    key = f"{name}/{METADATA}"
-    if key not in checksums:
-        raise DamagedData(f"{name} was never written")
-    metadata = json.loads(read_file(folder, key, checksums[key]))
-    sizes = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-    for place in np.ndindex(
-        *(-(-n // size) for n, size in zip(metadata["shape"], sizes, strict=True))
-    ):
-        key = f"{name}/c.{'.'.join(map(str, place))}"
-        if key not in checksums:
-            raise DamagedData(f"{key} was never written")
-        read_file(folder, key, checksums[key])
+@contextmanager
+def new_file(path: Path) -> Iterator[BinaryIO]:
+    with writing("the snapshot"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            yield file
+            file.flush()
+            sync(file.fileno())
+
+
+@contextmanager
+def new_array(
+    folder: Path, name: str, shape: tuple[int, ...], checksums: Checksums
+) -> Iterator[Callable[[Array], None]]:
+    """Gives a function that appends values. Once all are on disk, their checksums are entered."""
+    dtype, checksum, written = LAYOUT[name][0], 0, 0
+
+    def append(values: Array) -> None:
+        nonlocal checksum, written
+        values = np.ascontiguousarray(values, dtype)
+        file.write(values.data)
+        checksum, written = crc(values, checksum), written + values.size
+
+    with new_file(folder / chunk_key(name)) as file:
+        yield append
+    if written != math.prod(shape):
+        raise ValueError(f"{name} got {written} values for the shape {shape}")
+    described = json.dumps(metadata(name, shape)).encode()
+    with new_file(folder / name / METADATA) as file:
+        file.write(described)
+    with writing("the snapshot"):
+        sync_folder(folder / name)
+    checksums[chunk_key(name)] = checksum
+    checksums[f"{name}/{METADATA}"] = google_crc32c.value(described)
+
+
+def write_array(
+    folder: Path, name: str, shape: tuple[int, ...], pieces: Iterable[Array]
+) -> Checksums:
+    checksums: Checksums = {}
+    with new_array(folder, name, shape, checksums) as append:
+        for piece in pieces:
+            append(piece)
+    return checksums
+
+
+class StoredFile:
+    """A file of a snapshot, open for reading. Whatever is wrong with it is raised by its name."""
+
+    def __init__(self, folder: Path, key: str) -> None:
+        self.name = f"{folder.name}/{key}"
+        with reading(self.name):
+            self.descriptor = os.open(f"{folder}/{key}", os.O_RDONLY)
+
+    def __enter__(self) -> "StoredFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.descriptor)
+
+    @property
+    def size(self) -> int:
+        return os.fstat(self.descriptor).st_size
+
+    def damaged(self, how: str = "its checksum does not match") -> DamagedData:
+        return DamagedData(f"{self.name} is damaged: {how}")
+
+    def read(self, out: Array, offset: int = 0) -> Array:
+        rest = out.reshape(-1).view(np.uint8)
+        with reading(self.name):
+            while len(rest):
+                if not (count := os.preadv(self.descriptor, [rest[: 2**30].data], offset)):
+                    raise self.damaged("it is cut short")
+                rest, offset = rest[count:], offset + count
+        return out
+
+    def blocks(self) -> Iterator[Array]:
+        """All its bytes. Each block is overwritten by the next."""
+        size = self.size
+        buffer = np.empty(min(size, BLOCK), np.uint8)
+        return (self.read(buffer[: size - offset], offset) for offset in range(0, size, BLOCK))
+
+    def content(self) -> bytes:
+        with reading(self.name):
+            return os.pread(self.descriptor, self.size, 0)

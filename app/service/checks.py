@@ -1,18 +1,43 @@
 """Whether an index is what a fresh build of its graph would be."""
 
+from dataclasses import replace
+from itertools import zip_longest
+
 import numpy as np
 
 from stackppr_server.indexer import arrays
+from stackppr_server.indexer.building import on_threads, parts_of
 from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.indexer.graph import Graph
 from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.kernel import Array
 
 
 def check_against_fresh_build(index: Index) -> None:
     """An index is a pure function of its graph and settings, so any difference is damage."""
-    stored = arrays.capture(index)
-    for name, expected in arrays.capture(Index.build(index.edges(), index.settings)).items():
-        found = stored[name]
-        if name == "walks/endpoints" and found.shape == expected.shape:
-            found = np.where(found == 0, expected, found)  # 0 is a walk yet to be run again
-        if not np.array_equal(found, expected):
-            raise DamagedData(f"{name} differs from a fresh build of the same edges")
+    edges, alive = index.edges(), index.ids.alive()
+    sources, targets = alive[edges.sources], alive[edges.targets]  # on the same node numbers
+    fresh = Graph.from_edges(replace(edges, ids=index.ids, sources=sources, targets=targets))
+    for kept, made in zip_longest(*map(arrays.graph_arrays, (index.graph, fresh))):
+        if kept is None or made is None or kept.shape != made.shape:
+            raise _differs((kept or made).name)
+        for pieces in zip(kept.pieces, made.pieces, strict=True):
+            _compare(kept.name, *pieces)
+
+    parts = on_threads(fresh, parts_of(fresh, index.settings))
+    for forest, expected in zip(index.forests.stored(), parts, strict=False):
+        for name, *rows in zip(arrays.FORESTS, forest, expected, strict=True):
+            _compare(name, *rows)
+    ends, slot = index.walks.packed(0, fresh.n), 0
+    for expected in parts:
+        found = ends[slot : (slot := slot + len(expected))]
+        _compare("walk_ends", found[found > 0], expected[found > 0])  # 0 is yet to be run again
+
+
+def _compare(name: str, found: Array, expected: Array) -> None:
+    if not np.array_equal(found, expected):
+        raise _differs(name)
+
+
+def _differs(name: str) -> DamagedData:
+    return DamagedData(f"{name} differs from a fresh build of the same edges")

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from stackppr_server.app.service.checks import check_against_fresh_build
+from stackppr_server.indexer.changes import Changes
 from tests.durability.model import Model, service
 
 WORDS = [("a", "b", 2), ("b", "ç", 0.5), ("ç", "a", 1), ("ç", "d e", 4), ("a", "a", 1)]
@@ -28,10 +29,10 @@ def test_format_1_opens_and_takes_updates(data, name):
         assert (graph.info().snapshot_version, graph.info().version) == (1, 3)
         for version, update in enumerate(updates, 1):
             model.update(*update)
-            assert graph.update(*update, f"key {version}")[::2] == (version, True)
+            assert graph.update(Changes(*update), f"key {version}")[::2] == (version, True)
         model.assert_served_by(graph)
         # The draws are part of the format: a stored forest must be repaired with the same ones.
         with graph.reading() as view:
             check_against_fresh_build(view.engine.index)
         graph.checkpoint()
-        assert graph.update([], edges).version == 4
+        assert graph.update(Changes(insert=edges)).version == 4

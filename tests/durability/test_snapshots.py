@@ -1,28 +1,53 @@
-import json
+import shutil
+import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
+import xarray
 import zarr
 
 from stackppr_server.app.service import install_graph, open_graph
-from stackppr_server.indexer import arrays
-from stackppr_server.indexer.errors import DamagedData, InvalidInput
-from stackppr_server.indexer.index import Index
-from stackppr_server.storage import chunks
+from stackppr_server.app.service.checks import check_against_fresh_build
+from stackppr_server.indexer import arrays, forests
+from stackppr_server.indexer.building import build_bytes
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.updates import Changes
+from stackppr_server.storage import snapshot, stored_arrays
 from stackppr_server.storage.errors import Conflict, UnknownGraph
+from stackppr_server.storage.snapshot import Draft
+from stackppr_server.storage.state import GraphState
 from tests.durability.model import Model, ring, service, write
-from tests.oracle import index_of, lopsided
+from tests.indexer.test_forests import assert_fresh, change, random_change
+from tests.indexer.test_updates import contents, graph_of
+from tests.oracle import edge_list, index_of, lopsided
 
 
-def snapshot_of(data, name="g"):
-    (folder,) = (data / "graphs" / name).glob("*.zarr")
-    return folder
+@pytest.fixture(params=["read", "mapped"])
+def either_way(request, monkeypatch):
+    if request.param == "mapped":
+        monkeypatch.setattr(stored_arrays, "_LEAST_MAPPED", 1)
+        monkeypatch.setattr(arrays, "_SMALL", 0)
 
 
-def assert_same(left, right):
-    assert (left.settings, left.graph.directed) == (right.settings, right.graph.directed)
-    assert left.ids.array.tolist() == right.ids.array.tolist()
-    np.testing.assert_equal(arrays.capture(left), arrays.capture(right))
+def saved(folder, index, **options):
+    (draft := Draft(folder)).put(GraphState(index), **options)
+    return folder, draft.finish(0)
+
+
+def files(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def everything():
+    """An index with every array that there is."""
+    index = graph_of([("user:1", "item:é", 2), ("x", "x"), ("gone", "x")], True, ("user", "item"))
+    change(index, delete_nodes=["gone"], label={"sold out": ["item:é"]})
+    return index
 
 
 @pytest.mark.parametrize(
@@ -34,65 +59,137 @@ def assert_same(left, right):
         Model([("007", "7"), ('a "b"\n', "α🙂", 1e-150)]),
     ],
 )
-def test_an_index_comes_back_as_it_was(data, model):
+def test_an_index_comes_back_as_it_was(tmp_path, model, either_way):
     index = Index.build(model.edge_list())
-    install_graph(data, "g", index)
-    assert_same(open_graph(data, "g")[0], index)
+    first = saved(tmp_path / "first", index)
+    loaded = snapshot.read(*first).index
+    assert contents(loaded) == contents(index)
+    assert saved(tmp_path / "second", loaded)[1] == first[1]
 
 
-def test_plain_zarr_reads_a_snapshot(data, model):
-    group = zarr.open_group(snapshot_of(data), mode="r")
-    assert group.metadata.zarr_format == 3
-    expected = {"format": 1, "version": 0, "seed": 0, "meta_alpha": 0.5, "forests": 4, "nodes": 12}
+@pytest.mark.parametrize("directed", [True, False])
+def test_a_build_on_disk_equals_one_in_memory(tmp_path, directed):
+    edges = edge_list(lopsided(70, directed, True, 1), directed)
+    edges.labels = {"odd": np.arange(1, 70, 2)}
+    saved(tmp_path / "memory", Index.build(edges))
+    (draft := Draft(tmp_path / "disk")).build(edges, IndexSettings(), threads=3)
+    checksum = draft.finish(0)
+    assert files(tmp_path / "disk") == files(tmp_path / "memory")
+    assert snapshot.summary(draft.folder, checksum)["labels"] == {"odd": 35}
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_updates_between_snapshots_change_no_file_and_repair_the_stored_forests(
+    tmp_path, directed, either_way, monkeypatch
+):
+    rng = np.random.default_rng(1)
+    index, twin = (index_of(lopsided(40, directed, False, 4), directed, forests=3) for _ in "ab")
+    for turn in range(8):
+        place = saved(tmp_path / str(turn), index, walks=turn % 2 == 0)
+        before, earlier, index = files(place[0]), index, snapshot.read(*place).index
+        if turn % 3 == 0:
+            index.inherit(earlier)
+        for seed in rng.integers(1000, size=6):
+            for each in (index, twin):
+                random_change(each, np.random.default_rng(seed), turn > 3)
+        assert index.ids.array.tolist() == twin.ids.array.tolist()
+        assert contents(index) == contents(twin)
+        with monkeypatch.context() as patch:
+            patch.setattr("stackppr_server.indexer.forest_cache.sample", None)
+            check_against_fresh_build(index)
+        assert_fresh(index, (0.5, 0.1)[turn % 2])
+        assert files(place[0]) == before
+
+
+def test_forests_that_go_or_go_bad_under_a_loaded_index_are_sampled_again(tmp_path):
+    place = saved(tmp_path / "s", index_of(lopsided(40, False, False, 4), False))
+    first, second = (snapshot.read(*place).index for _ in "ab")
+    assert first.forests.nbytes == 0
+    (tmp_path / "s/forest_stack/c.0.0").write_bytes(np.ones((16, 40), np.int32).tobytes())
+    assert_fresh(first, 0.5)
+    shutil.rmtree(place[0])
+    assert_fresh(second, 0.2)
+
+
+def test_a_loaded_snapshot_holds_no_file_open_and_its_maps_end_with_it(tmp_path, either_way):
+    place, process = saved(tmp_path, everything()), psutil.Process()
+    state = snapshot.read(*place)
+    assert not [file for file in process.open_files() if str(tmp_path) in file.path]
+    del state
+    assert not [each for each in process.memory_maps() if str(tmp_path) in each.path]
+
+
+def test_zarr_and_xarray_read_a_snapshot(tmp_path):
+    saved(tmp_path, everything())
+    group = zarr.open_group(tmp_path, mode="r", use_consolidated=False)
+    expected = {"format": 2, "version": 0, "seed": 0, "meta_alpha": 0.5, "forests": 2}
     assert expected.items() <= dict(group.attrs).items()
-    assert sorted(group["forests"]) == ["next", "root", "stack"]
-    for name, values in arrays.capture(open_graph(data, "g")[0]).items():
-        assert np.array_equal(group[name][:], values)
+    assert set(group) == set(arrays.LAYOUT) - {"receipts"}
+    dataset = xarray.open_zarr(tmp_path, chunks=None)
+    assert dataset["forest_root"].sizes == {"forest": 2, "node": 4}
+    assert dataset["id_text"].values.tobytes().decode() == "user:1\0item:é\0x\0\0"
+    for arrays_of in (group, dataset):
+        assert np.array_equal(arrays_of["out_span"], [[0, 1], [1, 0], [1, 1], [2, 0]])
+        assert np.array_equal(arrays_of["out_weight"], [2, 1])
+        assert np.array_equal(arrays_of["labels"], [[2], [2], [1]])
+        assert np.array_equal(arrays_of["holes"], [3])
 
 
-def in_parts(index, skipped=None):
-    def fill(draft):
-        draft.describe(index.ids.array, index.graph.directed, index.settings)
-        for name, values in arrays.capture(index).items():
-            if values.ndim == 2:
-                parts = [((i, 0), values[i : i + 1]) for i in range(len(values))]
-            else:
-                parts = [((at,), values[at : at + 128]) for at in range(0, len(values), 128)]
-            for start, part in parts:
-                if (name, start) != skipped:
-                    draft.add(chunks.write_part(draft.folder, name, values.shape, start, part))
-
-    return fill
-
-
-def test_a_snapshot_can_be_written_in_parts_and_needs_them_all(data, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK", 64)
-    index, other = (index_of(lopsided(70, True, True, seed), True, forests=2) for seed in (1, 2))
-    install_graph(data, "g", in_parts(index))
-    with pytest.raises(DamagedData, match=r"walks/endpoints/c\.2 was never written"):
-        install_graph(data, "g", in_parts(other, ("walks/endpoints", (128,))))
-    with pytest.raises(ValueError, match="whole chunks"):
-        chunks.write_part(data, "a", (200,), (64,), np.zeros(10))
-    assert_same(open_graph(data, "g")[0], index)
-    assert not list((data / "staging").iterdir())
-
-
-def test_any_missing_or_damaged_file_is_named(data, model):
-    folder = snapshot_of(data)
-    keys = [*json.loads((folder / "zarr.json").read_text())["attributes"]["checksums"], "zarr.json"]
-    assert {"forests/stack/c.3.0", "walks/endpoints/zarr.json"} < set(keys)
-    for key in [key for key in keys if "c.1" not in key and "c.2" not in key]:
-        content = (folder / key).read_bytes()
-        (folder / key).write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
-        with pytest.raises(DamagedData, match=f"graph 'g': {folder.name}/{key} is damaged"):
-            open_graph(data, "g")
-        (folder / key).unlink()
-        with pytest.raises(DamagedData, match=f"{key} is missing"):
-            open_graph(data, "g")
+def test_any_missing_or_damaged_file_is_named(tmp_path, either_way):
+    folder, checksum = saved(tmp_path / "s", everything())
+    for key, content in files(folder).items():
+        flipped = content[:-1] + bytes([content[-1] ^ 1])
+        for damaged in (flipped, content[:-1], content + b"\0", b"", None):
+            (folder / key).unlink() if damaged is None else (folder / key).write_bytes(damaged)
+            for use in (snapshot.read, Draft(tmp_path / "copy").copy):
+                with pytest.raises(DamagedData, match=f"s/{key} is (damaged|missing)"):
+                    use(folder, checksum)
         (folder / key).write_bytes(content)
+    assert contents(snapshot.read(folder, checksum).index) == contents(everything())
 
 
-@pytest.mark.parametrize("victim", ["*/forests/next/c.0.0", "current.json", "log-*.sqlite"])
+@pytest.mark.parametrize("name", ["out_neighbour", "forest_root", "walk_ends"])
+def test_values_out_of_range_are_refused_even_under_a_right_checksum(tmp_path, name, either_way):
+    index = Index.build(ring().edge_list())
+    roots = index.forests.get(0.5).arrays.root[0]
+    held = {"out_neighbour": index.graph.out.neighbour, "forest_root": roots}
+    held.get(name, index.walks.ends)[0] = index.graph.n + 1
+    with pytest.raises(DamagedData, match=f"{name}.*out of range"):
+        snapshot.read(*saved(tmp_path, index))
+
+
+@pytest.mark.parametrize("directed,weighted", [(False, False), (False, True), (True, True)])
+def test_a_build_keeps_within_its_estimate(tmp_path, directed, weighted, monkeypatch):
+    # Room that is never touched takes no memory, but tracemalloc would count it.
+    monkeypatch.setattr("stackppr_server.indexer.sorting.slot_capacity", lambda _, arcs: arcs + 1)
+    rng, n, m = np.random.default_rng(0), 50_000, 500_000
+    ends, weights = rng.integers(n, size=(2, m)), rng.random(m) if weighted else None
+    edges = EdgeList(NodeIds(np.arange(n)), *ends, weights, directed)
+    Draft(tmp_path / "warm").build(ring().edge_list(), IndexSettings())
+    tracemalloc.start()
+    try:
+        Draft(tmp_path / "s").build(edges, IndexSettings(forests=64), threads=2)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= build_bytes(n, m, weighted, directed, 2) < 3 * peak
+
+
+def test_a_cancelled_build_installs_nothing(data, monkeypatch):
+    cancel, sample = Cancel(), forests.sample
+
+    def cancelling(*arguments):
+        cancel.cancel("the caller left")
+        return sample(*arguments)
+
+    monkeypatch.setattr(forests, "sample", cancelling)
+    edges, slow = ring().edge_list(), IndexSettings(256, 1e-5)
+    with pytest.raises(Cancelled, match="the caller left"):
+        install_graph(data, "g", lambda draft: draft.build(edges, slow, cancel=cancel))
+    assert not [*(data / "staging").iterdir(), *(data / "graphs").iterdir()]
+
+
+@pytest.mark.parametrize("victim", ["*/forest_next/c.0.0", "current.json", "log-*.sqlite"])
 @pytest.mark.parametrize("content", [None, b"nonsense" * 100])
 def test_a_damaged_graph_leaves_others_serving_and_can_be_replaced(data, model, victim, content):
     model.install(data, "other")
@@ -103,15 +200,15 @@ def test_a_damaged_graph_leaves_others_serving_and_can_be_replaced(data, model, 
         with pytest.raises(DamagedData, match=path.name):
             running.graph("g").info()
         with pytest.raises(DamagedData, match=path.name):
-            running.graph("g").update([], [(1, 2)])
+            running.graph("g").update(Changes(insert=[(1, 2)]))
         assert model.assert_served_by(running.create("g", model.edge_list())) == 1
         assert not running.failures()
 
 
 def test_a_later_format_asks_for_an_upgrade(data, model):
     pointer = data / "graphs" / "g" / "current.json"
-    pointer.write_text(pointer.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(DamagedData, match=r"format 2.*upgrade"):
+    pointer.write_text(pointer.read_text().replace('"format": 2', '"format": 3'))
+    with pytest.raises(DamagedData, match=r"format 3.*upgrade"):
         open_graph(data, "g")
 
 

@@ -1,0 +1,26 @@
+"""The forests of a snapshot. They stay on disk, and are read and repaired one at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from stackppr_server.indexer import forests
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.forests import Plain
+from stackppr_server.indexer.graph import Graph
+from stackppr_server.indexer.journal import Past
+
+# Gives forest i as it was stored, or None if a checkpoint has removed it or it is damaged.
+Reader = Callable[[int], Plain | None]
+
+
+class StoredForests(NamedTuple):
+    read: Reader
+    past: Past  # the changes since they were stored
+    seed: int
+    alpha: float
+
+    def get(self, graph: Graph, i: int, cancel: Cancel) -> Plain | None:
+        plain = self.read(i)
+        return plain and forests.repaired(
+            plain, graph, self.past, (self.seed, i, self.alpha), cancel
+        )

@@ -1,0 +1,24 @@
+"""Compiles the indexer's kernels, or loads them from the cache, by using them on a tiny graph."""
+
+import numpy as np
+
+from stackppr_server.indexer import arrays
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.rows import is_packed
+from stackppr_server.indexer.updates import Changes
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
+
+
+def compile_kernels() -> None:
+    edges = EdgeList(NodeIds(["a", "b", "c"]), np.array([0, 1]), np.array([1, 2]), None, False)
+    index = Index.build(edges, IndexSettings(forests=1), threads=1)
+    is_packed(index.graph.out.span, index.graph.arcs)
+    NodeIds(np.arange(2)).find(1)
+    for changes in (Changes(add=[("a", "b")]), Changes(delete_nodes=["c"])):
+        index.apply(index.plan(changes))
+        index.walks.table(DEFAULT_ALPHA)
+        while index.tend():
+            index.walks.sweep()
+    arrays.capture(index)
