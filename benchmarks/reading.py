@@ -11,8 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.storage.edgefiles import ReadOptions
-from stackppr_server.storage.edgefiles.read import read
+from stackppr_server.storage.edgefiles import read_edges
 from stackppr_server.storage.edgefiles.tables import TableWriter
 
 _PIECE = 2**20
@@ -48,9 +47,9 @@ def _peak() -> int:
 
 def _measure(path: Path) -> dict:
     (tiny := path.with_name("tiny")).write_text("a b 1\n")
-    read(tiny, ReadOptions(), None, None)  # pyarrow imports much on first use
+    read_edges(tiny)  # pyarrow imports much on first use
     before, started = _peak(), time.perf_counter()
-    _, report = read(path, ReadOptions(), None, None)
+    _, report = read_edges(path)
     return {
         "edges": report.rows,
         "seconds": time.perf_counter() - started,

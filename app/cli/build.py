@@ -2,6 +2,7 @@
 
 import time
 from contextlib import nullcontext
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,18 +18,21 @@ from stackppr_server.app.cli.progress import stage
 from stackppr_server.app.service import check_install, install_graph
 from stackppr_server.indexer.index import Index, IndexSettings
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
-from stackppr_server.storage.edgefiles.options import counted
+from stackppr_server.storage.edgefiles.options import Layout, counted
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")
+_nodes: Any = partial(Option, rich_help_panel="Nodes and labels")
 _index: Any = partial(Option, rich_help_panel="The index")
 
 
 def build(
+    context: typer.Context,
     file: Annotated[
         Path,
         Argument(
             metavar="EDGES",
-            help="CSV, TSV, a whitespace list, Matrix Market, .npz or Parquet; plain, gzip or zip.",
+            help="A table, a matrix or a graph file, compressed or not; a folder of part files; "
+            "or - for standard input.",
         ),
     ],
     data: Data,
@@ -37,18 +41,50 @@ def build(
     directed: Annotated[
         bool, _file("--directed", help="Edges go one way, whatever the file says.")
     ] = False,
+    bipartite: Annotated[
+        str | None,
+        _nodes(
+            metavar="KIND,KIND",
+            help="The ends are two kinds of thing: with user,item, ids become user:1 and item:1, "
+            "with those labels. Undirected unless --directed.",
+        ),
+    ] = None,
+    same_ids: Annotated[
+        bool, _nodes("--same-ids", help="The ends are one kind of thing, whatever the header says.")
+    ] = False,
+    nodes: Annotated[
+        str | None,
+        _nodes(
+            metavar="FILE",
+            help="A table of id and label, whose nodes exist even without edges. "
+            "It may be another member of the archive, or another sheet.",
+        ),
+    ] = None,
+    id_column: Annotated[
+        str | None, _nodes(metavar="C", help="The column or node attribute that holds ids.")
+    ] = None,
+    label_column: Annotated[
+        str | None, _nodes(metavar="C", help="The column or node attribute that becomes labels.")
+    ] = None,
+    text_ids: Annotated[
+        bool, _nodes("--text-ids", help="Keep ids as they are written: 2.0 is not 2.")
+    ] = False,
+    layout: Annotated[Layout | None, _file(help="What the lines of a table are.")] = None,
     source_column: Annotated[
         str | None, _file(metavar="C", help="A name in the header, or a number from 1.")
     ] = None,
     target_column: Annotated[str | None, _file(metavar="C", help="The same for targets.")] = None,
     weight_column: Annotated[str | None, _file(metavar="C", help="The same for weights.")] = None,
     unweighted: Annotated[bool, _file("--unweighted", help="Ignore any weights.")] = False,
+    drop_negative: Annotated[
+        bool, _file("--drop-negative", help="Leave out rows with a negative weight or rating.")
+    ] = False,
     header: Annotated[
         bool | None, _file("--header/--no-header", help="Whether a row names the columns.")
     ] = None,
     skip_lines: Annotated[int, _file(metavar="N", help="Ignore the first N lines.")] = 0,
     delimiter: Annotated[
-        str | None, _file(metavar="D", help="comma, semicolon, tab, space, pipe or one sign.")
+        str | None, _file(metavar="D", help="comma, semicolon, tab, space, pipe, :: or one sign.")
     ] = None,
     decimal: Annotated[
         Literal["point", "comma"] | None, _file(help="The decimal mark of weights.")
@@ -58,7 +94,7 @@ def build(
     ] = None,
     encoding: Annotated[str | None, _file(metavar="NAME", help="Such as cp1251.")] = None,
     member: Annotated[
-        str | None, _file(metavar="NAME", help="The file to read from a zip archive.")
+        str | None, _file(metavar="NAME", help="The file of an archive or folder, or the sheet.")
     ] = None,
     forests: Annotated[int, _index(help="How many forests to store.")] = IndexSettings.forests,
     meta_alpha: Annotated[
@@ -72,25 +108,13 @@ def build(
     """Index an edge file. The format is told from the content, and printed."""
     started = time.perf_counter()
     settings = IndexSettings(forests, meta_alpha, seed)
-    options = ReadOptions(
-        undirected=undirected,
-        directed=directed,
-        source_column=source_column,
-        target_column=target_column,
-        weight_column=weight_column,
-        unweighted=unweighted,
-        header=header,
-        skip_lines=skip_lines,
-        delimiter=delimiter,
-        decimal=decimal,
-        comments=comments,
-        encoding=encoding,
-        member=member,
-    )
+    table = Path(nodes) if nodes and (nodes == "-" or Path(nodes).exists()) else None
+    flags = context.params | {"nodes": None if table else nodes}
+    options = ReadOptions(**{field.name: flags[field.name] for field in fields(ReadOptions)})
     check_install(data, graph)
     with dask.connect(scheduler) if scheduler else nullcontext() as workers:
         with stage(f"Reading {printable(file.name)}") as progress:
-            edges, report = read_edges(file, options, progress=progress)
+            edges, report = read_edges(file, options, progress=progress, nodes=table)
         for line in report.lines():
             typer.echo(printable(line))
         if workers:

@@ -32,7 +32,7 @@ def export(
     ] = None,
     redis: Redis = None,
 ) -> None:
-    """Write a graph's edges, with every acknowledged update. Safe beside a running server."""
+    """Write a graph's edges and labels, with every acknowledged update. Safe beside a server."""
     with stage(f"Exporting {name!r}"):
         index, version = open_graph(data, name, redis)
         if output:
@@ -43,7 +43,7 @@ def export(
             with path.open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
     typer.echo(
-        f"Wrote {counted(index.graph.n, 'node')} and {counted(index.graph.edges, 'edge')} "
+        f"Wrote {counted(index.graph.nodes, 'node')} and {counted(index.graph.edges, 'edge')} "
         f"of version {version}{f' to {printable(output)}' if output else ''}",
         err=True,
     )

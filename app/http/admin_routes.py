@@ -1,7 +1,7 @@
 """Routes that create, rebuild and delete graphs."""
 
 import dataclasses
-import re
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
@@ -16,13 +16,15 @@ from stackppr_server.app.http.formats import JSON, read_object
 from stackppr_server.app.http.guards import needs
 from stackppr_server.app.http.routing import BINARY, GraphName, json_response, request_body
 from stackppr_server.app.http.state import State, state_of
-from stackppr_server.app.service import GraphInfo, Job
+from stackppr_server.app.service import GraphInfo, Job, memory
 from stackppr_server.app.service.kinds.fields import Body
+from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from stackppr_server.storage.directory import check_name
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
+from stackppr_server.storage.edgefiles.advice import respelled
 
 router = APIRouter(
     prefix="/v1",
@@ -55,6 +57,7 @@ Upload: Any = create_model("Upload", __base__=IndexFields, **_READ_FIELDS)
 @dataclasses.dataclass(frozen=True)
 class Created(GraphInfo):
     read: Annotated[list[str], Field(description="How the file was read, in words.")]
+    warnings: Annotated[list[str], Field(description="Why this may not be the graph you meant.")]
 
 
 @router.put(
@@ -76,39 +79,40 @@ async def put_graph(
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InvalidInput("send the file itself as the body (curl -T FILE), not a form")
     settings = IndexSettings(**upload.given())
+    python = request.headers.get("stackppr-spelling") == "python"
 
-    def work(path: Path) -> Response:
-        edges, read = _read(state, path, upload)
-        status = 200 if graph in state.service.names() else 201
-        info = state.service.create(graph, edges, settings).info()
-        return json_response(Created(**dataclasses.asdict(info), read=read), status)
+    def spell(message: str) -> str:
+        return respelled(message, "python" if python else "url")
+
+    def work(path: Path, cancel: Cancel) -> Response:
+        try:
+            edges, read, warnings = _read(state, path, upload, cancel)
+        except InvalidInput as error:
+            raise InvalidInput(spell(str(error))) from None
+        status = 200 if graph in state.service else 201
+        info = dataclasses.asdict(state.service.create(graph, edges, settings, cancel).info())
+        created = Created(**info, read=[*map(spell, read)], warnings=[*map(spell, warnings)])
+        return json_response(created, status)
 
     state.builds.check_room()
     async with bodies.on_disk(request) as path:
-        return await state.builds.run(work, path)
+        seconds = state.settings.build_timeout
+        return await state.builds.run_watched(request, partial(work, path), seconds)
 
 
-def _read(state: State, path: Path, upload: BaseModel) -> tuple[EdgeList, list[str]]:
-    try:
-        options = ReadOptions(**upload.model_dump(include=set(_READ_FIELDS)))
-        if path.stat().st_size == 0:
-            return EdgeList(directed=not options.undirected), []
-        edges, report = read_edges(path, options, state.settings.max_unpacked)
-    except InvalidInput as error:
-        raise type(error)(_with_parameters(str(error))) from None
-    return edges, [_with_parameters(line) for line in report.lines()]
-
-
-def _with_parameters(message: str) -> str:
-    """The reader's advice names flags of `stackppr build`; here they are query parameters."""
-
-    def parameter(flag: re.Match[str]) -> str:
-        if (name := flag[2].replace("-", "_")) not in _READ_FIELDS:
-            return flag[0]
-        switch = _READ_FIELDS[name][0] in (bool, bool | None)
-        return f"{name}={'false' if flag[1] else 'true'}" if switch else name
-
-    return re.sub(r"(?<![\w'\"])--(no-)?([a-z-]+)", parameter, message)
+def _read(
+    state: State, path: Path, upload: BaseModel, cancel: Cancel
+) -> tuple[EdgeList, list[str], list[str]]:
+    """The graph, the lines of the report, and its warnings."""
+    options = ReadOptions(**upload.model_dump(include=set(_READ_FIELDS)))
+    if path.stat().st_size == 0:
+        return EdgeList(directed=options.is_directed(), kinds=options.kinds), [], []
+    # What was read is measured from then on, and the build reserves its own.
+    with memory.Reservation() as held:
+        reserve = partial(held.resize, what="reading the file", cancel=cancel)
+        limit = state.settings.max_unpacked
+        edges, report = read_edges(path, options, limit, reserve=reserve, cancel=cancel)
+    return edges, report.lines(), report.warnings
 
 
 @router.delete("/graphs/{graph}", status_code=204, responses=documented(409, 507))
@@ -131,8 +135,7 @@ async def rebuild(request: Request, graph: GraphName) -> Response:
     def work(body: bytes) -> Job:
         return state.service.rebuild(graph, Rebuild.parse(read_object(body)).given())
 
-    async with bodies.in_memory(request) as body:
-        job = await state.admin.run(work, body)
+    job = await state.admin.run(work, await bodies.read(request))
     return json_response(job, 202, {"location": f"/v1/jobs/{job.id}"})
 
 

@@ -1,23 +1,34 @@
-"""Graphs in memory as a `.npz` of edge arrays, which lists every node, with edges or without.
+"""What `create` sends: a file, or a graph in memory as a `.npz`, and its labels beside it.
 
 No library is imported here: whoever passes one of its objects has imported it.
 """
 
+import os
+import shutil
 import sys
-from collections.abc import Iterable, Mapping
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stackppr import _frames, _rows
 from stackppr._errors import InvalidInput
 from stackppr._nodes import ids, numbers
+from stackppr._options import Indexing
 from stackppr._wire import Fields, write_npz
 
-_HEADERS = {
-    "source_column": ("source", "src", "from"),
-    "target_column": ("target", "dst", "to"),
-    "weight_column": ("weight", "weights"),
+# With the second, the server's advice names keywords, not query parameters.
+HEADERS = {"content-type": "application/octet-stream", "stackppr-spelling": "python"}
+
+_COLUMNS = ("source_column", "target_column", "weight_column")
+_FOR_ANY_GRAPH = {
+    *("undirected", "directed", "unweighted", "bipartite", "same_ids", "drop_negative"),
+    *Indexing.__annotations__,
 }
+_FOR_TABLES = {*_FOR_ANY_GRAPH, *_COLUMNS, "layout", "text_ids", "decimal"}
+_FOR_NODES = {"id_column", "label_column"}
 
 
 class _Edges(NamedTuple):
@@ -28,21 +39,98 @@ class _Edges(NamedTuple):
     directed: bool = True
 
 
-def pack(graph: Any, options: Fields) -> bytes:
-    """Takes the options that it uses out of `options`."""
-    if _is(graph, "networkx", "Graph"):
-        edges = _from_networkx(graph, _attribute(options))
-    elif _is(graph, "igraph", "Graph"):
-        edges = _from_igraph(graph, _attribute(options))
-    elif _is(graph, "scipy.sparse", "sparray") or _is(graph, "scipy.sparse", "spmatrix"):
-        edges = _from_matrix(graph, options.pop("nodes", None), options.get("undirected", False))
+def upload(edges: Any, given: Mapping[str, Any], scratch: Path) -> tuple[bytes | Path, Fields]:
+    """The body and the query parameters of one PUT. `scratch` is a folder for the body."""
+    options: Fields = {k: v for k, v in given.items() if v is not None or k == "weight"}
+    kinds, labels = _kinds(options), options.pop("labels", {})
+    nodes, node_table = options.pop("nodes", None), None
+    if isinstance(nodes, str | os.PathLike) or _frames.is_table(nodes):
+        nodes, node_table = None, nodes
+    body: bytes | Path
+    if isinstance(edges, str | os.PathLike):
+        body, unused = _checked_file(edges), options.keys() & {"weight"}
+    elif _frames.is_table(edges):
+        body, unused = _frames.pack(edges, options, _COLUMNS), options.keys() - _FOR_TABLES
     else:
-        columns = _of_table(graph, options) if hasattr(graph, "columns") else _of_rows(graph)
-        edges = _numbered(*columns, options.pop("nodes", ()))
+        body, nodes = _pack(edges, nodes, kinds, options), None
+        unused = options.keys() - _FOR_ANY_GRAPH
+    if unused := unused - (set() if node_table is None else _FOR_NODES):
+        what = "a file" if isinstance(body, Path) else f"a {type(edges).__name__}"
+        raise InvalidInput(f"{', '.join(sorted(unused))}: not an option for {what}")
+    members = {"edges": body}
+    if isinstance(node_table, str | os.PathLike):
+        if labels:
+            raise InvalidInput("give labels, or a file as nodes, not both")
+        members["nodes"] = _checked_file(node_table)
+    elif node_table is not None or nodes is not None or labels:
+        listed = node_table if nodes is None else nodes
+        members["nodes"] = _frames.write_nodes(() if listed is None else listed, labels, options)
+    elif not (isinstance(body, Path) and body.is_dir()):
+        return body, options
+    _write_zip(scratch / "upload.zip", members)
+    return scratch / "upload.zip", options | ({"nodes": "nodes"} if "nodes" in members else {})
+
+
+def _kinds(options: Fields) -> list[str]:
+    kinds = options.get("bipartite", ())
+    kinds = kinds.split(",") if isinstance(kinds, str) else kinds
+    if "bipartite" in options:
+        if not isinstance(kinds, tuple | list) or [*map(type, kinds)] != [str, str]:
+            raise InvalidInput(f"bipartite: give two kinds, as ('user', 'item'), not {kinds!r:.80}")
+        options["bipartite"] = ",".join(kinds)
+    return [kind.strip() for kind in kinds]
+
+
+def _checked_file(name: str | os.PathLike[str]) -> Path:
+    path = Path(name).expanduser()
+    if path.is_file() and path.stat().st_size == 0:  # no body would mean an empty graph
+        raise InvalidInput(f"{path} is empty")
+    if not (path.is_fifo() or path.is_dir()):
+        path.open("rb").close()
+    return path
+
+
+def _write_zip(path: Path, members: Mapping[str, bytes | Path]) -> None:
+    with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
+        for name, content in members.items():
+            if isinstance(content, bytes):
+                archive.writestr(name, content)
+            elif content.is_dir():
+                for part in content.rglob("*"):
+                    archive.write(part, f"{name}/{part.relative_to(content).as_posix()}")
+            else:
+                with content.open("rb") as file, archive.open(name, "w", force_zip64=True) as copy:
+                    shutil.copyfileobj(file, copy)
+
+
+def _pack(graph: Any, nodes: Any, kinds: list[str], options: Fields) -> bytes:
+    """Edge arrays, which list every node. Takes the options that it uses out of `options`."""
+    if _is(graph, "networkx", "Graph") or _is(graph, "igraph", "Graph"):
+        read = _from_networkx if _is(graph, "networkx", "Graph") else _from_igraph
+        edges, sides = read(graph, _attribute(options))
+        if nodes is not None:
+            raise InvalidInput(f"nodes: not an option for a {type(graph).__name__}")
+        if kinds and set(sides) <= {0, 1}:
+            edges = edges._replace(
+                nodes=_prefixed([kinds[int(side)] for side in sides], edges.nodes)
+            )
+    else:
+        sparse = _is(graph, "scipy.sparse", "sparray") or _is(graph, "scipy.sparse", "spmatrix")
+        layout = options.pop("layout", None)
+        if sparse or layout == "matrix":
+            edges = _from_matrix(graph, sparse, nodes, kinds, options.get("undirected", False))
+        else:
+            edges = _numbered(*_rows.columns_of(graph, "edges", layout), nodes)
     arrays = {name: np.asarray(part) for name, part in edges._asdict().items() if part is not None}
     return write_npz(
         arrays | {end: arrays[end].astype(np.uint32) for end in ("sources", "targets")}
     )
+
+
+def _prefixed(kinds: list[str], nodes: np.ndarray) -> np.ndarray:
+    pairs = list(zip(kinds, map(str, nodes.tolist()), strict=True))
+    done = all(node.startswith(f"{kind}:") for kind, node in pairs)
+    return np.array([node if done else f"{kind}:{node}" for kind, node in pairs], object)
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -54,7 +142,8 @@ def _attribute(options: Fields) -> str | None:
     return None if options.pop("unweighted", False) else name
 
 
-def _from_networkx(graph: Any, attribute: str | None) -> _Edges:
+def _from_networkx(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]]:
+    """The edges, and each node's side as the library marks it in a bipartite graph."""
     try:
         nodes = ids(graph.nodes, "nodes")
     except InvalidInput as error:
@@ -63,16 +152,18 @@ def _from_networkx(graph: Any, attribute: str | None) -> _Edges:
     rows = [(place[u], place[v], data.get(attribute)) for u, v, data in graph.edges(data=True)]
     sources, targets, values = zip(*rows, strict=True) if rows else ((), (), ())
     weights = _weights(values, attribute, graph.is_multigraph())
-    return _Edges(nodes, np.array(sources), np.array(targets), weights, graph.is_directed())
+    edges = _Edges(nodes, np.array(sources), np.array(targets), weights, graph.is_directed())
+    return edges, [side for _, side in graph.nodes(data="bipartite")]
 
 
-def _from_igraph(graph: Any, attribute: str | None) -> _Edges:
+def _from_igraph(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]]:
     named = "name" in graph.vs.attributes()
     nodes = ids(graph.vs["name"] if named else np.arange(graph.vcount()), "names")
     ends = np.array(graph.get_edgelist(), np.int64).reshape(-1, 2)
     values = graph.es[attribute] if attribute in graph.es.attributes() else [None] * len(ends)
     weights = _weights(values, attribute, graph.has_multiple())
-    return _Edges(nodes, ends[:, 0], ends[:, 1], weights, graph.is_directed())
+    sides = graph.vs["type"] if "type" in graph.vs.attributes() else [None]
+    return _Edges(nodes, ends[:, 0], ends[:, 1], weights, graph.is_directed()), sides
 
 
 def _weights(values: Any, attribute: str | None, parallel: bool) -> np.ndarray | None:
@@ -84,105 +175,64 @@ def _weights(values: Any, attribute: str | None, parallel: bool) -> np.ndarray |
     return numbers([1 if value is None else value for value in values], "weights")
 
 
-def _from_matrix(matrix: Any, nodes: Any, undirected: bool) -> _Edges:
-    n = matrix.shape[0]
-    if matrix.shape != (n, n) or matrix.dtype.kind not in "biuf":
+def _from_matrix(
+    matrix: Any, sparse: bool, nodes: Any, kinds: list[str], undirected: bool
+) -> _Edges:
+    if not sparse:
+        matrix = np.asarray(matrix if (array := _rows.as_array(matrix)) is None else array)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise InvalidInput(f"a graph's matrix is real, not {matrix.shape} {matrix.dtype}")
+    if not kinds and matrix.shape[0] != matrix.shape[1]:
         raise InvalidInput(
-            f"a graph's matrix is square and real, not {matrix.shape} {matrix.dtype}"
+            f"the matrix is {matrix.shape[0]} × {matrix.shape[1]}, not square: if its rows and "
+            "columns are two kinds of thing, pass bipartite=('user', 'item')"
         )
-    nodes = np.arange(n) if nodes is None else ids(nodes, "nodes")
-    if len(nodes) != n:
-        raise InvalidInput(f"nodes has {len(nodes):,} ids, but the matrix has {n:,} rows")
-    matrix = matrix.tocsr().astype(np.float64)
-    entries = matrix.tocoo()
-    kept = entries.data != 0
-    if undirected and (matrix != matrix.T).nnz == 0:  # its two halves are the same edges
-        kept &= entries.row <= entries.col
-    weights = entries.data[kept]
-    return _Edges(
-        nodes, entries.row[kept], entries.col[kept], weights if any(weights != 1) else None
-    )
-
-
-def _of_table(table: Any, options: Fields) -> tuple[Any, Any, Any]:
-    names = list(table.columns)
-    source, target, weight = (_column(names, role, options.pop(role, None)) for role in _HEADERS)
-    if source is None and target is None and len(rest := [n for n in names if n != weight]) > 1:
-        source, target = rest[:2]
-    if source is None or target is None:
-        raise InvalidInput(f"give source_column and target_column: the table has {names}")
-    if options.pop("unweighted", False):
-        weight = None
-    elif weight is None:
-        for name in names:
-            if name not in (source, target) and np.asarray(table[name]).dtype.kind in "iuf":
-                raise InvalidInput(
-                    f"the column {name!r} may hold weights: give weight_column={name!r},"
-                    " or unweighted=True"
-                )
-    return table[source], table[target], None if weight is None else table[weight]
-
-
-def _column(names: list[Any], role: str, given: Any) -> Any:
-    if given is None:
-        return next((name for name in names if str(name).strip().lower() in _HEADERS[role]), None)
-    if given not in names:
-        raise InvalidInput(f"{role}: the table has no column {given!r}, only {names}")
-    return given
-
-
-def rows_of(edges: Any, field: str) -> list[Any]:
-    """Edges as a list of (u, v) and (u, v, weight)."""
-    if isinstance(edges, Mapping | str | bytes) or not isinstance(edges, Iterable):
-        raise InvalidInput(
-            f"{field}: give edges such as [(u, v), (u, v, weight)], not {edges!r:.80}"
-        )
-    rows = list(edges)
-    for place, row in enumerate(rows):
-        if not isinstance(row, tuple | list | np.ndarray) or len(row) not in (2, 3):
-            raise InvalidInput(f"{field}[{place}] is {row!r:.80}, not (u, v) or (u, v, weight)")
-    return rows
+    if kinds and nodes is not None and len(nodes) != 2:
+        raise InvalidInput("nodes: for a bipartite matrix, give (the rows' ids, the columns' ids)")
+    sides = []
+    for axis, noun in enumerate(("rows", "columns") if kinds else ("rows",)):
+        count = matrix.shape[axis]
+        named = np.arange(count) if nodes is None else ids(nodes[axis] if kinds else nodes, "nodes")
+        if len(named) != count:
+            raise InvalidInput(f"nodes has {len(named):,} ids, but the matrix has {count:,} {noun}")
+        sides.append(_prefixed([kinds[axis]] * count, named) if kinds else named)
+    matrix = matrix.astype(np.float64)
+    if sparse:
+        (matrix := matrix.tocsr()).sum_duplicates()
+    rows, columns = matrix.nonzero()
+    weights = matrix.data[matrix.data != 0] if sparse else matrix[rows, columns]
+    if kinds:
+        columns = columns + matrix.shape[0]
+    elif undirected and not (matrix != matrix.T).sum():  # its two halves are the same edges
+        rows, columns, weights = (each[rows <= columns] for each in (rows, columns, weights))
+    return _Edges(np.concatenate(sides), rows, columns, weights if (weights != 1).any() else None)
 
 
 def changes(edges: Any, field: str) -> list[Any]:
     """The edges of an update, from rows, an array or a table, as JSON takes them."""
-    if hasattr(edges, "columns"):
-        sources, targets, weights = _of_table(edges, {"unweighted": field == "delete"})
-    else:
-        sources, targets, weights = _columns(rows_of(edges, field))
+    read = _frames.columns_of if _frames.is_table(edges) else _rows.columns_of
+    sources, targets, weights = read(edges, field)
     columns = [ids(sources, f"{field}: sources"), ids(targets, f"{field}: targets")]
     if weights is not None and field != "delete":
         columns.append(numbers(weights, f"{field}: weights"))
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
-def _of_rows(edges: Any) -> tuple[Any, Any, Any]:
-    if not isinstance(edges, np.ndarray):
-        return _columns(rows_of(edges, "edges"))
-    if edges.ndim != 2 or edges.shape[1] not in (2, 3) or edges.shape[0] == edges.shape[1]:
-        raise InvalidInput(
-            f"an array of shape {edges.shape} is not plainly a list of edges: pass"
-            " scipy.sparse.csr_array(array) for an adjacency matrix, or array.tolist() for rows"
-            " of (u, v) or (u, v, weight)"
-        )
-    edges = np.asarray(edges)
-    return edges[:, 0], edges[:, 1], edges[:, 2] if edges.shape[1] == 3 else None
-
-
-def _columns(rows: list[Any]) -> tuple[Any, Any, Any]:
-    weighted = any(len(row) == 3 for row in rows)
-    weights = [row[2] if len(row) == 3 else 1 for row in rows] if weighted else None
-    return [row[0] for row in rows], [row[1] for row in rows], weights
-
-
 def _numbered(sources: Any, targets: Any, weights: Any, more: Any) -> _Edges:
-    columns = ids(sources, "sources"), ids(targets, "targets"), ids(more, "nodes")
-    named, count = np.concatenate(columns), len(columns[0])
-    if named.dtype == object:
-        place: dict[str, int] = {}
-        places = np.array([place.setdefault(node, len(place)) for node in map(str, named)])
-        nodes = np.array(list(place), object)
-    else:
-        nodes, places = np.unique(named, return_inverse=True)
+    listed = ids(() if more is None else more, "nodes")
+    named = np.concatenate([ids(sources, "sources"), ids(targets, "targets"), listed])
+    count = (len(named) - len(listed)) // 2
+    text = named.dtype == object
+    nodes, places = _frames.coded(named) if text else np.unique(named, return_inverse=True)
     weights = None if weights is None else numbers(weights, "weights")
     return _Edges(nodes, places[:count], places[count : 2 * count], weights)
+
+
+def pack(graph: Any, options: Fields) -> bytes:
+    """For `create`, until it calls `upload`."""
+    if _frames.is_table(graph):
+        roles = {role: options.pop(role) for role in _COLUMNS if role in options}
+        graph = graph.rename(columns={name: role[:-7] for role, name in roles.items()})
+        field = "delete" if options.get("unweighted") else "edges"
+        graph = changes(graph, field)
+    return _pack(graph, options.pop("nodes", None), [], options)

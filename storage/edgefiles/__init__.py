@@ -1,10 +1,17 @@
-"""Edge files in and out. The parsers load on first use, so that importing this stays cheap."""
+"""Edge files in and out. The parsers load on first use, so that importing this stays cheap.
 
+`read` tells the format. Most formats give a `rows.Table`; `columns` decides what its columns mean,
+and `collect` makes the graph of them.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
 
+from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Progress
-from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport
 
 __all__ = ["ReadOptions", "ReadReport", "read_edges", "write_edges"]
 
@@ -14,14 +21,20 @@ def read_edges(
     options: ReadOptions | None = None,
     max_bytes: int | None = None,
     progress: Progress | None = None,
+    *,
+    nodes: Path | None = None,
+    reserve: Callable[[int], object] | None = None,
+    cancel: Cancel = NEVER,
 ) -> tuple[EdgeList, ReadReport]:
-    """Read a file of any supported format, which is told from its content.
+    """Read a file of any supported format, a folder of part files, or "-" for standard input.
 
-    `max_bytes` bounds its size once unpacked, and whatever size it declares.
+    `max_bytes` bounds its size once unpacked, and whatever size it declares. `nodes` is a table of
+    ids and labels. `reserve` hears how many bytes the reader needs in all, before it takes them.
     """
     from stackppr_server.storage.edgefiles.read import read
 
-    return read(Path(path), options or ReadOptions(), max_bytes, progress)
+    reading = Reading(options or ReadOptions(), Limit(max_bytes, reserve, cancel))
+    return read(Path(path), nodes, reading, progress), reading.report
 
 
 def write_edges(path: Path | str, edges: EdgeList) -> None:

@@ -1,6 +1,6 @@
-"""Gather pieces of a table, from text or Parquet, into an edge list."""
+"""From a table to a graph: its rows as edges, as the rows of a matrix, or as nodes with labels."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,56 +9,200 @@ import pyarrow.compute as pc
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles.columns import Columns
-from stackppr_server.storage.edgefiles.ids import Numbering
-from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
-from stackppr_server.storage.edgefiles.weights import Place, WeightParser, checked
+from stackppr_server.storage.edgefiles import labels, matrices, names, shapes
+from stackppr_server.storage.edgefiles.columns import Chooser
+from stackppr_server.storage.edgefiles.ids import (
+    Numbering,
+    as_text,
+    numbered,
+    sides_of,
+    whole_numbers,
+)
+from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
+from stackppr_server.storage.edgefiles.options import Reading, counted, quoted
+from stackppr_server.storage.edgefiles.rows import Place, Table, as_ids, present, within
+from stackppr_server.storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 
 
-class Collector:
-    def __init__(
-        self, columns: Columns, options: ReadOptions, parser: WeightParser, numbering: Numbering
-    ) -> None:
-        self._columns, self._options = columns, options
-        self._parser, self._numbering = parser, numbering
-        self._weights = [np.empty(0)]
-        self._kind: str | None = None
+def graph_of(table: Table, reading: Reading) -> EdgeList:
+    options = reading.options
+    if options.layout == "matrix" or (not options.layout and shapes.is_matrix(table, reading)):
+        return _matrix(table, reading)
+    if options.layout not in (None, "edges"):
+        raise InvalidInput(f"--layout {options.layout} is for text files")
+    chooser = Chooser(table, reading)
+    edges = edges_of(chooser, reading)
+    if not table.exported:
+        edges = whole_numbers(edges, reading, chooser.keeps_text)
+    table.check(edges)
+    sides = sides_of(edges)
+    chooser.check_ends(bool((sides[0] & sides[1]).any()), edges.ids.integer)
+    directed, kinds = options.is_directed(not edges.directed), options.kinds
+    if table.kinds:
+        return matrices.declared(replace(edges, kinds=table.kinds), reading)
+    if kinds:
+        ends = chooser.chosen.source, chooser.chosen.target
+        named = [names.which_kind(chooser.names[place], kinds) for place in ends]
+        if swapped := named in ([1, 0], [1, None], [None, 0]):
+            reading.report.notes.append(f"{chooser.label(ends[0])} holds the {kinds[1]!r} nodes")
+        edges = replace(edges, directed=True)
+        edges = replace(labels.separated(edges, kinds[::-1] if swapped else kinds), kinds=kinds)
+    return replace(edges, directed=directed)
 
-    def add(self, cells: list[pa.Array], place: Place, lone: Array | None = None) -> None:
-        """`cells` are the wanted columns. Rows marked `lone` name a node and no edge."""
-        if lone is not None and lone.any():
-            nodes, edges = np.flatnonzero(lone), np.flatnonzero(~lone)
-            self._numbering.add("node", cells[0].take(nodes), lambda row: place(nodes[row]))
-            self.add([column.take(edges) for column in cells], lambda row: place(edges[row]))
+
+def edges_of(chooser: Chooser, reading: Reading) -> EdgeList:
+    """The rows as edges, in the direction that the table gives."""
+    table, columns, report = chooser.table, chooser.edge_columns(), reading.report
+    needed = [at for at in (columns.source, columns.target, columns.weight) if at is not None]
+    optional = [at for at in (columns.direction, columns.sign, columns.label) if at is not None]
+    collector = _Collector(chooser, reading)
+    for cells, place in table.pieces(needed, optional):
+        collector.add(cells, place)
+    if reading.options.drop_negative:
+        report.notes.append(f"left out {counted(collector.negatives, 'negative row')}")
+    elif columns.sign is not None:
+        warn_of_negatives(collector.negatives, chooser.label(columns.sign), report)
+    return collector.finish()
+
+
+class _Collector:
+    def __init__(self, chooser: Chooser, reading: Reading) -> None:
+        self._table, self._columns, self._options = chooser.table, chooser.chosen, reading.options
+        self._limit, self._report = reading.limit, reading.report
+        self._parser = WeightParser(self._options.decimal, self._table.semicolons)
+        keep_text = chooser.keeps_text or self._options.text_ids
+        self._numbering, self._nodes = (
+            Numbering(keep_text, self._limit, self._table.exported) for _ in range(2)
+        )
+        self._weights, self._labels = [np.empty(0)], [pa.array([], pa.string())]
+        self._direction: str | None = None
+        self.negatives = 0
+
+    def add(self, cells: dict[int, pa.Array], place: Place) -> None:
+        columns, options = self._columns, self._options
+        self._limit.hold(len(cells[columns.source]) * EDGE_BYTES)
+        if self._table.exported:
+            target = as_text(cells[columns.target]).fill_null("")
+            lone = pc.equal(target, "").to_numpy(zero_copy_only=False)
+            self._add_nodes(*_only(cells, place, lone))
+            cells, place = _only(cells, place, ~lone)
+        sign = columns.weight if options.drop_negative and columns.sign is None else columns.sign
+        if sign is not None:
+            below = negative(cells[sign])
+            self.negatives += int(below.sum())
+            if options.drop_negative:
+                cells, place = _only(cells, place, ~below)
+        if not len(cells[columns.source]):
             return
-        if not len(cells[0]):
-            return
-        for role, column in zip(("source", "target", "weight"), cells, strict=False):
-            if column.null_count and (role != "weight" or self._columns.weight is not None):
-                row = pc.index(column.is_null(), True).as_py()
-                raise InvalidInput(f"{place(row)}: the {role} is missing")
-        self._numbering.add("source", cells[0], place)
-        self._numbering.add("target", cells[1], place)
-        if self._columns.weight is not None:
-            if cells[2].type == pa.float64():
-                self._weights.append(checked(cells[2].to_numpy(), place))
-            else:
-                self._weights.append(self._parser.parse(cells[2], place))
-        if self._columns.kind is not None and not (
-            self._options.directed or self._options.undirected
-        ):
-            self._check_kinds(pc.utf8_lower(cells[-1].fill_null("")), place)
+        for role, at in (("source", columns.source), ("target", columns.target)):
+            self._numbering.add(role, as_ids(cells[at], role, place), place)
+        if columns.weight is not None:
+            weights = cells[columns.weight]
+            if self._table.weights_default:
+                text = weights.type == pa.string()
+                weights = pc.if_else(pc.equal(weights, ""), "1", weights) if text else weights
+                weights = weights.fill_null(pa.scalar(1).cast(weights.type))
+            self._weights.append(self._parser.parse(present(weights, "weight", place), place))
+        if columns.direction is not None and not (options.directed or options.undirected):
+            self._check_directions(pc.utf8_lower(cells[columns.direction].fill_null("")), place)
 
-    def _check_kinds(self, kinds: pa.Array, place: Place) -> None:
-        self._kind = self._kind or kinds[0].as_py()
-        if (row := pc.index(pc.equal(kinds, self._kind), False).as_py()) >= 0:
+    def _add_nodes(self, cells: dict[int, pa.Array], place: Place) -> None:
+        ids, at = as_ids(cells[self._columns.source], "source", place), self._columns.label
+        self._nodes.add("source", ids, place)
+        self._labels.append(
+            pa.nulls(len(ids), "string") if at is None else cells[at].cast("string")
+        )
+
+    def _check_directions(self, kinds: pa.Array, place: Place) -> None:
+        self._direction = self._direction or kinds[0].as_py()
+        if (row := pc.index(pc.equal(kinds, self._direction), False).as_py()) >= 0:
             raise InvalidInput(
                 f"{place(row)}: the type is {quoted(kinds[row].as_py())}, but edges above are "
-                f"{self._kind}. A graph is of one kind: pass --directed or --undirected"
+                f"{self._direction}. A graph is of one kind: pass --directed or --undirected"
             )
 
-    def finish(self, undirected: bool, respell: Callable[[str], str] = str) -> EdgeList:
+    def finish(self) -> EdgeList:
+        table = self._table
         weights = None if self._columns.weight is None else np.concatenate(self._weights)
         self._weights.clear()
-        directed = self._options.is_directed(undirected or self._kind == "undirected")
-        return EdgeList(*self._numbering.finish(respell), weights, directed)
+        if self._parser.decimal == "comma":
+            self._report.format.append("decimal commas")
+        directed = not (table.undirected or self._direction == "undirected")
+        edges = EdgeList(*self._numbering.finish(table.respell), weights, directed)
+        ids, numbers, _ = self._nodes.finish(table.respell)
+        tags = pa.concat_arrays(self._labels)
+        return labels.merged(edges, labels.node_list(ids, numbers, tags, table.respell))
+
+
+def _only(
+    cells: dict[int, pa.Array], place: Place, keep: Array
+) -> tuple[dict[int, pa.Array], Place]:
+    rows = np.flatnonzero(keep)
+    return {at: column.take(rows) for at, column in cells.items()}, within(place, rows)
+
+
+def with_nodes(edges: EdgeList, table: Table, reading: Reading) -> EdgeList:
+    """`edges` with the nodes and labels of a table that has a row for each label of a node."""
+    chooser = Chooser(table, reading)
+    node, label = chooser.node_columns()
+    numbering, found = Numbering(limit=reading.limit), [as_text(pa.nulls(0))]
+    kind = edges.kinds and names.which_kind(chooser.names[node], edges.kinds)
+    for cells, place in table.pieces([node], [] if label is None else [label]):
+        ids = as_ids(cells[node], "id", place)
+        reading.limit.hold(len(ids) * EDGE_BYTES)
+        found.append(as_text(pa.nulls(len(ids)) if label is None else cells[label]))
+        ids = labels.with_kinds(ids, found[-1], edges, kind) if edges.kinds else ids
+        numbering.add("source", ids, place, "id")
+    listed = labels.node_list(*numbering.finish(table.respell)[:2], pa.concat_arrays(found))
+    if edges.ids.integer:
+        listed = whole_numbers(listed, reading)
+    before, edges = len(edges.ids), labels.merged(edges, listed)
+    if (
+        before
+        and len(listed.ids)
+        and len(edges.ids) == before + len(listed.ids)
+        and not table.frame
+    ):
+        reading.report.warnings.append(f"no id in {chooser.label(node)} has an edge")
+    return edges
+
+
+def _matrix(table: Table, reading: Reading) -> EdgeList:
+    """A dense matrix, whose rows and columns may have names."""
+    options, (titled, places) = reading.options, shapes.matrix_columns(table)
+    parser, rows = WeightParser(options.decimal, table.semicolons, signed=True), list[str]()
+    found, count = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))], 0
+    for cells, place in table.pieces([] if titled is None else [titled], places):
+        for column, at in enumerate(places):
+            entries = cells[at]
+            if entries.type == pa.string():
+                entries = pc.if_else(pc.equal(entries, ""), "0", entries)
+            values = parser.parse(entries.fill_null(pa.scalar(0).cast(entries.type)), place)
+            row = np.flatnonzero(values).astype(np.uint32)
+            reading.limit.hold(len(row) * EDGE_BYTES)
+            found.append((row + count, np.full_like(row, column), values[row]))
+        if titled is not None:
+            rows += as_text(as_ids(cells[titled], "row's name", place)).to_pylist()
+        count += len(cells[places[0]])
+    matrices.check_shape(shape := (count, len(places)), count * len(places), reading)
+    sources, targets, values = map(np.concatenate, zip(*found, strict=True))
+    edges = matrices.weighed(EdgeList(sources=sources, targets=targets), values, reading, False)
+    reading.report.format.append(f"a {count:,} × {len(places):,} matrix")
+    if table.names is None:
+        reading.report.format.append("nodes numbered from 0")
+        return matrices.from_entries(shape, 0, edges, reading)
+    columns = [table.names[at] for at in places]
+    if not options.kinds and set(rows) != set(columns):
+        if rows and not shapes.Values(rows).counts_rows:
+            raise InvalidInput(
+                "the matrix's rows and columns have different names: if they are two kinds of "
+                "thing, pass --bipartite user,item"
+            )
+        rows = columns
+    rows = rows or [str(row) for row in range(count)]
+    if len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
+        raise InvalidInput("the matrix repeats the name of a row or a column")
+    ids, (left, right) = numbered([pa.array(map(table.respell, side)) for side in (rows, columns)])
+    edges = replace(edges, ids=ids, sources=left[edges.sources], targets=right[edges.targets])
+    every = np.arange(len(ids))
+    return matrices.oriented(edges, (np.isin(every, left), np.isin(every, right)), reading)

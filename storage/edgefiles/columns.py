@@ -1,147 +1,152 @@
-"""Which columns hold the source, the target and the weight."""
+"""What the columns of a table mean. Files of every tabular format and DataFrames all come here.
 
-import re
-import unicodedata
-from collections.abc import Sequence
+Flags decide first, then names, then the first values. What is left open is asked about, or, where
+the usual reading is the likely one, read that way with a warning.
+"""
+
 from dataclasses import dataclass
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
-from stackppr_server.storage.edgefiles.weights import is_number, looks_like_time
-
-MAX_COLUMNS = 4096
-
-
-def _end(words: str, number: str) -> re.Pattern[str]:
-    node = "(?:node|vertex|id)"
-    return re.compile(rf"{node}?(?:{words})(?:node|vertex)?(?:id|name)?|{node}(?:{number})(?:id)?")
-
-
-# Names are compared in lower case, with only their letters and digits. Earlier pairs win.
-_ENDS = [
-    (_end("source|src", "1|a"), _end("target|tgt|trg|dst|dest|destination", "2|b")),
-    (_end("from|origin|source", "1"), _end("to|dest|destination|sink", "2")),
-    (re.compile("start(?:id|node)"), re.compile("end(?:id|node)")),
-    (re.compile("quelle|von|origen|source"), re.compile("ziel|nach|destino|cible")),
-]
-_WEIGHTS = [
-    re.compile(r"(?:edge)?weights?(?:int|long|float|double)?|gewicht|poids|peso"),
-    re.compile(r"w|wt|value|count|strength"),
-]
-_NEVER_WEIGHT = re.compile(
-    r".*(?:time|timestamp|date|year)|time.*|ts|t|day|epoch|(?:created|updated)(?:at)?"
-    r"|(?:edge|row)?(?:id|key|index|label|type)|unnamed0"
-)
+from stackppr_server.storage.edgefiles import names, shapes
+from stackppr_server.storage.edgefiles.options import Reading, quoted, some
+from stackppr_server.storage.edgefiles.rows import Table
+from stackppr_server.storage.edgefiles.shapes import Values
+from stackppr_server.storage.edgefiles.weights import looks_like_time
 
 
 @dataclass
 class Columns:
     source: int
     target: int
-    weight: int | None
-    kind: int | None  # Gephi's Type: Directed or Undirected
-    description: str
+    weight: int | None = None
+    direction: int | None = None  # Gephi's Type: Directed or Undirected
+    sign: int | None = None  # no weight, but a negative value in it speaks against the edge
+    label: int | None = None
+
+
+class Chooser:
+    def __init__(self, table: Table, reading: Reading) -> None:
+        self.table, self.options, self.report = table, reading.options, reading.report
+        self.headed, self.values = table.names is not None, [Values(v) for v in table.sample]
+        self.names = [*(table.names or []), *[""] * (len(table.sample) - len(table.names or []))]
+        # Under a header, a column with no name is a row index or a stray separator.
+        marks = self.names if self.headed else map(any, table.sample)
+        self.filled = [place for place, mark in enumerate(marks) if mark]
+        self._rival: tuple[int, int] | None = None  # another source, and the signs that it is
+
+    def edge_columns(self) -> Columns:
+        options, listed = self.options, list(self.filled)
+        source, target, weight = (
+            None if column is None else self._place(str(column), role)
+            for column, role in zip(options.columns, ("source", "target", "weight"), strict=True)
+        )
+        if source is None and target is None and self.table.ends:
+            source, target = self.table.ends
+        if source is None or target is None:
+            source, target = self._ends(source, target, weight)
+        if len({source, target, weight}) < 3:
+            raise InvalidInput("the source, the target and the weight must be different columns")
+        self.chosen = chosen = Columns(source, target, weight)
+        others = [place for place in self.filled if place not in (source, target, weight)]
+        chosen.direction = next(filter(self._is_direction, others), None)
+        if self.table.exported:
+            chosen.label = next(iter(names.find(self.names, names.LABEL)), None)
+        others = [place for place in others if place != chosen.direction]
+        if weight is None and not options.unweighted:
+            chosen.weight = self._weight(others)
+        if chosen.weight is None:
+            chosen.sign = self._sign(others)
+        roles = {"source": source, "target": target, "weight": chosen.weight}
+        parts = [f"{role} = {self.label(at)}" for role, at in roles.items() if at is not None]
+        used = (*roles.values(), chosen.direction, chosen.label)
+        if unused := [self.label(place) for place in listed if place not in used]:
+            parts.append(f"not used: {some(unused)}")
+        self.report.columns = "; ".join(parts)
+        return chosen
+
+    def node_columns(self) -> tuple[int, int | None]:
+        """The id and the label, in a table of nodes."""
+        options, label = self.options, None
+        if options.label_column not in (None, "none"):
+            label = self._place(str(options.label_column), "label")
+        free = [place for place in self.filled if place != label]
+        labels = [place for place in names.find(self.names, names.LABEL) if place in free]
+        if options.id_column is not None:
+            node = self._place(options.id_column, "id")
+        elif found := names.find(self.names, names.NODE_ID) or [p for p in free if p not in labels]:
+            node = found[0]
+        else:
+            raise InvalidInput(f"{self._listing()}: name the ids with --id-column")
+        if options.label_column is None and (others := [p for p in free if p != node]):
+            if not labels and others[1:]:
+                raise InvalidInput(
+                    f"{self._listing()}: name the labels with --label-column, "
+                    "or pass --label-column none"
+                )
+            label = next((place for place in labels if place != node), others[0])
+        return node, label
+
+    def check_ends(self, overlap: bool, integers: bool) -> None:
+        """Once the table is read: `overlap` says whether any id stands at both ends."""
+        source, target = self.chosen.source, self.chosen.target
+        if self._rival:
+            rival, signs = self._rival
+            doubt = f"{self.label(source)} may say where a row comes from, and {self.label(rival)} "
+            doubt += f"be the first end: pass {self._flag('source', rival)} if so, "
+            doubt += f"or else {self._flag('source', source)}"
+            if signs > 1 and not overlap:
+                raise InvalidInput(doubt)
+            if signs > 2 or not overlap:
+                self.report.warnings.append(doubt)
+        if self.options.kinds or self.options.same_ids or self.table.exported:
+            return
+        if overlap and (question := self._kinds_question()):
+            raise InvalidInput(question)
+        if not self.headed:
+            self.report.notes.append(f"an id means the same node at both ends. {two_kinds_hint()}")
+        elif overlap and integers and self._kinds_differ() == "maybe":
+            kinds = names.suggested_kinds(self.names[source], self.names[target])
+            self.report.warnings.append(
+                f"an id was taken to mean the same node in {self.label(source)} and "
+                f"{self.label(target)}, as with --same-ids. {two_kinds_hint(kinds)}"
+            )
 
     @property
-    def wanted(self) -> list[int]:
-        return [c for c in (self.source, self.target, self.weight, self.kind) if c is not None]
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _find(names: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
-    return [place for place, name in enumerate(names) if pattern.fullmatch(_key(name))]
-
-
-def _known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    for source, target in _ENDS:
-        if all(found := (_find(names, source), _find(names, target))):
-            return found
-    return [], []
-
-
-def is_name(column: str | None) -> bool:
-    return column is not None and not re.fullmatch(r"[0-9]{1,9}", str(column))
-
-
-def is_known(name: str) -> bool:
-    """Whether a name is that of a weight, or of something that is surely none."""
-    return any(pattern.fullmatch(_key(name)) for pattern in (*_WEIGHTS, _NEVER_WEIGHT))
-
-
-def names_ends(cells: Sequence[str], options: ReadOptions) -> bool:
-    """Whether a row names the columns that were asked for, or else a source and a target."""
-    cells = cells[:MAX_COLUMNS]
-    asked = {_key(str(column)) for column in options.columns if is_name(column)}
-    return len(cells) > 1 and (
-        bool(asked and asked <= set(map(_key, cells))) or all(_known_ends(cells))
-    )
-
-
-def choose(
-    names: Sequence[str] | None, sample: list[list[str]], options: ReadOptions, notes: list[str]
-) -> Columns:
-    """`sample` holds the first values of each column; `names` is None without a header."""
-    table = _Table(names, sample)
-    source, target, weight = (
-        None if column is None else table.place(str(column), role)
-        for column, role in zip(options.columns, ("source", "target", "weight"), strict=True)
-    )
-    settled = options.unweighted or weight is not None
-    if source is None or target is None:
-        source, target = table.ends(source, target, weight, settled)
-    if len({source, target, weight}) < 3:
-        raise InvalidInput("the source, the target and the weight must be different columns")
-    others = [place for place in table.filled if place not in (source, target, weight)]
-    kinds = [p for p in others if _key(table.names[p]) == "type" and table.is_direction(p)]
-    others = [place for place in others if place not in kinds]
-    if not settled:
-        weight = table.weight(others, notes)
-    roles = {"source": source, "target": target, "weight": weight}
-    parts = [f"{role} = {table.label(place)}" for role, place in roles.items() if place is not None]
-    if unused := [table.label(place) for place in others if place != weight]:
-        parts.append(f"not used: {', '.join(unused[:8])}{', …' * (len(unused) > 8)}")
-    return Columns(source, target, weight, next(iter(kinds), None), "; ".join(parts))
-
-
-class _Table:
-    def __init__(self, names: Sequence[str] | None, sample: list[list[str]]) -> None:
-        self.headed, self.sample = names is not None, sample
-        self.names = [*(names or []), *[""] * (len(sample) - len(names or []))]
-        # Under a header, a column with no name is a row index or a stray separator.
-        marks = self.names if self.headed else map(any, sample)
-        self.filled = [place for place, mark in enumerate(marks) if mark]
+    def keeps_text(self) -> bool:
+        return self.chosen.source in self.table.texts or self.chosen.target in self.table.texts
 
     def label(self, place: int) -> str:
         return quoted(self.names[place]) if self.names[place] else f"column {place + 1}"
 
-    def listing(self) -> str:
+    def _flag(self, role: str, place: int) -> str:
+        return f"--{role}-column {repr(self.names[place]) if self.table.frame else place + 1}"
+
+    def _ends_flags(self, source: int, target: int) -> str:
+        return f"{self._flag('source', source)} {self._flag('target', target)}"
+
+    def _listing(self) -> str:
         if self.headed:
             return f"the columns are {shown(self.names, 12)}"
-        return f"the first row is {shown([values[0] for values in self.sample], 12)}"
+        return f"the first row is {shown([values[0] for values in self.table.sample], 12)}"
 
-    def is_direction(self, place: int) -> bool:
-        return all(value.lower() in ("directed", "undirected") for value in self.sample[place])
+    def _is_direction(self, place: int) -> bool:
+        words = {value.lower() for value in self.values[place].distinct}
+        named = names.key(self.names[place]) in ("type", "edgetype", "direction")
+        return named and bool(words) and words <= {"directed", "undirected"}
 
-    def is_numeric(self, place: int) -> bool:
-        return any(
-            is_number(value) or _key(value) in ("nan", "inf") for value in self.sample[place]
-        )
-
-    def place(self, column: str, role: str) -> int:
-        if not is_name(column) and 1 <= int(column) <= len(self.names):
+    def _place(self, column: str, role: str) -> int:
+        numbered = not names.is_name(column) and not (self.table.frame and column in self.names)
+        if numbered and 1 <= int(column) <= len(self.names):
             return int(column) - 1
         found = [place for place, name in enumerate(self.names) if name == column]
         found = found or [
-            p for p, name in enumerate(self.names) if _key(name) == _key(column) != ""
+            p for p, name in enumerate(self.names) if names.key(name) == names.key(column) != ""
         ]
         if not found:
             raise InvalidInput(
                 f"--{role}-column {quoted(column)} is neither a name in the header nor a number "
-                f"from 1 to {len(self.names)}: {self.listing()}"
+                f"from 1 to {len(self.names)}: {self._listing()}"
             )
         return self._only(found, role)
 
@@ -149,78 +154,208 @@ class _Table:
         if len(found) > 1:
             raise InvalidInput(
                 f"{self.label(found[0])} and {self.label(found[1])} could both be the {role}: "
-                f"pass --{role}-column {found[0] + 1} or --{role}-column {found[1] + 1}"
+                f"pass {self._flag(role, found[0])} or {self._flag(role, found[1])}"
             )
         return found[0]
 
-    def ends(
-        self, source: int | None, target: int | None, weight: int | None, settled: bool
-    ) -> tuple[int, int]:
+    def _kinds_differ(self) -> str:
+        return names.kinds_differ(self.names[self.chosen.source], self.names[self.chosen.target])
+
+    def _kinds_question(self) -> str | None:
+        source, target = self.chosen.source, self.chosen.target
+        if self._kinds_differ() == "yes":
+            kinds = names.suggested_kinds(self.names[source], self.names[target])
+        elif self.table.two_kinds:
+            kinds = "left,right"
+        else:
+            return None
+        return (
+            f"{self.label(source)} and {self.label(target)} seem to be two kinds of thing, yet "
+            f"they share ids: pass --bipartite {kinds} to keep them apart, or --same-ids if an id "
+            "means the same node in both"
+        )
+
+    def _ends(self, source: int | None, target: int | None, weight: int | None) -> tuple[int, int]:
         given = source, target, weight
-        sources, targets = _known_ends(self.names)
+        sources, targets = names.known_ends(self.names)
         if sources and source not in targets and target not in sources:
-            return (
-                self._only(sources, "source") if source is None else source,
-                self._only(targets, "target") if target is None else target,
-            )
+            target = self._only(targets, "target") if target is None else target
+            if source is None:
+                source = self._only(sources, "source")
+                self._look_for_rival(source, target, weight)
+            return source, target
         # Where one end was named against the header, the other is what remains.
-        weights = _find(self.names, _WEIGHTS[0])
-        free = [
-            place for place in sources + targets or self.filled if place not in (*given, *weights)
-        ]
-        needed = (source is None) + (target is None)
+        taken = (*given, *names.find(self.names, names.WEIGHTS[0]))
+        free = [place for place in sources + targets or self.filled if place not in taken]
+        needed, sure = (source is None) + (target is None), False
         if len(free) < needed:
-            raise InvalidInput(f"an edge needs a source and a target, but {self.listing()}")
-        if not self._ends_come_first(free[:needed], free[needed:], settled):
-            raise InvalidInput(
-                f"{self.listing()}: name the two ends with --source-column and --target-column"
+            raise InvalidInput(f"an edge needs a source and a target, but {self._listing()}")
+        if needed == 2:
+            free, sure = self._ends_first(free)
+        if not sure and not self._ends_come_first(free[:needed], free[needed:], weight):
+            advice = "name the two ends with --source-column and --target-column"
+            if not self.table.frame:
+                raise InvalidInput(f"{self._listing()}: {advice}{shapes.other_layouts(self.table)}")
+            self.report.warnings.append(
+                f"the first columns were taken as the ends, or else {advice}"
             )
         source = free.pop(0) if source is None else source
         return source, free[0] if target is None else target
 
-    def _ends_come_first(self, ends: list[int], spare: list[int], settled: bool) -> bool:
+    def _look_for_rival(self, source: int, target: int, weight: int | None) -> None:
+        """In `drug,target,source`, the source is a database."""
+        explained = (*names.WEIGHTS, names.NEVER_WEIGHT, names.SIGNED, names.RELATION, names.PROSE)
+        for place in self.filled:
+            name, values = self.names[place], self.values[place]
+            ids = values.words or (values.whole and names.is_entity(name))
+            if ids and place not in (source, target, weight) and not names.fits(name, *explained):
+                sources = len(self.values[source].distinct)
+                few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
+                signs = few + (source > target) + (place < max(source, target))
+                if (few or signs > 1) and names.key(self.names[source]) in (
+                    "source",
+                    "origin",
+                    "src",
+                ):
+                    self._rival = place, signs
+                return
+
+    def _ends_first(self, free: list[int]) -> tuple[list[int], bool]:
+        """The free columns with the two ends in front, and whether that much is sure."""
+        free, sure = self._ends_by_name(free) if self.headed else (free, False)
+        if sure or len(free) < 3:
+            if not self.headed:
+                self._check_first_column(*free[:2])
+            return free, sure
+        first, second, third = free[:3]
+        if names.is_known(self.names[third]) or names.fits(self.names[third], names.SIGNED):
+            return free, False
+        if self.headed and self.values[first].shared(self.values[second]):
+            rest = [self.values[place] for place in free[2:]]
+            if all(values.words and not values.shared(self.values[first]) for values in rest):
+                return free, True
+        if names.fits(self.names[third], names.PROSE):
+            return free, not free[3:]
+        guess = shapes.odd_columns([self.values[place] for place in free], self.options.unweighted)
+        if guess.rival:
+            flags = self._ends_flags(free[guess.rival[0]], free[guess.rival[1]])
+            flags += " --unweighted" * self.values[third].numbers
+            text = f"{self.label(first)} and {self.label(second)} were taken as the ends. "
+            text += f"If {guess.why}, pass {flags}"
+            (self.report.notes if guess.weak else self.report.warnings).append(text)
+        elif guess.aside:
+            self.report.notes.append(f"it was assumed that {guess.why}")
+        aside = [free[at] for at in guess.aside]
+        self.filled = [place for place in self.filled if place not in aside]
+        return [place for place in free if place not in aside], False
+
+    def _ends_by_name(self, free: list[int]) -> tuple[list[int], bool]:
+        def is_aside(place: int) -> bool:
+            name = self.names[place]
+            index = name in ("X", "...1") or names.fits(name, names.ROW_INDEX)
+            return names.fits(name, names.RELATION) or (index and self.values[place].ascending)
+
+        kept = [place for place in free if not is_aside(place)]
+        if sum(not names.is_known(self.names[place]) for place in kept) > 1:
+            self.filled = [place for place in self.filled if place in kept or place not in free]
+            free = kept
+        ends = [place for place in free if names.is_entity(self.names[place])]
+        for place in free[1:]:
+            if order := names.twins(self.names[free[0]], self.names[place]):
+                ends = [free[0], place][::order]
+                break
+        else:
+            between = self.names[free[1]]
+            skipped = names.fits(between, names.TIME, names.SIGNED, *names.WEIGHTS)
+            if ends[:2] != free[:2] and not (len(ends) == 2 and ends[0] == free[0] and skipped):
+                return free, False
+        return ends[:2] + [place for place in free if place not in ends[:2]], len(ends) == 2
+
+    def _check_first_column(self, first: int, second: int) -> None:
+        """A table may stand indented, but `,b,2.5` is an edge that has lost an end."""
+        one, other = self.values[first], self.values[second]
+        if second > 1 and other.numbers and not (one.whole and other.whole):
+            empty = "the first column" if first else "column 2"
+            raise InvalidInput(
+                f"{empty} is empty, and {self.label(second)} holds numbers such as weights: "
+                "fill in the missing ids, or name the --source-column and --target-column"
+            )
+
+    def _ends_come_first(self, ends: list[int], spare: list[int], weight: int | None) -> bool:
         """Whether the columns that follow look like a weight and a time, not like an end."""
         if self.headed and spare:
-            if _NEVER_WEIGHT.fullmatch(_key(self.names[ends[0]])):
+            if names.fits(self.names[ends[0]], names.NEVER_WEIGHT):
                 return False
-            spare = [place for place in spare if not is_known(self.names[place])]
-            return len(spare) < 2 and all(map(self.is_numeric, spare))
+            spare = [place for place in spare if not names.is_known(self.names[place])]
+            return len(spare) < 2 and all(self.values[place].some_numbers for place in spare)
+        settled = self.options.unweighted or weight is not None
         return len(spare) < 2 or (
-            len(spare) == 2 and (settled or looks_like_time(self.sample[spare[1]]))
+            len(spare) == 2 and (settled or looks_like_time(self.values[spare[1]].all))
         )
 
-    def weight(self, others: list[int], notes: list[str]) -> int | None:
-        for pattern in _WEIGHTS:
-            found = [place for place in _find(self.names, pattern) if place in others]
-            if found and (pattern is _WEIGHTS[0] or self.is_numeric(found[0])):
+    def _weight(self, others: list[int]) -> int | None:
+        for pattern in names.WEIGHTS:
+            found = [place for place in names.find(self.names, pattern) if place in others]
+            if found and (pattern is names.WEIGHTS[0] or self.values[found[0]].some_numbers):
                 return self._only(found, "weight")
-        others = [place for place in others if not is_known(self.names[place])]
-        numeric = [place for place in others if self.is_numeric(place)]
+        others = [place for place in others if not names.is_known(self.names[place])]
+        numeric = [p for p in others if self.values[p].some_numbers and p not in self.table.texts]
         third = others[:1] == self.filled[2:3] and len(self.filled) in (3, 4)
         if not self.headed and third:
             return self._third(others)
         if numeric and len(self.filled) == 3:
+            if self.names[numeric[0]] == "Freq":  # R's tables, which list the zeros too
+                return numeric[0]
             raise self._doubt(numeric[0], "may or may not be a weight")
         if numeric:
-            notes.append("no column was taken as the weight; --weight-column names one")
+            self.report.notes.append("no column was taken as the weight; --weight-column names one")
         return None
 
-    def _third(self, others: list[int]) -> int:
+    def _third(self, others: list[int]) -> int | None:
         """With no header, the custom is source, target, weight and perhaps a time."""
-        place = others[0]
-        if looks_like_time(self.sample[place]):
+        place, values = others[0], self.values[others[0]]
+        if looks_like_time(values.all):
             raise self._doubt(place, "looks like a time, not a weight")
-        if not self.is_numeric(place):
+        if not values.some_numbers:
+            if None not in self.options.columns[:2]:
+                return None
+            source, target = self.chosen.source, self.chosen.target
             raise InvalidInput(
-                f"{self.label(place)} holds {quoted(self.sample[place][0])}, which is no weight: "
-                "pass --unweighted to leave it out, or name the --source-column and --target-column"
+                f"{self.label(place)} holds {quoted(values.all[0])}, which is no weight: pass "
+                f"{self._ends_flags(source, place)} if rows are triples with a relation in the "
+                f"middle, {self._ends_flags(source, target)} to leave it out, or "
+                "--layout adjacency if each line lists a node and its neighbours"
             )
-        if others[1:] and not looks_like_time(self.sample[others[1]]):
+        if others[1:] and not looks_like_time(self.values[others[1]].all):
             raise self._doubt(place, "may or may not be a weight")
+        if values.whole and "0" in values.distinct and len(values.distinct) > 2:
+            self.report.warnings.append(
+                f"{self.label(place)} was taken as the weight, so a 0 in it means no edge. "
+                "If it numbers kinds of relation, pass --unweighted"
+            )
         return place
 
+    def _sign(self, others: list[int]) -> int | None:
+        numeric = [place for place in others if self.values[place].some_numbers]
+        for pattern in (*names.WEIGHTS, names.SIGNED):
+            if found := [place for place in numeric if names.fits(self.names[place], pattern)]:
+                return found[0]
+        numeric = [place for place in numeric if not names.is_known(self.names[place])]
+        sole = len(numeric) == 1 or (not self.headed and numeric[:1] == self.filled[2:3])
+        return numeric[0] if numeric and sole else None
+
     def _doubt(self, place: int, why: str) -> InvalidInput:
-        return InvalidInput(
-            f"{self.label(place)} ({shown(self.sample[place][:2])}, …) {why}: "
-            f"pass --weight-column {place + 1} or --unweighted"
-        )
+        """Asks all that the sample leaves open at once, so that one more try is enough."""
+        options, values = self.options, self.values[place]
+        drop = " --drop-negative" * (values.negatives and not options.drop_negative)
+        text = f"{self.label(place)} ({shown(values.all[:2])}, …) {why}"
+        text += ", and has negative values" * bool(drop)
+        text += f": pass {self._flag('weight', place)}{drop} or --unweighted{drop}"
+        shared = self.values[self.chosen.source].shared(self.values[self.chosen.target])
+        if shared and not (options.kinds or options.same_ids) and self._kinds_question():
+            text += f". Also, {self._kinds_question()}"
+        return InvalidInput(text + shapes.other_layouts(self.table))
+
+
+def two_kinds_hint(kinds: str = "user,item") -> str:
+    return f"If the ends are two kinds of thing, pass --bipartite {kinds}"

@@ -29,7 +29,7 @@ class Block(NamedTuple):
 def text_blocks(
     raw: Iterator[bytes], head: bytes, encoding: str | None, report: ReadReport
 ) -> Iterator[Block]:
-    encoding = _marked(head) or encoding
+    encoding = marked(head) or encoding
     if encoding is not None:
         report.encoding = codecs.lookup(encoding).name.upper()
         yield from _lines(_transcode(raw, encoding))
@@ -51,11 +51,12 @@ def text_blocks(
     report.encoding = (page or "utf-8").upper()
 
 
-def _marked(head: bytes) -> str | None:
+def marked(head: bytes) -> str | None:
     """The encoding that a byte-order mark gives, or that zero bytes give away."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
+    head = head[:1024]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) == 0:
         return "utf-16-be" if even else "utf-16-le"
@@ -114,7 +115,7 @@ def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport
     line = block.line + block.data.count(b"\n", 0, offset)
     start = block.data.rfind(b"\n", 0, offset) + 1
     if b"\0" in block.data:
-        raise InvalidInput("the file is neither text nor Parquet, .npz, gzip or zip")
+        raise InvalidInput("the file is neither text nor in a binary format that is read")
     rows = [row for row in block.data[start : start + 2**18].split(b"\n") if not row.isascii()]
     rows = rows or [block.data[offset : offset + 1]]
     valid = sum(row.decode(errors="ignore").encode() == row for row in rows)

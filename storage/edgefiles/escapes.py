@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 MARKER = (
     "# stackppr export: an id after ' is percent-encoded and a row with no target is a lone node"
 )
+KINDS = "# bipartite:"  # and then the two kinds, percent-encoded
 _AWKWARD = re.compile(
     r"""^(?:[-=+@'"#%`\s\ufeff＝＋－＠]|//|(?:source|target)$)|\s$|[\0-\x1f\x7f-\x9f]"""
 )

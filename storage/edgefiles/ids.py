@@ -1,15 +1,23 @@
 """Number the ids of a file in ascending order, so that the order of its rows does not matter."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.nodes import MAX_ID_LENGTH, NodeIds
-from stackppr_server.storage.edgefiles.weights import Place
+from stackppr_server.storage.edgefiles.limits import TEXT_ID_BYTES, Limit
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.rows import Place, matches
+
+CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
+_ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX
+AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)\.0+|\d(?:\.\d+)?e\+\d\d)$"  # by pandas; by NumPy and R
 
 
 def as_integers(text: pa.Array) -> Array | None:
@@ -22,11 +30,11 @@ def as_integers(text: pa.Array) -> Array | None:
     return numbers.to_numpy() if numbers.cast(text.type).equals(text) else None
 
 
-def check_text(text: pa.Array, role: str, place: Place) -> None:
+def check_text(text: pa.Array, role: str, place: Place, longest: int = MAX_ID_LENGTH) -> None:
     lengths = pc.utf8_length(text).to_numpy()
     faults = {
         "is empty": lengths == 0,
-        f"is longer than {MAX_ID_LENGTH} characters": lengths > MAX_ID_LENGTH,
+        f"is longer than {MAX_ID_LENGTH} characters": lengths > longest,
         "holds a NUL character": pc.match_substring(text, "\0").to_numpy(zero_copy_only=False),
     }
     for fault, found in faults.items():
@@ -37,11 +45,14 @@ def check_text(text: pa.Array, role: str, place: Place) -> None:
 class Numbering:
     """Collects columns of ids, a piece at a time."""
 
-    def __init__(self, keep_text: bool = False) -> None:
+    def __init__(
+        self, keep_text: bool = False, limit: Limit | None = None, escaped: bool = False
+    ) -> None:
         self._pieces: dict[str, list[Array | pa.Array]] = {"source": [], "target": [], "node": []}
-        self._integer = not keep_text
+        self._integer, self._limit = not keep_text, limit or Limit()
+        self._longest = _ESCAPED_LENGTH if escaped else MAX_ID_LENGTH
 
-    def add(self, role: str, ids: pa.Array, place: Place) -> None:
+    def add(self, role: str, ids: pa.Array, place: Place, noun: str = "") -> None:
         """`ids` are int64 or text, with no nulls. The role `node` adds nodes with no edge."""
         if not len(ids):
             return
@@ -50,7 +61,8 @@ class Numbering:
         else:
             numbers = as_integers(ids) if self._integer else None
         if numbers is None:
-            check_text(ids, role, place)
+            check_text(ids, noun or role, place, self._longest)
+            self._limit.hold(2 * ids.nbytes)
             self._integer = False
             self._pieces[role].append(ids)
         else:
@@ -65,7 +77,7 @@ class Numbering:
         numbers = np.empty(sum(map(len, pieces)), np.uint32)
         if not pieces:
             return NodeIds(), numbers, numbers
-        ids, coded = _integers(pieces) if self._integer else _texts(pieces, respell)
+        ids, coded = _integers(pieces) if self._integer else _texts(pieces, respell, self._limit)
         end = len(numbers)
         while pieces:  # backwards, to free each piece as it is used
             piece = coded(pieces.pop())
@@ -77,8 +89,10 @@ class Numbering:
 def _integers(pieces: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
     low, high = min(int(p.min()) for p in pieces), max(int(p.max()) for p in pieces)
     if high - low > 2 * sum(map(len, pieces)):  # too far apart for a table
-        ids, rank = _ranked(_encode(pieces, pa.int64()))
-        return ids.to_numpy(), lambda piece: rank[piece]
+        ids, rank = _ranked(
+            _encode(pieces, pa.from_numpy_dtype(np.result_type(*{p.dtype for p in pieces})))
+        )
+        return ids.to_numpy().astype(np.int64), lambda piece: rank[piece]
     present = np.zeros(high - low + 1, bool)
     for piece in pieces:
         present[piece - np.int64(low)] = True
@@ -87,10 +101,12 @@ def _integers(pieces: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _texts(
-    pieces: list[Array], respell: Callable[[str], str]
+    pieces: list[Array], respell: Callable[[str], str], limit: Limit
 ) -> tuple[Array, Callable[[Array], Array]]:
-    written = _encode(pieces, pa.large_string()).to_pylist()
-    merged = pa.array(map(respell, written), pa.large_string()).dictionary_encode()
+    written = _encode(pieces, pa.large_string())
+    limit.hold(len(written) * TEXT_ID_BYTES + 2 * written.nbytes)
+    merged = pa.array(map(respell, written.to_pylist()), pa.large_string()).dictionary_encode()
+    check_text(merged.dictionary, "id", lambda at: quoted(merged.dictionary[at].as_py()))
     ids, rank = _ranked(merged.dictionary)
     rank = rank[merged.indices.to_numpy()]
     return ids.to_numpy(zero_copy_only=False), lambda piece: rank[piece]
@@ -110,3 +126,91 @@ def _ranked(distinct: pa.Array) -> tuple[pa.Array, Array]:
     rank = np.empty(len(order), np.uint32)
     rank[order] = np.arange(len(order))
     return distinct.take(order), rank
+
+
+def as_arrow(ids: NodeIds) -> pa.Array:
+    return pa.array(ids.array, pa.int64() if ids.integer else pa.large_string())
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    return column.cast(pa.large_string())
+
+
+def numbered(lists: list[pa.Array], keep_text: bool = False) -> tuple[NodeIds, list[Array]]:
+    """The ids of several lists, and each list by number."""
+    numbering = Numbering(keep_text)
+    for ids in lists:
+        numbering.add("source", ids, lambda at, ids=ids: quoted(ids[at].as_py()), "id")  # type: ignore[misc]
+    ids, numbers, _ = numbering.finish()
+    return ids, np.split(numbers, np.cumsum([len(each) for each in lists[:-1]], dtype=int))
+
+
+def sides_of(edges: EdgeList) -> tuple[Array, Array]:
+    """Which nodes are sources, and which are targets."""
+    sides = np.zeros((2, len(edges.ids)), bool)
+    for first in range(0, len(edges.sources), CHUNK):
+        sides[0][edges.sources[first : first + CHUNK]] = True
+        sides[1][edges.targets[first : first + CHUNK]] = True
+    return sides[0], sides[1]
+
+
+def renumbered(edges: EdgeList, ids: NodeIds, as_source: Array, as_target: Array) -> EdgeList:
+    """Overwrites the arrays of `edges`. Labels are left to the caller."""
+    for ends, numbers in ((edges.sources, as_source), (edges.targets, as_target)):
+        for first in range(0, len(ends), CHUNK):
+            ends[first : first + CHUNK] = numbers[ends[first : first + CHUNK]]
+    return replace(edges, ids=ids)
+
+
+def renamed(
+    edges: EdgeList, sides: tuple[Array, Array], spelled: list[pa.Array], keep_text: bool = True
+) -> EdgeList:
+    """Give nodes one new id as sources, another as targets, and a third if they have no edge."""
+    masks = [*sides, ~(sides[0] | sides[1])]
+    lists = [each.filter(pa.array(mask)) for each, mask in zip(spelled, masks, strict=True)]
+    ids, found = numbered(lists, keep_text)
+    tables = np.zeros((3, len(edges.ids)), np.uint32)
+    for table, mask, numbers in zip(tables, masks, found, strict=True):
+        table[mask] = numbers
+    labels = {
+        name: np.unique(
+            np.concatenate([t[members[m[members]]] for t, m in zip(tables, masks, strict=True)])
+        )
+        for name, members in edges.labels.items()
+    }
+    return replace(renumbered(edges, ids, tables[0], tables[1]), labels=labels)
+
+
+def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) -> EdgeList:
+    """Undo a tool's writing of integer ids as floats, where they cannot be version numbers."""
+    if edges.ids.integer or reading.options.text_ids:
+        return edges
+    text, report = as_arrow(edges.ids), reading.report
+    if (rounded := matches(text, r"^\d\.\d+E\+\d\d$")).any():
+        example = quoted(text[int(rounded.argmax())].as_py())
+        report.warnings.append(f"a spreadsheet may have rounded ids such as {example}")
+    floats = np.flatnonzero(matches(text, AS_FLOAT))
+    values = text.take(floats).cast(pa.float64()).to_numpy()
+    exact = (values == values.round()) & (abs(values) < 2**53)
+    floats, values = floats[exact], values[exact].astype(np.int64)
+    if not len(floats) or len(np.unique(values)) < len(values):  # 1.0 and 1.00 are versions
+        return edges
+    is_float, sides = np.isin(np.arange(len(text)), floats), sides_of(edges)
+    plain = pc.replace_with_mask(text, pa.array(is_float), as_text(pa.array(values)))
+    whole = is_float | matches(text, r"^(?:0|-?[1-9]\d*|NA|nan)$")
+    versions = matches(text, r"^\d+\.\d")
+
+    def converts(side: Array, other: Array) -> bool:
+        """Beside text, only where a node would otherwise be split in two."""
+        spelled = plain.filter(pa.array(side & is_float))
+        split = pc.is_in(spelled, text.filter(pa.array(other))).true_count
+        apart = reading.options.kinds and len(spelled)
+        return bool(whole[side].all() and (apart or (split and not versions[other].any())))
+
+    if whole.all() and not keep_text:
+        chosen = [True] * 3
+    elif not any(chosen := [converts(*sides), converts(*sides[::-1]), False]):
+        return edges
+    example = quoted(text[int(floats[0])].as_py())
+    report.notes.append(f"ids such as {example} were read as integers; --text-ids keeps them")
+    return renamed(edges, sides, [plain if each else text for each in chosen], keep_text)

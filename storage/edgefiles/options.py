@@ -3,12 +3,14 @@
 import codecs
 import re
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles.limits import Limit
 
 WHITESPACE = " "
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": WHITESPACE, "pipe": "|"}
+Layout = Literal["edges", "adjacency", "matrix", "edge_index", "metis"]
 
 
 @dataclass(frozen=True)
@@ -28,19 +30,39 @@ class ReadOptions:
     comments: str | None = None
     encoding: str | None = None
     member: str | None = None
+    bipartite: str | None = None
+    same_ids: bool = False
+    drop_negative: bool = False
+    text_ids: bool = False
+    layout: Layout | None = None
+    nodes: str | None = None  # a member of the archive, or a sheet; never a path
+    id_column: str | None = None
+    label_column: str | None = None
 
     def __post_init__(self) -> None:
         if self.undirected and self.directed:
             raise InvalidInput("give --undirected or --directed, not both")
         if self.unweighted and self.weight_column is not None:
             raise InvalidInput("give --weight-column or --unweighted, not both")
+        if self.bipartite is not None and self.same_ids:
+            raise InvalidInput("give --bipartite or --same-ids, not both")
+        if self.kinds and not (
+            re.fullmatch(r"[^,:]+,[^,:]+", ",".join(self.kinds)) and len(set(self.kinds)) == 2
+        ):
+            raise InvalidInput(
+                "--bipartite takes two different names with no colon in them, as in "
+                f"--bipartite user,item; not {quoted(self.bipartite)}"
+            )
+        if self.layout not in (None, *get_args(Layout)):
+            raise InvalidInput(f"--layout is one of {', '.join(get_args(Layout))}")
         if self.skip_lines < 0:
             raise InvalidInput(f"--skip-lines must be 0 or more, not {self.skip_lines}")
         if self.decimal not in (None, "point", "comma"):
             raise InvalidInput(f"--decimal is point or comma, not {self.decimal!r}")
-        if (mark := self.separator) is not None and mark != "\t" and not _is_mark(mark):
+        if (mark := self.separator) not in (None, "\t", "::") and not _is_mark(mark or ""):
             raise InvalidInput(
-                f"--delimiter is {', '.join(DELIMITERS)} or one ASCII sign, not {self.delimiter!r}"
+                f"--delimiter is {', '.join(DELIMITERS)}, :: or one ASCII sign, "
+                f"not {self.delimiter!r}"
             )
         if self.comments not in (None, "none") and not _is_mark(self.comments or ""):
             raise InvalidInput(f"--comments is one ASCII sign or none, not {self.comments!r}")
@@ -56,9 +78,16 @@ class ReadOptions:
     def columns(self) -> tuple[str | None, str | None, str | None]:
         return self.source_column, self.target_column, self.weight_column
 
-    def is_directed(self, file_is_undirected: bool) -> bool:
+    @property
+    def kinds(self) -> tuple[str, str] | None:
+        if self.bipartite is None:
+            return None
+        source, _, target = self.bipartite.partition(",")
+        return source.strip(), target.strip()
+
+    def is_directed(self, file_is_undirected: bool = False) -> bool:
         """A flag overrules what the file says of itself."""
-        return self.directed or not (self.undirected or file_is_undirected)
+        return self.directed or not (self.undirected or bool(self.kinds) or file_is_undirected)
 
 
 def _is_character_set(name: str) -> bool:
@@ -82,6 +111,8 @@ class ReadReport:
     encoding: str = ""
     columns: str = ""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # the graph may not be the one meant
+    labels: dict[str, int] = field(default_factory=dict)
     nodes: int = 0
     edges: int = 0
     rows: int = 0
@@ -102,14 +133,31 @@ class ReadReport:
             rows += " (weights added up)" if self.weighted else " (counted once)"
         if self.zero_weights:
             rows += f", {self.zero_weights:,} of weight 0 (no edge)"
+        labels = [f"{quoted(name)} ({count:,})" for name, count in self.labels.items()]
         return [
-            f"Format: {', '.join(filter(None, [*self.format, self.encoding]))}",
+            f"Format: {', '.join(filter(None, dict.fromkeys([*self.format, self.encoding])))}",
             *([f"Columns: {self.columns}"] if self.columns else []),
             f"Read: {rows}",
             f"Graph: {counted(self.nodes, 'node')}, {counted(self.edges, 'edge')}; "
             + ", ".join(kind),
+            *([f"Labels: {some(labels)}"] if labels else []),
             *(f"Note: {note}" for note in self.notes),
+            *(f"Warning: {warning}" for warning in self.warnings),
         ]
+
+
+@dataclass
+class Reading:
+    """One file being read."""
+
+    options: ReadOptions
+    limit: Limit
+    report: ReadReport = field(default_factory=ReadReport)
+    of_nodes: bool = False  # it lists nodes and their labels, not edges
+
+
+def some(items: list[str]) -> str:
+    return ", ".join(items[:8]) + ", …" * (len(items) > 8)
 
 
 def counted(count: int, noun: str) -> str:

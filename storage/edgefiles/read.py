@@ -1,15 +1,14 @@
 """Tell a file's format, hand it to its reader, and count what came of it."""
 
 import lzma
-import os
 import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -18,111 +17,135 @@ from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles.decode import Block, text_blocks
-from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.market import BANNER, read_market
-from stackppr_server.storage.edgefiles.matrices import folded, read_npz
-from stackppr_server.storage.edgefiles.options import ReadOptions, ReadReport, quoted
-from stackppr_server.storage.edgefiles.parquet import read_parquet
-from stackppr_server.storage.edgefiles.text import read_text
-from stackppr_server.storage.edgefiles.unpack import unpack
+from stackppr_server.storage.edgefiles import collect
+from stackppr_server.storage.edgefiles.formats import arrow, market, npz
+from stackppr_server.storage.edgefiles.ids import CHUNK
+from stackppr_server.storage.edgefiles.labels import kind_labels
+from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
+from stackppr_server.storage.edgefiles.rows import Table
+from stackppr_server.storage.edgefiles.text.table import read_text
+from stackppr_server.storage.edgefiles.unpack import Input
 from stackppr_server.storage.edgefiles.weights import is_number
 
+Reader = Callable[[Input, Reading], Table | EdgeList]
+
+# Each format: how its content starts, and its reader, or its name if it is refused. The first
+# match wins, and what matches none is delimited text. A zip package starts with its members' names.
+_BINARY: list[tuple[bytes, Reader | str]] = [
+    (rb"PAR1[\0-\x08\x0e-\x1f]", arrow.read_parquet),
+    (rb"(?s)PK\x03\x04.*\.npy$", npz.read_npz),
+    (rb"(?s)PK\x03\x04.*/data\.pkl|\x80[\x02-\x05]", "a pickle, which could run code"),
+    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "an office document other than .xlsx"),
+    (rb"(?s).{257}ustar {0,2}\0|7z\xbc\xaf|Rar!\x1a", "a tar, 7z or RAR archive"),
+    (rb"ARROW1\0", "in Arrow's Feather format"),
+    (rb"\x93NUMPY", "a single NumPy array"),
+    (rb"\x89HDF|MATLAB \d\.\d MAT", "in MATLAB's format or HDF5"),
+    (rb"(?:RD[AX]\d\n)?X\n\0\0\0", "saved R data"),
+    (rb"SQLite format 3\0", "an SQLite database"),
+    (rb"%PDF-\d", "a PDF document"),
+    (market.BANNER, market.read_market),
+]
+_TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
+    (rb"(?i)\s*<(?:\?xml|!doctype|html|table)", "XML or HTML, but neither GraphML nor GEXF"),
+    (rb"\s*(?:strict )?(?:di)?graph\b.*+(?:(?<=\{)|\s*\{)|\s*digraph\b.*\{", "in Graphviz's DOT"),
+    (rb"(?:c(?:\s.*)?\n+)*+p\s+[a-z]+\s+\d+\s+\d+", "in the DIMACS format"),
+    (rb"(?:#.*\n+)*+LEDA\.GRAPH", "in LEDA's format"),
+    (rb"(?i)\s*dl[\s,]+n[rc]?\s*=", "in UCINET's DL format"),
+    (rb"(?i)nodedef>", "in the GDF format"),
+    (rb"1(?: .*)?\n+2(?: .*)?\n+(?:\d+(?: [^\d\n].*)?\n+)*+#\n+\d+ \d", "in Trivial Graph Format"),
+    (rb">>(?:graph|sparse|digraph)6<<", "in graph6 or sparse6"),
+    (rb"\(tlp ", "in Tulip's format"),
+    (rb"(?i)(?:#.*\n+)*+@?(?:prefix \S*:|base) <", "RDF in Turtle"),
+    (rb".*\n+(?: +\d+){4,5} *\n+(?i:[rpci][suhzr][ae]) +\d", "a Harwell-Boeing matrix"),
+    (rb"version https://git-lfs", "a pointer of Git LFS, not the file itself"),
+]
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, OverflowError, NotImplementedError, tokenize.TokenError),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
 )
-_FOREIGN = {
-    "a tar archive": rb"(?s).{257}ustar {0,2}\0",
-    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
-    "an Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "a single NumPy array": rb"\x93NUMPY",
-    "a pointer of Git LFS, not the file itself": rb"version https://git-lfs",
-    "XML or HTML": rb"(?i)\s*<(?:\?xml|!doctype|html|graphml|gexf)",
-    "JSON": rb'\s*(?:\{\s*"[^"]*"\s*:|\[\s*[\[{]|\[.*,.*\]\s*\n)',
-    "GML or DOT": rb'\s*(?:Creator ".*\s+)?(?:graph\s*\[\s|(?:strict )?(?:di)?graph\b.*\{\s)',
-    "a Pajek network": rb"(?i)\s*\*(?:vertices|network)\s",
-}
 
 
-def read(
-    path: Path, options: ReadOptions, max_bytes: int | None, progress: Progress | None
-) -> tuple[EdgeList, ReadReport]:
-    report = ReadReport()
+def read(path: Path, nodes: Path | None, reading: Reading, progress: Progress | None) -> EdgeList:
+    options = reading.options
+    if nodes or options.nodes:  # these two flags are then for that table
+        reading = replace(reading, options=replace(options, id_column=None, label_column=None))
+    with _opened(path, options.member, reading, progress) as edges:
+        if isinstance(edges, Table):
+            if reading.options.label_column or reading.options.id_column:
+                raise InvalidInput(
+                    "--label-column and --id-column go with --nodes, a table of nodes"
+                )
+            edges = collect.graph_of(edges, reading)
+    if options.kinds and edges.kinds != options.kinds:
+        raise InvalidInput(f"the file has the kinds {edges.kinds}: leave out --bipartite")
+    if nodes or options.nodes:
+        edges = _with_nodes(edges, nodes or path, options, reading)
+    for kind, members in kind_labels(edges).items():
+        edges.labels[kind] = np.union1d(edges.labels.get(kind, members), members)
+    _count(edges, reading.report)
+    return edges
+
+
+@contextmanager
+def _opened(
+    path: Path, member: str | None, reading: Reading, progress: Progress | None = None
+) -> Iterator[Table | EdgeList]:
+    file = None
     try:
-        file = path.open("rb")
-    except OSError as error:
-        raise InvalidInput(f"cannot read {str(path)!r}: {error.strerror}") from None
-    try:
-        with file:
-            edges = _read(file, options, Limit(max_bytes), report, progress)
+        with closing(file := Input(path, member, reading, progress)):
+            formats = _BINARY + _TEXTUAL * (reading.options.delimiter is None)
+            reader = next((r for magic, r in formats if re.match(magic, file.signature)), read_text)
+            if isinstance(reader, str):
+                raise InvalidInput(
+                    f"the file is {reader}. That is not read: save the edges as CSV or Parquet, "
+                    "or the graph as GraphML"
+                )
+            if reading.of_nodes and file.first.member and not file.first.archive:
+                raise InvalidInput(f"{quoted(member)} is no file, member of an archive or sheet")
+            yield reader(file, reading)
+            file.check_done()
+    except InvalidInput as error:
+        raise InvalidInput(file.located(str(error)) if file else str(error)) from None
     except MemoryError:
         raise
     except _DAMAGE as error:
         raise InvalidInput(f"the file is damaged or cut short: {quoted(str(error))}") from error
     finally:
         pa.default_memory_pool().release_unused()
-    _count(edges, report)
-    return edges, report
 
 
-def _read(
-    file: IO[bytes],
-    options: ReadOptions,
-    limit: Limit,
-    report: ReadReport,
-    progress: Progress | None,
-) -> EdgeList:
-    content = unpack(file, options.member, limit, report)
-    if isinstance(content, zipfile.ZipFile):
-        _refuse_columns(options)
-        edges = read_npz(content, options, limit, report)
-        return folded(edges) if options.undirected else edges
-    if re.match(rb"PAR1[\0-\x08\x0e-\x1f]", content.head):
-        return read_parquet(content.whole(), options, limit, report)
-    for name, magic in _FOREIGN.items():
-        if options.delimiter is None and re.match(
-            magic, content.head.removeprefix(b"\xef\xbb\xbf")
-        ):
-            raise InvalidInput(
-                f"the file is {name}. Give an edge list as text or Parquet, or a Matrix Market or "
-                ".npz file. If it is an edge list, name its --delimiter"
-            )
-    raw = _reporting(content.blocks(), file, progress)
-    blocks = text_blocks(raw, content.head, options.encoding, report)
-    first = next(blocks, Block(1, b"\n"))
-    if BANNER.match(first.data[:1024]):
-        _refuse_columns(options)
-        edges = read_market(first, blocks, options, limit, report)
-        return folded(edges) if options.undirected else edges
-    return read_text(chain([first], blocks), options, report)
-
-
-def _reporting(raw: Iterator[bytes], file: IO[bytes], progress: Progress | None) -> Iterator[bytes]:
-    for block in raw:
-        yield block
-        if progress and file.seekable():
-            progress(file.tell(), os.fstat(file.fileno()).st_size)
-
-
-def _refuse_columns(options: ReadOptions) -> None:
-    if any(column is not None for column in options.columns):
-        raise InvalidInput("the file is a matrix or a set of arrays: it has no columns to pick")
+def _with_nodes(edges: EdgeList, path: Path, options: ReadOptions, reading: Reading) -> EdgeList:
+    kept = {name: getattr(options, name) for name in ("encoding", "id_column", "label_column")}
+    own = Reading(ReadOptions(nodes=options.nodes, **kept), reading.limit, of_nodes=True)
+    try:
+        with _opened(path, options.nodes, own) as table:
+            if not isinstance(table, Table):
+                raise InvalidInput("it is not a table of ids and labels")
+            edges = collect.with_nodes(edges, table, own)
+    except InvalidInput as error:
+        raise InvalidInput(f"--nodes: {error}") from None
+    reading.report.notes += [f"--nodes: {text}" for text in own.report.notes]
+    reading.report.warnings += [f"--nodes: {text}" for text in own.report.warnings]
+    return edges
 
 
 def _count(edges: EdgeList, report: ReadReport) -> None:
-    sources, targets, n = edges.sources, edges.targets, len(edges.ids)
-    report.nodes, report.rows, report.integer_ids = n, len(sources), edges.ids.integer
-    report.directed, report.weighted = edges.directed, edges.weights is not None
-    if edges.weights is not None and not (real := edges.weights > 0).all():
-        sources, targets = sources[real], targets[real]
-    keys = (sources if edges.directed else np.minimum(sources, targets)).astype(np.uint64)
-    keys *= np.uint64(n)
-    keys += targets if edges.directed else np.maximum(sources, targets)
-    keys.sort()
+    n, rows, weights = len(edges.ids), len(edges.sources), edges.weights
+    report.nodes, report.rows, report.integer_ids = n, rows, edges.ids.integer
+    report.directed, report.weighted = edges.directed, weights is not None
+    report.labels = {name: len(members) for name, members in sorted(edges.labels.items())}
+    keys, end = np.empty(rows, np.uint64), 0
+    for part in (slice(first, first + CHUNK) for first in range(0, rows, CHUNK)):
+        low, high = edges.sources[part], edges.targets[part]
+        if not edges.directed:
+            low, high = np.minimum(low, high), np.maximum(low, high)
+        found = low.astype(np.uint64) * np.uint64(n) + high
+        found = found if weights is None else found[weights[part] > 0]
+        keys[end : (end := end + len(found))] = found
+    (keys := keys[:end]).sort()
     report.repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
-    report.edges, report.zero_weights = len(keys) - report.repeats, report.rows - len(keys)
+    report.edges, report.zero_weights = end - report.repeats, rows - end
     some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1].tolist()
     if len(some) < 2 * sum(map(is_number, some)):
         odd = (node for node in edges.ids.array if plain_integer(node) is None)

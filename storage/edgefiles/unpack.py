@@ -1,23 +1,31 @@
-"""Peel compression and archives off a file, down to its content."""
+"""Peel folders, archives and compression off an input, down to the content of its parts."""
 
 import bz2
 import gzip
 import io
 import lzma
+import os
 import re
+import sys
 import zipfile
-from collections.abc import Callable, Iterator
-from pathlib import PurePosixPath
+from collections.abc import Callable, Generator, Iterator
+from contextlib import nullcontext
+from functools import partial
+from itertools import chain
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import pyarrow as pa
 
 from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import shown
+from stackppr_server.storage.edgefiles.decode import Block, marked, text_blocks
 from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.options import ReadReport, quoted
+from stackppr_server.storage.edgefiles.options import Reading, quoted
 
 BLOCK_BYTES = 2**23
+_HEAD_BYTES = 2**16  # a format may show only after a page of comments
 _MAX_LAYERS = 3
 _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -25,16 +33,20 @@ _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
     "zstd": (rb"\x28\xb5\x2f\xfd", lambda stream: pa.CompressedInputStream(stream, "zstd")),
 }
-_PAPERWORK = re.compile(r"(?i)(^|/)(__MACOSX/|\.|readme|licen[cs]e|citation)")
+_PAPERWORK = re.compile(r"(?i)(^|/)([._]|readme|licen[cs]e|citation)")
+_SERIAL = re.compile(r"[0-9a-f]{8}[-0-9a-f]*|\d+|^x[a-z]{2}$|(?<==)[^/]*")  # of a part's name
+_PACKAGE = re.compile(r"\[Content_Types]\.xml|content\.xml|.*/data\.pkl")  # one document, zipped
 
 
 class Content(io.RawIOBase):
     """A stream whose first bytes can be looked at, and that stops at the limit."""
 
-    def __init__(self, stream: IO[bytes], limit: Limit, on_disk: bool = False) -> None:
-        self._stream, self._limit, self._on_disk = stream, limit, on_disk
-        self._size = 0
-        self.head = self._unread = stream.read(1024)
+    def __init__(self, stream: IO[bytes], limit: Limit, layer: int) -> None:
+        self._stream, self._limit, self._layer = stream, limit, layer
+        self.head = self._unread = stream.read(_HEAD_BYTES)
+        self.name = ""
+        self.member: str | None = None  # if no archive had a use for it
+        self.archive: zipfile.ZipFile | None = None
 
     def readable(self) -> bool:
         return True
@@ -42,64 +54,159 @@ class Content(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         data, self._unread = self._unread[:size], self._unread[size:]
         data += self._stream.read(size - len(data))
-        self._size += len(data)
-        self._limit.check_streamed(self._size)
+        self._limit.count(self._layer, len(data))
         return data
-
-    def blocks(self) -> Iterator[bytes]:
-        while block := self.read(BLOCK_BYTES):
-            yield block
 
     def whole(self) -> IO[bytes]:
         """The content with random access, for formats that keep their directory at the end."""
-        if self._on_disk:
-            self._limit.check_streamed(self._stream.seek(0, io.SEEK_END))
+        if self._layer == 0 and self._stream.seekable():
+            self._limit.count(0, self._stream.seek(0, io.SEEK_END))
             self._stream.seek(0)
             return self._stream
         copy = io.BytesIO()
-        for block in self.blocks():
-            self._limit.check(self._size)
+        while block := self.read(BLOCK_BYTES):
+            self._limit.hold(len(block))
             copy.write(block)
         copy.seek(0)
         return copy
 
 
-def unpack(
-    file: IO[bytes], member: str | None, limit: Limit, report: ReadReport
-) -> Content | zipfile.ZipFile:
-    """The innermost content; or the archive itself, if it is one of NumPy arrays."""
-    content = Content(file, limit, on_disk=file.seekable())
-    for _ in range(_MAX_LAYERS + 1):
-        codec = next((c for c, (magic, _) in _CODECS.items() if re.match(magic, content.head)), "")
-        if codec:
-            report.format.append(codec)
-            content = Content(_CODECS[codec][1](content), limit)
-        elif content.head.startswith((b"PK\3\4", b"PK\5\6")):
-            archive = zipfile.ZipFile(content.whole())
-            if any(entry.flag_bits & 1 for entry in archive.infolist()):
-                raise InvalidInput("the zip archive is encrypted: unpack it first")
-            if (names := archive.namelist()) and all(name.endswith(".npy") for name in names):
-                return archive
-            entry = _choose(archive, member)
-            limit.check_streamed(entry.file_size)
-            report.format.append(f"{quoted(entry.filename)} in a zip archive")
-            content = Content(archive.open(entry), limit)
+class Input:
+    """A file, or the part files of one table. `signature` tells the format."""
+
+    def __init__(
+        self, path: Path, member: str | None, reading: Reading, progress: Progress | None = None
+    ) -> None:
+        self._reading, self._progress = reading, progress
+        self._tick: Callable[[], None] = lambda: None
+        self._parts = self._open(path, member)
+        self.first = next(self._parts)
+        while not self.first.head and (later := next(self._parts, None)):
+            self.first = later
+        self.starts: list[tuple[int, str, bytes]] = []  # each part's first line: number, name, text
+        if archive := self.first.archive:
+            self.signature = "\n".join(["PK\3\4", *archive.namelist()]).encode(errors="replace")
         else:
-            return content
-    raise InvalidInput(f"the file is packed more than {_MAX_LAYERS} times over: unpack it first")
+            head, encoding = self.first.head, marked(self.first.head)
+            text = head.decode(encoding, "ignore").lstrip("\ufeff").encode() if encoding else head
+            self.signature = text.replace(b"\r", b"\n")
+
+    def close(self) -> None:
+        self._parts.close()
+
+    def parts(self) -> Iterator[Content]:
+        return (part for part in chain([self.first], self._parts) if part.head)
+
+    def check_done(self) -> None:
+        if next(self._parts, None):
+            raise InvalidInput("only tables are read in parts: pick one file with --member")
+
+    def text(self) -> Iterator[Block]:
+        """The lines of all parts, numbered right through."""
+        options, report = self._reading.options, self._reading.report
+        line, pending = 1, Block(1, b"")
+        for part in self.parts():
+            block = None
+            for block in text_blocks(self._blocks(part), part.head, options.encoding, report):
+                if block.line == 1:
+                    self.starts.append((line, part.name, block.data[: block.data.index(b"\n")]))
+                # Small parts go together, so that the first block holds a sample.
+                start = pending.line if pending.data else line + block.line - 1
+                pending = Block(start, pending.data + block.data)
+                if len(pending.data) >= BLOCK_BYTES // 8:
+                    yield pending
+                    pending = Block(0, b"")
+            line += block.line - 1 + block.data.count(b"\n") if block else 0
+        if pending.data:
+            yield pending
+
+    def located(self, message: str) -> str:
+        """A message with its line numbers as those of a part."""
+
+        def in_part(found: re.Match[str]) -> str:
+            line, name, _ = max(start for start in self.starts if start[0] <= int(found[1]))
+            return f"line {int(found[1]) - line + 1} of {quoted(name)}"
+
+        return re.sub(r"\bline ([1-9]\d{0,17})", in_part, message) if self.starts[1:] else message
+
+    def _blocks(self, part: Content) -> Iterator[bytes]:
+        while block := part.read(BLOCK_BYTES):
+            yield block
+            self._tick()
+
+    def _open(self, path: Path, member: str | None) -> Generator[Content, None, None]:
+        files = {"": path}
+        try:
+            if path.is_dir():
+                files = {p.relative_to(path).as_posix(): p for p in path.rglob("*") if p.is_file()}
+                chosen, member = self._choose(list(files), member, "folder")
+                files = {name: files[name] for name in chosen}
+        except OSError as error:
+            raise InvalidInput(f"cannot read {str(path)!r}: {error.strerror}") from None
+        for done, (name, each) in enumerate(files.items()):
+            try:
+                opened: Any = nullcontext(sys.stdin.buffer) if str(each) == "-" else each.open("rb")
+            except OSError as error:
+                raise InvalidInput(f"cannot read {str(each)!r}: {error.strerror}") from None
+            with opened as file:
+                if self._progress and file.seekable():
+                    self._tick = partial(_report, self._progress, file, done, len(files))
+                yield from self._peel(file, name, member, 0)
+
+    def _peel(
+        self, file: IO[bytes], name: str, member: str | None, layer: int
+    ) -> Iterator[Content]:
+        if layer > _MAX_LAYERS + bool(self._reading.options.nodes):
+            raise InvalidInput(
+                f"the file is packed more than {_MAX_LAYERS} times over: unpack it first"
+            )
+        limit, report = self._reading.limit, self._reading.report
+        content = Content(file, limit, layer)
+        content.name, content.member = name, member
+        for codec, (magic, opener) in _CODECS.items():
+            if re.match(magic, content.head):
+                report.format.append(codec)
+                yield from self._peel(opener(content), name, member, layer + 1)
+                return
+        if not content.head.startswith((b"PK\3\4", b"PK\5\6")):
+            yield content
+            return
+        archive = zipfile.ZipFile(content.whole())
+        if any(entry.flag_bits & 1 for entry in archive.infolist()):
+            raise InvalidInput("the zip archive is encrypted: unpack it first")
+        names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+        if any(map(_PACKAGE.fullmatch, names)) or {name[-4:] for name in names} == {".npy"}:
+            content.archive = archive
+            yield content
+            return
+        names, member = self._choose(names, member, "zip archive")
+        limit.check(sum(archive.getinfo(name).file_size for name in names))
+        for name in names:
+            yield from self._peel(archive.open(name), name, member, layer + 1)
+
+    def _choose(
+        self, names: list[str], member: str | None, what: str
+    ) -> tuple[list[str], str | None]:
+        """The files to read, and `member` if it is meant for an archive or a workbook inside."""
+
+        def named(wanted: str | None) -> list[str]:
+            return [n for n in names if wanted in (n, *PurePosixPath(n).parts[-2:])]
+
+        if not names:
+            raise InvalidInput(f"the {what} is empty")
+        nodes = named(self._reading.options.nodes)
+        if found := named(member):
+            member = None
+        elif member is None or nodes:
+            found = [name for name in names if name not in nodes]
+        found = [name for name in found if not _PAPERWORK.search(name)] or found
+        if len({_SERIAL.sub("0", name) for name in found}) != 1:
+            raise InvalidInput(f"the {what} holds {shown(names, 10)}: pick one with --member")
+        chosen = f"{len(found):,} part files" if found[1:] else quoted(found[0])
+        self._reading.report.format.append(f"{chosen} in a {what}")
+        return sorted(found), member
 
 
-def _choose(archive: zipfile.ZipFile, member: str | None) -> zipfile.ZipInfo:
-    files = [entry for entry in archive.infolist() if not entry.is_dir()]
-    names = [entry.filename for entry in files]
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise InvalidInput("the file is a workbook or office document: save the sheet as CSV")
-    if not files:
-        raise InvalidInput("the zip archive is empty")
-    if member is None:
-        found = [entry for entry in files if not _PAPERWORK.search(entry.filename)] or files
-    else:
-        found = [e for e in files if member in (e.filename, PurePosixPath(e.filename).name)]
-    if len(found) != 1:
-        raise InvalidInput(f"the zip archive holds {shown(names, 10)}: pick one with --member")
-    return found[0]
+def _report(progress: Progress, file: IO[bytes], done: int, files: int) -> None:
+    size = os.fstat(file.fileno()).st_size
+    progress(done * size + file.tell(), files * size)

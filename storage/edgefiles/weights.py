@@ -1,7 +1,6 @@
 """Weights as people write them: with a decimal point or comma, and perhaps grouped digits."""
 
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,14 @@ import pyarrow.compute as pc
 from stackppr_server.indexer.edges import WEIGHT_RULE, bad_weights
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles.options import quoted
-from stackppr_server.storage.edgefiles.records import matches
-
-Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
+from stackppr_server.storage.edgefiles.options import ReadReport, counted, quoted
+from stackppr_server.storage.edgefiles.rows import Place, matches
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*")
 _SPACES = " '’\xa0\u202f"
 _MARKS = {"point": ".", "comma": ","}
+DROP_NEGATIVE = "pass --drop-negative to leave such rows out"
 _WAY_OUT = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
 
 
@@ -50,26 +48,50 @@ def checked(weights: Array, place: Place) -> Array:
     if len(bad := bad_weights(weights)):
         value = weights[bad[0]]
         fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
+        way_out = DROP_NEGATIVE.capitalize() if fault == "negative" else _WAY_OUT
         raise InvalidInput(
-            f"{place(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {_WAY_OUT}"
+            f"{place(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {way_out}"
         )
     return weights
+
+
+def negative(column: pa.Array) -> Array:
+    """Which values are below 0, whether they are numbers or spelled as such."""
+    if column.type != pa.string():
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) < 0
+    return matches(column.fill_null(""), r"^[-−][0.,]*[1-9]")
+
+
+def warn_of_negatives(count: int, what: str, report: ReadReport) -> None:
+    if count:
+        report.warnings.append(
+            f"{what} is negative in {counted(count, 'row')}, which became edges like any other: "
+            f"{DROP_NEGATIVE}"
+        )
 
 
 class WeightParser:
     """One file has one decimal mark. The first values that show it settle it."""
 
-    def __init__(self, decimal: str | None, semicolons: bool = False) -> None:
-        self.decimal, self._semicolons = decimal, semicolons
+    def __init__(self, decimal: str | None, semicolons: bool = False, signed: bool = False) -> None:
+        """With `signed`, negative values are left for the caller to deal with."""
+        self.decimal, self._semicolons, self._signed = decimal, semicolons, signed
 
-    def parse(self, text: pa.Array, place: Place) -> Array:
+    def parse(self, column: pa.Array, place: Place) -> Array:
+        if column.type == pa.string():
+            weights = self._written(column, place)
+        else:
+            weights = column.cast(pa.float64(), safe=False).to_numpy()
+        checked(abs(weights) if self._signed else weights, place)
+        return weights
+
+    def _written(self, text: pa.Array, place: Place) -> Array:
         if self.decimal is None:
             self.decimal = self._settle(text, place)
         try:
-            weights = _floats(text) if self.decimal != "comma" else self._spelled(text, place)
+            return _floats(text) if self.decimal != "comma" else self._spelled(text, place)
         except pa.ArrowInvalid:
-            weights = self._spelled(text, place)
-        return checked(weights, place)
+            return self._spelled(text, place)
 
     def _settle(self, text: pa.Array, place: Place) -> str | None:
         marked = np.flatnonzero(matches(text, "[.,]"))

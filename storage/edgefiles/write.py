@@ -1,6 +1,7 @@
-"""Write a graph so that it reads back as it is: lone nodes, direction and awkward ids too."""
+"""Write a graph so that it reads back as it is: lone nodes, labels and awkward ids too."""
 
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import orjson
@@ -10,7 +11,10 @@ from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.nodes import plain_integer
 from stackppr_server.storage.edgefiles import escapes
-from stackppr_server.storage.edgefiles.parquet import EXPORT_KEY
+from stackppr_server.storage.edgefiles.formats.arrow import EXPORT_KEY, KINDS_KEY
+from stackppr_server.storage.edgefiles.ids import AS_FLOAT, sides_of
+from stackppr_server.storage.edgefiles.labels import kind_labels
+from stackppr_server.storage.edgefiles.rows import matches
 from stackppr_server.storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
 
 _BATCH_ROWS = 2**20
@@ -22,22 +26,36 @@ def write(path: Path, edges: EdgeList) -> None:
     if suffix == ".npz":
         _write_arrays(path, edges)
         return
-    linked = np.zeros(len(edges.ids), bool)
-    linked[edges.sources] = linked[edges.targets] = True
-    lone = np.flatnonzero(~linked)
+    names, numbers, members = _labels(edges)
+    linked = np.logical_or(*sides_of(edges))
+    linked[members] = True
+    lone, text = np.flatnonzero(~linked), suffix != ".parquet"
     ids, comments = id_column(edges.ids, suffix), []
-    if suffix != ".parquet":
-        numerals = not edges.ids.integer and None not in map(plain_integer, edges.ids.array)
-        if numerals:  # text that would come back as integers
+    labels = pa.array(map(escapes.escape, names) if text else names, pa.large_string())
+    if text:
+        plain = id_column(edges.ids, ".parquet")
+        floats = not edges.ids.integer and matches(plain, AS_FLOAT).any()
+        if not edges.ids.integer and None not in map(plain_integer, edges.ids.array):
             ids = pa.array([f"'{node}" for node in edges.ids.array], pa.large_string())
-        if len(lone) or not len(ids) or not ids.equals(id_column(edges.ids, ".parquet")):
+        if len(lone) or names or edges.kinds or floats or not len(ids) or not ids.equals(plain):
             comments.append(escapes.MARKER)
+        if edges.kinds:
+            comments.append(" ".join([escapes.KINDS, *map(quote, edges.kinds)]))
     # A CSV file says it in Gephi's column, which needs no comment; the others as SNAP does.
     typed = suffix == ".csv" and not edges.directed and len(edges.sources) > 0
     if not edges.directed and not typed:
         comments.append("# Undirected graph")
+    metadata = {
+        EXPORT_KEY: "directed" if edges.directed else "undirected",
+        KINDS_KEY: orjson.dumps(edges.kinds),
+    }
 
-    def table(sources: Array, targets: Array | None, weights: Array | None) -> pa.Table:
+    def table(
+        sources: Array,
+        targets: Array | None = None,
+        weights: Array | None = None,
+        label: Array | None = None,
+    ) -> pa.Table:
         count = len(sources)
         columns = {
             "source": ids.take(sources),
@@ -47,16 +65,32 @@ def write(path: Path, edges: EdgeList) -> None:
             columns["weight"] = pa.nulls(count, pa.float64()) if weights is None else weights
         if typed:
             columns["type"] = pa.repeat("Undirected", count)
-        kind = "directed" if edges.directed else "undirected"
-        return pa.table(columns, metadata={EXPORT_KEY: kind})
+        if names:
+            columns["label"] = pa.nulls(count, labels.type) if label is None else labels.take(label)
+        return pa.table(columns, metadata=metadata)
 
-    schema = table(lone[:0], None, None).schema
-    with TableWriter(path, schema, comments, commented_header=suffix != ".csv") as writer:
+    with TableWriter(path, table(lone[:0]).schema, comments, suffix != ".csv") as writer:
         for first in range(0, len(edges.sources), _BATCH_ROWS):
             rows = slice(first, first + _BATCH_ROWS)
             weights = None if edges.weights is None else edges.weights[rows].astype(np.float64)
             writer.write(table(edges.sources[rows], edges.targets[rows], weights))
-        writer.write(table(lone, None, None))
+        writer.write(table(lone))
+        writer.write(table(members, label=numbers))
+
+
+def _labels(edges: EdgeList) -> tuple[list[str], Array, Array]:
+    """The labels that no id implies: their names, and pairs of a name's number and a node."""
+    none, implied = np.empty(0, np.uint32), kind_labels(edges)
+    found = {
+        name: np.setdiff1d(nodes, implied.get(name, none)) for name, nodes in edges.labels.items()
+    }
+    found = {name: nodes for name, nodes in sorted(found.items()) if len(nodes)}
+    numbers = np.repeat(np.arange(len(found), dtype=np.uint32), [*map(len, found.values())])
+    return list(found), numbers, np.concatenate([none, *found.values()])
+
+
+def _json(value: object) -> Array:
+    return np.frombuffer(orjson.dumps(value), np.uint8)
 
 
 def _write_arrays(path: Path, edges: EdgeList) -> None:
@@ -67,6 +101,11 @@ def _write_arrays(path: Path, edges: EdgeList) -> None:
     if edges.ids.integer:
         arrays["nodes"] = edges.ids.array
     else:
-        arrays["nodes_json"] = np.frombuffer(orjson.dumps(edges.ids.array.tolist()), np.uint8)
+        arrays["nodes_json"] = _json(edges.ids.array.tolist())
+    if edges.kinds:
+        arrays["kinds_json"] = _json(edges.kinds)
+    names, numbers, members = _labels(edges)
+    if names:
+        arrays |= {"labels_json": _json(names), "label_numbers": numbers, "label_nodes": members}
     with replacing(path) as file:
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]

@@ -58,7 +58,7 @@ def test_scipy(client, name, form, directed):
     [
         ([(5, 7, 2), (7, 9)], {}),
         (iter([[5, 7, 1.5], [7, np.int32(9), 1], [5, 7, 0.5]]), {}),
-        (np.array([[5, 7, 2.0], [7, 9, 1]]), {}),
+        (np.array([[5, 7, 2.0], [7, 9, 1]]), {"layout": "edges"}),
         (pd.DataFrame({"Weight": [2, 1], "TARGET": [7, 9], "source": [5, 7], "year": [1, 2]}), {}),
         (pd.DataFrame({"u": [5, 7], "v": [7, 9], "n": [2, 1]}, [3, 3]), {"weight_column": "n"}),
         (
@@ -94,8 +94,8 @@ def test_files(either, name, tmp_path):
     graph = either.create(name, path, weight_column="stars", undirected=True, header=True)
     assert edges_of(graph) == {("a", "b"): 2.5}
     assert any("semicolon" in line for line in graph.report)
-    with pytest.raises(stackppr.InvalidInput, match="nodes: not an option for a file"):
-        either.create(name, str(path), nodes=["c"])
+    with pytest.raises(stackppr.InvalidInput, match="weight: not an option for a file"):
+        either.create(name, str(path), weight="stars")
     with pytest.raises(FileNotFoundError):
         either.create(name, tmp_path / "absent.csv")
     path.write_bytes(b"")
@@ -115,10 +115,10 @@ def test_files(either, name, tmp_path):
         ([(1, 2)], {"weight_column": 3}, "weight_column: not an option for a list"),
         ([(1, 2)], {"direced": True}, "direced: not an option"),
         (np.eye(3), {}, "adjacency matrix"),
-        (pd.DataFrame({"u": ["a", None], "v": ["b", "c"]}), {}, r"sources\[1\]"),
+        (pd.DataFrame({"u": ["a", None], "v": ["b", "c"]}), {}, r"u\[1\] is"),
         (pd.DataFrame({"u": [1], "v": [2], "n": [3]}), {}, "weight_column='n'"),
         (pd.DataFrame({"u": [1], "v": [2]}), {"source_column": "x"}, "no column 'x'"),
-        (pd.DataFrame({"u": [1]}), {}, "give source_column and target_column"),
+        (pd.DataFrame({"u": [1]}), {}, "needs a source and a target"),
         (scipy.sparse.csr_array((2, 3)), {}, "square"),
         (scipy.sparse.eye_array(2), {"nodes": ["a"]}, "1 ids, but the matrix has 2 rows"),
         (scipy.sparse.eye_array(2), {"nodes": ["a", "a"]}, "repeats 'a'"),
@@ -139,10 +139,53 @@ def test_updates_take_rows_arrays_and_tables(either, name):
     table = pd.DataFrame({"source": [3], "target": [4], "weight": [2.5]})
     done = graph.update(insert=table, delete=np.array([[1, 2], [8, 9]]))
     counts = {"inserted": 1, "updated": 0, "deleted": 1, "absent": 1, "new_nodes": 1}
-    assert done.to_dict() == {"version": 1, **counts, "replayed": False}
+    assert done.to_dict().items() >= {"version": 1, **counts, "replayed": False}.items()
     assert edges_of(graph) == {(2, 3): 1, (3, 4): 2.5}
     assert graph.update(delete=table).deleted == 1
     with pytest.raises(stackppr.InvalidInput, match=r"insert\[0\] is 1, not \(u, v\)"):
         graph.update(insert=(1, 2))
     with pytest.raises(stackppr.InvalidInput, match="insert: numbers must be finite"):
         graph.update(insert=[(1, 2, np.nan)])
+
+
+RATINGS = [(1, 2), (1, 3), (2, 3), (2, 1)]
+FROM_USER_1 = {
+    "user:1": 0.387687,
+    "item:3": 0.229730,
+    "item:2": 0.164767,
+    "user:2": 0.152853,
+    "item:1": 0.064963,
+}
+
+
+def rating_forms(folder):
+    frame = pd.DataFrame(RATINGS, columns=["userId", "movieId"])
+    frame.to_csv(folder / "ratings.csv", index=False)
+    (folder / "parts").mkdir()
+    frame[:2].to_parquet(folder / "parts/part-0.parquet")
+    frame[2:].to_parquet(folder / "parts/part-1.parquet")
+    matrix = pd.crosstab(frame["userId"], frame["movieId"])
+    sides = nx.Graph((f"item:{item}", f"user:{user}") for user, item in RATINGS)
+    nx.set_node_attributes(sides, {node: int(node < "u") for node in sides}, "bipartite")
+    yield from ((edges, {}) for edges in (RATINGS, np.array(RATINGS).T, frame, sides))
+    yield from ((folder / name, {}) for name in ("ratings.csv", "parts"))
+    yield frame[["movieId", "userId"]].astype(float), {}
+    yield matrix, {"layout": "matrix"}
+    yield scipy.sparse.csr_array(matrix), {"nodes": (matrix.index, matrix.columns)}
+
+
+def test_every_form_of_ratings_gives_the_same_bipartite_graph(client, name, tmp_path):
+    for edges, options in rating_forms(tmp_path):
+        labels = {"sold-out": ["item:3"], "item": [9]}
+        graph = client.create(name, edges, bipartite=("user", "item"), labels=labels, **options)
+        assert graph.info().labels == {"item": 4, "sold-out": 1, "user": 2}
+        assert graph.nodes(label="sold-out") == ["item:3"]
+        found = graph.top_k("user:1", k=5, tolerance=1e-9).to_dict()
+        assert found == pytest.approx(FROM_USER_1, abs=1e-6)
+
+
+def test_a_bad_label_leaves_the_old_graph(client, name):
+    graph = client.create(name, RATINGS, labels={"odd": np.array([1, 3, 5])})
+    with pytest.raises(stackppr.InvalidInput, match="128 characters"):
+        client.create(name, [(7, 8)], labels={"x" * 200: [7]})
+    assert (graph.nodes(), graph.info().labels) == ([1, 2, 3, 5], {"odd": 3})

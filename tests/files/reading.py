@@ -24,3 +24,7 @@ def read(folder, content, max_bytes=None, **options):
 
 def arcs(folder, content, **options):
     return plain(read(folder, content, **options)[0])[1]
+
+
+def labels(edges):
+    return {name: set(edges.ids.names(nodes)) for name, nodes in edges.labels.items() if len(nodes)}

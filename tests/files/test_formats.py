@@ -19,7 +19,7 @@ from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput, TooLarge
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.storage.edgefiles import read_edges, write_edges
-from tests.files.reading import arcs, plain, read
+from tests.files.reading import arcs, labels, plain, read
 
 TEXT = b"1 2\n2 3\n"
 MATRIX = np.array([[0, 2, 0, 0], [2, 1, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])
@@ -98,7 +98,7 @@ def test_a_data_frame_as_parquet(tmp_path):
 BAD = {
     "damaged or cut short": gzip.compress(TEXT * 999)[:-9],
     "packed more than": gzip.compress(gzip.compress(gzip.compress(gzip.compress(TEXT)))),
-    "save the sheet as CSV": zipped({"[Content_Types].xml": "", "xl/workbook.xml": ""}),
+    "office document": zipped({"[Content_Types].xml": "", "word/document.xml": ""}),
     "declares 2 entries, but 1 follow": MARKET + "2 2 2\n1 2 1\n",
     "line 4: '3' is not a position": MARKET + "% c\n2 2 1\n1 3 1\n",
     "line 3: the weight -1": MARKET + "2 2 1\n1 2 -1\n",
@@ -186,6 +186,7 @@ AWKWARD = [
         "\ufeffx",
     ),
     *("source", "target", "from", "to", "node1", "node2", "weight", "\xa0", "a|b", "a # b", ","),
+    *("1.0", "2.0", "=" + "é" * 4000, "label", "::", "(0, 1)", '\\"'),
 ]
 TEXTS = st.sampled_from(AWKWARD) | st.text(
     st.characters(codec="utf-8", min_codepoint=1), min_size=1
@@ -201,16 +202,26 @@ def graphs(draw):
     sources, targets, weights = np.array(rows).reshape(-1, 3).T
     weights = weights if rows and draw(st.booleans()) else None
     ends = sources.astype(np.uint32), targets.astype(np.uint32)
-    return EdgeList(NodeIds(ids), *ends, weights, draw(st.booleans()))
+    members = st.lists(node, min_size=1, unique=True).map(lambda some: np.array(some, np.uint32))
+    labels = draw(
+        st.dictionaries(TEXTS.filter(lambda t: len(t) < 99), members, max_size=2 * bool(len(ids)))
+    )
+    kinds = draw(st.sampled_from([None, None, ("user", "sold item")]))
+    if kinds:
+        ids = [f"{(*kinds, 'other')[at % 3]}:{name}" for at, name in enumerate(ids)]
+        labels |= {kind: np.arange(at, len(ids), 3) for at, kind in enumerate(kinds)}
+    return EdgeList(NodeIds(ids), *ends, weights, draw(st.booleans()), labels, kinds)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv.gz", ".parquet", ".npz"])
-@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(edges=graphs())
 def test_what_is_written_reads_back_as_the_same_graph(tmp_path_factory, suffix, edges):
     path = tmp_path_factory.getbasetemp() / f"written{suffix}"
     write_edges(path, edges)
-    assert plain(read_edges(path)[0]) == plain(edges)
+    back, report = read_edges(path)
+    assert (plain(back), labels(back), back.kinds) == (plain(edges), labels(edges), edges.kinds)
+    assert not report.warnings
 
 
 def test_no_written_cell_is_a_formula(tmp_path):

@@ -92,7 +92,6 @@ CLOCK = "".join(f"1 2 {7 * i}\n" for i in range(99))
         ("person,friend\nann,bob\nbob,cy\n", "--no-header", {"header": False}, 3),
         ("person,friend,since\nann,bob,3\n", "--header", {"header": True, "unweighted": True}, 1),
         ("from to\nto be\n", "--no-header", {"header": False}, 2),
-        ("0,1\nann,bob\nbob,cy\n", "--header", {"header": True}, 2),
         ("x,y\n" + "1,2\n" * 2000 + "2,x\n", "--no-header", {"header": False}, 3),
         ("made by,me\nsource,target\n1,2\n", "--skip-lines 1", {"skip_lines": 1}, 1),
         ("Links\n1,2\n2,3\n", "--skip-lines 1", {"skip_lines": 1}, 2),
@@ -101,7 +100,7 @@ CLOCK = "".join(f"1 2 {7 * i}\n" for i in range(99))
         ("1 2 1999\n2 3 2004\n", "--weight-column 3", {"weight_column": "3"}, 2),
         (CLOCK, "--unweighted", {"unweighted": True}, 1),
         ("from,to,amount\n1,2,5\n", "--weight-column 3", {"weight_column": "Amount"}, 1),
-        ("ann likes bob\n", "--target-column", {"target_column": "3", "unweighted": True}, 1),
+        ("ann met bob\n", "--target-column 3", {"source_column": "1", "target_column": "3"}, 1),
         ("id,a,b\n1,2,3\n", "--source-column", {"source_column": "a", "target_column": "b"}, 1),
         ("1\t2\t1,250\n", "--decimal", {"decimal": "comma"}, 1),
         ("1;2;1.250\n", "--decimal", {"decimal": "point"}, 1),
@@ -109,7 +108,7 @@ CLOCK = "".join(f"1 2 {7 * i}\n" for i in range(99))
         ("from,to\n#go,#c\nann,#c\n", "--comments none", {"comments": "none"}, 2),
         ("from,to\nАня,Оля\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 1),
         ("from,to,type\n1,2,Directed\n2,3,Undirected\n", "--directed", {"directed": True}, 2),
-        ("% bip unweighted\n1 1\n", "--undirected", {"undirected": True}, 1),
+        ("% bip unweighted\n1 1\n", "--bipartite left,right", {"bipartite": "left,right"}, 1),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -133,7 +132,7 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
         ("1,2\n#N/A,3\n", "line 2 starts with the spreadsheet error"),
         ("1,2,\n2,3,\n3,4,5\n", "line 3 has 3 fields"),
         ("1,2\n,3\n", "line 2: the source is empty"),
-        ('from,to,w\n"a\nb",c,1\n\nc,d,-2\n', "line 5: the weight -2 is negative.*--unweighted"),
+        ('from,to,w\n"a\nb",c,1\n\nc,d,-2\n', "line 5: the weight -2 is negative.*--drop-negative"),
         ("1 2 1\n2 3 nan\n", "line 2: the weight nan is not finite"),
         ("1 2 1\n2 3 1e999\n", "line 2: the weight inf is not finite"),
         ("1 2 1\n2 3 heavy\n", "line 2: the weight 'heavy' is not a number"),
@@ -145,7 +144,6 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
         ("a,b\nb," + "c" * 2**21, "line 2 is longer"),
         ("é,b\n".encode() + "b,é\n".encode("cp1252"), "line 2 is not valid UTF-8"),
         ('<?xml version="1.0"?>\n<graphml>', "XML"),
-        ('{"source": 1, "target": 2}\n', "JSON"),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -195,7 +193,7 @@ def test_a_code_page_is_found_and_reported(tmp_path, page, words):
 
 
 def test_the_report_says_why_numbers_became_text(tmp_path):
-    assert "because '3.0' is not a plain" in read(tmp_path, "1 2\n2 3.0\n")[1].lines()[-1]
+    assert "because '3.5' is not a plain" in read(tmp_path, "1 2\n2 3\n3.5 1\n")[1].lines()[-1]
 
 
 def test_what_networkx_writes(tmp_path):
@@ -225,5 +223,5 @@ def test_published_files(name, options, expected):
 
 
 def test_negative_ratings_are_refused_with_the_line_and_the_way_out():
-    with pytest.raises(InvalidInput, match=r"line 597: .* negative.*--unweighted"):
+    with pytest.raises(InvalidInput, match=r"line 597: .* negative.*--drop-negative"):
         read_edges(public_file("published/soc-sign-bitcoinotc.csv.gz"))

@@ -14,6 +14,7 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
 from stackppr_server.storage.edgefiles.options import WHITESPACE, counted, quoted
+from stackppr_server.storage.edgefiles.rows import matches
 
 _QUOTED = '"(?:[^"]|"")*"'
 
@@ -27,6 +28,11 @@ class Dialect:
         """The cells of one record. For samples and odd rows only: it is slow."""
         if self.delimiter == WHITESPACE:
             text = re.sub(r"\s#\s.*", "", text.replace("\t", " ")).strip()
+        if '"' not in text:
+            text = text.rstrip("\n")
+            return (
+                re.split(" +", text) if self.delimiter == WHITESPACE else text.split(self.delimiter)
+            )
         text = text[: csv.field_size_limit()]
         return next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
 
@@ -56,15 +62,13 @@ class Records:
         return f"line {self.lines[row]}"
 
 
-def matches(text: pa.Array, pattern: str) -> Array:
-    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
-
-
 def records(blocks: Iterator[Block], dialect: Dialect) -> Iterator[tuple[Records, Records]]:
     """Each block's rows and its comments. Empty rows are dropped."""
     marks = "|".join(map(re.escape, dialect.marks))
     comment = rf"^[ \t]*(?:{marks})" if marks else "^$"
     blank = rf'^(?:[\s\xa0{re.escape(dialect.delimiter)}]|"")*$'
+    if dialect.delimiter == "|":
+        blank += r"|^\|(?: *:?-{2,}:? *\|)+\s*$"  # the rule under a Markdown table's header
     suspect = np.zeros(256, bool)
     suspect[[0xC2, *f' \t\n\f"{dialect.delimiter}{"".join(dialect.marks)}'.encode()]] = True
     for block in blocks:
@@ -121,8 +125,10 @@ def _joined(text: pa.Array) -> bytes:
     return data[first:last].to_pybytes()
 
 
-def cells(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> list[pa.Array]:
-    """The wanted columns, as trimmed text."""
+def cells(
+    rows: Records, dialect: Dialect, width: int, wanted: list[int], least: int
+) -> list[pa.Array]:
+    """The wanted columns, as trimmed text. A row may end after `least` cells."""
     data = _tidy(rows.text, dialect.delimiter)
     # Separators at the end of each row make empty columns, which must stay empty.
     top = data[: min(data.find(b"\n"), 2**16)].decode(errors="ignore")
@@ -136,7 +142,7 @@ def cells(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> lis
     except pa.ArrowInvalid:
         regular = False
     if not regular:
-        columns = _ragged(rows, dialect, width, wanted)
+        columns = _ragged(rows, dialect, width, wanted, least)
     plain = data.isascii() and not any(
         space in data for space in (b" ", b"\t", b'"') if space != dialect.delimiter.encode()
     )
@@ -177,17 +183,20 @@ def _parse(data: bytes, delimiter: str, width: int, wanted: list[int]) -> pa.Tab
     )
 
 
-def _ragged(rows: Records, dialect: Dialect, width: int, wanted: list[int]) -> list[pa.Array]:
+def misfit(line: int, found: int, width: int) -> str:
+    return f"line {line} has {counted(found, 'field')} where {width} are expected"
+
+
+def _ragged(
+    rows: Records, dialect: Dialect, width: int, wanted: list[int], least: int
+) -> list[pa.Array]:
     """Rows of unequal length, one at a time: they may differ only in what is not needed."""
     columns: list[list[str]] = [[] for _ in wanted]
     for line, text in rows.head(len(rows)):
         found = dialect.split(text)
-        if len(found) > width or len(found) <= max(wanted):
+        if not least <= len(found) <= width:
             hint = "; check its quotes, or the --delimiter" if len(found) > width else ""
-            raise InvalidInput(
-                f"line {line} has {counted(len(found), 'field')} where {width} are expected: "
-                f"{quoted(text.strip())}{hint}"
-            )
+            raise InvalidInput(f"{misfit(line, len(found), width)}: {quoted(text.strip())}{hint}")
         for column, place in zip(columns, wanted, strict=True):
-            column.append(found[place])
+            column.append(found[place] if place < len(found) else "")
     return [pa.array(column, pa.string()) for column in columns]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import columns
+from stackppr_server.storage.edgefiles import names
 from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
-from stackppr_server.storage.edgefiles.records import Dialect
+from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS
+from stackppr_server.storage.edgefiles.shapes import Values
+from stackppr_server.storage.edgefiles.text.records import Dialect
 from stackppr_server.storage.edgefiles.weights import is_number
 
-SAMPLE_ROWS = 1000
 DELIMITER_NAMES = {mark: name for name, mark in DELIMITERS.items()}
 _TITLE_ROWS = 30
 _MISSING = {"na", "n/a", "nan", "null", "none", "inf", "infinity", "-"}
@@ -26,6 +27,7 @@ class Row(NamedTuple):
 class Header:
     row: Row
     named: bool  # it was asked for or has well-known names; otherwise it only looks like one
+    repeats: bool = True  # a row like it further down is no edge
 
 
 def usual_width(rows: list[list[str]]) -> tuple[int, float]:
@@ -34,13 +36,22 @@ def usual_width(rows: list[list[str]]) -> tuple[int, float]:
     return (widths[0][0], widths[0][1] / len(rows)) if widths else (1, 0.0)
 
 
+def names_ends(cells: list[str], options: ReadOptions) -> bool:
+    """Whether a row names the columns that were asked for, or else a source and a target."""
+    cells = cells[:MAX_COLUMNS]
+    asked = {names.key(str(column)) for column in options.columns if names.is_name(column)}
+    return len(cells) > 1 and (
+        bool(asked and asked <= set(map(names.key, cells))) or all(names.known_ends(cells))
+    )
+
+
 def delimiter(lines: list[str], options: ReadOptions) -> str:
     tables = {mark: [Dialect(mark, ()).split(line) for line in lines] for mark in DELIMITER_NAMES}
     fits = {mark: usual_width(rows) for mark, rows in tables.items()}
     headed = [
         mark
         for mark, rows in tables.items()
-        if any(columns.names_ends(row, options) for row in rows[:_TITLE_ROWS])
+        if any(names_ends(row, options) for row in rows[:_TITLE_ROWS])
     ]
     best = max(headed or "\t;,", key=lambda mark: (fits[mark][1], mark != WHITESPACE))
     if headed:
@@ -67,23 +78,106 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
     above = [row for row in comments if row.line < rows[0].line][-1:]
     if not options.header and not _numeric_columns(rows[0], rows[1:]):
         for row in above:  # as in SNAP's files: "# FromNodeId  ToNodeId"
-            if width in (1, len(row.cells)) and columns.names_ends(row.cells, options):
+            if width in (1, len(row.cells)) and names_ends(row.cells, options):
                 return Header(row, named=True)
     for place, row in enumerate(rows[:_TITLE_ROWS]):
-        if columns.names_ends(row.cells, options) and _is_header(rows, place, options):
+        if names_ends(row.cells, options) and _is_header(rows, place, options):
             return Header(row, named=True)
+    if options.header is None and _is_index(rows[0], rows[1:], options):
+        return Header(rows[0], named=True, repeats=False)
     if options.header:
         return Header(next((row for row in rows if len(row.cells) >= width), rows[0]), named=True)
     for place, row in enumerate(rows[:_TITLE_ROWS]):
         if any(map(is_number, row.cells[:1])):
             break
-        if len(row.cells) == width and _tops_numbers(row, rows[place + 1 :]):
+        below = rows[place + 1 :]
+        if len(row.cells) == width and (_tops_numbers(row, below) or _names_things(row, below)):
             return Header(row, named=False) if _are_titles(rows, place) else None
     met = {cell for row in rows[1:] for cell in row.cells}
     words = not any(is_number(cell) or cell in met for cell in rows[0].cells)
     if words and len(rows[0].cells) == width and _numeric_columns(rows[0], rows[1:]):
         raise header_or_edge(rows[0])
     return None
+
+
+def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
+    """The same in a table of nodes, whose labels may well be words such as `user` or `id`."""
+    asked = {names.key(column or "") for column in (options.id_column, options.label_column)}
+    for place, row in enumerate(rows[:_TITLE_ROWS]):
+        known = [
+            names.fits(cell, names.NODE_ID, names.LABEL) or names.key(cell) in asked - {""}
+            for cell in row.cells
+        ]
+        named = (
+            any(known)
+            or names.is_entity(row.cells[0])
+            or _numeric_columns(row, rows[place + 1 :])[:1] == [0]
+        )
+        digits = any(map(is_number, row.cells)) or (
+            not any(known) and re.search(r"[\d:]", row.cells[0])
+        )
+        if named and not digits and _are_titles(rows, place):
+            return Header(row, named=True)
+    return None
+
+
+def row_names(rows: list[Row], options: ReadOptions, quotes: bool) -> bool:
+    """Whether the header has no name for a first column of row names, as R's write.table has it."""
+    top, below = rows[0].cells, [row.cells for row in rows[1:]]
+    if options.header is False or not below or len(top) < 2:
+        return False
+    if any(len(row) != len(top) + 1 for row in below) or not _are_names(top):
+        return False
+    first = Values([row[0] for row in below])
+    if len(first.distinct) < len(below) or str(options.source_column) == "1":
+        return False
+    square = first.all == top[: len(below)]
+    beside_text = first.ascending and Values([row[1] for row in below]).words
+    counts = first.counts_rows and len(below) > 4
+    if square or quotes or beside_text or counts or options.source_column:
+        return True
+    if first.ascending:
+        raise InvalidInput(
+            f"line {rows[0].line} has one name fewer than the rows have fields: pass "
+            "--source-column 2 --target-column 3 if they start with a row number, or --skip-lines "
+            f"{rows[0].line} if they start with the source"
+        )
+    return False
+
+
+def _are_names(cells: list[str]) -> bool:
+    return not any(map(is_number, cells)) or cells == [str(at) for at in range(len(cells))]
+
+
+def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
+    """Whether a row is the names of a matrix's columns, or the numbers that pandas gives them."""
+    cells, firsts = row.cells, [other.cells[0] for other in below]
+    if not below or len(cells) < 2:
+        return False
+    if not cells[0] and all(firsts):  # over a column of row names
+        return len(cells) > 2
+    if cells[1:][: len(firsts)] == firsts and len(cells) > 3 and not is_number(cells[0]):
+        return True
+    if cells != [str(at) for at in range(len(cells))]:
+        return False
+    ids = [cell for other in below for cell in other.cells[:2]]
+    wide = options.layout == "matrix" or len(cells) > 4
+    return wide or (not any(map(is_number, ids)) and options.header is None)
+
+
+def _names_things(row: Row, below: list[Row]) -> bool:
+    """Whether a row over text ids is such as `user,item`, `gene1,gene2` or R's `V1,V2`."""
+    ends = [cell for cell in row.cells if cell and not names.fits(cell, names.RELATION)][:2]
+    stems = {stem(cell) for other in below for cell in other.cells}
+    if len(ends) < 2 or not below or any(map(is_number, row.cells)) or stems & set(map(stem, ends)):
+        return False
+    default = re.fullmatch(r"(?i)(?:v|x|var|col|column|_c)_?[01]", ends[0])
+    alike = names.twins(*ends) and bool(default or names.is_entity(ends[0]))
+    return (
+        alike
+        or names.kinds_differ(*ends) == "yes"
+        or all(end[-2:] in ("Id", "ID") or end.endswith("_id") for end in ends)
+    )
 
 
 def header_or_edge(row: Row) -> InvalidInput:
@@ -103,7 +197,7 @@ def _is_header(rows: list[Row], place: int, options: ReadOptions) -> bool:
     row = rows[place]
     if options.header:
         return True
-    if any(map(columns.is_name, options.columns)) or _numeric_columns(row, rows[place + 1 :]):
+    if any(map(names.is_name, options.columns)) or _numeric_columns(row, rows[place + 1 :]):
         return _check_titles(rows, place)
     ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[:2]}
     ends, kinds = row.cells[:2], set(map(stem, ids))
@@ -137,7 +231,7 @@ def _check_titles(rows: list[Row], place: int) -> bool:
 def _numeric_columns(row: Row, below: list[Row]) -> list[int]:
     """The columns where `row` has a word and nearly every row below has a number."""
     found = []
-    for place, cell in enumerate(row.cells[: columns.MAX_COLUMNS]):
+    for place, cell in enumerate(row.cells[:MAX_COLUMNS]):
         values = [other.cells[place] for other in below[:100] if place < len(other.cells)]
         word = re.search(r"[^\W\d]", cell) and not is_number(cell) and cell.lower() not in _MISSING
         if word and values and is_number(values[0]):
@@ -151,4 +245,4 @@ def _tops_numbers(row: Row, below: list[Row]) -> bool:
     if not numeric or any(map(is_number, row.cells)):
         return False
     ends = [place for place, cell in enumerate(row.cells) if cell][:2]
-    return set(ends) <= set(numeric) or any(columns.is_known(row.cells[p]) for p in numeric)
+    return set(ends) <= set(numeric) or any(names.is_known(row.cells[p]) for p in numeric)

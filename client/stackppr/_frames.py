@@ -1,0 +1,138 @@
+"""DataFrames. To create a graph the table goes to the server, which reads it as it does a file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stackppr._errors import InvalidInput
+from stackppr._nodes import ids, numbers
+from stackppr._rows import Columns
+from stackppr._wire import Fields, write_npz
+
+_USUAL = {
+    "source": ("source", "src", "from"),
+    "target": ("target", "dst", "to"),
+    "weight": ("weight", "weights"),
+}
+_RELATIONS = ("relation", "rel", "predicate", "interaction")
+_SAMPLE_ROWS = 1000  # all that the server needs of a column to see that it is no end or weight
+_PROSE = 100  # mean characters, from which a column is sent whole only if it may be an end
+
+
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns")
+
+
+def _names(table: Any) -> list[Any]:
+    return list(table.column_names if hasattr(type(table), "column_names") else table.columns)
+
+
+def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
+    """`roles` are the options that name its columns; each is replaced by the label as text."""
+    names = _names(table)
+    for role in options.keys() & roles:
+        found = [name for name in names if options[role] in (name, str(name))]
+        if not found and (role, options[role]) != ("label_column", "none"):
+            raise InvalidInput(f"{role}: the table has no column {options[role]!r}, only {names}")
+        options[role] = str(options[role])
+    asked = {options[role] for role in options.keys() & roles}
+    settled = {"source_column", "target_column"} <= options.keys()
+    columns, needed = [], []
+    for place, name in enumerate(names):
+        columns.append(table.iloc[:, place] if hasattr(table, "iloc") else table[name])
+        usual = any(str(name).strip().lower() in each for each in _USUAL.values())
+        needed.append(str(name) in asked or usual or (place < 3 and not settled))
+    titles = [str(name) for name in names]
+    if _has_row_names(table, options):
+        columns, titles, needed = [*columns, table.index], [*titles, ""], [*needed, True]
+    return write_table(titles, columns, needed)
+
+
+def _has_row_names(table: Any, options: Fields) -> bool:
+    """Whether the index may be that of a matrix, as from `pivot` or `to_pandas_adjacency`."""
+    if not hasattr(table, "iloc") or table.index.nlevels > 1:
+        return False
+    numeric = all(getattr(kind, "kind", "O") in "biuf" for kind in table.dtypes)
+    named = len(table) == len(table.columns) and set(table.index) == set(table.columns)
+    return numeric and (named or options.get("layout") == "matrix")
+
+
+def write_table(names: list[str], columns: list[Any], needed: list[bool]) -> bytes:
+    """Text goes as its distinct values and their positions."""
+    arrays, faults = {"columns": np.array(names, object)}, []
+    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+        values, fault = _plain(np.asarray(column), name, needed[place])
+        if values.dtype == object:
+            distinct, values = coded(values)
+            arrays[f"values_{place}"] = distinct
+        arrays[f"column_{place}"] = values
+        faults.append(fault)
+    return write_npz(arrays | {"faults": np.array(faults, object)})
+
+
+def coded(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen: dict[str, int] = {}
+    places = [seen.setdefault(text, len(seen)) for text in map(str, texts.tolist())]
+    return np.array(list(seen), object), np.array(places, np.uint32)
+
+
+def _plain(values: np.ndarray, name: str, needed: bool) -> tuple[np.ndarray, str]:
+    """A column as numbers or text; or else its first rows, and why it can be no end or weight."""
+    if values.dtype.kind in "bif":
+        return values, ""
+    sample = np.array([str(value)[:200] for value in values[:_SAMPLE_ROWS]], object)
+    if values.dtype.kind in "mM":
+        return sample, f"the column {name!r} holds times, not ids or weights"
+    if not needed and sum(map(len, sample)) > _PROSE * len(sample):
+        return sample, f"the column {name!r} holds long text: name it, if it is to be used"
+    try:
+        return ids(values, name), ""
+    except InvalidInput as error:
+        try:
+            return numbers(values, name), ""
+        except (InvalidInput, TypeError):
+            return sample, str(error)
+
+
+def write_nodes(nodes: Any, labels: Any, options: Fields) -> bytes:
+    """A table with a row for each label of a node. `nodes` are ids, or such a table already."""
+    if not hasattr(labels, "items"):
+        raise InvalidInput(
+            f"labels: give each label's nodes, as {{'item': ids}}, not {labels!r:.80}"
+        )
+    if is_table(nodes):
+        if labels:
+            raise InvalidInput("give labels, or a table as nodes, not both")
+        if hasattr(nodes, "fillna"):  # a node may have no label
+            nodes = nodes.astype(object).fillna("")
+        return pack(nodes, options, ("id_column", "label_column"))
+    for label in labels:
+        if not isinstance(label, str) or not label:
+            raise InvalidInput(f"labels: a label is text that is not empty, not {label!r:.80}")
+    groups = [ids(nodes, "nodes"), *(ids(each, f"labels[{n!r}]") for n, each in labels.items())]
+    tags = np.repeat(np.array(["", *labels], object), [len(group) for group in groups])
+    return write_table(["id", "label"], [np.concatenate(groups), tags], [True, True])
+
+
+def columns_of(table: Any, field: str) -> Columns:
+    """The ends and weights of an update, which travels as rows and so is read here."""
+    names = _names(table)
+    source, target, weight = (
+        next((name for name in names if str(name).strip().lower() in usual), None)
+        for usual in _USUAL.values()
+    )
+    rest = [name for name in names if name != weight]
+    if len(rest) > 2:
+        rest = [name for name in rest if str(name).strip().lower() not in _RELATIONS]
+    if source is None and target is None and len(rest) > 1:
+        source, target = rest[:2]
+    if source is None or target is None:
+        raise InvalidInput(f"{field}: name two columns source and target; the table has {names}")
+    if weight is None and field != "delete":
+        for name in names:
+            if name not in (source, target) and np.asarray(table[name]).dtype.kind in "iuf":
+                raise InvalidInput(
+                    f"{field}: the column {name!r} may hold weights: name it weight, or drop it"
+                )
+    return table[source], table[target], None if weight is None else table[weight]

@@ -1,0 +1,133 @@
+"""Parquet tables, in one file or in parts."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.rows import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Piece,
+    Table,
+    kinds_of,
+    numbered_rows,
+)
+from stackppr_server.storage.edgefiles.unpack import Content, Input
+
+# An export's metadata: "directed" or "undirected", and its kinds as JSON.
+EXPORT_KEY, KINDS_KEY = b"stackppr", b"stackppr.kinds"
+_BATCH_ROWS = 2**16
+
+
+def read_parquet(file: Input, reading: Reading) -> Table:
+    parts = (_Part(part, reading.limit) for part in file.parts())
+    for first in parts:
+        if first.file.metadata.num_rows or EXPORT_KEY in first.metadata:
+            reading.report.format.append("Parquet")
+            return _ParquetTable(first, parts, reading.limit)
+    raise InvalidInput("the Parquet file has no rows")
+
+
+class _Part:
+    def __init__(self, content: Content, limit: Limit) -> None:
+        meta = pq.read_metadata(file := content.whole())
+        schema = meta.schema.to_arrow_schema()
+        limit.check(
+            8 * meta.num_rows, f"the file declares {meta.num_rows:,} rows, which would take"
+        )
+        groups = [meta.row_group(i).total_byte_size for i in range(meta.num_row_groups)]
+        limit.count("row groups", sum(groups))
+        self.name, self.metadata = content.name, schema.metadata or {}
+        self.fields = {field.name: field.type for field in list(schema)[:MAX_COLUMNS]}
+        if len(set(schema.names)) < len(schema):
+            raise InvalidInput(f"the Parquet file repeats a column name: {shown(schema.names, 12)}")
+        # Repeated text stays in its dictionary until its length has been checked.
+        text = [name for name, kind in self.fields.items() if _is_text(kind)]
+        self.file = pq.ParquetFile(file, read_dictionary=text)
+
+
+class _ParquetTable(Table):
+    def __init__(self, first: _Part, rest: Iterator[_Part], limit: Limit) -> None:
+        self._parts, self._limit = chain([first], rest), limit
+        self._fields = [name for name in first.fields if not name.startswith("__index_level_")]
+        self.names = list(self._fields)
+        if _is_text(first.fields.get("__index_level_0__", pa.null())):  # a matrix's row names
+            self._fields.append("__index_level_0__")
+            self.names.append("")
+        self.sample = [_sample(first.file, name, first.fields[name]) for name in self._fields]
+        if direction := first.metadata.get(EXPORT_KEY):
+            self.exported, self.undirected = True, direction == b"undirected"
+            self.texts = [0] * _is_text(first.fields[self._fields[0]])
+            self.kinds = kinds_of(orjson.loads(first.metadata.get(KINDS_KEY, b"null")))
+
+    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+        wanted = {place: self._fields[place] for place in needed + optional}
+        for part in self._parts:
+            if missing := [name for name in wanted.values() if name not in part.fields]:
+                raise InvalidInput(f"{quoted(part.name)} has no column {quoted(missing[0])}")
+            first, noun = 0, f"{quoted(part.name)}, row" if part.name else "row"
+            for batch in part.file.iter_batches(_BATCH_ROWS, columns=list(wanted.values())):
+                cells = {
+                    place: _plain(decoded(batch[name], self._limit), name)
+                    for place, name in wanted.items()
+                }
+                yield cells, numbered_rows(first, noun)
+                first += len(batch)
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary())
+
+
+def _is_real(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _sample(file: pq.ParquetFile, name: str, kind: pa.DataType) -> list[str]:
+    if not (_is_text(kind) or _is_real(kind) or pa.types.is_integer(kind)):
+        return [str(kind)]
+    for batch in file.iter_batches(SAMPLE_ROWS, columns=[name]):
+        return sample_of(batch[0])
+    return []
+
+
+def sample_of(column: pa.Array) -> list[str]:
+    values = (each.as_py() for each in column)
+    return ["" if value is None or value != value else str(value)[:200] for value in values]
+
+
+def decoded(column: pa.Array, limit: Limit) -> pa.Array:
+    """A column out of its dictionary, in which a few bytes can stand for very many."""
+    size = column.nbytes
+    if pa.types.is_dictionary(column.type) and _is_text(column.type):
+        lengths = pc.binary_length(column.dictionary).take(column.indices)
+        if (pc.max(lengths).as_py() or 0) > 4 * MAX_ID_LENGTH:
+            raise InvalidInput(f"a value is longer than {MAX_ID_LENGTH} characters")
+        size = pc.sum(lengths).as_py() or 0
+    limit.count("columns", size)
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _plain(column: pa.Array, name: str) -> pa.Array:
+    kind = column.type
+    if _is_text(kind) or kind in (pa.uint64(), pa.null()):
+        return column.cast(pa.string())
+    if pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and not kind.scale):
+        return column.cast(pa.int64())
+    if _is_real(kind):
+        return column.cast(pa.float64(), safe=False)
+    if kind == pa.bool_():
+        return column
+    raise InvalidInput(
+        f"the column {quoted(name)} holds {quoted(str(kind))} values, but an id is an integer or "
+        "text, and a weight is a number"
+    )

@@ -1,0 +1,222 @@
+"""`.npz` archives: a SciPy sparse matrix, arrays of edges, or the columns of a DataFrame.
+
+Nothing is unpickled. Text is a JSON list, as bytes, in a member whose name ends in `_json`.
+"""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import scipy.sparse
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import NodeIds, shown
+from stackppr_server.storage.edgefiles import labels, matrices
+from stackppr_server.storage.edgefiles.formats.arrow import decoded, sample_of
+from stackppr_server.storage.edgefiles.ids import numbered
+from stackppr_server.storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.rows import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Piece,
+    Table,
+    kinds_of,
+    numbered_rows,
+)
+from stackppr_server.storage.edgefiles.unpack import Input
+
+_BATCH_ROWS = 2**16
+_KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolean"}
+
+
+class _Arrays:
+    """The members of an archive, each checked against the limit before it is loaded."""
+
+    def __init__(self, archive: zipfile.ZipFile, limit: Limit) -> None:
+        self._archive, self._limit = archive, limit
+        self.names = [name.removesuffix(".npy") for name in archive.namelist()]
+
+    def get(self, name: str, kinds: str, ndim: int | None = 1) -> Array:
+        if name not in self.names:
+            raise InvalidInput(f"the .npz file has no array {name!r}, only {shown(self.names, 12)}")
+        npy = np.lib.format
+        with self._archive.open(f"{name}.npy") as member:
+            old = npy.read_magic(member) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                member
+            )
+            if dtype.kind not in kinds or ndim not in (None, len(shape)):
+                raise InvalidInput(
+                    f"the array {name!r} should hold {_KINDS[kinds]}"
+                    + ("" if ndim is None else f" in {ndim} dimensions")
+                    + f", not {quoted(str(dtype))} of shape {shape}"
+                )
+            if min(shape, default=0) < 0:
+                raise InvalidInput(f"the array {name!r} has the shape {shape}")
+            self._limit.count("arrays", math.prod(shape) * dtype.itemsize)
+            self._limit.hold(math.prod(shape) * (dtype.itemsize + 8))  # and a copy as 64 bits
+            member.seek(0)
+            array = npy.read_array(member, allow_pickle=False)
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+    def json(self, name: str) -> Any:
+        text = self.get(f"{name}_json", "iu").tobytes()
+        self._limit.hold(sum(map(text.count, (b",", b"[", b"{"))) * TEXT_ID_BYTES)
+        return orjson.loads(text)
+
+    def strings(self, name: str) -> pa.Array:
+        found = self.json(name)
+        if not isinstance(found, list) or not all(isinstance(each, str) for each in found):
+            raise InvalidInput(f"'{name}_json' must be a JSON list of strings")
+        return pa.array(found, pa.string())
+
+    def positions(self, name: str, count: int, noun: str = "nodes") -> Array:
+        found = self.get(name, "iu")
+        if len(found) and not 0 <= found.min() <= found.max() < count:
+            raise InvalidInput(f"{name!r} must hold positions in the list of {count:,} {noun}")
+        return found
+
+
+def read_npz(file: Input, reading: Reading) -> Table | EdgeList:
+    assert file.first.archive
+    arrays, report = _Arrays(file.first.archive, reading.limit), reading.report
+    if "columns_json" in arrays.names:
+        report.format.append("a DataFrame")
+        return _Frame(arrays, reading.limit)
+    matrices.refuse_columns(reading)
+    if "sources" in arrays.names:
+        report.format.append("arrays of edges (.npz)")
+        return matrices.declared(_edge_arrays(arrays, reading), reading)
+    matrix = _matrix(arrays, reading)
+    report.format.append("SciPy sparse matrix (.npz), nodes numbered from 0")
+    stored = matrix.data != 0
+    sources, targets = (axis[stored].astype(np.uint32) for axis in matrix.coords)
+    edges = EdgeList(sources=sources, targets=targets)
+    edges = matrices.weighed(edges, matrix.data[stored], reading, ones_count=False)
+    if (name := reading.options.label_column) not in (None, "none"):
+        classes, rows = arrays.get(str(name), "biuf"), np.arange(matrix.shape[0], dtype=np.uint32)
+        if len(classes) != len(rows):
+            raise InvalidInput(f"the array {name!r} should have a value for each row")
+        edges.labels = labels.node_list(edges.ids, rows, pa.array(classes)).labels
+    return matrices.from_entries(matrix.shape, 0, edges, reading)
+
+
+class _Frame(Table):
+    """Column i is `column_i`: numbers, or positions in `values_i_json`.
+
+    `faults_json` says for each column why only its first rows were sent, or holds "".
+    """
+
+    frame = True
+
+    def __init__(self, arrays: _Arrays, limit: Limit) -> None:
+        self._limit, self.names = limit, arrays.strings("columns").to_pylist()
+        self._faults = arrays.strings("faults").to_pylist()
+        if not 0 < len(self.names) == len(self._faults) <= MAX_COLUMNS:
+            raise InvalidInput(f"a table has 1 to {MAX_COLUMNS} columns")
+        self._columns = [self._column(arrays, place) for place in range(len(self.names))]
+        self.sample = [sample_of(column[:SAMPLE_ROWS]) for column in self._columns]
+        self.texts = [
+            p for p, column in enumerate(self._columns) if pa.types.is_dictionary(column.type)
+        ]
+
+    @staticmethod
+    def _column(arrays: _Arrays, place: int) -> pa.Array:
+        if f"values_{place}_json" in arrays.names:
+            values = arrays.strings(f"values_{place}")
+            codes = arrays.positions(f"column_{place}", len(values), "values")
+            return pa.DictionaryArray.from_arrays(codes, values)
+        numbers = arrays.get(f"column_{place}", "biuf")
+        return pa.array(numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64)))
+
+    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+        if faults := [self._faults[place] for place in needed if self._faults[place]]:
+            raise InvalidInput(faults[0][:300])
+        rows = max(map(len, self._columns))
+        short = [place for place in needed + optional if len(self._columns[place]) < rows]
+        if set(short) & set(needed):
+            raise InvalidInput("the table's columns must be equally long")
+        for first in range(0, rows, _BATCH_ROWS):
+            count = min(_BATCH_ROWS, rows - first)
+            cells = {
+                place: pa.nulls(count, "string")
+                if place in short
+                else decoded(self._columns[place][first : first + count], self._limit)
+                for place in needed + optional
+            }
+            yield cells, numbered_rows(first)
+
+
+def _matrix(arrays: _Arrays, reading: Reading) -> scipy.sparse.coo_array:
+    # Benchmark collections keep a graph's CSR arrays under a prefix, beside its features.
+    prefixes = [p for p in ("", "adj_", "adj_matrix.") if f"{p}shape" in arrays.names]
+    if not prefixes:
+        raise InvalidInput(
+            f"the .npz file holds {shown(arrays.names, 12)}, which is neither a SciPy sparse "
+            "matrix nor the arrays 'sources', 'targets' and 'nodes'"
+        )
+    prefix, layout = prefixes[0], "csr"
+    if f"{prefix}format" in arrays.names:
+        layout = str(arrays.get(f"{prefix}format", "SU", 0).astype(str))
+    shape = tuple(arrays.get(f"{prefix}shape", "iu")[:4].tolist())
+    data = arrays.get(f"{prefix}data", "biuf", None)
+    matrices.check_shape(shape, int(np.count_nonzero(data)), reading)
+    reading.limit.check(8 * data.size)
+    reading.limit.hold(data.size * EDGE_BYTES)
+    data = data.astype(np.float64)
+    if layout in ("csr", "csc", "bsr"):
+        parts = data, arrays.get(f"{prefix}indices", "iu"), arrays.get(f"{prefix}indptr", "iu")
+        matrix = getattr(scipy.sparse, f"{layout}_array")(parts, shape=shape)
+        matrix.check_format(full_check=True)  # conversions trust the indices
+        if (np.diff(matrix.indptr) < 0).any():
+            raise InvalidInput("the matrix's 'indptr' does not ascend")
+        return matrix.tocoo()
+    if layout == "dia":
+        return scipy.sparse.dia_array((data, arrays.get("offsets", "iu")), shape=shape).tocoo()
+    if layout != "coo":
+        raise InvalidInput(f"the matrix has the unknown format {quoted(layout)}")
+    if "coords" in arrays.names:
+        return scipy.sparse.coo_array((data, tuple(arrays.get("coords", "iu", 2))), shape=shape)
+    ends = arrays.get("row", "iu"), arrays.get("col", "iu")
+    return scipy.sparse.coo_array((data, ends), shape=shape)
+
+
+def _edge_arrays(arrays: _Arrays, reading: Reading) -> EdgeList:
+    ids, rank = _nodes(arrays)
+    sources, targets = (rank[arrays.positions(name, len(ids))] for name in ("sources", "targets"))
+    weights = arrays.get("weights", "biuf") if "weights" in arrays.names else None
+    if len({len(array) for array in (sources, targets, weights) if array is not None}) > 1:
+        raise InvalidInput("'sources', 'targets' and 'weights' must be equally long")
+    reading.limit.check_nodes(len(ids), len(sources))
+    directed = "directed" not in arrays.names or bool(arrays.get("directed", "b", 0))
+    edges = EdgeList(ids, sources, targets, None, directed)
+    if "kinds_json" in arrays.names:
+        edges.kinds = kinds_of(arrays.json("kinds"))
+    if "labels_json" in arrays.names:
+        names = arrays.strings("labels")
+        given = names.take(arrays.positions("label_numbers", len(names), "labels"))
+        members = rank[arrays.positions("label_nodes", len(ids))]
+        if len(given) != len(members):
+            raise InvalidInput("'label_numbers' and 'label_nodes' must be equally long")
+        edges.labels = labels.node_list(ids, members, given).labels
+    return edges if weights is None else matrices.weighed(edges, weights, reading)
+
+
+def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:
+    """The ids in ascending order, and the number of each node as the file lists them."""
+    if is_text := "nodes_json" in arrays.names:
+        listed = arrays.strings("nodes")
+    else:
+        listed = pa.array(arrays.get("nodes", "iu")).cast(pa.int64())
+    ids, (rank,) = numbered([listed], keep_text=is_text)
+    if len(ids) < len(listed):
+        twice = np.flatnonzero(np.bincount(rank) > 1)
+        raise InvalidInput(f"the list of nodes repeats {shown(ids.names(twice))}")
+    return ids, rank

@@ -1,0 +1,175 @@
+"""What the names of columns say. They are compared in lower case, as letters and digits only."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Literal
+
+
+def _end(words: str, number: str) -> re.Pattern[str]:
+    node = "(?:node|vertex|id)"
+    return re.compile(rf"{node}?(?:{words})(?:node|vertex)?(?:id|name)?|{node}(?:{number})(?:id)?")
+
+
+# Earlier pairs win.
+_ENDS = [
+    (_end("source|src", "1|a"), _end("target|tgt|trg|dst|dest|destination", "2|b")),
+    (_end("from|origin|source", "1"), _end("to|dest|destination|sink", "2")),
+    (re.compile("start(?:id|node)"), re.compile("end(?:id|node)")),
+    (re.compile("quelle|von|origen|source"), re.compile("ziel|nach|destino|cible")),
+]
+# These count only beside a relation: in graph theory, an arc runs from its tail to its head.
+_TRIPLE = (
+    re.compile("(?:h|head|s|subj?|subject)(?:entity|node)?(?:id|name|label)?"),
+    re.compile("(?:t|tail|o|obj|object)(?:entity|node)?(?:id|name|label)?"),
+)
+# Two names that differ in such a pair of words, as from_user and to_user do.
+_ARROWS = {("from", "to"), ("source", "target"), ("src", "dst"), ("source", "destination")}
+_TWINS = {*_ARROWS, ("1", "2"), ("0", "1"), ("a", "b"), ("x", "y")}
+
+WEIGHTS = [
+    re.compile(r"(?:edge)?weights?(?:int|long|float|double)?|gewicht|poids|peso"),
+    re.compile(r"w|wt|value|count|strength"),
+]
+TIME = re.compile(
+    r".*(?:time|timestamp|date|year)|time.*|ts|t|day|epoch|(?:created|updated)(?:at)?"
+)
+NEVER_WEIGHT = re.compile(rf"{TIME.pattern}|(?:edge|row)?(?:id|key|index|label|type)|unnamed0")
+SIGNED = re.compile(
+    r".*(?:ratings?|score|sign|sentiment|polarity|trust|vote|correlation)(?:float)?"
+    r"|rate|stars|corr?|feedback|opinion|preference|effect"
+)
+RELATION = re.compile(
+    r"r|p|(?:rel|relation|relationship|pred|predicate|interaction)(?:id|name|type)?"
+)
+PROSE = re.compile(r"(?:edge)?name|edge|notes?|comments?|description|text|title|kind")
+ROW_INDEX = re.compile(r"unnamed0\d*|index|level0|row(?:id|name|names|number)?")
+NODE_ID = re.compile(r"(?:node|vertex)?id|node|vertex")
+LABEL = re.compile(r"labels?")
+# Values, not names: the relations of Cytoscape, RDF, WordNet and Freebase, and common verbs.
+RELATION_VALUE = re.compile(
+    r"(?i)pp|pd|pr|rc|cr|gl|pm|mp|_[a-z]+[a-z_]*|/\w+/\w+/\S+|(?:rdfs?|owl|skos|foaf|wdt):\w+"
+    r"|isa|(?:is|has)[_ -]\w.*|\w+[_ -](?:of|to|in|by|with|on|at|for)|-+>|=>"
+    r"|(?:like|know|follow|cite|treat|cause|bind|inhibit|activate|regulate|contain|interact)s"
+)
+
+_FILLER = re.compile("ids?|idx|index|key|no|nr|num|number|code|name|raw|org|node|vertex|[0-9]+")
+_PEOPLE = """user usr uid customer cust client consumer shopper visitor guest member person people
+    account profile author actor actress director student pupil learner teacher reviewer rater
+    critic reader viewer listener subscriber patient player voter donor investor inventor developer
+    contributor editor employee worker candidate applicant passenger researcher"""
+# Each group is one kind of thing, under the names that may stand at both ends of an edge.
+_GROUPS = """item,iid,product,prod,sku,asin,good,part,stock
+    movie,film,title,video,show,anime
+    book,isbn song,track,music artist,band album playlist game app joke recipe ingredient
+    paper,article,publication,doc,document,page,url,passage,chunk,news,pmid,doi,story
+    post,tweet,comment,message,thread,question,answer photo,image,pin board review ad,campaign
+    word,term,token,keyword,phrase tag,hashtag topic,category,genre,class,subject entity,concept
+    query session basket,cart,order,invoice,transaction,receipt course,lesson,exercise,problem
+    school,university,institution,affiliation company,firm,employer,organization,brand
+    business,store,shop,merchant,vendor,restaurant,hotel,listing job,occupation skill
+    venue,location,loc,place,poi city,town country journal,conference patent fund bill
+    group,community,team,club,forum,subreddit,channel,committee,department event,meeting
+    project,repo,repository,package task file device ip card doctor,physician hospital
+    drug,compound,chemical gene,protein disease,diagnosis,phenotype symptom pathway
+    plant pollinator species site feature"""
+_THINGS = {word: group for group in _GROUPS.split() for word in group.split(",")}
+_KINDS = _THINGS | dict.fromkeys(_PEOPLE.split(), "people")
+# A part that a node plays, which leaves its kind open.
+_ROLES = re.compile(
+    r".|var|col|column|source|src|target|tgt|dst|dest|destination|origin|from|to|start|end|head"
+    r"|tail|left|right|first|second|other|next|prev|previous|parent|child|friend|neighbou?r|peer"
+    r"|contact|partner|ego|alter|manager|boss|supervisor|mentor|sender|receiver|recipient|winner"
+    r"|loser|link|ref|reference|citation|dependency|similar|object|(?:follow|call|trust)[eo]r"
+    r"|\w{3,}(?:ee|ed|ing)"
+)
+
+
+def key(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def fits(name: str, *patterns: re.Pattern[str]) -> bool:
+    return any(pattern.fullmatch(key(name)) for pattern in patterns)
+
+
+def find(names: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
+    return [place for place, name in enumerate(names) if fits(name, pattern)]
+
+
+def is_known(name: str) -> bool:
+    """Whether a name is that of a weight, or of something that is surely none."""
+    return fits(name, *WEIGHTS, NEVER_WEIGHT)
+
+
+def is_name(column: str | None) -> bool:
+    """Whether a flag names its column, and does not number it."""
+    return column is not None and not re.fullmatch(r"[0-9]{1,9}", str(column))
+
+
+def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
+    """The columns that are named as sources, and those named as targets."""
+    for source, target in (*_ENDS, *[_TRIPLE] * bool(find(names, RELATION))):
+        if all(found := (find(names, source), find(names, target))):
+            return found
+    return [], []
+
+
+def twins(first: str, second: str) -> int:
+    """1 if the names are a pair such as gene1 and gene2, −1 if such as to_user and from_user."""
+    one, other = _words(first), _words(second)
+    differing = [pair for pair in zip(one, other, strict=False) if pair[0] != pair[1]]
+    if len(one) != len(other) or len(one) < 2 or len(differing) != 1 or is_known(first):
+        return 0
+    return -1 if differing[0][::-1] in _ARROWS else int(differing[0] in _TWINS)
+
+
+def is_entity(name: str) -> bool:
+    """Whether a name is that of a kind of thing, or of its ids."""
+    noun = _noun(name)
+    return bool(_KINDS.get(noun) or (noun and _words(name)[-1] == "id" and not is_known(name)))
+
+
+def kinds_differ(source: str, target: str) -> Literal["yes", "maybe", "no"]:
+    one, other = _noun(source), _noun(target)
+    groups = _KINDS.get(one), _KINDS.get(other)
+    if (one, other) == ("u", "i") or (all(groups) and groups[0] != groups[1]):
+        return "yes"
+    if other == "target" and one in _THINGS:  # as of a drug
+        return "maybe"
+    roles = any(_ROLES.fullmatch(noun) and not _KINDS.get(noun) for noun in (one, other))
+    alike = one in other or other in one or (one in _THINGS and groups[0] == groups[1])
+    return "no" if roles or alike else "maybe"
+
+
+def suggested_kinds(source: str, target: str) -> str:
+    short = {"u": "user", "uid": "user", "i": "item", "iid": "item"}
+    return ",".join(short.get(noun, noun) for noun in map(_noun, (source, target)))
+
+
+def which_kind(name: str, kinds: tuple[str, str]) -> int | None:
+    """Which of two kinds a column holds, if its name tells."""
+    noun, nouns = _noun(name), [_noun(kind) for kind in kinds]
+    for found in (
+        [bool(noun) and noun == each for each in nouns],
+        [bool(_KINDS.get(noun)) and _KINDS.get(noun) == _KINDS.get(each) for each in nouns],
+        [noun in _THINGS and each == "item" for each in nouns],
+    ):
+        if sum(found) == 1:
+            return found.index(True)
+    return None
+
+
+def _words(name: str) -> list[str]:
+    name = re.sub(r":token$", "", name)  # RecBole gives each column a type
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def _noun(name: str) -> str:
+    """`movie`, of `movieId`, `MOVIE_ID`, `movieid`, `movies` or `rated_movie`."""
+    words = [word for word in _words(name) if not _FILLER.fullmatch(word)]
+    for word in reversed(words):
+        for form in (word, re.sub("(?:id|idx|name|no|code)s?$", "", word), word.removesuffix("s")):
+            if _KINDS.get(form):
+                return form
+    return re.sub(r"(?<=\w{3})id$", "", words[-1]) if words else ""

@@ -1,0 +1,84 @@
+"""A table, as every tabular format presents it: names, a sample, and then its pieces."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
+
+SAMPLE_ROWS, MAX_COLUMNS = 1000, 4096
+Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
+Piece = tuple[dict[int, pa.Array], Place]
+
+
+class Table(ABC):
+    names: list[str] | None = None  # "" for a column with no name, such as a row index
+    sample: list[list[str]]  # each column's first values, as text
+    # What the format says of itself:
+    ends: tuple[int, int] | None = None
+    undirected = False
+    semicolons = False  # so a comma is likely the decimal mark
+    two_kinds = False
+    weights_default = False  # an edge with no weight weighs 1
+    exported = False  # a row with no target is a node, perhaps with a label
+    kinds: tuple[str, str] | None = None  # ids start with them already
+    texts: Sequence[int] = ()  # columns in which "7" is not 7
+    frame = False  # a DataFrame, whose columns are known by name alone
+
+    @abstractmethod
+    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+        """These columns, as string, int64, float64 or bool. Optional ones may have gaps."""
+
+    def respell(self, node: str) -> str:
+        """A text id as it is stored."""
+        return node
+
+    def check(self, edges: EdgeList) -> None:  # noqa: B027
+        """With every id known, make sure that the first rows were taken for what they are."""
+
+
+def kinds_of(stored: object) -> tuple[str, str] | None:
+    """The kinds that an export carries, checked as the flag is."""
+    if stored is None:
+        return None
+    text = ",".join(map(str, stored)) if isinstance(stored, list) else str(stored)
+    return ReadOptions(bipartite=text).kinds
+
+
+def numbered_rows(first: int, noun: str = "row") -> Place:
+    return lambda row: f"{noun} {first + row + 1}"
+
+
+def within(place: Place, rows: Array) -> Place:
+    return lambda row: place(rows[row])
+
+
+def matches(text: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+
+def present(column: pa.Array, role: str, place: Place) -> pa.Array:
+    if column.null_count:
+        row = pc.index(column.is_null(), True).as_py()
+        raise InvalidInput(f"{place(row)}: the {role} is missing")
+    return column
+
+
+def as_ids(column: pa.Array, role: str, place: Place) -> pa.Array:
+    """int64 or text. A table with a gap or with weights often has its integers as floats."""
+    if present(column, role, place).type not in (pa.float64(), pa.bool_()):
+        return column
+    values = column.to_numpy(zero_copy_only=False)
+    whole = (values == values.round()) & (abs(values) < 2**53) & (column.type != pa.bool_())
+    if not whole.all():
+        row = int(whole.argmin())
+        raise InvalidInput(
+            f"{place(row)}: the {role} is {quoted(values[row].item())}, "
+            "but an id is an integer or text"
+        )
+    return column.cast(pa.int64())

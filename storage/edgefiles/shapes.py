@@ -1,0 +1,190 @@
+"""What the first values of a table say, where its names do not: triples, row numbers, matrices."""
+
+import re
+from functools import cached_property
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles import names
+from stackppr_server.storage.edgefiles.options import Reading
+from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
+from stackppr_server.storage.edgefiles.weights import is_number
+
+_WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")
+_TOP_RATING = 10  # values up to this may be stars, though each is some node's id too
+_ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
+
+
+class Values:
+    """The sample of one column."""
+
+    def __init__(self, values: list[str]) -> None:
+        self.all = values
+
+    @cached_property
+    def distinct(self) -> set[str]:
+        return set(self.all) - {""}
+
+    @cached_property
+    def numbers(self) -> bool:
+        return bool(self.distinct) and all(map(is_number, self.distinct))
+
+    @cached_property
+    def some_numbers(self) -> bool:
+        return any(is_number(v) or names.key(v) in ("nan", "inf") for v in self.distinct)
+
+    @cached_property
+    def negatives(self) -> bool:
+        return any(value.startswith("-") and is_number(value) for value in self.distinct)
+
+    @cached_property
+    def words(self) -> bool:
+        """Mostly text, and not such as `$5` or a date."""
+        wordy = sum(not is_number(v) and bool(re.search(r"[^\W\d]|>", v)) for v in self.distinct)
+        return 2 * wordy > len(self.distinct)
+
+    @cached_property
+    def whole(self) -> bool:
+        return bool(self.all) and all(map(_WHOLE.fullmatch, self.all))
+
+    @cached_property
+    def integers(self) -> list[int]:
+        return [int(value.partition(".")[0]) for value in self.all] if self.whole else []
+
+    @property
+    def ascending(self) -> bool:
+        return self.whole and all(a < b for a, b in pairwise(self.integers))
+
+    @property
+    def counts_rows(self) -> bool:
+        rows = len(self.all)
+        return self.integers in (list(range(rows)), list(range(1, rows + 1)))
+
+    @property
+    def relations(self) -> bool:
+        return bool(self.distinct) and all(map(names.RELATION_VALUE.fullmatch, self.distinct))
+
+    def shared(self, other: "Values") -> int:
+        if self.whole and other.whole:
+            return len(set(self.integers) & set(other.integers))
+        return len(self.distinct & other.distinct)
+
+
+class Guess(NamedTuple):
+    why: str = ""
+    aside: tuple[int, ...] = ()  # columns that are neither an end nor the weight
+    rival: tuple[int, int] | None = None  # or else the ends that the user may have meant
+    weak: bool = False
+
+
+_TRIPLES = "the rows are triples, with a relation in the middle"
+_NUMBERED = "the first column numbers the rows"
+
+
+def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
+    """Of three or more columns: the two ends share values, and a relation has few of its own."""
+    a, b, c = columns[:3]
+    ab, ac, bc = a.shared(b), a.shared(c), b.shared(c)
+    rest = any(b.shared(column) for column in columns[2:])
+    if a.ascending and b.words and c.words and (rest or (a.counts_rows and not unweighted)):
+        if len(columns) > 3 and (inner := odd_columns(columns[1:], unweighted)).aside:
+            return Guess(f"{_NUMBERED} and {inner.why}", (0, *(at + 1 for at in inner.aside)))
+        return Guess(_NUMBERED, (0,))
+    if b.words and (ac > ab + bc or not ab + bc):
+        if _are_triples(a, b, c):  # N-Triples end in a point
+            return Guess(_TRIPLES, (1, 3) if columns[3:] and columns[3].distinct == {"."} else (1,))
+        alike = (a.whole and c.whole) or (unweighted and c.words)
+        if alike and len(b.distinct) < len(c.distinct) + bool(ac):
+            return Guess(_TRIPLES, rival=(0, 2))
+    remark = c.words and not c.some_numbers and not ac + bc
+    if remark and (ab or c.relations or (a.whole and b.whole)):
+        return Guess("the third column is a remark or a relation", (2,))
+    if a.words and not ab + ac and ((a.relations and b.whole == c.whole) or (bc and c.words)):
+        return Guess("the first column is a name or a relation", (0,))
+    if a.whole and b.whole and c.whole:
+        weak = len(a.all) < _ENOUGH_ROWS
+        if a.counts_rows and len(a.all) > 2 and 3 * bc >= max(len(b.distinct), len(c.distinct)):
+            return Guess(_NUMBERED, rival=(1, 2), weak=weak)
+        if len(b.distinct) < len(c.distinct) and _like_ids(c, a) and (ac > ab or not weak):
+            return Guess(_TRIPLES, rival=(0, 2))
+    return Guess()
+
+
+def _are_triples(a: Values, b: Values, c: Values) -> bool:
+    relations, tails, linked = len(b.distinct), len(c.distinct), bool(a.shared(c))
+    if c.words:
+        few = 5 * relations <= min(len(a.distinct), tails)
+        return b.relations or few or (linked and relations <= tails)
+    if not (a.whole and c.whole):
+        return False
+    padded = any(re.match(r"0\d", value) for value in c.distinct)  # as no weight is
+    large = max(c.integers) > _TOP_RATING and relations <= tails and _like_ids(c, a)
+    return b.relations or padded or (linked and (relations == 1 or large))
+
+
+def _like_ids(column: Values, ids: Values) -> bool:
+    """Counts are mostly far smaller than ids, even where each is also one."""
+    return bool(column.shared(ids)) and 3 * median(column.integers) >= median(ids.integers)
+
+
+def matrix_columns(table: Table) -> tuple[int | None, list[int]]:
+    """Were the table a matrix: the column that names its rows, if any, and those of its entries."""
+    titles, first = table.names, table.sample[0]
+    if titles and titles[0] and not titles[-1]:  # a DataFrame's index comes last
+        return len(titles) - 1, list(range(len(titles) - 1))
+    labelled = titles is not None and (
+        not titles[0] or not Values(first).numbers or first == titles[1 : len(first) + 1]
+    )
+    return 0 if labelled else None, list(range(labelled, len(table.sample)))
+
+
+def _entries(table: Table) -> list[list[str]]:
+    """By column, if they are all numbers."""
+    entries = [table.sample[place] for place in matrix_columns(table)[1]]
+    return entries if all(Values(values[:50]).numbers for values in entries) else []
+
+
+def is_matrix(table: Table, reading: Reading) -> bool:
+    """Whether a table is plainly an adjacency matrix. Asks if it may as well be a list of edges."""
+    if any(reading.options.columns[:2]) or table.ends or all(names.known_ends(table.names or [])):
+        return False
+    entries, (labels, places) = _entries(table), matrix_columns(table)
+    n = len(entries)
+    if n < 2 or len(entries[0]) != min(n, SAMPLE_ROWS):
+        return False
+    if labels is not None and table.names:
+        titles = [table.names[place] for place in places]
+        if set(table.sample[labels]) <= set(titles) and (n > 3 or not titles[0].isdigit()):
+            return True
+    top = [values[:50] for values in entries[:50]]
+    zero = [[not re.search("[1-9]", value) for value in values] for values in top]
+    hollow = all(zero[at][at] for at in range(len(top)))
+    symmetric = top == [list(row) for row in zip(*top, strict=True)]
+    bits = {value.removesuffix(".0") for values in top for value in values} == {"0", "1"}
+    if n > 4:
+        return hollow or symmetric or 3 * sum(map(sum, zero)) > len(top) ** 2
+    if n > 2 and (hollow or bits):
+        raise InvalidInput(
+            f"the table could be a {n} × {n} adjacency matrix, or {n} edges: "
+            "pass --layout matrix or --layout edges"
+        )
+    if n > 2 and symmetric:
+        reading.report.warnings.append(f"the rows were taken as edges{other_layouts(table)}")
+    return False
+
+
+def other_layouts(table: Table) -> str:
+    """What else a table of numbers may be, for a question about its columns."""
+    entries = [] if all(names.known_ends(table.names or [])) else _entries(table)
+    if len(entries) < 3:
+        return ""
+    rows, columns = len(entries[0]), len(entries)
+    if rows == min(columns, SAMPLE_ROWS):
+        return ". If it is an adjacency matrix, pass --layout matrix instead"
+    if columns > 3 and rows == 2 and not table.names:
+        return ". If it is a row of sources over a row of targets, pass --layout edge_index instead"
+    if columns > 3 or (table.names and Values(table.sample[0]).words):
+        return ". If it is a matrix, pass --layout matrix --bipartite row,column instead"
+    return ""

@@ -1,0 +1,190 @@
+"""Lines that are lists, not rows: adjacency lists, Cytoscape's SIF, METIS and `edge_index`."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.storage.edgefiles import escapes, matrices
+from stackppr_server.storage.edgefiles.columns import two_kinds_hint
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.formats.market import positions
+from stackppr_server.storage.edgefiles.ids import Numbering, sides_of, whole_numbers
+from stackppr_server.storage.edgefiles.labels import separated
+from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
+from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading
+from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
+from stackppr_server.storage.edgefiles.shapes import Values
+from stackppr_server.storage.edgefiles.text.records import Dialect, Records, records
+from stackppr_server.storage.edgefiles.weights import WeightParser
+
+_PUNCTUATION = r"""[\s,;:|\[\](){}"]+"""  # between integers, as in `1: [2, 3]`
+_METIS = re.compile(r"\s*(\d{1,18})\s+(\d{1,18})(?:\s+([01]{1,3})(?:\s+(\d{1,3}))?)?\s*")
+
+
+class Adjacency:
+    """Each line is a node and then its neighbours. In SIF, a relation stands between them."""
+
+    def __init__(self, rows: Records, dialect: Dialect) -> None:
+        self._dialect, lines = dialect, [text for _, text in rows.head(SAMPLE_ROWS)]
+        self._cells = [dialect.split(line) for line in lines]
+        numbers = [re.sub(_PUNCTUATION, " ", line).split() for line in lines]
+        self._integers = all(cell.isdecimal() for row in numbers for cell in row)
+        self._lists = [row for row in (numbers if self._integers else self._cells) if row]
+        self._widths, heads = set(map(len, self._lists)), {row[0] for row in self._lists}
+        # In a table of three columns, a row that ends in a separator has lost its weight.
+        padded = all(len(dialect.fields(line)) == 3 for line in lines)
+        gaps = padded or not all(map(all, self._cells))
+        self.possible = len(self._widths) > 1 and len(heads) == len(self._lists) and not gaps
+        self._sif = len(self._widths) > 1 and 2 not in self._widths and self._has_relations(heads)
+
+    def _has_relations(self, heads: set[str]) -> bool:
+        second = Values([row[1] for row in self._lists if row[1:]])
+        tails = Values([cell for row in self._lists for cell in row[2:]])
+        if not second.words or second.distinct & (heads | tails.distinct):
+            return False
+        repeated = len(second.distinct) < len(second.all)
+        return second.relations or bool(repeated and tails.words and heads & tails.distinct)
+
+    def is_plain(self, remarks: list[tuple[int, str]]) -> bool:
+        if any(text.startswith("# GMT ") for _, text in remarks[:3]):  # NetworkX's write_adjlist
+            if any(row[-1].endswith("}") for row in self._lists):
+                raise InvalidInput("NetworkX's multiline adjacency lists are not read: use GraphML")
+            return True
+        if self._integers and self.possible and set(map(len, self._cells)) <= {1, 2}:
+            # Such as `1<tab>2,3`, but not `1<tab>2,300` or a first line of counts.
+            return any(re.search(r"\d(?:, ?|\s)(?!\d{3}\b)", row[-1]) for row in self._cells)
+        wide = len(self._widths) > 2 and max(self._widths) > 4
+        return self._sif or (self._integers and wide and self.possible)
+
+    def read(self, pieces: Iterator[Records], reading: Reading) -> EdgeList:
+        options, report = reading.options, reading.report
+        numbering, skip = Numbering(options.text_ids, reading.limit), 1 + self._sif
+        for rows in filter(len, pieces):
+            cells, row, column = _flat(rows, None if self._integers else self._dialect)
+            reading.limit.hold(len(cells) * EDGE_BYTES)
+            heads, ends = np.flatnonzero(column == 0), np.flatnonzero(column >= skip)
+            numbering.add("node", cells.take(heads), within(rows.place, row[heads]))
+            place = within(rows.place, row[ends])
+            numbering.add("source", cells.take(ends - column[ends]), place)
+            numbering.add("target", cells.take(ends), place)
+        edges = whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+        report.format.append("SIF" if self._sif else "adjacency lists")
+        return _with_flags(edges, reading)
+
+
+def read_edge_index(pieces: Iterator[Records], dialect: Dialect, reading: Reading) -> EdgeList:
+    """A line of sources, a line of targets, and perhaps one of weights."""
+    lines = (text for rows in pieces for _, text in rows.head(4))
+    found = [pa.array(dialect.split(text)) for text in islice(lines, 4)]
+    if len(found) not in (2, 3) or len(set(map(len, found))) > 1:
+        raise InvalidInput("--layout edge_index needs two or three lines of equal length")
+    numbering, place = Numbering(reading.options.text_ids), numbered_rows(0, "column")
+    for role, ids in zip(("source", "target"), found, strict=False):
+        numbering.add(role, ids, place)
+    edges = whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+    for text in found[2:]:
+        weights = WeightParser(reading.options.decimal, signed=True).parse(text, place)
+        edges = matrices.weighed(edges, weights, reading)
+    reading.report.format.append("a line of sources over a line of targets")
+    return _with_flags(edges, reading)
+
+
+def _with_flags(edges: EdgeList, reading: Reading) -> EdgeList:
+    options, (sources, targets) = reading.options, sides_of(edges)
+    if options.kinds:
+        edges = separated(edges, options.kinds, (sources | ~targets, targets))
+    elif not options.same_ids:
+        # Where many neighbours have no line of their own, they are likely of another kind.
+        likely = (sources & targets).any() and (targets & ~sources).sum() > len(edges.ids) / 5
+        said = reading.report.warnings if likely and len(edges.ids) > 50 else reading.report.notes
+        said.append(f"an id means the same node at both ends. {two_kinds_hint()}")
+    return replace(edges, directed=options.is_directed())
+
+
+def _flat(rows: Records, dialect: Dialect | None) -> tuple[pa.Array, Array, Array]:
+    """All cells, with the row and the column of each. With no dialect, they are numbers."""
+    if dialect:
+        lines = rows.text.to_pylist()
+        split = (list(filter(None, dialect.split(line))) for line in lines)
+        lists = pa.array(split, pa.list_(pa.string()))
+    else:
+        spaced = pc.replace_substring_regex(rows.text, rf"\s#.*|{_PUNCTUATION}", " ")
+        lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(spaced))
+    row = pc.list_parent_indices(lists).to_numpy()
+    return lists.flatten(), row, np.arange(len(row)) - lists.offsets.to_numpy()[row]
+
+
+def _metis_header(line: str) -> tuple[int, int, int, int] | None:
+    """Nodes, edges, the cells on a line before its neighbours, and the cells of each neighbour."""
+    if not (header := _METIS.fullmatch(line)):
+        return None
+    sizes, node_weights, edge_weights = map(int, (header[3] or "").zfill(3))
+    before = sizes + node_weights * int(header[4] or 1)
+    return int(header[1]), int(header[2]), before, 1 + edge_weights
+
+
+def is_metis(first: Block) -> bool:
+    """Whether line i lists the neighbours of node i, each of which lists it in turn."""
+    every = (found[1].decode() for found in re.finditer(rb"(.*)\n", first.data))
+    top, *lines = [*islice((line for line in every if line[:1] != "%"), SAMPLE_ROWS + 1)] or [""]
+    header, cells = _metis_header(top), [line.split() for line in lines]
+    if not header or not all(cell.isdecimal() and len(cell) < 19 for row in cells for cell in row):
+        return False
+    n, m, before, step = header
+    arcs = [(u, int(v)) for u, row in enumerate(cells, 1) for v in row[before::step]]
+    near = {(u, v) for u, v in arcs if v <= len(cells)}
+    if not arcs or any(max(u, v) > n or u == v for u, v in arcs):
+        return False
+    widths = {len(row) for row in cells if row} | {len(top.split())}
+    if len(cells) < SAMPLE_ROWS:
+        telling = len(arcs) == 2 * m and (len(widths) > 1 or n > 4)
+    else:
+        telling = len(near) > 10 or len(widths) > 2
+    return telling and all((v, u) in near for u, v in near)
+
+
+def read_metis(blocks: Iterator[Block], reading: Reading) -> EdgeList:
+    header, skipped, found = None, np.empty(0, np.int64), list[tuple[Array, Array, Array]]()
+    parser = WeightParser("point")
+    for rows, comments in records(blocks, Dialect(WHITESPACE, ("%",))):
+        skipped = np.union1d(skipped, comments.lines)
+        if header is None and len(rows):
+            line, text = rows.head(1)[0]
+            if not (header := _metis_header(text)):
+                raise InvalidInput(f"line {line} should give the numbers of nodes and edges")
+            skipped, rows = np.union1d(skipped, range(1, line + 1)), rows.where(rows.lines > line)
+        if header and len(rows):
+            n, _, before, step = header
+            cells, row, column = _flat(rows, None)
+            reading.limit.hold(len(cells) * EDGE_BYTES)
+            ends = np.flatnonzero((column >= before) & ((column - before) % step == 0))
+            place: Place = within(rows.place, row[ends])
+            nodes = (rows.lines - skipped.searchsorted(rows.lines))[row[ends]]
+            weights = np.empty(0)
+            if step > 1:
+                weights = parser.parse(cells.take(np.minimum(ends + 1, len(cells) - 1)), place)
+            sources = positions(pa.array(nodes).cast(pa.string()), place, n)
+            found.append((sources, positions(cells.take(ends), place, n), weights))
+    if not header or not found:
+        raise InvalidInput("the METIS file has no edges")
+    (n, m, _, step), (sources, targets, weights) = (
+        header,
+        map(np.concatenate, zip(*found, strict=True)),
+    )
+    if len(sources) != 2 * m:
+        raise InvalidInput(f"the METIS file declares {m:,} edges, but lists {len(sources) / 2:,g}")
+    matrices.check_shape((n, n), m, reading)
+    once = sources <= targets
+    edges = EdgeList(sources=sources[once], targets=targets[once], directed=False)
+    if step > 1:
+        edges = matrices.weighed(edges, weights[once], reading)
+    reading.report.format.append("METIS, nodes numbered from 1")
+    return matrices.from_entries((n, n), 1, edges, reading)

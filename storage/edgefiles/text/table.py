@@ -1,0 +1,348 @@
+"""Tables as text: CSV, TSV and whitespace lists."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.nodes import plain_integer
+from stackppr_server.storage.edgefiles import escapes, names
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
+from stackppr_server.storage.edgefiles.rows import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Piece,
+    Table,
+    kinds_of,
+    matches,
+)
+from stackppr_server.storage.edgefiles.shapes import Values
+from stackppr_server.storage.edgefiles.text import lists, sniff, writers
+from stackppr_server.storage.edgefiles.text.records import Dialect, Records, cells, misfit, records
+from stackppr_server.storage.edgefiles.text.sniff import Row
+from stackppr_server.storage.edgefiles.unpack import Input
+from stackppr_server.storage.edgefiles.weights import is_number
+
+_MARKS = ("#", "%", "//", "```")
+_HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18
+_FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
+_UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*(?:sym|bip)\b|#\s*undirected graph\b)")  # KONECT; SNAP
+
+Pieces = Iterator[tuple[Records, Records]]
+
+
+def read_text(file: Input, reading: Reading) -> Table | EdgeList:
+    return read_blocks(file.text(), reading, file.starts)
+
+
+def read_blocks(
+    blocks: Iterator[Block], reading: Reading, starts: list[tuple[int, str, bytes]]
+) -> Table | EdgeList:
+    """`starts` gains the first line of each part file, as the blocks go by."""
+    options = reading.options
+    first, blocks = _skip(blocks, options.skip_lines)
+    separator = options.separator
+    if excel := re.match(rb'(?i)"?sep=([\t -/:-@|])"?[,;\t]*\n', first.data):
+        separator = separator or excel[1].decode().replace('"', ",")
+        first, blocks = _skip(chain([first], blocks), first.line)
+    blocks = chain([first], blocks)
+    open_layout = not (options.layout or any(options.columns) or options.header or reading.of_nodes)
+    if options.layout == "metis" or (open_layout and lists.is_metis(first)):
+        return lists.read_metis(blocks, reading)
+    marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))
+    sample = _first_lines(first, marks)
+    if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
+        separator = separator or "\t"
+    elif reading.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
+        separator = separator or "\t"  # one column, whose ids may have spaces
+    blocks, separator = writers.plain_blocks(blocks, sample, separator)
+    networkx = writers.attributes_delimiter(sample)
+    dialect = Dialect(separator or networkx or sniff.delimiter(sample, options), marks)
+    pieces = records(blocks, dialect)
+    if networkx == dialect.delimiter:
+        weight = writers.weight_attribute(first, options)
+        plain = ((writers.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
+        reading.report.format.append("NetworkX edge list")
+        columns = ["source", "target", *[weight or ""] * bool(weight)]
+        return _TextTable(plain, dialect, reading, starts, columns)
+    rows, comments = top = next(pieces)
+    pieces = chain([top], pieces)
+    if options.layout == "edge_index":
+        return lists.read_edge_index((rows for rows, _ in pieces), dialect, reading)
+    adjacency, remarks = lists.Adjacency(rows, dialect), comments.head(3)
+    open_layout &= not any(text.startswith(escapes.MARKER) for _, text in remarks)
+    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(remarks)):
+        if options.header:
+            pieces = chain(
+                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(pieces, 1, None)
+            )
+        return adjacency.read((rows for rows, _ in pieces), reading)
+    return _TextTable(pieces, dialect, reading, starts, ragged=open_layout and adjacency.possible)
+
+
+def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:
+    sample, size = list[str](), 0
+    for match in re.finditer(rb".+", first.data):
+        line = match[0].decode().strip(" ")
+        if line.strip(",;\t ") and not line.startswith(marks):
+            sample.append(line)
+            if (size := size + len(line)) > _SNIFFED_BYTES or len(sample) == 200:
+                break
+    return sample
+
+
+def _skip(blocks: Iterator[Block], last: int) -> tuple[Block, Iterator[Block]]:
+    """The first block that holds more than lines 1 to `last`, without those; and the others."""
+    for line, data in blocks:
+        count = min(max(last - line + 1, 0), len(data))
+        if count <= data.count(b"\n") and (data := data.split(b"\n", count)[-1]).strip():
+            return Block(line + count, data + next(blocks, Block(0, b"")).data), blocks
+    raise InvalidInput(f"the file is empty{f' after line {last}' if last else ''}")
+
+
+class _TextTable(Table):
+    def __init__(
+        self,
+        pieces: Pieces,
+        dialect: Dialect,
+        reading: Reading,
+        starts: list[tuple[int, str, bytes]],
+        columns: list[str] | None = None,
+        ragged: bool = False,
+    ) -> None:
+        """`columns` are their names, if known. `ragged` lines may be adjacency lists."""
+        self.dialect, self.options, self.report = dialect, reading.options, reading.report
+        self._starts, self._of_nodes, self._ends = starts, reading.of_nodes, list[int]()
+        self._doubt: tuple[int, str] | None = None
+        rows, comments = next(pieces)
+        remarks = comments.head(SAMPLE_ROWS)
+        self._heed(remarks)
+        sample = [Row(line, dialect.split(text)) for line, text in rows.head(SAMPLE_ROWS + 1)]
+        if not sample and not self.exported:
+            hint = "; if its ids start with a comment sign, pass --comments none" * bool(remarks)
+            raise InvalidInput(f"the file has no edges, only comments or empty rows{hint}")
+        if columns or not sample:
+            self.header = sniff.Header(Row(0, columns or ["source", "target"]), True, False)
+        else:
+            self.header = self._header(sample, remarks, rows)
+        self.names = self.header.row.cells if self.header else None
+        after = self.header.row.line if self.header else 0
+        self._survey([row for row in sample if row.line > after][:SAMPLE_ROWS], ragged)
+        self._pieces = chain([(rows.where(rows.lines > after), comments)], pieces)
+        name = sniff.DELIMITER_NAMES.get(dialect.delimiter, repr(dialect.delimiter))
+        self.report.format += [
+            f"{name}-separated text",
+            f"header on line {after}" if after else "no header",
+        ]
+        if titles := sum(row.line < after for row in sample):
+            self.report.format.append(counted(titles, "title line"))
+
+    def _heed(self, remarks: list[tuple[int, str]]) -> None:
+        """What the comments at the top say of the graph."""
+        top = [text.strip() for _, text in remarks[:5]]
+        self.exported = any(text.startswith(escapes.MARKER) for _, text in remarks)
+        self.undirected = any(map(_UNDIRECTED.match, top))
+        self.two_kinds = bool(top and re.match(r"%\s*bip\b", top[0]))
+        self.semicolons = self.dialect.delimiter == ";"
+        for text in top * self.exported:
+            if text.startswith(escapes.KINDS):
+                self.kinds = kinds_of(list(map(unquote, text.strip(",;").split()[2:4])))
+
+    def _header(
+        self, sample: list[Row], remarks: list[tuple[int, str]], rows: Records
+    ) -> sniff.Header | None:
+        if self._of_nodes:
+            return sniff.node_header(sample, self.options)
+        commented = [Row(line, self.dialect.split(text.lstrip("#%/ \t"))) for line, text in remarks]
+        if self.exported:
+            for row in (*commented, sample[0]):
+                if row.cells[:2] == ["source", "target"]:
+                    return sniff.Header(row, named=True)
+        quotes = all(re.match(r'"\d+"', text) for _, text in rows.head(3)[1:])
+        if sniff.row_names(sample, self.options, quotes):
+            self.report.notes.append("column 1 has no name, and was taken to name the rows")
+            return sniff.Header(Row(sample[0].line, ["", *sample[0].cells]), True, False)
+        return sniff.header(sample, commented, self.options)
+
+    def _survey(self, data: list[Row], ragged: bool) -> None:
+        """How many cells a row has. Without a header, rows may leave their last ones empty."""
+        if self.header and not data and not (self.exported or self._of_nodes):
+            raise InvalidInput(
+                f"the file has a header on line {self.header.row.line}, but no edges"
+            )
+        usual, _ = sniff.usual_width([row.cells for row in data])
+        self.width = len(self.names) if self.names else usual
+        if not self.names:
+            self.first = data[0]
+            if usual > 4 or self.options.unweighted or self._of_nodes:
+                self.width = max(len(row.cells) for row in data)
+            if not self._of_nodes:
+                self._check_widths(data, ragged)
+        if self.width > MAX_COLUMNS:
+            raise InvalidInput(f"the file has more than {MAX_COLUMNS} columns")
+        table = [row.cells + [""] * (self.width - len(row.cells)) for row in data]
+        if self.header and self.header.repeats:
+            table = [row for row in table if row[: self.width] != self.names] or table
+        self.sample = [[row[place] for row in table] for place in range(self.width)]
+
+    def _check_widths(self, data: list[Row], ragged: bool) -> None:
+        first, options = self.first, self.options
+        widths = {len(row.cells) for row in data[1:]}
+        lists = "--layout adjacency if each line lists a node and its neighbours"
+        if len(first.cells) < 2:
+            hint = f"if it is a title, pass --skip-lines {first.line}"
+            raise InvalidInput(
+                f"line {first.line} has one field ({quoted(''.join(first.cells))}), but an edge "
+                f"needs a source and a target; {hint if self.width > 1 else 'name the --delimiter'}"
+                + f", or {lists}"
+                * (ragged and len(widths) > 1)
+            )
+        counts = len(data) > 3 and first.cells[-1] == str(len(data) - 1)
+        if counts and len(widths) == 1 and len(first.cells) not in widths:
+            raise InvalidInput(
+                f"{misfit(first.line, len(first.cells), *widths)}: if it gives the numbers of "
+                f"nodes and edges, pass --skip-lines {first.line}"
+            )
+        # NetworkX's write_weighted_edgelist leaves out the weights that edges do not have.
+        third = Values([row.cells[2] for row in data if row.cells[2:]])
+        spaced = self.dialect.delimiter == WHITESPACE
+        gaps = widths | {len(first.cells)} == {2, 3} and third.numbers and not options.unweighted
+        plain = "." in "".join(third.all) or Values([row.cells[0] for row in data]).words
+        if gaps and (options.layout == "edges" or (spaced and plain)):
+            self.width, self.weights_default = 3, True
+            self.report.warnings.append("some rows have no weight, and were given the weight 1")
+        elif ragged and options.unweighted and self.width < 5:
+            self.report.warnings.append(f"each line was taken as one edge: pass {lists}")
+        elif ragged:
+            for row in data:
+                count = len(row.cells)
+                if not min(self.width, 3) <= count <= self.width or 4 < self.width != count:
+                    raise InvalidInput(
+                        f"{misfit(row.line, count, self.width)}: correct it, or pass {lists}"
+                        + ", or --layout edges if a missing weight means 1" * (gaps and spaced)
+                    )
+
+    def respell(self, node: str) -> str:
+        return escapes.unescape(node) if self.exported else escapes.compose(node)
+
+    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+        self._ends, wanted, skipped = needed[:2], needed + optional, 0
+        least = max(self._ends if self.weights_default else needed, default=0) + 1
+        for rows, comments in self._pieces:
+            skipped += len(comments)
+            self._doubt = self._doubt or self._edge_among(comments, least)
+            self._check_parts()
+            if len(rows):
+                found = cells(rows, self.dialect, self.width, wanted, 1 if self.exported else least)
+                if (keep := self._no_header(found, wanted, rows)) is not None:
+                    rows, found = rows.where(keep), [each.filter(pa.array(keep)) for each in found]
+                yield dict(zip(wanted, found, strict=True)), rows.place
+        if skipped:
+            self.report.format.append(counted(skipped, "comment line"))
+
+    def _check_parts(self) -> None:
+        """If the first two parts start with a header, all must, and with the same one."""
+        for _, name, text in self._starts[1:] if self.names else ():
+            row = self.dialect.split(text.decode())
+            if row != self.names and (
+                sniff.names_ends(row, self.options) or set(row) & set(self.names or ()) - {""}
+            ):
+                raise InvalidInput(f"{quoted(name)} has another header than the first part")
+
+    def _no_header(self, found: list[pa.Array], wanted: list[int], rows: Records) -> Array | None:
+        """Which rows to keep, if some repeat the header, as in files that were joined."""
+        if not self.header:
+            return None
+        if self._starts[1:]:
+            same = [line for line, _, text in self._starts if text == self._starts[0][2]]
+            if self.header.row.line == 1 and np.isin(rows.lines, same).any():
+                return ~np.isin(rows.lines, same)
+        if not (self.header.named and self.header.repeats) or self.options.header or not found[1:]:
+            return None
+        again = pc.and_(*(pc.equal(found[at], self.header.row.cells[wanted[at]]) for at in (0, 1)))
+        if not again.true_count:
+            return None
+        keep = ~again.to_numpy(zero_copy_only=False)
+        self.report.notes.append(f"{rows.place(int(keep.argmin()))} repeats the header")
+        return keep
+
+    def _edge_among(self, comments: Records, least: int) -> tuple[int, str] | None:
+        """A comment that is shaped like an edge, as `#python,#java` is."""
+        if self.options.comments is not None:
+            return None
+        tight = comments.where(matches(comments.text, r"^\s*(?:[#%]|//)[^\s#%]"))
+        for line, text in tight.head(SAMPLE_ROWS):
+            if self.header and line <= self.header.row.line:
+                continue
+            if error := _FAILED_CELL.match(text):
+                raise InvalidInput(
+                    f"line {line} starts with the spreadsheet error {quoted(error[1])}: correct "
+                    "it, or pass --comments '#' to skip such lines"
+                )
+            if least <= len(self.dialect.split(text)) <= self.width:
+                return line, text.strip()
+        return None
+
+    def check(self, edges: EdgeList) -> None:
+        ids = edges.ids
+        if self._doubt and not ids.integer:
+            line, text = self._doubt
+            raise InvalidInput(
+                f"line {line} ({quoted(text)}) could be a comment or an edge: "
+                f"pass --comments '{text[0]}' or --comments none"
+            )
+        if self.options.header is not None or self.exported:
+            return
+        if self.header:
+            ends = [self.header.row.cells[place] for place in self._ends]
+            if not self.header.named and any(ids.find(name) >= 0 for name in ends):
+                raise sniff.header_or_edge(self.header.row)
+        elif ids.integer:
+            self._check_counts(len(ids), len(edges.sources) - 1)
+        elif len(edges.sources) > 1 and _stands_alone(edges):
+            raise sniff.header_or_edge(self.first)
+
+    def _check_counts(self, nodes: int, below: int) -> None:
+        """Some lists open with their numbers of nodes and edges."""
+        line, cells = self.first
+        first = [plain_integer(cell) or 0 for cell in cells]
+        skip = f"pass --skip-lines {line}"
+        if below >= 10 and first[1] == below and 0 <= nodes - first[0] <= 2:
+            raise InvalidInput(
+                f"line {line} could be an edge, or the numbers of nodes and edges: "
+                f"pass --no-header or --skip-lines {line}"
+            )
+        taken = f"line {line} was taken as an edge"
+        if (
+            below > 1
+            and {below, below / 2, 2 * below} & set(first[1:3])
+            and first[0] >= nodes - 2 > 0
+        ):
+            exact = below in first[1:3] and first[0] >= nodes - 1
+            said = self.report.warnings if exact or below >= 10 else self.report.notes
+            said.append(f"{taken}. If it gives the numbers of nodes and edges, {skip}")
+        elif cells == ["0", "1", "2"][: len(cells)] and self.dialect.delimiter != WHITESPACE:
+            self.report.notes.append(f"{taken}. If it is pandas' names for the columns, {skip}")
+
+
+def _stands_alone(edges: EdgeList) -> bool:
+    """Whether the first edge's ids are met nowhere else, and are unlike the others."""
+    ends = np.array([edges.sources[0], edges.targets[0]])
+    if np.isin(edges.sources[1:], ends).any() or np.isin(edges.targets[1:], ends).any():
+        return False
+    first = [str(name) for name in edges.ids.names(ends)]
+    below = np.concatenate([edges.sources[1:SAMPLE_ROWS], edges.targets[1:SAMPLE_ROWS]])
+    others = [str(name) for name in edges.ids.names(below)]
+    if any(map(is_number, first)) or all(len(name) == 1 for name in first + others):
+        return False
+    if len(edges.sources) > 10 and [name[-1] for name in first] == ["1", "2"]:
+        return len(set(others)) < len(others)
+    return not {sniff.stem(name) for name in first} & {sniff.stem(name) for name in others}

@@ -1,0 +1,60 @@
+"""Undo the habits of particular writers, so that what is left is a plain delimited table."""
+
+import re
+from collections.abc import Callable, Iterator
+
+import pyarrow.compute as pc
+
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.options import ReadOptions
+from stackppr_server.storage.edgefiles.text.records import Records
+
+_ATTRIBUTES = re.compile(r"\S.*?([ ,;\t|])\{(?:'.*)?\}")  # NetworkX: a b {'weight': 2}
+_TUPLES = re.compile(r"\([^()]*, [^()]*\) \([^()]*\)(?: .*)?")  # its nodes, such as (0, 1)
+
+
+def plain_blocks(
+    blocks: Iterator[Block], sample: list[str], separator: str | None
+) -> tuple[Iterator[Block], str | None]:
+    """The blocks, and the delimiter if that is now settled."""
+
+    def changed(change: Callable[[bytes], bytes]) -> Iterator[Block]:
+        return (Block(line, change(data)) for line, data in blocks)
+
+    if separator == "::" or (not separator and _double_colons(sample)):
+        return changed(lambda data: data.replace(b"::", b"\t")), "\t"
+    if not separator and sample and all(map(_TUPLES.fullmatch, sample)):
+        pair = re.compile(rb"(?m)^(\([^()\n]*\)) (\([^()\n]*\))")
+        return changed(lambda data: pair.sub(rb'"\1" "\2"', data)), " "
+    # R's write.table puts a backslash before a quote. In CSV, `\"` can only end a field.
+    if any(
+        line.startswith('"') and re.search(r'\\"(?:[^",;\t ]|"(?:\s|$))', line) for line in sample
+    ):
+        return changed(lambda data: data.replace(b'\\"', b'""')), separator
+    return blocks, separator
+
+
+def _double_colons(sample: list[str]) -> bool:
+    """As in MovieLens, and not as in `std::map std::pair`."""
+    lines = [line for line in sample if not re.search(r"[\s,;|]", line) or re.match(r"\d+::", line)]
+    return len(lines) == len(sample) > 0 and all("::" in line for line in lines)
+
+
+def attributes_delimiter(sample: list[str]) -> str | None:
+    """The delimiter, if the lines are those of NetworkX's `write_edgelist`."""
+    found = [_ATTRIBUTES.fullmatch(line) for line in sample]
+    return found[0][1] if found and all(found) and found[0] else None
+
+
+def weight_attribute(first: Block, options: ReadOptions) -> str | None:
+    name = options.weight_column if options.weight_column not in (None, "3") else "weight"
+    return name if f"'{name}':".encode() in first.data else None
+
+
+def without_attributes(rows: Records, delimiter: str, weight: str | None) -> Records:
+    text, start = rows.text, rf"^(.*?){re.escape(delimiter)}\{{"
+    if weight:
+        value = rf"(?:.*, )?'{re.escape(weight)}': (?:np\.\w+\()?'?([^,}})']+).*"
+        text = pc.replace_substring_regex(text, start + value, rf"\1{delimiter}\2")
+    rest = rf"\1{delimiter}1" if weight else r"\1"
+    return Records(pc.replace_substring_regex(text, start + r"(?:'.*)?\}", rest), rows.lines)
