@@ -1,6 +1,6 @@
 """The operations that change a graph: its edges, its index, or all of it."""
 
-import os
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Mapping
@@ -24,9 +24,6 @@ from stackppr._wire import JSON, Fields
 G = TypeVar("G", bound=Named, covariant=True)
 Progress = bool | Callable[[Job], object]
 
-_FOR_ANY_GRAPH = {"undirected", "directed", "unweighted", *Indexing.__annotations__}
-_NOT_FOR_FILES = {"nodes", "weight"}
-
 
 class _HasGraphs(Protocol[G]):
     _session: Session
@@ -48,31 +45,14 @@ def create(
     sparse matrix, or a NetworkX or igraph graph. The client's timeout does not apply.
     """
     graph, session = self.graph(name), self._session
-    given: Fields = {k: v for k, v in options.items() if v is not None or k == "weight"}
-    if isinstance(edges, str | os.PathLike):
-        body = yield partial(_checked_file, Path(edges).expanduser())
-        unused = given.keys() & _NOT_FOR_FILES
-    else:
-        body = yield partial(_uploads.pack, edges, given)
-        unused = given.keys() - _FOR_ANY_GRAPH
-    if unused:
-        what = "a file" if isinstance(body, Path) else f"a {type(edges).__name__}"
-        raise InvalidInput(f"{', '.join(sorted(unused))}: not an option for {what}")
-    before = session.written(name)
-    headers = {"content-type": "application/octet-stream"}
-    request = Send("PUT", graph._path, body, headers, given, timeout)
-    answer = _wire.read((yield from session.send(request, "other")))
+    with tempfile.TemporaryDirectory(prefix="stackppr-") as scratch:
+        body, params = yield partial(_uploads.upload, edges, options, Path(scratch))
+        before = session.written(name)
+        request = Send("PUT", graph._path, body, _uploads.HEADERS, params, timeout)
+        answer = _wire.read((yield from session.send(request, "other")))
     session.wrote(name, answer["version"], replacing=before)
-    graph.report = answer["read"]
+    graph.report, graph.warnings = answer["read"], answer.get("warnings", [])
     return graph
-
-
-def _checked_file(path: Path) -> Path:
-    if path.is_file() and path.stat().st_size == 0:  # no body would mean an empty graph
-        raise InvalidInput(f"{path} is empty")
-    if not path.is_fifo():
-        path.open("rb").close()
-    return path
 
 
 def drop(self: Named) -> Steps[None]:

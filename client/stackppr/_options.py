@@ -72,13 +72,23 @@ class Reading(Indexing, total=False):
     labels: Mapping[str, Nodes] | None
     """The nodes of each label."""
     nodes: Any
-    """Beside edges or a DataFrame: nodes that may have no edge. For a matrix: its rows' ids."""
+    """Beside edges or a DataFrame: nodes that may have no edge. For a matrix: its rows' ids.
+
+    Or a table of `id` and `label`, as a path or a DataFrame.
+    """
     weight: str | None
     """For NetworkX and igraph: the edge attribute; default "weight", and None for none."""
     source_column: str | int | None
     """For a DataFrame, a column's label. For a file, its name or its number from 1."""
     target_column: str | int | None
     weight_column: str | int | None
+    drop_negative: bool | None
+    """Leave out the rows whose weight or rating is negative."""
+    layout: Literal["edges", "adjacency", "matrix", "edge_index", "metis"] | None
+    text_ids: bool | None
+    id_column: str | int | None
+    """This and the next are columns of a table that is given as `nodes`."""
+    label_column: str | int | None
     header: bool | None
     """This and the following are for files only."""
     skip_lines: int | None
