@@ -112,8 +112,10 @@ class Client(_Client):
     metrics = blocking(_server.metrics)
 
     def close(self) -> None:
-        if http := self._session.connection.opened:
-            http.close()
+        if pools := self._session.connection.opened:
+            pools.http.close()
+            if pools.direct:
+                pools.direct.close()
 
     def __enter__(self) -> Self:
         return self
@@ -141,8 +143,8 @@ class AsyncClient(_Client):
     metrics = awaitable(_server.metrics)
 
     async def aclose(self) -> None:
-        if http := self._session.connection.opened:
-            await http.aclose()
+        if pools := self._session.connection.opened:
+            await pools.http.aclose()
 
     async def __aenter__(self) -> Self:
         return self

@@ -2,18 +2,25 @@
 
 import os
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.request import getproxies
 
 import httpx
 
+from stackppr._direct import Direct
 from stackppr._errors import InvalidInput
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _UNIX = "unix://"
 # A proxy from the environment cannot reach this machine's loopback.
-_DIRECT = dict.fromkeys(["all://127.0.0.1", "all://localhost", "all://[::1]"])
+_LOOPBACK = {"127.0.0.1": "all://127.0.0.1", "localhost": "all://localhost", "::1": "all://[::1]"}
 
 Kind = type[httpx.Client] | type[httpx.AsyncClient]
+
+
+class Pools(NamedTuple):
+    http: Any  # an httpx client of either kind
+    direct: Direct | None
 
 
 class Connection:
@@ -27,37 +34,44 @@ class Connection:
         self._token = (os.environ.get("STACKPPR_TOKEN", "") if token is None else token).strip()
         if not all("!" <= character <= "~" for character in self._token):
             raise InvalidInput("a token is printable ASCII, without spaces")
+        self.timeout = options["timeout"]
         self._kind, self._options, self._used = kind, options, False
         # By process id. A child keeps its parent's untouched: their sockets and locks are in use.
-        self._clients = {os.getpid(): self._open()}
+        self._pools = {os.getpid(): self._open()}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_clients": {}, "_used": False}
+        return vars(self) | {"_pools": {}, "_used": False}
 
     @property
-    def http(self) -> Any:
-        """This process's httpx client."""
-        if (client := self.opened) is None:
+    def pools(self) -> Pools:
+        """This process's connections."""
+        if (pools := self.opened) is None:
             self._leave_parent()
-            client = self._clients.setdefault(os.getpid(), self._open())
+            pools = self._pools.setdefault(os.getpid(), self._open())
         self._used = True
-        return client
+        return pools
 
     @property
-    def opened(self) -> Any:
-        """This process's httpx client, if it has one."""
-        return self._clients.get(os.getpid())
+    def opened(self) -> Pools | None:
+        return self._pools.get(os.getpid())
 
-    def _open(self) -> httpx.Client | httpx.AsyncClient:
-        options: dict[str, Any] = {"mounts": _DIRECT}
+    def _open(self) -> Pools:
+        options: dict[str, Any] = {"mounts": dict.fromkeys(_LOOPBACK.values())}
         if self._socket:
             blocking = self._kind is httpx.Client
             transport = httpx.HTTPTransport if blocking else httpx.AsyncHTTPTransport
             options = {"transport": transport(uds=self._socket, verify=False), "trust_env": False}
         client = self._kind(base_url=self._base, **options | self._options)
-        if self._token:
-            client.headers["authorization"] = f"Bearer {self._token}"
-        return client
+        headers = {"authorization": f"Bearer {self._token}"} if self._token else {}
+        client.headers.update(headers)
+        return Pools(client, Direct(self._base, self._socket, headers) if self._plain() else None)
+
+    def _plain(self) -> bool:
+        """Whether requests need nothing that httpx adds: TLS, a proxy, a password or options."""
+        base, bare = self._base, self._kind is httpx.Client and list(self._options) == ["timeout"]
+        if not bare or base.scheme != "http" or base.userinfo or base.query:
+            return False
+        return base.host in _LOOPBACK or not getproxies()
 
     def _leave_parent(self) -> None:
         """Transports that the user gave cannot be made anew, and hold the parent's sockets."""

@@ -17,6 +17,7 @@ import anyio
 import anyio.to_thread
 import httpx
 
+from stackppr._connection import Connection
 from stackppr._errors import StackpprError, StackpprWarning
 
 P = ParamSpec("P")
@@ -70,11 +71,11 @@ def blocking(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], T]:
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        http, run = self._session.connection.http, _Run(operation(self, *args, **kwargs))
+        connection, run = self._session.connection, _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):
-                    run.outcome = http.send(step.request(http, _chunks))
+                    run.outcome = _send(connection, step)
                 elif isinstance(step, Pause):
                     time.sleep(step.seconds)
                 else:
@@ -86,11 +87,20 @@ def blocking(
     return _described(method, operation)
 
 
+def _send(connection: Connection, step: Send) -> httpx.Response:
+    http, direct = connection.pools
+    timeout = connection.timeout if step.timeout is httpx.USE_CLIENT_DEFAULT else step.timeout
+    simple = step.method == "POST" and not step.params and isinstance(timeout, int | float | None)
+    if simple and direct and direct.enabled and isinstance(step.body, bytes):
+        return direct.post(step.path, step.body, step.headers, timeout)
+    return http.send(step.request(http, _chunks))
+
+
 def awaitable(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], Coroutine[Any, Any, T]]:
     async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        http, run = self._session.connection.http, _Run(operation(self, *args, **kwargs))
+        http, run = self._session.connection.pools.http, _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):

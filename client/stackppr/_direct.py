@@ -1,0 +1,88 @@
+"""Queries and updates over plain HTTP, by the standard library.
+
+A request takes httpx about a millisecond, which is as long as a quick query takes the server.
+"""
+
+import socket
+import time
+from contextlib import suppress
+from http.client import HTTPConnection, HTTPException
+
+import httpx
+
+_KEPT_SECONDS = 4  # servers commonly close an idle connection after 5
+
+
+class _Link(HTTPConnection):
+    unix: str | None = None
+    idle_since = 0.0
+
+    def connect(self) -> None:
+        if self.unix is None:
+            return super().connect()
+        self.sock = socket.socket(socket.AF_UNIX)
+        self.sock.settimeout(self.timeout)
+        self.sock.connect(self.unix)
+
+    def usable(self) -> bool:
+        """A connection that can be read while idle has been closed by the other side."""
+        if self.sock is None or time.monotonic() - self.idle_since > _KEPT_SECONDS:
+            return False
+        self.sock.setblocking(False)
+        try:
+            self.sock.recv(1)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def __del__(self) -> None:
+        self.close()
+
+
+class Direct:
+    """A pool of connections, which threads may share. It answers and fails as httpx does."""
+
+    def __init__(self, base: httpx.URL, unix: str | None, headers: dict[str, str]) -> None:
+        self._address, self._unix, self._headers = (base.host, base.port or 80), unix, headers
+        self._prefix = base.raw_path.decode().rstrip("/")
+        self._idle: list[_Link] = []
+        self.enabled = True
+
+    def post(
+        self, path: str, body: bytes, headers: dict[str, str], timeout: float | None
+    ) -> httpx.Response:
+        link = self._link(timeout)
+        try:
+            link.sock.settimeout(timeout)
+            with suppress(ConnectionError):  # a refusal may come before the whole body is sent
+                link.request("POST", self._prefix + path, body, self._headers | headers)
+            with link.getresponse() as answer:
+                content = answer.read()
+        except (OSError, HTTPException) as error:
+            link.close()
+            kind = httpx.ReadTimeout if isinstance(error, TimeoutError) else httpx.ReadError
+            raise kind(str(error)) from error
+        link.idle_since = time.monotonic()
+        self._idle.append(link)
+        response = httpx.Response(answer.status, headers=answer.getheaders(), content=content)
+        if "set-cookie" in response.headers:  # a load balancer's, and only httpx keeps those
+            self.enabled = False
+        return response
+
+    def close(self) -> None:
+        self.enabled = False
+        self._idle.clear()
+
+    def _link(self, timeout: float | None) -> _Link:
+        with suppress(IndexError):
+            while True:
+                if (link := self._idle.pop()).usable():
+                    return link
+        link = _Link(*self._address, timeout)
+        link.unix = self._unix
+        try:
+            link.connect()
+        except OSError as error:
+            kind = httpx.ConnectTimeout if isinstance(error, TimeoutError) else httpx.ConnectError
+            raise kind(str(error)) from error
+        return link
