@@ -33,7 +33,7 @@ class _Job(NamedTuple):
     request: Request
 
     def load(self) -> Ranker:
-        return Ranker(snapshot.read(self.folder, self.checksum).index, self.request)
+        return Ranker(snapshot.read(self.folder, self.checksum, mapped=False).index, self.request)
 
 
 def rank(
@@ -42,7 +42,7 @@ def rank(
     """Rankings in the order of `sources`."""
     # Workers load a copy, so that all see one version while a server goes on taking updates.
     with closing(DataDirectory(data)) as directory, directory.draft() as draft:
-        draft.put(snapshot.Capture.of(GraphState(index)))
+        draft.put(GraphState(index))
         job = _Job(draft.folder.absolute(), draft.finish(version=0), request)
         threads = max(sum(client.nthreads().values()), 1)
         size = request.part_size(threads)

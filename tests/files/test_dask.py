@@ -17,7 +17,6 @@ from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.kinds.many_sources import Ranker, Rankings, Request
 from stackppr_server.queries.kinds.partition import partition, shared_walks, walk_starts
 from stackppr_server.queries.request import Options
-from stackppr_server.storage.chunks import CHUNK
 from stackppr_server.storage.errors import Unavailable
 from tests.servers import ROOT, stackppr
 
@@ -36,7 +35,7 @@ def communities(n, m, size):
 @pytest.fixture(scope="module")
 def index():
     built = Index.build(communities(20_000, 600_000, 500), SETTINGS)
-    assert built.graph.arcs > CHUNK
+    assert built.graph.arcs > 2**19
     return built
 
 
