@@ -1,5 +1,6 @@
 """The exceptions, and the table that turns the server's error codes into them."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,11 @@ class StackpprError(Exception):
     """Finds the request in the server's log."""
     idempotency_key: str | None = None
     """After a failed update: pass it to `update` again, and the changes apply at most once."""
+
+    if sys.version_info < (3, 11):
+
+        def add_note(self, note: str) -> None:
+            self.args = (f"{self}\n{note}",)
 
 
 class InvalidInput(StackpprError, ValueError):

@@ -228,8 +228,8 @@ def ask(
         return _wire.read((yield from session.send(request, "read")))
     except Timeout as error:
         if own and str(error).startswith("min_version"):
-            error.args = (
-                f"{error}. This client waits for its own last write. If the server's data were"
-                " restored or made anew since then, use a new client, or pass min_version=0.",
+            error.add_note(
+                "This client waits for its own last write. If the server's data were restored or"
+                " made anew since then, use a new client, or pass min_version=0."
             )
         raise
