@@ -34,19 +34,27 @@ def stackppr(*arguments, env=None, check=True):
     return done
 
 
+def limited(*limits, command=COMMAND):
+    """The command under real limits, each as `ulimit` takes it, such as `-n 1024`."""
+    script = "".join(f"ulimit {limit} && " for limit in limits) + 'exec "$@"'
+    return ["sh", "-c", script, "sh", *command]
+
+
 class Server:
     """`with Server(data, "--flag", "value") as server`. A restart keeps the port.
 
-    `data` may be None if `env` names it. `command` replaces COMMAND, and `token` is
-    sent with every request of `http`.
+    `data` may be None if `env` names it. `command` replaces COMMAND and runs in `cwd`, and `token`
+    is sent with every request of `http`. With `port` set to None, it passes no --port.
     """
 
-    def __init__(self, data, *options, env=None, token=None, command=COMMAND):
+    def __init__(self, data, *options, env=None, token=None, command=COMMAND, cwd=ROOT):
         self.data, self.env, self.port = data and Path(data), env, 0
         self._command = [*command, "serve", *(["--data", data] if data else []), *options]
         headers = {"authorization": f"Bearer {token}"} if token else {}
-        self.http = httpx.Client(headers=headers, timeout=120, trust_env=False)
-        self.process, self.url = None, None
+        path = str(options[options.index("--socket") + 1]) if "--socket" in options else None
+        transport = httpx.HTTPTransport(uds=path, verify=False)  # no TLS, so load no certificates
+        self.http = httpx.Client(headers=headers, timeout=120, trust_env=False, transport=transport)
+        self.process, self.url, self._cwd = None, None, cwd
         self._folder = tempfile.TemporaryDirectory(prefix="stackppr-log-")
         self._log = Path(self._folder.name, "log")
 
@@ -65,15 +73,21 @@ class Server:
         """Returns once the server is ready, or with `ready=False` once it listens."""
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [*map(str, self._command), "--port", str(self.port)],
-                cwd=ROOT,
+                [
+                    *map(str, self._command),
+                    *([] if self.port is None else ["--port", str(self.port)]),
+                ],
+                cwd=self._cwd,
                 env=environment(self.env),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
             )
-        self.url = self.http.base_url = self.until(lambda: self.events("listening"))[0]["url"]
-        self.port = int(self.url.rpartition(":")[2])
+        self.url = self.until(lambda: self.events("listening"))[0]["url"]
+        if self.url.startswith("unix://"):
+            self.http.base_url = "http://localhost"
+        else:
+            self.http.base_url, self.port = self.url, int(self.url.rpartition(":")[2])
         if ready:
             self.until(lambda: self.events("ready"))
         return self
@@ -109,8 +123,13 @@ class Server:
 
     def events(self, message):
         """The log's records with this message."""
-        lines = [line for line in self.log.split("\n")[:-1] if line.startswith("{")]
+        lines = self.log.split("\n")[:-1]
+        lines = [line for line in lines if line.startswith("{") and message in line]
         return [record for record in map(json.loads, lines) if record["message"] == message]
+
+    def workers(self):
+        """The process id of each worker, by its number."""
+        return {event["worker"]: event["pid"] for event in self.events("worker started")}
 
     def create(self, graph, edges="", **parameters):
         """PUT a graph from a file's bytes or text, or from rows such as `[(0, 1), (1, 2)]`."""

@@ -5,6 +5,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
+from starlette.types import ASGIApp
 
 from stackppr_server.app import explorer
 from stackppr_server.app.cli import release
@@ -21,7 +22,7 @@ from stackppr_server.indexer.errors import InvalidInput
 ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health_routes.router)
 
 
-def application(state: State) -> FastAPI:
+def application(state: State) -> ASGIApp:
     app = FastAPI(
         title="stackppr",
         summary="Personalized PageRank at any restart probability, from one stored index.",
@@ -34,12 +35,11 @@ def application(state: State) -> FastAPI:
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
     app.state.shared = state
-    app.add_middleware(Shortcut, routers=[query_routes.router, graph_routes.router])
     app.add_middleware(Envelope, state=state)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)
     add_docs(app)
-    return app
+    return Shortcut(app, state, [query_routes.router, graph_routes.router])
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:

@@ -10,12 +10,14 @@ from starlette.requests import Request
 from starlette.types import Send
 
 from stackppr_server.app.http.formats import NPY, NPZ
+from stackppr_server.app.http.routing import headers_of
 from stackppr_server.app.http.state import state_of
 from stackppr_server.app.service import memory
 from stackppr_server.indexer.errors import Cancelled
 from stackppr_server.storage.disk import writing
 
 STALL_SECONDS = 60
+_STALLED = f"no part of the body came for {STALL_SECONDS} s"
 PIECE = 2**20  # bytes of an answer that are handed to the socket at a time
 # The memory that a byte of the body takes, with what is made of it. A JSON number of six digits
 # becomes a parser's node, a Python object, and a place in two lists and an array.
@@ -23,21 +25,30 @@ _JSON_COST, _BINARY_COST = 16, 4
 
 
 def media_type(request: Request) -> str:
-    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    given = headers_of(request.scope).get(b"content-type", b"")
+    return given.partition(b";")[0].strip().lower().decode("latin-1")
 
 
 def _declared(request: Request, limit: str) -> int:
-    size = int(request.headers.get("content-length", 0))
+    size = int(headers_of(request.scope).get(b"content-length", 0))
     state_of(request).settings.check(limit, size, "bytes in the body")
     return size
 
 
 async def _next_chunk(request: Request, limit: str, so_far: int) -> tuple[bytes, bool]:
+    # A bare timer, since every request pays for it, and `asyncio.timeout` costs several times more.
+    task, loop = asyncio.current_task(), asyncio.get_running_loop()
+    assert task
+    timer = loop.call_later(STALL_SECONDS, task.cancel, _STALLED)
     try:
-        async with asyncio.timeout(STALL_SECONDS):
-            message = await request.receive()
-    except TimeoutError:
-        raise Cancelled(f"no part of the body came for {STALL_SECONDS} s") from None
+        message = await request.receive()
+    except asyncio.CancelledError as error:
+        if _STALLED not in error.args:
+            raise
+        task.uncancel()
+        raise Cancelled(_STALLED) from None
+    finally:
+        timer.cancel()
     if message["type"] == "http.disconnect":
         raise Cancelled("the client left")
     state_of(request).settings.check(limit, so_far + len(message["body"]), "bytes in the body")
@@ -57,11 +68,6 @@ async def read(request: Request) -> bytes:
         if (size := size + len(chunk)) > declared:
             await held.grow_async(cost * len(chunk), what)
     return b"".join(chunks)
-
-
-@asynccontextmanager
-async def in_memory(request: Request) -> AsyncIterator[bytes]:
-    yield await read(request)
 
 
 @asynccontextmanager

@@ -5,7 +5,6 @@ writer, and the only locks are those that the system releases.
 """
 
 import fcntl
-import mmap
 import os
 import tempfile
 import threading
@@ -16,24 +15,20 @@ from typing import IO, Any
 
 import orjson
 
-from stackppr_server.app.service import memory
+from stackppr_server.app.service.ledgers import server_ledger, shared_cells
 
 _REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
-
-
-def _cells(count: int) -> memoryview:
-    return memoryview(mmap.mmap(-1, 8 * count)).cast("q")
 
 
 class Crew:
     def __init__(self, size: int, budget: int) -> None:
         self.size, self.me = size, 0
-        self.ledger = memory.server_ledger(budget, size)
-        self.ready = _cells(size)
-        self.closed = _cells(size)  # connections that each has finished with
-        self.started = _cells(1)  # all have been ready at once
-        self.restarts = _cells(1)
-        self._reported = _cells(size)  # when each began its latest report
+        self.ledger = server_ledger(budget, size)
+        self.ready = shared_cells(size)
+        self.closed = shared_cells(size)  # connections that each has finished with
+        self.started = shared_cells(1)  # all have been ready at once
+        self.restarts = shared_cells(1)
+        self._reported = shared_cells(size)  # when each began its latest report
         others = range(size if size > 1 else 0)
         self._bells = [os.pipe() for _ in others]
         self._reports = [tempfile.TemporaryFile() for _ in others]  # noqa: SIM115

@@ -6,10 +6,10 @@ from typing import Any
 
 from fastapi import Security
 from fastapi.security import HTTPBearer
-from starlette.datastructures import Headers
 from starlette.requests import HTTPConnection
 
 from stackppr_server.app.http.errors import Forbidden, Unauthorized
+from stackppr_server.app.http.routing import Headers, headers_of
 from stackppr_server.app.http.state import state_of
 from stackppr_server.app.settings import Settings
 
@@ -22,13 +22,13 @@ class _Guard(HTTPBearer):
         self._role, self._when_ready = role, when_ready
 
     async def __call__(self, request: HTTPConnection) -> None:
-        state = state_of(request)
+        state, headers = state_of(request), headers_of(request.scope)
         if state.settings.tokens:
-            _check_token(state.settings, request.headers, self._role)
+            _check_token(state.settings, headers, self._role)
         else:
-            _check_host(state.settings, request.headers)
+            _check_host(state.settings, headers)
             if request.scope["method"] != "GET":
-                _check_origin(state.settings, request.headers)
+                _check_origin(state.settings, headers)
         if self._when_ready:
             state.check_ready()
 
@@ -41,13 +41,13 @@ def needs(role: str, when_ready: bool = True) -> list[Any]:
 def _check_token(settings: Settings, headers: Headers, role: str) -> None:
     if role == "read" and settings.public_reads:
         return
-    scheme, _, given = headers.get("authorization", "").partition(" ")
-    if scheme.lower() != "bearer":
+    scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
+    if scheme.lower() != b"bearer":
         raise Unauthorized(f"this needs the {role} token, as 'Authorization: Bearer TOKEN'")
     held = [
         ROLES.index(name)
         for name, token in settings.tokens.items()
-        if hmac.compare_digest(token.encode(), given.strip().encode())
+        if hmac.compare_digest(token.encode(), given.strip())
     ]
     if not held:
         raise Unauthorized("the token is not one of this server's")
@@ -58,9 +58,9 @@ def _check_token(settings: Settings, headers: Headers, role: str) -> None:
 def _check_host(settings: Settings, headers: Headers) -> None:
     """A page that points its own name at this server (DNS rebinding) sends that name as Host."""
     # Beyond loopback, programs come by any name; a page that sends anything also sends Origin.
-    if not settings.is_local and "origin" not in headers:
+    if not settings.is_local and b"origin" not in headers:
         return
-    name, _ = _name_and_port(headers.get("host", "localhost"))
+    name, _ = _name_and_port(headers.get(b"host", b"localhost").decode("latin-1"))
     if name in ("127.0.0.1", "localhost") or name in dict(_allowed(settings)):
         return
     try:
@@ -74,13 +74,13 @@ def _check_host(settings: Settings, headers: Headers) -> None:
 
 def _check_origin(settings: Settings, headers: Headers) -> None:
     """Browsers say where a request comes from; other programs send neither header."""
-    if site := headers.get("sec-fetch-site"):  # sent only over HTTPS, and to localhost
-        same = site in ("same-origin", "none")
-    elif (origin := headers.get("origin")) is None:
+    if site := headers.get(b"sec-fetch-site"):  # sent only over HTTPS, and to localhost
+        same = site in (b"same-origin", b"none")
+    elif (origin := headers.get(b"origin")) is None:
         return
     else:
-        page = origin.partition("://")[2]
-        same = page == headers.get("host") or _is_proxy(settings, headers, page)
+        page = origin.partition(b"://")[2]
+        same = page == headers.get(b"host") or _is_proxy(settings, headers, page.decode("latin-1"))
     if not same:
         raise Forbidden(
             "a web page from another origin may not call this server. If it is this server's own"
@@ -91,12 +91,12 @@ def _check_origin(settings: Settings, headers: Headers) -> None:
 def _is_proxy(settings: Settings, headers: Headers, page: str) -> bool:
     """A proxy may send our own address as Host, or its name without the port."""
     (name, port), allowed = _name_and_port(page), _allowed(settings)
-    host, host_port = _name_and_port(headers.get("host", ""))
+    host, host_port = _name_and_port(headers.get(b"host", b"").decode("latin-1"))
     if host == name and host_port:  # Host is as the browser sent it, so the page's port differs
         return False
     # Another port of that name may hold another site. That could send JSON only after a CORS
     # preflight, which is never granted.
-    json = headers.get("content-type", "").startswith("application/json")
+    json = headers.get(b"content-type", b"").startswith(b"application/json")
     return (name, port) in allowed or (json and (name, "") in allowed)
 
 

@@ -3,8 +3,10 @@ so that neither a sort nor a graph can starve another. Call them from the event 
 
 import asyncio
 import contextvars
+import traceback
 from collections import Counter, deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,27 +19,30 @@ from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.errors import Cancelled
 
 T = TypeVar("T")
+Outcome = tuple[Any, BaseException | None]
 
 subject: contextvars.ContextVar[str] = contextvars.ContextVar("subject", default="")
 """The graph that the current request is about, if any."""
 
 _SHARES = 4  # a lane holds this many times what one graph may take of it
 _UNWATCHED = 0.05  # seconds; work that ends sooner is not worth watching
-_QUICK = 0.01  # seconds that a query may keep the next one waiting
-_TRIAL = 0.25  # seconds that a query may run while every place for a slow one is taken
 
 
-class _Task:
-    __slots__ = "cancel", "context", "graph", "held", "result", "timer", "work"
+class Task:
+    __slots__ = "cancel", "context", "graph", "held", "result", "work"
 
     def __init__(self, work: Callable[[Cancel], Any]) -> None:
         self.work, self.cancel, self.graph = work, Cancel(), subject.get()
         self.context, self.held = contextvars.copy_context(), memory.request.get().size
         self.result: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-        self.timer: asyncio.TimerHandle | None = None
 
-    def after(self, seconds: float, call: Callable[["_Task"], None]) -> None:
-        self.timer = self.result.get_loop().call_later(seconds, call, self)
+    def attempt(self) -> Outcome:
+        try:
+            return self.context.run(self.work, self.cancel), None
+        except BaseException as error:
+            # Its frames would keep the work's arrays until the collector next finds the cycle.
+            traceback.clear_frames(error.__traceback__)
+            return None, error
 
 
 class Lane:
@@ -46,7 +51,7 @@ class Lane:
     def __init__(self, name: str, threads: int, queue: int) -> None:
         self.name, self.threads = name, Threads(name)
         self._most, self._room = threads, threads + queue
-        self._waiting: deque[_Task] = deque()
+        self._waiting: deque[Task] = deque()
         self._count = 0
         self._admitted: Counter[str] = Counter()
         self._running: Counter[str] = Counter()
@@ -92,9 +97,9 @@ class Lane:
             for watcher in watchers:
                 watcher.cancel()
 
-    def _admit(self, work: Callable[[Cancel], Any]) -> _Task:
+    def _admit(self, work: Callable[[Cancel], Any]) -> Task:
         self.check_room()
-        task = _Task(work)
+        task = Task(work)
         self._count += 1
         self._admitted[task.graph] += 1
         self._waiting.append(task)
@@ -108,19 +113,17 @@ class Lane:
             if self._running[task.graph] < self._most:
                 self._waiting.remove(task)
                 self._running[task.graph] += 1
-                self._start(task)
+                if not self.threads.start(task.attempt, partial(self._finished, task)):
+                    task.result.get_loop().call_soon(self._finished, task, no_thread())
 
-    def _start(self, task: _Task) -> None:
-        work = partial(task.context.run, task.work, task.cancel)
-        self.threads.start(work, partial(self._finished, task))
-
-    def _finished(self, task: _Task, result: Any, error: BaseException | None) -> None:
+    def _finished(self, task: Task, outcome: Outcome) -> None:
         _count_down(self._running, task.graph)
-        self._answer(task, result, error)
+        self._answer(task, outcome)
         self._dispatch()
 
-    def _answer(self, task: _Task, result: Any, error: BaseException | None) -> None:
+    def _answer(self, task: Task, outcome: Outcome) -> None:
         self._dismiss(task)
+        result, error = outcome
         if task.result.done():
             return
         if error is None:
@@ -128,82 +131,19 @@ class Lane:
         else:
             task.result.set_exception(error)
 
-    def _abandon(self, task: _Task, reason: str) -> None:
+    def _abandon(self, task: Task, reason: str) -> None:
         task.cancel.cancel(reason)
-        if task in self._waiting:
+        with suppress(ValueError):  # it has begun
             self._waiting.remove(task)
             self._dismiss(task)
 
-    def _dismiss(self, task: _Task) -> None:
+    def _dismiss(self, task: Task) -> None:
         self._count -= 1
         _count_down(self._admitted, task.graph)
 
 
-class QueryLane(Lane):
-    """Quick queries take turns, which is fastest; one that lingers steps aside and is called slow.
-
-    There are `threads` places for slow queries, and always one for each graph. A query that finds
-    none after a trial is cancelled, and starts again when there is one. So work must only read.
-    """
-
-    def __init__(self, name: str, threads: int, queue: int, cores: int) -> None:
-        super().__init__(name, threads, queue)
-        self._cores = min(cores, threads)
-        self._quick: set[_Task] = set()
-        self._on_trial: set[_Task] = set()
-        self._slow: set[_Task] = set()
-        self._recalled: set[_Task] = set()
-        self._postponed: deque[_Task] = deque()
-
-    def _dispatch(self) -> None:
-        while self._postponed and len(self._slow) < self._most:
-            self._slow.add(task := self._postponed.popleft())
-            self._start(task)
-        # Wider for each that has lingered, so that a burst of slow queries is soon sorted out.
-        width = min(self._cores + len(self._slow), self._most - len(self._on_trial))
-        while self._waiting and len(self._quick) < width:
-            self._quick.add(task := self._waiting.popleft())
-            task.after(_QUICK, self._lingers)
-            self._start(task)
-
-    def _lingers(self, task: _Task) -> None:
-        self._quick.remove(task)
-        if not self._place(task):
-            self._on_trial.add(task)
-            task.after(_TRIAL, self._fails_trial)
-        self._dispatch()
-
-    def _fails_trial(self, task: _Task) -> None:
-        self._on_trial.remove(task)
-        if not self._place(task):
-            self._recalled.add(task)
-            task.cancel.cancel("the query waits for its turn")
-        self._dispatch()
-
-    def _place(self, task: _Task) -> bool:
-        if len(self._slow) < self._most or all(task.graph != each.graph for each in self._slow):
-            self._slow.add(task)
-        return task in self._slow
-
-    def _finished(self, task: _Task, result: Any, error: BaseException | None) -> None:
-        if task.timer:
-            task.timer.cancel()
-        if task in self._recalled and not task.result.done():
-            held = task.context.run(memory.request.get)
-            held.shrink(held.size - task.held)
-            task.cancel = Cancel()
-            self._postponed.append(task)
-        else:
-            self._answer(task, result, error)
-        for group in (self._quick, self._on_trial, self._slow, self._recalled):
-            group.discard(task)
-        self._dispatch()
-
-    def _abandon(self, task: _Task, reason: str) -> None:
-        super()._abandon(task, reason)
-        if task in self._postponed:
-            self._postponed.remove(task)
-            self._dismiss(task)
+def no_thread() -> Outcome:
+    return None, Busy("the server has no thread left for this request")
 
 
 def _count_down(counts: Counter[str], graph: str) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
@@ -34,7 +35,11 @@ class Formatter(logging.Formatter):
     def line(self, severity: int, message: str, fields: dict[str, Any]) -> str:
         time, level = datetime.now(UTC), logging.getLevelName(severity).lower()
         fields = {"message": message, "request_id": request_id.get(), **self.always, **fields}
-        fields = {name: self._clean(value) for name, value in fields.items() if value is not None}
+        fields = {name: value for name, value in fields.items() if value is not None}
+        if self._json and not self._secrets:
+            with suppress(TypeError):  # text that is not valid Unicode
+                return orjson.dumps({"time": time, "level": level, **fields}).decode()
+        fields = {name: self._clean(value) for name, value in fields.items()}
         if self._json:
             return orjson.dumps({"time": time, "level": level, **fields}).decode()
         message, exception = fields.pop("message"), fields.pop("exception", "")

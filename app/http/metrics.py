@@ -28,6 +28,7 @@ _GRAPH_GAUGES = {
     "version": ("graph_version", "The last update applied."),
     "log_lag": ("log_lag_updates", "Updates in the log that are not yet applied here."),
     "log_pending": ("log_pending_updates", "Updates that a restart would replay."),
+    "failing": ("graph_failing", "1 if it answers, but cannot follow its log or take updates."),
     "memory_bytes": ("graph_memory_bytes", "Memory of the graph and its index."),
     "forest_cache_bytes": ("forest_cache_bytes", "Memory of the adapted forests."),
 }
@@ -153,7 +154,8 @@ class Metrics(Collector):
         yield requests
         tasks = GaugeMetricFamily("stackppr_tasks", "Requests that run or wait.", labels=["lane"])
         for lane in self._lanes:
-            tasks.add_metric([lane.name], len(lane))
+            committing = self._service.waiting_updates() if lane.name == "update" else 0
+            tasks.add_metric([lane.name], len(lane) + committing)
         yield tasks
 
 

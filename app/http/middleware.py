@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stackppr_server.app.http import bodies, lanes, logs, proxies
 from stackppr_server.app.http.errors import explain
-from stackppr_server.app.http.routing import GRAPHS, json_response
+from stackppr_server.app.http.routing import GRAPHS, headers_of, json_response
 from stackppr_server.app.http.state import State
 from stackppr_server.app.service import memory
 from stackppr_server.storage.errors import Unavailable
@@ -31,7 +31,7 @@ class Envelope:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, status, method, code = time.perf_counter(), 0, scope["method"], None
-        given = dict(scope["headers"]).get(b"x-request-id")
+        given = headers_of(scope).get(b"x-request-id")
         identifier = given if given and _PLAIN_ID.fullmatch(given) else b"%016x" % next(self._ids)
         logs.request_id.set(identifier.decode())
         if method == "HEAD":  # in a copy: uvicorn reads the original, and leaves the body out

@@ -9,10 +9,10 @@ from starlette.responses import Response
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
-Headers = list[tuple[bytes, bytes]]
+Lines = list[tuple[bytes, bytes]]
 
 
-def relocated(headers: Headers, scope: Scope, root_path: str) -> Headers:
+def relocated(headers: Lines, scope: Scope, root_path: str) -> Lines:
     """With `Location` under --root-path, or else, for a proxy, relative to the request."""
     if root_path:
         start = root_path.encode()

@@ -18,7 +18,14 @@ from stackppr_server.app.http.answering import Batch, answer_batch, answer_query
 from stackppr_server.app.http.errors import Failure, documented
 from stackppr_server.app.http.formats import JSON, NPY, NPZ, Fields
 from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.routing import BINARY, GRAPHS, GraphName, json_response, request_body
+from stackppr_server.app.http.routing import (
+    BINARY,
+    GRAPHS,
+    GraphName,
+    headers_of,
+    json_response,
+    request_body,
+)
 from stackppr_server.app.http.state import state_of
 from stackppr_server.app.service.kinds import KINDS
 from stackppr_server.app.service.kinds.base import Query
@@ -61,7 +68,7 @@ def _url_value(text: str) -> Any:
 
 
 def _encode(request: Request, answer: Fields, npy_field: str | None) -> Response:
-    accepted = request.headers.get("accept", "").lower()
+    accepted = headers_of(request.scope).get(b"accept", b"").decode("latin-1").lower()
     if NPZ in accepted:
         return Response(formats.write_npz(answer, "meta"), media_type=NPZ)
     if NPY in accepted and npy_field:

@@ -5,14 +5,23 @@ from typing import Annotated, Any
 
 from fastapi import Path
 from starlette.responses import Response
+from starlette.types import Scope
 
 from stackppr_server.app.http.formats import JSON, write_json
 from stackppr_server.storage.directory import NAME_PATTERN
 
+Headers = dict[bytes, bytes]
 GRAPHS = "/v1/graphs/"
 BINARY = {"type": "string", "format": "binary"}
 # The pattern is for the document only: storage checks names, and says what is wrong with one.
 GraphName = Annotated[str, Path(json_schema_extra={"pattern": f"^{NAME_PATTERN}$"})]
+
+
+def headers_of(scope: Scope) -> Headers:
+    """Made once for each request; Starlette's `Headers` would search the list at every look-up."""
+    if (headers := scope.get("stackppr.headers")) is None:
+        headers = scope["stackppr.headers"] = dict(reversed(scope["headers"]))
+    return headers
 
 
 def json_response(

@@ -13,7 +13,8 @@ from stackppr_server.app.http.crew import Crew
 from stackppr_server.app.http.state import State, service_config
 from stackppr_server.app.http.supervisor import Supervisor
 from stackppr_server.app.http.worker import work
-from stackppr_server.app.service import Service, memory
+from stackppr_server.app.service import Service
+from stackppr_server.app.service.ledgers import rlimits
 from stackppr_server.app.settings import Settings
 from stackppr_server.indexer.errors import InvalidInput
 
@@ -46,7 +47,7 @@ def run(settings: Settings) -> None:
 
 def _spare_addresses() -> None:
     """Under an rlimit, allocators must not set aside gigabytes of addresses that they never use."""
-    if memory.rlimits():
+    if rlimits():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

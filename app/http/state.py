@@ -6,15 +6,17 @@ from starlette.requests import HTTPConnection
 
 from stackppr_server.app.http.crew import Crew
 from stackppr_server.app.http.errors import NotReady
-from stackppr_server.app.http.lanes import Lane, QueryLane
+from stackppr_server.app.http.lanes import Lane
 from stackppr_server.app.http.metrics import Metrics
+from stackppr_server.app.http.query_lane import QueryLane
 from stackppr_server.app.service import Service, ServiceConfig, memory
+from stackppr_server.app.service.ledgers import rlimits
 from stackppr_server.app.settings import Settings
 from stackppr_server.indexer.quotas import cores
 
 
 def service_config(settings: Settings) -> ServiceConfig:
-    share = min([settings.memory_budget // settings.workers, *memory.rlimits().values()])
+    share = min([settings.memory_budget // settings.workers, *rlimits().values()])
     return ServiceConfig(
         redis_url=settings.redis,
         forest_cache_bytes=settings.forest_cache
@@ -25,6 +27,8 @@ def service_config(settings: Settings) -> ServiceConfig:
         checkpoint_edges=settings.checkpoint_edges,
         checkpoint_seconds=settings.checkpoint_seconds,
         version_wait=settings.version_wait,
+        max_queue=settings.max_queue,
+        worker=settings.workers > 1,
     )
 
 
@@ -43,6 +47,7 @@ class State:
         self.lookups = Lane("lookup", 8, settings.max_queue)
         self.lanes = [self.queries, self.updates, self.builds, self.admin, self.lookups]
         self.metrics.watch(self.service, self.lanes)
+        memory.when_short(self.service.release_caches)
         self.unready: str | None = "loading kernels"
 
     def check_ready(self) -> None:

@@ -2,15 +2,12 @@
 
 import asyncio
 import threading
-import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
-from stackppr_server.app.service.memory import Busy
-
-Done = Callable[[Any, BaseException | None], None]
+T = TypeVar("T")
 
 
 class Threads:
@@ -25,41 +22,25 @@ class Threads:
     def busy(self) -> int:
         return self._count - len(self._idle)
 
-    def start(self, work: Callable[[], Any], done: Done) -> None:
-        """`done` is called in the event loop, with the result or the error."""
-        loop = asyncio.get_running_loop()
+    def start(self, work: Callable[[], T], done: Callable[[T], None]) -> bool:
+        """`work` must not raise; the loop calls `done`. False if no thread is to be had."""
         if self._idle:
             inbox = self._idle.pop()
         else:
-            inbox = SimpleQueue()
-            thread = threading.Thread(None, self._serve, self._name, (inbox, loop), daemon=True)
+            inbox, loop = SimpleQueue(), asyncio.get_running_loop()
             try:
-                thread.start()
+                threading.Thread(None, self._serve, self._name, (inbox, loop), daemon=True).start()
             except RuntimeError:
-                loop.call_soon(done, None, Busy("the server can start no more threads"))
-                return
+                return False
             self._count += 1
         inbox.put((work, done))
+        return True
 
     def _serve(self, inbox: SimpleQueue[Any], loop: asyncio.AbstractEventLoop) -> None:
         while True:
-            self._run(inbox, loop, *inbox.get())  # in a call, so that nothing of it lingers
-
-    def _run(
-        self,
-        inbox: SimpleQueue[Any],
-        loop: asyncio.AbstractEventLoop,
-        work: Callable[[], Any],
-        done: Done,
-    ) -> None:
-        outcome: tuple[Any, BaseException | None]
-        try:
-            outcome = work(), None
-        except BaseException as error:
-            # Its frames would keep the work's arrays until the collector next finds the cycle.
-            traceback.clear_frames(error.__traceback__)
-            outcome = None, error
-        self._idle.append(inbox)
-        with suppress(RuntimeError):  # the loop has ended
-            loop.call_soon_threadsafe(done, *outcome)
-        del outcome
+            work, done = inbox.get()
+            result = work()
+            self._idle.append(inbox)
+            with suppress(RuntimeError):  # the loop has ended
+                loop.call_soon_threadsafe(done, result)
+            del work, done, result  # an idle thread must not keep an answer in memory

@@ -8,19 +8,17 @@ import asyncio
 import ctypes
 import gc
 import math
-import mmap
-import resource
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from operator import attrgetter
 from typing import Any, Self
 
 import psutil
 
+from stackppr_server.app.service.ledgers import Ledger, process_ledgers, shown
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.errors import StackpprError, TooLarge
 
@@ -30,6 +28,7 @@ _POLL = 0.02  # seconds between a waiter's tries, and the age that a measurement
 _SPARE = 1 / 16  # of a limit, that large work leaves free so that small work goes on
 _SMALL = 1 / 64  # of a limit: work up to this size does not stand in line
 _RECLAIM_EVERY = 1.0  # seconds; emptying the caches more often would only slow everything
+_GRACE = _RECLAIM_EVERY + 2 * TEND_EVERY  # seconds in which every worker has emptied them
 _LIBC = ctypes.CDLL(None)
 
 
@@ -37,60 +36,12 @@ class Busy(StackpprError):
     code = "busy"
 
 
-class Ledger:
-    """One limit, and for each process under it the bytes that it keeps and those it has reserved.
-
-    Forked workers share it. Each writes only its own row, so none can die holding a lock.
-    """
-
-    def __init__(self, size: int, source: str, used: Callable[[Any], int], rows: int = 1) -> None:
-        self.size, self.source, self.row, self.rows = size, source, 0, rows
-        self._used = used
-        cells = memoryview(mmap.mmap(-1, 8 * (2 * rows + 1))).cast("q")
-        self.kept, self.reserved, self.shortages = cells[:rows], cells[rows:-1], cells[-1:]
-
-    @property
-    def free(self) -> int:
-        return self.size - sum(self.kept) - sum(self.reserved)
-
-    def observe(self, usage: Any) -> None:
-        """Reserved bytes may or may not be in use yet, so a measurement only brackets the rest."""
-        used, row = self._used(usage), self.row
-        self.kept[row] = min(used, max(self.kept[row], used - self.reserved[row]))
-
-    def vacate(self, row: int) -> None:
-        """Take back all that a dead worker held."""
-        self.kept[row] = self.reserved[row] = 0
-
-
-def server_ledger(size: int, workers: int = 1) -> Ledger:
-    """Counts anonymous memory: the system can take back the pages of a mapped file by itself."""
-
-    def anonymous(usage: Any) -> int:
-        return usage.rss - getattr(usage, "shared", 0)
-
-    return Ledger(size, "the server's --memory", anonymous, workers)
-
-
-def rlimits() -> dict[str, int]:
-    """The limits on this process's addresses, touched or not, by the command that sets them."""
-    kinds = {"ulimit -v": resource.RLIMIT_AS, "ulimit -d": resource.RLIMIT_DATA}
-    sizes = {source: resource.getrlimit(kind)[0] for source, kind in kinds.items()}
-    return {source: size for source, size in sizes.items() if size != resource.RLIM_INFINITY}
-
-
-def _process_ledgers() -> Iterator[Ledger]:
-    for source, size in rlimits().items():
-        used = attrgetter("data" if source == "ulimit -d" and psutil.LINUX else "vms")
-        yield Ledger(int(size * (1 - _SPARE)), source, used)
-
-
 class _Budget:
     def __init__(self) -> None:
         self.ledgers: list[Ledger] = []
         self.reclaimers: list[Callable[[], object]] = []
         self.small = math.inf
-        self.line: deque[object] = deque()  # large work that waits, in order of arrival
+        self.line: deque[Reservation] = deque()  # large work that waits, in order of arrival
         self.lock = threading.RLock()
         self.usage: Callable[[], Any] = lambda: None
         self.measured_at = self.reclaimed_at = 0.0
@@ -106,6 +57,23 @@ class _Budget:
         for ledger in self.ledgers:
             ledger.reserved[ledger.row] += size
 
+    @contextmanager
+    def waiting(self, held: "Reservation", in_line: bool) -> Iterator[None]:
+        with self.lock:
+            size = held.size
+            for ledger in self.ledgers:
+                ledger.waiting[ledger.row] += size
+            if in_line:
+                self.line.append(held)
+        try:
+            yield
+        finally:
+            with self.lock:
+                for ledger in self.ledgers:
+                    ledger.waiting[ledger.row] -= size
+                if in_line:
+                    self.line.remove(held)
+
     def lacking(self, large: bool) -> tuple[Ledger, float] | None:
         for ledger in self.ledgers:
             if (missing := large * _SPARE * ledger.size - ledger.free) > 0:
@@ -113,8 +81,6 @@ class _Budget:
         return None
 
     def reclaim(self) -> None:
-        if time.monotonic() - self.reclaimed_at < _RECLAIM_EVERY:
-            return
         self.reclaimed_at = time.monotonic()
         for reclaimer in self.reclaimers:
             reclaimer()
@@ -197,33 +163,38 @@ class Reservation:
     def _tries(self, size: int, what: str, wait: float) -> Generator[None, None, None]:
         """Yields whenever the caller should pause, and ends once the bytes are held."""
         started, total = time.monotonic(), self.size + size
+        needs = f"{what} needs about {shown(total)} of memory"
         for ledger in _budget.ledgers:
-            if total > ledger.size * (1 - _SPARE):
-                raise _too_large(what, total, ledger.size * (1 - _SPARE), ledger)
+            if total > (room := ledger.size * (1 - _SPARE)):
+                raise TooLarge(f"{needs}, and there is room for {ledger.part(room)}")
         # Work that already holds much goes first: those in line are waiting for it to end.
-        in_line = self.size <= _budget.small < total
-        if in_line:
-            _budget.line.append(ticket := object())
-        try:
+        holds_much = self.size > _budget.small
+        in_line = total > _budget.small and not holds_much
+        with _budget.waiting(self, in_line):
+            hopeful_at = started
             while True:
-                if not in_line or _budget.line[0] is ticket:
-                    if (lack := self._take(size)) is None:
-                        return
+                now = time.monotonic()
+                if in_line and _budget.line[0] is not self:
+                    hopeful_at = now
+                elif (lack := self._take(size)) is None:
+                    return
+                else:
                     ledger, missing = lack
+                    others = sum(ledger.reserved) - self.size
                     # What others hold may be counted twice, as reserved and as kept.
-                    if missing > 2 * (sum(ledger.reserved) - self.size):
+                    if missing > 2 * others:
                         ledger.shortages[0] += 1
-                        if time.monotonic() - started > _RECLAIM_EVERY + 2 * TEND_EVERY:
-                            raise _too_large(what, total, total - missing, ledger)
-                if time.monotonic() - started >= wait:
-                    raise Busy(
-                        f"{what} needs about {_shown(total)} of memory, which other work is using:"
-                        " try again shortly"
-                    )
+                        if now - hopeful_at > _GRACE:
+                            room = ledger.part(total - missing)
+                            raise TooLarge(f"{needs}, and the graphs leave room for {room}")
+                    elif missing <= 2 * ledger.moving or wait == math.inf:
+                        hopeful_at = now
+                    elif holds_much or now - hopeful_at > _GRACE:
+                        break  # it waits for work that waits too, so one must give way
+                if now - started >= wait:
+                    break
                 yield
-        finally:
-            if in_line:
-                _budget.line.remove(ticket)
+        raise Busy(f"{needs}, which other work is using: try again shortly")
 
 
 def reserve(
@@ -244,7 +215,7 @@ request: ContextVar[Reservation] = ContextVar("reservation", default=_OUTSIDE_RE
 def limit(ledger: Ledger, row: int = 0) -> None:
     """Put this process under a budget, and under its own rlimits. It must then call `tend`."""
     ledger.row = row
-    _budget.ledgers = [ledger, *_process_ledgers()]
+    _budget.ledgers = [ledger, *process_ledgers()]
     _budget.small = _SMALL * min(each.size for each in _budget.ledgers)
     _budget.usage = psutil.Process().memory_info
     _budget.measure()
@@ -256,8 +227,7 @@ def check_room(what: str) -> None:
     for ledger in _budget.ledgers:
         if ledger.free < 2 * _SPARE * ledger.size:
             raise TooLarge(
-                f"{what} takes {_shown(ledger.size - ledger.free)} of memory, which leaves too"
-                f" little of the {_shown(ledger.size)} allowed ({ledger.source})"
+                f"{what} takes {ledger.part(ledger.size - ledger.free)}, which leaves too little"
             )
 
 
@@ -270,17 +240,6 @@ def tend() -> None:
     """Measure, and empty the caches if any worker is short. Call it every TEND_EVERY seconds."""
     _budget.measure()
     shortages = sum(ledger.shortages[0] for ledger in _budget.ledgers)
-    if shortages != _budget.shortages:
+    if shortages != _budget.shortages and time.monotonic() - _budget.reclaimed_at > _RECLAIM_EVERY:
         _budget.reclaim()
         _budget.shortages = shortages
-
-
-def _too_large(what: str, size: float, room: float, ledger: Ledger) -> TooLarge:
-    return TooLarge(
-        f"{what} needs about {_shown(size)} of memory, and there is room for {_shown(max(room, 0))}"
-        f" of the {_shown(ledger.size)} allowed ({ledger.source})"
-    )
-
-
-def _shown(size: float) -> str:
-    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.0f} MiB"

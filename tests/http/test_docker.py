@@ -4,11 +4,13 @@ import json
 import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
 import tomllib
 from contextlib import ExitStack
 
+import pytest
 import yaml
 
 from stackppr_server.app.settings import Settings
@@ -76,11 +78,26 @@ def replica(service, folder, redis_url, *options):
     return Server(None, *options, env=env, token="compose-token")
 
 
-def is_healthy(server):
+def is_healthy(server, port=None):
     _, *arguments = json.loads(IMAGE["HEALTHCHECK"].partition("CMD ")[2])
-    env = environment({"STACKPPR_PORT": server.port})
+    env = environment({"STACKPPR_PORT": port or server.port})
     check = subprocess.run([sys.executable, *arguments], env=env, capture_output=True)
     return check.returncode == 0
+
+
+def test_the_variables_that_kubernetes_and_docker_links_inject_are_not_settings(tmp_path):
+    try:
+        socket.create_server(("127.0.0.1", 8000)).close()
+    except OSError:
+        pytest.skip("the default port is in use")
+    link = "tcp://127.0.0.1:80"
+    injected = {"PORT": link, "PORT_80_TCP": link, "PORT_80_TCP_PORT": 80, "REDIS_PORT": link}
+    injected |= {"SERVICE_HOST": "127.0.0.1", "SERVICE_PORT": 80, "NAME": "/web/stackppr"}
+    server = Server(tmp_path, env={f"STACKPPR_{name}": value for name, value in injected.items()})
+    server.port = None
+    with server:
+        assert server.port == 8000
+        assert is_healthy(server, link)
 
 
 def test_the_composed_commands_give_two_replicas_that_share_updates_and_answers(tmp_path):

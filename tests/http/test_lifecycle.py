@@ -74,6 +74,7 @@ def test_a_server_that_cannot_start_says_why(server, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         assert f"cannot listen on 127.0.0.1:{port}" in complaint("--data", tmp_path, "--port", port)
+    assert "--memory" in complaint("--data", tmp_path, "--port", 0, "--memory", "20MB")
     assert "--max-body" in complaint("--data", tmp_path, "--max-body", "plenty")
 
 
@@ -118,6 +119,30 @@ def test_metrics_follow_queries_and_updates(server):
         assert server.metric(f"stackppr_{name}", graph="measured") == 1
     for name in ("forest_cache_hits_total", "graph_memory_bytes"):
         assert server.metric(f"stackppr_{name}", graph="measured") > 0
+    server.http.delete("/v1/graphs/measured")
+    assert 'graph="measured"' not in server.http.get("/metrics").text
+    server.create("measured", [(0, 1)])
+    assert server.metric("stackppr_repair_seconds_count", graph="measured") == 0
+
+
+def test_head_is_get_without_the_body(server):
+    for path in ("/readyz", "/healthz", "/", "/docs", "/v1/graphs/no-such"):
+        head, get = server.http.head(path), server.http.get(path)
+        assert (head.status_code, head.content) == (get.status_code, b"")
+        assert head.headers["content-length"] == get.headers["content-length"]
+    assert server.http.head("/metrics").status_code == 200
+
+
+def test_a_failing_graph_shows_in_readiness_and_metrics(tmp_path):
+    with Server(tmp_path) as server:
+        server.create("harmed", [(0, 1)])
+        assert server.get("/readyz", strict=True) == {"status": "ready"}
+        server.stop()
+        (tmp_path / "graphs/harmed/current.json").write_text("{")
+        server.start()
+        assert server.get("/readyz") == {"status": "degraded", "failed_graphs": 1}
+        refusal(server.http.get("/readyz?strict=true"), 503, "not_ready")
+        assert server.metric("stackppr_failed_graphs") == 1
 
 
 def test_the_manual_names_every_setting_error_and_metric(server):

@@ -1,0 +1,121 @@
+"""The lane for queries, in which quick ones take turns and slow ones step aside.
+
+One thread for each core takes query after query, and hands the answers back together: that is
+faster than many threads, since neither it nor the event loop is switched out for each. A query that
+lingers keeps its thread, and another takes over the queue.
+"""
+
+import asyncio
+import time
+from collections import deque
+from contextlib import suppress
+from functools import partial
+
+from stackppr_server.app.http.lanes import Lane, Outcome, Task, no_thread
+from stackppr_server.app.service import memory
+from stackppr_server.indexer.cancel import Cancel
+
+_TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
+_LINGERING = 0.015  # seconds that one turn may keep the queue waiting
+_TRIAL = 0.25  # seconds that a query may run while every place for a slow one is taken
+
+
+class _Turn:
+    """One thread's run of queries."""
+
+    def __init__(self, first: Task) -> None:
+        self.task = first  # the one that runs
+        self.answered: deque[tuple[Task, Outcome]] = deque()
+        self.until = time.monotonic() + _TURN
+        self.timer: asyncio.TimerHandle | None = None
+        self.recalled: Task | None = None
+
+    def run(self, waiting: deque[Task]) -> None:
+        with suppress(IndexError):
+            while True:
+                self.answered.append((self.task, self.task.attempt()))
+                if time.monotonic() > self.until:
+                    return
+                self.task = waiting.popleft()
+
+
+class QueryLane(Lane):
+    """There are `threads` places for slow queries, and always one for each graph.
+
+    A query that finds none after a trial is cancelled, and starts again when there is one. So its
+    work must only read.
+    """
+
+    def __init__(self, name: str, threads: int, queue: int, cores: int) -> None:
+        super().__init__(name, threads, queue)
+        self._cores = cores
+        self._quick: set[_Turn] = set()
+        self._on_trial: set[_Turn] = set()
+        self._slow: set[_Turn] = set()
+        self._postponed: deque[Task] = deque()
+
+    def _dispatch(self) -> None:
+        while self._postponed and len(self._slow) < self._most:
+            self._start(self._postponed.popleft(), self._slow, deque())
+        # Wider for each that has lingered, so that a burst of slow queries is soon sorted out.
+        width = min(self._cores + len(self._slow), self._most - len(self._on_trial))
+        while len(self._quick) < width:
+            try:
+                task = self._waiting.popleft()
+            except IndexError:
+                return
+            turn = self._start(task, self._quick, self._waiting)
+            turn.timer = asyncio.get_running_loop().call_later(_LINGERING, self._lingers, turn)
+
+    def _start(self, task: Task, group: set[_Turn], waiting: deque[Task]) -> _Turn:
+        group.add(turn := _Turn(task))
+        if not self.threads.start(partial(turn.run, waiting), partial(self._ended, turn)):
+            turn.answered.append((task, no_thread()))
+            asyncio.get_running_loop().call_soon(self._ended, turn, None)
+        return turn
+
+    def _lingers(self, turn: _Turn) -> None:
+        self._quick.remove(turn)
+        if not self._place(turn):
+            self._on_trial.add(turn)
+            turn.timer = asyncio.get_running_loop().call_later(_TRIAL, self._fails_trial, turn)
+        self._hand_back(turn)
+
+    def _fails_trial(self, turn: _Turn) -> None:
+        self._on_trial.remove(turn)
+        if not self._place(turn):
+            turn.recalled = turn.task
+            turn.task.cancel.cancel("the query waits for its turn")
+        self._dispatch()
+
+    def _place(self, turn: _Turn) -> bool:
+        graph = turn.task.graph
+        if len(self._slow) < self._most or all(each.task.graph != graph for each in self._slow):
+            self._slow.add(turn)
+        return turn in self._slow
+
+    def _ended(self, turn: _Turn, _: None) -> None:
+        if turn.timer:
+            turn.timer.cancel()
+            turn.timer = None
+        for group in (self._quick, self._on_trial, self._slow):
+            group.discard(turn)
+        self._hand_back(turn)
+
+    def _hand_back(self, turn: _Turn) -> None:
+        while turn.answered:
+            task, outcome = turn.answered.popleft()
+            if task is turn.recalled and not task.result.done():
+                held = task.context.run(memory.request.get)
+                held.shrink(held.size - task.held)
+                task.cancel = Cancel()
+                self._postponed.append(task)
+            else:
+                self._answer(task, outcome)
+        self._dispatch()
+
+    def _abandon(self, task: Task, reason: str) -> None:
+        super()._abandon(task, reason)
+        if task in self._postponed:
+            self._postponed.remove(task)
+            self._dismiss(task)
