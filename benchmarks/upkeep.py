@@ -1,6 +1,7 @@
-"""Keeping the index current: adapting it to an α, and repairing it after updates."""
+"""Keeping the index current: adapting it to an α, updating it, and repairing it afterwards."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,139 +9,184 @@ import psutil
 
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
-from benchmarks.truth import Truth, precision
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.forests import StackIndex
 from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.nodes import NodeIds
+from stackppr_server.indexer.updates import Changes
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.warmup import compile_kernels
 
-UPDATES, LONG_RUN = 1000, 100_000
+UPDATES, PASSING, GROUP = 1000, 100_000, 16
 STEPS = ((0.5, 0.15), (0.15, 0.01), (0.5, 0.01))
+HUBS = (50_000, 500_000)
+_ALPHA = 0.15
 
 
-def update_times(index: Index, edges: EdgeList, count: int, batch: int = 10) -> list[float]:
-    """Delete random edges one at a time, and insert them again, with upkeep after each batch."""
-    picked = np.random.default_rng(1).permutation(len(edges.sources))[: count // 2]
-    pairs = edges.ids.array[np.stack([edges.sources[picked], edges.targets[picked]], 1)].tolist()
-    times = []
-    for first in range(0, len(pairs), batch):
-        for kind in ("delete", "insert"):
-            for pair in pairs[first : first + batch]:
-                started = time.perf_counter()
-                index.apply(index.plan(**{kind: [pair]}))
-                times.append(time.perf_counter() - started)
-        while index.walks.maintain():
-            pass
-    return times
+def _update(index: Index, *requests: Changes) -> float:
+    started, update = time.perf_counter(), index.plan()
+    for changes in requests:
+        update.add(changes)
+    index.apply(update)
+    return time.perf_counter() - started
 
 
 def _adaptation(index: Index, start: float, end: float) -> list[float]:
-    """Seconds to adapt and to sample afresh: each the least of three tries, taken in turn."""
-    forests = StackIndex(index.graph, index.settings.seed, index.settings.forests, end)
+    """Seconds to adapt a forest and to sample it afresh: each the least of four."""
+    forests = StackIndex(index.graph, index.settings.seed, 4, end)
+    parent = StackIndex(index.graph, index.settings.seed, 4, start)
+    times = []
+    for i in range(forests.count):
+        parent.fill(i)
+        ways = parent.plain(i)[:2], None, parent.plain(i)[:2]  # the first touches the pages
+        times.append([timed(forests.fill, i, way)[0] for way in ways])
+    return np.min(times, axis=0)[[2, 1]].tolist()
 
-    def fill(parent: StackIndex | None) -> None:
-        for i in range(forests.count):
-            forests.fill(i, parent)
 
-    ways = index.forests.get(start), None
-    return np.min([[timed(fill, way)[0] for way in ways] for _ in range(3)], axis=0).tolist()
+def _query_time(engine: Engine, sources: list[int]) -> float:
+    asks = [(Seeds.single(source), Options(), Trim(100)) for source in sources]
+    return float(np.median([timed(engine.from_seeds, *ask)[0] for ask in asks]))
 
 
 def _one_graph(data: Path, name: str, count: int) -> dict:
     edges = graphs.load(data, name)
+    sources = graphs.random_sources(edges, 40)
+    picked = np.random.default_rng(1).permutation(len(edges.sources))[: count // 2]
+    pairs = edges.ids.take(np.stack([edges.sources[picked], edges.targets[picked]], 1)).tolist()
     build, index = timed(Index.build, edges, threads=1)
-    adaptation = [_adaptation(index, *step) for step in STEPS]
-    first = timed(index.walks.track)[0]
-    times = update_times(index, edges, count)
-    median, tail = np.percentile(times, [50, 99]).tolist()
-    return {"build": build, "first": first, "median": median, "p99": tail, "adapt": adaptation}
+    row = {"build": build, "adapt": [_adaptation(index, *step) for step in STEPS]}
+    engine = Engine(index)
+    row["query"] = min(_query_time(engine, sources) for _ in range(2))
+    index.forests.get(_ALPHA)
+    updates, repairs = [], []
+    for pair in pairs:
+        for changes in (Changes(delete=[pair]), Changes(insert=[pair])):
+            updates.append(_update(index, changes))
+            repairs.append(timed(index.forests.get, _ALPHA)[0])
+    row["without_walks"] = min(_query_time(engine, sources) for _ in range(2))
+    return row | {
+        "first": updates[0],
+        "update": np.percentile(updates, [50, 99]).tolist(),
+        "repair": np.percentile(repairs, [50, 99]).tolist(),
+    }
 
 
-def _long_run(data: Path, name: str, count: int) -> list[dict]:
+def _hub(degree: int, weighted: bool) -> dict:
+    """The hub has every second node of a ring as its neighbour, and gains others."""
+    ring = np.arange(1, 2 * degree + 1)
+    ends = np.concatenate([[ring, np.roll(ring, 1)], [0 * ring[::2], ring[::2]]], axis=1)
+    weights = np.full(ends.shape[1], 2.0) if weighted else None
+    index = Index.build(EdgeList(NodeIds(np.arange(len(ring) + 1)), *ends, weights, False))
+    others = np.random.default_rng(2).permutation(ring[1::2])[: 40 * GROUP].tolist()
+    inserts = (Changes(insert=[(0, other)]) for other in others)
+    repair, times = partial(index.forests.get, index.settings.meta_alpha), []
+    for _ in range(15):
+        alone = _update(index, next(inserts)), timed(repair)[0]
+        shared = _update(index, *(next(inserts) for _ in range(GROUP))), timed(repair)[0]
+        times.append([*alone, *(seconds / GROUP for seconds in shared)])
+    return {"degree": degree, "weighted": weighted, "times": np.median(times, axis=0).tolist()}
+
+
+def _deletion(data: Path, name: str, count: int) -> dict:
+    """Median seconds to delete a node, and to delete the same edges by naming them."""
     edges = graphs.load(data, name)
-    truth, sources = Truth(name, edges), graphs.random_sources(edges, 10)
-    exact = [truth.from_source(source, 0.15) for source in sources]
-    del truth
-    engine = Engine(Index.build(edges))
-    engine.prepare()
+    index, times = Index.build(edges), []
+    for node in edges.ids.names(np.array(graphs.random_sources(edges, count))):
+        arcs = index.graph.arcs_at(index.ids.numbers([node]))
+        once = index.graph.directed | (arcs.sources <= arcs.targets)
+        pairs = index.ids.take(np.stack(arcs[:2], 1)[once]).tolist()
+        _update(index, Changes(delete=pairs))  # so that rows have moved for both
+        row = []
+        for changes in (Changes(delete=pairs), Changes(delete_nodes=[node])):
+            _update(index, Changes(insert=pairs))
+            row.append(_update(index, changes))
+        times.append(row)
+    return dict(zip(("edges", "node"), np.median(times, axis=0).tolist(), strict=True))
 
-    def state() -> dict:
-        ask = [(Seeds.single(source), Options(), Trim(100)) for source in sources] * 20
-        times, rankings = zip(*(timed(engine.from_seeds, *query) for query in ask), strict=True)
-        return {
-            "resident": psutil.Process().memory_info().rss,
-            "arrays": engine.index.nbytes,
-            "query": float(np.median(times)),
-            "precision": np.mean([*map(precision, rankings, exact, [100] * len(exact))]),
-        }
 
-    before = state()
-    update_times(engine.index, edges, count, batch=250)
-    return [before, state()]
+def _churn(count: int) -> list[dict]:
+    """Ids pass through a graph of 1,000 nodes, 100 at a time, while it answers queries."""
+    kept, rng = [f"kept {i}" for i in range(1000)], np.random.default_rng(3)
+    ends = rng.integers(len(kept), size=(2, 5000))
+    index, states = Index.build(EdgeList(NodeIds(kept), *ends, None, False)), []
+    engine, last = Engine(index), []
+    for first in range(0, count, 100):
+        new = [f"passing {i}" for i in range(first, first + 100)]
+        add = [(node, kept[other]) for node in new for other in rng.integers(len(kept), size=3)]
+        _update(index, Changes(delete_nodes=last, add=add, label={"passing": new}))
+        engine.from_seeds(Seeds.single(0), Options(method="stackindex"), Trim(10))
+        last = new
+        if first + 100 in (count // 10, count):
+            resident = psutil.Process().memory_info().rss
+            states.append({"ids": first + 100, "arrays": index.nbytes, "resident": resident})
+    return states
 
 
 def run(data: Path, quick: bool = False) -> dict:
     compile_kernels()
-    long_run = _long_run(data, "twitter", 500 if quick else LONG_RUN)  # first, for a clean heap
+    churn = _churn(2000 if quick else PASSING)  # first, for a clean heap
     names = ["slashdot"] if quick else graphs.DIRECTED
-    rows = {name: _one_graph(data, name, 100 if quick else UPDATES) for name in names}
-    return {"graphs": rows, "long_run": long_run}
+    return {
+        "churn": churn,
+        "graphs": {name: _one_graph(data, name, 100 if quick else UPDATES) for name in names},
+        "hubs": [_hub(d, weighted) for d in HUBS[: 2 - quick] for weighted in (False, True)],
+        "deletion": _deletion(data, "slashdot" if quick else "twitter", 200),
+    }
+
+
+def targets(result: dict) -> str:
+    deletion, (early, late) = result["deletion"], result["churn"]
+    cost, growth = deletion["node"] / deletion["edges"], late["resident"] / early["resident"]
+    share = min(r["build"] / (r["update"][0] + r["repair"][0]) for r in result["graphs"].values())
+    return table(
+        ["work", "measured", "target", ""],
+        [
+            ["deleting a node, over its edges", figure(cost), "about 1", verdict(cost <= 1.5)],
+            ["memory after ten times the churn", figure(growth), "level", verdict(growth <= 1.05)],
+            ["updates and repairs in a build's time", figure(share), 500, verdict(share >= 500)],
+        ],
+    )
 
 
 def report(result: dict) -> str:
-    found = result["graphs"].items()
+    found, deletion = result["graphs"].items(), result["deletion"]
     adaptation = [
         [name, *(f"{duration(ours)} ({ours / fresh:.2f})" for ours, fresh in row["adapt"])]
         for name, row in found
     ]
-    never_slower = all(ours <= fresh for _, row in found for ours, fresh in row["adapt"])
     updates = [
-        [
-            name,
-            *(duration(row[key]) for key in ("build", "median", "p99", "first")),
-            f"1/{figure(row['build'] / row['median'])}",
-            verdict(row["build"] / row["median"] >= 500),
-        ]
+        [name, *map(duration, (row["build"], row["first"], *row["update"], *row["repair"]))]
         for name, row in found
     ]
-    before, after = result["long_run"]
-    long_run = [
-        [label, form(before[key]), form(after[key]), f"{after[key] / before[key]:.2f}"]
-        for label, key, form in (
-            ("resident memory of the process", "resident", size),
-            ("of which the index's arrays", "arrays", size),
-            ("median top-100", "query", duration),
-            ("precision", "precision", "{:.3f}".format),
-        )
+    queries = [
+        [name, duration(row["query"]), duration(row["without_walks"])] for name, row in found
     ]
+    hubs = [
+        [f"{hub['degree']:,}{', weighted' * hub['weighted']}", *map(duration, hub["times"])]
+        for hub in result["hubs"]
+    ]
+    churn = [[f"{s['ids']:,}", size(s["arrays"]), size(s["resident"])] for s in result["churn"]]
     return section(
         "Adaptation and updates",
-        "Adapting all 16 forests on one thread, best of three; in brackets, that time over a "
-        f"fresh sampling's (target: never above 1, {verdict(never_slower)}). Few cycles are popped "
-        "at α = 0.5, so starting there saves about what reading the old forests costs. Starting "
-        "from a nearer α saves more.",
+        "All in process, on one thread. Adapting one forest, best of four; in brackets, that time "
+        "over a fresh sampling's. Few cycles are popped at α = 0.5, so starting there saves about "
+        "what reading the old forest costs. Starting from a nearer α saves more.",
         table(["graph", *(f"α {start} → {end}" for start, end in STEPS)], adaptation),
-        f"{UPDATES:,} single deletes and inserts of random edges, in the engine. Each repairs the "
-        "meta-index and the forests for α = 0.15, and drops the stored walks that it affects; "
-        "those are run again in the background, which is not timed. The first update after a "
-        "start also records the walks' paths, once, while queries go on.",
-        table(
-            [
-                "graph",
-                "one-thread build",
-                "median",
-                "99th percentile",
-                "first",
-                "of a build",
-                "1/500",
-            ],
-            updates,
-        ),
-        f"twitter, before and after {LONG_RUN:,} such updates (target: at most 1.5 times the "
-        f"memory, {verdict(after['resident'] <= 1.5 * before['resident'])} for the process). "
-        "Nearly all the growth is the record of walk paths, which comes with the first update "
-        "and then stays level.",
-        table(["", "fresh", "after", "ratio"], long_run),
+        f"{UPDATES:,} single deletes and inserts of random edges. An update repairs no forests: "
+        f"the next query that wants them does. Here the 16 for α = {_ALPHA} are wanted after every "
+        "update, which is the dearest way.",
+        table(["graph", "build", "first update", "median", "99%", "median repair", "99%"], updates),
+        "The first update drops the stored walks, and queries run them instead until the "
+        "background has made them again. Under a stream of updates to a large graph, that lasts. "
+        "The median top-100:",
+        table(["graph", "with stored walks", "without"], queries),
+        "An insert at a hub moves half of its row, and with weights adds the row up again. A "
+        "repair reads the hub's in-row in each forest where its parent changed. Requests that are "
+        f"committed together share both; the last two columns are for each of {GROUP}.",
+        table(["degree", "insert", "repair", "insert, shared", "repair, shared"], hubs),
+        f"Deleting a node of twitter takes a median of {duration(deletion['node'])}, and deleting "
+        f"its edges by name {duration(deletion['edges'])}. Ids that pass through a graph of 1,000 "
+        "nodes, with three edges and a label each:",
+        table(["ids so far", "the index's arrays", "resident memory of the process"], churn),
     )
