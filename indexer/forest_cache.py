@@ -69,13 +69,15 @@ class ForestCache:
         entry = self._entries.get(alpha)
         if entry is None or entry.behind or not entry.forests.complete:
             return False
-        return len(entry.journal) * entry.rate <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
+        # A hub's row is read in about half of the forests.
+        work = max(len(entry.journal) * entry.rate, entry.journal.arcs * entry.forests.count / 2)
+        return work <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
 
     def get(self, alpha: float, cancel: Cancel = NEVER) -> StackIndex:
         entry, graph = self._entry(alpha), self._graph
         with cancel.holding(entry.lock):
             if entry.is_current(graph):
-                self.hits += 1
+                self.hits, entry.forests.graph = self.hits + 1, graph
                 return entry.forests
             if entry.behind:
                 behind, entry.behind = entry.behind, None

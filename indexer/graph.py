@@ -201,12 +201,9 @@ class Graph:
 
     def arcs_at(self, nodes: Array) -> Arcs:
         """Every arc that leaves or enters these nodes, once, with the weight that removes it."""
-        keys = []
-        for rows, own, other in ((self.out, 32, 0), (self.into, 0, 32)):
-            span = rows.span[nodes]
-            owners = np.repeat(nodes.astype(np.int64), span[:, 1])
-            keys.append(owners << own | gathered(span, rows.neighbour).astype(np.int64) << other)
-        pairs = distinct(np.concatenate(keys))
+        leaving = _arcs_of(self.out, nodes)
+        entering = _arcs_of(self.into, nodes) if self.directed else leaving
+        pairs = distinct(np.concatenate([leaving, entering << 32 | entering >> 32]))
         return Arcs((pairs >> 32).astype(np.uint32), pairs.astype(np.uint32), np.zeros(len(pairs)))
 
     def resize(self, n: int, nodes: int) -> None:
@@ -252,6 +249,12 @@ class Graph:
             old, new = self._in_strength[ends], strengths(self.into, ends)
             self._in_strength[ends] = new
         self._least.follow(old, new)
+
+
+def _arcs_of(rows: Rows, nodes: Array) -> Array:
+    """Each as its owner · 2³² + its other end."""
+    span = rows.span[nodes]
+    return (nodes.astype(np.uint64) << 32).repeat(span[:, 1]) | gathered(span, rows.neighbour)
 
 
 def distinct(values: Array) -> Array:

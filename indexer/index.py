@@ -97,7 +97,7 @@ class Index:
             owners = np.repeat(number[first:last], span[first:last, 1])
             others = number[gathered(span[first:last], neighbour)]
             once = graph.directed | (owners <= others)
-            part = slice(end, end := end + np.count_nonzero(once))
+            part = slice(end, end := end + int(np.count_nonzero(once)))
             sources[part], targets[part] = owners[once], others[once]
             if weights is not None:
                 weights[part] = gathered(span[first:last], weight)[once]

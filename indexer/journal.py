@@ -26,7 +26,7 @@ class Journal:
         self.n = graph.n
         self.void = False  # too much has changed, and nothing is kept
         self._rows: dict[int, tuple[Array, Array]] = {}
-        self._arcs = 0
+        self.arcs = 0  # in the rows that are kept
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -41,9 +41,9 @@ class Journal:
         fresh = [node for node in nodes.tolist() if node not in self._rows]
         span, neighbour, weight, _ = graph.out
         found = span[fresh].tolist()
-        self._arcs += sum(length for _, length in found)
+        self.arcs += sum(length for _, length in found)
         too_many = len(self._rows) + len(fresh) > max(graph.n // _ROW_SHARE, _LEAST_ROWS)
-        if too_many or self._arcs > max(graph.arcs // _ARC_SHARE, _LEAST_ARCS):
+        if too_many or self.arcs > max(graph.arcs // _ARC_SHARE, _LEAST_ARCS):
             self.void, self._rows = True, {}
             return
         for node, (start, length) in zip(fresh, found, strict=True):

@@ -180,9 +180,9 @@ class NodeIds:
         return table
 
     def remove(self, numbers: Array) -> None:
-        """`numbers` ascend."""
         self._hole[numbers], self._keys[numbers] = 1, 0
-        self.holes = np.insert(self.holes, self.holes.searchsorted(numbers), numbers)
+        self.holes = np.concatenate([self.holes, numbers])
+        self.holes.sort(kind="stable")  # which merges the two runs
         if len(self.holes) == self._count:
             self._hold(self._keys, self._count, _NO_TEXT, self.holes)
 

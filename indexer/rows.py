@@ -62,7 +62,7 @@ def spans(lengths: Array, capacity: int) -> Array:
 def node_ranges(lengths: Array, size: int) -> Iterator[tuple[int, int]]:
     """Ranges of nodes whose rows hold about `size` arcs together."""
     ends = np.cumsum(lengths, dtype=np.uint32)
-    cuts = ends.searchsorted(np.arange(size, int(ends[-1:].sum()), size, np.uint32))
+    cuts = ends.searchsorted(np.arange(size, int(ends[-1:].sum()), size, dtype=np.uint32))
     return pairwise(sorted({0, *cuts.tolist(), len(lengths)}))
 
 

@@ -22,6 +22,7 @@ __all__ = ["Changes", "Edges", "Update", "UpdateCounts"]
 # What is left of a weight, as a share of it, that counts as rounding: 0.1 + 0.2 − 0.3 is no edge.
 # It covers some thousands of additions.
 _ROUNDING = 1e-12
+_LARGE = 4096  # edges from which they are put in arrays at once, and not while queries wait
 _NONE = np.empty(0, np.uint32)
 
 Pair = tuple[int, int]
@@ -58,6 +59,7 @@ class Update:
         self.counts = UpdateCounts()  # of the latest request
         self._before: dict[Pair, float] = {}
         self._after: dict[Pair, float] = {}
+        self._arcs: Arcs | None = None
         self._requests, self._closed = 0, False
 
     def takes(self, changes: Changes) -> bool:
@@ -83,10 +85,14 @@ class Update:
         self._after |= after
         self.weighted |= not {0.0, 1.0}.issuperset(after.values())
         self.counts = UpdateCounts(**counts, new_nodes=len(fresh))
+        self._arcs = self._listed() if len(after) > _LARGE else None
         return self.counts
 
     def arcs(self) -> Arcs | None:
         """The distinct arcs whose weight changes, once the deleted nodes have gone."""
+        return self._arcs or self._listed()
+
+    def _listed(self) -> Arcs | None:
         arcs = [(*pair, w) for pair, w in self._after.items() if w != self._before[pair]]
         if not self._graph.directed:
             arcs += [(v, u, weight) for u, v, weight in arcs if u != v]
@@ -123,7 +129,7 @@ class Update:
         listed = chain(*changes.unlabel.values(), *changes.label.values())
         named = list(dict.fromkeys(chain((node for edge in edges for node in edge[:2]), listed)))
         found = self._ids.lookup(named)
-        if len(removed):
+        if len(removed) and named:
             found[np.isin(found, removed)] = -1
         numbers = dict(zip(named, found.tolist(), strict=True))
         amounts = self._amounts(changes.add)
@@ -135,7 +141,7 @@ class Update:
             adding = [edge for edge in amounts if _added(0.0, edge[2])]
             making = chain(
                 (node for edge in chain(changes.insert, adding) for node in edge[:2]),
-                *changes.label.values(),
+                *(changes.label[name] for name in sorted(changes.label)),  # as the log has them
             )
             fresh = self._fresh([node for node in making if numbers[node] < 0], removed)
             spelt = {str(node): number for node, number in fresh.items()}
@@ -173,7 +179,8 @@ class Update:
         counts: Counter[str],
     ) -> tuple[dict[Pair, float], dict[Pair, float]]:
         """The weights before, of edges not met yet; and after, of all that this request names."""
-        rows = [*changes.delete, *changes.insert, *amounts]
+        if not (rows := [*changes.delete, *changes.insert, *amounts]):
+            return {}, {}
         pairs = [(numbers[row[0]], numbers[row[1]]) for row in rows]
         if not self._graph.directed:
             pairs = [(u, v) if u <= v else (v, u) for u, v in pairs]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stackppr_server.indexer import arrays
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index, IndexSettings
 from stackppr_server.indexer.nodes import NodeIds
@@ -21,4 +20,6 @@ def compile_kernels() -> None:
         index.walks.table(DEFAULT_ALPHA)
         while index.tend():
             index.walks.sweep()
-    arrays.capture(index)
+    index.edges()
+    index.forests.get(DEFAULT_ALPHA)
+    index.forests.get(index.settings.meta_alpha)

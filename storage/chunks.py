@@ -20,7 +20,6 @@ from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage.disk import reading, sync, sync_folder, writing
 
 METADATA = "zarr.json"
-CHUNK = 2**19
 BLOCK = 2**18  # bytes read at a time: they stay in the processor's cache while they are checked
 
 Checksums = dict[str, int]  # a file's path within the group -> its checksum

@@ -56,7 +56,7 @@ class StoredArrays:
                     if self.check:  # by reading, or all of it would count as resident
                         self._check(name, file, (block.view(dtype) for block in file.blocks()))
                     return region.view(dtype).reshape(shape)
-            values = np.zeros(shape, dtype)
+            values: Array = np.zeros(shape, dtype)
             self._check(name, file, [file.read(values[:length])])
             return values
 

@@ -75,6 +75,12 @@ def test_later_nodes_of_a_bipartite_graph_get_their_kind():
     assert index.edges().kinds == ("user", "item")
 
 
+def test_numbering_does_not_depend_on_the_order_of_labels_in_a_request():
+    for labels in ({"x": ["a"], "y": ["b"]}, {"y": ["b"], "x": ["a"]}):
+        change(index := graph_of([]), label=labels)
+        assert index.ids.array.tolist() == ["a", "b"]
+
+
 def test_an_emptied_graph_takes_either_kind_of_id():
     index = graph_of([(1, 2)])
     change(index, delete_nodes=[1, 2], insert=["ab"])
