@@ -13,7 +13,7 @@ import orjson
 import psutil
 
 from benchmarks import graphs
-from benchmarks.serving import GRAPH, Connection, calls_a_second, churn
+from benchmarks.load import GRAPH, Connection, calls_a_second, churn
 from stackppr_server.app.service import install_graph
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index

@@ -5,8 +5,11 @@ import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
+
+import psutil
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
@@ -18,6 +21,7 @@ from stackppr_server.storage.snapshot import Draft
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"
 LOCK_WAIT = 30.0
+_LOCAL = ("apfs", "bcachefs", "btrfs", "ext", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs")
 
 
 def check_name(name: str) -> str:
@@ -41,6 +45,14 @@ class DataDirectory:
         self.board: news.Board | None = None  # among the workers of a server
         self._links: dict[str, RedisLink] = {}  # to where logs were left, if there is no `redis`
 
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether its file system is of a kind that no other host can change."""
+        path = self.path.resolve()
+        mounts = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+        kind = next((mounts[above] for above in (path, *path.parents) if above in mounts), "")
+        return kind.startswith(_LOCAL)
+
     def names(self) -> list[str]:
         with reading(str(self.graphs)), suppress(FileNotFoundError, NotADirectoryError):
             with os.scandir(self.graphs) as entries:
@@ -52,7 +64,7 @@ class DataDirectory:
         """Spelt exactly so, even on a disk that ignores case, or dots at a name's end."""
         if not (re.fullmatch(NAME_PATTERN, name) and (self.graphs / name).is_dir()):
             return False
-        twins = {name.swapcase(), name.rstrip(".")} - {name}
+        twins = {name.swapcase(), name.lower(), name.rstrip(".")} - {name}
         return not any((self.graphs / twin).exists() for twin in twins) or name in self.names()
 
     def require(self, name: str) -> None:

@@ -83,10 +83,9 @@ class SqliteLog(Log):
         values = ",".join(["(?,?)"] * len(rows))
         insert = f"INSERT INTO updates SELECT * FROM (VALUES {values}) WHERE ? = ({_HEAD})"
         with self._database() as database:
-            appended = database.execute(insert, (*chain(*rows), rows[0][0] - 1)).rowcount > 0
             if self._files() != self._opened:
                 raise DamagedData(f"{self.name} was removed or replaced while in use")
-            return appended
+            return database.execute(insert, (*chain(*rows), rows[0][0] - 1)).rowcount > 0
 
     def _read(self, after: int, marked: int) -> tuple[list[Row], int]:
         with self._database() as database, database:

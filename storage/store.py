@@ -54,13 +54,22 @@ class GraphStore:
         link = self.directory.link(pointer.redis)
         return RedisLog(stem, pointer.format, link, pointer.redis, self.name)
 
+    def load(self, pointer: Pointer, check: bool = True) -> GraphState:
+        """A snapshot, without the log."""
+        folder, mapped = self.path / pointer.snapshot, self._mappable(pointer)
+        return snapshot.read(folder, pointer.checksum, check=check, mapped=mapped)
+
+    def load_bytes(self, pointer: Pointer) -> int:
+        folder = self.path / pointer.snapshot
+        return snapshot.load_bytes(folder, pointer.checksum, mapped=self._mappable(pointer))
+
     def read(self) -> GraphState:
         """The graph with every acknowledged update. Safe beside a running server."""
         while True:
             pointer = self.pointer()
             try:
                 entries = self.entries(pointer)
-                state = snapshot.read(self.path / pointer.snapshot, pointer.checksum)
+                state = self.load(pointer)
             except DamagedData:
                 if self.pointer() == pointer:  # or else a checkpoint got in between
                     raise
@@ -114,7 +123,6 @@ class GraphStore:
 
         `build` is that of the snapshot which it was made from, or None for a rebuild.
         """
-        draft.check()
         with self._changing():
             old = self.pointer()
             if old.log != log_id or old.version > version:
@@ -142,7 +150,6 @@ class GraphStore:
             # Redis may be full. Replicas move the entries there, or else save them in a snapshot.
             return self._start_log(replace(new, redis=None) if entries else new, entries, folder)
 
-        draft.check()
         with self._changing():
             if self.directory.check_takes(self.name):
                 with self._retiring(force=force) as head:
@@ -158,10 +165,9 @@ class GraphStore:
 
     def restart_log(self, draft: Draft, version: int, log_id: str) -> None:
         """Go on from a snapshot of everything that log `log_id` held before it was lost."""
-        draft.check()
         with self._changing():
-            if self.pointer().log == log_id:
-                with self._retiring() as head:
+            if (old := self.pointer()).log == log_id:
+                with self._retiring(force=not old.redis) as head:
                     if head > version:
                         raise Unavailable(f"update {head} is known only to another process")
                     self._commit(self._start_log(self._place(draft, version, self.path)))
@@ -208,6 +214,10 @@ class GraphStore:
     @property
     def _address(self) -> str | None:
         return self.directory.redis.address if self.directory.redis else None
+
+    def _mappable(self, pointer: Pointer) -> bool:
+        """A mapped file that a replica on another host removes would end this process."""
+        return not pointer.redis or self.directory.is_local
 
     def _lock(self, task: str, *, shared: bool = False, wait: float = 0) -> BinaryIO:
         refusal = Conflict(f"a {task} of graph {self.name!r} is already under way")

@@ -24,7 +24,6 @@ from stackppr_server.storage.errors import (
     explained,
 )
 from stackppr_server.storage.news import Board
-from stackppr_server.storage.snapshot import Capture
 from stackppr_server.storage.state import Batch
 from stackppr_server.storage.store import GraphStore
 
@@ -41,6 +40,7 @@ class Follower:
         self.problem: StackpprError | None = None  # why the latest `sync` failed
         self.closed = False
         self.synced_at = 0.0
+        self.checked = ""  # a snapshot whose checksums need not be read again
         self.repairs, self.repair_seconds, self.checkpoints = 0, 0.0, 0
         self.changing = threading.RLock()  # held to change the index, or to put in another
         self.slot, self._token = Board.slot(self.name), -1
@@ -115,6 +115,7 @@ class Follower:
                 with closing(fresh.log), cancel.holding(self.changing):  # type: ignore[arg-type]
                     if self.serving is old and old.pointer.log == fresh.pointer.log:
                         fresh.catch_up()
+                        fresh.inherit(old)
                         self._replace(fresh)
         return self.sync()
 
@@ -129,7 +130,7 @@ class Follower:
     def start_anew(self, serving: Serving) -> None:
         """Save the index in service, because what is stored lacks some of it. Writers wait."""
         with self.changing, self.store.directory.draft() as draft:
-            draft.put(Capture.of(serving.state))
+            draft.put(serving.state, walks=False)
             self.store.restart_log(draft, serving.state.version, serving.pointer.log)
         logger.warning("graph %r was saved from memory, and has a new log", self.name)
 
@@ -202,6 +203,7 @@ class Follower:
         return False
 
     def _load(self) -> Serving:
+        self.checked = ""
         with self.store.keeping_log():
             serving = self._snapshot(NEVER, memory.PATIENCE)
             try:
@@ -220,7 +222,12 @@ class Follower:
         while True:
             pointer = self.store.pointer()
             try:
-                return Serving(self.store, pointer, self.config, self.serving, cancel, wait)
+                size, what = self.store.load_bytes(pointer), f"loading graph {self.name!r}"
+                with memory.reserve(size, what, cancel, wait=wait, stays=True):
+                    check = pointer.snapshot != self.checked
+                    serving = Serving(self.store, pointer, self.config, self.serving, check)
+                self.checked = pointer.snapshot
+                return serving
             except DamagedData:
                 if self.store.pointer() == pointer:  # or else a checkpoint removed it meanwhile
                     raise
@@ -258,12 +265,15 @@ class Follower:
         """Trouble is logged as it starts and ends."""
         if isinstance(error, UnknownGraph):
             return self.close(UnknownGraph(*error.args))
-        if isinstance(error, DamagedData):
-            error = DamagedData(f"graph {self.name!r}: {error}")
-        before, self.problem = self.problem, error and type(error)(*error.args)
+        before, self.problem = self.problem, error and self._named(error)
         if error and (before is None or before.code != error.code):
             state = "cannot follow its log" if self.serving else "is not being served"
             logger.error("graph %r %s: %s", self.name, state, error)
         elif before and not error:
             logger.info("graph %r follows its log again", self.name)
         self.stir()
+
+    def _named(self, error: StackpprError) -> StackpprError:
+        if isinstance(error, DamagedData):
+            return DamagedData(f"graph {self.name!r}: {error}")
+        return type(error)(*error.args)

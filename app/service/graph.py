@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO, TypeVar
+from typing import BinaryIO, TypeVar
 
 from stackppr_server.app.service import info, memory
 from stackppr_server.app.service.commits import Committer, Remedies
@@ -14,21 +14,23 @@ from stackppr_server.app.service.info import GraphInfo
 from stackppr_server.app.service.rwlock import Visit
 from stackppr_server.app.service.serving import Serving, View
 from stackppr_server.app.service.spares import Spares
+from stackppr_server.indexer.building import Progress, build_bytes
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import DamagedData, InvalidInput, StackpprError
-from stackppr_server.indexer.index import Index, IndexSettings, Progress
+from stackppr_server.indexer.index import IndexSettings
 from stackppr_server.indexer.quotas import cores
 from stackppr_server.storage.errors import Conflict, Missing, Unavailable
 from stackppr_server.storage.log import Entry
 from stackppr_server.storage.pointer import FORMAT, Pointer
 from stackppr_server.storage.receipts import Receipt, digest
-from stackppr_server.storage.snapshot import Capture, Draft
-from stackppr_server.storage.state import GraphState
+from stackppr_server.storage.snapshot import Draft
 from stackppr_server.storage.store import GraphStore
 
 T = TypeVar("T")
 MAX_KEY_LENGTH = 255
+_SAVING_BYTES = 64  # a node: one forest at a time is read, repaired and written
+_EDGE_BYTES, _NODE_BYTES = 16, 24  # of a list of edges
 
 
 class LiveGraph(Follower):
@@ -87,10 +89,8 @@ class LiveGraph(Follower):
         """Never waits. If the future holds Unavailable, the update may yet be in the log."""
         return self.commits.submit(Entry(changes, _key_digest(idempotency_key)))
 
-    def update(self, changes: Any, key: Any = None, third: str | None = None) -> Receipt:
-        if not isinstance(changes, Changes):
-            changes, key = Changes(changes, key), third
-        return self.submit(changes, key).result()
+    def update(self, changes: Changes, idempotency_key: str | None = None) -> Receipt:
+        return self.submit(changes, idempotency_key).result()
 
     def checkpoint(self, cancel: Cancel = NEVER) -> None:
         """Write a snapshot from a private copy, and trim the log. Nothing waits for it."""
@@ -98,13 +98,19 @@ class LiveGraph(Follower):
             live = self._upgraded()
             if live.state.version == live.pointer.version:
                 return
+            self.checked = ""  # or damage would get a new checksum
             try:
                 copy = self.open(cancel)
             except DamagedData as error:
                 self._save_from_memory(live.pointer, error)
             else:
-                with self.store.directory.draft() as draft:
-                    draft.put(Capture.of(copy.state))
+                size = _SAVING_BYTES * copy.state.index.graph.n
+                with (
+                    memory.reserve(size, f"saving graph {self.name!r}", cancel),
+                    self.store.directory.draft() as draft,
+                ):
+                    # Walks are worth running only if no update is about to drop them.
+                    draft.put(copy.state, walks=live.quiet, cancel=cancel)
                     self._save(draft, copy.state.version, copy.pointer, copy.pointer.build)
             self.checkpoints += 1
             self.sync()
@@ -114,16 +120,19 @@ class LiveGraph(Follower):
         # Checkpoints wait until the swap, so the log keeps all that the new index has to catch up.
         with self._next_snapshot_turn(cancel), self.store.directory.draft() as draft:
             self._upgraded()
+            self.checked = ""
             copy = self.open(cancel, wait=math.inf)
             pointer, version, receipts = copy.pointer, copy.state.version, copy.state.receipts
             threads = max(1, cores() // 2)  # the other cores are for queries
-            with memory.reserve(0, f"rebuilding graph {self.name!r}", cancel, wait=math.inf):
+            graph = copy.state.index.graph
+            size = build_bytes(graph.nodes, graph.edges, graph.weighted, graph.directed, threads)
+            size += _EDGE_BYTES * graph.edges + _NODE_BYTES * graph.n
+            with memory.reserve(size, f"rebuilding graph {self.name!r}", cancel, wait=math.inf):
                 edges = copy.state.index.edges()
-                del copy
-                index = Index.build(
-                    edges, settings, threads=threads, progress=progress, cancel=cancel
+                del copy, graph
+                draft.build(
+                    edges, settings, receipts, threads=threads, progress=progress, cancel=cancel
                 )
-                draft.put(Capture.of(GraphState(index, version, receipts)))
                 del edges
             self._save(draft, version, pointer, None)
             with suppress(Unavailable):  # it is committed, and taken over once the log is back
@@ -133,6 +142,8 @@ class LiveGraph(Follower):
     def release(self) -> None:
         """Give back what can be had again, without waiting for anything."""
         self.spares.expire(kept=0)
+        if serving := self.serving:
+            serving.state.index.release()
 
     def _serving(self, min_version: int | None, cancel: Cancel) -> Serving:
         self.stir()
@@ -150,7 +161,7 @@ class LiveGraph(Follower):
         with self.changing:
             if (live := self.sync()).pointer == pointer:
                 if not isinstance(error, Missing):
-                    Serving(self.store, pointer, self.config)
+                    self.store.load(pointer)
                 self.start_anew(live)
 
     def _next_snapshot_turn(self, cancel: Cancel) -> BinaryIO:
@@ -161,6 +172,7 @@ class LiveGraph(Follower):
 
     def _save(self, draft: Draft, version: int, old: Pointer, build: str | None) -> None:
         new = self.store.advance(draft, version, old.log, build)
+        self.checked = new.snapshot
         # A shared log keeps one more interval, which spares a process that is a little behind from
         # loading the snapshot.
         self.store.trim(old.version if new.redis or self.config.worker else version, new.log)

@@ -1,11 +1,16 @@
 """What the service says of its graphs: descriptions for users, and figures for monitoring."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 
 from stackppr_server.app.service.follower import Follower
 from stackppr_server.app.service.serving import Serving
 from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import DamagedData
+from stackppr_server.storage import snapshot
 from stackppr_server.storage.store import GraphStore
+
+_SUMMED_UP = "nodes", "edges", "directed", "weighted", "integer_ids", "labels", "kinds"
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,21 @@ def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
 
 def of_snapshot(store: GraphStore) -> GraphInfo | None:
     """Without loading the graph. None unless its snapshot says it all."""
-    return None
+    summary = None
+    with suppress(DamagedData):  # loading it reports that
+        if store.pending(pointer := store.pointer()) == 0:
+            summary = snapshot.summary(store.path / pointer.snapshot, pointer.checksum)
+    if summary is None:
+        return None
+    return GraphInfo(
+        store.name,
+        **{name: summary[name] for name in _SUMMED_UP},
+        version=pointer.version,
+        snapshot_version=pointer.version,
+        **asdict(pointer.settings),
+        memory_bytes=0,
+        disk_bytes=store.disk_bytes(),
+    )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.indexer.index import Index
 from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.snapshot import Capture, Draft
+from stackppr_server.storage.snapshot import Draft
 from stackppr_server.storage.state import GraphState
 from stackppr_server.storage.store import GraphStore
 
@@ -52,7 +52,7 @@ def install_graph(
         store = GraphStore(directory, name)
         with directory.claim(shared=True), directory.draft() as draft:
             if isinstance(source, Index):
-                draft.put(Capture.of(GraphState(source)))
+                draft.put(GraphState(source))
             else:
                 source(draft)
             replaced = directory.has(name)

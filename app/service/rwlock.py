@@ -22,10 +22,10 @@ class Crowded(Exception):
 class Visit(Cancel):
     """A reader's cancel, which a writer can raise too. No other work may share `outer`."""
 
-    def __init__(self, outer: Cancel, grace: float = GRACE) -> None:
+    def __init__(self, outer: Cancel) -> None:
         self._outer = Cancel() if outer is NEVER else outer
         self.flag = self._outer.flag  # kernels poll only one
-        self.grace, self.interrupted = grace, False
+        self.interrupted = False
 
     def cancel(self, reason: str = "the query ran out of time") -> None:
         self._outer.cancel(reason)
@@ -108,7 +108,7 @@ class ReadersWriterLock:
         while self._inside:
             now = time.monotonic()
             for reader, since in self._inside.items():
-                if isinstance(reader, Visit) and now - since >= reader.grace:
+                if isinstance(reader, Visit) and now - since >= GRACE:
                     reader.interrupt()
             if now > max(asked, max(self._inside.values()) + GRACE) + _LEAVING:
                 return False

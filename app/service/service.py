@@ -17,18 +17,17 @@ from stackppr_server.app.service.info import GraphInfo, GraphStats, Stats
 from stackppr_server.app.service.jobs import Job, Jobs
 from stackppr_server.app.service.tenancy import Tenancy
 from stackppr_server.app.service.upkeep import TICK, Upkeep
+from stackppr_server.indexer.building import build_bytes
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput, StackpprError
-from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.index import IndexSettings
 from stackppr_server.storage import result_cache
 from stackppr_server.storage.directory import DataDirectory
 from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
 from stackppr_server.storage.news import Board
 from stackppr_server.storage.pointer import POINTER
 from stackppr_server.storage.result_cache import ResultCache
-from stackppr_server.storage.snapshot import Capture
-from stackppr_server.storage.state import GraphState
 from stackppr_server.storage.store import GraphStore
 
 PRELOADED = 100  # graphs loaded ahead of their first request: under a second, if they are small
@@ -152,9 +151,11 @@ class Service:
     ) -> LiveGraph:
         """Build a graph, or replace it. Until the new one is ready, the old one answers."""
         self.directory.check_takes(name)
+        weighted = edges.weights is not None
+        size = build_bytes(len(edges.ids), len(edges.sources), weighted, edges.directed)
         with self.directory.draft() as draft:
-            with memory.reserve(0, f"building graph {name!r}", cancel):
-                draft.put(Capture.of(GraphState(Index.build(edges, settings, cancel=cancel))))
+            with memory.reserve(size, f"building graph {name!r}", cancel):
+                draft.build(edges, settings or IndexSettings(), cancel=cancel)
             cancel.check()
             GraphStore(self.directory, name).install(draft)
         with suppress(UnknownGraph):  # this may still be the name's graph from before a deletion

@@ -2,16 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from stackppr_server.app.service import memory
 from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.rwlock import Crowded, ReadersWriterLock
+from stackppr_server.app.service.rwlock import GRACE, Crowded, ReadersWriterLock
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.queries.engine import Engine
-from stackppr_server.storage import snapshot
 from stackppr_server.storage.errors import Unavailable
 from stackppr_server.storage.pointer import Pointer
 from stackppr_server.storage.state import Batch
@@ -21,6 +19,7 @@ _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
 _LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat
 _QUICK_LOAD = 0.15  # seconds: a write may wait this long for another index,
 _WORTH_KEEPING = 1.0  # rather than make a query start again that has run for this long
+_QUIET = 1.0  # seconds without an update, after which the next is not expected soon
 
 
 @dataclass
@@ -49,15 +48,12 @@ class Serving:
         pointer: Pointer,
         config: ServiceConfig,
         like: "Serving | None" = None,
-        cancel: Cancel = NEVER,
-        wait: float = memory.PATIENCE,
+        check: bool = True,
     ) -> None:
         """Load a snapshot, without its log. `like` is an earlier index of the same graph."""
-        folder, what = store.path / pointer.snapshot, f"loading graph {store.name!r}"
-        with memory.reserve(store.disk_bytes(), what, cancel, wait=wait, stays=True):
-            started = time.perf_counter()
-            self.state = snapshot.read(folder, pointer.checksum)
-            self._load_seconds = time.perf_counter() - started
+        started = time.perf_counter()
+        self.state = store.load(pointer, check)
+        self._load_seconds = time.perf_counter() - started
         self.state.index.forests.budget = config.forest_cache_bytes
         self.engine = Engine(self.state.index)
         self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
@@ -68,6 +64,7 @@ class Serving:
         self.on_applied: Callable[[Batch, float], None] | None = None
         self._store, self._config, self._unsaved = store, config, _Unsaved()
         self._history = _history(pointer)
+        self.loaded_at, self.changed_at = time.monotonic(), -_QUIET
 
     @contextmanager
     def reading(self, cancel: Cancel) -> Iterator[View]:
@@ -110,6 +107,19 @@ class Serving:
             self._unsaved = _Unsaved()
         self.pointer = pointer
         return True
+
+    def inherit(self, old: "Serving") -> None:
+        """Take over the adapted forests of an index at the same version, unless it is in use."""
+        if not (old.outdated or old.broken) and old.state.version == self.state.version:
+            with suppress(Crowded):
+                if old.lock.longest_visit() < GRACE:
+                    with old.lock.writing(patience=0):
+                        self.state.index.inherit(old.state.index)
+        self.changed_at = old.changed_at
+
+    @property
+    def quiet(self) -> bool:
+        return time.monotonic() - self.changed_at > _QUIET
 
     @property
     def outdated(self) -> bool:
@@ -159,6 +169,7 @@ class Serving:
         seconds = time.perf_counter() - started
         self._unsaved.edges += sum(entry.changes.size for entry in batch.entries)
         self._unsaved.seconds += seconds
+        self.changed_at = time.monotonic()
         if self.on_applied:
             self.on_applied(batch, seconds)
 

@@ -10,9 +10,8 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
+from stackppr_server.app.service import memory
 from stackppr_server.app.service.graph import LiveGraph
-from stackppr_server.app.service.memory import Busy
-from stackppr_server.app.service.rwlock import Visit
 from stackppr_server.app.service.serving import Serving
 from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.errors import Cancelled, DamagedData, StackpprError
@@ -27,6 +26,8 @@ TICK = 0.1
 _REST = 3  # upkeep and checkpoints rest this many times as long as they worked
 _RETRY = 5.0  # seconds before a checkpoint that failed, or a damaged graph, is tried again
 _ROUND = 5.0  # seconds between looks at every graph, for checkpoints that are due by age
+_TENDED = 2.0  # seconds that upkeep goes on after a graph's last use: some waits for a pause
+_REMAP = 60.0  # seconds that a graph under steady updates keeps its walks and its changed pages
 _LOOK = 0.5  # seconds between a replica's looks at a graph that is in use or in trouble
 
 
@@ -37,12 +38,14 @@ class Upkeep:
         self.stirred: set[LiveGraph] = set()  # graphs add themselves
         self.redis_trouble: StackpprError | None = None
         self._graphs = graphs
+        self._to_tend: dict[LiveGraph, float] = {}  # and until when
         self._to_save: dict[LiveGraph, float] = {}  # and not before when
         self._round, self._round_at = min(_ROUND, checkpoint_seconds), time.monotonic()
         self._stopping, self._cancel = threading.Event(), Cancel()
         self._threads: list[threading.Thread] = []
 
     def start(self, board: Board | None, link: RedisLink | None) -> None:
+        self.repeat("dispatch", self._dispatch)
         self.repeat("maintain", self._maintain)
         self.repeat("checkpoint", self._checkpoint)
         if board:
@@ -109,31 +112,47 @@ class Upkeep:
             turns.popleft().commits.poke()
         return _LOOK
 
-    def _maintain(self) -> float:
-        started, worked = time.perf_counter(), False
+    def _dispatch(self) -> float:
+        """Hand the graphs that have stirred to the threads that have work for them."""
+        now = time.monotonic()
         for graph in [self.stirred.pop() for _ in range(len(self.stirred))]:
             if graph.closed:
                 continue
-            serving, again = graph.serving, graph.spares.expire()
+            again = graph.spares.expire()
             if (pause := _next_look(graph)) is not None:
                 again |= graph.problem is not None
-                if time.monotonic() - graph.synced_at > pause:
+                if now - graph.synced_at > pause:
                     graph.commits.poke()
-            if serving:
+            if serving := graph.serving:
+                self._to_tend[graph] = now + _TENDED
                 if serving.superseded or serving.checkpoint_due:
                     self._to_save.setdefault(graph, 0.0)
-                busy = self._tend(serving)
-                worked, again = worked or busy, again or busy
             if again:
                 self.stirred.add(graph)
-        return _REST * (time.perf_counter() - started) if worked else TICK
+        return TICK
+
+    def _maintain(self) -> float:
+        worked = 0.0
+        for graph, until in self._to_tend.copy().items():
+            started = time.monotonic()
+            if (serving := graph.serving) and self._tend(serving):
+                worked += time.monotonic() - started
+            elif started > until:
+                del self._to_tend[graph]
+        return _REST * worked or TICK
 
     def _tend(self, serving: Serving) -> bool:
-        if serving.lock.shut:  # it is stirred again once the update is in
+        """Do a slice of what makes an index's queries faster. False if there was none."""
+        if serving.lock.shut:
             return False
-        visit = Visit(Cancel(), grace=0)
-        with suppress(StackpprError, MemoryError), serving.reading(visit) as view:
-            return view.engine.index.maintain(visit)
+        with suppress(StackpprError, MemoryError):
+            with serving.reading(self._cancel) as view:
+                index = view.engine.index
+                worked, chore = index.tend(), index.forests.chore()
+            if chore:
+                with memory.reserve(index.forests.set_bytes, "forests", wait=0, stays=True):
+                    chore(self._cancel)
+            return worked or chore is not None
         return False
 
     def _checkpoint(self) -> float:
@@ -162,7 +181,11 @@ class Upkeep:
             if serving and serving.checkpoint_due and serving.pointer.format == FORMAT:
                 with suppress(Conflict):  # another process or a rebuild is saving the graph
                     graph.checkpoint(self._cancel)
-            if graph.serving and graph.serving.superseded:
+            if (serving := graph.serving) and serving.superseded:
+                ripe = serving.quiet or time.monotonic() - serving.loaded_at > _REMAP
+                if not (ripe or serving.outdated):
+                    graph.unsaved = None
+                    return TICK
                 graph.swap(self._cancel)
         except (UnknownGraph, Cancelled):
             pass
@@ -183,5 +206,5 @@ def _next_look(graph: LiveGraph) -> float | None:
     replica, problem = bool(graph.config.redis_url), graph.problem
     if serving := graph.serving:
         return 0 if serving.broken else _LOOK if replica or problem else None
-    passing = isinstance(problem, Unavailable | Busy)
+    passing = isinstance(problem, Unavailable | memory.Busy)
     return _RETRY if passing or (replica and isinstance(problem, DamagedData)) else None

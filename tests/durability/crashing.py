@@ -5,7 +5,7 @@ import signal
 from pathlib import Path
 
 from stackppr_server.app.cli import main
-from stackppr_server.indexer.forests import StackIndex
+from stackppr_server.indexer import forests
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.storage import chunks
 from stackppr_server.storage.pointer import Pointer
@@ -20,7 +20,7 @@ STEPS = {
     "snapshot written": (Draft, "finish"),
     "pointer swapped": (Pointer, "write"),
     "trimmed": (SqliteLog, "trim"),
-    "rebuild under way": (StackIndex, "fill"),
+    "rebuild under way": (forests, "sample"),
     "rebuild saved": (Pointer, "write"),
 }
 

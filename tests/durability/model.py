@@ -1,5 +1,6 @@
 """A graph as a plain dict, to hold the service to."""
 
+import sqlite3
 import threading
 import time
 from collections import Counter
@@ -121,6 +122,12 @@ def workers(data, count=2, **config):
     """The services of a server's workers, though in one process."""
     with closing(Service.prepare(data, ServiceConfig(**config))), ExitStack() as running:
         yield [running.enter_context(service(data, worker=True, **config)) for _ in range(count)]
+
+
+def in_log(data, statement):
+    (path,) = (data / "graphs" / "g").glob("log-*.sqlite")
+    with closing(sqlite3.connect(path)) as database, database:
+        return database.execute(statement).fetchall()
 
 
 def leave_log_in_redis(data, redis, model, count):

@@ -18,17 +18,17 @@ from tests.servers import stackppr
 
 def test_verify_names_what_is_wrong_and_goes_on(data, model):
     model.install(data, "chunk")
-    next((data / "graphs" / "chunk").glob("*/walks/endpoints/c.0")).unlink()
+    next((data / "graphs" / "chunk").glob("*/walk_ends/c.0")).unlink()
     index, _ = open_graph(data, "g")
     check_against_fresh_build(index)
-    index.meta.arrays.stack[1, 3] += 1
+    index.forests.get(0.5).arrays.stack[1, 3] += 1
     install_graph(data, "forged", index)
     with service(data) as running:
         write(running.graph("g"), model, 2)
         done = stackppr("verify", "--data", data, "--deep", check=False)
     chunk, forged, sound = done.stdout.splitlines()
-    assert chunk.startswith("chunk: FAILED") and chunk.endswith("walks/endpoints/c.0 is missing")
-    assert "forests/stack differs from a fresh build" in forged
+    assert chunk.startswith("chunk: FAILED") and chunk.endswith("walk_ends/c.0 is missing")
+    assert "forest_stack differs from a fresh build" in forged
     assert sound == "g: ok, version 2, 14 nodes, 14 edges"
     assert (done.returncode, done.stderr) == (1, "error: 2 of 3 graphs failed\n")
 

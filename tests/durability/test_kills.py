@@ -49,8 +49,8 @@ def test_a_kill_at_any_step_loses_nothing(tmp_path, data, model):
     assert len(list(data.rglob("*.zarr"))) == 1
 
 
-def test_a_kill_at_a_random_moment_loses_nothing(data):
-    kill_at_random.run(data, kills=1)
+def test_a_kill_of_a_worker_or_the_server_at_a_random_moment_loses_nothing(data):
+    kill_at_random.run(data, kills=2, workers=2)
 
 
 def test_two_replicas_survive_kills_of_either_and_of_redis(data, model, redis):
@@ -102,7 +102,7 @@ def test_two_replicas_survive_kills_of_either_and_of_redis(data, model, redis):
         # The second replica is asked in other words, so that it cannot use the first one's answer.
         answers = one.scores("g", **query), two.scores("g", **query, alpha=0.15)
         assert answers[0] == answers[1]
-        assert_answers_like(one, model, last)
+        assert_answers_like(one, model, last, min_version=last)
         one.kill()
         two.kill()
         assert_stored_like(data, model, last)

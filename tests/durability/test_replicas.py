@@ -8,6 +8,8 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
+from stackppr_server.app.cli.backup import backup
+from stackppr_server.app.cli.restore import restore
 from stackppr_server.app.service import open_graph
 from stackppr_server.indexer import arrays
 from stackppr_server.indexer.changes import Changes
@@ -23,6 +25,7 @@ from tests.durability.model import (
     eventually,
     finished,
     leave_log_in_redis,
+    mixed,
     ring,
     service,
     write,
@@ -61,7 +64,7 @@ def test_writes_through_both_replicas_get_one_order(pair, model):
     for replica in pair:
         assert model.assert_served_by(replica.graph("g"), 60) == 60
         with replica.graph("g").reading() as view:
-            forests.append((view.identity, arrays.capture(view.engine.index)["forests/next"]))
+            forests.append((view.identity, arrays.capture(view.engine.index)["forest_next"]))
         with pytest.raises(KeyReused):
             replica.graph("g").update(Changes(), "key 3")
     np.testing.assert_equal(*forests)
@@ -77,6 +80,26 @@ def test_an_append_that_is_sent_twice_lands_once_and_a_loser_gets_its_turn(data,
     assert not quick.append(3, [d])
     assert slow.append(3, [c]) and quick.append(4, [d])
     assert [entry.digest for entry in quick.entries(1)] == [entry.digest for entry in (a, b, c, d)]
+
+
+def test_labels_deletions_and_additions_reach_every_replica_and_a_backup(
+    tmp_path, data, model, pair
+):
+    one, two = (replica.graph("g") for replica in pair)
+    model.assert_served_by(two, mixed(one, model))
+    two.checkpoint()
+    model.assert_served_by(one, mixed(two, model))
+    assert one.info().labels == {"even": 1, "new": 1}
+    backup(tmp_path / "backup", data)
+    restore(tmp_path / "backup", tmp_path / "restored")
+    model.assert_is(open_graph(tmp_path / "restored", "g")[0])
+
+    # A rebuild closes the holes, so the same settings give other numbers.
+    assert finished(pair[0], pair[0].rebuild("g")).state == "done"
+    eventually(lambda: not len(two.serving.state.index.ids.holes))
+    with one.reading() as ours, two.reading() as theirs:
+        assert ours.identity == theirs.identity
+    model.assert_served_by(one, write(two, model, 1))
 
 
 def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):

@@ -1,6 +1,4 @@
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pytest
 
@@ -12,13 +10,8 @@ from stackppr_server.indexer.index import Index
 from stackppr_server.storage import receipts
 from stackppr_server.storage.errors import Conflict, KeyReused, UnknownGraph
 from stackppr_server.storage.snapshot import Draft
-from tests.durability.model import Pause, eventually, finished, ring, service, write
-
-
-def in_log(data, statement):
-    (path,) = (data / "graphs" / "g").glob("log-*.sqlite")
-    with closing(sqlite3.connect(path)) as database, database:
-        return database.execute(statement).fetchall()
+from stackppr_server.storage.store import GraphStore
+from tests.durability.model import Pause, eventually, finished, in_log, ring, service, write
 
 
 def test_a_bad_request_changes_nothing(data, model):
@@ -133,7 +126,7 @@ def test_a_damaged_log_is_never_skipped(data, model, harm, message):
 
 def test_a_rebuild_loses_no_update(data, model, monkeypatch):
     with service(data, checkpoint_updates=1) as running:
-        graph, pause = running.graph("g"), Pause(monkeypatch, Draft, "put")
+        graph, pause = running.graph("g"), Pause(monkeypatch, GraphStore, "advance")
         job = running.rebuild("g", {"forests": 7, "meta_alpha": 0.3})
         assert pause.reached.wait(60)
         assert (job.state, running.job(job.id).progress) == ("running", 0.9)
@@ -154,7 +147,7 @@ def test_a_rebuild_that_fails_leaves_the_old_index(data, model, monkeypatch):
     with service(data) as running:
         with pytest.raises(InvalidInput, match="forests"):
             running.rebuild("g", {"forests": 0})
-        pause = Pause(monkeypatch, Draft, "put")
+        pause = Pause(monkeypatch, Draft, "build")
         job = running.rebuild("g", {"forests": 7})
         assert pause.reached.wait(60)
         graph = running.create("g", ring(3).edge_list())
@@ -166,7 +159,7 @@ def test_a_rebuild_that_fails_leaves_the_old_index(data, model, monkeypatch):
 def test_an_update_that_stops_halfway_is_never_served_and_never_lost(data, model, monkeypatch):
     def run_out(index, update):
         monkeypatch.undo()
-        index.graph.add_nodes(1)
+        index.graph.resize(index.graph.n + 1, index.graph.nodes + 1)
         raise MemoryError
 
     with service(data) as running:
@@ -182,6 +175,8 @@ def test_walks_are_refilled_in_the_background(data, model):
     with service(data) as running:
         write(running.graph("g"), model, 2)
         index = running.graph("g").serving.state.index
+        with running.graph("g").reading():
+            index.walks.table(0.15)
         eventually(lambda: index.walks.packed(0, index.graph.n).all())
         stats = running.stats().graphs["g"]
     assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)

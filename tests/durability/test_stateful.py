@@ -1,20 +1,27 @@
-"""Any mix of updates, queries, checkpoints, rebuilds and restarts equals a fresh start."""
+"""Any mix of updates, queries, checkpoints, rebuilds and restarts equals a fresh start.
+
+Each step goes to one of two workers.
+"""
 
 import tempfile
+from contextlib import ExitStack
 
 import numpy as np
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from stackppr_server.app.service.checks import check_against_fresh_build
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.queries.request import Options, Seeds, Trim
-from tests.durability.model import SMALL, Model, finished, service
-from tests.indexer.test_forests import assert_equals_fresh_build
+from tests.durability.model import SMALL, Model, finished, workers
 from tests.oracle import ppr_matrix
 
 NODES = st.integers(0, 9)
 PAIRS = st.tuples(NODES, NODES)
-EDGES = PAIRS | st.tuples(NODES, NODES, st.sampled_from([0, 0.01, 0.5, 1, 3, 1000]))
+EDGES = PAIRS | st.tuples(NODES, NODES, st.sampled_from([0, 2**-7, 0.5, 1, 3, 1000]))
+AMOUNTS = PAIRS | st.tuples(NODES, NODES, st.sampled_from([-4, -1, -0.5, 0, 0.25, 2]))
+LABELS = st.dictionaries(st.sampled_from("abc"), st.lists(NODES, max_size=4), max_size=2)
 ALPHAS = st.sampled_from([1e-3, 0.01, 0.15, 0.5, 0.9, 1.0])
 
 
@@ -22,12 +29,16 @@ class Life(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder = tempfile.TemporaryDirectory()
-        self.service = service(self.folder.name).__enter__()
-        self.version, self.sent = 0, []
+        self.running, self.version, self.sent = ExitStack(), 0, []
+        self.restart()
 
     def teardown(self):
-        self.service.close()
+        self.running.close()
         self.folder.cleanup()
+
+    @property
+    def service(self):
+        return self.workers[0]
 
     @property
     def graph(self):
@@ -44,16 +55,37 @@ class Life(RuleBasedStateMachine):
 
     @rule(delete=st.lists(PAIRS, max_size=6), insert=st.lists(EDGES, min_size=1, max_size=6))
     def update(self, delete, insert):
-        self.send(self.named(delete), self.named(insert))
+        self.send(delete=self.named(delete), insert=self.named(insert))
+
+    @rule(
+        add=st.lists(AMOUNTS, max_size=6), gone=st.lists(NODES, max_size=2), off=LABELS, on=LABELS
+    )
+    def change_weights_nodes_and_labels(self, add, gone, off, on):
+        unlabel, label = ({k: [*map(self.name, v)] for k, v in each.items()} for each in (off, on))
+        gone = [*map(self.name, gone)]
+        self.send(add=self.named(add), delete_nodes=gone, unlabel=unlabel, label=label)
+
+    @rule(group=st.lists(st.lists(AMOUNTS, max_size=3), min_size=2, max_size=5))
+    def add_in_a_group(self, group):
+        with self.graph.changing:
+            futures = [self.graph.submit(Changes(add=self.named(add))) for add in group]
+        for add, future in zip(group, futures, strict=True):
+            self.model.update(add=self.named(add))
+            self.version += 1
+            assert future.result().version == self.version
+
+    @rule()
+    def turn_to_the_other_worker(self):
+        self.workers.reverse()
 
     @precondition(lambda self: self.model.weights)
     @rule(choice=st.integers(0, 99))
     def delete_an_edge_that_exists(self, choice):
-        self.send([list(self.model.weights)[choice % len(self.model.weights)]], [])
+        self.send(delete=[list(self.model.weights)[choice % len(self.model.weights)]])
 
-    def send(self, delete, insert):
-        request = delete, insert, f"key {self.version}"
-        self.model.update(delete, insert)
+    def send(self, **changes):
+        request = Changes(**changes), f"key {self.version}"
+        self.model.update(**changes)
         self.version += 1
         self.sent.append((request, self.graph.update(*request)))
 
@@ -71,7 +103,7 @@ class Life(RuleBasedStateMachine):
         options = Options(alpha, method, tolerance=1e-8)
         with self.graph.reading() as view:
             engine, ids = view.engine, view.engine.index.ids
-            engine.prepare(alpha)
+            engine.index.forests.get(alpha)
             node = ids.find(nodes[place])
             for ranking, expected, norm in (
                 (engine.from_seeds(Seeds.single(node), options, Trim()), exact[place], 1),
@@ -92,14 +124,14 @@ class Life(RuleBasedStateMachine):
 
     @rule()
     def restart(self):
-        self.service.close()
-        self.service = service(self.folder.name).__enter__()
+        self.running.close()
+        self.workers = self.running.enter_context(workers(self.folder.name))
 
     @invariant()
     def equals_the_model_and_a_fresh_build(self):
         assert self.model.assert_served_by(self.graph) == self.version
         with self.graph.reading() as view:
-            assert_equals_fresh_build(view.engine.index)
+            check_against_fresh_build(view.engine.index)
 
 
 TestLife = Life.TestCase

@@ -1,0 +1,142 @@
+"""Logs of format 1: the fixture's, and those that the first release's own code writes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+
+import pytest
+
+from benchmarks import released
+from stackppr_server.app.service import open_graph
+from stackppr_server.indexer.changes import Changes
+from stackppr_server.storage.directory import DataDirectory
+from stackppr_server.storage.errors import KeyReused
+from stackppr_server.storage.redis_link import RedisLink
+from stackppr_server.storage.sqlite_log import SqliteLog
+from stackppr_server.storage.store import GraphStore
+from tests.durability.model import Model, service
+
+FIXTURE = Path(__file__).with_name("format-1")
+EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`, at version 3
+
+# The first release's storage, which evaluates one line at a time. It needs no kernels.
+OLD = """
+import sys
+from storage.directory import DataDirectory
+from storage.log import Entry
+from storage.receipts import digest
+from storage.store import GraphStore
+store = GraphStore(DataDirectory(*sys.argv[1:]), "numbers")
+store.directory.claim(shared=True).close()
+store.move_log(to_redis=bool(store.directory.redis))
+log = store.log(store.pointer())
+for line in sys.stdin:
+    try:
+        print(eval(line), flush=True)
+    except Exception as error:
+        print(error, flush=True)
+"""
+
+
+class OldRelease:
+    def __init__(self, data, *url):
+        if not (folder := released.checkout()):
+            pytest.skip("needs the project's history")
+        pipe, env = subprocess.PIPE, os.environ | {"PYTHONPATH": str(folder)}
+        command = [sys.executable, "-c", OLD, data, *url]
+        self.process = subprocess.Popen(
+            command, cwd=folder, env=env, stdin=pipe, stdout=pipe, text=True
+        )
+        assert self("store.pointer().version") == "1"
+
+    def __call__(self, line):
+        print(line, file=self.process.stdin, flush=True)
+        return self.process.stdout.readline().strip()
+
+    def append(self, version):
+        entry = f"Entry([], [[10, {version}, 0.5]], digest(b'old {version}'))"
+        return self(f"log.append({version}, {entry}.encoded)") == "True"
+
+    def close(self):
+        self.process.kill()
+        self.process.communicate()
+
+
+def stored_format(data):
+    return json.loads((data / "graphs/numbers/current.json").read_text())["format"]
+
+
+class Crash(BaseException):
+    """Nothing cleans up after it."""
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_crash_at_any_step_of_the_migration_loses_nothing(tmp_path, redis, shared, monkeypatch):
+    data, url = tmp_path / "old", [redis.url] if shared else []
+    shutil.copytree(FIXTURE, data)
+    with closing(OldRelease(data, *url)) as old:  # killed, so SQLite's entry is only in its WAL
+        assert old.append(4)
+    keys = {key: redis.client.dump(key) for key in redis.client.keys("*")}
+    model, formats = Model([*EDGES, (10, 4, 0.5)]), []
+
+    def crashing(function):
+        def call(*arguments):
+            result = function(*arguments)
+            if next(steps) == crash_at:
+                shutil.copytree(work, crashed)
+                raise Crash
+            return result
+
+        return call
+
+    for crash_at in count():
+        work, crashed, steps = tmp_path / f"{crash_at}", tmp_path / f"crashed-{crash_at}", count()
+        shutil.copytree(data, work)
+        for key, value in keys.items():
+            redis.client.restore(key, 0, value, replace=True)
+        store = GraphStore(DataDirectory(work, *url), "numbers")
+        with monkeypatch.context() as patch:
+            steps_of = (os, "fsync"), (os, "unlink"), (RedisLink, "call"), (SqliteLog, "_append")
+            for owner, name in steps_of:
+                patch.setattr(owner, name, crashing(getattr(owner, name)))
+            try:
+                store.move_log(to_redis=shared, upgrade=True)
+                break
+            except Crash:
+                formats.append(stored_format(crashed))
+        with service(crashed) as running:
+            graph = running.graph("numbers")
+            assert model.assert_served_by(graph) == 4
+            assert graph.update(Changes(insert=[(10, 4, 0.5)]), "old 4")[::2] == (4, True)
+            assert graph.update(Changes(delete_nodes=[60])).version == 5
+        assert len(list(crashed.glob("graphs/numbers/log-*"))) == 2
+    assert set(formats) == {1, 2}
+
+
+def test_replicas_of_both_releases_share_a_log_until_the_new_one_writes(data, redis):
+    shutil.copytree(FIXTURE, data)
+    with closing(OldRelease(data, redis.url)) as old, service(data, redis_url=redis.url) as new:
+        graph = new.graph("numbers")
+        assert old.append(4) and graph.info(4).version == 4
+        assert old.append(5) and stored_format(data) == 1
+
+        assert graph.update(Changes(add=[(10, 5, 2)]), "new").version == 6
+        assert "upgrade stackppr" in old("store.pointer()")
+        assert not old.append(6) and not old.append(7)  # it had read the pointer just before
+        assert "lost the update log" in old("list(log.rows(5))")
+        assert graph.update(Changes(insert=[(10, 5, 0.5)]), "old 5")[::2] == (5, True)
+        with pytest.raises(KeyReused):
+            graph.update(Changes(insert=[(10, 5, 0.5)], add=[(10, 5)]), "old 5")
+    Model([*EDGES, (10, 4, 0.5), (10, 5, 2.5)]).assert_is(open_graph(data, "numbers")[0])
+
+
+def test_reading_leaves_a_directory_in_format_1(data):
+    shutil.copytree(FIXTURE, data)
+    with service(data) as running:
+        assert Model(EDGES).assert_served_by(running.graph("numbers")) == 3
+    assert stored_format(data) == 1
