@@ -88,7 +88,6 @@ class KernelCache(caching.NullCache):
         self.all.append(self)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         self._ready = True
         with suppress(OSError):
             content = self._path(signature, context.codegen()).read_bytes()

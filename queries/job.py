@@ -1,7 +1,6 @@
 """One query at work: what it asks, and the scratch memory that it has borrowed."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,11 +10,24 @@ from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.index import Index
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.walker import lanes
-from stackppr_server.queries.kernels.octet import GROUPS
 from stackppr_server.queries.kernels.push import Front
-from stackppr_server.queries.kernels.ranking import Filter, best
-from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from stackppr_server.queries.kernels.sieve import (
+    ASKED,
+    BARRED,
+    NO_NODE,
+    Sieve,
+    count_reached,
+    mark,
+)
+from stackppr_server.queries.kernels.system import System, system_of
+from stackppr_server.queries.kernels.vectors import aligned_zeros
+from stackppr_server.queries.kernels.verdict import Ask, Bars, Verdict, bars_of, leaders
+from stackppr_server.queries.request import Options, Seeds, Trim
+
+GROUPS = 8  # independent estimates from one set of walks; with sixteen, scratch would be half more
+JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
+WORKSPACE_BYTES = 71  # for each node
+_NO_ROWS, _NO_BITS, _NONE = np.empty(0, np.int64), np.empty((0, 0), np.uint64), np.empty(0)
 
 
 class Workspace:
@@ -25,29 +37,18 @@ class Workspace:
         self.capacity = capacity
         self.front = Front(capacity)
         self.lanes = lanes()
-        self.marks = np.zeros(capacity, np.uint8)  # zeroed
+        self.marks = np.zeros(capacity, np.uint16)  # zeroed
         self.seen = np.zeros(capacity, np.uint8)  # zeroed
         self.numbering = np.zeros(capacity, np.uint32)  # zeroed
-        tally = np.zeros((capacity + 1) * GROUPS, np.int32)
-        self.tally = tally[-tally.ctypes.data % 32 // 4 :]  # zeroed; no row spans two cache lines
+        self.tally = aligned_zeros(capacity * GROUPS, np.int32)  # zeroed
         self.listed = np.empty(capacity + 1, np.uint32)
         self.values = np.empty(capacity)
+        self._bars = bars_of(0)
 
-
-class WorkspacePool:
-    def __init__(self) -> None:
-        self._idle: list[Workspace] = []
-
-    @contextmanager
-    def borrow(self, capacity: int) -> Iterator[Workspace]:
-        try:
-            space = self._idle.pop()
-        except IndexError:
-            space = Workspace(capacity)
-        if space.capacity < capacity:
-            space = Workspace(capacity)
-        yield space
-        self._idle.append(space)  # not after an error, which may have left it dirty
+    def bars(self, k: int) -> Bars:
+        if len(self._bars.nodes) != leaders(k):
+            self._bars = bars_of(leaders(k))
+        return self._bars
 
 
 class Divisors(NamedTuple):
@@ -57,7 +58,26 @@ class Divisors(NamedTuple):
     error: float  # relative, at every node
 
 
-@dataclass
+class Estimate(NamedTuple):
+    """A ranking, and how far it is from settled."""
+
+    nodes: Array
+    scores: Array
+    stderr: Array
+    verdict: Verdict
+
+    @classmethod
+    def of(cls, bars: Bars, verdict: Verdict) -> "Estimate":
+        kept = verdict.kept
+        nodes = bars.nodes[:kept].astype(np.uint32)
+        return cls(nodes, bars.scores[:kept].copy(), bars.stderr[:kept].copy(), verdict)
+
+    @property
+    def settled(self) -> bool:
+        return self.verdict.shortfall <= 1
+
+
+@dataclass(slots=True)
 class Job:
     index: Index
     system: System
@@ -66,8 +86,57 @@ class Job:
     trim: Trim
     cancel: Cancel
     space: Workspace
-    allowed: Filter
+    sieve: Sieve
+    ask: Ask
+    idle: list[Workspace]  # where the scratch memory goes back to
     divisors: Divisors | None = None  # set exactly when the query is to a target
+    spent: float = 0.0  # counted work, apart from the front's
+
+    @classmethod
+    def of(
+        cls,
+        index: Index,
+        idle: list[Workspace],
+        query: tuple[Seeds, bool, Options, Trim],
+        cancel: Cancel,
+    ) -> "Job":
+        """To be used in a `with` block. A backward job still needs `divide_by`."""
+        (start, backward, options, trim), graph = query, index.graph
+        try:
+            space = idle.pop()
+        except IndexError:
+            space = Workspace(graph.capacity)
+        if space.capacity < graph.n:
+            space = Workspace(graph.capacity)
+        system = system_of(graph, options.alpha, backward)
+        k, least = min(trim.k or JUDGED, graph.n), float(trim.min_score)
+        ask = Ask(k, least, options.stderr_goal, True)
+        sieve = _sieve(index, system, trim, space.marks)
+        return cls(index, system, start, options, trim, cancel, space, sieve, ask, idle)
+
+    def __enter__(self) -> "Job":
+        self._mark(ASKED, BARRED)
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        if error is None:  # which may have left it dirty
+            self._mark(0, 0)
+            self.idle.append(self.space)
+
+    def _mark(self, asked: int, barred: int) -> None:
+        trim, rows, marks = self.trim, self.system.scatter, self.space.marks
+        if trim.among is not None:
+            mark(rows, trim.among, (True, False), marks, asked)
+        if trim.exclude is not None:
+            mark(rows, trim.exclude, (True, False), marks, barred)
+        if trim.exclude_seeds or trim.exclude_neighbors:
+            which = trim.exclude_seeds, trim.exclude_neighbors
+            mark(rows, self.start.nodes, which, marks, barred)
+
+    def divide_by(self, divisors: Divisors) -> None:
+        self.divisors = divisors
+        if self.index.graph.dead_ends:
+            self.sieve = self.sieve._replace(sums=divisors.sums)
 
     @property
     def front(self) -> Front:
@@ -75,15 +144,37 @@ class Job:
 
     @property
     def n(self) -> int:
+        """How many node numbers there are, those of deleted nodes too."""
         return self.index.graph.n
 
     @property
     def sweep(self) -> int:
         """The work of one pass over the graph."""
-        return self.index.graph.arcs + 4 * self.n
+        return self.index.graph.arcs + 4 * self.index.graph.n
+
+    @property
+    def leaks(self) -> bool:
+        """Whether Σv is unknown until all mass has come to rest."""
+        graph = self.index.graph
+        return graph.directed and graph.dead_ends > 0 and not self.system.backward
+
+    @property
+    def total(self) -> float:
+        """Σv from sources, unless it `leaks`."""
+        graph, (nodes, weights) = self.index.graph, (self.start.nodes, self.start.weights)
+        stranded = weights[graph.degree[nodes] == 0].sum() if graph.dead_ends else 0.0
+        return 1 - (1 - self.system.alpha) * float(stranded)
+
+    @property
+    def drift(self) -> float:
+        return 0.0 if self.divisors is None else self.divisors.error
+
+    @property
+    def guarantee(self) -> tuple[float, float, float]:
+        return self.options.guarantee(self.index.graph.nodes)
 
     def restart(self) -> None:
-        self.front.start(self.system, self.start.nodes, self.start.weights)
+        self.space.front.start(self.system, self.start.nodes, self.start.weights)
 
     def dense_start(self) -> Array:
         start = np.zeros(self.n)
@@ -93,32 +184,47 @@ class Job:
     def all_nodes(self) -> Array:
         return np.arange(self.n, dtype=np.uint32)
 
-    def divisor(self, nodes: Array, total: float) -> Array | float:
-        """What turns v at `nodes` into scores, when v sums to `total`."""
-        if self.divisors is None:
-            return total
-        return self.system.strength[nodes] * self.divisors.sums[nodes]
+    def reached(self, enough: int, work: float) -> int:
+        """The allowed nodes that score at all, up to `enough`; −1 if that takes over `work`."""
+        scratch, rows = (self.space.seen, self.space.listed), self.system.scatter
+        return count_reached(rows, self.sieve, self.start.nodes, scratch, enough, int(work))
 
-    def rank(
-        self, nodes: Array, scores: Array, stderr: Array | None, method: str, accuracy: dict
-    ) -> Ranking:
-        order = best(nodes, scores, self.allowed, self.trim.k)
-        if self.trim.min_score:
-            order = order[scores[order] >= self.trim.min_score]
-        errors = None if stderr is None else stderr[order]
-        return Ranking(nodes[order], scores[order], errors, method, accuracy)
+    def expect_fewer(self, verdict: Verdict, work: float) -> bool:
+        """Ask for fewer than k nodes, if fewer were found and no more than that can score."""
+        k = self.ask.k
+        if verdict.kept < k and self.ask.cut and 0 <= (count := self.reached(k, work)) < k:
+            self.ask = self.ask._replace(k=count, cut=False)
+            return True
+        return False
+
+    def unless_complete(self, omitted: float, kept: int) -> float:
+        """The bound on the nodes left out; or 0, if a short ranking holds all that can score."""
+        short = omitted and kept != self.trim.k and not self.trim.min_score
+        work = 2 * self.sweep * min(4 * (kept + 64) / self.n, 1)
+        return 0.0 if short and self.reached(kept + 1, work) == kept else omitted
+
+    def unsettled(self, method: str, verdict: Verdict) -> str:
+        found = "its errors were as small as intended"
+        if verdict.kept < self.ask.k and self.ask.cut and not self.ask.min_score:
+            found = f"it had found more than {verdict.kept} of the nodes that score"
+        advice = "" if self.options.method == "auto" else ", or use method 'auto'"
+        return (
+            f"method {method!r} reached its work limit before {found}; "
+            f"see stderr and accuracy.best_omitted{advice}"
+        )
 
 
-@contextmanager
-def filtering(marks: Array, trim: Trim) -> Iterator[Filter]:
-    wanted = int(trim.among is not None)
-    lists = [
-        (nodes, mark)
-        for nodes, mark in ((trim.among, 1), (trim.exclude, 1 - wanted))
-        if nodes is not None
-    ]
-    for nodes, mark in lists:
-        marks[nodes] = mark
-    yield Filter(marks, wanted)
-    for nodes, _ in lists:
-        marks[nodes] = 0
+def _sieve(index: Index, system: System, trim: Trim, marks: Array) -> Sieve:
+    graph, power = index.graph, float(trim.degree_power)
+    wanted, bits, among, exclude = 0 if trim.among is None else ASKED, _NO_BITS, _NO_ROWS, _NO_ROWS
+    if trim.exclude_labels:
+        bits, exclude = index.labels.bits, index.labels.rows(trim.exclude_labels)[0]
+    if trim.among_labels is not None:
+        bits, among = index.labels.bits, index.labels.rows(trim.among_labels)[0]
+        wanted = wanted if len(among) else NO_NODE
+    weights, most = (graph.in_strength, graph.least_in_strength**-power) if power else (_NONE, 1.0)
+    filters = marks, wanted, bits, among, exclude, weights, power
+    if system.backward:
+        return Sieve(*filters, system.strength, _NONE, math.inf, most)
+    per_level = math.inf if graph.directed else graph.most_strength ** (1 - power)
+    return Sieve(*filters, _NONE, _NONE, most, per_level)

@@ -43,6 +43,10 @@ class Options:
             raise InvalidInput("delta and failure_probability go with epsilon, which is missing")
 
     @property
+    def estimates(self) -> bool:
+        return not (self.epsilon or self.tolerance)
+
+    @property
     def stderr_goal(self) -> float:
         return self.relative_stderr or _DEFAULT_RELATIVE_STDERR
 
@@ -74,10 +78,10 @@ class Seeds:
         return cls(np.array([node], np.uint32), np.ones(1))
 
     @classmethod
-    def uniform(cls, n: int) -> "Seeds":
-        if n == 0:
+    def uniform(cls, nodes: Array) -> "Seeds":
+        if len(nodes) == 0:
             raise InvalidInput("the graph has no nodes")
-        return cls(np.arange(n, dtype=np.uint32), np.full(n, 1 / n))
+        return cls(nodes, np.full(len(nodes), 1 / len(nodes)))
 
     @classmethod
     def named(

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stackppr_server.indexer import arrays
+from stackppr_server.indexer import warmup
+from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index, IndexSettings, Progress
 from stackppr_server.indexer.kernel_cache import KernelCache
@@ -15,24 +16,25 @@ from stackppr_server.queries.kinds.cluster import clusters
 from stackppr_server.queries.kinds.pairs import pairs
 from stackppr_server.queries.kinds.propagate import Features, propagate
 from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.strategies import sweeps
 
 
 def compile_kernels(progress: Progress | None = None) -> None:
     """`progress` is told of each kernel that has to be compiled."""
     KernelCache.watchers[:] = [progress] if progress else []
+    warmup.compile_kernels()
     for directed in (True, False):
         sources, targets = np.array([0, 1, 2, 2]), np.array([1, 2, 0, 3])
         edges = EdgeList(NodeIds(np.arange(4)), sources, targets, None, directed)
         index = Index.build(edges, IndexSettings(forests=4), threads=1)
         engine = Engine(index)
-        for method in ("solver", "stackindex", "fora+"):
+        for method in ("solver", "push", "sweeps", "stackindex", "fora+"):
             engine.from_seeds(Seeds.single(0), Options(method=method), Trim(k=2))
         engine.from_seeds(Seeds.single(0), Options(method="fora+", epsilon=0.5), Trim())
         engine.to_target(0, Options(method="stackindex"), Trim(k=2))
+        engine.from_seeds(Seeds.single(0), Options(method="sweeps"), Trim(9, among_labels=("a",)))
+        engine.from_seeds(Seeds.single(0), Options(), Trim(k=9, exclude_seeds=True))
         _use_other_queries(engine)
-        index.apply(index.plan([[0, 1]], [[0, 2, 2.0]]))
-        index.walks.sweep()
-        arrays.capture(index)
     system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
     _use_local_paths()
@@ -46,6 +48,9 @@ def _use_local_paths() -> None:
     engine = Engine(Index.build(ring, IndexSettings(forests=4), threads=1))
     for method, alpha in (("stackindex", 0.15), ("fora", 0.002)):
         engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
+    with engine.job(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as job:
+        job.restart()
+        sweeps.in_block(job, [sweeps.Lane.of(job)] * 2, (True, True))
 
 
 def _use_other_queries(engine: Engine) -> None:

@@ -57,7 +57,7 @@ def _scale(system: System, gauge: int, node: int) -> float:
 @inline
 def _spread(system: System, mass: Mass, node: int, count: int) -> int:
     rows, (reserve, residue, touched) = system.scatter, mass
-    moving = residue[node] * lingering(system, node) if system.loop[node] else residue[node]
+    moving = residue[node] * lingering(system, node)
     reserve[node] += system.alpha * moving
     share = (1 - system.alpha) * moving / system.strength[node]
     if len(rows.weight):
@@ -128,10 +128,11 @@ def _push(
 
 
 @kernel
-def _totals(system: System, mass: Mass, count: int) -> tuple[float, float, float, float]:
+def measure(system: System, mass: Mass) -> tuple[float, float, float, float]:
+    """The fields of `Totals`."""
     reserve = residue = peak = stranded = 0.0
-    for node in mass.touched[:count]:
-        size = abs(mass.residue[node])
+    for node in mass.touched:
+        size = abs(unmarked(mass.residue[node]))
         reserve += mass.reserve[node]
         residue += size
         level = size / system.strength[node]
@@ -225,7 +226,7 @@ class Front:
     @property
     def touched_mass(self) -> Mass:
         """`mass`, listing just the touched nodes, for kernels that only read."""
-        return self.mass._replace(touched=self.nodes)
+        return Mass(self.mass.reserve, self.mass.residue, self.nodes)
 
     @property
     def work(self) -> int:
@@ -238,7 +239,7 @@ class Front:
         return float(self._state[_THRESHOLD])
 
     def totals(self) -> Totals:
-        self._totals = self._totals or Totals(*_totals(self.system, self.mass, self.count))
+        self._totals = self._totals or Totals(*measure(self.system, self.touched_mass))
         return self._totals
 
     def final_total(self) -> float:

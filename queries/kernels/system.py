@@ -15,26 +15,55 @@ from stackppr_server.indexer.graph import Graph
 from stackppr_server.indexer.kernel import Array, inline, kernel
 from stackppr_server.indexer.rows import Rows, add_exactly, slots
 
+_NO_LOOPS = np.empty(0)
+_SAMPLED = 16  # arcs of a long unweighted row that stand for all of it
+
 
 class System(NamedTuple):
     alpha: float
     scatter: Rows  # the arcs that leave a node
     gather: Rows  # the arcs that enter it
     strength: Array  # float64 [n]
-    loop: Array  # float64 [node]: the weight of its arc to itself
+    loop: Array  # float64 [node]: the weight of its arc to itself; may be empty if there are none
     backward: bool
 
 
 def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
     sides = (graph.into, graph.out) if backward else (graph.out, graph.into)
-    return System(float(alpha), *sides, graph.strength[: graph.n], graph.loop, backward)
+    loop = graph.loop if graph.loops else _NO_LOOPS
+    return System(float(alpha), *sides, graph.strength[: graph.n], loop, backward)
+
+
+@inline
+def loop_at(system: System, node: int) -> float:
+    return float(system.loop[node]) if len(system.loop) else 0.0
 
 
 @inline
 def lingering(system: System, node: int) -> float:
     """How many times mass at a node is counted there, by going round its loop."""
-    strength, loop = system.strength[node], system.loop[node]
-    return float(strength / (strength - loop + system.alpha * loop))
+    strength, loop = system.strength[node], loop_at(system, node)
+    return float(strength / (strength - loop + system.alpha * loop)) if loop else 1.0
+
+
+@inline
+def concentration(system: System, node: int, values: Array) -> float:
+    """The share of an in-neighbour's mass that comes to the node, as a mean over what arrives.
+
+    It is near 1 where walks get caught, or come by a single road, and so one sample more or less
+    matters in full. On an undirected graph it is the chance to return in two steps. On a directed
+    one, give rough `values` of v, to say where mass comes from.
+    """
+    rows = system.gather
+    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+    arriving = shares = 0.0
+    for slot in range(start, start + length, 1 if len(rows.weight) else 1 + length // _SAMPLED):
+        other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
+        share = weight / system.strength[other]
+        flow = share * values[other] + weight * 1e-160 if len(values) else weight
+        if other != node:
+            arriving, shares = arriving + flow, shares + flow * share
+    return min(shares / arriving * lingering(system, node), 1.0) if arriving else 1.0
 
 
 @inline

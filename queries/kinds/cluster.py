@@ -116,6 +116,7 @@ def _scores(engine: Engine, job: Job, size: int) -> tuple[Array, Array, Cluster]
         job.front.push(Gauge.STRENGTH, work, job.cancel, sweeps=False)
         return job.front.nodes, job.front.values(), blank
     found = engine.from_seeds(job.start, options, Trim(), job.cancel)
+    del found.accuracy["best_omitted"]
     blank.method, blank.accuracy, blank.warnings = found.method, found.accuracy, found.warnings
     return found.nodes, found.scores, blank
 
@@ -124,7 +125,7 @@ def _cluster_at(engine: Engine, job: Job, least: int, most: int) -> Cluster:
     nodes, scores, cluster = _scores(engine, job, most)
     seeds = job.start.nodes
     levels = scores / np.maximum(_volumes(job.index.graph, nodes), 1e-150)
-    others = nodes[best(nodes, levels, job.allowed, most - len(seeds))]
+    others = nodes[best(nodes, levels, job.sieve, most - len(seeds))]
     order = np.concatenate([seeds, others])
     cluster.nodes, cluster.conductance = _sweep(job, order, min(least, len(order)))
     if len(order) < least:

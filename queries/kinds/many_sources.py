@@ -20,32 +20,35 @@ from stackppr_server.indexer.errors import Cancelled, StackpprError
 from stackppr_server.indexer.index import Index
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.kernels.sweep import LANES
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.strategies.methods import resolve
+from stackppr_server.queries.strategies.planner import FORESTS_FIRST
 
 _PART_ROWS = 2**16
-_PART_SOURCES = 64
+_PART_SOURCES = 256
 
 
 @dataclass(frozen=True)
 class Request:
     options: Options
-    k: int
-    min_score: float = 0.0
-    exclude_seeds: bool = False
+    trim: Trim
     sources: int = 1  # how many there are in all
+
+    @classmethod
+    def of(cls, index: Index, options: Options, trim: Trim, sources: Array) -> "Request":
+        if options.method != "auto":
+            resolve(options.method, index.graph.directed, False)
+        return cls(options, trim, len(sources))
 
     @property
     def estimates(self) -> bool:
-        return not (self.options.epsilon or self.options.tolerance)
-
-    def check(self, index: Index) -> None:
-        if self.options.method != "auto":
-            resolve(self.options.method, index.graph.directed, False)
+        return self.options.estimates
 
     def part_size(self, workers: int) -> int:
-        """Sources in one task: enough to pay for its trip, few enough to share out evenly."""
-        return max(1, min(_PART_SOURCES, _PART_ROWS // self.k, self.sources // (4 * workers)))
+        """Sources in one task: enough to fill blocks, few enough to share out evenly."""
+        most = min(_PART_SOURCES, _PART_ROWS // (self.trim.k or 1), self.sources // (4 * workers))
+        return most // LANES * LANES or max(1, min(LANES, self.sources // workers))
 
 
 class Rankings(NamedTuple):
@@ -73,19 +76,15 @@ class Rankings(NamedTuple):
 class Ranker:
     def __init__(self, index: Index, request: Request) -> None:
         self.engine, self.request, self.cancel = Engine(index), request, Cancel()
-        index.forests.budget = max(index.forests.budget, index.meta.nbytes)
         # `auto` uses the forests only if they are adapted, which takes about 1/α steps a node.
-        automatic = request.options.method == "auto" and request.estimates
-        if automatic and not index.graph.directed and request.sources * request.options.alpha >= 2:
-            self.engine.prepare(request.options.alpha)
+        alpha, automatic = request.options.alpha, request.options.method == "auto"
+        worthwhile = not index.graph.directed and request.sources * alpha >= 2
+        if automatic and request.estimates and worthwhile and alpha < FORESTS_FIRST:
+            self.engine.prepare(alpha)
 
     def rank(self, sources: Array) -> Rankings:
-        request, found = self.request, []
-        for source in sources.tolist():
-            seeds = Seeds.single(source)
-            exclude = seeds.nodes if request.exclude_seeds else None
-            trim = Trim(request.k, request.min_score, exclude=exclude)
-            found.append(self.engine.from_seeds(seeds, request.options, trim, self.cancel))
+        starts = [Seeds.single(source) for source in sources.tolist()]
+        found = self.engine.in_blocks(starts, self.request.options, self.request.trim, self.cancel)
         return Rankings(
             sources,
             np.array([len(one.nodes) for one in found]),

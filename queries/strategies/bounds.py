@@ -4,7 +4,8 @@
     from sources, undirected   |error of x(t)| ≤ strength(t) · max |r(u)| / strength(u)
     to a target                |error of x(v)| ≤ Σx(v, ·) · max |r(u)| / strength(u)
 
-Each is carried through the division by Σx, and widened by an allowance for rounding.
+Each is carried through the division by Σx and by the in-weight's power, and widened by
+an allowance for rounding.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ import numpy as np
 
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.bracket import Slack
+from stackppr_server.queries.kernels.sieve import scales
 
 _ROUNDING = 2.0**-53
 
@@ -51,14 +54,30 @@ def largest_error(job: Job, found: Approximation) -> float:
     return found.peak + float(noise.max(initial=0))
 
 
+def slack(job: Job, found: Approximation) -> Slack:
+    """The bounds at each node. A push's rounding is a share of each value, a solver's is not."""
+    mass, level, drift = found.residue, found.peak, job.drift + 2 * _ROUNDING
+    if isinstance(found.nodes, slice):
+        mass, level = mass + float(_noise(job, found).sum()), largest_error(job, found)
+    else:
+        drift += rounding(job.system.alpha, float(job.system.gather.span[found.nodes, 1].max()))
+    if job.system.backward:
+        return Slack(mass, level, 1.0, drift / (1 - drift))
+    total = float(found.values.sum())
+    if job.leaks:
+        return Slack(mass, level, total or 1.0, drift + mass / max(total - mass, job.system.alpha))
+    off = min(mass, abs(total - job.total) + 64 * _ROUNDING)
+    return Slack(mass, level, total or 1.0, drift + off / job.total)
+
+
 def _to_target(job: Job, found: Approximation) -> Proof:
     assert job.divisors is not None
-    error, drift = largest_error(job, found), job.divisors.error
+    error, drift = largest_error(job, found) * job.sieve.per_level, job.divisors.error
     if job.options.epsilon:
-        epsilon, delta, _ = job.options.guarantee(job.n)
+        epsilon, delta, _ = job.guarantee
         proved = (error / delta + drift) / (1 - drift)
         return Proof(proved / _goal(job, epsilon), proved)
-    proved = (error + drift) / (1 - drift)
+    proved = (error + drift * job.sieve.per_level) / (1 - drift)
     return Proof(proved / (job.options.tolerance or 1), proved)
 
 
@@ -68,17 +87,22 @@ def _from_sources(job: Job, found: Approximation) -> Proof:
     l1 = found.residue + float(noise.sum())
     if total <= l1:
         return Proof(1e3 * l1 / max(total, job.system.alpha), 2.0)
+    dense, sieve = isinstance(found.nodes, slice), job.sieve
     if not job.options.epsilon:
         proved = 2 * l1 / total
+        if sieve.power:
+            factors = scales(sieve, job.all_nodes() if dense else found.nodes)
+            spread = min(l1 * sieve.per_mass, largest_error(job, found) * sieve.per_level * job.n)
+            proved = (spread + l1 * float(factors @ found.values) / total) / (total - l1)
         return Proof(proved / (job.options.tolerance or 1), proved)
-    epsilon, delta, _ = job.options.guarantee(job.n)
+    epsilon, delta, _ = job.guarantee
     drift = l1 if graph.dead_ends else min(l1, abs(total - 1) + 64 * _ROUNDING)
     scores: Array | float = 0.0
-    error: Array | float = l1
-    if isinstance(found.nodes, slice) and not graph.directed:
-        strength = job.system.strength
-        scores = found.values / total
-        error = np.minimum(l1, strength * (found.peak + (noise / strength).max()))
+    error: Array | float = l1 * sieve.per_mass
+    if dense and not graph.directed:
+        factors = scales(sieve, job.all_nodes())
+        scores = factors * found.values / total
+        error = factors * np.minimum(l1, job.system.strength * largest_error(job, found))
     # |error of π| ≤ (error of x + π·drift) / total, and the true π is at least `least`.
     least = np.maximum(delta, (scores * total - error) / (total + drift))
     proved = float((np.max(error / least) + drift) / total)
@@ -101,13 +125,13 @@ def prove(job: Job, found: Approximation) -> Proof:
 def guarantee_asked(job: Job) -> dict[str, Any]:
     """The `accuracy` of an answer from walks that met the job's guarantee."""
     names = "epsilon", "delta", "failure_probability"
-    return {"kind": "guaranteed", **dict(zip(names, job.options.guarantee(job.n), strict=True))}
+    return {"kind": "guaranteed", **dict(zip(names, job.guarantee, strict=True))}
 
 
 def claim(job: Job, proof: Proof) -> dict[str, Any]:
     """The `accuracy` of an answer: what was asked if it was proved, else what was proved."""
     if job.options.epsilon:
-        epsilon, delta, _ = job.options.guarantee(job.n)
+        epsilon, delta, _ = job.guarantee
         bound = max(epsilon, proof.error)
         return {"kind": "guaranteed", "epsilon": bound, "delta": delta, "failure_probability": 0.0}
     tolerance = max(job.options.tolerance or 0, proof.error)

@@ -1,85 +1,95 @@
-"""Estimates: run a method with more and more effort, until its standard errors are small."""
+"""Estimates from samples: run a method with more and more effort, until the ranking is settled."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import mix
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.push import NEGLIGIBLE
+from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.sieve import Sieve, allows, scale
 from stackppr_server.queries.kernels.system import residue_of
+from stackppr_server.queries.kernels.verdict import SIGMAS, Ask, Bars, Verdict, judge, leaders
 from stackppr_server.queries.strategies.methods import Method
 from stackppr_server.queries.strategies.polish import iterate, polish
-from stackppr_server.queries.strategies.samplers import Effort, Sample, work_to_close
+from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, work_to_close
 
-_JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
-_NOTHING_LEFT = 1e-10  # a residue so small that nodes still unseen count as unreachable
-_TRIALS = 8
-_MOST_SWAPS = 256  # counted in a trial
 _POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estimates, and on one
+_WIDENED = 1.15  # counts are skewed, and three plain standard errors would cover about 0.97
+_AROUND = 4  # ranks on each side of the cut whose common error is taken out of the noise
+_GRAIN_NOISE = 0.4  # of the grain, which is a worst case, counts against the order
+SCORE, STDERR, HOPE = range(3)
 
 
-class Estimate(NamedTuple):
-    nodes: Array
-    scores: Array
-    stderr: Array
-    total: float  # Σv
-    relative_stderr: float  # the mean over the best nodes
-    shortfall: float  # how many times too large the errors still are; at most 1 when done
+@inline
+def _spread(sample: Sample, place: int, centre: float, shares: Array) -> float:
+    """The relative variance of a node's mean, apart from the common factors `shares`."""
+    count, squares = len(shares), 0.0
+    for column in range(count):
+        squares += (sample.values[place, column] / centre - shares[column]) ** 2
+    return squares / max(count * (count - 1), 1)
+
+
+@inline
+def _centre(sample: Sample, place: int) -> float:
+    total = 0.0
+    for column in range(len(sample.totals)):
+        total += sample.values[place, column]
+    return total / len(sample.totals)
 
 
 @kernel
-def _summarise(sample: Sample, normalised: bool, mean: Array, stderr: Array) -> float:
-    """Mean and standard error of v; if `normalised`, of v as a share of each estimate's total."""
-    count, total = len(sample.totals), 0.0
-    for column in range(count):
-        total += sample.totals[column] / count
-    for place in range(len(sample.nodes)):
-        centre = squares = 0.0
-        for column in range(count):
-            centre += sample.values[place, column]
-        centre /= count
-        scale = max(abs(centre), sample.grain[place], 1e-300)  # keeps the squares in range
-        for column in range(count):
-            expected = centre * sample.totals[column] / total if normalised else centre
-            squares += ((sample.values[place, column] - expected) / scale) ** 2
-        variance = squares / max(count * (count - 1), 1) + (sample.grain[place] / scale) ** 2
-        mean[place], stderr[place] = centre, scale * math.sqrt(variance)
+def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table: Array) -> float:
+    """Each node's score, standard error and hope; 0 if not allowed. Returns the divisor."""
+    total = 0.0
+    for column in range(len(shares)):
+        total += sample.totals[column] / len(shares)
+    for column in range(len(shares)):
+        shares[column] = 1.0 if len(sieve.strength) else sample.totals[column] / total
+    total = 1.0 if len(sieve.strength) else total
+    for place, node in enumerate(sample.nodes):
+        factor = scale(sieve, node) / total if allows(sieve, node) else 0.0
+        centre, grain = _centre(sample, place), sample.grain[place]
+        spread = abs(centre) * math.sqrt(_spread(sample, place, centre, shares)) if centre else 0.0
+        error = _WIDENED * math.hypot(spread, grain) + drift * abs(centre)
+        table[SCORE, place], table[STDERR, place] = factor * centre, factor * error
+        table[HOPE, place] = factor * (centre + max(SIGMAS * error, UNSEEN * grain))
     return total
 
 
 @kernel
-def _swaps(sample: Sample, scores: Array, order: Array, k: int, shaken: Array) -> float:
-    """How many of the best k drop out, on average, when scores move as their errors might.
+def _judge(
+    sample: Sample, summary: tuple[Array, Array, Array, float], reserve: Array, ask: Ask, bars: Bars
+) -> Verdict:
+    """A few estimates can agree by chance, so no leader's error is put below what is usual.
 
-    Adding the estimates' deviations with random signs gives such a move, with the errors that
-    nodes have in common, which swap nothing.
+    Usual is the leaders' mean ratio of variance to grain · sampled part, as for a Poisson count.
     """
-    count, swaps = len(sample.totals), 0
-    for trial in range(_TRIALS):
-        signs = mix(np.uint64(0), trial + 1)
-        for rank, place in enumerate(order):
-            centre = move = 0.0
-            for column in range(count):
-                centre += sample.values[place, column] / count
-            for column in range(count):
-                sign = np.int64(signs >> np.uint64(column % 64) & np.uint64(1)) * 2 - 1
-                move += sign * (sample.values[place, column] / centre - 1)
-            shaken[rank] = scores[place] * (1 + move / math.sqrt(max(count * (count - 1), 1)))
-        while True:  # exchange the worst inside for the best outside
-            worst, rival = 0, k
-            for rank in range(k):
-                worst = rank if shaken[rank] < shaken[worst] else worst
-            for rank in range(k, len(order)):
-                rival = rank if shaken[rank] > shaken[rival] else rival
-            if shaken[rival] <= shaken[worst] * (1 + 1e-6) or swaps > (trial + 1) * _MOST_SWAPS:
-                break
-            shaken[worst], shaken[rival] = np.inf, -np.inf
-            swaps += 1
-    return swaps / _TRIALS
+    table, order, shares, total = summary
+    count, usual = len(order), 0.0
+    for rank, place in enumerate(order):
+        centre, grain = _centre(sample, place), sample.grain[place]
+        model = (abs(centre - reserve[sample.nodes[place]]) + grain) / centre * (grain / centre)
+        bars.noise[rank] = model
+        usual += min(_spread(sample, place, centre, shares) / model, 4.0) / count if model else 0.0
+    around = order[max(ask.k - _AROUND, 0) : ask.k + _AROUND]
+    for column in range(len(shares)):
+        shares[column] = 0.0
+        for place in around:
+            shares[column] += sample.values[place, column] / _centre(sample, place) / len(around)
+    for rank, place in enumerate(order):
+        centre, score = _centre(sample, place), table[SCORE, place]
+        grain, least = sample.grain[place] / centre, usual * bars.noise[rank]
+        error = max(table[STDERR, place], score * _WIDENED * math.sqrt(least + grain**2))
+        bars.nodes[rank], bars.scores[rank], bars.stderr[rank] = sample.nodes[place], score, error
+        bars.hope[rank] = max(table[HOPE, place], score + SIGMAS * error)
+        noise = _spread(sample, place, centre, shares) + (_GRAIN_NOISE * grain) ** 2
+        bars.noise[rank] = score * math.sqrt(noise)
+        table[STDERR, place], table[HOPE, place] = error, 0.0
+    rest = sample.rest / total
+    for hope in table[HOPE]:
+        rest = max(rest, hope)
+    return judge(bars, count, rest, ask)
 
 
 def draw(job: Job, method: Method, effort: Effort) -> Sample:
@@ -107,87 +117,74 @@ def draw(job: Job, method: Method, effort: Effort) -> Sample:
     return polish(job, sample, max(1, round(share / (_POLISH_WORK * job.sweep))))
 
 
-def assess(job: Job, sample: Sample, k: int | None) -> Estimate:
-    nodes = sample.nodes
-    scores, stderr = np.empty((2, len(nodes)))
-    total = _summarise(sample, not job.system.backward, scores, stderr)
-    divisor = job.divisor(nodes, total)
-    scores /= divisor
-    stderr /= divisor
-    if job.divisors is not None:
-        stderr += job.divisors.error * scores
-
-    judged = k or _JUDGED
-    order = best(nodes, scores, job.allowed, 2 * judged)
-    leaders = order[:judged]
-    relative = float((stderr[leaders] / scores[leaders]).sum()) / max(len(leaders), 1)
-    goal = job.options.stderr_goal
-    shortfall = relative / goal
-    if k is None:
-        kept = job.allowed.marks[nodes] == job.allowed.wanted
-        shortfall = max(shortfall, stderr[kept].sum() / (scores[kept].sum() + 1e-300) / goal)
-    elif len(order) > k:
-        # Near-ties at rank k earn more work, down to a fraction of the goal.
-        swaps = _swaps(sample, scores, order, k, np.empty(len(order)))
-        allowance = max(k, 25) * goal
-        shortfall = max(shortfall, min(swaps / allowance, 4 * shortfall))
-    if len(order) < min(judged, _rankable(job)) and not _all_found(job, sample):
-        shortfall = max(shortfall, 4.0)
-    if job.system.backward and job.trim.among is None and len(nodes) < job.n:
-        # To a target, each node scores less than one of its out-neighbours. So an untouched node
-        # can be among the best only if one of them has not been pushed.
-        unpushed = not job.front.mass.reserve[nodes[leaders]].all()
-        shortfall = max(shortfall, 1.5 * unpushed)
-    return Estimate(nodes, scores, stderr, total, relative, shortfall)
-
-
-def _rankable(job: Job) -> int:
-    among, exclude = job.trim.among, job.trim.exclude
-    if among is None:
-        return job.n - (0 if exclude is None else len(exclude))
-    return int(np.count_nonzero(job.allowed.marks[np.unique(among)]))
-
-
-def _all_found(job: Job, sample: Sample) -> bool:
-    """Whether the nodes without a score are out of reach, or as good as."""
-    front = job.front
-    if front.work == 0:
-        return True  # a method with no push cannot tell
-    totals = front.totals()
-    if totals.residue < _NOTHING_LEFT * totals.reserve:
-        return True
-    reached = front.nodes[front.mass.residue[front.nodes] > NEGLIGIBLE]
-    return bool(front.mass.reserve[reached].all())  # every node reached was also pushed
+def assess(job: Job, sample: Sample) -> Estimate:
+    table, shares = np.empty((3, len(sample.nodes))), np.empty(len(sample.totals))
+    total = _summarise(sample, job.sieve, shares, job.drift, table)
+    hopes = table[HOPE].copy() if job.trim.k is None else None
+    order, bars = (
+        best(sample.nodes, table[SCORE], job.sieve, leaders(job.ask.k)),
+        job.space.bars(job.ask.k),
+    )
+    verdict = _judge(sample, (table, order, shares, total), job.front.mass.reserve, job.ask, bars)
+    if hopes is None:
+        return Estimate.of(bars, verdict)
+    # A whole vector: its best nodes were judged one by one, and all its errors are as a sum.
+    order = best(sample.nodes, table[SCORE], job.sieve, None)
+    order = order[table[SCORE, order] >= job.ask.min_score]
+    scores, stderr = table[SCORE, order], table[STDERR, order]
+    hopes[order], summed = 0, stderr.sum() / (scores.sum() + 1e-300)
+    shortfall = max(verdict.relative, float(summed)) / job.ask.goal
+    omitted = max(float(hopes.max(initial=0)), sample.rest / total)
+    if verdict.kept < job.ask.k and omitted > job.ask.min_score:
+        shortfall = max(shortfall, verdict.shortfall)
+    omitted *= job.ask.cut or len(order) < job.ask.k
+    verdict = Verdict(len(order), shortfall, verdict.relative, omitted)
+    return Estimate(sample.nodes[order], scores, stderr, verdict)
 
 
 def attempt(job: Job, method: Method, work: float) -> Estimate:
-    k = job.trim.k if job.trim.k and job.trim.k < job.n else None
     assessed: list[tuple[Sample, Estimate]] = []
 
     def assess_once(sample: Sample) -> Estimate:
         if not assessed or assessed[0][0] is not sample:
-            assessed[:] = [(sample, assess(job, sample, k))]
+            assessed[:] = [(sample, assess(job, sample))]
         return assessed[0][1]
 
-    effort = Effort(work, 0, k, lambda sample: assess_once(sample).shortfall)
+    k = job.trim.k and job.ask.k
+    effort = Effort(work, 0, k, lambda sample: assess_once(sample).verdict.shortfall)
     return assess_once(draw(job, method, effort))
 
 
-def first_work(job: Job, method: Method) -> float:
-    if method.push is None or method.polish:
-        return max(job.sweep / 4, 2**15)
-    return 2**13 + 256 * min(job.trim.k or 2 * _JUDGED, job.n) + 8 * len(job.start.nodes)
+def first_work(job: Job) -> float:
+    """Below this, the fixed costs of a round outweigh its samples."""
+    return 2**13 + 256 * job.ask.k + 8 * len(job.start.nodes)
 
 
-def next_work(work: float, result: Estimate) -> float:
-    return min(max(1.2 * work_to_close(work, result.shortfall), 1.7 * work), 8 * work)
+def estimate(job: Job, method: Method, most_work: float, patient: bool = False) -> Estimate:
+    """The first estimate that is settled, or the last one that `most_work` allows.
 
-
-def estimate(job: Job, method: Method, most_work: float, work: float = 0) -> Estimate:
-    """The first estimate that meets the goal; or else the one that `most_work` allows."""
-    work = work or first_work(job, method)
+    It stops as soon as that looks too little, unless `patient`.
+    """
+    work = max(job.sweep / 4, 2**15) if method.push is None or method.polish else first_work(job)
+    work = max(work, job.front.work)
     while True:
         result = attempt(job, method, work)
-        if result.shortfall <= 1 or work >= most_work:
+        if result.settled:
             return result
-        work = min(next_work(work, result), most_work)
+        if job.expect_fewer(result.verdict, 2 * job.sweep if patient else work):
+            if job.ask.k == 0:
+                return result._replace(verdict=Verdict(0, 0.0, 0.0, 0.0))
+            continue
+        # Each round samples anew, so aim a little past the goal, and never take a small step.
+        needed = 1.2 * work_to_close(work, result.verdict.shortfall)
+        needed = min(max(needed, 1.7 * work), 8 * work)
+        if work >= most_work or (needed > 1.5 * most_work and not patient):
+            return result
+        work = min(needed, most_work)
+
+
+def as_guess(job: Job, method: Method) -> Array:
+    """A method's estimate of the whole of v, for the solver to take to a proved bound."""
+    sample, guess = draw(job, method, Effort(2 * job.sweep, 0, None)), np.zeros(job.n)
+    guess[sample.nodes] = np.maximum(sample.values.mean(axis=1), 0)
+    return guess

@@ -12,13 +12,16 @@ score is v/Σv, so Σv gets a share of ε and of p.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.queries.job import Job
 from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.strategies.bounds import ranking_epsilon
+from stackppr_server.queries.kernels.sieve import scales
+from stackppr_server.queries.request import Ranking
+from stackppr_server.queries.strategies.bounds import guarantee_asked, ranking_epsilon
 from stackppr_server.queries.strategies.methods import Method
 from stackppr_server.queries.strategies.polish import iterate
 from stackppr_server.queries.strategies.samplers.tally import tallied, values_of
@@ -27,6 +30,13 @@ from stackppr_server.queries.strategies.samplers.walks import STEP_WORK
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
 _MOST_WALKS = 2**30  # counts have 32 bits, and without a push nearly all may end at one node
 _OPTIMISM = 1.5  # the reserve is certain, so a top k needs fewer walks than the formula says
+
+
+class Walked(NamedTuple):
+    nodes: Array
+    values: Array  # v
+    unit: float  # no walk added more to any value
+    failure: float
 
 
 def bernstein(epsilon: float, delta: float, failure: float) -> float:
@@ -42,6 +52,7 @@ def _known_total(job: Job) -> float | None:
 
 def _unit(job: Job, epsilon: float, delta: float, failure: float) -> float:
     totals, failure = job.front.totals(), max(failure, 1e-300)
+    delta /= job.sieve.per_mass  # the least v of a node that scores δ
     if total := _known_total(job):
         return total * bernstein(epsilon, delta, failure)
     least_total = totals.reserve + job.system.alpha * totals.residue
@@ -93,7 +104,7 @@ def _values(job: Job, method: Method, unit: float) -> tuple[Array, Array]:
     return job.all_nodes(), block[:, 0]
 
 
-def _interval(value: Array, certain: Array, unit: float, surprise: float) -> tuple[Array, Array]:
+def _interval(value: Array, certain: Array, unit: Array, surprise: float) -> tuple[Array, Array]:
     """Where the true value lies; each end fails with probability exp(−surprise)."""
     count, half = np.maximum(value - certain, 0) / unit, surprise / 2
     low = (np.sqrt(np.maximum(count - surprise / 6, half)) - math.sqrt(half)) ** 2
@@ -101,19 +112,39 @@ def _interval(value: Array, certain: Array, unit: float, surprise: float) -> tup
     return certain + unit * low, certain + unit * high
 
 
-def _proves_top(job: Job, nodes: Array, values: Array, unit: float, failure: float) -> bool:
-    """Whether intervals that hold for all nodes at once prove the best k's scores and ranks."""
-    epsilon, delta, _ = job.options.guarantee(job.n)
-    k, surprise = job.trim.k or 1, math.log(2 * (job.n + 1)) - math.log(failure)
-    order = best(nodes, values, job.allowed, 3 * k)
-    others = values[order[-1]] if len(order) == 3 * k else 0.0  # the most that any other node has
-    found = np.concatenate([values[order], np.full(k, others), [values.sum()]])
-    certain = np.zeros(len(found))
-    certain[: len(order)] = job.front.mass.reserve[nodes[order]]
-    low, high = _interval(found, certain, unit, surprise)
+def _scaled(job: Job, nodes: Array, values: Array) -> Array:
+    return values * scales(job.sieve, nodes) if job.sieve.power else values
+
+
+def _bounds(job: Job, walked: Walked, order: Array, others: float) -> tuple[Array, Array, Array]:
+    """Scores, lows and highs of the nodes at `order`, and then of any whose value is `others`.
+
+    The intervals hold for all nodes at once.
+    """
+    nodes, values, unit, failure = walked
+    factors = scales(job.sieve, nodes[order])
+    found = np.append(values[order] * factors, [others, values.sum()])
+    certain = np.append(job.front.mass.reserve[nodes[order]] * factors, [0, 0])
+    units = unit * np.append(factors, [job.sieve.per_mass, 1])
+    low, high = _interval(found, certain, units, math.log(2 * (job.n + 1)) - math.log(failure))
     if total := _known_total(job):
         found[-1] = low[-1] = high[-1] = total
-    scores, low, high = found[:k] / found[-1], low[:k] / high[-1], high[:-1] / (low[-1] + 1e-300)
+    return found[:-1] / found[-1], low[:-1] / high[-1], high[:-1] / (low[-1] + 1e-300)
+
+
+def _leaders(job: Job, walked: Walked, count: int) -> tuple[Array, float]:
+    """The best nodes' places, and the most that any other was found to have."""
+    scaled = _scaled(job, walked.nodes, walked.values)
+    order = best(walked.nodes, scaled, job.sieve, count)
+    return order, scaled[order[-1]] if len(order) == count else 0.0
+
+
+def _proves_top(job: Job, walked: Walked) -> bool:
+    """Whether the intervals prove the best k's scores and ranks."""
+    (epsilon, delta, _), k = job.guarantee, job.ask.k
+    bounds = _bounds(job, walked, *_leaders(job, walked, 3 * k))
+    scores, low, high = (np.pad(part, (0, k), "edge") for part in bounds)
+    scores, low = scores[:k], low[:k]
     close = (scores <= (1 + epsilon) * np.maximum(low, delta)) & (
         scores >= (1 - epsilon) * high[:k]
     )
@@ -123,16 +154,17 @@ def _proves_top(job: Job, nodes: Array, values: Array, unit: float, failure: flo
 
 
 def _kth(job: Job, nodes: Array, values: Array, total: float) -> float:
-    order = best(nodes, values, job.allowed, job.trim.k)
-    return float(values[order[-1]]) / total if len(order) == job.trim.k else 0.0
+    scaled = _scaled(job, nodes, values)
+    order = best(nodes, scaled, job.sieve, job.trim.k)
+    return float(scaled[order[-1]]) / total if len(order) == job.trim.k else 0.0
 
 
-def _top(job: Job, method: Method, most_work: float) -> tuple[Array, Array] | None:
+def _top(job: Job, method: Method, most_work: float) -> Walked | None:
     """δ need only be near the k-th score: guess that, and halve it until the answer is proved.
 
     These are the paper's Algorithm 5 and bound refinement. Each try has its share of p.
     """
-    epsilon, delta, failure = job.options.guarantee(job.n)
+    epsilon, delta, failure = job.guarantee
     front, level = job.front, 1 / (job.trim.k or 1)
 
     def unit_at_level() -> float:
@@ -151,19 +183,30 @@ def _top(job: Job, method: Method, most_work: float) -> tuple[Array, Array] | No
         # Some tries are skipped, but not their pushes, whose state must never depend on chance.
         if level <= hope:
             nodes, values = _values(job, method, unit)
-            if _proves_top(job, nodes, values, unit, failure):
-                return nodes, values
+            if _proves_top(job, walked := Walked(nodes, values, unit, failure)):
+                return walked
             hope = max(2 * _OPTIMISM * _kth(job, nodes, values, values.sum()), level / 16, delta)
         level /= 2
         unit = _balance(job, method, unit_at_level, most_work)
     return None
 
 
-def guaranteed(job: Job, method: Method, most_work: float) -> tuple[Array, Array] | None:
-    """Nodes and scores that meet the job's guarantee; None if that takes over `most_work`."""
-    if job.trim.k:
-        found = _top(job, method, most_work)
-    else:
-        unit = _balance(job, method, partial(_unit, job, *job.options.guarantee(job.n)), most_work)
-        found = _values(job, method, unit) if unit else None
-    return found and (found[0], found[1] / (_known_total(job) or found[1].sum()))
+def _whole(job: Job, method: Method, most_work: float) -> Walked | None:
+    unit = _balance(job, method, partial(_unit, job, *job.guarantee), most_work)
+    return Walked(*_values(job, method, unit), unit, job.guarantee[2]) if unit else None
+
+
+def guaranteed(job: Job, name: str, method: Method, most_work: float) -> Ranking | None:
+    """A ranking that meets the job's guarantee; None if that takes over `most_work`."""
+    walked = (_top if job.trim.k else _whole)(job, method, most_work)
+    if walked is None:
+        return None
+    nodes, scaled = walked.nodes, _scaled(job, walked.nodes, walked.values)
+    total, k = _known_total(job) or walked.values.sum(), job.trim.k
+    order = best(nodes, scaled, job.sieve, k and k + 1)
+    scores = scaled[order] / total
+    kept = min(k or len(order), int(np.count_nonzero(scores >= job.trim.min_score)))
+    others = scaled[order[kept]] if kept < len(order) else 0.0
+    omitted = job.unless_complete(float(_bounds(job, walked, order[:0], others)[2][0]), kept)
+    accuracy = guarantee_asked(job) | {"best_omitted": omitted}
+    return Ranking(nodes[order[:kept]], scores[:kept], None, name, accuracy)

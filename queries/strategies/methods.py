@@ -18,7 +18,7 @@ from stackppr_server.queries.strategies.samplers.walks import walks
 
 @dataclass(frozen=True)
 class Method:
-    sampler: Sampler | None = None  # None for the solver
+    sampler: Sampler | None = None  # None for those that draw nothing
     push: Gauge | None = None
     sweeps: bool = True  # the push may switch to sweeps over the whole graph
     polish: bool = False  # power iterations follow
@@ -53,6 +53,8 @@ _POWER = partial(replace, push=Gauge.DEGREE)
 
 METHODS: dict[str, Method] = {
     "solver": Method(to_target=True),
+    "push": Method(to_target=True),
+    "sweeps": Method(to_target=True),
     "stackindex": replace(
         _STORED_DEGREE,
         push=Gauge.DEGREE,

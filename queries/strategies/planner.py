@@ -1,72 +1,210 @@
-"""What `auto` tries first. If that would cost more than a solve, the solver takes over."""
+"""What `auto` does for an estimate of a top k.
 
+A short push comes first, and settles the local answers. The others go to a *plan*: more pushing,
+walks, forests, sweeps or the solver. Which wins turns on how fast the graph mixes, and no cheap
+figure tells that. So now and then all plans race on one query, and the winner takes those like it.
+"""
+
+import math
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.errors import Cancelled
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.strategies.estimate import (
-    Estimate,
-    attempt,
-    estimate,
-    first_work,
-    next_work,
-)
-from stackppr_server.queries.strategies.methods import METHODS, Method
-from stackppr_server.queries.strategies.solver import typical_work
+from stackppr_server.queries.job import Estimate, Job
+from stackppr_server.queries.strategies import estimate, pushes, solved, solver, sweeps
+from stackppr_server.queries.strategies.methods import resolve
 
-SMALL = 2**16  # the work of a sweep below which solving outright is as quick as sampling
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
-_COSTLY = 8  # times the first attempt's work
-_CLOSE = 1.5  # a shortfall that is not worth changing method for
-_SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
+SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
+FORESTS_FIRST = 0.003  # the α below which forests are the likeliest to win
+_FOREST_ALPHAS = (
+    1e-4,
+    0.03,
+)  # below, adapting can take minutes; above, forests do not pay for memory
+_WHOLE_SHARE = 32  # a k above this share of the nodes is ranked as a whole vector
+DENSE_SHARE = 64  # seeds on over this share of the nodes are never sampled
+_SAMPLING_COST = 2.5  # the whole of a sampled query, in times the work of its last push
+_RACES, _RACE_EVERY = (2, 8, 32, 128), 256  # by the count of like queries
+_PATIENCE = 1.3  # times the best time so far, for which a rival may run
+_MEMORY = 0.6  # the weight that earlier races keep
+_MOST_RECORDS = 256
 
 
-def choose(job: Job) -> str:
-    options, alpha, k = job.options, job.options.alpha, job.trim.k
-    if options.tolerance or options.needs_solver or job.sweep < SMALL:
-        return "solver"
-    if options.epsilon:
-        return "fora+" if not job.system.backward and alpha >= _SHORT_WALKS else "solver"
-    if k is None or k > job.n // 32:
-        return "solver"
-    if job.system.backward:
-        return "stackindex" if _warm(job) else "solver"
-    if alpha < LONG_WALKS:
-        return "stackindex" if not job.index.graph.directed and _warm(job) else "solver"
-    return "fora+" if alpha == DEFAULT_ALPHA else "fora"
+@dataclass
+class Record:
+    """What is known of one sort of query."""
+
+    queries: int = 0
+    lags: dict[str, float] = field(default_factory=dict)  # mean log of a plan's time over the best
+    upset: bool = False  # the last race had a new winner, which one more has to confirm
+
+    def order(self, plans: list[str]) -> list[str]:
+        return sorted(plans, key=lambda plan: self.lags.get(plan, math.inf))
+
+    def race_due(self, plans: list[str]) -> bool:
+        if self.queries in _RACES or self.queries % _RACE_EVERY == 0 or self.upset:
+            return True
+        return bool(self.lags) and not self.lags.keys() >= set(plans)
+
+    def learn(self, seconds: dict[str, float]) -> None:
+        plans, best = list(seconds), min(seconds.values())
+        favourite = self.order(plans)[0]
+        for plan, taken in seconds.items():
+            lag = math.log(taken / best)
+            self.lags[plan] = _MEMORY * self.lags.get(plan, lag) + (1 - _MEMORY) * lag
+        self.upset = not self.upset and self.order(plans)[0] != favourite
 
 
-def _warm(job: Job) -> bool:
-    """Whether this α's forests are ready. Adapting costs more than any one query gains by it."""
-    forests, alpha = job.index.forests, job.options.alpha
-    # At a tiny α a single forest can take minutes, and updates would have to wait for it.
-    if not (warm := forests.is_warm(alpha)) and alpha >= LONG_WALKS:
-        forests.want(alpha)
-    return warm
+Records = dict[Hashable, Record]
 
 
-def best_estimate(job: Job, name: str, method: Method) -> tuple[str, Estimate]:
-    """Estimate with the chosen method, unless forests do better on the same push.
-
-    Walks win where a graph has communities, forests where it mixes fast and α is small. No cheap
-    figure tells these apart, so a query that proves costly tries both once.
-    """
-    most_work, work = typical_work(job) / 2, 0.0
-    if name != "stackindex" and not job.index.graph.directed:
-        work = min(_COSTLY * first_work(job, method), most_work)
-        result = estimate(job, method, work)
-        if result.shortfall > _CLOSE and _warm(job):
-            rival = attempt(job, METHODS["stackindex"], work)
-            if rival.shortfall < result.shortfall:
-                name, method, result = "stackindex", METHODS["stackindex"], rival
-        if result.shortfall <= 1:
-            return name, result
-        work = next_work(work, result)
-    return name, estimate(job, method, most_work, work)
+def plans_estimate(job: Job) -> bool:
+    """Whether the job is one for this module. The solver takes all others."""
+    k = job.trim.k
+    return k is not None and k <= job.n // _WHOLE_SHARE and job.sweep >= solved.SMALL
 
 
-def tolerance(job: Job) -> float:
-    """The tolerance at which the solver stands in for an estimate."""
-    if job.sweep < SMALL:
-        return 1e-9
-    # The error allowed to a score of 1/n; from sources, where errors add up, to a hundred of them.
-    error = job.options.stderr_goal / job.n
-    return error if job.system.backward else min(100 * error, 1e-4)
+def _spread_plans(job: Job) -> list[str]:
+    return ["sweeps", "solver"] if sweeps.suits(job) else ["solver"]
+
+
+def _forests_suit(job: Job) -> bool:
+    """From sources on a directed graph, they need passes over all of it."""
+    usable = job.system.backward or not job.index.graph.directed
+    return usable and _FOREST_ALPHAS[0] <= job.system.alpha <= _FOREST_ALPHAS[1]
+
+
+def _plans(job: Job) -> list[str]:
+    """Those worth a try, the likeliest first."""
+    alpha = job.system.alpha
+    if len(job.start.nodes) > job.n // DENSE_SHARE:
+        return _spread_plans(job)
+    plans = ["push"]
+    if alpha >= LONG_WALKS and not job.system.backward:
+        plans = ["fora+", "fora", *plans] if alpha == DEFAULT_ALPHA else ["fora", *plans]
+    if _forests_suit(job) and job.index.forests.is_warm(alpha):
+        plans.insert(0 if alpha < FORESTS_FIRST else 1, "stackindex")
+    return plans + _spread_plans(job)
+
+
+def _spread_work(job: Job, plan: str) -> float:
+    return sweeps.typical_work(job) if plan == "sweeps" else solver.typical_work(job)
+
+
+def _try(job: Job, plan: str, most_work: float) -> Estimate:
+    if plan == "solver":
+        return solved.estimate(job)
+    if plan == "sweeps":
+        return sweeps.estimate(job)
+    if plan == "push":
+        return pushes.estimate(job, most_work)
+    if job.index.graph.weighted:
+        job.front.rewind(job.system)  # a sampler's push has another gauge
+    method = resolve(plan, job.index.graph.directed, job.system.backward)
+    return estimate.estimate(job, method, most_work / _SAMPLING_COST)
+
+
+def _follow(job: Job, plan: str, order: list[str]) -> tuple[str, Estimate]:
+    """A plan that would cost more than covering the whole graph gives way to one that does."""
+    spread = next(each for each in order if each in ("sweeps", "solver"))
+    for name in dict.fromkeys((plan, spread, "solver")):
+        result = _try(job, name, _spread_work(job, spread))
+        if result.settled or name == "solver":
+            break
+        job.expect_fewer(result.verdict, 2 * job.sweep)
+    return name, result
+
+
+class _Late(Cancelled):
+    pass
+
+
+class _Deadline(Cancel):
+    def __init__(self, outer: Cancel, seconds: float) -> None:
+        self.flag, self._outer, self._until = outer.flag, outer, time.thread_time() + seconds
+
+    def check(self) -> None:
+        self._outer.check()
+        if time.thread_time() > self._until:
+            raise _Late
+
+
+def _race(job: Job, record: Record, order: list[str]) -> tuple[str, Estimate]:
+    """The favourite answers. Its rivals then get a little more than the best time so far."""
+    seconds: dict[str, float] = {}
+    cancel, answers, work = job.cancel, [], math.inf
+    for plan in order:
+        best = min(seconds.values(), default=math.inf)
+        seconds[plan] = 2 * _PATIENCE * best
+        if plan in ("sweeps", "solver") and _spread_work(job, plan) > 4 * work:
+            continue  # hopeless, and slow to stop
+        job.cancel, job.spent = _Deadline(cancel, _PATIENCE * best), 0
+        started = time.thread_time()
+        try:
+            job.restart()
+            _first_push(job)
+            answers.append(_follow(job, plan, order))
+        except _Late:
+            continue
+        finally:
+            job.cancel = cancel
+        seconds[plan] = max(time.thread_time() - started, 1e-6)
+        work = min(work, job.spent + job.front.work)
+    record.learn(seconds)
+    return answers[0]
+
+
+def _first_push(job: Job) -> Estimate | None:
+    """It goes no further than any sampler's would, so all it adds is a look or two."""
+    if len(job.start.nodes) > job.n // DENSE_SHARE:
+        return None
+    verdict = pushes.settle(job, estimate.first_work(job))
+    return Estimate.of(job.space.bars(job.ask.k), verdict) if verdict.shortfall <= 1 else None
+
+
+def _sort(job: Job) -> Hashable:
+    """Queries of one sort are expected to have the same winner."""
+    trim, sizes = (
+        job.trim,
+        (
+            job.ask.k,
+            len(job.start.nodes),
+            len(job.trim.among if job.trim.among is not None else ()),
+        ),
+    )
+    filters = trim.among_labels, trim.exclude_neighbors, round(trim.degree_power * 2)
+    powers = tuple(size.bit_length() // 2 for size in sizes)
+    return job.system.alpha, job.system.backward, job.ask.goal, filters, powers
+
+
+def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
+    if result := _first_push(job):
+        return "push", result
+    if len(records) > _MOST_RECORDS:
+        records.clear()
+    record = records.setdefault(_sort(job), Record())
+    record.queries += 1
+    order = record.order(_plans(job))
+    if _forests_suit(job) and "stackindex" not in order and record.lags.get("stackindex", 0) < 0.1:
+        job.index.forests.want(job.system.alpha)
+    if len(order) > 1 and record.race_due(order):
+        return _race(job, record, order)
+    return _follow(job, order[0], order)
+
+
+def before_block(job: Job) -> tuple[str, Estimate] | sweeps.Lane:
+    """An answer, if it costs less than a lane of a block sweep. It depends on no other query."""
+    if result := _first_push(job):
+        return "push", result
+    order, lane = _plans(job), sweeps.Lane.of(job)
+    if not sweeps.suits(job):
+        return _follow(job, order[0], order)
+    most_work = sweeps.typical_work(job, block=True)
+    if order[0] != "sweeps" and most_work > 4 * _SAMPLING_COST * estimate.first_work(job):
+        result = _try(job, order[0], most_work)
+        if result.settled:
+            return order[0], result
+    return lane

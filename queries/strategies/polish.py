@@ -9,7 +9,7 @@ import numpy as np
 from stackppr_server.indexer.kernel import Array, kernel
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.system import System, row_sum
+from stackppr_server.queries.kernels.system import System, concentration, row_sum
 from stackppr_server.queries.strategies.samplers import Sample
 
 
@@ -41,12 +41,22 @@ def iterate(job: Job, block: Array, times: int) -> None:
         job.cancel.check()
 
 
+@kernel
+def _concentrations(system: System, values: Array, out: Array) -> None:
+    for node in range(len(out)):
+        out[node] = concentration(system, node, values)
+
+
 def polish(job: Job, sample: Sample, times: int) -> Sample:
-    block, grain = np.zeros((job.n, sample.values.shape[1])), np.zeros(job.n)
+    block, grain = np.zeros((job.n, sample.values.shape[1])), np.empty(job.n)
     block[sample.nodes] = sample.values
     iterate(job, block, times)
-    grain[sample.nodes] = sample.grain * (1 - job.system.alpha) ** times
-    if block.shape[1] > 1:
-        # Iterating spreads each sample over many nodes, so the estimates now show nearly all error.
-        grain = np.minimum(grain, np.abs(block[:, 0]) / 200)
-    return Sample(job.all_nodes(), block, block.sum(axis=0), grain)
+    job.spent += times * block.shape[1] * job.sweep / 2
+    # An iteration spreads a rare event over the neighbours, except where walks get caught.
+    forward = job.index.graph.directed and not job.system.backward
+    _concentrations(job.system, np.abs(block[: job.n * forward, 0]), grain)
+    grain **= min(times, 3)
+    grain *= sample.grain.max(initial=0) * (1 - job.system.alpha) ** times
+    if block.shape[1] == 1:
+        grain += np.abs(block[:, 0])
+    return Sample(job.all_nodes(), block, block.sum(axis=0), grain, 0.0)

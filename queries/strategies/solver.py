@@ -27,7 +27,8 @@ def typical_work(job: Job) -> float:
 def solve(job: Job, prove: Prover, guess: Array | None = None) -> tuple[Approximation, Proof]:
     """`guess` is a dense v to start from."""
     if guess is None:
-        found, proof = _push_locally(job, prove)
+        local = job.sweep / math.sqrt(job.system.alpha), job.n // _LOCAL_SHARE
+        found, proof = push(job, prove, *local)
         if proof.shortfall <= 1:
             return found, proof
         guess = np.zeros(job.n)
@@ -35,17 +36,25 @@ def solve(job: Job, prove: Prover, guess: Array | None = None) -> tuple[Approxim
     return _iterate(job, prove, guess)
 
 
-def _push_locally(job: Job, prove: Prover) -> tuple[Approximation, Proof]:
+def solve_from_push(job: Job, prove: Prover) -> tuple[Approximation, Proof]:
+    """The same, without repeating a push that has already stopped being local."""
+    front, guess = job.front, None
+    if front.count > job.n // _LOCAL_SHARE:
+        guess = np.zeros(job.n)
+        guess[front.nodes] = front.values()
+    return solve(job, prove, guess)
+
+
+def push(job: Job, prove: Prover, most_work: float, most_nodes: int) -> tuple[Approximation, Proof]:
     front = job.front
     gauge = Gauge.STRENGTH if job.system.backward else Gauge.DEGREE
-    most_work = job.sweep / math.sqrt(job.system.alpha)
     job.restart()
     work, check_below = 2.0**12, math.inf
     while True:
-        if front.count <= job.n // _LOCAL_SHARE:
+        if front.count <= most_nodes:
             front.push(gauge, work, job.cancel, sweeps=False)
         totals = front.totals()
-        done = front.count > job.n // _LOCAL_SHARE or work > most_work or front.threshold == 0
+        done = front.count > most_nodes or work > most_work or front.threshold == 0
         if done or totals.residue <= check_below:
             found = Approximation(front.nodes.copy(), front.values(), totals.residue, totals.peak)
             proof = prove(found)
@@ -59,7 +68,8 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
     system, graph, start = job.system, job.index.graph, job.dense_start()
     fast = krylov.bicgstab if graph.directed else krylov.conjugate_gradients
     work = np.empty((7 if graph.directed else 4, job.n))
-    work[0] = 1 / (system.strength - (1 - system.alpha) * system.loop[: job.n])
+    loops = system.loop[: job.n] if len(system.loop) else 0.0
+    work[0] = 1 / (system.strength - (1 - system.alpha) * loops)
 
     def examine(shares: Array) -> tuple[Array, Approximation, Proof]:
         residue = residue_of(system, start, shares)

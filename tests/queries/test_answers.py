@@ -12,7 +12,7 @@ from stackppr_server.indexer.errors import Cancelled, InvalidInput, InvalidMetho
 from stackppr_server.indexer.index import Index
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kernels.ranking import Filter, best
+from stackppr_server.queries.kernels.ranking import best
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.strategies.methods import valid_methods
 from tests.oracle import index_of, lopsided, ppr, ppr_matrix
@@ -39,7 +39,8 @@ def answer(directed, weighted, query, options, trim=Trim(), n=N):  # noqa: B008
     matrix, engine = setting(directed, weighted, n)
     if query == "target":
         return engine.to_target(1, options, trim), ppr_matrix(matrix, options.alpha)[:, 1]
-    seeds = {"source": Seeds.single(1), "seeds": SEEDS, "pagerank": Seeds.uniform(n)}[query]
+    everywhere = Seeds.uniform(np.arange(n, dtype=np.uint32))
+    seeds = {"source": Seeds.single(1), "seeds": SEEDS, "pagerank": everywhere}[query]
     truth = ppr(matrix, options.alpha, dense(seeds.nodes, seeds.weights, n))
     return engine.from_seeds(seeds, options, trim), truth
 
@@ -66,7 +67,7 @@ def test_exact_answers_keep_their_bound(directed, weighted, method, query):
         assert ranking.accuracy["kind"] == "exact" and bound <= 1e-9 and not ranking.warnings
         assert (errors.max() if query == "target" else errors.sum()) <= bound + 1e-15 / alpha
         assert (truth[ranking.nodes] > 0).all()
-        assert method in ("auto", ranking.method)
+        assert ranking.method == ("solver" if method in ("auto", "push", "sweeps") else method)
 
 
 @CASES
@@ -117,7 +118,9 @@ def test_ties_go_by_node_number(k):
     rng = np.random.default_rng(0)
     nodes = rng.permutation(2000).astype(np.uint32)
     scores = rng.choice([0, 0.1, 0.1 + 1e-16, 0.3, 1e-300], 2000)
-    order = best(nodes, scores, Filter(np.zeros(2000, np.uint8), 0), k)
+    engine = Engine(Index.build(EdgeList(NodeIds(np.arange(2000)))))
+    with engine.job(Seeds.single(0), False, Options(), Trim(), Cancel()) as job:
+        order = best(nodes, scores, job.sieve, k)
     assert order.tolist() == [i for i in np.lexsort((nodes, -scores)) if scores[i]][:k]
 
 

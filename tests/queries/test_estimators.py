@@ -35,7 +35,8 @@ def errors(directed, name, work, backward=False, k=None, **changes):
     found = np.zeros((RUNS, N))
     for run, engine in enumerate(engines):
         with engine.job(start, backward, Options(ALPHA, name), Trim(), NEVER) as job:
-            job.divisors = engine.divisors.get(job, 1e-9) if backward else None
+            if backward:
+                job.divide_by(engine.divisors.get(job, 1e-9))
             job.restart()
             sample = draw(job, method, Effort(work, 0, k))
             found[run, sample.nodes] = sample.values.mean(axis=1)
@@ -59,7 +60,7 @@ def assert_unbiased(found):
         for directed in (True, False)
         for backward in (False, True)
         for name in valid_methods(directed, backward)
-        if name != "solver"
+        if resolve(name, directed, backward).sampler
     ],
 )
 def test_raw_estimators_are_unbiased(directed, backward, name):

@@ -16,8 +16,8 @@ from stackppr_server.queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBu
 from stackppr_server.queries.kinds.pairs.sampling import Share
 from stackppr_server.queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
 from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies import bounds, solver
-from stackppr_server.queries.strategies.planner import LONG_WALKS, SMALL
+from stackppr_server.queries.strategies import bounds, solved, solver
+from stackppr_server.queries.strategies.planner import LONG_WALKS
 
 SCHEMES = {
     "fw-bw-mcmc": Scheme(Share.PREFIX),
@@ -63,7 +63,12 @@ def pairs(
         worthwhile = name == "auto" and _worth_sampling(job, len(rows), len(columns))
         if (name in SCHEMES or worthwhile) and not options.needs_solver:
             found = _sampled(engine, job, rows, columns, sampling == "avg")
-    found = found or _solved(engine, rows, columns, options, cancel)
+        exact = solved.in_place_of_estimate(job) if options.estimates else options
+    if found is None:
+        found = _solved(engine, rows, columns, exact, cancel)
+        if options.estimates:
+            found.stderr = np.full(found.scores.shape, found.accuracy["error_bound"])
+            found.warnings = []
     asked = np.ix_(row_of, column_of)
     found.scores = found.scores[asked]
     found.stderr = None if found.stderr is None else found.stderr[asked]
@@ -71,7 +76,7 @@ def pairs(
 
 
 def _worth_sampling(job: Job, rows: int, columns: int) -> bool:
-    if job.options.tolerance or job.sweep < SMALL or job.options.alpha < LONG_WALKS:
+    if job.options.tolerance or job.sweep < solved.SMALL or job.options.alpha < LONG_WALKS:
         return False
     # Each node is pushed a few times, so a short list against a long one is better solved.
     return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(job)
@@ -93,11 +98,10 @@ def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cance
         claims.append((ranking.accuracy, ranking.warnings))
     figure = "epsilon" if options.epsilon else "error_bound"
     accuracy, warnings = max(claims, key=lambda claim: claim[0][figure])
-    scores, stderr = scores if forward else scores.T, None
+    del accuracy["best_omitted"]
     if not options.epsilon:
         accuracy["norm"] = "max"
-        stderr = None if options.tolerance else np.full(scores.shape, accuracy["error_bound"])
-    return Pairs(scores, stderr, "solver", accuracy, warnings, Counts())
+    return Pairs(scores if forward else scores.T, None, "solver", accuracy, warnings, Counts())
 
 
 def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: bool) -> Pairs | None:
@@ -145,7 +149,7 @@ def _answer(tile: Tile, count: int) -> Scores:
     if options.tolerance:
         return tile.exact(options.tolerance)
     if options.epsilon:
-        epsilon, delta, failure = options.guarantee(tile.job.n)
+        epsilon, delta, failure = tile.job.guarantee
         return tile.guaranteed(epsilon, delta, max(failure / count, 5e-324))
     return tile.estimate(options.stderr_goal)
 

@@ -173,7 +173,7 @@ class Tile:
                 if found is None:
                     raise
                 return found
-            sizes = np.maximum(scores, 1 / self.job.n)
+            sizes = np.maximum(scores, 1 / self.job.index.graph.nodes)
             error = max(float((stderr / sizes).mean()), float(stderr.sum() / sizes.sum()))
             found = Scores(scores, stderr, error)
             if error <= max(goal, 4 * self.drift) or grain <= 1e-100:

@@ -73,7 +73,9 @@ def propagate(
                     worst = max(worst, solve(job, block, goal))
                 values[place, :, columns] = block.result(job, rows)
     method = "stackindex" if sampled else "solver"
-    return Propagated(values, stderr, method, *_claim(options, n, worst, bool(proved)))
+    return Propagated(
+        values, stderr, method, *_claim(options, engine.index.graph.nodes, worst, bool(proved))
+    )
 
 
 def _asked(options: Options, n: int) -> float | None:
@@ -86,7 +88,7 @@ def _asked(options: Options, n: int) -> float | None:
 
 def _goal(job: Job, block: Block, columns: int) -> Array:
     """The error allowed to each column, in the block's scale."""
-    if asked := _asked(job.options, job.n):
+    if asked := _asked(job.options, job.index.graph.nodes):
         return np.minimum(asked / block.scale, 1)
     if job.sweep * columns < _SMALL:
         return np.full(len(block.scale), 1e-10)

@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.bracket import Slack
+
+# An event that is expected this many times fails to happen once in 1,100 tries.
+UNSEEN = 7
 
 
 class Sample(NamedTuple):
@@ -13,7 +17,8 @@ class Sample(NamedTuple):
     nodes: Array  # uint32
     values: Array  # float64 [node, estimate]
     totals: Array  # float64 [estimate]: Σv over all nodes, listed or not
-    grain: Array  # float64 [node]: the error that so few estimates could fail to show
+    grain: Array  # float64 [node]: what one rare event, which all may have missed, would add
+    rest: float  # no allowed node that is not listed scores more, before the division by Σv
 
 
 class Effort(NamedTuple):
@@ -26,6 +31,12 @@ class Effort(NamedTuple):
 Sampler = Callable[[Job, Effort], Sample]
 
 
+def slack_of(job: Job) -> Slack:
+    """The most that the front's residue can add to any v."""
+    totals = job.front.totals()
+    return Slack(totals.residue, totals.peak, 1.0, 0.0)
+
+
 def work_to_close(work: float, shortfall: float) -> float:
     """Pushing further and sampling more shrink errors about as the work to the power ⅔."""
-    return float(work * min(shortfall, 1e6) ** 1.5)
+    return float(work * shortfall**1.5)

@@ -16,13 +16,21 @@ from stackppr_server.indexer.forests import Forests, StackIndex
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.indexer.kernel import Array, kernel, prefetch
 from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.bracket import Slack, slack_at
 from stackppr_server.queries.kernels.push import Mass, unmarked
 from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.strategies.samplers import Effort, Sample
+from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most, scales
+from stackppr_server.queries.kernels.system import System, concentration
+from stackppr_server.queries.kernels.verdict import SIGMAS, leaders
+from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of
 
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32
 _SETS_PER_ROUND = 2**10
+_PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
+_LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
+_LEAST_CAUGHT = 1 / 32
+_ROOT_SHARE = 0.6  # of the peak: then three standard errors cover an event that 16 miss 1 time in 6
 
 Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
 
@@ -82,22 +90,31 @@ def _share_trees(
 
 
 @kernel
-def _hopes(mass: Mass, volume: Array, alpha: float, hubs: Array, out: tuple[Array, Array]) -> int:
-    """List the touched nodes, then untouched `hubs`, each with a generous guess at its value."""
-    nodes, hopes = out
-    residue = weight = 0.0
+def _hopeful(
+    system: System, sieve: Sieve, mass: Mass, slack: Slack, bar: float, out: Array
+) -> tuple[int, float]:
+    """List the nodes whose reserve and slack reach the bar. Gives the most of any other too."""
+    count, rest = 0, 0.0
     for node in mass.touched:
-        residue, weight = residue + mass.residue[node], weight + volume[node]
-    level = residue / weight  # about the most that trees hand out, for each unit of volume
-    count = 0
-    for node in mass.touched:
-        nodes[count] = node
-        hopes[count] = mass.reserve[node] + alpha * mass.residue[node] + level * volume[node]
-        count += 1
-    for node in hubs:
-        nodes[count], hopes[count] = node, level * volume[node]
-        count += mass.residue[node] == 0
-    return count
+        hope = mass.reserve[node] + system.alpha * mass.residue[node]
+        hope += slack_at(system, sieve, slack, node)
+        if hope * scale_at_most(sieve, node) > min(rest, bar) and allows(sieve, node):
+            hope *= scale(sieve, node)
+            out[count], rest = node, max(rest, hope * (hope < bar))
+            count += hope >= bar
+    return count, rest
+
+
+@kernel
+def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, forests: int) -> None:
+    """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
+    for place, node in enumerate(sample.nodes):
+        caught, value = concentration(system, node, mass.reserve[:0]), abs(sample.values[place, 0])
+        # Far-apart weights can tie it to any residue; else its own is the one that counts.
+        most = slack.level * system.strength[node] * caught**2 * (len(system.gather.weight) > 0)
+        alone = 2 * system.alpha * math.exp(-system.alpha * forests)
+        grain = abs(mass.residue[node] - value) * alone
+        sample.grain[place] = grain + (value * max(caught, _LEAST_CAUGHT) + most) / forests
 
 
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
@@ -127,25 +144,6 @@ def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
     return _leak(graph, job.system.alpha, nodes, out)
 
 
-def _likely(job: Job, k: int) -> Array:
-    """The nodes that may be among the best k."""
-    graph, touched = job.index.graph, job.front.nodes
-    lower = job.front.values() / job.divisor(touched, 1.0)
-    leaders = best(touched, lower, job.allowed, 2 * k)
-    if job.system.backward:
-        if job.trim.among is not None:
-            return np.unique(job.trim.among)
-        # Sampling adds at most the peak residue to any score. `assess` sees to untouched nodes.
-        least = float(lower[leaders[k - 1]]) if len(leaders) >= k else 0.0
-        return touched[lower + job.front.totals().peak >= least]
-    # At small α, hubs that the push never reached belong in the answer.
-    hubs = graph.hubs
-    nodes, hopes = np.empty(len(touched) + len(hubs), np.uint32), np.empty(len(touched) + len(hubs))
-    count = _hopes(job.front.touched_mass, graph.volume, job.system.alpha, hubs, (nodes, hopes))
-    hopeful = nodes[best(nodes[:count], hopes[:count], job.allowed, 4 * k + 32)]
-    return np.union1d(hopeful, touched[leaders])
-
-
 def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
     """The stored forests, then as many fresh sets as the effort pays for."""
     index, alpha = job.index, job.system.alpha
@@ -162,32 +160,67 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
         yield fresh.arrays
 
 
+def _likely(job: Job, k: int, estimator: Estimator, arrays: Forests) -> tuple[Array, float]:
+    """The nodes that may be among the best k, and the most that any other scores."""
+    front, system, sieve, slack = job.front, job.system, job.sieve, slack_of(job)
+    touched = front.nodes
+    # A few nodes show what the k-th score is at least, and how much trees hand out at most.
+    level = slack.mass / system.strength[touched].sum()
+    guesses = (front.values() + level * system.strength[touched]) * scales(sieve, touched)
+    probes = touched[best(touched, guesses, sieve, leaders(k))]
+    probes = np.concatenate([probes, touched[:_PROBES], touched[:: 1 + len(touched) // _PROBES]])
+    shares = estimator(job, arrays, probes)
+    mean, error = shares.mean(axis=1), shares.std(axis=1) / math.sqrt(shares.shape[1])
+    lower = ((front.mass.reserve[probes] + mean - error) * scales(sieve, probes))[: leaders(k)]
+    lower = np.sort(lower[np.unique(probes[: leaders(k)], return_index=True)[1]])
+    bar = max(
+        float(lower[-k]) if len(lower) >= k else 0.0, job.ask.min_score * front.totals().reserve
+    )
+    if estimator is by_degree:
+        level = _LEVEL_MARGIN * float(((mean + SIGMAS * error) / system.strength[probes]).max())
+        slack = slack._replace(level=min(slack.level, level))
+    rest, mass = slack.level * sieve.per_level, front.touched_mass
+    if rest > bar and (estimator is by_degree or job.trim.among is not None):
+        everyone = job.all_nodes() if job.trim.among is None else np.unique(job.trim.among)
+        rest, mass = 0.0, mass._replace(touched=everyone)
+    nodes = np.empty(len(mass.touched) + 1, np.uint32)
+    count, others = _hopeful(system, sieve, mass, slack, bar, nodes)
+    return nodes[:count], max(rest, others)
+
+
+def _root_grain(job: Job, sample: Sample, forests: int) -> None:
+    """One more tree could have come to a node, with a typical tree's residue or a root's."""
+    if job.system.backward:
+        slack = slack_of(job).level * job.system.strength[sample.nodes]
+        sample.grain[:] = _ROOT_SHARE * slack / forests
+    else:
+        sizes = np.abs(sample.values[:, 0])
+        sample.grain[:] = (sizes * sizes).sum() / (sizes.sum() + 1e-300) / forests
+
+
 def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
-    alpha = job.system.alpha
     scattered = estimator is by_root and not job.system.backward  # a root may be anywhere
     affordable = effort.work >= 4 * _FOREST_WORK * job.n
-    everywhere = scattered or affordable or effort.k is None or job.front.work == 0
-    nodes = job.all_nodes() if everywhere else _likely(job, effort.k or 1)
-    parts = (estimator(job, arrays, nodes) for arrays in _sets(job, effort, indexed))
-    values, sets = next(parts), 1
-    for part in parts:
-        values, sets = values + part, sets + 1
-    values /= sets
+    sets = _sets(job, effort, indexed)
+    first = next(sets)
+    everywhere = scattered or affordable or not effort.k or job.front.work == 0
+    nodes, rest = (
+        (job.all_nodes(), 0.0) if everywhere else _likely(job, job.ask.k, estimator, first)
+    )
+    values, used = estimator(job, first, nodes), 1
+    for arrays in sets:
+        values, used = values + estimator(job, arrays, nodes), used + 1
+    values /= used
     count = values.shape[1]
+    job.spent += 2 * count * used * (len(nodes) + job.front.count)
+    sample = Sample(
+        nodes, values, np.full(count, job.front.final_total()), np.empty(len(nodes)), rest
+    )
     if estimator is by_degree:
-        # At small α, no forest may show the rare event that a node keeps its own residue.
-        own = np.abs(job.front.mass.residue[nodes] - values[:, 0])
-        grain = own * (2 * alpha * math.exp(-alpha * count * sets))
-        grain += np.abs(values[:, 0]) / (32 * count * sets)
+        _degree_grain(job.system, job.front.mass, slack_of(job), sample, count * used)
     else:
-        # One more tree with a typical residue could have come to this node.
-        residue = job.front.mass.residue[job.front.nodes]
-        sizes = np.abs(residue) / job.divisor(job.front.nodes, 1.0)
-        typical = float((sizes * sizes).sum() / (sizes.sum() + 1e-300)) / (count * sets)
-        grain = np.full(len(nodes), typical) * job.divisor(nodes, 1.0)
+        _root_grain(job, sample, count * used)
     if count == 1:
-        grain += np.abs(values[:, 0])
+        sample.grain[:] += np.abs(values[:, 0])
     values += job.front.mass.reserve[nodes][:, None]
-    if everywhere:
-        return Sample(nodes, values, values.sum(axis=0), grain)
-    return Sample(nodes, values, np.full(count, job.front.final_total()), grain)
+    return sample._replace(totals=values.sum(axis=0)) if everywhere else sample

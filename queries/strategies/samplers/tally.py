@@ -27,7 +27,7 @@ from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift, tra
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Job
 from stackppr_server.queries.kernels.push import Mass, unmarked
-from stackppr_server.queries.kernels.system import System
+from stackppr_server.queries.kernels.system import System, loop_at
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
     nodes: Array  # uint32: those seen
     unit: float  # the value of one count at an ordinary node
     dead_unit: float  # at a dead end
-    trap_unit: float  # at a node whose only arc is a loop, where a walk is counted once
+    whole: float  # all of one walk: its count at a node whose only arc is a loop
     kept: float  # the share of a node's residue that is credited to it outright
 
 
@@ -140,7 +140,7 @@ def _walk(
         stored = degree if len(table) else 0
         if number <= min(stored, _BATCH):
             # Copying a fixed few first spares most nodes a loop whose length cannot be predicted.
-            copied = max(number, min(_FEW, len(table) - start))
+            copied = max(number, min(_FEW, len(table) - int(start)))
             missing = False
             for offset in between(0, copied):
                 end = table[np.uint64(start) + offset]
@@ -183,8 +183,8 @@ def _walk(
 @inline
 def unit_at(system: System, tally: Tally, node: int) -> float:
     degree = system.scatter.span[node, 1]
-    if degree == 1 and system.loop[node]:
-        return tally.trap_unit
+    if degree == 1 and loop_at(system, node):
+        return tally.whole
     return tally.unit if degree else tally.dead_unit
 
 
@@ -238,12 +238,14 @@ def tallied(
     mass = job.front.touched_mass
     found, rows = np.empty(2 * _BATCH, np.uint32), job.system.scatter
     listed = _walk(rows, mass, tally, table, space.lanes, plan, found, job.cancel.flag)
-    job.cancel.check()
     # Stored walks end sooner than live ones. Sorting keeps that out of the order of later sums.
     space.listed[:listed].sort()
     tally = tally._replace(nodes=job.all_nodes() if everywhere else space.listed[:listed])
-    yield tally
-    if everywhere:
-        counts.fill(0)
-    else:
-        _clear(tally)
+    try:
+        job.cancel.check()
+        yield tally
+    finally:
+        if everywhere:
+            counts.fill(0)
+        else:
+            _clear(tally)

@@ -1,0 +1,119 @@
+"""Over-relaxed Gauss–Seidel sweeps (Young, 1954) in single precision, for 1 query or 16 at once.
+
+    y(t) += ω · (α·b(t) + (1−α)·Σ weight·y(u) − strength(t)·y(t)) / (strength(t) − (1−α)·loop(t))
+
+with y = v / strength. Sixteen lanes fill a cache line, so a block costs about two single sweeps.
+A sweep finds each lane's leaders on its way, with how far it moved them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from stackppr_server.indexer.kernel import Array, between, inline, kernel
+from stackppr_server.queries.kernels.ranking import Heap, offer
+from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
+from stackppr_server.queries.kernels.system import System, loop_at
+from stackppr_server.queries.kernels.vectors import (
+    Vector,
+    if_above,
+    lanes_above,
+    load,
+    pull,
+    store,
+    zeros,
+)
+
+LANES = 16
+TINY = 1e-30  # y below this counts as 0, which keeps slow subnormal numbers out
+_CHUNK = 512  # nodes whose sums single precision can hold
+# Rows of `Sweep.sums`: Σv, Σ|change of v|, and the sum and the peak level of the changes at the
+# *front*: nodes whose value the sweep more than doubled.
+TOTAL, MOVED, FRONT, FRONT_LEVEL = range(4)
+CUT, _NEW, _CHANGE = range(3)
+
+
+class Sweep(NamedTuple):
+    y: Array  # float32 [node, lane]
+    seeds: Array  # ascending uint32 nodes, and then one beyond all
+    given: Array  # float32 [seed, lane]: α·b
+    barred: Array  # uint16 [node]: a bit for each lane that may not rank it; or empty
+    omega: float
+    reach: float  # a node may yet rise by this many times its last change
+
+
+class Finds(NamedTuple):
+    """For each lane, a heap of the nodes with the highest hopes."""
+
+    hopes: Array  # float64 [lane, leader]
+    nodes: Array  # int64 [lane, leader]
+    sizes: Array  # int64 [lane]
+    sums: Array  # float64 [4, lane]
+    rows: Array  # float32 [3, lane]: the hope that is worth offering, and scratch
+
+
+@inline
+def _note(sweep: Sweep, finds: Finds, node: int, lanes: int, factor: float) -> None:
+    lanes &= ~np.int64(sweep.barred[node]) if len(sweep.barred) else -1
+    while lanes:
+        lane = trailing_zeros(lanes)
+        lanes &= lanes - 1
+        hope = np.float64(finds.rows[_NEW, lane]) + sweep.reach * finds.rows[_CHANGE, lane]
+        heap = Heap(finds.hopes[lane], finds.nodes[lane])
+        finds.sizes[lane] = offer(heap, finds.sizes[lane], hope * factor, node)
+        if finds.sizes[lane] == len(heap.keys):
+            finds.rows[CUT, lane] = max(heap.keys[0], finds.rows[CUT, lane])
+
+
+@inline
+def _sweep(
+    system: System, sieve: Sieve, sweep: Sweep, finds: Finds, nodes: tuple[int, int], zero: Vector
+) -> None:
+    y, moving, seed = sweep.y, 1 - system.alpha, 0
+    while sweep.seeds[seed] < nodes[0]:
+        seed += 1
+    for first in range(nodes[0], nodes[1], _CHUNK):
+        total = moved = front = level = zero
+        for node in between(first, min(first + _CHUNK, nodes[1])):
+            strength = system.strength[node]
+            arriving = pull(system.gather, node, y, zero) * moving
+            if node == sweep.seeds[seed]:
+                arriving += load(sweep.given, seed, zero)
+                seed += 1
+            old, step = (
+                load(y, node, zero),
+                sweep.omega / (strength - moving * loop_at(system, node)),
+            )
+            new = old * (1 - step * strength) + arriving * step
+            new = if_above(abs(new), TINY, new, zero)
+            store(y, node, new)
+            change = abs(new - old)
+            fresh = if_above(change, abs(old), change, zero)
+            total, moved = total + new * strength, moved + change * strength
+            front, level = front + fresh * strength, if_above(fresh, level, fresh, level)
+            hope = (new + change * sweep.reach) * (strength * scale_at_most(sieve, node))
+            lanes = lanes_above(hope, load(finds.rows, CUT, zero))
+            if lanes and allows(sieve, node):
+                store(finds.rows, _NEW, new)
+                store(finds.rows, _CHANGE, change)
+                _note(sweep, finds, node, lanes, strength * scale(sieve, node))
+        for row, sums in enumerate((total, moved, front, level)):
+            store(finds.rows, _NEW, sums)
+            for lane in range(len(finds.sizes)):
+                before, part = finds.sums[row, lane], finds.rows[_NEW, lane]
+                finds.sums[row, lane] = max(before, part) if row == FRONT_LEVEL else before + part
+
+
+@kernel
+def sweep_one(
+    system: System, sieve: Sieve, sweep: Sweep, finds: Finds, nodes: tuple[int, int]
+) -> None:
+    _sweep(system, sieve, sweep, finds, nodes, zeros(1))
+
+
+@kernel
+def sweep_block(
+    system: System, sieve: Sieve, sweep: Sweep, finds: Finds, nodes: tuple[int, int]
+) -> None:
+    _sweep(system, sieve, sweep, finds, nodes, zeros(LANES))

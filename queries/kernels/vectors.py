@@ -1,0 +1,179 @@
+"""Floats in one vector register, for kernels: a lane for each group of walks, or for each query.
+
+Numba does not vectorise a sum of rows that are gathered by index, so these say it outright. A block
+is a contiguous float32 or int32 array with a row for each node, as wide as the vector. Vectors take
++, −, * and abs; a number on the right stands for itself in every lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from stackppr_server.indexer.kernel import Array, inline
+from stackppr_server.indexer.rows import Rows
+
+Vector = Any  # exists only inside a kernel
+
+_WORD = ir.IntType(32)
+_CACHE_LINE = 64
+
+
+def aligned_zeros(count: int, dtype: type) -> Array:
+    """So that no row of a block spans two cache lines."""
+    spare = np.zeros(count + _CACHE_LINE // 4, dtype)
+    return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:count]
+
+
+class _Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"lanes{width}")
+
+
+def _floats(kind: _Lanes) -> Any:
+    return ir.VectorType(ir.FloatType(), kind.width)
+
+
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _floats(kind)))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Lanes) -> Any:
+    if isinstance(kind, _Lanes):
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_floats(wanted)(None), scalar, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, wanted.width)(None))
+
+
+def _row(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
+    data = context.make_array(kinds[0])(context, builder, arguments[0]).data
+    vector = ir.VectorType(context.get_value_type(kinds[0].dtype), kinds[2].width)
+    row = context.cast(builder, arguments[1], kinds[1], types.intp)
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
+
+
+def _define(operation: Callable, build: Callable) -> None:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        second = _spread(context, builder, arguments[1], signature.args[1], signature.args[0])
+        return build(builder, arguments[0], second)
+
+    type_callable(operation)(lambda _: lambda a, b: a if isinstance(a, _Lanes) else None)
+    lower_builtin(operation, _Lanes, types.Any)(generate)
+
+
+for _operations, _build in (
+    ((operator.add, operator.iadd), ir.IRBuilder.fadd),
+    ((operator.sub,), ir.IRBuilder.fsub),
+    ((operator.mul,), ir.IRBuilder.fmul),
+):
+    for _operation in _operations:
+        _define(_operation, _build)
+
+type_callable(abs)(lambda _: lambda a: a if isinstance(a, _Lanes) else None)
+
+
+@lower_builtin(abs, _Lanes)
+def _absolute(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.args[0]
+    shape = ir.FunctionType(_floats(kind), [_floats(kind)])
+    function = builder.module.declare_intrinsic(f"llvm.fabs.v{kind.width}f32", fnty=shape)
+    return builder.call(function, arguments)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, width: Any) -> Any:
+    """zeros(width), for a constant width."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    kind = _Lanes(width.literal_value)
+    return kind(width), lambda *_: _floats(kind)(None)
+
+
+@intrinsic
+def load(_: Any, block: Any, row: Any, like: Any) -> Any:
+    """load(block, row, like): a row, as a vector of the same width as `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_row(context, builder, signature.args, arguments), align=4)
+        return builder.sitofp(values, _floats(like)) if block.dtype == types.int32 else values
+
+    return like(block, row, like), generate
+
+
+@intrinsic
+def store(_: Any, block: Any, row: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row(context, builder, signature.args, arguments), align=4)
+        return context.get_dummy_value()
+
+    return types.void(block, row, values), generate
+
+
+@intrinsic
+def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then` if a > b, and else `otherwise`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        left, right, *choices = (_spread(context, builder, *pair, a) for pair in pairs)
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
+
+    return a(a, b, then, otherwise), generate
+
+
+@intrinsic
+def lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane in which a > b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(a.width))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(a, b), generate
+
+
+@intrinsic
+def mean(_: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, distance = arguments[0], values.width
+        while distance := distance // 2:
+            places = [place ^ distance for place in range(values.width)]
+            partners = ir.VectorType(_WORD, values.width)(places)
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+        total = builder.fpext(builder.extract_element(vector, _WORD(0)), ir.DoubleType())
+        return builder.fmul(total, ir.DoubleType()(1 / values.width))
+
+    return types.float64(values), generate
+
+
+@inline
+def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
+    """Σ weight · block over a row. Partial sums keep the additions from queueing."""
+    slot, one = np.uint64(rows.span[node, 0]), np.uint64(1)
+    end, neighbour, two = slot + np.uint64(rows.span[node, 1]), rows.neighbour, one + one
+    a = b = c = d = zero
+    if len(rows.weight):
+        while slot + one < end:
+            a += load(block, neighbour[slot], zero) * rows.weight[slot]
+            b += load(block, neighbour[slot + one], zero) * rows.weight[slot + one]
+            slot += two
+        return (
+            a + b + load(block, neighbour[slot], zero) * rows.weight[slot] if slot < end else a + b
+        )
+    while slot + two + one < end:
+        a += load(block, neighbour[slot], zero)
+        b += load(block, neighbour[slot + one], zero)
+        c += load(block, neighbour[slot + two], zero)
+        d += load(block, neighbour[slot + two + one], zero)
+        slot += two + two
+    if slot < end:  # the last three at most, without a branch on how many
+        last = end - one
+        a += load(block, neighbour[slot], zero)
+        b += load(block, neighbour[min(slot + one, last)], zero) * (slot < last)
+        c += load(block, neighbour[last], zero) * (slot + one < last)
+    return (a + b) + (c + d)

@@ -1,0 +1,47 @@
+"""A push alone, for answers that stay near the seeds. Three standard errors are a proved bound."""
+
+from stackppr_server.queries.job import Estimate, Job
+from stackppr_server.queries.kernels.bracket import judge_push
+from stackppr_server.queries.kernels.push import Gauge
+from stackppr_server.queries.kernels.verdict import Verdict
+
+# Judging costs a pass over the touched nodes, so the work grows by at least this between two looks,
+# and by no more than this, since a local push gains digits far faster than a wide one.
+_LEAST_GROWTH, _MOST_GROWTH = 1.4, 4
+
+
+def gauge(job: Job) -> Gauge:
+    """By strength wherever the peak of that bounds the error."""
+    forward = job.index.graph.directed and not job.system.backward
+    return Gauge.DEGREE if forward or not job.index.graph.weighted else Gauge.STRENGTH
+
+
+def first_work(job: Job) -> float:
+    """About what the most local graphs, such as roads, take: reaching k nodes, 1/α times over."""
+    return (250 + 25 * job.ask.k) / job.system.alpha + 8 * len(job.start.nodes)
+
+
+def settle(job: Job, most_work: float, patient: bool = False) -> Verdict:
+    """Go on with the job's push, and leave the leaders in its bars.
+
+    It stops as soon as `most_work` looks too little, unless `patient`.
+    """
+    front, by, doubt = job.space.front, gauge(job), (job.leaks, job.drift)
+    bars, work, floor = job.space.bars(job.ask.k), min(first_work(job), most_work), 0.0
+    while True:
+        front.push(by, work, job.cancel, floor=floor)
+        verdict = judge_push(job.system, job.sieve, front.touched_mass, doubt, job.ask, bars)
+        if verdict.shortfall <= 1:
+            return verdict
+        if job.expect_fewer(verdict, front.work):
+            bars = job.space.bars(job.ask.k)
+            continue
+        growth = min(max(verdict.shortfall**0.5, _LEAST_GROWTH), _MOST_GROWTH)
+        if front.threshold == 0 or front.work * (1 if patient else growth) >= most_work:
+            return verdict
+        work = front.work * growth
+
+
+def estimate(job: Job, most_work: float, patient: bool = False) -> Estimate:
+    verdict = settle(job, most_work, patient)
+    return Estimate.of(job.space.bars(job.ask.k), verdict)

@@ -1,0 +1,217 @@
+"""Sweeps, for answers that are spread over the graph. They go on from a short push.
+
+Errors fall by a rate ρ with each sweep, so a score that last moved by Δ has about Δ·ρ/(1−ρ) to go.
+That is an estimate: the residue's bound is too loose here, and would take twice the sweeps.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stackppr_server.indexer.kernel import Array, kernel
+from stackppr_server.queries.job import Estimate, Job
+from stackppr_server.queries.kernels.bracket import unlisted
+from stackppr_server.queries.kernels.ranking import drain, offer, place_of, tagged
+from stackppr_server.queries.kernels.sieve import Sieve, allowed_range, mark, scale
+from stackppr_server.queries.kernels.sweep import (
+    CUT,
+    FRONT,
+    FRONT_LEVEL,
+    LANES,
+    MOVED,
+    TOTAL,
+    Finds,
+    Sweep,
+    sweep_block,
+    sweep_one,
+)
+from stackppr_server.queries.kernels.system import System
+from stackppr_server.queries.kernels.vectors import aligned_zeros
+from stackppr_server.queries.kernels.verdict import (
+    SIGMAS,
+    Ask,
+    Bars,
+    Verdict,
+    as_heap,
+    judge,
+    leaders,
+)
+from stackppr_server.queries.request import Seeds
+
+BLOCK_BYTES = 4 * LANES + 2  # for each node
+_LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins
+_MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single precision
+_ONE_WORK, _BLOCK_WORK = 0.4, 1.0  # of a sweep, in passes of a push over the graph
+_FOLDS = 4  # errors must typically fall by e to this power
+_SLICE = 2**24  # work between looks at the cancel flag
+_STDERR, _NOISE = 0.5, 0.35  # of the distance still to go; see `make bench` for their coverage
+_ULP = 2.0**-24
+
+
+class Lane(NamedTuple):
+    """A query as its push left it."""
+
+    start: Seeds
+    nodes: Array
+    values: Array
+    total: float  # what v is divided by; 0 if the sweeps must find that
+
+    @classmethod
+    def of(cls, job: Job) -> "Lane":
+        front = job.front
+        total = 1.0 if job.system.backward else 0.0 if job.leaks else front.final_total()
+        return cls(job.start, front.nodes.copy(), front.values(), total)
+
+
+class _Progress(NamedTuple):
+    lane: int
+    rate: float
+    total: float
+    drift: float  # the relative error of the total, or of the sums to a target
+
+
+def suits(job: Job) -> bool:
+    graph = job.index.graph
+    least_alpha = _LEAST_DIRECTED_ALPHA if graph.directed else _LEAST_ALPHA
+    return job.system.alpha >= least_alpha and graph.most_strength <= _MOST_STRENGTH
+
+
+def _relaxation(job: Job) -> tuple[float, float]:
+    """ω and the rate that it gives. Young's factor is sure to converge only if undirected."""
+    squared = (1 - job.system.alpha) ** 2
+    omega = 2 / (1 + math.sqrt(1 - squared))
+    return (1.0, max(squared, 1e-6)) if job.index.graph.directed else (omega, max(omega - 1, 1e-6))
+
+
+def _passes(job: Job) -> float:
+    return 1.5 - _FOLDS / math.log(_relaxation(job)[1])
+
+
+def typical_work(job: Job, block: bool = False) -> float:
+    """For each query, in the units of `Front.work`."""
+    return _passes(job) * job.sweep * (_BLOCK_WORK / LANES if block else _ONE_WORK)
+
+
+@kernel
+def _judge(
+    system: System, sieve: Sieve, swept: tuple[Sweep, Finds, _Progress], ask: Ask, bars: Bars
+) -> Verdict:
+    sweep, finds, (lane, rate, total, drift) = swept
+    heap, count, rest = as_heap(bars), 0, np.float64(finds.rows[CUT, lane])
+    for place, node in enumerate(finds.nodes[lane, : finds.sizes[lane]]):
+        score = sweep.y[node, lane] * system.strength[node] * scale(sieve, node)
+        if score > 0:
+            count = offer(heap, count, score, tagged(node, place))
+        else:
+            rest = max(rest, finds.hopes[lane, place])
+    drain(heap, count)
+    squares = widest = 0.0
+    for rank in range(count):
+        hope, bars.nodes[rank] = (
+            finds.hopes[lane, place_of(bars.nodes[rank])],
+            bars.nodes[rank] >> 32,
+        )
+        bars.noise[rank] = change = (hope / bars.scores[rank] - 1) / sweep.reach
+        squares += min(change, 1.0) ** 2 / count
+        widest = max(widest, system.gather.span[bars.nodes[rank], 1])
+    # One node's change may be small by chance, and those that walks have just reached grow fast.
+    typical = math.sqrt(squares)
+    rate = max(rate, min(typical, 1 - system.alpha))
+    ahead, rounding = rate / (1 - rate), _ULP * (4 / system.alpha + widest / 4)
+    for rank in range(count):
+        bars.scores[rank] = score = bars.scores[rank] / total
+        distance = ahead * math.hypot(bars.noise[rank], typical)
+        bars.noise[rank] = score * (_NOISE * distance + 4 * _ULP)
+        bars.stderr[rank] = score * (_STDERR * (distance + drift) + rounding)
+        bars.hope[rank] = score + SIGMAS * bars.stderr[rank]
+    rest *= 1 + SIGMAS * (_STDERR * (ahead * typical + drift) + rounding)
+    # Mass that is still advancing, perhaps through nodes filtered out, may gather anywhere.
+    onward = (1 - system.alpha) / system.alpha
+    advancing = unlisted(sieve, finds.sums[FRONT, lane], finds.sums[FRONT_LEVEL, lane])
+    rest = max(rest, onward * advancing, 1e-18 * min(sieve.per_mass, sieve.per_level))
+    return judge(bars, count, rest / total, ask)
+
+
+def _load(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> Sweep:
+    seeds = lanes[0].start.nodes
+    if len(lanes) > 1:
+        seeds = np.unique(np.concatenate([lane.start.nodes for lane in lanes]))
+    given = np.zeros((len(seeds), y.shape[1]), np.float32)
+    for place, (start, nodes, values, _) in enumerate(lanes):
+        rows = seeds.searchsorted(start.nodes) if len(lanes) > 1 else slice(None)
+        given[rows, place] = job.system.alpha * start.weights
+        with np.errstate(over="ignore"):
+            y[nodes, place] = values / job.system.strength[nodes]
+    omega, rate = _relaxation(job)
+    return Sweep(y, np.append(seeds, np.uint32(job.n)), given, barred, omega, rate / (1 - rate))
+
+
+def _run(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> list[Estimate]:
+    """Each lane stops by itself, so its answer is the same in any company. `y` comes zeroed."""
+    width, system, size = y.shape[1], job.system, leaders(job.ask.k)
+    sweep, bars, least_rate = (
+        _load(job, lanes, y, barred),
+        job.space.bars(job.ask.k),
+        _relaxation(job)[1],
+    )
+    hopes, nodes = np.empty((width, size)), np.empty((width, size), np.int64)
+    rows = np.full((3, width), np.inf, np.float32)
+    finds = Finds(hopes, nodes, np.zeros(width, np.int64), np.zeros((4, width)), rows)
+    step = max(1, _SLICE * job.n // job.sweep)
+
+    def advance(sweep: Sweep, *ranges: tuple[int, int]) -> list[list[float]]:
+        finds.sizes[:], finds.sums[:] = 0, 0
+        for first, last in ranges:
+            for at in range(first, last, step):
+                part = at, min(at + step, last)
+                (sweep_one if width == 1 else sweep_block)(system, job.sieve, sweep, finds, part)
+                job.cancel.check()
+        job.spent += job.sweep * (_ONE_WORK if width == 1 else _BLOCK_WORK)
+        return finds.sums[[TOTAL, MOVED]].T.tolist()
+
+    # Sweeps end on the last node that may be ranked, which saves work where those lie together.
+    first, last = allowed_range(job.sieve, job.n) if job.trim.among_labels else (0, job.n)
+    before = advance(sweep._replace(omega=1.0), (first, last))
+    most_rate, most = (1 - system.alpha) ** (1 if job.index.graph.directed else 2), 3 * _passes(job)
+    found: dict[int, Estimate] = {}
+    rows[CUT, : len(lanes)], passes = 0, 1
+    while len(found) < len(lanes):
+        after, passes = advance(sweep, (last, job.n), (0, last)), passes + 1
+        for place, lane in enumerate(lanes):
+            if place in found:
+                continue
+            (total, moved), (_, earlier) = after[place], before[place]
+            rate = max(least_rate, min(moved / (earlier + 1e-300), most_rate))
+            drift = job.drift if lane.total else moved / (total + 1e-300) * rate / (1 - rate)
+            progress = _Progress(place, rate, lane.total or max(total, 1e-300), drift)
+            verdict = _judge(system, job.sieve, (sweep, finds, progress), job.ask, bars)
+            if not math.isfinite(total):  # weights too far apart for single precision
+                verdict = Verdict(0, math.inf, 0.0, 1.0)
+            # Lowering the cut makes sure that the next sweep finds all the leaders again.
+            rows[CUT, place] *= 0.7 * (finds.sizes[place] == size)
+            short = (
+                verdict.kept < job.ask.k and finds.sums[FRONT, place] == 0 and not job.ask.min_score
+            )
+            if verdict.shortfall <= 1 or passes > most or short or verdict.shortfall == math.inf:
+                found[place], rows[CUT, place] = Estimate.of(bars, verdict), np.inf
+        before = after
+    return [found[place] for place in range(len(lanes))]
+
+
+def estimate(job: Job) -> Estimate:
+    """Go on from the job's push."""
+    y = job.space.tally[: job.n].view(np.float32).reshape(job.n, 1)
+    try:
+        return _run(job, [Lane.of(job)], y, job.space.marks[:0])[0]
+    finally:
+        y.fill(0)
+
+
+def in_block(job: Job, lanes: Sequence[Lane], barring: tuple[bool, bool]) -> list[Estimate]:
+    """Up to LANES queries that share the job's sieve. Each may bar its seeds or neighbours."""
+    width, barred = LANES if len(lanes) > 1 else 1, np.zeros(job.n, np.uint16)
+    for place, lane in enumerate(lanes):
+        mark(job.system.scatter, lane.start.nodes, barring, barred, 1 << place)
+    return _run(job, lanes, aligned_zeros(job.n * width, np.float32).reshape(job.n, width), barred)
