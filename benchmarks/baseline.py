@@ -7,22 +7,28 @@ import numpy as np
 
 from benchmarks.measure import timed
 from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.queries.request import Seeds
 
 
-def _serve(pipe: Connection, n: int, pairs: np.ndarray, directed: bool) -> None:
+def _serve(
+    pipe: Connection, n: int, pairs: np.ndarray, weights: np.ndarray | None, directed: bool
+) -> None:
     import igraph
 
     graph = igraph.Graph(n, pairs, directed=directed)
+    asked = {"weights": None if weights is None else weights.tolist()}
     pipe.send(None)
     while True:
-        source, alpha = pipe.recv()
-        pipe.send(timed(graph.personalized_pagerank, damping=1 - alpha, reset_vertices=source)[0])
+        nodes, shares, alpha = pipe.recv()
+        reset = np.bincount(nodes, shares, n).tolist()
+        start = {"reset": reset} if len(nodes) > 1 else {"reset_vertices": int(nodes[0])}
+        pipe.send(timed(graph.personalized_pagerank, damping=1 - alpha, **start, **asked)[0])
 
 
 class Igraph:
     def __init__(self, edges: EdgeList) -> None:
         pairs = np.stack([edges.sources, edges.targets], 1).astype(np.int64)
-        self._graph = len(edges.ids), pairs, edges.directed
+        self._graph = len(edges.ids), pairs, edges.weights, edges.directed
         self._start()
 
     def _start(self) -> None:
@@ -32,9 +38,9 @@ class Igraph:
         self._process.start()
         self._pipe.recv()
 
-    def seconds(self, source: int, alpha: float, limit: float) -> float | None:
+    def seconds(self, seeds: Seeds, alpha: float, limit: float) -> float | None:
         """The time of one query; None if it had not returned within `limit`."""
-        self._pipe.send((source, alpha))
+        self._pipe.send((seeds.nodes, seeds.weights, alpha))
         if self._pipe.poll(limit):
             return self._pipe.recv()
         self.close()

@@ -31,9 +31,11 @@ def load(data: Path, name: str) -> EdgeList:
 
 def adjacency(edges: EdgeList) -> scipy.sparse.csr_array:
     n = len(edges.ids)
-    ones = np.ones(len(edges.sources), bool)
-    matrix = scipy.sparse.csr_array((ones, (edges.sources, edges.targets)), shape=(n, n))
-    return (matrix if edges.directed else matrix + matrix.T).astype(float)
+    values = np.ones(len(edges.sources), bool) if edges.weights is None else edges.weights
+    matrix = scipy.sparse.coo_array((values, (edges.sources, edges.targets)), shape=(n, n)).tocsr()
+    if not edges.directed:
+        matrix = matrix + scipy.sparse.triu(matrix, 1).T + scipy.sparse.tril(matrix, -1).T
+    return matrix.astype(float).tocsr()
 
 
 def random_sources(edges: EdgeList, count: int, seed: int = 0) -> list[int]:

@@ -15,6 +15,13 @@ def timed(call: Callable[..., T], *arguments: Any, **named: Any) -> tuple[float,
     return time.perf_counter() - started, result
 
 
+def computed(call: Callable[..., T], *arguments: Any) -> tuple[float, T]:
+    """Like `timed`, in this thread's CPU time."""
+    started = time.thread_time()
+    result = call(*arguments)
+    return time.thread_time() - started, result
+
+
 def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.log(values).mean()))
 

@@ -1,259 +1,274 @@
-"""Queries from one source, against igraph on the same sources."""
+"""Rankings in process, beside the plain baseline and igraph on the same queries."""
 
-from collections.abc import Iterator
+import json
+import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import graphs, plots
+from benchmarks import graphs, plots, released
+from benchmarks.accuracy import ADAPTED_BELOW, ANSWERS, scenario
 from benchmarks.baseline import Igraph
-from benchmarks.measure import duration, figure, geometric_mean, section, table, timed, verdict
-from benchmarks.truth import Truth, coverage, precision
+from benchmarks.measure import computed, duration, figure, geometric_mean, section, table, verdict
+from benchmarks.plain import Plain
+from benchmarks.truth import Truth, share_found
+from benchmarks.workloads import WORKLOADS, Query
 from stackppr_server.indexer.index import Index
 from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from stackppr_server.queries.request import Options
 
-SOURCES, K = 10, 100
-NEW_ALPHAS = [round(float(alpha), 4) for alpha in np.geomspace(0.011, 0.29, SOURCES)]
+TIMED, SLOW_TIMED, WARMING, IGRAPH_TIMED, MANY = 40, 10, 10, 3, 1024
+NEW_ALPHAS = [round(float(alpha), 4) for alpha in np.geomspace(0.011, 0.29, 9)]
 GOALS = (0.16, 0.08, 0.04, 0.02, 0.01, 0.005)
-GUARANTEES = {"twitter": (50, 15), "slashdot": (15, 5)}  # targets for top-100 and whole vector
-
-
-class Work(NamedTuple):
-    label: str
-    alpha: float | None  # None: a new one for each source
-    tolerance: float | None
-    precision: float | None
-    targets: tuple[int, int]  # mean, worst graph
-
-
-WORK = [
-    Work("top-100 estimate, α = 0.15", 0.15, None, 0.98, (300, 40)),
-    Work("top-100 estimate, α = 0.01", 0.01, None, 0.96, (200, 40)),
-    Work("top-100, first query at a new α", None, None, 0.96, (20, 3)),
-    Work("whole vector, tolerance 1e-9, α = 0.15", 0.15, 1e-9, None, (3, 1)),
-    Work("whole vector, tolerance 1e-9, α = 0.01", 0.01, 1e-9, None, (8, 1)),
-]
+SIX = ((0.15, 10), (0.15, 100), (0.01, 100))
+ASKED = {  # α and k
+    "unseen items": ((0.5, 20), (0.15, 20)),
+    "dense ratings": ((0.5, 10), (0.15, 10)),
+    "retrieval": ((0.5, 200),),
+    **dict.fromkeys(graphs.DIRECTED, SIX),
+}
+GUARANTEED = ("twitter", "slashdot")
+EVERY_USER = "unseen items, every user"
+TARGETS = {("unseen items", 0.5): 2, ("unseen items", 0.15): 6, ("retrieval", 0.5): 1.5}
+TARGETS |= {(EVERY_USER, 0.5): 10} | {(name, 0.15): 0.7 for name in graphs.DIRECTED}
 
 
 class Contest:
-    """One graph, with its engine, its baseline and its truth."""
+    """One workload, with its engine, its baselines and its truth."""
 
-    def __init__(self, data: Path, name: str, count: int) -> None:
-        edges = graphs.load(data, name)
-        self.sources = graphs.random_sources(edges, 4 * count)
-        self.count, self.truth, self.igraph = count, Truth(name, edges), Igraph(edges)
-        self.build_seconds, index = timed(Index.build, edges)
-        self.engine = Engine(index)
-        self.engine.prepare()
-        self.stalled: set[int] = set()
-        self._times: dict[tuple[int, float], float | None] = {}
+    def __init__(self, data: Path, name: str, peers: bool = True) -> None:
+        self.name, self.edges = name, WORKLOADS[name].graph(data, 1)
+        self.queries = WORKLOADS[name].queries(self.edges, ANSWERS)
+        self.engine = Engine(Index.build(self.edges))
+        self.truth = Truth(name, self.edges, Engine(self.engine.index))
+        self.plain, self._igraph = Plain(self.truth), Igraph(self.edges) if peers else None
+        self._igraph_times: dict[float, float] = {}
 
-    def baseline(self, source: int, alpha: float) -> float | None:
-        """None if igraph takes over five times what a power iteration at 3 ns an arc would."""
-        if (source, alpha) not in self._times:
-            graph = self.engine.index.graph
-            limit = 5 + 5 * 3e-9 * (graph.arcs + graph.n) * 23 / alpha
-            self._times[source, alpha] = self.igraph.seconds(source, alpha, limit)
-        return self._times[source, alpha]
-
-    def cases(self, alpha: float | None) -> Iterator[tuple[int, float, float]]:
-        """Source, α and igraph's time. A source on which igraph stalls gives way to the next."""
-        sources = (source for source in self.sources if source not in self.stalled)
-        for chosen in [alpha] * self.count if alpha else NEW_ALPHAS[-self.count :]:
-            for source in sources:
-                # A stall is cheapest to find at the default α.
-                if self.baseline(source, 0.15) and (seconds := self.baseline(source, chosen)):
-                    yield source, chosen, seconds
+    def igraph(self, alpha: float) -> float:
+        """It solves the whole graph whatever is asked, so a few queries tell its time."""
+        if self._igraph and alpha not in self._igraph_times:
+            # On some sources it stalls. Allow five times a power iteration at 3 ns an arc.
+            limit, times = 5 + 5 * 3e-9 * self.truth.matrix.nnz * 23 / alpha, []
+            for query in self.queries:
+                times += filter(None, [self._igraph.seconds(query.seeds, alpha, limit)])
+                if len(times) == IGRAPH_TIMED or sum(times) > 3:
                     break
-                self.stalled.add(source)
+            self._igraph_times[alpha] = float(np.median(times))
+        return self._igraph_times.get(alpha, np.nan)
 
-    def ask(self, source: int, options: Options, k: int | None) -> tuple[float, Ranking]:
-        return timed(self.engine.from_seeds, Seeds.single(source), options, Trim(k))
+    def cases(self, alpha: float) -> tuple[list[Query], list]:
+        if alpha in WORKLOADS[self.name].alphas:
+            return self.queries[:TIMED], self.truth.kept(self.queries, alpha)[:TIMED]
+        return self.queries[:SLOW_TIMED], self.truth.kept(self.queries[:SLOW_TIMED], alpha)
 
-    def measure(self, alpha: float | None, k: int | None, **accuracy: float | None) -> list[dict]:
-        cases = list(self.cases(alpha))
-        # Touch the scratch memory first, with a source that is not timed.
-        self.ask(self.sources[-1], Options(alpha or 0.15, **accuracy), k)
-        answers = [self.ask(source, Options(a, **accuracy), k) for source, a, _ in cases]
-        return [
-            {"alpha": a, "igraph": theirs, "seconds": ours, "method": ranking.method}
-            | _quality(ranking, self.truth.from_source(source, a))
-            for (source, a, theirs), (ours, ranking) in zip(cases, answers, strict=True)
-        ]
+    def top(self, alpha: float, k: int, goal: float | None = None) -> dict:
+        cases, options = self.cases(alpha), Options(alpha, relative_stderr=goal)
+        if alpha < ADAPTED_BELOW and not self.edges.directed:
+            self.engine.prepare(alpha)
+        for query in self.queries[-WARMING:]:
+            query.on(self.engine, options, k)()
+        return scenario(self.engine, options, k, *cases)
 
+    def row(self, alpha: float, k: int) -> dict:
+        row = self.top(alpha, k) | {"workload": self.name, "igraph": self.igraph(alpha)}
+        name, seconds = self.plain.best(alpha, k, *self.cases(alpha), min(row["precision"], 0.99))
+        return row | {"plain": seconds, "plain_name": name}
 
-def _quality(ranking: Ranking, truth: np.ndarray) -> dict:
-    errors = np.abs(ranking.scores - truth[ranking.nodes])
-    left_out = np.delete(truth, ranking.nodes)
-    if len(ranking.nodes) <= K and ranking.stderr is not None:
-        return {"precision": precision(ranking, truth, K), "coverage": coverage(ranking, truth, K)}
-    if ranking.accuracy["kind"] == "exact":
-        return {"error": float(errors.sum() + left_out.sum())}
-    delta = ranking.accuracy["delta"]
-    missed = len(ranking.nodes) > K and (left_out > delta).any()
-    relative = (errors / np.maximum(truth[ranking.nodes], delta)).max()
-    return {"error": 1.0 if missed else float(relative)}
+    def every_user(self, row: dict) -> dict:
+        """The time for each of many users, in one call. The baselines take them one by one."""
+        queries = self.queries + WORKLOADS[self.name].queries(self.edges, MANY - ANSWERS, seed=1)
+        options, trim = (
+            Options(row["alpha"]),
+            queries[0].on(self.engine, Options(), row["k"]).args[2],
+        )
+        seconds, found = computed(self.engine.from_many, [q.seeds for q in queries], options, trim)
+        pairs = zip(found, self.truth.kept(self.queries, row["alpha"]), strict=False)
+        precision = np.mean([share_found(one.nodes, truth, row["k"]) for one, truth in pairs])
+        figures = {"seconds": seconds / MANY, "precision": precision, "methods": {"sweeps": MANY}}
+        return row | figures | {"workload": EVERY_USER}
 
+    def proved(self, options: Options, k: int | None) -> dict:
+        """The median time of a few answers, and the largest error among them."""
+        times, errors = [], []
+        for query in self.queries[:IGRAPH_TIMED]:
+            truth = self.truth.vector(query, options.alpha)
+            seconds, found = computed(query.on(self.engine, options, k))
+            off = np.abs(np.bincount(found.nodes, found.scores, len(truth)) - truth)
+            relative = off / np.maximum(truth, 1 / len(truth))
+            times.append(seconds)
+            errors.append(
+                off.sum() if options.tolerance else relative[found.nodes if k else ...].max()
+            )
+        asked = (
+            f"tolerance {options.tolerance}" if options.tolerance else f"epsilon {options.epsilon}"
+        )
+        return {
+            "work": f"{self.name}, {f'top {k}' if k else 'whole vector'}, {asked}",
+            "alpha": options.alpha,
+            "seconds": float(np.median(times)),
+            "igraph": self.igraph(options.alpha),
+            "error": float(max(errors)),
+        }
 
-def _one_graph(data: Path, name: str, count: int) -> dict:
-    contest, rows, curves = Contest(data, name, count), {}, {}
-    # The new α come first, so that no forests for small α are there to help them.
-    for work in sorted(WORK, key=lambda work: work.alpha is not None):
-        if work.alpha:
-            contest.engine.prepare(work.alpha)
-        k = None if work.tolerance else K
-        rows[work.label] = contest.measure(work.alpha, k, tolerance=work.tolerance)
-    for alpha in (0.15, 0.01):
-        curves[str(alpha)] = [contest.measure(alpha, K, relative_stderr=goal) for goal in GOALS]
-    guaranteed = []
-    if name in GUARANTEES:
-        contest.engine.index.walks.fill(0, contest.engine.index.graph.n, 0.2)
-        guaranteed = [contest.measure(0.2, k, epsilon=0.5) for k in (K, None)]
-    stalled = [contest.ask(source, Options(), K)[0] for source in contest.stalled]
-    contest.igraph.close()
-    return {
-        "rows": rows,
-        "curves": curves,
-        "guaranteed": guaranteed,
-        "stalled": stalled,
-        "build_seconds": contest.build_seconds,
-    }
+    def first_queries(self) -> list[float]:
+        asked = zip(self.queries, NEW_ALPHAS, strict=False)
+        return [computed(query.on(self.engine, Options(a), 100))[0] for query, a in asked]
+
+    def released(self) -> list[float] | None:
+        if (folder := released.checkout()) is None:
+            return None
+        edges, script = self.edges, Path(__file__).with_name("released_queries.py")
+        asked = [(a, k, [int(q.seeds.nodes[0]) for q in self.cases(a)[0]]) for a, k in SIX]
+        with tempfile.NamedTemporaryFile(suffix=".npz") as saved:
+            np.savez(
+                saved, n=len(edges.ids), directed=edges.directed, u=edges.sources, v=edges.targets
+            )
+            saved.flush()
+            command = [sys.executable, "-P", script, saved.name, json.dumps(asked)]
+            return json.loads(
+                subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+            )
+
+    def close(self) -> None:
+        if self._igraph:
+            self._igraph.close()
 
 
 def run(data: Path, quick: bool = False) -> dict:
-    compile_kernels()
-    names = ["slashdot"] if quick else graphs.DIRECTED
-    return {name: _one_graph(data, name, 2 if quick else SOURCES) for name in names}
+    result: dict = {"rows": [], "proved": [], "first": {}, "curves": {}}
+    for name in ["slashdot"] if quick else ASKED:
+        contest = Contest(data, name)
+        rows = [contest.row(*asked) for asked in ASKED[name]]
+        if name == "unseen items":
+            rows.append(contest.every_user(rows[0]))
+        if name in graphs.DIRECTED:
+            for row, seconds in zip(rows, contest.released() or (), strict=False):
+                row["released"] = seconds
+            result["first"][name] = contest.first_queries()
+            result["curves"][name] = [contest.top(0.15, 100, goal) for goal in GOALS]
+            asked = [(Options(alpha, tolerance=1e-9), None) for alpha in (0.15, 0.01)]
+            asked += [(Options(epsilon=0.5), k) for k in (100, None) if name in GUARANTEED]
+            result["proved"] += [contest.proved(*each) for each in asked]
+        result["rows"] += rows
+        contest.close()
+    return result
 
 
-def _median(cases: list[dict], key: str) -> float:
-    return float(np.median([case[key] for case in cases]))
+def targets(result: dict) -> str:
+    lines = []
+    for row in result["rows"]:
+        ratio, goal = row["plain"] / row["seconds"], TARGETS.get((row["workload"], row["alpha"]))
+        line = f"{row['workload']}, α {row['alpha']}, k {row['k']}: {ratio:.2f} × plain"
+        line += f" (target {goal}, {verdict(ratio >= goal)})" if goal else ""
+        lines.append(
+            line
+            + (f"; {row['released'] / row['seconds']:.2f} × released" if "released" in row else "")
+        )
+    for alpha, k in SIX:
+        rows = [r for r in result["rows"] if (r["alpha"], r["k"]) == (alpha, k) and "released" in r]
+        if rows:
+            mean = geometric_mean([row["released"] / row["seconds"] for row in rows])
+            lines.append(f"α {alpha}, k {k}: a mean of {mean:.2f} × released, {verdict(mean >= 1)}")
+    return "\n".join(lines)
 
 
-def _mean(cases: list[dict], key: str) -> float:
-    return float(np.mean([case[key] for case in cases]))
+def _line(row: dict) -> list[object]:
+    return [
+        row["workload"],
+        row["k"],
+        row["alpha"],
+        duration(row["seconds"]),
+        f"{row['precision']:.3f}",
+        f"{duration(row['plain'])} ({row['plain_name']})",
+        figure(row["plain"] / row["seconds"]),
+        duration(row["igraph"]),
+        figure(row["igraph"] / row["seconds"]),
+        f"`{next(iter(row['methods']))}`",
+    ]
 
 
-def _ratio(cases: list[dict]) -> float:
-    return _median(cases, "igraph") / _median(cases, "seconds")
+def headline(result: dict) -> list[list[object]]:
+    """Rows of: work, where it was measured, our time, and times faster than each baseline."""
 
+    def line(work: str, rows: list[dict]) -> list[object]:
+        def span(values: list[float], form=figure) -> str:
+            return " to ".join(dict.fromkeys(form(value) for value in (min(values), max(values))))
 
-def headline(result: dict) -> str:
-    rows = []
-    for work in WORK:
-        cases = [graph["rows"][work.label] for graph in result.values()]
-        ratios = [_ratio(each) for each in cases]
-        mean, worst = geometric_mean(ratios), min(ratios)
-        met = mean >= work.targets[0] and worst >= work.targets[1]
-        if work.precision:
-            least = min(_mean(each, "precision") for each in cases)
-            accuracy, met = f"precision ≥ {least:.3f}", met and least >= work.precision
-        else:
-            largest = max(case["error"] for each in cases for case in each)
-            accuracy, met = f"L1 error ≤ {largest:.1e}", met and largest <= 1e-9
-        target = "{} / {}, ".format(*work.targets) + verdict(met)
-        rows.append([work.label, accuracy, figure(mean), figure(worst), target])
-    return table(["work", "measured accuracy", "times faster: mean", "worst graph", "target"], rows)
-
-
-def _details(result: dict, work: Work) -> str:
-    header = ["graph", "igraph", "stackppr", "slowest source", "times faster", "method"]
-    rows = []
-    for name, graph in result.items():
-        cases = graph["rows"][work.label]
-        times = _median(cases, "igraph"), _median(cases, "seconds")
-        slowest = max(case["seconds"] for case in cases)
-        methods = ", ".join(f"`{m}`" for m in sorted({case["method"] for case in cases}))
-        rows.append([name, *map(duration, (*times, slowest)), figure(_ratio(cases)), methods])
-        if work.precision:
-            rows[-1] += [f"{_mean(cases, key):.3f}" for key in ("precision", "coverage")]
-    header += ["precision", "coverage"] * bool(work.precision)
-    return f"### {work.label[0].upper()}{work.label[1:]}\n\n{table(header, rows)}"
-
-
-def _guarantees(result: dict) -> str:
-    rows = [
-        [
-            f"{name}, {label}",
-            duration(_median(cases, "igraph")),
-            duration(_median(cases, "seconds")),
-            f"{max(case['error'] for case in cases):.2f}",
-            figure(_ratio(cases)),
-            f"{target}, {verdict(_ratio(cases) >= target)}",
+        ratios = ([row[peer] / row["seconds"] for row in rows] for peer in ("plain", "igraph"))
+        return [
+            work,
+            "in process",
+            span([row["seconds"] for row in rows], duration),
+            *map(span, ratios),
         ]
-        for name, targets in GUARANTEES.items()
-        if name in result
-        for label, target, cases in zip(
-            ("top-100", "whole vector"), targets, result[name]["guaranteed"], strict=True
-        )
-    ]
-    header = ["query", "igraph", "stackppr", "largest relative error", "times faster", "target"]
-    return (
-        "### Guaranteed, ε = 0.5\n\n"
-        "δ and the failure probability are 1/n, α is 0.2, and that α's walk endpoints are already "
-        "cached. The targets are set above the ratio of the FORA authors' C++ to igraph.\n\n"
-        + table(header, rows)
-    )
 
+    def rows(names, alpha: float, k: int) -> list[dict]:
+        asked = (row for row in result["rows"] if (row["alpha"], row["k"]) == (alpha, k))
+        return [row for row in asked if row["workload"] in names]
 
-def _notes(result: dict) -> list[str]:
-    notes = [
-        f"On {name}, igraph ran past its time limit for {len(graph['stalled'])} of the sources "
-        "drawn. They are left out of the tables and replaced; their top-100 at α = 0.15 took us "
-        f"a median of {duration(float(np.median(graph['stalled'])))}."
-        for name, graph in result.items()
-        if graph["stalled"]
+    return [
+        line("20 unseen items on Gowalla, α 0.5", rows(["unseen items"], 0.5, 20)),
+        line("the same at α 0.15", rows(["unseen items"], 0.15, 20)),
+        line("the same at α 0.5, for each of many users", rows([EVERY_USER], 0.5, 20)),
+        line("200 passages from 10,000 seeds, α 0.5", rows(["retrieval"], 0.5, 200)),
+        line("top 10 on six graphs, α 0.15", rows(graphs.DIRECTED, 0.15, 10)),
+        line("top 100 on six graphs, α 0.15", rows(graphs.DIRECTED, 0.15, 100)),
     ]
-    if lfr := result.get("lfr-1m"):
-        queries = lfr["build_seconds"] / _median(lfr["rows"][WORK[0].label], "igraph")
-        notes.append(
-            f"Building lfr-1m's index on every core takes {duration(lfr['build_seconds'])}, the "
-            f"time of {figure(queries)} igraph queries (target: at most 3, "
-            f"{verdict(queries <= 3)})."
-        )
-    return notes
 
 
 def plot(result: dict, folder: Path) -> None:
-    def curve(graph: dict, alpha: str) -> list[tuple[float, float]]:
-        return [(_mean(c, "precision"), _median(c, "seconds")) for c in graph["curves"][alpha]]
-
-    panels = {
-        f"α = {alpha}": {name: curve(graph, alpha) for name, graph in result.items()}
-        for alpha in ("0.15", "0.01")
+    curves = {
+        name: [(row["precision"], row["seconds"]) for row in rows]
+        for name, rows in result["curves"].items()
     }
-    plots.lines(folder / "precision.png", panels, "top-100 precision", "seconds", log_x=False)
-    panels = {
-        title: {
-            name: [(case["alpha"], case[key]) for case in graph["rows"][WORK[2].label]]
-            for name, graph in result.items()
-        }
-        for title, key in (("stackppr, first top-100", "seconds"), ("igraph", "igraph"))
-    }
-    plots.lines(folder / "alpha.png", panels, "α", "seconds")
+    plots.lines(
+        folder / "precision.png", {"α = 0.15": curves}, "top-100 precision", "seconds", False
+    )
 
 
 def report(result: dict) -> str:
+    header = ["workload", "k", "α", "stackppr", "precision", "plain", "times faster", "igraph"]
+    proved = [
+        [
+            row["work"],
+            row["alpha"],
+            duration(row["seconds"]),
+            f"{row['error']:.1e}",
+            duration(row["igraph"]),
+            figure(row["igraph"] / row["seconds"]),
+        ]
+        for row in result["proved"]
+    ]
+    first = [
+        [name, duration(times[0]), duration(times[len(times) // 2]), duration(times[-1])]
+        for name, times in result["first"].items()
+    ]
+    alphas = NEW_ALPHAS[0], NEW_ALPHAS[len(NEW_ALPHAS) // 2], NEW_ALPHAS[-1]
     return section(
-        "Against igraph",
-        "Both run in process, on one thread, with no result cache; the method is `auto`. Each "
-        f"time is a median over {SOURCES} random sources that have an out-edge, a ratio divides "
-        "two such medians, and the mean is geometric over the graphs. igraph always computes the "
-        "whole vector. The truth is a SciPy solve whose residual proves an L1 error of 2e-11. "
-        "Precision is the mean share of the true top 100 returned, with ties as hits; coverage "
-        "is the share that is both returned and within three standard errors (target: 0.9). A "
-        f"new α is one of {SOURCES} from {NEW_ALPHAS[0]} to {NEW_ALPHAS[-1]}, each asked once; "
-        "other rows are already adapted.",
-        headline(result),
-        *_notes(result),
-        *(_details(result, work) for work in WORK),
-        _guarantees(result),
-        "### Time against precision and α",
-        f"The first plot varies `relative_stderr` from {GOALS[0]} to {GOALS[-1]}. In the second, "
-        "each point is one query, from a source of its own.",
+        "Rankings in process",
+        "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
+        f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
+        f"{WARMING} others. Below 1, the baseline wins.",
+        "- **Plain** is the faster of a FIFO push in numba and power iteration "
+        "in SciPy. It is told "
+        "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "
+        "or 0.99 if ours is higher. No real use could tune it so, and it gives no error bars.\n"
+        "- **igraph** solves the whole graph to ten digits, whatever is asked. Its time is the "
+        f"median of up to {IGRAPH_TIMED} queries, leaving out sources on which it stalls.\n"
+        f"- **Every user** is the time for each of {MANY:,} users in one call, as `top-k-many` and "
+        "`top-k-all` make it on each core. The baselines take them one by one.",
+        table([*header, "times faster", "usual method"], map(_line, result["rows"])),
+        "### The first query at a new α",
+        "One top 100 each, with nothing adapted or learnt.",
+        table(["graph", *(f"α = {alpha}" for alpha in alphas)], first),
+        "### Exact and guaranteed answers",
+        f"Medians of {IGRAPH_TIMED} sources. The error is the largest met: the sum over all nodes "
+        "for a tolerance, and the relative error of a score above 1/n for an epsilon.",
+        table(["work", "α", "stackppr", "error", "igraph", "times faster"], proved),
+        "### Time against precision",
+        f"`relative_stderr` goes from {GOALS[0]} to {GOALS[-1]}.",
         "![Time against precision](plots/precision.png)",
-        "![Time against α](plots/alpha.png)",
     )

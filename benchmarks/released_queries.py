@@ -1,0 +1,33 @@
+"""A script that times top-k queries in the released commit, whose modules it finds on its path."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def main(path: str, asked: str) -> None:
+    from indexer.edges import EdgeList
+    from indexer.index import Index
+    from indexer.nodes import NodeIds
+    from queries.engine import Engine
+    from queries.request import Options, Seeds, Trim
+
+    with np.load(path) as saved:
+        ids, directed = NodeIds(np.arange(saved["n"])), bool(saved["directed"])
+        engine = Engine(Index.build(EdgeList(ids, saved["u"], saved["v"], None, directed)))
+    medians = []
+    for alpha, k, sources in json.loads(asked):
+        engine.prepare(alpha)
+        times = []
+        for source in sources[-3:] + sources:  # the first few touch the scratch memory
+            query, started = (Seeds.single(source), Options(alpha), Trim(k)), time.thread_time()
+            engine.from_seeds(*query)
+            times.append(time.thread_time() - started)
+        medians.append(float(np.median(times[3:])))
+    print(json.dumps(medians))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
