@@ -14,7 +14,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from stackppr_server.app.http import bodies, formats
-from stackppr_server.app.http.answering import Batch, answer_batch, answer_query
+from stackppr_server.app.http.answering import answer_query
+from stackppr_server.app.http.batches import Batch, answer_batch
 from stackppr_server.app.http.errors import Failure, documented
 from stackppr_server.app.http.formats import JSON, NPY, NPZ, Fields
 from stackppr_server.app.http.guards import needs
@@ -67,11 +68,15 @@ def _url_value(text: str) -> Any:
         return text
 
 
-def _encode(request: Request, answer: Fields, npy_field: str | None) -> Response:
+def _form(request: Request, model: type[Query]) -> str:
     accepted = headers_of(request.scope).get(b"accept", b"").decode("latin-1").lower()
-    if NPZ in accepted:
+    return NPZ if NPZ in accepted else NPY if NPY in accepted and model.npy_answer else JSON
+
+
+def _encode(answer: Fields, form: str, npy_field: str | None) -> Response:
+    if form == NPZ:
         return Response(formats.write_npz(answer, "meta"), media_type=NPZ)
-    if NPY in accepted and npy_field:
+    if form == NPY and npy_field:
         headers = {"x-graph-version": str(answer["version"])}
         return Response(formats.write_npy(answer[npy_field]), headers=headers, media_type=NPY)
     return json_response(answer)
@@ -80,9 +85,9 @@ def _encode(request: Request, answer: Fields, npy_field: str | None) -> Response
 def _add_route(kind: str, model: type[Query]) -> None:
     async def endpoint(request: Request, graph: GraphName) -> Response:
         def work(body: bytes, cancel: Cancel) -> Response:
-            fields = _decode(request, body, model.npy_request)
-            answer = answer_query(state_of(request), graph, kind, fields, cancel)
-            return _encode(request, answer, model.npy_answer)
+            fields, form = _decode(request, body, model.npy_request), _form(request, model)
+            answer = answer_query(state_of(request), graph, kind, fields, cancel, form != JSON)
+            return _encode(answer, form, model.npy_answer)
 
         return await _respond(request, work)
 

@@ -18,7 +18,7 @@ def expected(need: Footprint, context: Context, binary: bool) -> int:
         return 0  # it will be refused at once, and by the name of that limit
     name = _number(binary)
     if need.names > FEW_IDS and not context.ids.integer:
-        name = STRING_BYTES + _COPIES * (context.id_length(range(len(context.ids))) + len('"",'))
+        name = STRING_BYTES + _COPIES * context.id_length
     return need.scratch + 2 * need.scores * _number(binary) + need.names * name
 
 

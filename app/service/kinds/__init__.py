@@ -3,6 +3,7 @@ the time and queue limits, the result cache and metrics."""
 
 from stackppr_server.app.service.kinds.base import Query
 from stackppr_server.app.service.kinds.cluster import Cluster
+from stackppr_server.app.service.kinds.many import TopKMany
 from stackppr_server.app.service.kinds.pairs import Pairs
 from stackppr_server.app.service.kinds.propagate import Propagate
 from stackppr_server.app.service.kinds.rankings import PageRank, SingleSource, SingleTarget, TopK
@@ -10,6 +11,7 @@ from stackppr_server.app.service.kinds.subgraph import Subgraph
 
 KINDS: dict[str, type[Query]] = {
     "top-k": TopK,
+    "top-k-many": TopKMany,
     "single-source": SingleSource,
     "single-target": SingleTarget,
     "pagerank": PageRank,

@@ -18,7 +18,7 @@ class OverAlphas(ScoreQuery):
 
     def each_alpha(self) -> list[float]:
         if self.alphas is None:
-            return [self.options().alpha]
+            return [self.restart()]
         if self.alpha is not None or self.damping is not None:
             raise InvalidInput("alphas takes the place of alpha and damping: give one of the three")
         return self.alphas

@@ -61,14 +61,14 @@ class Context:
         if self.ids.integer or len(numbers) <= FEW_IDS:
             return self.ids.take(numbers)
         distinct, places = np.unique(numbers, return_inverse=True)  # rows share their strings
-        strings = len(distinct) * (STRING_BYTES + self.id_length(distinct))
+        strings = len(distinct) * (STRING_BYTES + self.id_length)
         with memory.reserve(strings, "this answer's ids", self.cancel):
             return self.ids.take(distinct)[places]
 
-    def id_length(self, numbers: Array | range) -> int:
-        """The typical bytes of these nodes' text ids, judged by a few."""
-        some = self.ids.names(np.array(numbers[:: len(numbers) // 15 + 1], np.uint32))
-        return sorted(len(str(text).encode()) for text in some or [""])[len(some) // 2]
+    @property
+    def id_length(self) -> int:
+        """The mean bytes of a text id, and a few more."""
+        return self.ids.nbytes // max(self.engine.index.graph.nodes, 1)
 
 
 class Footprint(NamedTuple):

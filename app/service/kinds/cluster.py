@@ -3,9 +3,10 @@
 from pydantic import BaseModel, ConfigDict, Field
 
 from stackppr_server.app.service.kinds.alphas import OverAlphas
-from stackppr_server.app.service.kinds.base import Context, Scored
+from stackppr_server.app.service.kinds.base import Context, Footprint, Scored
 from stackppr_server.app.service.kinds.fields import Fields, Node
 from stackppr_server.app.service.kinds.seeds import FromSeeds
+from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 
@@ -35,6 +36,13 @@ class Cluster(OverAlphas, FromSeeds):
         None, ge=1, description=f"The most members; default {DEFAULT_MAX_SIZE:,}."
     )
 
+    def footprint(self, engine: Engine) -> Footprint:
+        n = engine.index.graph.n
+        members = min(self.max_size or DEFAULT_MAX_SIZE, n)
+        # Every score, sorted; and the members at each α.
+        sweeping = 32 * n + 4 * members * len(self.alphas or ())
+        return Footprint(engine.scratch_bytes(False) + self.seed_bytes + sweeping, 0, 0)
+
     def run(self, context: Context) -> Fields:
         options, alphas, seeds = self.options(), self.each_alpha(), self.distribution(context)
         sizes = self.min_size, self.max_size
@@ -42,11 +50,11 @@ class Cluster(OverAlphas, FromSeeds):
         best = min(found, key=lambda cluster: cluster.conductance)
         context.limits.check("max_results", len(best.nodes), "members (set max_size)")
         return {
-            "nodes": context.ids.array[best.nodes],
+            "nodes": context.names(best.nodes),
             "conductance": best.conductance,
             "candidates": [
                 {"alpha": each.alpha, "conductance": each.conductance, "size": len(each.nodes)}
                 for each in found
             ],
-            **self.scored(best.alpha, best.method, best.accuracy, best.warnings),
+            **self.scored(best.alpha, best.method, best.accuracy, context.warnings + best.warnings),
         }

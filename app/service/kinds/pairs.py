@@ -4,10 +4,14 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Context, Scored, ScoreQuery
+from stackppr_server.app.service.kinds.base import Context, Footprint, Scored, ScoreQuery
 from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
 from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.pairs import METHODS, pairs
+
+_PUSH_BYTES = 40  # for a touched node: its reserve and residue, and their copy in a table
+_TILE_BYTES = 2**25 * _PUSH_BYTES  # a tile that touches more is split
 
 
 class PairScores(Scored):
@@ -33,6 +37,12 @@ class Pairs(ScoreQuery):
         None, description="With method `matrix`: where walks start; default max."
     )
 
+    def footprint(self, engine: Engine) -> Footprint:
+        count, names = len(self.sources) * len(self.targets), len(self.sources) + len(self.targets)
+        # A tile keeps what each of its pushes touched, up to a limit of its own.
+        pushes = min(_PUSH_BYTES * engine.index.graph.n * names, _TILE_BYTES)
+        return Footprint(engine.scratch_bytes(False) + pushes, count, names)
+
     def run(self, context: Context) -> Fields:
         options = self.options()
         for field in ("sources", "targets"):
@@ -44,8 +54,8 @@ class Pairs(ScoreQuery):
         targets = context.numbers(self.targets, "targets")
         found = pairs(context.engine, sources, targets, options, self.sampling, context.cancel)
         return {
-            "sources": context.ids.array[sources],
-            "targets": context.ids.array[targets],
+            "sources": context.names(sources),
+            "targets": context.names(targets),
             "scores": found.scores,
             "stderr": found.stderr,
             **self.scored(options.alpha, found.method, found.accuracy, found.warnings),

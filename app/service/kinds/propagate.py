@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from stackppr_server.app.service.kinds.alphas import OverAlphas
-from stackppr_server.app.service.kinds.base import Accuracy, Answer, Context
+from stackppr_server.app.service.kinds.base import Accuracy, Answer, Context, Footprint
 from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.indexer.nodes import shown
+from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.propagate import METHODS, Features, propagate
 
 MAX_FEATURE = 1e150
@@ -86,6 +87,14 @@ class Propagate(OverAlphas):
     )
     method: str = Field("auto", description=f"One of: {', '.join(METHODS)}.")
 
+    def footprint(self, engine: Engine) -> Footprint:
+        graph, columns = engine.index.graph, self.features.size // len(self.features)
+        rows = graph.nodes if self.output_nodes is None else len(self.output_nodes)
+        # Columns go a block at a time. The solver holds four arrays of that size, and forests 12.
+        block = 8 * min(graph.n * min(columns, 32), max(2**25, graph.n))
+        scratch = engine.scratch_bytes(False) + block * (12 if self.method == "stackindex" else 4)
+        return Footprint(scratch, len(self.alphas or [0]) * rows * columns, rows)
+
     def run(self, context: Context) -> Fields:
         options, alphas = self.options(), self.each_alpha()
         owners = self._owners(context)
@@ -96,7 +105,7 @@ class Propagate(OverAlphas):
         found = propagate(context.engine, features, rows, options, alphas, context.cancel)
         shape = (len(alphas),) * bool(self.alphas) + (len(rows), *self.features.shape[1:])
         return {
-            "nodes": context.ids.array[rows],
+            "nodes": context.names(rows),
             "values": found.values.reshape(shape),
             "stderr": None if found.stderr is None else found.stderr.reshape(shape),
             "alphas": alphas,
@@ -105,14 +114,14 @@ class Propagate(OverAlphas):
         }
 
     def _owners(self, context: Context) -> Array:
-        n, given = len(context.ids), f"features has the shape {self.features.shape}"
+        n, given = context.engine.index.graph.nodes, f"features has the shape {self.features.shape}"
         if self.nodes is None:
             if len(self.features) != n:
                 raise InvalidInput(
                     f"{given}, but the graph has {n:,} nodes: give a row for each, in the order"
                     " of GET /nodes, or name the rows in nodes"
                 )
-            return np.arange(n, dtype=np.uint32)
+            return context.ids.alive()
         if len(self.features) != len(self.nodes):
             raise InvalidInput(f"{given}, but nodes names {len(self.nodes):,} rows")
         owners = context.numbers(self.nodes, "nodes")
@@ -124,6 +133,5 @@ class Propagate(OverAlphas):
     def _rows(self, context: Context, owners: Array) -> Array:
         if self.output_nodes is not None:
             return context.numbers(self.output_nodes, "output_nodes")
-        others = np.ones(len(context.ids), bool)
-        others[owners] = False
-        return np.concatenate([owners, np.flatnonzero(others)])
+        alive = context.ids.alive()
+        return np.concatenate([owners, alive[~np.isin(alive, owners, kind="table")]])

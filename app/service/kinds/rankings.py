@@ -1,16 +1,30 @@
 """The four queries whose answer is a ranking."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
+
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Context, Scored, ScoreQuery
+from stackppr_server.app.service.kinds.base import Accuracy, Context, Footprint, Scored, ScoreQuery
 from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
 from stackppr_server.app.service.kinds.seeds import FromSeeds
+from stackppr_server.indexer.errors import InvalidInput, StackpprError
 from stackppr_server.indexer.kernel import Array
+from stackppr_server.indexer.labels import MAX_LABELS
+from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+
+_ENTRY_BYTES = 24  # of a ranking in the engine: a node, its score and its error
+
+
+class RankingAccuracy(Accuracy):
+    best_omitted: float = Field(
+        description="No node that was left out, and that the filters allow, scores above this."
+    )
 
 
 class Ranked(Scored):
+    accuracy: RankingAccuracy
     nodes: list[Node] = Field(description="Best first. A node left out, not trimmed, scores 0.")
     scores: list[float]
     stderr: list[float] | None = Field(description="Each score's standard error, in an estimate.")
@@ -24,30 +38,64 @@ class RankingQuery(ScoreQuery):
     among: NodeList | None = Field(None, description="Keep only these nodes.")
     exclude: NodeList | None = Field(None, description="Drop these nodes.")
     exclude_seeds: bool = Field(False, description="Drop the source, the seeds or the target.")
+    among_labels: list[str] | None = Field(
+        None, max_length=MAX_LABELS, description="Keep only nodes with any of these labels."
+    )
+    exclude_labels: list[str] | None = Field(
+        None, max_length=MAX_LABELS, description="Drop nodes with any of these labels."
+    )
+    exclude_neighbors: bool = Field(
+        False, description="Drop the seeds' out-neighbours, or the target's in-neighbours."
+    )
+    degree_power: float = Field(
+        0, ge=0, le=1, description="Divide each score by its node's total in-weight to this power."
+    )
+    ignore_unknown: bool = Field(False, description="Skip unknown ids in lists, with a warning.")
 
     def rank(self, context: Context, options: Options) -> Ranking:
         raise NotImplementedError
 
+    def footprint(self, engine: Engine) -> Footprint:
+        length = min(self.k or 0, engine.index.graph.nodes)
+        return Footprint(engine.scratch_bytes(False) + self.ranking_bytes(engine), length, length)
+
+    def ranking_bytes(self, engine: Engine) -> int:
+        return _ENTRY_BYTES * min(self.k or engine.index.graph.n, engine.index.graph.n)
+
     def run(self, context: Context) -> Fields:
-        options = self.options()
-        if self.k:
-            context.limits.check("max_results", min(self.k, len(context.ids)), "k")
-        ranking = self.rank(context, options)
+        return self.answer_with(context, self.rank(context, self.options()))
+
+    def answer_with(self, context: Context, ranking: Ranking) -> Fields:
         context.limits.check("max_results", len(ranking.nodes), "scores (set k or min_score)")
+        warnings = context.warnings + ranking.warnings
         return {
-            "nodes": context.ids.array[ranking.nodes],
+            "nodes": context.names(ranking.nodes),
             "scores": ranking.scores,
             "stderr": ranking.stderr,
-            **self.scored(options.alpha, ranking.method, ranking.accuracy, ranking.warnings),
+            **self.scored(self.restart(), ranking.method, ranking.accuracy, warnings),
         }
 
-    def trim(self, context: Context, seeds: Array | None = None) -> Trim:
-        among = None if self.among is None else context.numbers(self.among, "among")
-        exclude = None if self.exclude is None else context.numbers(self.exclude, "exclude")
-        if self.exclude_seeds and seeds is not None:
-            exclude = seeds if exclude is None else np.concatenate([exclude, seeds])
-        k = self.k and min(self.k, len(context.ids))
-        return Trim(k, self.min_score or 0.0, among, exclude)
+    def trim(self, context: Context) -> Trim:
+        if k := self.k and min(self.k, max(context.engine.index.graph.nodes, 1)):
+            context.limits.check("max_results", k, "k")
+        return Trim(
+            k=k,
+            min_score=self.min_score or 0.0,
+            among=self._listed(context, "among"),
+            exclude=self._listed(context, "exclude"),
+            among_labels=None if self.among_labels is None else tuple(self.among_labels),
+            exclude_labels=tuple(self.exclude_labels or ()),
+            exclude_seeds=self.exclude_seeds,
+            exclude_neighbors=self.exclude_neighbors,
+            degree_power=self.degree_power,
+        )
+
+    def _listed(self, context: Context, field: str) -> Array | None:
+        if (nodes := getattr(self, field)) is None:
+            return None
+        if self.ignore_unknown:
+            return context.known(nodes, field)[0]
+        return context.numbers(nodes, field)
 
 
 class SingleSource(RankingQuery, FromSeeds):
@@ -55,10 +103,35 @@ class SingleSource(RankingQuery, FromSeeds):
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"source": 0, "tolerance": 1e-9}]})
 
+    def footprint(self, engine: Engine) -> Footprint:
+        scratch, scores, names = super().footprint(engine)
+        return Footprint(scratch + self.seed_bytes, scores, names)
+
     def rank(self, context: Context, options: Options) -> Ranking:
         seeds = self.distribution(context)
-        trim = self.trim(context, seeds.nodes)
-        return context.engine.from_seeds(seeds, options, trim, context.cancel)
+        return context.engine.from_seeds(seeds, options, self.trim(context), context.cancel)
+
+    @staticmethod
+    def run_together(
+        queries: Sequence["SingleSource"], context: Context
+    ) -> list[Fields | StackpprError]:
+        """Queries that differ only in their seeds, which can share their sweeps."""
+        options, trim = queries[0].options(), queries[0].trim(context)
+        contexts = [replace(context, warnings=[*context.warnings]) for _ in queries]
+        outcomes: dict[int, Fields | StackpprError] = {}
+        starts: dict[int, Seeds] = {}
+        for place, query in enumerate(queries):
+            try:
+                starts[place] = query.distribution(contexts[place])
+            except StackpprError as error:
+                outcomes[place] = error
+        found = context.engine.from_many([*starts.values()], options, trim, context.cancel)
+        for place, ranking in zip(starts, found, strict=True):
+            try:
+                outcomes[place] = queries[place].answer_with(contexts[place], ranking)
+            except StackpprError as error:
+                outcomes[place] = error
+        return [outcomes[place] for place in range(len(queries))]
 
 
 class TopK(SingleSource):
@@ -78,8 +151,7 @@ class SingleTarget(RankingQuery):
 
     def rank(self, context: Context, options: Options) -> Ranking:
         target = context.numbers([self.target], "target")
-        trim = self.trim(context, target)
-        return context.engine.to_target(int(target[0]), options, trim, context.cancel)
+        return context.engine.to_target(int(target[0]), options, self.trim(context), context.cancel)
 
 
 class PageRank(RankingQuery):
@@ -87,6 +159,13 @@ class PageRank(RankingQuery):
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"k": 10}]})
 
+    def footprint(self, engine: Engine) -> Footprint:
+        footprint, nodes = super().footprint(engine), engine.index.graph.nodes
+        if self.k or self.min_score or self.among is not None or self.among_labels is not None:
+            return footprint
+        return Footprint(footprint.scratch, nodes, nodes)  # every node scores
+
     def rank(self, context: Context, options: Options) -> Ranking:
-        seeds = Seeds.uniform(len(context.ids))
-        return context.engine.from_seeds(seeds, options, self.trim(context), context.cancel)
+        if self.exclude_neighbors:
+            raise InvalidInput("exclude_neighbors: global PageRank has no seeds to have neighbours")
+        return context.engine.pagerank(options, self.trim(context), context.cancel)

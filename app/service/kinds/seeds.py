@@ -42,6 +42,7 @@ class FromSeeds(Body):
     seeds: SeedsField | None = Field(
         None, description="In place of `source`: a list of nodes, or an object of node → weight."
     )
+    ignore_unknown: bool = Field(False, description="Skip unknown ids in lists, with a warning.")
 
     @model_validator(mode="before")
     @classmethod
@@ -56,5 +57,18 @@ class FromSeeds(Body):
             raise InvalidInput("give either source or seeds")
         if self.seeds is None:
             return Seeds.single(int(context.numbers([self.source], "source")[0]))
-        context.limits.check("max_seeds", len(self.seeds.nodes), "nodes in seeds")
-        return Seeds.named(context.ids, *self.seeds)
+        nodes, weights = self.seeds
+        if not self.ignore_unknown:
+            return Seeds.of(context.ids, context.numbers(nodes, "seeds"), weights)
+        numbers, kept = context.known(nodes, "seeds", needed=True)
+        if weights is not None:
+            weights = np.asarray(weights, np.float64)
+            if weights.shape != kept.shape:
+                raise InvalidInput(f"seeds: {len(kept)} nodes, but {weights.size} weights")
+            weights = weights[kept]
+        return Seeds.of(context.ids, numbers, weights)
+
+    @property
+    def seed_bytes(self) -> int:
+        """Their numbers and weights, sorted and summed."""
+        return 0 if self.seeds is None else 64 * len(self.seeds.nodes)

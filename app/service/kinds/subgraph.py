@@ -3,8 +3,9 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Answer, Context, Query
+from stackppr_server.app.service.kinds.base import Answer, Context, Footprint, Query
 from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
+from stackppr_server.queries.engine import Engine
 
 
 class Edges(Answer):
@@ -23,6 +24,10 @@ class Subgraph(Query):
     nodes: NodeList
     limit: int = Field(10_000, ge=0, description="The most edges to answer.")
 
+    def footprint(self, engine: Engine) -> Footprint:
+        # A mark for each node, and a small array for each that is listed.
+        return Footprint(engine.index.graph.n + 160 * len(self.nodes), 0, 0)
+
     def run(self, context: Context) -> Fields:
         graph = context.engine.index.graph
         context.limits.check("max_results", min(self.limit, graph.edges), "limit")
@@ -40,8 +45,8 @@ class Subgraph(Query):
         sources = np.repeat(nodes[: len(rows) - 1], np.array([*map(len, rows[1:])], np.int64))
         sources, targets = sources[: self.limit], np.concatenate(rows)[: self.limit]
         return {
-            "sources": context.ids.array[sources],
-            "targets": context.ids.array[targets],
+            "sources": context.names(sources),
+            "targets": context.names(targets),
             "weights": graph.weights_of(sources, targets),
             "truncated": count > self.limit,
         }

@@ -1,0 +1,43 @@
+"""One request's work, on every core."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from stackppr_server.indexer.quotas import cores
+from stackppr_server.queries.kernels.sweep import LANES
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_LONGEST_PIECE = 4 * LANES  # sources; longer pieces would leave a core idle at the end
+
+
+def pieces(sources: Sequence[T]) -> list[Sequence[T]]:
+    """Whole blocks of the sweeps, unless there are too few to give each core one."""
+    size = max(math.ceil(len(sources) / cores()), 1)
+    if size > LANES:
+        size = min(max(size // 4 // LANES, 1) * LANES, _LONGEST_PIECE)
+    return [sources[first : first + size] for first in range(0, len(sources), size)]
+
+
+def on_cores(work: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+    """The results in order. No task starts once one has failed."""
+    if (threads := min(cores(), len(tasks))) <= 1:
+        return [work(task) for task in tasks]
+    todo, failed, results = enumerate(tasks), threading.Event(), dict[int, R]()
+
+    def drain(_: int) -> None:
+        try:
+            for place, task in todo:
+                if not failed.is_set():
+                    results[place] = work(task)
+        except BaseException:
+            failed.set()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(drain, range(threads)))
+    return [results[place] for place in range(len(tasks))]
