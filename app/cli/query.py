@@ -7,7 +7,7 @@ import typer
 from rich.cells import cell_len
 from typer import Option
 
-from stackppr_server.app.cli import printable
+from stackppr_server.app.cli import printable, trimming
 from stackppr_server.app.cli.options import Data, GraphName, Redis
 from stackppr_server.app.http.formats import write_json
 from stackppr_server.app.service import open_graph
@@ -38,12 +38,20 @@ def query(
     exclude_seeds: Annotated[
         bool, Option("--exclude-seeds", help="Leave out the source or the target.")
     ] = False,
+    among_label: trimming.AmongLabel = None,
+    exclude_label: trimming.ExcludeLabel = None,
+    exclude_neighbors: trimming.ExcludeNeighbors = False,
+    degree_power: trimming.DegreePower = 0,
+    ignore_unknown: trimming.IgnoreUnknown = False,
     redis: Redis = None,
     json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
 ) -> None:
     """Print a ranking, with no server. With neither --source nor --target: global PageRank."""
     fields: dict[str, Any] = {"k": k, "alpha": alpha, "damping": damping, "method": method}
     fields |= {"epsilon": epsilon, "tolerance": tolerance, "exclude_seeds": exclude_seeds}
+    fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
+    fields |= {"exclude_neighbors": exclude_neighbors, "degree_power": degree_power}
+    fields |= {"ignore_unknown": ignore_unknown}
     if source and target is not None:
         raise InvalidInput("give either --source or --target")
     if source:

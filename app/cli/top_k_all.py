@@ -8,21 +8,26 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 from typer import Option
 
 from stackppr_server.app import dask
-from stackppr_server.app.cli import printable
+from stackppr_server.app.cli import printable, trimming
 from stackppr_server.app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
 from stackppr_server.app.cli.progress import stage
 from stackppr_server.app.service import open_graph
+from stackppr_server.app.service.kinds.base import Context
+from stackppr_server.app.service.kinds.fields import Fields
+from stackppr_server.app.service.kinds.many import TopKMany
+from stackppr_server.app.settings import Limits
+from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import cores
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from stackppr_server.indexer.quotas import cores
+from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.many_sources import Ranker, Request, rank_on_cores
-from stackppr_server.queries.request import Options
 from stackppr_server.storage.edgefiles.options import counted
+
+_NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})
 
 
 def top_k_all(
@@ -43,6 +48,9 @@ def top_k_all(
     sources: Annotated[
         Path | None, Option(metavar="FILE", help="A text file of sources, one on each line.")
     ] = None,
+    source_label: Annotated[
+        str | None, Option(metavar="LABEL", help="The sources are the nodes with this label.")
+    ] = None,
     k: Annotated[int, Option("--k", "-k", min=1, help="How many nodes for each source.")] = 10,
     alpha: Annotated[float | None, Option(help="Restart probability. Default: 0.15.")] = None,
     damping: Annotated[float | None, Option(help="1 − alpha.")] = None,
@@ -60,8 +68,16 @@ def top_k_all(
     exclude_seeds: Annotated[
         bool, Option("--exclude-seeds", help="Leave each source out of its own ranking.")
     ] = False,
+    among_label: trimming.AmongLabel = None,
+    exclude_label: trimming.ExcludeLabel = None,
+    exclude_neighbors: trimming.ExcludeNeighbors = False,
+    degree_power: trimming.DegreePower = 0,
+    ignore_unknown: trimming.IgnoreUnknown = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    partition: Annotated[
+        bool, Option("--partition", help="With --scheduler: give each worker nearby sources.")
+    ] = False,
     redis: Redis = None,
 ) -> None:
     """Write the top k of every node, or of listed nodes: source, rank, node, score, stderr."""
@@ -69,31 +85,38 @@ def top_k_all(
     from stackppr_server.storage.edgefiles.tables import table_format
 
     started = time.perf_counter()
-    options = Options(
-        alpha=_alpha(alpha, damping),
-        method=method,
-        epsilon=epsilon,
-        delta=delta,
-        failure_probability=failure_probability,
-        tolerance=tolerance,
-        relative_stderr=relative_stderr,
-    )
+    if source_label is not None and (source or sources):
+        raise InvalidInput("give either --source-label or a list of sources")
+    if partition and not scheduler:
+        raise InvalidInput("--partition shares sources among Dask workers, so it needs --scheduler")
     table_format(output)
-    listed = [*(source or []), *(read_ids(sources) if sources else [])]
+    listed = list(dict.fromkeys([*(source or []), *(read_ids(sources) if sources else [])]))
+    fields: Fields = {"sources": listed or None, "source_label": source_label, "k": k}
+    fields |= {"alpha": alpha, "damping": damping, "method": method, "tolerance": tolerance}
+    fields |= {"epsilon": epsilon, "delta": delta, "failure_probability": failure_probability}
+    fields |= {"relative_stderr": relative_stderr, "min_score": min_score}
+    fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
+    fields |= {"exclude_seeds": exclude_seeds, "exclude_neighbors": exclude_neighbors}
+    fields |= {"degree_power": degree_power, "ignore_unknown": ignore_unknown}
+    asked = TopKMany.parse(fields)
+    options = asked.options()
+    if asked.least_alpha_given() > 0.5:
+        typer.echo("warning: alpha is the restart probability; NetworkX's is --damping", err=True)
     warnings: Counter[str] = Counter()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the partial file is removed
     with ExitStack() as stack:
         workers = stack.enter_context(dask.connect(scheduler)) if scheduler else None
         with stage(f"Loading {name!r}"):
             index, version = open_graph(data, name, redis)
-        nodes = np.arange(index.graph.n, dtype=np.uint32)
-        if listed:
-            nodes = index.ids.numbers(list(dict.fromkeys(listed)), "sources")
-        request = Request(options, k, min_score, exclude_seeds, len(nodes))
-        request.check(index)
+        context = Context(Engine(index), _NO_LIMITS, NEVER)
+        everyone = not listed and source_label is None
+        nodes = index.ids.alive() if everyone else asked.starts(context)[0]
+        for warning in context.warnings:
+            typer.echo(f"warning: {warning}", err=True)
+        request = Request.of(index, options, asked.trim(context), nodes)
         writer = stack.enter_context(RankingWriter(output, index.ids, request.estimates))
         if workers:
-            parts = dask.rank(workers, data, index, request, nodes)
+            parts = dask.rank(workers, data, index, request, nodes, partition)
         else:
             with stage("Preparing"):
                 parts = rank_on_cores(Ranker(index, request), nodes, jobs or cores())
@@ -111,15 +134,3 @@ def top_k_all(
         f"{printable(output)}: alpha {options.alpha:g}, version {version}, "
         f"in {time.perf_counter() - started:.1f} s"
     )
-
-
-def _alpha(alpha: float | None, damping: float | None) -> float:
-    if alpha is not None and damping is not None:
-        raise InvalidInput("give --alpha or --damping, not both")
-    if damping is not None:
-        if not 0 <= damping < 1:
-            raise InvalidInput(f"damping must be at least 0 and below 1, not {damping}")
-        return round(1 - damping, 15)  # so that 0.85 means the very α of the stored walks
-    if alpha is not None and 0.5 < alpha <= 1:
-        typer.echo("warning: alpha is the restart probability; NetworkX's is --damping", err=True)
-    return DEFAULT_ALPHA if alpha is None else alpha

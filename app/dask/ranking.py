@@ -1,7 +1,7 @@
 """Rank from many sources on workers, a window of sources at a time.
 
-Workers push from a window's sources; the coordinator partitions them by where their walks start,
-and gives each worker one group. While those are ranked, the next window is being partitioned.
+On request, workers first push from a window's sources; the coordinator partitions them by where
+their walks start, and gives each worker one group. Meanwhile the window before is being ranked.
 """
 
 from collections.abc import Generator
@@ -37,7 +37,12 @@ class _Job(NamedTuple):
 
 
 def rank(
-    client: "Client", data: Path, index: Index, request: Request, sources: Array
+    client: "Client",
+    data: Path,
+    index: Index,
+    request: Request,
+    sources: Array,
+    partitioned: bool = False,
 ) -> Generator[Rankings, None, None]:
     """Rankings in the order of `sources`."""
     # Workers load a copy, so that all see one version while a server goes on taking updates.
@@ -46,10 +51,11 @@ def rank(
         job = _Job(draft.folder.absolute(), draft.finish(version=0), request)
         threads = max(sum(client.nthreads().values()), 1)
         size = request.part_size(threads)
+        start = _start_partitioned if partitioned else _start
         with sharing(client, job.folder):
             running: list[tuple[list[Future], Array]] = []
             for window in _pieces(sources, size * threads * _PARTS):
-                running.append((_start(client, job, window, size), window))
+                running.append((start(client, job, window, size), window))
                 if len(running) > 1:
                     yield _finish(*running.pop(0))
             for futures, window in running:
@@ -61,6 +67,10 @@ def _pieces(sources: Array, size: int) -> list[Array]:
 
 
 def _start(client: "Client", job: _Job, window: Array, size: int) -> list["Future"]:
+    return [client.submit(_rank, job, part, pure=False) for part in _pieces(window, size)]
+
+
+def _start_partitioned(client: "Client", job: _Job, window: Array, size: int) -> list["Future"]:
     workers: list[str | None] = [*sorted(client.nthreads())] or [None]
     group_of = np.zeros(len(window), int)
     if len(workers) > 1:

@@ -16,7 +16,7 @@ from stackppr_server.indexer.index import Index, IndexSettings
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.kinds.many_sources import Ranker, Rankings, Request
 from stackppr_server.queries.kinds.partition import partition, shared_walks, walk_starts
-from stackppr_server.queries.request import Options
+from stackppr_server.queries.request import Options, Trim
 from stackppr_server.storage.errors import Unavailable
 from tests.servers import ROOT, stackppr
 
@@ -94,12 +94,15 @@ def test_a_build_is_the_same_bit_for_bit_though_a_worker_dies(address, index, tm
     assert snapshot_files(tmp_path / "dask") == snapshot_files(tmp_path / "alone")
 
 
-def test_rankings_are_the_same_and_in_order_though_a_worker_dies(address, index, tmp_path):
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_rankings_are_the_same_and_in_order_though_a_worker_dies(
+    address, index, tmp_path, partitioned
+):
     install_graph(tmp_path, "g", index)
     sources = np.random.default_rng(1).permutation(20_000)[:150].astype(np.uint32)
-    request = Request(Options(0.3, "fora", relative_stderr=0.2), k=3, sources=16)
+    request = Request(Options(0.3, "fora", relative_stderr=0.2), Trim(k=3), sources=16)
     with dask.connect(address) as client:
-        parts = dask.rank(client, tmp_path, index, request, sources)
+        parts = dask.rank(client, tmp_path, index, request, sources, partitioned)
         first = next(parts)
         kill_a_worker(client)
         parts = [first, *parts]
