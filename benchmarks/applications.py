@@ -1,29 +1,169 @@
-"""The two examples that search over α, run as users run them, against a real server."""
+"""The examples, run as users run them, and what the client and HTTP add to a query."""
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks import graphs
+from benchmarks.baseline import Igraph
+from benchmarks.measure import duration, figure, section, table, timed, verdict
+from stackppr_server.app.service import install_graph, open_graph
+from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.queries.engine import Engine
+from stackppr_server.queries.request import Options, Seeds, Trim
 from tests.servers import ROOT, Server
 
+UNSEEN = {"among_labels": ("item",), "exclude_neighbors": True}
+LIGHTGCN = 0.1824, 0.1547
 
-def run_example(name: str, data: Path, server: Server, *options: str) -> dict:
+
+def run_example(name: str, server: Server, *options: object) -> dict:
     script = ROOT / "examples" / f"{name}.py"
-    command = [sys.executable, script, data, "--url", server.url, "--json", *options]
+    command = [sys.executable, script, "--url", server.url, "--json", *map(str, options)]
     env = os.environ | {"PYTHONPATH": str(ROOT / "client"), "OPENBLAS_NUM_THREADS": "1"}
     return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
 
 
+def _both_ways(graph, engine: Engine, sources: list[int], alpha: float, **trim) -> dict:
+    """Each source in the engine and then through the client, so that both meet the same noise."""
+    rows, options = [], Options(alpha)
+    for source, name in zip(sources, engine.index.ids.names(np.array(sources)), strict=True):
+        inside = timed(engine.from_seeds, Seeds.single(source), options, Trim(**trim))[0]
+        outside = timed(graph.top_k, name, alpha=alpha, **trim)[0]
+        rows.append((inside, outside, outside - inside))
+    warm = zip(*rows[len(rows) // 4 :], strict=True)
+    return dict(zip(("engine", "client", "added"), map(statistics.median, warm), strict=True))
+
+
+def through_the_client(data: Path, server: Server, count: int) -> dict:
+    """The server holds `twitter` already."""
+    sys.path.insert(0, str(ROOT / "client"))
+    import stackppr
+
+    with stackppr.Client(server.url) as client:
+        ratings = data / "recommend" / "gowalla-train.csv.gz"
+        graph = client.create("gowalla", ratings, bipartite=("user", "item"))
+        index = open_graph(server.data, "gowalla")[0]
+        users = np.random.default_rng(0).permutation(index.labels.members("user"))[:count].tolist()
+        unseen = _both_ways(graph, Engine(index), users, 0.5, k=20, **UNSEEN)
+        index = open_graph(server.data, "twitter")[0]
+        sources = graphs.random_sources(edges := index.edges(), count)
+        top = _both_ways(client.graph("twitter"), Engine(index), sources, 0.15, k=100)
+    igraph = Igraph(edges)
+    seconds = [igraph.seconds(source, 0.15, 30) or 30 for source in sources[: count // 40 + 1]]
+    igraph.close()
+    return {"unseen": unseen, "top": top | {"igraph": statistics.median(seconds)}}
+
+
 def run(data: Path, quick: bool = False) -> dict:
-    fewer = {"communities": ("--sources", "10"), "node_classification": ("--alphas", "0.2")}
-    with tempfile.TemporaryDirectory() as folder, Server(folder) as server:
-        return {
-            name: run_example(name, data / "published", server, *(options if quick else ()))
-            for name, options in fewer.items()
-        }
+    published, gowalla = data / "published", data / "recommend"
+    examples = {  # the arguments, and more for a quick run
+        "recommendation": ([gowalla], ["--alphas", 0.5, "--sample", 64, "--check", 64]),
+        "graph_retrieval": ([], ["--passages", 1000, "--questions", 2]),
+        "communities": ([published], ["--sources", 10]),
+        "node_classification": ([published], ["--alphas", 0.2]),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        twitter = Index.build(graphs.load(data, "twitter"), IndexSettings())
+        install_graph(Path(folder), "twitter", twitter)
+        with Server(folder) as server:
+            result = through_the_client(data, server, 40 if quick else 300)
+            for name, (arguments, fewer) in examples.items():
+                result[name] = run_example(name, server, *arguments, *fewer * quick)
+    return result
+
+
+def targets(result: dict) -> str:
+    found, built = result["recommendation"], result["graph_retrieval"]["steps"]["as built"]
+    gap = max(abs(found["default"][name] - found["exact"][name]) for name in ("recall", "ndcg"))
+    added, speed = result["unseen"]["added"], built["igraph"] / built["default"]
+    exact = built["igraph"] / built["exact"]
+    rows = [
+        ("Gowalla: default against exact", f"{gap:.4f}", "0.001", verdict(gap <= 0.001)),
+        ("unseen items: added by the client", duration(added), "1.5 ms", verdict(added <= 1.5e-3)),
+        ("retrieval: times igraph", f"{speed:.1f} (exact {exact:.1f})", "10", verdict(speed >= 10)),
+    ]
+    return table(["work", "measured", "target", ""], rows)
+
+
+def report(result: dict) -> str:
+    parts = _recommendation(result["recommendation"]), _retrieval(result["graph_retrieval"])
+    return "\n".join([*parts, _client(result), _over_alpha(result)])
+
+
+def _recommendation(found: dict) -> str:
+    def setting(row: dict) -> str:
+        return f"α {row['alpha']:g}, `degree_power` {row['power']:g}"
+
+    def line(name: str, row: dict) -> list[str]:
+        return [name, f"{row['recall']:.4f}", f"{row['ndcg']:.4f}", duration(row["seconds"])]
+
+    tried = {(row["alpha"], row["power"]): row["recall"] for row in found["tuning"]}
+    alphas, powers = (sorted(set(values)) for values in zip(*tried, strict=True))
+    grid = [[f"{alpha:g}", *(f"{tried[alpha, power]:.4f}" for power in powers)] for alpha in alphas]
+    rows = [
+        line(f"all {found['users']:,} users", found["test"]),
+        ["three-layer LightGCN, as its authors publish it", *LIGHTGCN, ""],
+        line(f"{found['checked']:,} of the users", found["default"]),
+        line("the same users, exact", found["exact"]),
+    ]
+    return section(
+        "Recommendation",
+        "`examples/recommendation.py` on the Gowalla check-ins (SNAP; Cho, Myers and Leskovec), in "
+        "the split of NGCF and LightGCN. It ranks every item that a user has not visited. First, "
+        "Recall@20 on a fifth of some users' items, held out of the training file:",
+        table(["α", *(f"`degree_power` {power:g}" for power in powers)], grid),
+        f"Then the test file, at the best of those settings: {setting(found['test'])}. Times are "
+        "through the client, with the server on every core. Reading the file and building took "
+        f"{duration(found['build_seconds'])}.",
+        table(["ranked", "Recall@20", "NDCG@20", "time"], rows),
+    )
+
+
+def _retrieval(found: dict) -> str:
+    def line(row: dict) -> list[str]:
+        times = [duration(row[way] / 1000) for way in ("igraph", "exact", "default")]
+        return [*times, f"{row['precision']:.2f}", figure(row["igraph"] / row["default"])]
+
+    header = ["corpus", "igraph", "`tolerance` 1e-9", "default", "its precision", "times igraph"]
+    return section(
+        "Retrieval",
+        f"`examples/graph_retrieval.py` on a generated corpus of {found['nodes']:,} text ids and "
+        f"{found['edges']:,} edges. A question seeds all {found['passages']:,} passages and a few "
+        "entities, and asks for the top 10 passages at α 0.5. stackppr's times are through the "
+        "client, and igraph's in process; all are medians.",
+        table(header, [[step, *line(row)] for step, row in found["steps"].items()]),
+    )
+
+
+def _client(result: dict) -> str:
+    unseen, top = (
+        [duration(result[name][way]) for way in ("engine", "client", "added")]
+        for name in ("unseen", "top")
+    )
+    igraph = result["top"]["igraph"]
+    rows = [
+        ["Gowalla, top 20 unseen items, α 0.5", *unseen, "", ""],
+        [
+            "twitter, top 100, α 0.15",
+            *top,
+            duration(igraph),
+            figure(igraph / result["top"]["client"]),
+        ],
+    ]
+    header = ["query", "in process", "through the client", "added", "igraph", "times igraph"]
+    return section(
+        "Through the client",
+        "One query at a time, over loopback; medians. The last column sets the time through the "
+        "client against igraph's in process.",
+        table(header, rows),
+    )
 
 
 def _verdict(ours: float, exact: float) -> str:
@@ -31,12 +171,12 @@ def _verdict(ours: float, exact: float) -> str:
     return f"Here {winner} is {max(ours / exact, exact / ours):.1f} times as fast."
 
 
-def report(result: dict) -> str:
+def _over_alpha(result: dict) -> str:
     communities, classes = result["communities"], result["node_classification"]
     lines = [
         "## Searching over α",
         "",
-        "The two programs in `examples/`, each trying eight values of α from 0.01 to 0.9. "
+        "Two programs in `examples/`, each trying eight values of α from 0.01 to 0.9. "
         "stackppr's times include the client, HTTP and a batch's use of every core. The exact "
         "solver is SciPy's sparse LU in the same process, factorised once for each α, which suits "
         "graphs this small.",
