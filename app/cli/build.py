@@ -16,9 +16,10 @@ from stackppr_server.app.cli import printable
 from stackppr_server.app.cli.options import Data, Jobs, Redis, Scheduler
 from stackppr_server.app.cli.progress import stage
 from stackppr_server.app.service import check_install, install_graph
-from stackppr_server.indexer.index import Index, IndexSettings
+from stackppr_server.indexer.index import IndexSettings
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
 from stackppr_server.storage.edgefiles.options import Layout, counted
+from stackppr_server.storage.snapshot import Draft
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")
 _nodes: Any = partial(Option, rich_help_panel="Nodes and labels")
@@ -117,16 +118,14 @@ def build(
             edges, report = read_edges(file, options, progress=progress, nodes=table)
         for line in report.lines():
             typer.echo(printable(line))
-        if workers:
-            with stage("Building forests and walks on Dask") as progress:
+        with stage(f"Building forests and walks{' on Dask' * bool(workers)}") as progress:
+            if workers:
                 fill = partial(dask.build, workers, edges, settings, progress)
-                installed = install_graph(data, graph, fill, redis)
-        else:
-            with stage("Building forests and walks") as progress:
-                index = Index.build(edges, settings, threads=jobs, progress=progress)
-            del edges
-            with stage("Writing the index"):
-                installed = install_graph(data, graph, index, redis)
+            else:
+                fill = partial(
+                    Draft.build, edges=edges, settings=settings, threads=jobs, progress=progress
+                )
+            installed = install_graph(data, graph, fill, redis)
     typer.echo(
         f"{'Replaced' if installed.replaced else 'Built'} {graph!r} in {printable(data)}: "
         f"{counted(report.nodes, 'node')}, {counted(report.edges, 'edge')}, "

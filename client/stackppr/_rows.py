@@ -18,7 +18,7 @@ def as_array(value: Any) -> np.ndarray | None:
     return np.asarray(value) if hasattr(value, "__array__") and value.ndim != 1 else None
 
 
-def rows_of(edges: Any, field: str) -> list[Any]:
+def _rows_of(edges: Any, field: str) -> list[Any]:
     """Edges as a list of (u, v) and (u, v, weight)."""
     rows = _listed(edges, field)
     for place, row in enumerate(rows):
@@ -39,7 +39,7 @@ def columns_of(edges: Any, field: str, layout: str | None = None) -> Columns:
         parts = _listed(edges, field)
         long = len(parts) == 2 and all(np.ndim(part) == 1 and len(part) > 3 for part in parts)
         if not (layout == "edge_index" or long):
-            rows = rows_of(parts, field)
+            rows = _rows_of(parts, field)
             weighted = any(len(row) == 3 for row in rows)
             weights = [row[2] if len(row) == 3 else 1 for row in rows] if weighted else None
             return [row[0] for row in rows], [row[1] for row in rows], weights

@@ -226,13 +226,3 @@ def _numbered(sources: Any, targets: Any, weights: Any, more: Any) -> _Edges:
     nodes, places = _frames.coded(named) if text else np.unique(named, return_inverse=True)
     weights = None if weights is None else numbers(weights, "weights")
     return _Edges(nodes, places[:count], places[count : 2 * count], weights)
-
-
-def pack(graph: Any, options: Fields) -> bytes:
-    """For `create`, until it calls `upload`."""
-    if _frames.is_table(graph):
-        roles = {role: options.pop(role) for role in _COLUMNS if role in options}
-        graph = graph.rename(columns={name: role[:-7] for role, name in roles.items()})
-        field = "delete" if options.get("unweighted") else "edges"
-        graph = changes(graph, field)
-    return _pack(graph, options.pop("nodes", None), [], options)

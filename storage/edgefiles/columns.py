@@ -120,7 +120,7 @@ class Chooser:
         return quoted(self.names[place]) if self.names[place] else f"column {place + 1}"
 
     def _flag(self, role: str, place: int) -> str:
-        return f"--{role}-column {repr(self.names[place]) if self.table.frame else place + 1}"
+        return f"--{role}-column {repr(self.names[place]) if self.table.by_name else place + 1}"
 
     def _ends_flags(self, source: int, target: int) -> str:
         return f"{self._flag('source', source)} {self._flag('target', target)}"
@@ -135,8 +135,13 @@ class Chooser:
         named = names.key(self.names[place]) in ("type", "edgetype", "direction")
         return named and bool(words) and words <= {"directed", "undirected"}
 
+    def _is_relation(self, place: int) -> bool:
+        """Elsewhere than between the ends, `r` and `p` may be statistics."""
+        name, between = self.names[place], self.chosen.source < place < self.chosen.target
+        return names.fits(name, names.RELATION) and (between or names.key(name).startswith("rel"))
+
     def _place(self, column: str, role: str) -> int:
-        numbered = not names.is_name(column) and not (self.table.frame and column in self.names)
+        numbered = not names.is_name(column) and not (self.table.by_name and column in self.names)
         if numbered and 1 <= int(column) <= len(self.names):
             return int(column) - 1
         found = [place for place, name in enumerate(self.names) if name == column]
@@ -298,7 +303,7 @@ class Chooser:
             found = [place for place in names.find(self.names, pattern) if place in others]
             if found and (pattern is names.WEIGHTS[0] or self.values[found[0]].some_numbers):
                 return self._only(found, "weight")
-        others = [place for place in others if not names.is_known(self.names[place])]
+        others = [p for p in others if not (names.is_known(self.names[p]) or self._is_relation(p))]
         numeric = [p for p in others if self.values[p].some_numbers and p not in self.table.texts]
         third = others[:1] == self.filled[2:3] and len(self.filled) in (3, 4)
         if not self.headed and third:

@@ -51,6 +51,16 @@ def text_blocks(
     report.encoding = (page or "utf-8").upper()
 
 
+def decoded(data: bytes, encoding: str | None, report: ReadReport) -> str:
+    """A whole document, by the same rules."""
+    if (encoding := marked(data) or encoding) is None:
+        try:
+            return data.decode()
+        except UnicodeDecodeError as error:
+            encoding = _code_page(Block(1, data), error.start, False, report)
+    return b"".join(_transcode(iter([data]), encoding)).decode().removeprefix("\ufeff")
+
+
 def marked(head: bytes) -> str | None:
     """The encoding that a byte-order mark gives, or that zero bytes give away."""
     for mark, encoding in _MARKS.items():

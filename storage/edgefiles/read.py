@@ -18,7 +18,15 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import plain_integer
 from stackppr_server.storage.edgefiles import collect
-from stackppr_server.storage.edgefiles.formats import arrow, market, npz
+from stackppr_server.storage.edgefiles.formats import (
+    arrow,
+    json,
+    market,
+    networks,
+    npz,
+    pajek,
+    workbook,
+)
 from stackppr_server.storage.edgefiles.ids import CHUNK
 from stackppr_server.storage.edgefiles.labels import kind_labels
 from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
@@ -29,11 +37,13 @@ from stackppr_server.storage.edgefiles.weights import is_number
 
 Reader = Callable[[Input, Reading], Table | EdgeList]
 
+_XML = rb"(?s)(?:\s*+(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>[]*(?:\[.*?]\s*)?>))*+\s*<(?:\w+:)?"
 # Each format: how its content starts, and its reader, or its name if it is refused. The first
 # match wins, and what matches none is delimited text. A zip package starts with its members' names.
 _BINARY: list[tuple[bytes, Reader | str]] = [
     (rb"PAR1[\0-\x08\x0e-\x1f]", arrow.read_parquet),
     (rb"(?s)PK\x03\x04.*\.npy$", npz.read_npz),
+    (rb"(?s)PK\x03\x04.*\nxl/workbook\.xml", workbook.read_workbook),
     (rb"(?s)PK\x03\x04.*/data\.pkl|\x80[\x02-\x05]", "a pickle, which could run code"),
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "an office document other than .xlsx"),
     (rb"(?s).{257}ustar {0,2}\0|7z\xbc\xaf|Rar!\x1a", "a tar, 7z or RAR archive"),
@@ -46,6 +56,17 @@ _BINARY: list[tuple[bytes, Reader | str]] = [
     (market.BANNER, market.read_market),
 ]
 _TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
+    (_XML + rb"graphml[\s>]", networks.read_graphml),
+    (_XML + rb"gexf[\s>]", networks.read_gexf),
+    (
+        rb'(?:\s*+(?:#.*|\w+ ".*|Version .*)\n)*+\s*graph\s*\[\s*(?:[]#]|\w+\s+[^=\s])',
+        networks.read_gml,
+    ),
+    (rb"(?i)(?:\s*+%.*)*+\s*\*(?:vertices|network)\s", pajek.read_pajek),
+    (
+        rb'\s*+(?:\{\s*"[^"]*"\s*:|\[\s*(?:\{|\[\s*["\d-])|\[\s*["\d][^]\n]*+]\s*?\n)',
+        json.read_json,
+    ),
     (rb"(?i)\s*<(?:\?xml|!doctype|html|table)", "XML or HTML, but neither GraphML nor GEXF"),
     (rb"\s*(?:strict )?(?:di)?graph\b.*+(?:(?<=\{)|\s*\{)|\s*digraph\b.*\{", "in Graphviz's DOT"),
     (rb"(?:c(?:\s.*)?\n+)*+p\s+[a-z]+\s+\d+\s+\d+", "in the DIMACS format"),
@@ -62,6 +83,7 @@ _TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, OverflowError, NotImplementedError, tokenize.TokenError),
+    *(TypeError, LookupError, AttributeError, SyntaxError, RecursionError),  # a document's shape
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
 )
 

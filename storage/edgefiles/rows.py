@@ -28,7 +28,8 @@ class Table(ABC):
     exported = False  # a row with no target is a node, perhaps with a label
     kinds: tuple[str, str] | None = None  # ids start with them already
     texts: Sequence[int] = ()  # columns in which "7" is not 7
-    frame = False  # a DataFrame, whose columns are known by name alone
+    by_name = False  # its user sees no order of columns, or labels them with numbers
+    frame = False  # a DataFrame, whose first two columns are the ends unless something says not
 
     @abstractmethod
     def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:

@@ -143,7 +143,8 @@ def matrix_columns(table: Table) -> tuple[int | None, list[int]]:
 def _entries(table: Table) -> list[list[str]]:
     """By column, if they are all numbers."""
     entries = [table.sample[place] for place in matrix_columns(table)[1]]
-    return entries if all(Values(values[:50]).numbers for values in entries) else []
+    gaps = not table.names and any("" in values[:50] for values in entries)
+    return entries if not gaps and all(Values(values[:50]).numbers for values in entries) else []
 
 
 def is_matrix(table: Table, reading: Reading) -> bool:

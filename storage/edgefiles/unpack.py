@@ -20,7 +20,7 @@ import pyarrow as pa
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.decode import Block, marked, text_blocks
+from stackppr_server.storage.edgefiles.decode import Block, decoded, marked, text_blocks
 from stackppr_server.storage.edgefiles.limits import Limit
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 
@@ -44,6 +44,7 @@ class Content(io.RawIOBase):
     def __init__(self, stream: IO[bytes], limit: Limit, layer: int) -> None:
         self._stream, self._limit, self._layer = stream, limit, layer
         self.head = self._unread = stream.read(_HEAD_BYTES)
+        self.empty = len(self.head) < _HEAD_BYTES and not self.head.strip()
         self.name = ""
         self.member: str | None = None  # if no archive had a use for it
         self.archive: zipfile.ZipFile | None = None
@@ -81,7 +82,7 @@ class Input:
         self._tick: Callable[[], None] = lambda: None
         self._parts = self._open(path, member)
         self.first = next(self._parts)
-        while not self.first.head and (later := next(self._parts, None)):
+        while self.first.empty and (later := next(self._parts, None)):
             self.first = later
         self.starts: list[tuple[int, str, bytes]] = []  # each part's first line: number, name, text
         if archive := self.first.archive:
@@ -95,7 +96,7 @@ class Input:
         self._parts.close()
 
     def parts(self) -> Iterator[Content]:
-        return (part for part in chain([self.first], self._parts) if part.head)
+        return (part for part in chain([self.first], self._parts) if not part.empty)
 
     def check_done(self) -> None:
         if next(self._parts, None):
@@ -119,6 +120,19 @@ class Input:
             line += block.line - 1 + block.data.count(b"\n") if block else 0
         if pending.data:
             yield pending
+
+    def whole(self, growth: int) -> bytes:
+        """All of a document, whose parser takes `growth` bytes for each of these."""
+        blocks = []
+        for block in self._blocks(self.first):
+            self._reading.limit.hold(growth * len(block))
+            blocks.append(block)
+        return b"".join(blocks)
+
+    def document(self, growth: int) -> str:
+        """The same as text. Unlike a table's, its lines may have any length."""
+        data, reading = self.whole(growth), self._reading
+        return decoded(data, reading.options.encoding, reading.report)
 
     def located(self, message: str) -> str:
         """A message with its line numbers as those of a part."""

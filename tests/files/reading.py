@@ -1,5 +1,10 @@
 """Read bytes as a file, and see the result as plain Python."""
 
+import io
+import re
+import shlex
+import zipfile
+
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
 
@@ -28,3 +33,41 @@ def arcs(folder, content, **options):
 
 def labels(edges):
     return {name: set(edges.ids.names(nodes)) for name, nodes in edges.labels.items() if len(nodes)}
+
+
+def graph(text):
+    """Arcs from `1>2 a~b*2.5`: one way, and both ways with a weight."""
+    found = {}
+    for source, way, target, weight in re.findall(r"([^\s>~]+)([>~])([^\s*]+)(?:\*(\S+))?", text):
+        ends = tuple(
+            int(end) if re.fullmatch(r"0|[1-9]\d*", end) else end for end in (source, target)
+        )
+        for arc in (ends, ends[::-1])[: 1 + (way == "~")]:
+            found[arc] = float(weight) if weight else None
+    if any(isinstance(end, str) for arc in found for end in arc):
+        return {(str(u), str(v)): weight for (u, v), weight in found.items()}
+    return found
+
+
+def options_of(flags):
+    """Command-line flags as the fields of ReadOptions."""
+    options = {}
+    for flag in filter(None, f" {flags}".rstrip().split(" --")):
+        name, *value = shlex.split(flag)
+        key = name.removeprefix("no-").replace("-", "_")
+        options[key] = value[0] if value else not name.startswith("no-")
+    return options | {key: int(options[key]) for key in options.keys() & {"skip_lines"}}
+
+
+def saved(save, *arguments, **keywords):
+    file = io.BytesIO()
+    save(file, *arguments, **keywords)
+    return file.getvalue()
+
+
+def zipped(members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()

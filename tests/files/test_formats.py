@@ -1,9 +1,7 @@
 import bz2
 import csv
 import gzip
-import io
 import lzma
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -19,25 +17,11 @@ from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput, TooLarge
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.storage.edgefiles import read_edges, write_edges
-from tests.files.reading import arcs, labels, plain, read
+from tests.files.reading import arcs, labels, plain, read, saved, zipped
 
 TEXT = b"1 2\n2 3\n"
 MATRIX = np.array([[0, 2, 0, 0], [2, 1, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
-
-
-def saved(save, *arguments, **keywords):
-    file = io.BytesIO()
-    save(file, *arguments, **keywords)
-    return file.getvalue()
-
-
-def zipped(members):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return file.getvalue()
 
 
 def parquet(**columns):

@@ -81,45 +81,6 @@ def test_plain_cases_need_no_flag(tmp_path, content, expected):
     assert arcs(tmp_path, content) == expected
 
 
-COUNTED = "12 12\n" + "".join(f"{i} {(i + 1) % 12}\n" for i in range(12))
-CLOCK = "".join(f"1 2 {7 * i}\n" for i in range(99))
-
-
-@pytest.mark.parametrize(
-    ("content", "flag", "options", "edges"),
-    [
-        ("person,friend\nann,bob\nbob,cy\n", "--header", {"header": True}, 2),
-        ("person,friend\nann,bob\nbob,cy\n", "--no-header", {"header": False}, 3),
-        ("person,friend,since\nann,bob,3\n", "--header", {"header": True, "unweighted": True}, 1),
-        ("from to\nto be\n", "--no-header", {"header": False}, 2),
-        ("x,y\n" + "1,2\n" * 2000 + "2,x\n", "--no-header", {"header": False}, 3),
-        ("made by,me\nsource,target\n1,2\n", "--skip-lines 1", {"skip_lines": 1}, 1),
-        ("Links\n1,2\n2,3\n", "--skip-lines 1", {"skip_lines": 1}, 2),
-        (COUNTED, "--skip-lines 1", {"skip_lines": 1}, 12),
-        ("1 2 1082040961\n2 3 1082155839\n", "--unweighted", {"unweighted": True}, 2),
-        ("1 2 1999\n2 3 2004\n", "--weight-column 3", {"weight_column": "3"}, 2),
-        (CLOCK, "--unweighted", {"unweighted": True}, 1),
-        ("from,to,amount\n1,2,5\n", "--weight-column 3", {"weight_column": "Amount"}, 1),
-        ("ann met bob\n", "--target-column 3", {"source_column": "1", "target_column": "3"}, 1),
-        ("id,a,b\n1,2,3\n", "--source-column", {"source_column": "a", "target_column": "b"}, 1),
-        ("1\t2\t1,250\n", "--decimal", {"decimal": "comma"}, 1),
-        ("1;2;1.250\n", "--decimal", {"decimal": "point"}, 1),
-        ("a,b,x;y\nb,c,x;z\n", "--delimiter", {"delimiter": "comma", "unweighted": True}, 2),
-        ("from,to\n#go,#c\nann,#c\n", "--comments none", {"comments": "none"}, 2),
-        ("from,to\nАня,Оля\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 1),
-        ("from,to,type\n1,2,Directed\n2,3,Undirected\n", "--directed", {"directed": True}, 2),
-        ("% bip unweighted\n1 1\n", "--bipartite left,right", {"bipartite": "left,right"}, 1),
-    ],
-    ids=lambda value: str(value)[:24],
-)
-def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
-    tmp_path, content, flag, options, edges
-):
-    with pytest.raises(InvalidInput, match=flag):
-        read(tmp_path, content)
-    assert read(tmp_path, content, **options)[1].edges == edges
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -139,6 +100,7 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(
         ("1,2,1\n2,3,\n", "line 2: the weight is empty"),
         ("1;2;1,5\n2;3;2.5\n", "line 2: .* not a number with a decimal comma"),
         ('a,b\n"b,c\nc,d\n"d",e\n', "line 2 opens a quote"),
+        ('{"source": 1, "target": 2}\n{"source": 2,\n', "line 2 is not valid JSON"),
         ("a,b\nb,c\0\n", "line 2: the target holds a NUL"),
         ("a,b\nb," + "c" * 5000, "line 2: the target is longer than 4096"),
         ("a,b\nb," + "c" * 2**21, "line 2 is longer"),

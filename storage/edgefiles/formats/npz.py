@@ -114,7 +114,7 @@ class _Frame(Table):
     `faults_json` says for each column why only its first rows were sent, or holds "".
     """
 
-    frame = True
+    frame = by_name = True
 
     def __init__(self, arrays: _Arrays, limit: Limit) -> None:
         self._limit, self.names = limit, arrays.strings("columns").to_pylist()

@@ -55,7 +55,7 @@ class Adjacency:
 
     def is_plain(self, remarks: list[tuple[int, str]]) -> bool:
         if any(text.startswith("# GMT ") for _, text in remarks[:3]):  # NetworkX's write_adjlist
-            if any(row[-1].endswith("}") for row in self._lists):
+            if any(row[-1].endswith("}") for row in self._cells):
                 raise InvalidInput("NetworkX's multiline adjacency lists are not read: use GraphML")
             return True
         if self._integers and self.possible and set(map(len, self._cells)) <= {1, 2}:

@@ -126,12 +126,12 @@ def row_names(rows: list[Row], options: ReadOptions, quotes: bool) -> bool:
     top, below = rows[0].cells, [row.cells for row in rows[1:]]
     if options.header is False or not below or len(top) < 2:
         return False
-    if any(len(row) != len(top) + 1 for row in below) or not _are_names(top):
+    if any(len(row) != len(top) + 1 for row in below) or str(options.source_column) == "1":
         return False
     first = Values([row[0] for row in below])
-    if len(first.distinct) < len(below) or str(options.source_column) == "1":
+    square = first.all == top[: len(below)] and len(below) > 1
+    if len(first.distinct) < len(below) or not (square or quotes or _are_names(top)):
         return False
-    square = first.all == top[: len(below)]
     beside_text = first.ascending and Values([row[1] for row in below]).words
     counts = first.counts_rows and len(below) > 4
     if square or quotes or beside_text or counts or options.source_column:
@@ -161,7 +161,7 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
     if cells != [str(at) for at in range(len(cells))]:
         return False
     ids = [cell for other in below for cell in other.cells[:2]]
-    wide = options.layout == "matrix" or len(cells) > 4
+    wide = options.layout == "matrix" or (len(cells) > 4 and len(below) > 1)
     return wide or (not any(map(is_number, ids)) and options.header is None)
 
 
@@ -199,8 +199,10 @@ def _is_header(rows: list[Row], place: int, options: ReadOptions) -> bool:
         return True
     if any(map(names.is_name, options.columns)) or _numeric_columns(row, rows[place + 1 :]):
         return _check_titles(rows, place)
-    ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[:2]}
-    ends, kinds = row.cells[:2], set(map(stem, ids))
+    first = next(at for at, cell in enumerate(row.cells) if cell)
+    places = slice(first, first + 2)
+    ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[places]}
+    ends, kinds = row.cells[places], set(map(stem, ids))
     if any(map(is_number, row.cells)) or any(cell in ids and stem(cell) != cell for cell in ends):
         return False
     if not any(stem(cell) in kinds for cell in ends):

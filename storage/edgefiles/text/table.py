@@ -126,6 +126,10 @@ class _TextTable(Table):
         remarks = comments.head(SAMPLE_ROWS)
         self._heed(remarks)
         sample = [Row(line, dialect.split(text)) for line, text in rows.head(SAMPLE_ROWS + 1)]
+        again = set(self._first_line_again())
+        sample = [row for row in sample if row.line not in again]
+        if sample and sniff.names_ends(sample[0].cells, self.options):
+            self._check_parts(sample[0].cells)
         if not sample and not self.exported:
             hint = "; if its ids start with a comment sign, pass --comments none" * bool(remarks)
             raise InvalidInput(f"the file has no edges, only comments or empty rows{hint}")
@@ -239,7 +243,8 @@ class _TextTable(Table):
         for rows, comments in self._pieces:
             skipped += len(comments)
             self._doubt = self._doubt or self._edge_among(comments, least)
-            self._check_parts()
+            if self.names:
+                self._check_parts(self.names)
             if len(rows):
                 found = cells(rows, self.dialect, self.width, wanted, 1 if self.exported else least)
                 if (keep := self._no_header(found, wanted, rows)) is not None:
@@ -248,23 +253,23 @@ class _TextTable(Table):
         if skipped:
             self.report.format.append(counted(skipped, "comment line"))
 
-    def _check_parts(self) -> None:
-        """If the first two parts start with a header, all must, and with the same one."""
-        for _, name, text in self._starts[1:] if self.names else ():
-            row = self.dialect.split(text.decode())
-            if row != self.names and (
-                sniff.names_ends(row, self.options) or set(row) & set(self.names or ()) - {""}
-            ):
+    def _check_parts(self, header: list[str]) -> None:
+        for _, name, text in self._starts[1:]:
+            row, mine = self.dialect.split(text.decode()), [*filter(None, header)]
+            named = sniff.names_ends(row, self.options) or set(row) >= set(mine)
+            if named and [*filter(None, row)] != mine:
                 raise InvalidInput(f"{quoted(name)} has another header than the first part")
+
+    def _first_line_again(self) -> list[int]:
+        """The lines at which later parts start as the first does."""
+        return [line for line, _, text in self._starts[1:] if text == self._starts[0][2]]
 
     def _no_header(self, found: list[pa.Array], wanted: list[int], rows: Records) -> Array | None:
         """Which rows to keep, if some repeat the header, as in files that were joined."""
         if not self.header:
             return None
-        if self._starts[1:]:
-            same = [line for line, _, text in self._starts if text == self._starts[0][2]]
-            if self.header.row.line == 1 and np.isin(rows.lines, same).any():
-                return ~np.isin(rows.lines, same)
+        if self.header.row.line == 1 and (same := self._first_line_again()):
+            return ~np.isin(rows.lines, same)
         if not (self.header.named and self.header.repeats) or self.options.header or not found[1:]:
             return None
         again = pc.and_(*(pc.equal(found[at], self.header.row.cells[wanted[at]]) for at in (0, 1)))
@@ -307,6 +312,8 @@ class _TextTable(Table):
                 raise sniff.header_or_edge(self.header.row)
         elif ids.integer:
             self._check_counts(len(ids), len(edges.sources) - 1)
+        elif any(values[0] in values[1:] for values in self.sample if values[0]):
+            return  # no column's name is among its values
         elif len(edges.sources) > 1 and _stands_alone(edges):
             raise sniff.header_or_edge(self.first)
 

@@ -1,0 +1,143 @@
+"""JSON: a node-link graph, a table in any of pandas' orientations, or a record on each line."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import orjson
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles import names
+from stackppr_server.storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
+from stackppr_server.storage.edgefiles.options import Reading
+from stackppr_server.storage.edgefiles.rows import Table, numbered_rows
+from stackppr_server.storage.edgefiles.unpack import Input
+
+_OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short records
+
+
+def read_json(file: Input, reading: Reading) -> Table | EdgeList:
+    if _has_lines(file.signature):
+        reading.report.format.append("JSON Lines")
+        return ObjectTable(_lines(file), reading.of_nodes)
+    document = _parsed(file.document(_OBJECT_BYTES))
+    graph = document
+    for wrapper in ("elements", "graph"):  # Cytoscape; the JSON Graph Format
+        if isinstance(graph, dict) and "nodes" not in graph:
+            graph = graph.get(wrapper, graph)
+    if isinstance(graph, dict) and graph.keys() & {"links", "edges", "adjacency"}:
+        reading.report.format.append("node-link JSON")
+        return _node_link(graph, reading)
+    reading.report.format.append("a table in JSON")
+    return ObjectTable([(_table(document), numbered_rows(0))], reading.of_nodes)
+
+
+def _parsed(text: str, line: int = 1) -> Any:
+    with suppress(orjson.JSONDecodeError):
+        return orjson.loads(text)
+    try:
+        return json.loads(text)  # which takes the NaN that it writes
+    except json.JSONDecodeError as error:
+        raise InvalidInput(
+            f"line {line + error.lineno - 1} is not valid JSON: {error.msg}"
+        ) from None
+
+
+def _has_lines(start: bytes) -> bool:
+    """Whether the first line is a whole record, and no more than one."""
+    first, _, rest = start.decode(errors="replace").strip().partition("\n")
+    try:
+        value = _parsed(first)
+    except InvalidInput:
+        return False
+    values = value.values() if isinstance(value, dict) else value
+    return bool(rest) or not any(isinstance(each, dict | list) for each in values)
+
+
+def _lines(file: Input) -> Iterator[Batch]:
+    for first, data in file.text():
+        found = [pair for pair in enumerate(data.decode().split("\n"), first) if pair[1].strip()]
+        rows = [_record(_parsed(text, line), f"line {line}") for line, text in found]
+        yield rows, lambda row, found=found: f"line {found[row][0]}"  # type: ignore[misc]
+
+
+def _record(value: Any, where: str) -> Record:
+    """Some writers keep the fields one level down, and NetworkX's rows end in their attributes."""
+    if isinstance(value, list):
+        if len(value) == 3 and isinstance(value[2], dict):
+            return {"source": value[0], "target": value[1]} | value[2]
+        return dict(enumerate(value))
+    if not isinstance(value, dict):
+        raise InvalidInput(f"{where}: an object or a list is expected, not {value!r:.60}")
+    for wrapper in ("data", "attributes", "metadata"):
+        if isinstance(value.get(wrapper), dict):
+            value = value.pop(wrapper) | value
+    return value
+
+
+def _table(document: Any) -> list[Record]:
+    rows = document
+    if isinstance(document, dict):
+        parts = list(document.values())
+        if isinstance(rows := document.get("data"), list):  # split and table
+            if isinstance(titles := document.get("columns"), list):
+                rows = [dict(zip(map(str, titles), row, strict=False)) for row in rows]
+            elif "schema" in document:
+                rows = [{k: v for k, v in row.items() if k != "index"} for row in rows]
+        elif not all(isinstance(part, dict) for part in parts):  # a list for each column
+            named = all(names.known_ends([*document])) or all(map(names.is_entity, [*document][:2]))
+            even = all(isinstance(part, list) and len(part) == len(parts[0]) for part in parts)
+            columns = zip(*parts, strict=True) if named and even else None
+            rows = columns and [dict(zip(document, row, strict=True)) for row in columns]
+        elif parts and all(part.keys() == parts[0].keys() for part in parts):
+            if all(key.isdecimal() for key in parts[0]):  # columns
+                rows = [{name: document[name][at] for name in document} for at in parts[0]]
+            elif all(key.isdecimal() for key in document):  # index
+                rows = parts
+    if not isinstance(rows, list):
+        raise InvalidInput(
+            "the JSON is neither a list of edges, a table nor a graph with 'nodes' and 'links' or "
+            "'edges'; a dictionary of neighbours is not read"
+        )
+    return [_record(row, f"row {at}") for at, row in enumerate(rows, 1)]
+
+
+def _node_link(graph: Record, reading: Reading) -> EdgeList:
+    listed = graph.get("nodes", [])
+    if isinstance(listed, dict):
+        listed = [_record(node, "a node") | {"id": key} for key, node in listed.items()]
+    records = [_record(n, "a node") if isinstance(n, dict) else {"id": n} for n in listed]
+    keys = [node.get("id", node.get("key", at)) for at, node in enumerate(records)]
+    if any(isinstance(key, list) for key in keys):
+        raise InvalidInput("a node's id is a list, as of a tuple: an id is an integer or text")
+    directed = bool(graph.get("directed", graph.get("options", {}).get("type") != "undirected"))
+    if "adjacency" in graph:  # NetworkX lists an undirected edge at both its ends
+        order = {key: at for at, key in enumerate(keys)}
+        rows = zip(keys, graph["adjacency"], strict=True)
+        found = [edge | {"source": key, "target": edge["id"]} for key, row in rows for edge in row]
+        edges = [e for e in found if directed or order[e["source"]] <= order[e["target"]]]
+    else:
+        links = graph.get("links", graph.get("edges"))
+        edges = [_ends_named(_record(e, f"edge {at}"), at) for at, e in enumerate(links, 1)]
+    nodes = dict(zip(keys, records, strict=True))
+    ends = {edge[end] for edge in edges for end in ("source", "target")}
+    by_name = {node.get("name"): node for node in records if isinstance(node.get("name"), str)}
+    if ends <= nodes.keys() or not nodes:
+        return network(
+            nodes, edges, directed, reading, ["name"] * all("id" not in n for n in records)
+        )
+    if ends <= by_name.keys():
+        return network(by_name, edges, directed, reading)
+    if ends <= set(range(len(keys))) and not ends & nodes.keys():  # D3 links by position
+        return network(dict(enumerate(records)), edges, directed, reading, ["id"])
+    return network(nodes, edges, directed, reading)
+
+
+def _ends_named(edge: Record, number: int) -> Record:
+    for source, target in (("source", "target"), ("from", "to"), ("src", "dst"), (0, 1)):
+        if source in edge and target in edge:
+            renamed = {source: "source", target: "target", 2: "weight"}
+            return {renamed.get(key, key): value for key, value in edge.items()}
+    raise InvalidInput(f"edge {number} has no 'source' and 'target'")

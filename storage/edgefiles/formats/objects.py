@@ -1,0 +1,128 @@
+"""Edges and nodes as Python objects with attributes, which JSON and the graph formats all give."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import shown
+from stackppr_server.storage.edgefiles import collect, matrices, names
+from stackppr_server.storage.edgefiles.columns import Chooser
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.rows import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Piece,
+    Place,
+    Table,
+    numbered_rows,
+)
+
+Record = dict[Any, Any]
+Batch = tuple[list[Record], Place]
+
+
+class ObjectTable(Table):
+    """A row for each record and a column for each key. The keys 0, 1, … mean no header."""
+
+    def __init__(self, batches: Iterable[Batch], of_nodes: bool = False) -> None:
+        batches, self._of_nodes = (batch for batch in batches if batch[0]), of_nodes
+        if (first := next(batches, None)) is None:
+            raise InvalidInput("the file has no edges")
+        self._batches = chain([first], batches)
+        self._keys = list(dict.fromkeys(chain.from_iterable(first[0])))[:MAX_COLUMNS]
+        if self._keys != list(range(len(self._keys))):
+            self.names, self.by_name = list(map(str, self._keys)), True
+        top = first[0][:SAMPLE_ROWS]
+        self.sample = [
+            ["" if row.get(key) is None else str(row[key])[:200] for row in top]
+            for key in self._keys
+        ]
+
+    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+        for rows, place in self._batches:
+            for key in set().union(*rows).difference(self._keys):
+                if names.fits(str(key), names.WEIGHTS[0]):
+                    raise InvalidInput(f"{place(0)}: only from here on do rows have a {key!r}")
+            for key in (self._keys[at] for at in optional if self._of_nodes):
+                rows = [row | {key: label} for row in rows for label in _as_list(row.get(key))]
+            cells = {at: [row.get(self._keys[at]) for row in rows] for at in needed + optional}
+            yield {at: _column(values, place) for at, values in cells.items()}, place
+
+
+def _as_list(value: object) -> list[Any]:
+    return (value or [None]) if isinstance(value, list) else [value]
+
+
+def _column(values: list[Any], place: Place) -> pa.Array:
+    kinds = set(map(type, values)) - {type(None)}
+    if not kinds <= {str, int, float, bool}:
+        row = next(at for at, v in enumerate(values) if not isinstance(v, str | int | float | None))
+        raise InvalidInput(f"{place(row)}: {shown([values[row]])} is neither text nor a number")
+    if kinds == {bool}:
+        return pa.array(values, pa.bool_())
+    if kinds <= {int, float} and all(abs(v) < 2**53 for v in values if type(v) is int):
+        return pa.array(values, pa.float64() if float in kinds else pa.int64())
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def network(
+    nodes: dict[Any, Record],
+    edges: list[Record],
+    directed: bool,
+    reading: Reading,
+    called: Iterable[str] = (),
+) -> EdgeList:
+    """Each edge has a `source` and a `target`, which are keys of `nodes`.
+
+    A node's id is that key, or the first attribute in `called` that tells all nodes apart.
+    """
+    options = reading.options
+    ids = _ids(nodes, called, reading)
+    sides = [node.get("bipartite") for node in nodes.values()]
+    if options.kinds and all(side in (0, 1) for side in sides):
+        kinds = (options.kinds[side == 1] for side in sides)
+        ids = {key: f"{kind}:{ids[key]}" for key, kind in zip(nodes, kinds, strict=True)}
+    graph = EdgeList()
+    if edges:
+        ends = ({end: ids.get(e[end], e[end]) for end in ("source", "target")} for e in edges)
+        rows = [pair | edge | pair for pair, edge in zip(ends, edges, strict=True)]
+        table = ObjectTable([(rows, numbered_rows(0, "edge"))])
+        table.ends, table.weights_default = (0, 1), True
+        graph = collect.edges_of(Chooser(table, reading), reading)
+    label = None if options.label_column in (None, "none") else options.label_column
+    if label and not any(label in node for node in nodes.values()):
+        raise _no_attribute("--label-column", label, nodes)
+    if nodes:
+        rows = [{"id": ids[key], "label": node.get(label)} for key, node in nodes.items()]
+        table = ObjectTable([(rows, numbered_rows(0, "node"))], of_nodes=True)
+        plain = replace(reading, options=replace(options, id_column=None, label_column=None))
+        graph = collect.with_nodes(graph, table, plain)
+    return matrices.declared(replace(graph, directed=directed and graph.directed), reading)
+
+
+def _ids(nodes: dict[Any, Record], called: Iterable[str], reading: Reading) -> dict[Any, Any]:
+    asked = reading.options.id_column
+    for name in called if asked is None else [asked] * (asked != "id"):
+        found = [node.get(name) for node in nodes.values()]
+        usable = all(isinstance(value, str | int) and value != "" for value in found)
+        if nodes and usable and len(set(map(str, found))) == len(found):
+            reading.report.format.append(f"ids from the attribute {quoted(name)}")
+            return dict(zip(nodes, found, strict=True))
+        if asked and not any(found):
+            raise _no_attribute("--id-column", name, nodes)
+        if asked:
+            raise InvalidInput(f"--id-column: {quoted(name)} does not tell all nodes apart")
+    return {key: key for key in nodes}
+
+
+def _no_attribute(flag: str, name: str, nodes: dict[Any, Record]) -> InvalidInput:
+    known = list(dict.fromkeys(chain.from_iterable(nodes.values())))
+    return InvalidInput(
+        f"{flag}: no node has the attribute {quoted(name)}"
+        + f", only {shown(known, 12)}" * bool(known)
+    )

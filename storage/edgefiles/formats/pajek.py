@@ -1,0 +1,74 @@
+"""Pajek networks. NetworkX's reader loses the edges of lists, and the direction of mixed files."""
+
+import re
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles.formats.objects import Record, network
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.unpack import Input
+from stackppr_server.storage.edgefiles.weights import is_number
+
+_CELL = re.compile(r'"([^"]*)"|(\S+)')
+_OBJECT_BYTES, _NODE_BYTES = 200, 800  # for each byte of the file, and each declared node
+_SECTIONS = ("*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix", "*network")
+
+
+def read_pajek(file: Input, reading: Reading) -> EdgeList:
+    nodes: dict[int, Record] = {}
+    links: dict[bool, list[Record]] = {True: [], False: []}  # by whether they are directed
+    section, row, first_kind = "", 0, 0
+    for line, text in enumerate(file.document(_OBJECT_BYTES).splitlines(), 1):
+        cells = [quoted_cell or bare for quoted_cell, bare in _CELL.findall(text)]
+        if not cells or cells[0].startswith("%"):
+            continue
+        try:
+            if cells[0].startswith("*"):
+                section, row = cells[0].lower(), 0
+                if section not in _SECTIONS or (section == "*vertices" and nodes):
+                    reading.report.warnings.append(f"from line {line} on, the file was not read")
+                    break
+                if section == "*vertices":
+                    first_kind = int(cells[2]) if cells[2:] else 0  # a two-mode network
+                    nodes = _nodes(int(cells[1]), first_kind, reading)
+            elif section == "*vertices":
+                nodes[int(cells[0])]["label"] = cells[1] if cells[1:] else cells[0]
+            else:
+                row += 1
+                for source, target, weight in _links(section, cells, row, first_kind):
+                    if source not in nodes or target not in nodes:
+                        raise KeyError
+                    link = {"source": source, "target": target}
+                    links[not section.startswith("*edges")].append(link | weight)
+        except (ValueError, LookupError):
+            raise InvalidInput(
+                f"line {line} should have node numbers from 1 to {len(nodes):,}: {quoted(text)}"
+            ) from None
+    reading.report.format.append("Pajek")
+    arcs, edges = links[True], links[False]
+    directed = bool(arcs) and not first_kind
+    if directed and not reading.options.undirected:
+        loopless = (edge for edge in edges if edge["source"] != edge["target"])
+        arcs += [edge | {"source": edge["target"], "target": edge["source"]} for edge in loopless]
+    return network(nodes, arcs + edges, directed, reading, ["label"])
+
+
+def _nodes(count: int, first_kind: int, reading: Reading) -> dict[int, Record]:
+    reading.limit.check_nodes(count, 0)
+    reading.limit.hold(count * _NODE_BYTES, f"the file declares {count:,} nodes, which would take")
+    return {
+        node: {"bipartite": int(node > first_kind)} if first_kind else {}
+        for node in range(1, count + 1)
+    }
+
+
+def _links(
+    section: str, cells: list[str], row: int, first_kind: int
+) -> list[tuple[int, int, Record]]:
+    if section == "*matrix":
+        entries = enumerate(map(float, cells), first_kind + 1)
+        return [(row, column, {"weight": value}) for column, value in entries if value]
+    if section.endswith("list"):
+        return [(int(cells[0]), int(cell), {}) for cell in cells[1:]]
+    weight = {"weight": cells[2]} if cells[2:] and is_number(cells[2]) else {}
+    return [(int(cells[0]), int(cells[1]), weight)]

@@ -1,0 +1,77 @@
+"""Excel workbooks, through openpyxl. A sheet is read as the text file that Excel would save."""
+
+import csv
+import io
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import shown
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.formats.xml import refuse_declarations
+from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.rows import Table
+from stackppr_server.storage.edgefiles.text.table import read_blocks
+from stackppr_server.storage.edgefiles.unpack import BLOCK_BYTES, Input
+
+_MOST_ROWS = 2**20  # Excel's own limit; a row's number could otherwise ask for any gap
+_TREE_BYTES = 12  # of parsed XML, for each byte of it
+
+
+def read_workbook(file: Input, reading: Reading) -> Table | EdgeList:
+    import openpyxl
+
+    archive = file.first.archive
+    assert archive and archive.fp
+    size = sum(entry.file_size for entry in archive.infolist())
+    reading.limit.check(size)
+    reading.limit.hold(size * _TREE_BYTES)
+    for entry in archive.infolist():
+        with archive.open(entry) as member:
+            refuse_declarations(member)
+    book = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
+    sheet = _choose(book.worksheets, file.first.member, reading)
+    reading.report.format.append(f"the sheet {quoted(sheet.title)} of a workbook")
+    as_text = replace(reading, options=replace(reading.options, delimiter="tab"))
+    table = read_blocks(_blocks(sheet, reading.limit), as_text, [])
+    reading.report.format[:] = [w for w in reading.report.format if w != "tab-separated text"]
+    return table
+
+
+def _choose(sheets: list[Any], name: str | None, reading: Reading) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    for sheet in sheets:
+        sheet.reset_dimensions()  # many writers state them wrongly
+    if name is not None:
+        found = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
+    else:
+        others = (sheet for sheet in sheets if sheet.title != reading.options.nodes)
+        found = [sheet for sheet in others if any(map(any, islice(sheet.values, 100)))]
+        usual = ("nodes", "vertices") if reading.of_nodes else ("edges", "links")
+        found = [sheet for sheet in found if sheet.title.casefold() in usual] or found
+    if len(found) != 1:
+        raise InvalidInput(
+            f"the workbook has the sheets {shown(titles, 10)}: pick one with --member"
+        )
+    return found[0]
+
+
+def _blocks(sheet: Any, limit: Limit) -> Iterator[Block]:
+    line, text = 1, io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    for number, row in enumerate(sheet.values, 1):
+        if number > _MOST_ROWS:
+            raise InvalidInput(f"the sheet has more than {_MOST_ROWS:,} rows")
+        cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in row]
+        limit.count("sheet", writer.writerow(cells))
+        if text.tell() >= BLOCK_BYTES:
+            yield Block(line, data := text.getvalue().encode())
+            line += data.count(b"\n")
+            text.seek(0)
+            text.truncate()
+    if text.tell():
+        yield Block(line, text.getvalue().encode())
