@@ -188,10 +188,11 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
     sources, targets, values = map(np.concatenate, zip(*found, strict=True))
     edges = matrices.weighed(EdgeList(sources=sources, targets=targets), values, reading, False)
     reading.report.format.append(f"a {count:,} × {len(places):,} matrix")
-    if table.names is None:
+    if table.names is None and not rows:
         reading.report.format.append("nodes numbered from 0")
         return matrices.from_entries(shape, 0, edges, reading)
-    columns = [table.names[at] for at in places]
+    columns = [table.names[at] if table.names else str(at - 1) for at in places]
+    columns = columns if table.names or options.kinds else rows
     if not options.kinds and set(rows) != set(columns):
         if rows and not shapes.Values(rows).counts_rows:
             raise InvalidInput(

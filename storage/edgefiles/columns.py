@@ -5,6 +5,7 @@ the usual reading is the likely one, read that way with a warning.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
@@ -25,6 +26,14 @@ class Columns:
     label: int | None = None
 
 
+class _Rival(NamedTuple):
+    """A column that may be the first end, though another is named `source`."""
+
+    place: int
+    flags: str
+    signs: int
+
+
 class Chooser:
     def __init__(self, table: Table, reading: Reading) -> None:
         self.table, self.options, self.report = table, reading.options, reading.report
@@ -33,7 +42,8 @@ class Chooser:
         # Under a header, a column with no name is a row index or a stray separator.
         marks = self.names if self.headed else map(any, table.sample)
         self.filled = [place for place, mark in enumerate(marks) if mark]
-        self._rival: tuple[int, int] | None = None  # another source, and the signs that it is
+        self._rival: _Rival | None = None
+        self._other_ends = ""  # advice, if the ends were a guess
 
     def edge_columns(self) -> Columns:
         options, listed = self.options, list(self.filled)
@@ -91,9 +101,9 @@ class Chooser:
         """Once the table is read: `overlap` says whether any id stands at both ends."""
         source, target = self.chosen.source, self.chosen.target
         if self._rival:
-            rival, signs = self._rival
+            rival, flags, signs = self._rival
             doubt = f"{self.label(source)} may say where a row comes from, and {self.label(rival)} "
-            doubt += f"be the first end: pass {self._flag('source', rival)} if so, "
+            doubt += f"be the first end: pass {flags} if so, "
             doubt += f"or else {self._flag('source', source)}"
             if signs > 1 and not overlap:
                 raise InvalidInput(doubt)
@@ -138,7 +148,10 @@ class Chooser:
     def _is_relation(self, place: int) -> bool:
         """Elsewhere than between the ends, `r` and `p` may be statistics."""
         name, between = self.names[place], self.chosen.source < place < self.chosen.target
-        return names.fits(name, names.RELATION) and (between or names.key(name).startswith("rel"))
+        triple = names.fits(self.names[self.chosen.source], names.TRIPLE[0])
+        return names.fits(name, names.RELATION) and (
+            between or triple or names.key(name).startswith("rel")
+        )
 
     def _place(self, column: str, role: str) -> int:
         numbered = not names.is_name(column) and not (self.table.by_name and column in self.names)
@@ -170,9 +183,7 @@ class Chooser:
         source, target = self.chosen.source, self.chosen.target
         if self._kinds_differ() == "yes":
             kinds = names.suggested_kinds(self.names[source], self.names[target])
-        elif self.table.two_kinds:
-            kinds = "left,right"
-        else:
+        elif not (kinds := self.table.two_kinds):
             return None
         return (
             f"{self.label(source)} and {self.label(target)} seem to be two kinds of thing, yet "
@@ -210,30 +221,41 @@ class Chooser:
     def _look_for_rival(self, source: int, target: int, weight: int | None) -> None:
         """In `drug,target,source`, the source is a database."""
         explained = (*names.WEIGHTS, names.NEVER_WEIGHT, names.SIGNED, names.RELATION, names.PROSE)
-        for place in self.filled:
-            name, values = self.names[place], self.values[place]
-            ids = values.words or (values.whole and names.is_entity(name))
-            if ids and place not in (source, target, weight) and not names.fits(name, *explained):
-                sources = len(self.values[source].distinct)
-                few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
-                signs = few + (source > target) + (place < max(source, target))
-                if (few or signs > 1) and names.key(self.names[source]) in (
-                    "source",
-                    "origin",
-                    "src",
-                ):
-                    self._rival = place, signs
-                return
+        rivals = [
+            place
+            for place in self.filled
+            if place not in (source, target, weight)
+            and not names.fits(self.names[place], *explained)
+            and (self.values[place].words or names.is_entity(self.names[place]))
+        ]
+        if not rivals or names.key(self.names[source]) not in ("source", "origin", "src"):
+            return
+        values, sources = self.values[rivals[0]], len(self.values[source].distinct)
+        few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
+        pair = rivals[:2] == self.filled[:2] and all(map(self._is_entity, rivals[:2]))
+        signs = few + pair + (source > target) + (rivals[0] < max(source, target))
+        if few or signs > 1:
+            flags = self._ends_flags(*rivals[:2]) if pair else self._flag("source", rivals[0])
+            self._rival = _Rival(rivals[0], flags, signs)
+            self._set_aside(rivals[: 1 + pair])
+
+    def _is_entity(self, place: int) -> bool:
+        return names.is_entity(self.names[place])
+
+    def _set_aside(self, places: list[int]) -> None:
+        self.filled = [place for place in self.filled if place not in places]
 
     def _ends_first(self, free: list[int]) -> tuple[list[int], bool]:
         """The free columns with the two ends in front, and whether that much is sure."""
-        free, sure = self._ends_by_name(free) if self.headed else (free, False)
+        if self.headed:
+            free, sure = self._ends_by_name(free)
+        else:
+            sure = False
+            self._check_first_column(free)
         if sure or len(free) < 3:
-            if not self.headed:
-                self._check_first_column(*free[:2])
             return free, sure
         first, second, third = free[:3]
-        if names.is_known(self.names[third]) or names.fits(self.names[third], names.SIGNED):
+        if names.is_measure(self.names[third]):
             return free, False
         if self.headed and self.values[first].shared(self.values[second]):
             rest = [self.values[place] for place in free[2:]]
@@ -242,17 +264,22 @@ class Chooser:
         if names.fits(self.names[third], names.PROSE):
             return free, not free[3:]
         guess = shapes.odd_columns([self.values[place] for place in free], self.options.unweighted)
+        if guess.rival == (0, 2) and names.is_known(self.names[second]):  # such as `type`
+            guess = shapes.Guess(guess.why, aside=(1,))
+        elif not guess.why and self._is_entity(third):
+            guess = shapes.Guess(f"{self.label(third)} is an end", rival=(0, 2))
         if guess.rival:
             flags = self._ends_flags(free[guess.rival[0]], free[guess.rival[1]])
             flags += " --unweighted" * self.values[third].numbers
-            text = f"{self.label(first)} and {self.label(second)} were taken as the ends. "
-            text += f"If {guess.why}, pass {flags}"
-            (self.report.notes if guess.weak else self.report.warnings).append(text)
+            self._other_ends = f"If {guess.why}, pass {flags}"
+            (self.report.notes if guess.weak else self.report.warnings).append(
+                f"{self.label(first)} and {self.label(second)} were taken as the ends. "
+                + self._other_ends
+            )
         elif guess.aside:
             self.report.notes.append(f"it was assumed that {guess.why}")
-        aside = [free[at] for at in guess.aside]
-        self.filled = [place for place in self.filled if place not in aside]
-        return [place for place in free if place not in aside], False
+        self._set_aside([free[at] for at in guess.aside])
+        return [place for place in free if place in self.filled], False
 
     def _ends_by_name(self, free: list[int]) -> tuple[list[int], bool]:
         def is_aside(place: int) -> bool:
@@ -262,28 +289,36 @@ class Chooser:
 
         kept = [place for place in free if not is_aside(place)]
         if sum(not names.is_known(self.names[place]) for place in kept) > 1:
-            self.filled = [place for place in self.filled if place in kept or place not in free]
+            self._set_aside([place for place in free if place not in kept])
             free = kept
-        ends = [place for place in free if names.is_entity(self.names[place])]
-        for place in free[1:]:
-            if order := names.twins(self.names[free[0]], self.names[place]):
-                ends = [free[0], place][::order]
-                break
-        else:
-            between = self.names[free[1]]
-            skipped = names.fits(between, names.TIME, names.SIGNED, *names.WEIGHTS)
-            if ends[:2] != free[:2] and not (len(ends) == 2 and ends[0] == free[0] and skipped):
+        twins = ((place, names.twins(self.names[free[0]], self.names[place])) for place in free[1:])
+        ends = next(([free[0], place][::order] for place, order in twins if order), None)
+        if ends is None:
+            ends = list(filter(self._is_entity, free))
+            before = (
+                [place for place in free[: free.index(ends[1])] if place != ends[0]]
+                if len(ends) == 2
+                else None
+            )
+            # `id` and `label` can be ends themselves, but not ahead of two kinds of thing.
+            if before is None or not all(names.is_measure(self.names[at]) for at in before):
                 return free, False
-        return ends[:2] + [place for place in free if place not in ends[:2]], len(ends) == 2
+        return ends + [place for place in free if place not in ends], True
 
-    def _check_first_column(self, first: int, second: int) -> None:
+    def _check_first_column(self, free: list[int]) -> None:
         """A table may stand indented, but `,b,2.5` is an edge that has lost an end."""
+        first, second = free[:2]
         one, other = self.values[first], self.values[second]
-        if second > 1 and other.numbers and not (one.whole and other.whole):
+        fractions = other.fractions and not (one.numbers and "." in "".join(one.all))
+        if second > 1 and (fractions or (other.whole and not one.numbers and not free[2:])):
             empty = "the first column" if first else "column 2"
             raise InvalidInput(
                 f"{empty} is empty, and {self.label(second)} holds numbers such as weights: "
                 "fill in the missing ids, or name the --source-column and --target-column"
+            )
+        if fractions and not free[2:]:
+            self.report.warnings.append(
+                f"{self.label(second)} was taken as the target, but holds numbers such as weights"
             )
 
     def _ends_come_first(self, ends: list[int], spare: list[int], weight: int | None) -> bool:
@@ -352,13 +387,20 @@ class Chooser:
     def _doubt(self, place: int, why: str) -> InvalidInput:
         """Asks all that the sample leaves open at once, so that one more try is enough."""
         options, values = self.options, self.values[place]
+        source, target = self.chosen.source, self.chosen.target
+        if self._other_ends and self._is_entity(place):
+            return InvalidInput(
+                f"{self._listing()}. {self._other_ends}; or else "
+                f"{self._ends_flags(source, target)} --unweighted"
+            )
         drop = " --drop-negative" * (values.negatives and not options.drop_negative)
         text = f"{self.label(place)} ({shown(values.all[:2])}, …) {why}"
         text += ", and has negative values" * bool(drop)
         text += f": pass {self._flag('weight', place)}{drop} or --unweighted{drop}"
-        shared = self.values[self.chosen.source].shared(self.values[self.chosen.target])
+        shared = self.values[source].shared(self.values[target])
         if shared and not (options.kinds or options.same_ids) and self._kinds_question():
             text += f". Also, {self._kinds_question()}"
+        text += f". {self._other_ends}" * bool(self._other_ends)
         return InvalidInput(text + shapes.other_layouts(self.table))
 
 

@@ -17,7 +17,8 @@ from stackppr_server.storage.edgefiles.rows import Place, matches
 
 CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
 _ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX
-AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)\.0+|\d(?:\.\d+)?e\+\d\d)$"  # by pandas; by NumPy and R
+# As pandas writes them, with either decimal mark; as NumPy and R do; and as Java does.
+AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)(?:\.0*|,00?)|\d(?:\.\d+)?e\+\d\d|\d\.\d+E\d\d?)$"
 
 
 def as_integers(text: pa.Array) -> Array | None:
@@ -186,11 +187,11 @@ def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) ->
     if edges.ids.integer or reading.options.text_ids:
         return edges
     text, report = as_arrow(edges.ids), reading.report
-    if (rounded := matches(text, r"^\d\.\d+E\+\d\d$")).any():
+    if (rounded := matches(text, r"^(?:\d\.\d+E\+\d\d|\d{17,}\.0|\d\.\d+e\+1[6-9])$")).any():
         example = quoted(text[int(rounded.argmax())].as_py())
-        report.warnings.append(f"a spreadsheet may have rounded ids such as {example}")
+        report.warnings.append(f"ids such as {example} may have lost digits as floats")
     floats = np.flatnonzero(matches(text, AS_FLOAT))
-    values = text.take(floats).cast(pa.float64()).to_numpy()
+    values = pc.replace_substring(text.take(floats), ",", ".").cast(pa.float64()).to_numpy()
     exact = (values == values.round()) & (abs(values) < 2**53)
     floats, values = floats[exact], values[exact].astype(np.int64)
     if not len(floats) or len(np.unique(values)) < len(values):  # 1.0 and 1.00 are versions
@@ -198,7 +199,7 @@ def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) ->
     is_float, sides = np.isin(np.arange(len(text)), floats), sides_of(edges)
     plain = pc.replace_with_mask(text, pa.array(is_float), as_text(pa.array(values)))
     whole = is_float | matches(text, r"^(?:0|-?[1-9]\d*|NA|nan)$")
-    versions = matches(text, r"^\d+\.\d")
+    versions = matches(text, r"^\d+[.,]\d")
 
     def converts(side: Array, other: Array) -> bool:
         """Beside text, only where a node would otherwise be split in two."""

@@ -19,7 +19,7 @@ _ENDS = [
     (re.compile("quelle|von|origen|source"), re.compile("ziel|nach|destino|cible")),
 ]
 # These count only beside a relation: in graph theory, an arc runs from its tail to its head.
-_TRIPLE = (
+TRIPLE = (
     re.compile("(?:h|head|s|subj?|subject)(?:entity|node)?(?:id|name|label)?"),
     re.compile("(?:t|tail|o|obj|object)(?:entity|node)?(?:id|name|label)?"),
 )
@@ -40,9 +40,9 @@ SIGNED = re.compile(
     r"|rate|stars|corr?|feedback|opinion|preference|effect"
 )
 RELATION = re.compile(
-    r"r|p|(?:rel|relation|relationship|pred|predicate|interaction)(?:id|name|type)?"
+    r"r|p|(?:rel|relation|relationship|pred|predicate|interaction|verb)(?:id|name|type)?|edge(?:type)?"
 )
-PROSE = re.compile(r"(?:edge)?name|edge|notes?|comments?|description|text|title|kind")
+PROSE = re.compile(r"(?:edge)?name|notes?|comments?|description|text|title|kind")
 ROW_INDEX = re.compile(r"unnamed0\d*|index|level0|row(?:id|name|names|number)?")
 NODE_ID = re.compile(r"(?:node|vertex)?id|node|vertex")
 LABEL = re.compile(r"labels?")
@@ -50,6 +50,7 @@ LABEL = re.compile(r"labels?")
 RELATION_VALUE = re.compile(
     r"(?i)pp|pd|pr|rc|cr|gl|pm|mp|_[a-z]+[a-z_]*|/\w+/\w+/\S+|(?:rdfs?|owl|skos|foaf|wdt):\w+"
     r"|isa|(?:is|has)[_ -]\w.*|\w+[_ -](?:of|to|in|by|with|on|at|for)|-+>|=>"
+    r"|(?-i:[a-z]+(?:Of|To|In|By|With)|(?:is|has)[A-Z]\w+)"
     r"|(?:like|know|follow|cite|treat|cause|bind|inhibit|activate|regulate|contain|interact)s"
 )
 
@@ -102,6 +103,11 @@ def is_known(name: str) -> bool:
     return fits(name, *WEIGHTS, NEVER_WEIGHT)
 
 
+def is_measure(name: str) -> bool:
+    """The same, or that of a rating."""
+    return is_known(name) or fits(name, SIGNED)
+
+
 def is_name(column: str | None) -> bool:
     """Whether a flag names its column, and does not number it."""
     return column is not None and not re.fullmatch(r"[0-9]{1,9}", str(column))
@@ -109,7 +115,7 @@ def is_name(column: str | None) -> bool:
 
 def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
     """The columns that are named as sources, and those named as targets."""
-    for source, target in (*_ENDS, *[_TRIPLE] * bool(find(names, RELATION))):
+    for source, target in (*_ENDS, *[TRIPLE] * bool(find(names, RELATION))):
         if all(found := (find(names, source), find(names, target))):
             return found
     return [], []

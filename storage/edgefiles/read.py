@@ -72,6 +72,8 @@ _TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
     (rb"(?:c(?:\s.*)?\n+)*+p\s+[a-z]+\s+\d+\s+\d+", "in the DIMACS format"),
     (rb"(?:#.*\n+)*+LEDA\.GRAPH", "in LEDA's format"),
     (rb"(?i)\s*dl[\s,]+n[rc]?\s*=", "in UCINET's DL format"),
+    (rb"t # \d+\s+v \d", "in gSpan's format"),
+    (rb"\s*\[\(.*\)]\s*$|\s*\{'", "a Python literal"),
     (rb"(?i)nodedef>", "in the GDF format"),
     (rb"1(?: .*)?\n+2(?: .*)?\n+(?:\d+(?: [^\d\n].*)?\n+)*+#\n+\d+ \d", "in Trivial Graph Format"),
     (rb">>(?:graph|sparse|digraph)6<<", "in graph6 or sparse6"),

@@ -23,7 +23,7 @@ class Table(ABC):
     ends: tuple[int, int] | None = None
     undirected = False
     semicolons = False  # so a comma is likely the decimal mark
-    two_kinds = False
+    two_kinds = ""  # their names, as --bipartite takes them
     weights_default = False  # an edge with no weight weighs 1
     exported = False  # a row with no target is a node, perhaps with a label
     kinds: tuple[str, str] | None = None  # ids start with them already

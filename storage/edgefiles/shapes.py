@@ -40,6 +40,10 @@ class Values:
         return any(value.startswith("-") and is_number(value) for value in self.distinct)
 
     @cached_property
+    def fractions(self) -> bool:
+        return self.numbers and any(re.search(r"[.,]\d*[1-9]\d*$", v) for v in self.distinct)
+
+    @cached_property
     def words(self) -> bool:
         """Mostly text, and not such as `$5` or a date."""
         wordy = sum(not is_number(v) and bool(re.search(r"[^\W\d]|>", v)) for v in self.distinct)
@@ -105,23 +109,26 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
         return Guess("the first column is a name or a relation", (0,))
     if a.whole and b.whole and c.whole:
         weak = len(a.all) < _ENOUGH_ROWS
-        if a.counts_rows and len(a.all) > 2 and 3 * bc >= max(len(b.distinct), len(c.distinct)):
-            return Guess(_NUMBERED, rival=(1, 2), weak=weak)
+        if a.counts_rows and len(a.all) > 2 and (_like_ids(c, b) or min(c.integers) > _TOP_RATING):
+            linked = 3 * bc >= max(len(b.distinct), len(c.distinct))
+            return Guess(_NUMBERED, rival=(1, 2), weak=weak or not linked)
         if len(b.distinct) < len(c.distinct) and _like_ids(c, a) and (ac > ab or not weak):
-            return Guess(_TRIPLES, rival=(0, 2))
+            return Guess(_TRIPLES, rival=(0, 2), weak=weak and len(b.distinct) > 1)
     return Guess()
 
 
 def _are_triples(a: Values, b: Values, c: Values) -> bool:
     relations, tails, linked = len(b.distinct), len(c.distinct), bool(a.shared(c))
+    if b.relations and (a.numbers or not c.numbers):
+        return True
     if c.words:
         few = 5 * relations <= min(len(a.distinct), tails)
-        return b.relations or few or (linked and relations <= tails)
+        return few or (linked and relations <= tails)
     if not (a.whole and c.whole):
         return False
     padded = any(re.match(r"0\d", value) for value in c.distinct)  # as no weight is
     large = max(c.integers) > _TOP_RATING and relations <= tails and _like_ids(c, a)
-    return b.relations or padded or (linked and (relations == 1 or large))
+    return padded or (linked and (relations == 1 or large))
 
 
 def _like_ids(column: Values, ids: Values) -> bool:
@@ -134,9 +141,10 @@ def matrix_columns(table: Table) -> tuple[int | None, list[int]]:
     titles, first = table.names, table.sample[0]
     if titles and titles[0] and not titles[-1]:  # a DataFrame's index comes last
         return len(titles) - 1, list(range(len(titles) - 1))
-    labelled = titles is not None and (
-        not titles[0] or not Values(first).numbers or first == titles[1 : len(first) + 1]
-    )
+    if titles is None:
+        labelled = Values(first).words
+    else:
+        labelled = not titles[0] or not Values(first).numbers or first == titles[1 : len(first) + 1]
     return 0 if labelled else None, list(range(labelled, len(table.sample)))
 
 
@@ -178,8 +186,11 @@ def is_matrix(table: Table, reading: Reading) -> bool:
 
 def other_layouts(table: Table) -> str:
     """What else a table of numbers may be, for a question about its columns."""
-    entries = [] if all(names.known_ends(table.names or [])) else _entries(table)
-    if len(entries) < 3:
+    titles = (table.names or [])[1:]
+    listed = all(names.known_ends(table.names or [])) or any(
+        len(name) > 1 and (names.is_measure(name) or names.is_entity(name)) for name in titles
+    )
+    if len(entries := [] if listed else _entries(table)) < 3:
         return ""
     rows, columns = len(entries[0]), len(entries)
     if rows == min(columns, SAMPLE_ROWS):

@@ -20,6 +20,35 @@ FULL = " ".join(f"{u}>{v}*{1 + ((u, v) == (0, 1))}" for u in range(5) for v in r
 MARKET = "%%MatrixMarket matrix coordinate real general"
 RECTANGLE = saved(scipy.sparse.save_npz, scipy.sparse.csr_array([[0, 1, 0], [1, 0, 0]]))
 
+# Tables that need no flag, as text, Parquet, JSON or a DataFrame.
+HEADED = [
+    *((f"{ends} / 1,2 / 2,1", "1~2") for ends in ("user1,user2", "user_id,friend_id", "u,v")),
+    *((f"{ends} / 1,2 / 2,1", "1~2") for ends in ("citing,cited", "employee,manager", "paper,ref")),
+    ("user_id,followed_user_id / 1,2 / 2,1", "1~2"),
+    ("user,item / 1,10 / 2,10", "1>10 2>10"),
+    ("user,item / ann,book / bob,book", "ann>book bob>book"),
+    ("to_user,from_user / 1,2", "2>1"),
+    ("tail,head / 1,2", "1>2"),
+    ("head,relation,tail / a,x,b", "a>b"),
+    ("relation,tail,head / 5,1,2", "2>1"),
+    ("h,r,t / 11,0,22 / 22,1,33", "11>22 22>33"),
+    ("subject,predicate,object,weight / a,x,b,2", "a>b*2"),
+    ("gene1,score,gene2,time,kind / 1,0.5,2,7,x", "1>2"),
+    ("rating,user,item,time / 5,1,10,7", "1>10"),
+    ("a,type,b / 11,7,22 / 22,7,33", "11>22 22>33"),
+    ("h,t,r / 1,2,5", "1>2"),
+    ("subject,verb,object / ann,met,bob", "ann>bob"),
+    ("x,relation,y / 1,7,2", "1>2"),
+    ("label,target,source / x,1,2 / y,3,4", "2>1 4>3"),
+    ("carrier,dest,origin / SK,OSL,BGO / DY,BGO,OSL", "OSL~BGO"),
+    ("source,target,Type / a,b,Undirected", "a~b"),
+    ("source,target / 1,2.0 / 2,3.0 / 3,1.0", "1>2 2>3 3>1"),
+    ("source,target / 1.0,2 / 2.0,1", "1~2"),
+    ("source,target / ann,2.0 / 2,3.0", "ann>2 2>3"),
+    ("Var1,Var2,Freq / a,b,2 / b,a,0", "a>b*2"),
+    ("X,u,v / 1,5,6 / 2,6,7", "5>6 6>7"),
+]
+
 REFUSED = [
     # Two kinds of thing
     (f"userId,movieId / {RATINGS}", "--bipartite user,movie", APART("user", "movie")),
@@ -40,12 +69,25 @@ REFUSED = [
     ("user,item,rating,timestamp / 1,1,5,9", "--bipartite user,item", "user:1~item:1"),
     ("user,item,rating / 1,1,5", "--weight-column 3 + --bipartite user,item", "user:1~item:1*5"),
     ("user,rating,item / 1,5,1", "--unweighted + --bipartite user,item", "user:1~item:1"),
+    (f"# userId,movieId / {RATINGS}", "--bipartite user,movie", APART("user", "movie")),
+    ("id,user_id,item_id / 7,1,1", "--bipartite user,item", "user:1~item:1"),
     ("% bip unweighted / 1 1", "--bipartite left,right", "left:1~right:1"),
     (f"{MARKET} / 1 2 1 / 1 2 5", "--bipartite user,item", "user:1~item:2*5"),
     (RECTANGLE, "--bipartite user,item", "user:0~item:1 user:1~item:0"),
     # Which columns are the ends
     ("drug,target,source / d1,P1,Bank / d2,P2,Bank", "--source-column 1", "d1>P1 d2>P2"),
     ("drug,target,source / d1,P1,Bank / d2,P2,Bank", "--source-column 3", "Bank>P1 Bank>P2"),
+    ("drug,target,source / 1,10,Bank / 2,20,Bank", "--source-column 1", "1>10 2>20"),
+    (
+        "user,item,source,target / 1,7,web,0 / 2,8,app,1",
+        "--source-column 1 --target-column 2",
+        "1>7 2>8",
+    ),
+    (
+        "visitor,event,item / 1,view,20 / 2,cart,30",
+        "--source-column 1 --target-column 3 --unweighted",
+        "1>20 2>30",
+    ),
     ("source,tf,target / DB,a,b / DB,b,c", "--source-column 2", "a>b b>c"),
     ("mirna,target,source / m1,P1,A / m2,P2,B", "--source-column 1", "m1>P1 m2>P2"),
     ("n1 met n2 / n3 saw n4", "--source-column 1 --target-column 3", "n1>n2 n3>n4"),
@@ -68,6 +110,8 @@ REFUSED = [
     # Layouts
     (FIVE, "--layout matrix", FULL),
     ("0,1,0 / 0,0,1 / 1,0,0", "--layout matrix", "0>1 1>2 2>0"),
+    ("a,0,1,0 / b,0,0,1 / c,1,0,0", "--layout matrix", "a>b b>c c>a"),
+    ("a: b, c / b: c / c:", "--layout adjacency", "a>b a>c b>c"),
     ("0 1 2 / 1 0 3 / 2 3 0", "--layout edges", "0>1*2 1>0*3"),
     (
         "0,2,0,0,0 / 0,0,0,0,3 / 0,0,0,0,0",
@@ -120,6 +164,8 @@ WARNED = [
         "--bipartite farmer,crop",
         APART("farmer", "crop"),
     ),
+    ("3 2 / a b / b c", "3>2 a>b b>c", "--skip-lines 1", "a>b b>c"),
+    ("u v / A B", "u>v A>B", "--skip-lines 1", "A>B"),
     ("3 2 / 1 2 / 2 3", "3>2 1>2 2>3", "--skip-lines 1", "1>2 2>3"),
     ("3 3 2 / 1 2 5 / 2 3 5", "3>3*2 1>2*5 2>3*5", "--skip-lines 1", "1>2*5 2>3*5"),
     (

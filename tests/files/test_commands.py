@@ -1,4 +1,5 @@
 import gzip
+import subprocess
 
 import networkx as nx
 import numpy as np
@@ -6,10 +7,11 @@ import pandas as pd
 import pytest
 
 from stackppr_server.app.service import Service, ServiceConfig, install_graph, open_graph
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.storage.edgefiles import read_edges
 from tests import oracle
-from tests.files.reading import plain
-from tests.servers import ROOT, stackppr
+from tests.files.reading import labels, plain
+from tests.servers import COMMAND, ROOT, environment, stackppr
 
 MATRIX = oracle.lopsided(60, directed=True, weighted=True, seed=3)
 
@@ -36,20 +38,36 @@ def test_build_says_what_it_read_and_a_failed_one_changes_nothing(tmp_path):
     assert plain(index.edges())[1] == {(u, v): weight for u, v, weight in expected}
 
 
+def test_build_reads_standard_input_and_a_table_of_nodes(tmp_path):
+    (tmp_path / "nodes.csv").write_text("id,label\nitem:3,sold-out\nitem:9,\n")
+    flags = "--bipartite", "user,item", "--directed", "--nodes", tmp_path / "nodes.csv"
+    where = "--data", tmp_path / "data", "--graph", "g"
+    command = [*COMMAND, "build", "-", *where, *flags]
+    done = subprocess.run(
+        command, input="1::3\n3::1\n", env=environment(), cwd=ROOT, capture_output=True, text=True
+    )
+    assert "Labels: 'item' (3), 'sold-out' (1), 'user' (2)" in done.stdout
+    edges = open_graph(tmp_path / "data", "g")[0].edges()
+    assert plain(edges)[1] == {("user:1", "item:3"): None, ("user:3", "item:1"): None}
+    assert (edges.kinds, labels(edges)["sold-out"]) == (("user", "item"), {"item:3"})
+
+
 def test_export_holds_the_updates_that_are_only_in_the_log(tmp_path):
-    (tmp_path / "in.csv").write_text("from,to\na,b\nb,lone\n")
+    (tmp_path / "in.csv").write_text("from,to\na,b\nb,lone\ngone,a\n")
     service = Service(tmp_path / "data", ServiceConfig())
     service.open()
     try:
         graph = service.create("g", read_edges(tmp_path / "in.csv")[0], oracle.IndexSettings())
-        graph.update([("b", "lone")], [("=1+1", "a", 0.1)])
+        changes = [("b", "lone")], [("=1+1", "a", 0.1)]
+        graph.update(Changes(*changes, delete_nodes=["gone"], label={"new": ["a"]}))
         done = stackppr("export", "g", "--data", tmp_path / "data")
     finally:
         service.close()
     (tmp_path / "out").write_text(done.stdout)
     expected = {"a", "b", "lone", "=1+1"}, {("a", "b"): 1, ("=1+1", "a"): 0.1}, True
-    assert plain(read_edges(tmp_path / "out")[0]) == expected
-    assert "version 1" in done.stderr
+    edges, _ = read_edges(tmp_path / "out")
+    assert (plain(edges), labels(edges)) == (expected, {"new": {"a"}})
+    assert "4 nodes and 2 edges of version 1" in done.stderr
 
 
 def test_top_k_of_every_node_agrees_with_a_dense_solve(data, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
-from tests.files.questions import APART, NOTED, OPEN, RATINGS, REFUSED, WARNED, file_of
+from tests.files.questions import APART, HEADED, NOTED, OPEN, RATINGS, REFUSED, WARNED, file_of
 from tests.files.reading import arcs, graph, labels, options_of, plain, read, zipped
 from tests.oracle import public_file
 
@@ -16,29 +16,6 @@ def short(value):
     return str(value)[:30]
 
 
-HEADED = [
-    *((f"{ends} / 1,2 / 2,1", "1~2") for ends in ("user1,user2", "user_id,friend_id", "u,v")),
-    *((f"{ends} / 1,2 / 2,1", "1~2") for ends in ("citing,cited", "employee,manager", "paper,ref")),
-    ("user_id,followed_user_id / 1,2 / 2,1", "1~2"),
-    ("user,item / 1,10 / 2,10", "1>10 2>10"),
-    ("user,item / ann,book / bob,book", "ann>book bob>book"),
-    ("to_user,from_user / 1,2", "2>1"),
-    ("tail,head / 1,2", "1>2"),
-    ("head,relation,tail / a,x,b", "a>b"),
-    ("relation,tail,head / 5,1,2", "2>1"),
-    ("h,r,t / 11,0,22 / 22,1,33", "11>22 22>33"),
-    ("subject,predicate,object,weight / a,x,b,2", "a>b*2"),
-    ("gene1,score,gene2,time,kind / 1,0.5,2,7,x", "1>2"),
-    ("x,relation,y / 1,7,2", "1>2"),
-    ("label,target,source / x,1,2 / y,3,4", "2>1 4>3"),
-    ("carrier,dest,origin / SK,OSL,BGO / DY,BGO,OSL", "OSL~BGO"),
-    ("source,target,Type / a,b,Undirected", "a~b"),
-    ("source,target / 1,2.0 / 2,3.0 / 3,1.0", "1>2 2>3 3>1"),
-    ("source,target / 1.0,2 / 2.0,1", "1~2"),
-    ("source,target / ann,2.0 / 2,3.0", "ann>2 2>3"),
-    ("Var1,Var2,Freq / a,b,2 / b,a,0", "a>b*2"),
-    ("X,u,v / 1,5,6 / 2,6,7", "5>6 6>7"),
-]
 PLAIN = [
     ("11 pp 22 / 22 pp 33", "11>22 22>33"),
     ("11\tmet\t22 / 22\tsaw\t33", "11>22 22>33"),
@@ -51,6 +28,12 @@ PLAIN = [
     ("<a> <p> <b> . / <b> <p> <c> .", "<a>~<b>"),
     ("A pp B C / B pd C / D", "A>B A>C B>C"),
     ("0,A,pp,B / 1,B,pp,C", "A>B B>C"),
+    ("A pp 5 / B pp A", "A>5 B>A"),
+    ("Oslo,capitalOf,Norway", "Oslo>Norway"),
+    ("from;to / 1;2,0 / 2;1,0", "1~2"),
+    ("1 1.0E7 / 10000000 2.", "1>10000000 10000000>2"),
+    ("('a', 'b', 2.5) / ('b', 'c', 1)", "a>b*2.5 b>c*1"),
+    ("0,1 / ann,bob", "ann>bob"),
     ("1 apple 5 / 2 pear 3", "1>apple*5 2>pear*3"),
     ("ann 1 2 / bob 2 3", "ann>1*2 bob>2*3"),
     ("1 1e+05 / 100000 2", "1>100000 100000>2"),

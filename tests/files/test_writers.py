@@ -154,9 +154,8 @@ def test_igraph(tmp_path, form, directed):
 
 
 def graphml(body, top=""):
-    return (
-        f'<?xml version="1.0"?>{top}<graphml><graph edgedefault="directed">{body}</graph></graphml>'
-    )
+    root = f'<graphml><graph edgedefault="directed">{body}</graph></graphml>'
+    return f'<?xml version="1.0"?>{top}{root}'
 
 
 EDGE = '<edge source="a" target="b"/>'
@@ -169,12 +168,14 @@ EDGE = '<edge source="a" target="b"/>'
         (graphml(f'<node id="g"><graph>{EDGE}</graph></node>'), {}, "a>b"),
         (graphml(EDGE, '<!DOCTYPE graphml SYSTEM "absent.dtd"><!-- x -->'), {}, "a>b"),
         (
-            '<gexf><graph><edges><edge source="a" target="b" type="directed"/></edges></graph></gexf>',
+            '<gexf><graph><edges><edge source="a" target="b" type="directed"/>'
+            "</edges></graph></gexf>",
             {},
             "a>b",
         ),
         (
-            'Creator "x"\ngraph\n[\n node [ id 1 label "é" ] node [ id 2 label "é" ]\n edge [ source 1 target 2 value 4 ] ]',
+            'Creator "x"\ngraph\n[\n node [ id 1 label "é" ] node [ id 2 label "é" ]\n'
+            " edge [ source 1 target 2 value 4 ] ]",
             {},
             "1~2*4",
         ),
@@ -182,7 +183,8 @@ EDGE = '<edge source="a" target="b"/>'
         ("*Vertices 3\n*Arcslist\n1 2 3\n", {}, "1>2 1>3"),
         ("*Vertices 3 1\n*Matrix\n0 2\n", {"bipartite": "u,i"}, "u:1~i:3*2"),
         (
-            '{"nodes": [{"name": "a"}, {"name": "b"}], "links": [{"source": 1, "target": 0, "value": 2}]}',
+            '{"nodes": [{"name": "a"}, {"name": "b"}], '
+            '"links": [{"source": 1, "target": 0, "value": 2}]}',
             {},
             "b>a*2",
         ),

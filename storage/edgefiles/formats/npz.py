@@ -16,10 +16,9 @@ import scipy.sparse
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds, shown
+from stackppr_server.indexer.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
 from stackppr_server.storage.edgefiles import labels, matrices
 from stackppr_server.storage.edgefiles.formats.arrow import decoded, sample_of
-from stackppr_server.storage.edgefiles.ids import numbered
 from stackppr_server.storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import (
@@ -71,11 +70,11 @@ class _Arrays:
         self._limit.hold(sum(map(text.count, (b",", b"[", b"{"))) * TEXT_ID_BYTES)
         return orjson.loads(text)
 
-    def strings(self, name: str) -> pa.Array:
+    def strings(self, name: str) -> list[str]:
         found = self.json(name)
         if not isinstance(found, list) or not all(isinstance(each, str) for each in found):
             raise InvalidInput(f"'{name}_json' must be a JSON list of strings")
-        return pa.array(found, pa.string())
+        return found
 
     def positions(self, name: str, count: int, noun: str = "nodes") -> Array:
         found = self.get(name, "iu")
@@ -117,8 +116,8 @@ class _Frame(Table):
     frame = by_name = True
 
     def __init__(self, arrays: _Arrays, limit: Limit) -> None:
-        self._limit, self.names = limit, arrays.strings("columns").to_pylist()
-        self._faults = arrays.strings("faults").to_pylist()
+        self._limit, self.names = limit, arrays.strings("columns")
+        self._faults = arrays.strings("faults")
         if not 0 < len(self.names) == len(self._faults) <= MAX_COLUMNS:
             raise InvalidInput(f"a table has 1 to {MAX_COLUMNS} columns")
         self._columns = [self._column(arrays, place) for place in range(len(self.names))]
@@ -132,7 +131,7 @@ class _Frame(Table):
         if f"values_{place}_json" in arrays.names:
             values = arrays.strings(f"values_{place}")
             codes = arrays.positions(f"column_{place}", len(values), "values")
-            return pa.DictionaryArray.from_arrays(codes, values)
+            return pa.DictionaryArray.from_arrays(codes, pa.array(values, pa.string()))
         numbers = arrays.get(f"column_{place}", "biuf")
         return pa.array(numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64)))
 
@@ -200,7 +199,7 @@ def _edge_arrays(arrays: _Arrays, reading: Reading) -> EdgeList:
     if "kinds_json" in arrays.names:
         edges.kinds = kinds_of(arrays.json("kinds"))
     if "labels_json" in arrays.names:
-        names = arrays.strings("labels")
+        names = pa.array(arrays.strings("labels"), pa.string())
         given = names.take(arrays.positions("label_numbers", len(names), "labels"))
         members = rank[arrays.positions("label_nodes", len(ids))]
         if len(given) != len(members):
@@ -211,12 +210,17 @@ def _edge_arrays(arrays: _Arrays, reading: Reading) -> EdgeList:
 
 def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:
     """The ids in ascending order, and the number of each node as the file lists them."""
-    if is_text := "nodes_json" in arrays.names:
-        listed = arrays.strings("nodes")
+    # No Arrow here: its first array imports pandas, which would double a first small upload's time.
+    if "nodes_json" in arrays.names:
+        listed = np.array(arrays.strings("nodes"), object)
+        if not all(0 < len(node) <= MAX_ID_LENGTH and "\0" not in node for node in listed):
+            admit(listed, integer=False)  # names the fault
     else:
-        listed = pa.array(arrays.get("nodes", "iu")).cast(pa.int64())
-    ids, (rank,) = numbered([listed], keep_text=is_text)
-    if len(ids) < len(listed):
-        twice = np.flatnonzero(np.bincount(rank) > 1)
-        raise InvalidInput(f"the list of nodes repeats {shown(ids.names(twice))}")
-    return ids, rank
+        if (listed := arrays.get("nodes", "iu")).max(initial=0) >= 2**63:
+            raise InvalidInput("'nodes' must hold 64-bit signed integers")
+    order = np.argsort(listed, kind="stable")
+    ids, rank = listed[order], np.empty(len(order), np.uint32)
+    if len(twice := ids[1:][ids[1:] == ids[:-1]]):
+        raise InvalidInput(f"the list of nodes repeats {shown([*dict.fromkeys(twice.tolist())])}")
+    rank[order] = np.arange(len(order))
+    return NodeIds(ids), rank

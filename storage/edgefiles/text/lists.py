@@ -51,7 +51,7 @@ class Adjacency:
         if not second.words or second.distinct & (heads | tails.distinct):
             return False
         repeated = len(second.distinct) < len(second.all)
-        return second.relations or bool(repeated and tails.words and heads & tails.distinct)
+        return second.relations or (repeated and Values([*heads & tails.distinct]).words)
 
     def is_plain(self, remarks: list[tuple[int, str]]) -> bool:
         if any(text.startswith("# GMT ") for _, text in remarks[:3]):  # NetworkX's write_adjlist

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.nodes import plain_integer
 from stackppr_server.storage.edgefiles import names
 from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
-from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS
+from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS, SAMPLE_ROWS
 from stackppr_server.storage.edgefiles.shapes import Values
 from stackppr_server.storage.edgefiles.text.records import Dialect
 from stackppr_server.storage.edgefiles.weights import is_number
@@ -146,7 +147,7 @@ def row_names(rows: list[Row], options: ReadOptions, quotes: bool) -> bool:
 
 
 def _are_names(cells: list[str]) -> bool:
-    return not any(map(is_number, cells)) or cells == [str(at) for at in range(len(cells))]
+    return not any(map(is_number, cells)) or numbers_columns(cells)
 
 
 def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
@@ -156,13 +157,21 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
         return False
     if not cells[0] and all(firsts):  # over a column of row names
         return len(cells) > 2
-    if cells[1:][: len(firsts)] == firsts and len(cells) > 3 and not is_number(cells[0]):
+    if cells[1:][:SAMPLE_ROWS] == firsts and len(cells) > 3 and not is_number(cells[0]):
         return True
-    if cells != [str(at) for at in range(len(cells))]:
+    if not numbers_columns(cells):
         return False
-    ids = [cell for other in below for cell in other.cells[:2]]
-    wide = options.layout == "matrix" or (len(cells) > 4 and len(below) > 1)
-    return wide or (not any(map(is_number, ids)) and options.header is None)
+    wide = options.layout == "matrix" or (len(cells) > 4 and len(below) not in (1, len(cells) - 1))
+    ids = (cell.removesuffix(".0") for other in below for cell in other.cells[:2])
+    return all(plain_integer(cell) is None for cell in ids) or (
+        wide and cells[-1] == str(len(cells) - 1)
+    )
+
+
+def numbers_columns(cells: list[str]) -> bool:
+    """Whether a row is 0, 1, …, except where it has names."""
+    numbered = (cell == str(at) or not is_number(cell) for at, cell in enumerate(cells))
+    return cells[:2] == ["0", "1"] and all(numbered)
 
 
 def _names_things(row: Row, below: list[Row]) -> bool:

@@ -154,7 +154,7 @@ class _TextTable(Table):
         top = [text.strip() for _, text in remarks[:5]]
         self.exported = any(text.startswith(escapes.MARKER) for _, text in remarks)
         self.undirected = any(map(_UNDIRECTED.match, top))
-        self.two_kinds = bool(top and re.match(r"%\s*bip\b", top[0]))
+        self.two_kinds = "left,right" * bool(top and re.match(r"%\s*bip\b", top[0]))
         self.semicolons = self.dialect.delimiter == ";"
         for text in top * self.exported:
             if text.startswith(escapes.KINDS):
@@ -170,6 +170,12 @@ class _TextTable(Table):
             for row in (*commented, sample[0]):
                 if row.cells[:2] == ["source", "target"]:
                     return sniff.Header(row, named=True)
+        for row in [row for row in commented if row.line < sample[0].line][-1:]:
+            if (
+                len(row.cells) == len(sample[0].cells) > 1
+                and names.kinds_differ(*row.cells[:2]) == "yes"
+            ):
+                self.two_kinds = names.suggested_kinds(*row.cells[:2])
         quotes = all(re.match(r'"\d+"', text) for _, text in rows.head(3)[1:])
         if sniff.row_names(sample, self.options, quotes):
             self.report.notes.append("column 1 has no name, and was taken to name the rows")
@@ -310,34 +316,42 @@ class _TextTable(Table):
             ends = [self.header.row.cells[place] for place in self._ends]
             if not self.header.named and any(ids.find(name) >= 0 for name in ends):
                 raise sniff.header_or_edge(self.header.row)
-        elif ids.integer:
-            self._check_counts(len(ids), len(edges.sources) - 1)
-        elif any(values[0] in values[1:] for values in self.sample if values[0]):
-            return  # no column's name is among its values
-        elif len(edges.sources) > 1 and _stands_alone(edges):
+            return
+        self._check_counts(edges)
+        # No column's name is among its values.
+        recurs = any(values[0] in values[1:] for values in self.sample if values[0])
+        if ids.integer or recurs or len(edges.sources) < 2:
+            return
+        if _stands_alone(edges):
             raise sniff.header_or_edge(self.first)
+        if (
+            self.first.cells[:2] in (["u", "v"], ["i", "j"], ["x", "y"])
+            and not self.sample[0][1].islower()
+        ):
+            self._say("names the columns", self.report.warnings)
 
-    def _check_counts(self, nodes: int, below: int) -> None:
-        """Some lists open with their numbers of nodes and edges."""
-        line, cells = self.first
-        first = [plain_integer(cell) or 0 for cell in cells]
-        skip = f"pass --skip-lines {line}"
-        if below >= 10 and first[1] == below and 0 <= nodes - first[0] <= 2:
+    def _check_counts(self, edges: EdgeList) -> None:
+        """Some lists open with their numbers of nodes and edges, or rows, columns and entries."""
+        (line, cells), nodes, below = self.first, len(edges.ids), len(edges.sources) - 1
+        n, m, entries = (plain_integer(cell) or 0 for cell in [*cells, ""][:3])
+        if edges.ids.integer and below >= 10 and m == below and 0 <= nodes - n <= 2:
             raise InvalidInput(
                 f"line {line} could be an edge, or the numbers of nodes and edges: "
                 f"pass --no-header or --skip-lines {line}"
             )
-        taken = f"line {line} was taken as an edge"
-        if (
-            below > 1
-            and {below, below / 2, 2 * below} & set(first[1:3])
-            and first[0] >= nodes - 2 > 0
-        ):
-            exact = below in first[1:3] and first[0] >= nodes - 1
-            said = self.report.warnings if exact or below >= 10 else self.report.notes
-            said.append(f"{taken}. If it gives the numbers of nodes and edges, {skip}")
-        elif cells == ["0", "1", "2"][: len(cells)] and self.dialect.delimiter != WHITESPACE:
-            self.report.notes.append(f"{taken}. If it is pandas' names for the columns, {skip}")
+        shape = edges.ids.integer and entries == below and max(n, m) == edges.ids.array[-1]
+        if below > 1 and (shape or (m in (below, below / 2, 2 * below) and n >= nodes - 2 > 0)):
+            likely = (
+                shape or below >= 10 or (m == below and (n >= nodes - 1 or not edges.ids.integer))
+            )
+            said = self.report.warnings if likely else self.report.notes
+            self._say("gives the numbers of nodes and edges", said)
+        elif sniff.numbers_columns(cells) and (self.dialect.delimiter != WHITESPACE or cells[2:]):
+            self._say("is pandas' names for the columns", self.report.notes)
+
+    def _say(self, other: str, said: list[str]) -> None:
+        line = self.first.line
+        said.append(f"line {line} was taken as an edge. If it {other}, pass --skip-lines {line}")
 
 
 def _stands_alone(edges: EdgeList) -> bool:

@@ -11,6 +11,8 @@ from stackppr_server.storage.edgefiles.text.records import Records
 
 _ATTRIBUTES = re.compile(r"\S.*?([ ,;\t|])\{(?:'.*)?\}")  # NetworkX: a b {'weight': 2}
 _TUPLES = re.compile(r"\([^()]*, [^()]*\) \([^()]*\)(?: .*)?")  # its nodes, such as (0, 1)
+_PRINTED = re.compile(r"\([^(){}]+, [^(){}]+\),?")  # Python's print of each edge
+_LISTED = re.compile(r"[^\s:,;|{]+:(?: |$)")  # a: b c
 
 
 def plain_blocks(
@@ -26,6 +28,14 @@ def plain_blocks(
     if not separator and sample and all(map(_TUPLES.fullmatch, sample)):
         pair = re.compile(rb"(?m)^(\([^()\n]*\)) (\([^()\n]*\))")
         return changed(lambda data: pair.sub(rb'"\1" "\2"', data)), " "
+    if not separator and sample and all(map(_PRINTED.fullmatch, sample)):
+        marks = re.compile(rb"(?m)^\(|\),?$|(?<=[( ])'|'(?=[,)])")
+        return changed(lambda data: marks.sub(lambda m: b'"' * (m[0] == b"'"), data)), ","
+    if not separator and sample and all(map(_LISTED.match, sample)):
+        mark = "," if any("," in line for line in sample) else " "
+        return changed(
+            lambda data: re.sub(rb"(?m)^(\S+):(?=\s)", rf"\1{mark}".encode(), data)
+        ), mark
     # R's write.table puts a backslash before a quote. In CSV, `\"` can only end a field.
     if any(
         line.startswith('"') and re.search(r'\\"(?:[^",;\t ]|"(?:\s|$))', line) for line in sample
