@@ -1,6 +1,7 @@
 """Ways to put a server on loopback to work: wrk, and a very light client."""
 
 import json
+import select
 import socket
 import subprocess
 import tempfile
@@ -76,6 +77,9 @@ class Connection:
 
     def top_100(self, source: int, **fields: float) -> bytes:
         return self.post("top-k", {"source": source, "k": 100, **fields})
+
+    def answered(self) -> bool:
+        return bool(select.select([self._socket], [], [], 0)[0])
 
     def close(self) -> None:
         self._stream.close()

@@ -75,12 +75,15 @@ class Metrics(Collector):
             registry=self._own,
         )
         self._repaired: set[str] = set()
+        self._tidy_at = 100
 
     def count(self, route: str, status: int) -> None:
         self._requests[route, status] += 1
 
     def repaired(self, graph: str, seconds: float) -> None:
         self._repaired.add(graph)
+        if len(self._repaired) > self._tidy_at:  # for a server that nobody scrapes
+            self._forget_deleted()
         self._repairs.labels(graph).observe(seconds)
 
     def watch(self, service: Service, lanes: Sequence[Lane]) -> None:
@@ -123,6 +126,7 @@ class Metrics(Collector):
             self._repaired.discard(graph)
             with suppress(KeyError):
                 self._repairs.remove(graph)
+        self._tidy_at = 2 * len(exists) + 100
         for *_, samples in self._inherited:
             samples[:] = [each for each in samples if each[1].get("graph") in exists]
 

@@ -16,7 +16,7 @@ from stackppr_server.app.service import memory
 from stackppr_server.indexer.cancel import Cancel
 
 _TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
-_LINGERING = 0.015  # seconds that one turn may keep the queue waiting
+_LINGERING = 0.02  # seconds that one turn may keep the queue waiting
 _TRIAL = 0.25  # seconds that a query may run while every place for a slow one is taken
 
 

@@ -4,6 +4,7 @@ import ctypes
 import logging
 import os
 import socket
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -46,9 +47,10 @@ def run(settings: Settings) -> None:
 
 
 def _spare_addresses() -> None:
-    """Under an rlimit, allocators must not set aside gigabytes of addresses that they never use."""
+    """Under an rlimit, allocators and threads must not take addresses that they never use."""
     if rlimits():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        threading.stack_size(2**21)  # a quarter of the usual, and twice what Windows gives numba
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 

@@ -14,6 +14,7 @@ SMALL_LIMITS = {
     "max_queue": 1,
     "threads": 2,
     "query_timeout": 1.5,
+    "build_timeout": 5,
 }
 
 

@@ -1,8 +1,9 @@
-"""Slow queries: they are bounded in time and number, and hold up nothing else."""
+"""Slow queries and builds: they are bounded in time and number, and hold up nothing else."""
 
 import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 from tests.servers import refusal
 
@@ -56,3 +57,26 @@ def test_min_version_waits_for_its_update(server):
         server.until(lambda: running(server))
         server.post("awaited", "edges", insert=[[1, 2]])
     assert scores.result().keys() == {0, 1, 2}
+
+
+# Its forests would take many minutes: a walk stops once in 100,000 steps, on a long path.
+ENDLESS = "/v1/graphs/endless?meta_alpha=1e-5&forests=256&undirected=true"
+PATH = "".join(f"{u} {u + 1}\n" for u in range(60_000))
+
+
+def test_a_build_ends_when_its_client_leaves_and_holds_up_no_other(server):
+    request = f"PUT {ENDLESS} HTTP/1.1\r\nContent-Length: {len(PATH)}\r\n\r\n{PATH}".encode()
+    with ExitStack() as clients:
+        for _ in range(2):
+            client = clients.enter_context(socket.create_connection(("127.0.0.1", server.port)))
+            client.sendall(request)
+        server.until(lambda: server.metric("stackppr_tasks", lane="build") == 2, seconds=20)
+        assert server.create("prompt", [(0, 1)])["edges"] == 1
+    server.until(lambda: not server.metric("stackppr_tasks", lane="build"), seconds=20)
+    refusal(server.http.get("/v1/graphs/endless"), 404, "unknown_graph")
+
+
+def test_a_build_has_a_time_limit(guarded):
+    assert "--build-timeout" in refusal(guarded.http.put(ENDLESS, content=PATH), 503, "timeout")
+    guarded.until(lambda: not guarded.metric("stackppr_tasks", lane="build"), seconds=20)
+    assert not list((guarded.data / "staging").iterdir())
