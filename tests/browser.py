@@ -14,6 +14,9 @@ _FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
+    # Browsers trust loopback's own names, and send other headers to the rest.
+    "--host-resolver-rules=MAP ppr.example 127.0.0.1",
+    "--no-proxy-server",
 ]
 MISSING = "no Chromium on PATH: install one, or set STACKPPR_TEST_BROWSER to its program"
 

@@ -9,9 +9,10 @@ export class ApiError extends Error {
   }
 }
 
+// Servers under different paths of one host share the storage, and must not share a token.
 export const token = {
-  get: () => sessionStorage.getItem("token") ?? "",
-  set: (value) => sessionStorage.setItem("token", value),
+  get: () => sessionStorage.getItem(`token ${server}`) ?? "",
+  set: (value) => sessionStorage.setItem(`token ${server}`, value),
 };
 
 // A 64-bit id does not fit a JavaScript number, so long integers are quoted before parsing.
@@ -66,6 +67,10 @@ export class Graph {
     const asked = new URLSearchParams({ search, limit, min_version: this.#written });
     const { nodes, total } = await request(`${this.#path}/nodes?${asked}`, null, signal);
     return { nodes: nodes.map(String), total };
+  }
+
+  describe(id) {
+    return request(`${this.#path}/node?${new URLSearchParams({ id, min_version: this.#written })}`);
   }
 
   async edgesAmong(nodes, signal) {

@@ -16,7 +16,7 @@ export function controls({ find, onChange, onRelease, onError }) {
   const [node, slider, alpha] = ["node", "slider", "alpha"].map(byId);
   let shownNode = "";
 
-  byId("graph").onchange = ({ target }) => onChange({ graph: target.value, node: "" });
+  byId("graph").onchange = ({ target }) => onChange({ graph: target.value, nodes: [], label: "" });
   byId("mode").onchange = ({ target }) => onChange({ mode: target.value });
   byId("accuracy").onchange = ({ target }) => onChange({ accuracy: target.value });
   byId("k").onchange = ({ target }) => onChange({ k: Number(target.value) });
@@ -28,11 +28,11 @@ export function controls({ find, onChange, onRelease, onError }) {
     if (isAlpha(value)) onChange({ alpha: value });
     else onError(new Error("α is a number from 0.00001 to 1."));
   };
-  suggestNodes(node, { find, mustExist: true, onPick: (picked) => onChange({ node: picked }) });
+  suggestNodes(node, { find, mustExist: true, onPick: (picked) => onChange({ nodes: [picked] }) });
   node.onfocus = () => node.select();
   node.onblur = () => (node.value = shownNode);
   addEventListener("keydown", (event) => {
-    const typing = event.target.matches("input:not([type=range], [type=radio])");
+    const typing = event.target.matches("input:not([type=range], [type=radio], [type=checkbox])");
     if (event.key !== "/" || typing || event.ctrlKey || event.metaKey) return;
     event.preventDefault();
     node.focus();
@@ -43,8 +43,9 @@ export function controls({ find, onChange, onRelease, onError }) {
     const [damping, steps] = [rounded(1 - state.alpha, 6), rounded(1 / state.alpha - 1, 2)];
     // The node that the page picks by itself must not land in the middle of what is being typed.
     const typing = !shownNode && document.activeElement === node;
-    if (state.node !== shownNode && !typing) node.value = state.node;
-    shownNode = state.node;
+    const [first = ""] = state.nodes;
+    if (first !== shownNode && !typing) node.value = first;
+    shownNode = first;
     for (const name of ["graph", "k", "accuracy", "alpha"]) byId(name).value = state[name];
     byId("mode").querySelector(`[value=${state.mode}]`).checked = true;
     slider.value = away.indexOf(Math.min(...away));

@@ -1,6 +1,6 @@
-// The form that adds, reweights or deletes an edge, and can take that back.
+// The forms that change an edge, which can be taken back, and that delete a node.
 
-import { byId, counted, named, numberIn } from "./dom.js";
+import { byId, counted, named, numberIn, shortened } from "./dom.js";
 import { suggestNodes } from "./search.js";
 
 /** The edge's weight, or undefined if it is not there. */
@@ -21,9 +21,10 @@ function outcome(done, edge) {
   return [verb, ...edge, done.new_nodes ? `, with ${counted(done.new_nodes, "new node")}.` : "."];
 }
 
-export function edgeEditor({ graph, find, onChange, onError }) {
+export function graphEditor({ graph, find, onChange, onDelete, onError }) {
   const [from, to, weight, note, undo] = ["from", "to", "weight", "edited", "undo"].map(byId);
-  for (const input of [from, to]) suggestNodes(input, { find });
+  const doomed = byId("doomed");
+  for (const input of [from, to, doomed]) suggestNodes(input, { find });
   let busy = false; // a double click must not replace what Undo would restore
 
   function say(parts, failed = false) {
@@ -32,11 +33,22 @@ export function edgeEditor({ graph, find, onChange, onError }) {
     undo.hidden = true;
   }
 
-  /** `value` is the weight to set, or undefined to delete. */
-  async function change(target, ends, value, canUndo) {
+  async function attempt(work) {
     if (busy) return;
     busy = true;
     try {
+      await work();
+    } catch (error) {
+      say([error.message], true);
+      onError(error);
+    } finally {
+      busy = false;
+    }
+  }
+
+  /** `value` is the weight to set, or undefined to delete. */
+  const change = (target, ends, value, canUndo) =>
+    attempt(async () => {
       const before = await weightOf(target, ...ends);
       const done = await target.update(
         value === undefined ? { delete: [ends] } : { insert: [[...ends, value]] },
@@ -45,13 +57,21 @@ export function edgeEditor({ graph, find, onChange, onError }) {
       undo.hidden = !canUndo || (before ?? 0) === (value ?? 0);
       undo.onclick = () => change(target, ends, before, false).then(() => from.focus());
       onChange();
-    } catch (error) {
-      say([error.message], true);
-      onError(error);
-    } finally {
-      busy = false;
-    }
-  }
+    });
+
+  byId("remove").onsubmit = (event) => {
+    event.preventDefault();
+    attempt(async () => {
+      const [target, node] = [graph(), doomed.value];
+      await target.describe(node); // an unknown node is named before anything is asked
+      const what = `${shortened(node, 60)}, with its edges and labels`;
+      if (!confirm(`Delete ${what}? This cannot be undone.`)) return;
+      await target.update({ delete_nodes: [node] });
+      say(["Deleted ", named(node), "."]);
+      doomed.value = "";
+      onDelete(node);
+    });
+  };
 
   byId("edit").onsubmit = (event) => {
     event.preventDefault();
@@ -66,7 +86,7 @@ export function edgeEditor({ graph, find, onChange, onError }) {
 
   return {
     reset() {
-      byId("edit").reset();
+      for (const form of ["edit", "remove"]) byId(form).reset();
       say([]);
     },
     fill(edge) {

@@ -2,6 +2,7 @@
 // the page close to those in the graph. It starts from the last layout, so a picture keeps its shape.
 
 const ROUNDS = 150;
+const ALWAYS_NAMED = 15; // more names over discs would hide the picture
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
 /** Shortest paths, where an edge is short if its ends share many neighbours. */
@@ -88,18 +89,32 @@ export function fit(points, radii, width, height) {
   return discs;
 }
 
-/** For each disc, its label's offset: a free side, earlier discs first, or null if there is none. */
+/**
+ * For each disc, best first, its label's offset, or null if there is no room. The best discs lie
+ * in the thick of the picture, so where no side is free their labels may cover lesser discs.
+ */
 export function placeLabels(discs, widths, width, height) {
-  const taken = discs.map(({ x, y, r }) => ({ x, y, w: r * 0.9, h: r * 0.9 }));
-  const isFree = ({ x, y, w, h }) =>
-    x > w && x < width - w && y > h && y < height - h &&
-    taken.every((box) => Math.abs(box.x - x) > box.w + w || Math.abs(box.y - y) > box.h + h);
+  const shapes = discs.map(({ x, y, r }) => ({ x, y, w: r * 0.9, h: r * 0.9 }));
+  const labels = [];
+  const meet = (a, b) => Math.abs(a.x - b.x) <= a.w + b.w && Math.abs(a.y - b.y) <= a.h + b.h;
   return discs.map(({ x, y, r }, at) => {
     const [w, h] = [widths[at] / 2 + 1, 7];
     const box = ([dx, dy]) => ({ x: x + dx, y: y + dy, w, h });
-    const sides = [[0, r + 9], [0, -r - 9], [r + w + 2, 0], [-r - w - 2, 0]];
-    const side = sides.find((each) => isFree(box(each)));
-    if (side) taken.push(box(side));
-    return side ?? null;
+    const [across, down] = [r + w + 2, r + 9];
+    const corners = [1, -1].flatMap((dy) => [[w, dy * down], [-w, dy * down]]);
+    const sides = [[0, down], [0, -down], [across, 0], [-across, 0], ...corners];
+    // Covering a disc costs more the better it is; leaving the frame, or covering a name, is out.
+    const cost = (side) => {
+      const mine = box(side);
+      const inside = mine.x > w && mine.x < width - w && mine.y > h && mine.y < height - h;
+      if (!inside || labels.some((label) => meet(label, mine))) return Infinity;
+      return shapes.reduce((sum, shape, rank) => sum + meet(shape, mine) / (rank + 1), 0);
+    };
+    const costs = sides.map(cost);
+    const least = Math.min(...costs);
+    if (at < ALWAYS_NAMED ? least === Infinity : least > 0) return null;
+    const side = sides[costs.indexOf(least)];
+    labels.push(box(side));
+    return side;
   });
 }

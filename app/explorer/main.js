@@ -3,12 +3,13 @@
 import { Graph, listGraphs, server, token } from "./api.js";
 import { controls, tokenDialog } from "./controls.js";
 import { byId, counted, html, named, rounded } from "./dom.js";
-import { edgeEditor } from "./editor.js";
+import { graphEditor } from "./editor.js";
 import { Picture } from "./picture.js";
 import { answer, firstNode, question } from "./question.js";
 import { Ranking } from "./ranking.js";
+import { refinements } from "./refine.js";
 import { snippets } from "./snippets.js";
-import { readState, writeState } from "./state.js";
+import { centres, readState, writeState } from "./state.js";
 
 const PASSING = ["not_ready", "unreachable", "busy"]; // errors after which the page tries again
 const RETRY_MS = 2000;
@@ -20,7 +21,10 @@ let run = null; // the latest round of requests: {controller, began, done, again
 let retry = 0;
 
 const actions = {
-  choose: (node) => change({ node }),
+  choose(node, { shiftKey }) {
+    if (shiftKey && state.mode !== "target") addSeed(node);
+    else change({ nodes: [node] });
+  },
   edit: (edge) => editor.fill(edge),
   point(node) {
     ranking.light(node);
@@ -30,24 +34,35 @@ const actions = {
 const find = async (...asked) => graph?.search(...asked) ?? { nodes: [], total: 0 };
 const ranking = new Ranking(byId("ranking"), actions);
 const picture = new Picture(byId("picture"), actions);
-const showControls = controls({
+const showMain = controls({
   find,
   onChange: change,
   onRelease: () => writeState(state), // browsers limit how often the address may change
   onError: fail,
 });
+const showRefinements = refinements({ find, onChange: change, onSeed: addSeed });
 const showSnippet = snippets();
 const askForToken = tokenDialog(() => refresh());
-const editor = edgeEditor({
+const editor = graphEditor({
   graph: () => graph,
   find,
   onChange: () => refresh(),
+  onDelete: (node) => change({ nodes: state.nodes.filter((each) => each !== node) }),
   onError: checkToken,
 });
 
+function showControls(shown) {
+  showMain(shown);
+  showRefinements(shown, graph?.info.labels);
+}
+
+function addSeed(node) {
+  change({ nodes: [...new Set([...state.nodes, node])] });
+}
+
 function change(changes, { dragging = false } = {}) {
   state = { ...state, ...changes };
-  if (!dragging) writeState(state, { newEntry: "node" in changes });
+  if (!dragging) writeState(state, { newEntry: "nodes" in changes });
   showControls(state);
   // Cancelling on every move would show nothing until the slider rests.
   if (dragging && !run.done && performance.now() - run.began < PATIENCE_MS) run.again = true;
@@ -104,15 +119,16 @@ async function update(signal) {
     retry = setTimeout(refresh, RETRY_MS);
     return;
   }
-  if (!graph.info.nodes) await graph.refresh(signal);
+  if (!graph.info.nodes || !state.nodes.length) await graph.refresh(signal);
   showFacts();
   if (!graph.info.nodes) {
     byId("hint").textContent = "This graph is empty. Add an edge to begin.";
+    byId("answer").hidden = true;
     return;
   }
-  if (!state.node) {
+  if (!state.nodes.length) {
     const node = await firstNode(graph, signal);
-    showControls((state = { ...state, node }));
+    showControls((state = { ...state, nodes: [node] }));
     writeState(state);
   }
   const asked = state;
@@ -132,20 +148,27 @@ function showFacts() {
     `${directed ? "directed" : "undirected"}${weighted ? ", weighted" : ""}`,
     `version ${version}`,
   ].join(" · ");
+  showRefinements(state, graph.info.labels);
   byId("tools").hidden = false;
   byId("code").hidden = !nodes;
 }
 
-function showAnswer({ mode, node, k }, { main, rows, drawn, edges }) {
+function showAnswer(asked, { main, rows, drawn, edges }) {
+  const { mode, k } = asked;
+  const chosen = centres(asked);
+  const [node, second, ...more] = chosen;
+  const others = more.length ? counted(more.length + 1, "other seed") : second && named(second);
+  const who = [named(node), ...(others ? [" and ", others] : [])];
   const titles = {
-    source: ["Where walks from ", named(node), " end"],
-    target: ["Whose walks end at ", named(node)],
-    cluster: ["The cluster around ", named(node)],
+    source: ["Where walks from ", ...who, " end"],
+    target: ["Whose walks end at ", ...who],
+    cluster: ["The cluster around ", ...who],
   };
   const size = `${counted(main.nodes.length, "member")} of at most ${k}`;
   byId("title").replaceChildren(...titles[mode]);
   byId("summary").textContent = [
     ...(mode === "cluster" ? [size, `conductance ${rounded(main.conductance)}`] : []),
+    ...(rows.length ? [] : ["no node that scores passes the filters"]),
     `α ${main.alpha}`,
     `${main.accuracy.kind} by ${main.method}`,
     `${rounded(main.elapsed_ms, 2)} ms`,
@@ -156,12 +179,13 @@ function showAnswer({ mode, node, k }, { main, rows, drawn, edges }) {
   byId("answer").classList.remove("stale");
   document.title = `${node} · ${graph.info.name} · stackppr`;
 
-  ranking.show(rows, node);
-  const shown = picture.show(drawn, edges, node, graph.info.directed);
+  ranking.show(rows, chosen);
+  const shown = picture.show(drawn, edges, chosen, graph.info.directed);
   actions.point(null);
+  const whole = mode === "cluster" ? "cluster" : "ranking";
   byId("legend").textContent = [
     "Area follows score.",
-    mode === "cluster" ? "Hollow nodes are outside the cluster." : "",
+    drawn.some(({ outside }) => outside) ? `Hollow nodes are outside the ${whole}.` : "",
     shown < edges.length ? `${shown} of ${counted(edges.length, "edge")} are drawn.` : "",
     "Click a node to go there, or an edge to change it.",
   ].join(" ");

@@ -23,7 +23,6 @@ export class Picture {
     const head = svg("path", { d: "M0 1 10 5 0 9Z" });
     const arrow = svg("marker", { id: "arrow", refX: 7, refY: 5, orient: "auto", ...size }, head);
     root.append(arrow, this.#edgeLayer, this.#nodeLayer);
-    this.#ruler.font = "12px system-ui, sans-serif";
     new ResizeObserver(() => this.#settle(0)).observe(root.parentElement);
   }
 
@@ -33,13 +32,16 @@ export class Picture {
   }
 
   /** Gives the number of edges that were drawn. */
-  show(rows, edges, centre, directed) {
+  show(ranked, edges, centres, directed) {
+    // Names are placed, and discs stacked, in this order.
+    const chosen = ({ node }) => centres.includes(node);
+    const rows = [...ranked.filter(chosen), ...ranked.filter((row) => !chosen(row))];
     const place = new Map(rows.map(({ node }, at) => [node, at]));
     const ends = ({ from, to }) => [place.get(from), place.get(to)];
     const points = arrange(rows.map(({ node }) => this.#nodes.get(node)?.point), edges.map(ends));
     const entries = rows.map(({ node, score, outside = false }, at) => {
       const entry = this.#nodes.get(node) ?? { element: this.#makeNode(node) };
-      entry.element.classList.toggle("centre", node === centre);
+      entry.element.classList.toggle("centre", centres.includes(node));
       entry.element.classList.toggle("outside", outside);
       entry.element.querySelector("title").textContent = `${node}: ${rounded(score)}`;
       return [node, Object.assign(entry, { score, outside, point: points[at] })];
@@ -58,7 +60,7 @@ export class Picture {
     this.#edgeLayer.replaceChildren(...this.#edges.map(({ element }) => element));
     this.#nodeLayer.replaceChildren(...entries.map(([, { element }]) => element).reverse());
     const label = `${counted(rows.length, "node")} and ${counted(edges.length, "edge")}`;
-    this.#root.setAttribute("aria-label", `${label} around ${centre}`);
+    this.#root.setAttribute("aria-label", `${label} around ${centres.join(", ")}`);
     this.#settle(motionTime());
     return kept.length;
   }
@@ -79,7 +81,7 @@ export class Picture {
   #makeNode(node) {
     const label = svg("text", {}, shortened(node, LONGEST_LABEL));
     const element = svg("g", { class: "node" }, svg("title"), svg("circle"), label);
-    element.onclick = () => this.#actions.choose(node);
+    element.onclick = (event) => this.#actions.choose(node, event);
     element.onpointerenter = () => this.#actions.point(node);
     element.onpointerleave = () => this.#actions.point(null);
     return element;
@@ -107,7 +109,10 @@ export class Picture {
     const radii = nodes.map(({ score }) => Math.max(largest * Math.sqrt(score / best), 4.5));
     const goals = fit(nodes.map(({ point }) => point), radii, width, height);
     const labels = nodes.map(({ element }) => element.lastChild);
-    const widths = labels.map((label) => this.#ruler.measureText(label.textContent).width);
+    const widths = labels.map((label) => {
+      this.#ruler.font = `${label.closest(".centre") ? 600 : 400} 12px system-ui, sans-serif`;
+      return this.#ruler.measureText(label.textContent).width;
+    });
     placeLabels(goals, widths, width, height).forEach((offset, at) => {
       const { element, score } = nodes[at];
       const [x, y] = offset ?? [0, radii[at] + 9];

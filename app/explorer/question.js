@@ -1,7 +1,9 @@
 // From the state of the controls to requests, and from their answers to what is shown.
 
+import { centres } from "./state.js";
+
 const ROUTES = { source: "top-k", target: "single-target", cluster: "cluster" };
-const OUTSIDERS = 10; // drawn around a cluster
+const OUTSIDERS = 10; // drawn around a cluster, or beside a filtered ranking
 const QUICK_EDGES = 200_000;
 
 function scoring({ alpha, accuracy, mode }, { directed }) {
@@ -9,31 +11,44 @@ function scoring({ alpha, accuracy, mode }, { directed }) {
   return { alpha, ...{ sampled: { method }, exact: { tolerance: 1e-9 } }[accuracy] };
 }
 
-/** The request that the controls stand for. */
-export function question(state, info) {
-  const fields = {
-    [state.mode === "target" ? "target" : "source"]: state.node,
-    [state.mode === "cluster" ? "max_size" : "k"]: state.k,
+function filters({ mode, label, neighbours }) {
+  if (mode === "cluster") return {};
+  return {
+    ...(label && { among_labels: [label] }),
+    ...(neighbours === "hide" && { exclude_neighbors: true }),
   };
-  return { route: ROUTES[state.mode], fields: { ...fields, ...scoring(state, info) } };
 }
 
-/** `rows` are ranked, `outsiders` only drawn; `edges` run among both and the chosen node. */
+function subject(state) {
+  const [first, ...more] = centres(state);
+  if (more.length) return { seeds: [first, ...more] };
+  return { [state.mode === "target" ? "target" : "source"]: first };
+}
+
+/** The request that the controls stand for. */
+export function question(state, info) {
+  const size = { [state.mode === "cluster" ? "max_size" : "k"]: state.k };
+  const fields = { ...subject(state), ...size, ...scoring(state, info), ...filters(state) };
+  return { route: ROUTES[state.mode], fields };
+}
+
+/** `rows` are ranked. `drawn` adds the chosen nodes and some outsiders, and has the `edges`. */
 export async function answer(graph, state, signal) {
   const { route, fields } = question(state, graph.info);
   const main = await graph.query(route, fields, signal);
-  let [ranking, outsiders] = [main, []];
-  if (state.mode === "cluster") {
-    const scores = question({ ...state, mode: "source" }, graph.info).fields;
-    const top = (trim) => graph.query("top-k", { ...scores, ...trim }, signal);
-    [ranking, outsiders] = await Promise.all([
-      top({ among: main.nodes }),
-      top({ k: OUTSIDERS, exclude: main.nodes }).then(rowsOf),
-    ]);
-  }
-  const rows = rowsOf(ranking);
+  const cluster = state.mode === "cluster";
+  const unfiltered = { ...subject(state), ...scoring(state, graph.info) };
+  const top = (trim) =>
+    graph.query(cluster ? "top-k" : route, { ...unfiltered, ...trim }, signal).then(rowsOf);
+  const [rows, outsiders] = await Promise.all([
+    cluster ? top({ k: state.k, among: main.nodes }) : rowsOf(main),
+    // What a filter leaves is often joined only through what it hides.
+    cluster || Object.keys(filters(state)).length ? top({ k: OUTSIDERS, exclude: main.nodes }) : [],
+  ]);
   const drawn = [...rows, ...outsiders.map((row) => ({ ...row, outside: true }))];
-  if (!drawn.some((row) => row.node === state.node)) drawn.push({ node: state.node, score: 0 });
+  for (const node of centres(state)) {
+    if (!drawn.some((row) => row.node === node)) drawn.push({ node, score: 0 });
+  }
   const edges = await graph.edgesAmong(drawn.map((row) => row.node), signal);
   return { main, rows, drawn, edges };
 }

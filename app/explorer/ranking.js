@@ -4,6 +4,8 @@ import { html, motionTime } from "./dom.js";
 
 const figure = (score) => (score >= 0.001 ? score.toFixed(4) : score.toExponential(1));
 
+const isExact = ({ score, error, exact }) => exact && error < score / 1000;
+
 export class Ranking {
   #body;
   #actions;
@@ -14,7 +16,8 @@ export class Ranking {
     this.#actions = actions;
   }
 
-  show(rows, centre) {
+  show(rows, centres) {
+    this.#body.parentElement.classList.toggle("exact", rows.every(isExact));
     const focused = document.activeElement;
     const before = new Map([...this.#rows].map(([node, row]) => [node, row.offsetTop]));
     this.#rows = new Map(rows.map(({ node }) => [node, this.#rows.get(node) ?? this.#make(node)]));
@@ -22,12 +25,13 @@ export class Ranking {
     if (this.#body.contains(focused)) focused.focus({ preventScroll: true });
 
     const after = [...this.#rows.values()].map((row) => row.offsetTop);
-    // The chosen node often dwarfs the rest; then its bar runs off the scale, and fades.
-    const [first, second = first] = rows.map(({ score, error }) => score + error).sort((a, b) => b - a);
-    const full = Math.min(first, 1.5 * second);
+    // Chosen nodes often dwarf the rest; then their bars run off the scale, and fade.
+    const reach = ({ score, error }) => score + error;
+    const others = rows.filter(({ node }) => !centres.includes(node)).map(reach);
+    const full = Math.min(Math.max(...rows.map(reach)), 1.5 * Math.max(...others, 0) || Infinity);
     rows.forEach((each, at) => {
       const row = this.#rows.get(each.node);
-      row.classList.toggle("centre", each.node === centre);
+      row.classList.toggle("centre", centres.includes(each.node));
       fill(row, each, at + 1, full);
       const shift = before.get(each.node) - after[at];
       const start = Number.isNaN(shift) ? { opacity: 0 } : { translate: `0 ${shift}px` };
@@ -51,14 +55,15 @@ export class Ranking {
       html("td", { class: "score" }),
       html("td", { class: "error" }),
     );
-    button.onclick = () => this.#actions.choose(node);
+    button.onclick = (event) => this.#actions.choose(node, event);
     row.onpointerenter = button.onfocus = () => this.#actions.point(node);
     row.onpointerleave = button.onblur = () => this.#actions.point(null);
     return row;
   }
 }
 
-function fill(row, { score, error, exact }, rank, full) {
+function fill(row, each, rank, full) {
+  const { score, error } = each;
   const part = (name) => row.querySelector(`.${name}`);
   const share = (value) => `${100 * Math.min(value / full, 1)}%`;
   const low = Math.max(score - error, 0);
@@ -67,10 +72,10 @@ function fill(row, { score, error, exact }, rank, full) {
   part("score").title = score;
   const percent = (100 * error) / score;
   const rough = percent < 0.1 ? "< 0.1%" : `± ${percent.toFixed(percent < 10 ? 1 : 0)}%`;
-  part("error").textContent = exact && percent < 0.1 ? "exact" : rough;
+  part("error").textContent = isExact(each) ? "exact" : rough;
   part("error").title = `± ${error}`;
   part("track").classList.toggle("beyond", score > full);
-  part("whisker").hidden = score > full || (exact && percent < 0.1);
+  part("whisker").hidden = score > full || isExact(each);
   part("bar").style.width = share(score);
   Object.assign(part("whisker").style, { left: share(low), width: share(score + error - low) });
 }

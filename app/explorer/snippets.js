@@ -12,18 +12,19 @@ const literal = (value) =>
 
 const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
-function written(fields, { integer_ids }) {
-  const isInteger = (name, value) =>
-    integer_ids && ["source", "target"].includes(name) && /^(0|-?[1-9]\d*)$/.test(value);
+/** Each field's name, and its value as code. `yes` is the language's word for true. */
+function written(fields, { integer_ids }, yes) {
+  const id = (node) => (integer_ids && /^(0|-?[1-9]\d*)$/.test(node) ? node : literal(node));
+  const forms = { source: id, target: id, seeds: (nodes) => `[${nodes.map(id).join(", ")}]` };
   return Object.entries(fields).map(([name, value]) => [
     name,
-    isInteger(name, value) ? value : literal(value),
+    value === true ? yes : (forms[name] ?? literal)(value),
   ]);
 }
 
 const LANGUAGES = {
   curl({ route, fields }, info) {
-    const body = written(fields, info).map(([name, value]) => `"${name}": ${value}`);
+    const body = written(fields, info, "true").map(([name, value]) => `"${name}": ${value}`);
     return [
       `curl ${quoted(`${server}/v1/graphs/${info.name}/${route}`)}`,
       ...(token.get() ? ['-H "Authorization: Bearer $STACKPPR_TOKEN"'] : []),
@@ -32,8 +33,9 @@ const LANGUAGES = {
     ].join(" \\\n  ");
   },
   python({ route, fields }, info) {
-    const [[, node], ...rest] = written(fields, info);
-    const given = [node, ...rest.map(([name, value]) => `${name}=${value}`)];
+    const given = written(fields, info, "True").map(([name, value]) =>
+      ["source", "target"].includes(name) ? value : `${name}=${value}`,
+    );
     return [
       `import stackppr${token.get() ? "  # takes its token from $STACKPPR_TOKEN" : ""}`,
       `graph = stackppr.Client(${literal(server)}).graph(${literal(info.name)})`,

@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests import browser as browsers
+from tests.http.test_proxy import behind  # noqa: F401
 from tests.servers import ROOT, Server
 
 BOOKS, BOOKS_FILE = nx.les_miserables_graph(), ROOT / "examples" / "les-miserables.csv"
@@ -39,7 +40,8 @@ def page(browser):
 
     page.on("console", check)
     page.on("pageerror", lambda error: problems.append(str(error)))
-    page.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or problems.append(r.url))
+    ours = "http://127.0.0.1:", "http://ppr.example:"
+    page.on("request", lambda r: r.url.startswith(ours) or problems.append(r.url))
     yield page
     context.close()
     assert not problems
@@ -153,7 +155,7 @@ def test_by_keyboard_alone(page, server):
     expect(page.locator("#title")).to_have_text("Whose walks end at MmeThenardier")
     expect_ranking(page, {v: from_source(v, 0.18)["MmeThenardier"] for v in BOOKS}, k=3)
     second = names(page).nth(1).text_content()
-    for key in ["Tab"] * 7 + ["Enter"]:
+    for key in ["Tab"] * 8 + ["Enter"]:
         keys.press(key)
     expect(page.locator("#title")).to_have_text(f"Whose walks end at {second}")
     expect(page.locator(":focus")).to_have_text(second)
@@ -190,6 +192,78 @@ def test_edges_are_added_deleted_and_restored(page, server):
     assert server.post("explorer-edits", "subgraph", nodes=["a", "b"])["weights"] == [2.5]
 
 
+def test_a_recommendation_from_several_seeds(page, server):
+    ratings = "1,2\n1,3\n2,3\n2,1\n"
+    server.create("explorer-ratings", ratings, bipartite="user,item")
+    visit(page, server, "explorer-ratings", node="user:1")
+    page.get_by_label("Label", exact=True).select_option(label="Only item (3)")
+    expect_ranking(page, {"item:3": 0.229730, "item:2": 0.164767, "item:1": 0.064963})
+    page.get_by_label("Hide neighbours").check()
+    expect(names(page)).to_have_text(["item:1"])
+    expect(page.locator("#picture .edge")).to_have_count(4)
+
+    page.get_by_label("Another seed").fill("USER 2")
+    page.keyboard.press("Enter")
+    expect(page.locator("#title")).to_have_text("Where walks from user:1 and user:2 end")
+    expect(page.locator("#summary")).to_contain_text("no node that scores passes the filters")
+    page.get_by_role("button", name="Drop the seed user:1").click()
+    expect(names(page)).to_have_text(["item:2"])
+    names(page).get_by_role("button").click(modifiers=["Shift"])
+    expect(page.locator("#seeds bdi")).to_have_text(["user:2", "item:2"])
+
+    page.reload()
+    path = nx.path_graph(["item:2", "user:1", "item:3", "user:2", "item:1"])
+    scores = nx.pagerank(path, 0.85, {"user:2": 1, "item:2": 1}, max_iter=1000, tol=1e-11)
+    expect_ranking(page, {"item:2": scores["item:2"]})
+    results = []
+    exec(copied(page, "Python"), {"print": results.append})
+    assert results[0].to_dict() == pytest.approx({"item:2": scores["item:2"]}, rel=1e-3)
+    page.get_by_label("To target").check()
+    expect(page.locator("#title")).to_have_text("Whose walks end at user:2")
+    expect(names(page)).to_have_text(["item:2"])
+    page.get_by_label("Cluster").check()
+    expect(page.locator("#title")).to_have_text("The cluster around user:2 and item:2")
+    expect(page.get_by_label("Hide neighbours")).to_be_disabled()
+
+
+def test_a_node_is_deleted_once_that_is_confirmed(page, server):
+    def delete(node, answer=None):
+        if answer:
+            page.once("dialog", lambda dialog: getattr(dialog, answer)())
+        page.get_by_label("Node to delete").fill(node)
+        page.get_by_role("button", name="Delete node").click()
+
+    server.create("explorer-deletes", [("a", "b"), ("b", "a"), ("b", "doc"), ("doc", "a")])
+    visit(page, server, "explorer-deletes", node="doc")
+    page.get_by_text("Delete a node").click()
+    delete("absent")
+    expect(page.locator("#edited")).to_contain_text("no node 'absent'")
+    with page.expect_event("dialog"):
+        delete("a", "dismiss")
+    delete("doc", "accept")
+    expect(page.locator("#facts")).to_contain_text("2 nodes · 2 edges")
+    expect(page.locator("#ranking .score")).to_have_text(["0.5405", "0.4595"])
+    page.get_by_label("Node", exact=True).fill("doc")
+    expect(page.get_by_role("listbox")).to_have_text("No node matches")
+    for node in "ab":
+        delete(node, "accept")
+        expect(page.locator("#edited")).to_have_text(f"Deleted {node}.")
+    expect(page.locator("#hint")).to_contain_text("This graph is empty")
+    expect(page.locator("#answer")).to_be_hidden()
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_the_best_names_can_be_read(page, server, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    visit(page, server, node="Gavroche", k=100)
+    expect(names(page)).to_have_count(77)
+    named = page.locator("#picture .node:not(.crowded) text").all_text_contents()
+    assert set(names(page).all_text_contents()[:8]) <= set(named)
+    cut = "all => all.filter(it => it.scrollWidth > it.clientWidth).map(it => it.textContent)"
+    assert not page.locator("#ranking .name button, html").evaluate_all(cut)
+    assert page.locator("#ranking td.error").first.is_visible() == (width > 360)
+
+
 @pytest.mark.parametrize(
     "ids",
     [
@@ -213,6 +287,19 @@ def test_names_stay_text_on_the_page_and_in_copied_code(page, server, ids):
     results = []
     exec(copied(page, "Python"), {"print": results.append})
     assert results[0].nodes == [*ids[1:], ids[0]]
+
+
+def test_under_a_path_prefix_behind_nginx(page, behind):  # noqa: F811
+    address, asked = f"http://ppr.example:{behind[1].base_url.port}/tools/ppr", []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(f"{address}#node=0")
+    expect(names(page)).to_have_text(["0", "1"])
+    change_edge(page, "Add", "1", "2")
+    expect(names(page)).to_have_text(["0", "1", "2"])
+    expect(page.locator("#snippet")).to_contain_text(f"{address}/v1/graphs/g/top-k")
+    page.get_by_role("link", name="API").click()
+    expect(page.get_by_text("/v1/graphs/{graph}/top-k", exact=True)).to_be_visible()
+    assert all(url.startswith((address, "data:")) for url in asked)
 
 
 def test_errors_are_words_and_pass(page, server):
