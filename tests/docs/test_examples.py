@@ -1,6 +1,7 @@
 """The examples of README.md and docs/ run, a page at a time, against a real server.
 
 The server has a fresh `books` graph. The working folder has `examples/`, and `books` in `data`.
+A page stops, as skipped, at a block that reads `cora.npz` if the public data sets are absent.
 
     python    runs; a page's blocks share their variables
     pycon     runs as a doctest, with the same variables
@@ -22,6 +23,7 @@ import textwrap
 
 import pytest
 
+from tests.oracle import public_file
 from tests.servers import ROOT, Server, environment, stackppr
 
 PAGES = [ROOT / "README.md", ROOT / "client" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -124,6 +126,8 @@ def test_page(page, reader, tmp_path, monkeypatch):
     variables = {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         where = f"{page.name}:{text.count(chr(10), 0, block.start()) + 1}"
+        if "cora.npz" in block[3]:
+            shutil.copy(public_file("published/cora.npz"), ".")
         RUNNERS[block[2]](textwrap.dedent(block[3]), where, variables)
 
 
