@@ -1,6 +1,7 @@
 """The update log: what an entry holds, and what SQLite and Redis each have to provide."""
 
 import json
+import random
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,6 @@ from pathlib import Path
 
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.storage.disk import fresh_id
 from stackppr_server.storage.errors import LogGap
 from stackppr_server.storage.mark import Mark
 from stackppr_server.storage.receipts import digest
@@ -54,7 +54,8 @@ class Entry:
     @cached_property
     def _body(self) -> bytes:
         """The nonce lets a writer that got no answer recognise its own entry."""
-        return f"{fresh_id()} {self.key.hex() if self.key else '-'} ".encode() + self._json
+        key = self.key.hex() if self.key else "-"
+        return f"{random.getrandbits(64):016x} {key} ".encode() + self._json
 
     def _dumped(self, sort_keys: bool) -> bytes:
         """Deletes and inserts alone read as in format 1, so that its keys still match."""

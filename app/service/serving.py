@@ -17,7 +17,9 @@ from stackppr_server.storage.store import GraphStore
 
 _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
 _LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat
-_QUICK_LOAD = 0.15  # seconds: a write may wait this long for another index,
+_REPLAY_UPDATE, _REPLAY_ROW = 6e-5, 4e-6  # seconds that a load spends on each, roughly
+_CONTENDED = 4  # times as long that a load takes beside slow queries
+_QUICK_LOAD = 0.15  # seconds that a write may wait for another index,
 _WORTH_KEEPING = 1.0  # rather than make a query start again that has run for this long
 _QUIET = 1.0  # seconds without an update, after which the next is not expected soon
 
@@ -51,9 +53,9 @@ class Serving:
         check: bool = True,
     ) -> None:
         """Load a snapshot, without its log. `like` is an earlier index of the same graph."""
-        started = time.perf_counter()
+        started = time.thread_time()
         self.state = store.load(pointer, check)
-        self._load_seconds = time.perf_counter() - started
+        self._load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
         self.engine = Engine(self.state.index)
         self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
@@ -145,12 +147,13 @@ class Serving:
     @contextmanager
     def _writing(self) -> Iterator[None]:
         """Waits for slow readers about as long as it would take to load another index."""
-        reload = self._load_seconds + self._unsaved.seconds
+        unsaved = max(0, self.state.version - self.pointer.version)
+        replay = _REPLAY_UPDATE * unsaved + _REPLAY_ROW * self._unsaved.edges
+        reload = _CONTENDED * (self._load_seconds + replay)
         try:
-            quick = reload < _QUICK_LOAD
-            if quick and not self.staying and self.lock.longest_visit() > _WORTH_KEEPING:
+            if reload < _QUICK_LOAD and not self.staying and self.lock.longest_visit() > _WORTH_KEEPING:
                 raise Crowded
-            with self.lock.writing(None if self.staying else 0 if quick else reload):
+            with self.lock.writing(None if self.staying else reload):
                 self.staying = False
                 yield
         except Crowded:
