@@ -66,7 +66,7 @@ class RedisLink:
         from redis.backoff import NoBackoff
         from redis.retry import Retry
 
-        options = {
+        options: dict[str, Any] = {
             "max_connections": _CONNECTIONS,
             "socket_timeout": timeout,
             "socket_connect_timeout": min(timeout, 2.0),

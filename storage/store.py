@@ -1,6 +1,7 @@
 """One graph on disk. Each change is prepared on the side and committed by a single rename."""
 
 import json
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
@@ -33,6 +34,7 @@ class GraphStore:
         self.directory, self.name = directory, check_name(name)
         self.path = directory.graphs / name
         self._parsed: tuple[bytes, Pointer] | None = None
+        self._sizes: dict[str, int] = {}  # of snapshots, which never change
 
     def pointer(self) -> Pointer:
         try:
@@ -108,7 +110,13 @@ class GraphStore:
                     log.trim(version)
 
     def disk_bytes(self) -> int:
-        return tree_bytes(self.path)
+        total, known, self._sizes = 0, self._sizes, {}
+        with suppress(OSError), os.scandir(self.path) as entries:  # files may go meanwhile
+            for entry in entries:
+                if entry.is_dir():
+                    self._sizes[entry.name] = size = known.get(entry.name) or tree_bytes(entry.path)
+                total += size if entry.is_dir() else entry.stat().st_size
+        return total
 
     def reserve(self, task: Literal["rebuild", "snapshot"], wait: float = 0) -> BinaryIO:
         """One process at a time does each task."""

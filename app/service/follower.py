@@ -38,6 +38,7 @@ class Follower:
         self.store, self.name, self.config, self.stir = store, store.name, config, stir
         self.serving: Serving | None = None
         self.problem: StackpprError | None = None  # why the latest `sync` failed
+        self.unsaved: StackpprError | None = None  # why a newer snapshot is not in service
         self.closed = False
         self.synced_at = 0.0
         self.checked = ""  # a snapshot whose checksums need not be read again
@@ -60,7 +61,8 @@ class Follower:
             with cancel.holding(self.changing):  # type: ignore[arg-type]
                 serving = self._refreshed()
             if self._board and serving.outdated:
-                serving = self.swap(cancel)
+                with suppress(*[Unavailable] if self.config.redis_url else []):
+                    serving = self.swap(cancel)
         return serving
 
     def reach(self, version: int, cancel: Cancel, ask: Callable[[], None]) -> Serving:
@@ -138,6 +140,14 @@ class Follower:
         """Whether no other worker can have acknowledged more. A SQLite log's mark knows best."""
         marked = serving.log.mark.read()
         return not serving.broken and (serving.state.version >= marked >= 0 or not self.stale)
+
+    def unload(self) -> None:
+        """Until the next request. Does nothing while the graph is being changed."""
+        if self.changing.acquire(blocking=False):
+            try:
+                self._replace(None)
+            finally:
+                self.changing.release()
 
     def close(self, reason: StackpprError) -> None:
         with self.changing:
@@ -225,7 +235,10 @@ class Follower:
                 size, what = self.store.load_bytes(pointer), f"loading graph {self.name!r}"
                 with memory.reserve(size, what, cancel, wait=wait, stays=True):
                     check = pointer.snapshot != self.checked
-                    serving = Serving(self.store, pointer, self.config, self.serving, check)
+                    like = (
+                        live if (live := self.serving) and live.pointer.log == pointer.log else None
+                    )
+                    serving = Serving(self.store, pointer, self.config, like, check)
                 self.checked = pointer.snapshot
                 return serving
             except DamagedData:
@@ -243,6 +256,8 @@ class Follower:
 
     def _replace(self, serving: Serving | None) -> None:
         old, self.serving = self.serving, serving
+        if not (old and serving and old.origin == serving.origin):
+            self.unsaved = None
         if old:
             old.log.close()
         if serving:
@@ -271,7 +286,8 @@ class Follower:
             logger.error("graph %r %s: %s", self.name, state, error)
         elif before and not error:
             logger.info("graph %r follows its log again", self.name)
-        self.stir()
+        if error:
+            self.stir()
 
     def _named(self, error: StackpprError) -> StackpprError:
         if isinstance(error, DamagedData):

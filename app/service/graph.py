@@ -1,6 +1,7 @@
 """A named graph in service: its queries, updates, checkpoints and rebuilds."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
@@ -29,6 +30,7 @@ from stackppr_server.storage.store import GraphStore
 
 T = TypeVar("T")
 MAX_KEY_LENGTH = 255
+_IDLE = 60.0  # seconds without a request, after which a graph gives way if memory is short
 _SAVING_BYTES = 64  # a node: one forest at a time is read, repaired and written
 _EDGE_BYTES, _NODE_BYTES = 16, 24  # of a list of edges
 
@@ -44,7 +46,7 @@ class LiveGraph(Follower):
     ) -> None:
         super().__init__(store, config, lambda: stirred.add(self))
         self.commits, self.spares = Committer(self, threads, remedies), Spares(self)
-        self.unsaved: StackpprError | None = None  # why the latest checkpoint failed
+        self._used_at = time.monotonic()
 
     @property
     def trouble(self) -> StackpprError | None:
@@ -87,10 +89,16 @@ class LiveGraph(Follower):
 
     def submit(self, changes: Changes, idempotency_key: str | None = None) -> Future[Receipt]:
         """Never waits. If the future holds Unavailable, the update may yet be in the log."""
+        self._used_at = time.monotonic()
         return self.commits.submit(Entry(changes, _key_digest(idempotency_key)))
 
     def update(self, changes: Changes, idempotency_key: str | None = None) -> Receipt:
         return self.submit(changes, idempotency_key).result()
+
+    def follow(self) -> None:
+        """Have the log read soon, unless the graph has yet to be asked for."""
+        if self.serving or self.problem:
+            self.commits.poke()
 
     def checkpoint(self, cancel: Cancel = NEVER) -> None:
         """Write a snapshot from a private copy, and trim the log. Nothing waits for it."""
@@ -112,7 +120,7 @@ class LiveGraph(Follower):
                     # Walks are worth running only if no update is about to drop them.
                     draft.put(copy.state, walks=live.quiet, cancel=cancel)
                     self._save(draft, copy.state.version, copy.pointer, copy.pointer.build)
-            self.checkpoints += 1
+            self.checkpoints, self.unsaved = self.checkpoints + 1, None
             self.sync()
 
     def rebuild(self, settings: IndexSettings, progress: Progress, cancel: Cancel) -> int:
@@ -144,11 +152,17 @@ class LiveGraph(Follower):
         self.spares.expire(kept=0)
         if serving := self.serving:
             serving.state.index.release()
+            serving.engine.release()
+            # A replica may be the last to hold what Redis has lost.
+            stored = not serving.pointer.redis or serving.state.version == serving.pointer.version
+            if stored and not self.trouble and time.monotonic() - self._used_at > _IDLE:
+                self.unload()
 
     def _serving(self, min_version: int | None, cancel: Cancel) -> Serving:
+        self._used_at = time.monotonic()
         self.stir()
         if min_version:
-            return self.reach(min_version, cancel, self.commits.poke)
+            return self.reach(min_version, cancel, self.follow)
         return self.current(cancel)
 
     def _upgraded(self) -> Serving:

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Literal
 
 from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import StackpprError
+from stackppr_server.indexer.errors import DamagedData, StackpprError
 from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.disk import fresh_id, lock, try_lock, write_file, writing
+from stackppr_server.storage.disk import fresh_id, lock, reading, try_lock, write_file, writing
 from stackppr_server.storage.errors import Conflict
 
 logger = logging.getLogger("stackppr")
@@ -119,7 +119,7 @@ class Jobs:
 
     def _read(self, job_id: str) -> Job:
         if re.fullmatch("[0-9a-f]{16}", job_id):
-            with suppress(FileNotFoundError, ValueError, TypeError):
+            with suppress(DamagedData, ValueError, TypeError), reading("the job's record"):
                 return Job(**json.loads(self._path(job_id).read_bytes()))
         raise UnknownJob(f"there is no job {shown([job_id])}")
 

@@ -238,13 +238,13 @@ class Service:
         yield "cache"
         if time.monotonic() < self._futile_until:
             return
-        pending = {}
+        pending, failing = {}, self.failures()
         for name in self.directory.names():
             with suppress(StackpprError):
                 pointer = (store := GraphStore(self.directory, name)).pointer()
                 if pointer.redis:
                     store.trim(pointer.version, pointer.log)
-                if (count := store.pending(pointer)) and (pointer.redis or name in self.failures()):
+                if (count := store.pending(pointer)) and (pointer.redis or name in failing):
                     pending[name] = count
         yield "trimmed"
         for name in sorted(pending, key=pending.__getitem__, reverse=True):

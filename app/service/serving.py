@@ -57,7 +57,7 @@ class Serving:
         self.state = store.load(pointer, check)
         self._load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
-        self.engine = Engine(self.state.index)
+        self.engine: Engine = Engine(self.state.index, like=like.engine if like else None)
         self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
         self.log, self.lock = store.log(pointer), ReadersWriterLock()
         self.broken = False  # an update stopped halfway, and the index has to be loaded again
@@ -151,7 +151,11 @@ class Serving:
         replay = _REPLAY_UPDATE * unsaved + _REPLAY_ROW * self._unsaved.edges
         reload = _CONTENDED * (self._load_seconds + replay)
         try:
-            if reload < _QUICK_LOAD and not self.staying and self.lock.longest_visit() > _WORTH_KEEPING:
+            if (
+                reload < _QUICK_LOAD
+                and not self.staying
+                and self.lock.longest_visit() > _WORTH_KEEPING
+            ):
                 raise Crowded
             with self.lock.writing(None if self.staying else reload):
                 self.staying = False

@@ -7,7 +7,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from stackppr_server.app.service import memory
@@ -40,6 +40,7 @@ class Upkeep:
         self._graphs = graphs
         self._to_tend: dict[LiveGraph, float] = {}  # and until when
         self._to_save: dict[LiveGraph, float] = {}  # and not before when
+        self._to_remap: dict[LiveGraph, float] = {}  # likewise
         self._round, self._round_at = min(_ROUND, checkpoint_seconds), time.monotonic()
         self._stopping, self._cancel = threading.Event(), Cancel()
         self._threads: list[threading.Thread] = []
@@ -48,6 +49,7 @@ class Upkeep:
         self.repeat("dispatch", self._dispatch)
         self.repeat("maintain", self._maintain)
         self.repeat("checkpoint", self._checkpoint)
+        self.repeat("remap", self._remap)
         if board:
             self.repeat("watch", lambda: self._watch(board))
         if link:
@@ -82,7 +84,7 @@ class Upkeep:
         if slots := board.changed():
             for graph in self._all():
                 if graph.slot in slots and graph.stale:
-                    graph.commits.poke()
+                    graph.follow()
         return TICK
 
     def _listen(self, listener: Listener) -> float:
@@ -91,7 +93,7 @@ class Upkeep:
         except Unavailable:
             return TICK
         for graph in self._all() if names is None else filter(None, map(self._graphs.get, names)):
-            graph.commits.poke()
+            graph.follow()
         return 0
 
     def _probe(self, link: RedisLink, turns: deque[LiveGraph]) -> float:
@@ -107,9 +109,9 @@ class Upkeep:
             self.redis_trouble = None
             if before:
                 logger.info("Redis takes updates again")
-        turns.extend(() if turns else self._all())
+        turns.extend(() if turns else (graph for graph in self._all() if graph.serving))
         if turns:
-            turns.popleft().commits.poke()
+            turns.popleft().follow()
         return _LOOK
 
     def _dispatch(self) -> float:
@@ -122,11 +124,13 @@ class Upkeep:
             if (pause := _next_look(graph)) is not None:
                 again |= graph.problem is not None
                 if now - graph.synced_at > pause:
-                    graph.commits.poke()
+                    graph.follow()
             if serving := graph.serving:
                 self._to_tend[graph] = now + _TENDED
-                if serving.superseded or serving.checkpoint_due:
+                if serving.checkpoint_due:
                     self._to_save.setdefault(graph, 0.0)
+                if serving.superseded:
+                    self._to_remap.setdefault(graph, 0.0)
             if again:
                 self.stirred.add(graph)
         return TICK
@@ -162,43 +166,54 @@ class Upkeep:
             for graph in self._all():
                 if (serving := graph.serving) and serving.checkpoint_due:
                     self._to_save.setdefault(graph, 0.0)
-        due = (graph for graph, at in self._to_save.copy().items() if at <= started)
-        if (chosen := next(due, None)) is None:
-            return TICK
-        del self._to_save[chosen]
-        if (pause := self._save(chosen)) is not None:
-            self._to_save[chosen] = time.monotonic() + pause
-        return _REST * (time.monotonic() - started)
-
-    def _save(self, graph: LiveGraph) -> float | None:
-        """Gives the seconds after which to try again, if need be."""
-        if not graph.changing.acquire(timeout=TICK):  # a stuck graph must not keep this thread
-            return TICK
-        graph.changing.release()
-        try:
+        for graph in _due(self._to_save):
             # Only a change moves a graph to the current format: until then, others may share it.
             serving = graph.serving
             if serving and serving.checkpoint_due and serving.pointer.format == FORMAT:
-                with suppress(Conflict):  # another process or a rebuild is saving the graph
-                    graph.checkpoint(self._cancel)
+                self._attempt(graph, graph.checkpoint, "has no new checkpoint", self._to_save)
+                return _REST * (time.monotonic() - started)
+        return TICK
+
+    def _remap(self) -> float:
+        for graph in _due(self._to_remap):
             if (serving := graph.serving) and serving.superseded:
-                ripe = serving.quiet or time.monotonic() - serving.loaded_at > _REMAP
-                if not (ripe or serving.outdated):
-                    graph.unsaved = None
-                    return TICK
-                graph.swap(self._cancel)
-        except (UnknownGraph, Cancelled):
-            pass
+                old = time.monotonic() - serving.loaded_at > _REMAP
+                if serving.outdated or serving.quiet or old:
+                    self._attempt(graph, graph.swap, "cannot load its snapshot", self._to_remap)
+                else:
+                    self._to_remap[graph] = 0.0
+        return TICK
+
+    def _attempt(
+        self,
+        graph: LiveGraph,
+        work: Callable[[Cancel], object],
+        failing: str,
+        later: dict[LiveGraph, float],
+    ) -> None:
+        if not graph.changing.acquire(timeout=TICK):  # a stuck graph must not keep this thread
+            later[graph] = time.monotonic() + _LOOK
+            return
+        graph.changing.release()
+        try:
+            work(self._cancel)
+        except (Conflict, UnknownGraph, Cancelled):
+            pass  # another process or a rebuild is saving it, it is gone, or we are stopping
         except Exception as failure:
             error = explained(failure)
-            message = f"graph {graph.name!r} has no new checkpoint: {error}"
-            logger.error("%s", message)
-            graph.unsaved = (DamagedData if isinstance(error, DamagedData) else Unavailable)(
-                message
-            )
-            return _RETRY
-        graph.unsaved = None
-        return None
+            kind = DamagedData if isinstance(error, DamagedData) else Unavailable
+            graph.unsaved = kind(f"graph {graph.name!r} {failing}: {error}")
+            logger.error("%s", graph.unsaved)
+            later[graph] = time.monotonic() + _RETRY
+
+
+def _due(graphs: dict[LiveGraph, float]) -> Iterator[LiveGraph]:
+    """Takes each out as it comes."""
+    now = time.monotonic()
+    for graph, at in graphs.copy().items():
+        if at <= now:
+            del graphs[graph]
+            yield graph
 
 
 def _next_look(graph: LiveGraph) -> float | None:

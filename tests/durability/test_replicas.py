@@ -11,7 +11,6 @@ import pytest
 from stackppr_server.app.cli.backup import backup
 from stackppr_server.app.cli.restore import restore
 from stackppr_server.app.service import open_graph
-from stackppr_server.indexer import arrays
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import DamagedData
 from stackppr_server.queries.engine import Engine
@@ -64,7 +63,8 @@ def test_writes_through_both_replicas_get_one_order(pair, model):
     for replica in pair:
         assert model.assert_served_by(replica.graph("g"), 60) == 60
         with replica.graph("g").reading() as view:
-            forests.append((view.identity, arrays.capture(view.engine.index)["forest_next"]))
+            stored = [forest.next.copy() for forest in view.engine.index.forests.stored()]
+            forests.append((view.identity, stored))
         with pytest.raises(KeyReused):
             replica.graph("g").update(Changes(), "key 3")
     np.testing.assert_equal(*forests)

@@ -99,3 +99,14 @@ def test_graphs_hold_no_thread_descriptor_or_connection(data, model, redis, shar
         assert [info.version for info in running.infos()] == [0] + [1] * 60
         assert threading.active_count() - threads < 20
         assert psutil.Process().num_fds() - descriptors < 30
+
+
+def test_an_idle_graph_gives_way_when_memory_is_short_and_comes_back(data, model, monkeypatch):
+    with service(data) as running:
+        mixed(running.graph("g"), model)
+        running.release_caches()
+        assert list(running.stats().graphs) == ["g"]
+        monkeypatch.setattr("stackppr_server.app.service.graph._IDLE", 0)
+        running.release_caches()
+        assert (running.stats().graphs, running.names()) == ({}, ["g"])
+        assert model.assert_served_by(running.graph("g")) == 3
