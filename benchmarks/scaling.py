@@ -70,7 +70,9 @@ def _peak_of(command: list[object], cwd: Path) -> int:
         "sys.exit(bool(status))"
     )
     command = [sys.executable, "-c", script, *map(str, command)]
-    done = subprocess.run(command, cwd=cwd, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
     return 1024 * int(done.stdout.split()[-1])
 
 

@@ -108,10 +108,6 @@ class StackIndex:
     def complete(self) -> bool:
         return self.ready == self.count
 
-    @property
-    def nbytes(self) -> int:
-        return self._n * self.count * 20
-
     def plain(self, i: int) -> Plain:
         own, n = self.arrays, self._n
         return Plain(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())

@@ -151,11 +151,6 @@ class Graph:
         return self._volume
 
     @property
-    def hubs(self) -> Array:
-        volume = self.volume[: self.n]
-        return np.flatnonzero(volume > 6 * volume.mean()).astype(np.uint32)
-
-    @property
     def in_strength(self) -> Array:
         """Each node's total in-weight, or 1 if it has none."""
         if self.directed and self._in_strength is None:

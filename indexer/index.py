@@ -6,7 +6,7 @@ any number of threads at once.
 
 import numpy as np
 
-from stackppr_server.indexer.building import Progress, build_bytes, on_threads, parts_of
+from stackppr_server.indexer.building import Progress, on_threads, parts_of
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.forest_cache import ForestCache
@@ -22,9 +22,11 @@ from stackppr_server.indexer.stored_forests import Reader
 from stackppr_server.indexer.updates import Changes, Edges, Update
 from stackppr_server.indexer.walks import WalkIndex
 
-__all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "build_bytes", "cores"]
+__all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 
-_TRAIL_SHARE = 8  # the walks' trails may take this share of the forests' budget, beside it
+# The walks' trails may take this share of the forests' budget, beside it. They treble a graph's
+# memory, to make its queries two or three times as fast between updates.
+_TRAIL_SHARE = 16
 _SLICE = 2**22  # arcs copied at a time
 
 
@@ -76,10 +78,6 @@ class Index:
         index.forests.hold(forests)
         index.walks = WalkIndex(graph, settings.seed, ends)
         return index
-
-    @property
-    def meta(self) -> StackIndex:
-        return self.forests.get(self.settings.meta_alpha)
 
     @property
     def nbytes(self) -> int:

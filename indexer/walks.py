@@ -107,7 +107,7 @@ class WalkIndex:
         self.graph, self.key = graph, stream(seed, WALKS)
         self._others: OrderedDict[float, Array] = OrderedDict()
         self._lock = threading.Lock()  # for `_others`
-        self._upkeep = threading.Lock()  # for filling, among readers
+        self._upkeep = threading.Lock()  # for `_lists` and filling, among readers
         self._wanted, self._updated = False, -_PAUSE
         self._drop()
         if ends is not None:
@@ -160,17 +160,20 @@ class WalkIndex:
         return gathered(self.graph.out.span[first:last], self.ends)
 
     def release(self) -> None:
-        """Give back the tables of other α. Queries keep those that they are reading."""
+        """Give back the trails, and the tables of other α once queries have done with them."""
         with self._lock:
             self._others.clear()
+        if self._upkeep.acquire(blocking=False):
+            self._lists, self._swept = _UNTRACKED, 0
+            self._upkeep.release()
 
     def forget(self, changed: Array) -> None:
         """Before rows change: drop every walk that depends on them."""
-        if self._lists is not _UNTRACKED:
-            self._missing += _forget(self.graph.out, self.ends, self._lists, changed)
+        if (lists := self._lists) is not _UNTRACKED:
+            self._missing += _forget(self.graph.out, self.ends, lists, changed)
         elif self._missing < self.graph.arcs:
             self._drop()
-        self.release()
+        self._others.clear()
         self._updated = time.monotonic()
 
     def follow(self, gained: int) -> None:
@@ -178,8 +181,8 @@ class WalkIndex:
         self._missing += gained
         if self._packings != self.graph.packings:
             self._drop()
-        elif self._lists is not _UNTRACKED and self.graph.capacity > len(self._lists.head):
-            self._lists = self._lists._replace(head=grown(self._lists.head, self.graph.capacity))
+        elif (lists := self._lists) is not _UNTRACKED and self.graph.capacity > len(lists.head):
+            self._lists = lists._replace(head=grown(lists.head, self.graph.capacity))
 
     def tend(self, trail_bytes: int) -> bool:
         """Do a slice of upkeep, beside readers; False if there was none to do."""
@@ -204,8 +207,6 @@ class WalkIndex:
 
     def sweep(self) -> None:
         """Free the outdated entries of the next few nodes' trails."""
-        if self._lists is _UNTRACKED:
-            return
         last = min(self.graph.n, self._swept + self._nodes_in(_SLICE))
         trails.sweep(self._lists, self._swept, last, self.ends)
         self._swept = last % self.graph.n

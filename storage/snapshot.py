@@ -29,12 +29,6 @@ from stackppr_server.storage.stored_arrays import StoredArrays, forest_checksum
 FORMAT = 2
 
 
-class Capture:
-    @staticmethod
-    def of(state: GraphState) -> GraphState:
-        return state
-
-
 class Draft:
     """A snapshot being written. Nothing reads it until a graph's pointer names it.
 
@@ -124,9 +118,6 @@ class Draft:
         with writing("the snapshot"):
             for name in names | groups:
                 sync_folder(self.folder / name)
-
-    def check(self) -> None:
-        """Nothing is left to do."""
 
     def finish(self, version: int) -> int:
         """Returns the checksum that vouches for the whole snapshot."""

@@ -227,6 +227,9 @@ def test_walks_are_run_again_only_for_queries_and_with_trails_only_if_they_fit(m
     refill(index)
     change(index, insert=[(398, 396)])
     assert 0.8 < index.walks.stored_share < 1
+    index.release()
+    change(index, insert=[(398, 395)])
+    assert index.walks.stored_share == index.walks.nbytes == 0
 
     index = index_of(lopsided(400, True, False, 3), True)
     index.forests.budget = 0
