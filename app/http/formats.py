@@ -51,7 +51,8 @@ def read_object(body: bytes, what: str = "the body") -> Fields:
 
 
 def _check_nesting(body: bytes, what: str) -> None:
-    if body.count(b"[") + body.count(b"{") <= MAX_NESTING:
+    flat = body.find(b"[", 1) < 0 and body.find(b"{", 1) < 0  # far quicker than counting
+    if flat or body.count(b"[") + body.count(b"{") <= MAX_NESTING:
         return
     marks = np.frombuffer(_ESCAPE.sub(b"", body).translate(None, _NOT_STRUCTURE), np.uint8)
     quotes = marks == ord('"')

@@ -80,7 +80,7 @@ def top_k_many(
 
 def _members(graph: Named, label: str, fields: Fields, versions: set[int]) -> Steps[list[Node]]:
     """A label's nodes, at once if the server allows it, and else by pages."""
-    waiting = {name: fields[name] for name in ("min_version", "timeout") if name in fields}
+    waiting: Fields = {name: fields[name] for name in ("min_version", "timeout") if name in fields}
     members: list[Node] = []
     limit = ALL
     while True:

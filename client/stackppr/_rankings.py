@@ -71,9 +71,10 @@ class Rankings(Scored):
 
         listed = ("sources", "nodes", "counts", "best_omitted", "versions", "skipped")
         fields: Fields = {name: joined(name) for name in listed}
+        fields |= {name: matrix(name) for name in ("scores", "stderr")}
         return replace(
             max(parts, key=len),
-            **fields | {name: matrix(name) for name in ("scores", "stderr")},
+            **fields,
             accuracy=_worst([part.accuracy for part in parts]),
             warnings=list(dict.fromkeys(joined("warnings"))),
             version=min(part.version for part in parts),

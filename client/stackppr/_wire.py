@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import httpx
@@ -42,10 +43,20 @@ def write_npz(arrays: Mapping[str, np.ndarray]) -> bytes:
     """An array of strings becomes a JSON list in the member `<name>_json`."""
     members: Fields = {}
     for name, array in arrays.items():
-        members |= {f"{name}_json": _as_member(array)} if array.dtype == object else {name: array}
+        members |= {f"{name}_json": _strings(array)} if array.dtype == object else {name: array}
     stream = io.BytesIO()
     np.savez(stream, **members)
     return stream.getvalue()
+
+
+def _strings(array: np.ndarray) -> np.ndarray:
+    """Where nothing needs escaping, a join is several times faster than `json`."""
+    with suppress(TypeError, UnicodeError):
+        text = np.frombuffer(b'["%b"]' % '","'.join(array.tolist()).encode(), np.uint8)
+        special = (text < ord(" ")) | (text == ord('"')) | (text == ord("\\"))
+        if np.count_nonzero(special) == 2 * len(array):
+            return text
+    return _as_member(array)
 
 
 def _as_member(value: Any) -> np.ndarray:

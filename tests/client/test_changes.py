@@ -16,6 +16,7 @@ def test_each_change_has_a_shorthand(either, name):
     assert graph.delete_nodes(iter([5, 6])).deleted_nodes == 1
     assert graph.info().labels == {"odd": 1} and graph.nodes(label="odd") == [1]
     assert graph.node(np.int32(1)) == stackppr.NodeInfo(1, ["odd"], 1, 4)
+    assert graph.pagerank(exclude_labels="odd").nodes == [2, 3]
     with pytest.raises(stackppr.UnknownNode):
         graph.node(5)
 

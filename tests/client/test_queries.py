@@ -206,3 +206,10 @@ def test_names_stay_text_in_terminals_and_notebooks(client, name):
     ranking = client.create(name, [("<b>x</b>", "\x1b[2J\nboo")]).top_k("<b>x</b>")
     assert r"\x1b[2J\nboo" in repr(ranking) and "\x1b" not in repr(ranking)
     assert "<td>&lt;b&gt;x&lt;/b&gt;</td>" in ranking._repr_html_()
+
+
+@pytest.mark.parametrize("odd", ["plain é 🙂", 'a","b', "back\\", "tab\there", "[{"])
+def test_long_lists_of_text_arrive_as_they_are(client, name, odd):
+    nodes = [odd, *(f"n{number}" for number in range(300))]
+    graph = client.create(name, [], nodes=nodes)
+    assert set(graph.single_source(seeds=nodes).nodes) == set(nodes)

@@ -2,10 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Accuracy, Context, Footprint, Scored, ScoreQuery
+from stackppr_server.app.service.kinds.base import (
+    Accuracy,
+    Answer,
+    Context,
+    Footprint,
+    Scored,
+    ScoreQuery,
+)
 from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
 from stackppr_server.app.service.kinds.seeds import FromSeeds
 from stackppr_server.indexer.errors import InvalidInput, StackpprError
@@ -31,7 +39,7 @@ class Ranked(Scored):
 
 
 class RankingQuery(ScoreQuery):
-    answer = Ranked
+    answer: ClassVar[type[Answer]] = Ranked
 
     k: int | None = Field(None, ge=1, description="Keep the best k, after the other trims.")
     min_score: float | None = Field(None, ge=0, description="Drop scores below this.")
