@@ -7,6 +7,7 @@ once its journal is void, so it has cost the updates next to nothing.
 import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -23,6 +24,10 @@ _MAX_ENTRIES = 32  # every update writes in the journal of each
 _BUSY = 3  # queries at one α before it is adapted in the background
 # Forests save a query a few sweeps at best, so it should spend less than one on catching up.
 _SWEEP_SHARE, _LEAST_WORK = 4, 2**16
+
+
+def _unlimited(size: int, cancel: Cancel) -> AbstractContextManager[object]:
+    return nullcontext()
 
 
 @dataclass
@@ -48,6 +53,8 @@ class ForestCache:
 
     def __init__(self, graph: Graph, settings: IndexSettings, read: Reader | None = None) -> None:
         self.budget = DEFAULT_BUDGET
+        # Entered with the bytes of the forests that are about to be made. It may wait, or refuse.
+        self.room: Callable[[int, Cancel], AbstractContextManager[object]] = _unlimited
         self.hits = self.misses = self.adaptations = 0
         self._graph, self._settings = graph, settings
         self._read, self._since_stored = read, Journal(graph)
@@ -62,7 +69,8 @@ class ForestCache:
 
     @property
     def nbytes(self) -> int:
-        return len(self._entries) * self.set_bytes
+        with self._lock:
+            return self.set_bytes * sum(e.forests.ready > 0 for e in self._entries.values())
 
     def is_warm(self, alpha: float) -> bool:
         """Whether `get` would cost a query little."""
@@ -232,14 +240,17 @@ class ForestCache:
         stored: StoredForests | None,
         cancel: Cancel,
     ) -> None:
-        for i in range(forests.ready, forests.count):
-            usable = stored and not parent and stored.alpha >= forests.alpha
-            plain = stored.get(forests.graph, i, cancel) if stored and usable else None
-            if parent:
-                forests.fill(i, (parent.arrays.next[i], parent.arrays.stack[i]), cancel)
-            elif plain and forests.alpha == self._settings.meta_alpha:
-                forests.put(i, plain)
-            else:
-                forests.fill(i, plain and (plain.next, plain.stack), cancel)
-            forests.ready = i + 1
-            self.adaptations += forests.complete
+        if parent or (stored and stored.alpha < forests.alpha):
+            stored = None
+        missing = range(forests.ready, forests.count)
+        with self.room(self.set_bytes * len(missing) // forests.count, cancel):
+            for i in missing:
+                plain = stored and stored.get(forests.graph, i, cancel)
+                if parent:
+                    forests.fill(i, (parent.arrays.next[i], parent.arrays.stack[i]), cancel)
+                elif plain and forests.alpha == self._settings.meta_alpha:
+                    forests.put(i, plain)
+                else:
+                    forests.fill(i, plain and (plain.next, plain.stack), cancel)
+                forests.ready = i + 1
+                self.adaptations += forests.complete

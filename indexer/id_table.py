@@ -5,16 +5,20 @@ ever taken out: the slot of a deleted node just stops matching. Integer ids that
 `base` are found by subtraction, and take no slot.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
 
 from stackppr_server.indexer.draws import mix
-from stackppr_server.indexer.kernel import Array, between, inline, kernel
+from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
 
 LENGTH_BITS = 16  # 4,096 characters take at most 2¹⁴ bytes
 LENGTH_MASK = 2**LENGTH_BITS - 1
-_FNV_PRIME = np.uint64(0x100000001B3)
+_AHEAD = 8  # ids between one stage of a search and the next, for its memory to arrive
 
 
 class Table(NamedTuple):
@@ -26,6 +30,20 @@ class Table(NamedTuple):
     salt: int  # random, so that no list of ids is slow every time
 
 
+def _word_at(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        address = builder.bitcast(builder.gep(data, [offset]), ir.IntType(64).as_pointer())
+        return builder.load(address, align=1)
+
+    return types.int64(array, index), generate
+
+
+# word_at(bytes, index) is the int64 that begins at any byte. All eight must be in the array.
+word_at: Callable[[Array, int], int] = intrinsic(_word_at)
+
+
 @inline
 def _home(table: Table, key: int, count: int) -> int:
     """The node whose integer id is `key`, if its number follows from that; else −1."""
@@ -35,10 +53,16 @@ def _home(table: Table, key: int, count: int) -> int:
 
 @inline
 def _hash_text(salt: int, text: Array, start: int, stop: int) -> int:
-    state = np.uint64(salt)
-    for place in between(start, stop):
-        state = (state ^ np.uint64(text[place])) * _FNV_PRIME
-    return int(np.int64(state))
+    """Eight bytes at a time. The last word may overlap the one before."""
+    state, last = mix(np.uint64(salt), stop - start), 0
+    for place in range(start, stop - 8, 8):
+        state = mix(state, word_at(text, place))
+    if stop - start >= 8:
+        last = word_at(text, stop - 8)
+    else:
+        for place in between(start, stop):
+            last = last << 8 | text[place]
+    return int(np.int64(state)) ^ last
 
 
 @inline
@@ -51,9 +75,14 @@ def _spells(table: Table, node: int, text: Array, start: int, stop: int) -> bool
     key = table.keys[node]
     if key & LENGTH_MASK != stop - start or table.hole[node]:
         return False
-    shift, differing = np.uint64((key >> LENGTH_BITS) - start), 0
-    for place in between(start, stop):
-        differing |= text[place] ^ table.text[np.uint64(place) + shift]
+    shift, differing = (key >> LENGTH_BITS) - start, 0
+    if stop - start < 8:
+        for place in range(start, stop):
+            differing |= text[place] ^ table.text[place + shift]
+        return differing == 0
+    for place in range(start, stop, 8):
+        first = min(place, stop - 8)
+        differing |= word_at(text, first) ^ word_at(table.text, first + shift)
     return differing == 0
 
 
@@ -92,14 +121,21 @@ def find_integers(table: Table, count: int, found: Array) -> None:
 
 
 @kernel
-def find_texts(table: Table, text: Array, found: Array) -> None:
-    """`text` holds the ids, each ended by a NUL."""
+def find_texts(table: Table, text: Array, ends: Array, found: Array) -> None:
+    """`text` holds the ids, each ended by the NUL at its place in `ends`."""
     start = 0
-    for place in range(len(found)):
-        stop = start
-        while text[np.uint64(stop)]:
-            stop += 1
-        slot, found[place] = _first_slot(table, _hash_text(table.salt, text, start, stop)), -1
+    for place, stop in enumerate(ends):
+        found[place] = _first_slot(table, _hash_text(table.salt, text, start, stop))
+        start = stop + 1
+    start = 0
+    for place, stop in enumerate(ends):
+        if place + 3 * _AHEAD < len(ends):
+            prefetch(table.slots, found[place + 3 * _AHEAD])
+            prefetch(table.keys, np.int64(table.slots[found[place + 2 * _AHEAD]]) - 1)
+            coming = max(np.int64(table.slots[found[place + _AHEAD]]) - 1, 0)
+            prefetch(table.text, table.keys[coming] >> LENGTH_BITS)
+        slot = np.int64(found[place])
+        found[place] = -1
         while found[place] < 0 and table.slots[slot]:
             node = np.int64(table.slots[slot]) - 1
             if _spells(table, int(node), text, start, stop):

@@ -147,8 +147,8 @@ class NodeIds:
     def lookup(self, nodes: Sequence[NodeId] | Array) -> Array:
         """The numbers of `nodes` as int64, with −1 for those that are unknown."""
         if not self.integer:
-            found = np.empty(len(nodes), np.int64)
-            id_table.find_texts(self.table(), _joined(nodes), found)
+            found, text = np.empty(len(nodes), np.int64), _joined(nodes)
+            id_table.find_texts(self.table(), text, np.flatnonzero(text == 0)[: len(found)], found)
             return found
         found, odd = _as_integers(nodes)
         id_table.find_integers(self.table(), self._count, found)

@@ -102,18 +102,19 @@ def _copy(source: Array, start: int, stop: int, target: Array, place: int) -> No
 
 
 @kernel
-def _gather(span: Array, values: Array, out: Array) -> None:
+def _gather(span: Array, words: Array, width: int, out: Array) -> None:
+    """Values are seen as `width` words each, so that one compiled kernel serves every type."""
     place = 0
     for node in range(len(span)):
-        start, length = np.int64(span[node, 0]), np.int64(span[node, 1])
-        _copy(values, int(start), int(start + length), out, place)
-        place += int(length)
+        start, length = width * span[node, 0], width * span[node, 1]
+        _copy(words, start, start + length, out, place)
+        place += length
 
 
 def gathered(span: Array, values: Array, capacity: int = 0) -> Array:
     """What `values` holds in the slots of these rows, packed."""
     out = np.zeros(capacity or int(span[:, 1].sum()), values.dtype)
-    _gather(span, values, out)
+    _gather(span, values.view(np.uint32), values.itemsize // 4, out.view(np.uint32))
     return out
 
 

@@ -15,11 +15,11 @@ def compile_kernels() -> None:
     index = Index.build(edges, IndexSettings(forests=1), threads=1)
     is_packed(index.graph.out.span, index.graph.arcs)
     NodeIds(np.arange(2)).find(1)
+    index.ids.packed()
     for changes in (Changes(add=[("a", "b")]), Changes(delete_nodes=["c"])):
         index.apply(index.plan(changes))
         index.walks.table(DEFAULT_ALPHA)
         while index.tend():
             index.walks.sweep()
-    index.edges()
     index.forests.get(DEFAULT_ALPHA)
     index.forests.get(index.settings.meta_alpha)

@@ -11,7 +11,7 @@ from stackppr_server.app.service.checks import check_against_fresh_build
 from stackppr_server.indexer import building, sorting, walks
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import Cancelled
+from stackppr_server.indexer.errors import Cancelled, TooLarge
 from stackppr_server.indexer.forests import StackIndex, sample
 from stackppr_server.indexer.graph import Graph, volumes
 from stackppr_server.indexer.index import Index, IndexSettings
@@ -129,6 +129,18 @@ def test_the_cache_keeps_to_its_budget_and_shares_adaptations():
     for alpha in (0.1, 0.01, 0.2):
         cache.get(alpha)
     assert [cache.is_warm(alpha) for alpha in (0.01, 0.1, 0.2, 0.5)] == [True, False, True, True]
+
+
+def test_forests_are_made_only_where_there_is_room():
+    def refuse(size, cancel):
+        raise TooLarge(f"{size} bytes")
+
+    cache = index_of(lopsided(100, True, False, 3), True).forests
+    cache.room = refuse
+    with pytest.raises(TooLarge, match="19200 bytes"):
+        cache.get(0.1)
+    assert cache.get(0.5).complete
+    assert cache.nbytes == 19200
 
 
 def random_change(index, rng, spread):
