@@ -16,7 +16,7 @@ from benchmarks import graphs
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn
 from stackppr_server.app.service import install_graph
 from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index
+from stackppr_server.indexer.index import IndexSettings
 from tests.redis_server import RedisServer
 from tests.servers import Server
 
@@ -48,7 +48,7 @@ def _delays(one: Server, other: Server, edges: EdgeList, source: int, writes: in
         reader.top_100(source, alpha=1, min_version=version)  # at α = 1 there is nothing to compute
         times.append((acknowledged - sent, time.perf_counter() - acknowledged))
         time.sleep(0.01)
-    write, shown = 1000 * np.array(times[1:]).T  # the first update also records the walks' paths
+    write, shown = 1000 * np.array(times[1:]).T  # the first update also warms the code up
     return {
         "write_ms": float(np.median(write)),
         "shown_ms": float(np.median(shown)),
@@ -57,13 +57,13 @@ def _delays(one: Server, other: Server, edges: EdgeList, source: int, writes: in
 
 
 def run(data: Path, quick: bool = False) -> dict:
-    seconds = 1 if quick else 8
+    seconds = 1 if quick else 6
     edges = graphs.load(data, GRAPH)
     sources = edges.ids.names(np.array(graphs.random_sources(edges, 100)))
     graphs.CACHE.mkdir(exist_ok=True)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=graphs.CACHE.resolve())))
-        install_graph(folder / "data", GRAPH, Index.build(edges))
+        install_graph(folder / "data", GRAPH, lambda draft: draft.build(edges, IndexSettings()))
         redis = stack.enter_context(RedisServer(folder / "redis"))
         options = "--redis", redis.url, "--result-cache", 0
         replicas = [stack.enter_context(Server(folder / "data", *options)) for _ in range(2)]

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError
+from stackppr_server.indexer.errors import DamagedData, StackpprError, TooLarge
 from stackppr_server.storage.disk import sync, writing
 from stackppr_server.storage.errors import DiskFull, Unavailable
 from stackppr_server.storage.log import BATCH, Log, Row
@@ -155,6 +155,8 @@ class SqliteLog(Log):
         kind = _kind(error)
         if kind in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
             return DiskFull("cannot write the update log: the disk is full")
+        if kind == "SQLITE_TOOBIG":
+            return TooLarge("the update is too large for the log: send it in parts")
         if shortage := _descriptor_shortage():
             return Unavailable(f"cannot use {self.name}: {shortage}")
         if kind.startswith("SQLITE_READONLY"):

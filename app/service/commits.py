@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import nullcontext, suppress
+from itertools import accumulate
 from typing import NamedTuple
 
 from stackppr_server.app.service.follower import Follower
@@ -90,10 +91,11 @@ class Committer:
             with suppress(StackpprError):  # it is kept as the graph's problem
                 self._graph.sync()
         while requests:
+            entries = _next_group(requests)
             try:
-                outcomes = self._commit([request.entry for request in requests])
+                outcomes = self._commit(entries)
             except Exception as error:
-                outcomes = [error] * len(requests)
+                outcomes = [error] * len(entries)
             for (_, future), outcome in zip(requests, outcomes, strict=False):
                 if isinstance(outcome, Exception):
                     future.set_exception(outcome)
@@ -195,13 +197,17 @@ class Committer:
         return True
 
 
+def _next_group(requests: list[_Request]) -> list[Entry]:
+    """A large update goes alone, so that no other fails for its size."""
+    entries = [request.entry for request in requests]
+    fitting = sum(rows <= MOST_ROWS for rows in accumulate(e.changes.size for e in entries))
+    return entries[: max(fitting, 1)]
+
+
 def _planned(serving: Serving, entries: list[Entry]) -> tuple[Batch, list[Outcome]]:
-    batch, rows = serving.state.batch(), 0
+    batch = serving.state.batch()
     outcomes: list[Outcome] = []
     for entry in entries:
-        rows += entry.changes.size
-        if outcomes and rows > MOST_ROWS:
-            break
         try:
             if (receipt := batch.add(entry)) is None:
                 break

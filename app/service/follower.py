@@ -56,8 +56,8 @@ class Follower:
 
     def current(self, cancel: Cancel = NEVER) -> Serving:
         """The index, with all that this server has acknowledged. It is loaded if need be."""
-        serving = self.serving
-        if serving is None or self.stale or (self._board and serving.outdated):
+        stale, serving = self.stale, self.serving  # in this order: `sync` sets its token last
+        if serving is None or stale or (self._board and serving.outdated):
             with cancel.holding(self.changing):  # type: ignore[arg-type]
                 serving = self._refreshed()
             if self._board and serving.outdated:

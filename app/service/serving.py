@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from stackppr_server.app.service import memory
 from stackppr_server.app.service.config import ServiceConfig
 from stackppr_server.app.service.rwlock import GRACE, Crowded, ReadersWriterLock
 from stackppr_server.indexer.cancel import NEVER, Cancel
@@ -57,6 +58,7 @@ class Serving:
         self.state = store.load(pointer, check)
         self._load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
+        self.state.index.forests.room = _room_for_forests
         self.engine: Engine = Engine(self.state.index, like=like.engine if like else None)
         self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
         self.log, self.lock = store.log(pointer), ReadersWriterLock()
@@ -112,11 +114,10 @@ class Serving:
 
     def inherit(self, old: "Serving") -> None:
         """Take over the adapted forests of an index at the same version, unless it is in use."""
-        if not (old.outdated or old.broken) and old.state.version == self.state.version:
-            with suppress(Crowded):
-                if old.lock.longest_visit() < GRACE:
-                    with old.lock.writing(patience=0):
-                        self.state.index.inherit(old.state.index)
+        equal = (old._history, old.state.version) == (self._history, self.state.version)
+        if equal and not old.broken and old.lock.longest_visit() < GRACE:
+            with suppress(Crowded), old.lock.writing(patience=0):
+                self.state.index.inherit(old.state.index)
         self.changed_at = old.changed_at
 
     @property
@@ -179,6 +180,10 @@ class Serving:
         self.changed_at = time.monotonic()
         if self.on_applied:
             self.on_applied(batch, seconds)
+
+
+def _room_for_forests(size: int, cancel: Cancel) -> memory.Reservation:
+    return memory.reserve(size, "the forests for this alpha", cancel, stays=True)
 
 
 def _history(pointer: Pointer) -> str:
