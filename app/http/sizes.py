@@ -8,6 +8,7 @@ from stackppr_server.app.service.kinds.fields import Rows
 from stackppr_server.indexer.kernel import Array
 
 _COPIES = 2  # of an encoding: the buffer as it grows, and the bytes that are made of it
+_NPZ_TEXT_COPIES = 4  # text is first written as JSON, and then into the archive
 _JSON_NUMBER = 24  # characters of a double, with its comma
 _ROW = 3 * 128  # the view that JSON takes of each of `Rows`, with its list if it holds text
 
@@ -18,7 +19,7 @@ def expected(need: Footprint, context: Context, binary: bool) -> int:
         return 0  # it will be refused at once, and by the name of that limit
     name = _number(binary)
     if need.names > FEW_IDS and not context.ids.integer:
-        name = STRING_BYTES + _COPIES * context.id_length
+        name = _text_bytes(1, context.id_length, binary)
     return need.scratch + 2 * need.scores * _number(binary) + need.names * name
 
 
@@ -31,7 +32,7 @@ def measured(answer: Fields, binary: bool) -> int:
             value = value.flat
         if isinstance(value, np.ndarray):
             text = value.dtype.hasobject and value.size > FEW_IDS
-            total += _text(value) if text else value.size * _number(binary)
+            total += _text(value, binary) if text else value.size * _number(binary)
     return total
 
 
@@ -45,7 +46,11 @@ def _number(binary: bool) -> int:
     return 8 + _COPIES * (8 if binary else _JSON_NUMBER)
 
 
-def _text(ids: Array) -> int:
+def _text_bytes(count: int, length: int, binary: bool) -> int:
+    return STRING_BYTES * count + (1 + (_NPZ_TEXT_COPIES if binary else _COPIES)) * length
+
+
+def _text(ids: Array, binary: bool) -> int:
     """Encoded a few at a time, since one long id may fill every row."""
     parts = (ids[first : first + 16 * FEW_IDS] for first in range(0, len(ids), 16 * FEW_IDS))
-    return STRING_BYTES * len(ids) + _COPIES * sum(len(write_json(part)) for part in parts)
+    return _text_bytes(len(ids), sum(len(write_json(part)) for part in parts), binary)

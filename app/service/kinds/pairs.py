@@ -10,8 +10,9 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.pairs import METHODS, pairs
 
-_PUSH_BYTES = 40  # for a touched node: its reserve and residue, and their copy in a table
-_TILE_BYTES = 2**25 * _PUSH_BYTES  # a tile that touches more is split
+# A tile keeps its pushes. On graphs of 10⁴ to 10⁵ nodes each took 4 to 16 bytes for every node of
+# the graph; on larger ones a push stays local.
+_NODE_BYTES, _PUSH_BYTES, _TILE_PUSHES = 10, 2**20, 512
 
 
 class PairScores(Scored):
@@ -39,8 +40,7 @@ class Pairs(ScoreQuery):
 
     def footprint(self, engine: Engine) -> Footprint:
         count, names = len(self.sources) * len(self.targets), len(self.sources) + len(self.targets)
-        # A tile keeps what each of its pushes touched, up to a limit of its own.
-        pushes = min(_PUSH_BYTES * engine.index.graph.n * names, _TILE_BYTES)
+        pushes = min(_NODE_BYTES * engine.index.graph.n, _PUSH_BYTES) * min(names, _TILE_PUSHES)
         return Footprint(engine.scratch_bytes(False) + pushes, count, names)
 
     def run(self, context: Context) -> Fields:

@@ -90,9 +90,9 @@ class Propagate(OverAlphas):
     def footprint(self, engine: Engine) -> Footprint:
         graph, columns = engine.index.graph, self.features.size // len(self.features)
         rows = graph.nodes if self.output_nodes is None else len(self.output_nodes)
-        # Columns go a block at a time. The solver holds four arrays of that size, and forests 12.
+        # Columns go a block at a time. The solver holds four arrays of that size, and forests 16.
         block = 8 * min(graph.n * min(columns, 32), max(2**25, graph.n))
-        scratch = engine.scratch_bytes(False) + block * (12 if self.method == "stackindex" else 4)
+        scratch = engine.scratch_bytes(False) + block * (16 if self.method == "stackindex" else 4)
         return Footprint(scratch, len(self.alphas or [0]) * rows * columns, rows)
 
     def run(self, context: Context) -> Fields:
