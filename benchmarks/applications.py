@@ -14,12 +14,14 @@ from benchmarks import graphs
 from benchmarks.baseline import Igraph
 from benchmarks.measure import duration, figure, section, table, timed, verdict
 from stackppr_server.app.service import install_graph, open_graph
+from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index, IndexSettings
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Seeds, Trim
 from tests.servers import ROOT, Server
 
-UNSEEN = {"among_labels": ("item",), "exclude_neighbors": True}
+UNSEEN = {"k": 20, "among_labels": ("item",), "exclude_neighbors": True}
+WORK = {"gowalla": "Gowalla, top 20 unseen items, α 0.5", "twitter": "twitter, top 100, α 0.15"}
 LIGHTGCN = 0.1824, 0.1547
 
 
@@ -41,24 +43,29 @@ def _both_ways(graph, engine: Engine, sources: list[int], alpha: float, **trim) 
     return dict(zip(("engine", "client", "added"), map(statistics.median, warm), strict=True))
 
 
+def _igraph(edges: EdgeList, sources: list[int], alpha: float) -> float:
+    igraph = Igraph(edges)
+    seconds = [igraph.seconds(source, alpha, 30) or 30 for source in sources[:5]]
+    igraph.close()
+    return statistics.median(seconds)
+
+
 def through_the_client(data: Path, server: Server, count: int) -> dict:
     """The server holds `twitter` already."""
     sys.path.insert(0, str(ROOT / "client"))
     import stackppr
 
+    result = {}
     with stackppr.Client(server.url) as client:
         ratings = data / "recommend" / "gowalla-train.csv.gz"
-        graph = client.create("gowalla", ratings, bipartite=("user", "item"))
-        index = open_graph(server.data, "gowalla")[0]
-        users = np.random.default_rng(0).permutation(index.labels.members("user"))[:count].tolist()
-        unseen = _both_ways(graph, Engine(index), users, 0.5, k=20, **UNSEEN)
-        index = open_graph(server.data, "twitter")[0]
-        sources = graphs.random_sources(edges := index.edges(), count)
-        top = _both_ways(client.graph("twitter"), Engine(index), sources, 0.15, k=100)
-    igraph = Igraph(edges)
-    seconds = [igraph.seconds(source, 0.15, 30) or 30 for source in sources[: count // 40 + 1]]
-    igraph.close()
-    return {"unseen": unseen, "top": top | {"igraph": statistics.median(seconds)}}
+        client.create("gowalla", ratings, bipartite=("user", "item"))
+        for name, alpha, trim in [("gowalla", 0.5, UNSEEN), ("twitter", 0.15, {"k": 100})]:
+            index = open_graph(server.data, name)[0]
+            nodes = index.labels.members("user") if name == "gowalla" else index.ids.alive()
+            sources = np.random.default_rng(0).permutation(nodes)[:count].tolist()
+            result[name] = _both_ways(client.graph(name), Engine(index), sources, alpha, **trim)
+            result[name]["igraph"] = _igraph(index.edges(), sources, alpha)
+    return result
 
 
 def run(data: Path, quick: bool = False) -> dict:
@@ -82,7 +89,7 @@ def run(data: Path, quick: bool = False) -> dict:
 def targets(result: dict) -> str:
     found, built = result["recommendation"], result["graph_retrieval"]["steps"]["as built"]
     gap = max(abs(found["default"][name] - found["exact"][name]) for name in ("recall", "ndcg"))
-    added, speed = result["unseen"]["added"], built["igraph"] / built["default"]
+    added, speed = result["gowalla"]["added"], built["igraph"] / built["default"]
     exact = built["igraph"] / built["exact"]
     rows = [
         ("Gowalla: default against exact", f"{gap:.4f}", "0.001", verdict(gap <= 0.001)),
@@ -90,6 +97,16 @@ def targets(result: dict) -> str:
         ("retrieval: times igraph", f"{speed:.1f} (exact {exact:.1f})", "10", verdict(speed >= 10)),
     ]
     return table(["work", "measured", "target", ""], rows)
+
+
+def headline(result: dict) -> list[list[object]]:
+    built = result["graph_retrieval"]["steps"]["as built"]
+    times = {work: (result[name]["client"], result[name]["igraph"]) for name, work in WORK.items()}
+    times["retrieval, 12,000 seeds, α 0.5"] = built["default"] / 1000, built["igraph"] / 1000
+    return [
+        [work, "through the client", duration(ours), "–", figure(igraph / ours)]
+        for work, (ours, igraph) in times.items()
+    ]
 
 
 def report(result: dict) -> str:
@@ -143,20 +160,11 @@ def _retrieval(found: dict) -> str:
 
 
 def _client(result: dict) -> str:
-    unseen, top = (
-        [duration(result[name][way]) for way in ("engine", "client", "added")]
-        for name in ("unseen", "top")
-    )
-    igraph = result["top"]["igraph"]
-    rows = [
-        ["Gowalla, top 20 unseen items, α 0.5", *unseen, "", ""],
-        [
-            "twitter, top 100, α 0.15",
-            *top,
-            duration(igraph),
-            figure(igraph / result["top"]["client"]),
-        ],
-    ]
+    def line(row: dict) -> list[str]:
+        times = [duration(row[way]) for way in ("engine", "client", "added", "igraph")]
+        return [*times, figure(row["igraph"] / row["client"])]
+
+    rows = [[work, *line(result[name])] for name, work in WORK.items()]
     header = ["query", "in process", "through the client", "added", "igraph", "times igraph"]
     return section(
         "Through the client",

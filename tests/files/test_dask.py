@@ -100,7 +100,7 @@ def test_rankings_are_the_same_and_in_order_though_a_worker_dies(
 ):
     install_graph(tmp_path, "g", index)
     sources = np.random.default_rng(1).permutation(20_000)[:150].astype(np.uint32)
-    request = Request(Options(0.3, "fora", relative_stderr=0.2), Trim(k=3), sources=16)
+    request = Request(Options(0.3, "fora", relative_stderr=0.2), Trim(k=3), sources=4)
     with dask.connect(address) as client:
         parts = dask.rank(client, tmp_path, index, request, sources, partitioned)
         first = next(parts)

@@ -74,7 +74,7 @@ class TopKMany(RankingQuery):
         def joined(name: str, dtype: type) -> Array:
             return np.concatenate([np.empty(0, dtype), *(getattr(row, name) for row in found)])
 
-        methods = Counter(row.method for row in found).most_common(1) or [(options.method, 0)]
+        methods = Counter(row.method for row in found).most_common(1) or [("none", 0)]
         warned = dict.fromkeys(warning for row in found for warning in row.warnings)
         warnings = [*context.warnings, *islice(warned, _MOST_WARNINGS)]
         return {
