@@ -132,13 +132,13 @@ class Supervisor:
                 self._undealt = self._listener.accept()[0]
             except OSError:
                 return
-        crew = self._crew
+        crew, connection = self._crew, self._undealt
         able = [each for each in self._workers if crew.ready[each.number]] or self._workers
         for worker in sorted(able, key=lambda w: (w.dealt - crew.closed[w.number], w.dealt_at)):
             with suppress(OSError):
-                socket.send_fds(worker.channel, [b"c"], [self._undealt.fileno()])
+                socket.send_fds(worker.channel, [b"c"], [connection.fileno()])
                 worker.dealt, worker.dealt_at = worker.dealt + 1, time.monotonic()
-                self._undealt.close()
+                connection.close()
                 self._undealt = None
                 return
 

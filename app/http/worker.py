@@ -49,12 +49,14 @@ class _Server(uvicorn.Server):
 class _DealtServer(_Server):
     """Its one socket is the channel on which the supervisor passes it connections."""
 
+    _draining = False
+
     async def startup(self, sockets: Any = None) -> None:
         await super().startup([])
         _in_background("channel", self._receive, sockets[0], asyncio.get_running_loop())
 
     async def shutdown(self, sockets: Any = None) -> None:
-        self._crew.ready[self._crew.me] = 0
+        self._crew.ready[self._crew.me], self._draining = 0, True
         await super().shutdown([])
 
     def _receive(self, channel: socket.socket, loop: asyncio.AbstractEventLoop) -> None:
@@ -72,14 +74,19 @@ class _DealtServer(_Server):
                 asyncio.run_coroutine_threadsafe(self._adopt(passed), loop)
 
     async def _adopt(self, passed: list[int]) -> None:
-        def protocol() -> asyncio.Protocol:
+        loop = asyncio.get_running_loop()
+
+        def protocol() -> _Counted:
             return _Counted(self._count_closed, self.config, self.server_state, {})
 
         try:
             connection = socket.socket(fileno=passed[0])
-            await asyncio.get_running_loop().connect_accepted_socket(protocol, connection)
+            _, adopted = await loop.connect_accepted_socket(protocol, connection)
         except (IndexError, OSError):  # no descriptor was free, or the client has left
             self._count_closed()
+        else:
+            if self._draining:  # or it would be waited for, though it is idle
+                adopted.shutdown()
 
     def _count_closed(self) -> None:
         self._crew.closed[self._crew.me] += 1

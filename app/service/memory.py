@@ -27,6 +27,7 @@ TEND_EVERY = 0.25
 _POLL = 0.02  # seconds between a waiter's tries, and the age that a measurement may have
 _SPARE = 1 / 16  # of a limit, that large work leaves free so that small work goes on
 _SMALL = 1 / 64  # of a limit: work up to this size does not stand in line
+_PASSING = 1 / 8  # of what the first in line needs: work up to this size may pass it
 _RECLAIM_EVERY = 1.0  # seconds; emptying the caches more often would only slow everything
 _GRACE = _RECLAIM_EVERY + 2 * TEND_EVERY  # seconds in which every worker has emptied them
 _LIBC = ctypes.CDLL(None)
@@ -41,7 +42,7 @@ class _Budget:
         self.ledgers: list[Ledger] = []
         self.reclaimers: list[Callable[[], object]] = []
         self.small = math.inf
-        self.line: deque[Reservation] = deque()  # large work that waits, in order of arrival
+        self.line: deque[tuple[Reservation, int]] = deque()  # large work that waits, and for what
         self.lock = threading.RLock()
         self.usage: Callable[[], Any] = lambda: None
         self.measured_at = self.reclaimed_at = 0.0
@@ -58,21 +59,26 @@ class _Budget:
             ledger.reserved[ledger.row] += size
 
     @contextmanager
-    def waiting(self, held: "Reservation", in_line: bool) -> Iterator[None]:
+    def waiting(self, size: int, place: tuple["Reservation", int] | None) -> Iterator[None]:
         with self.lock:
-            size = held.size
             for ledger in self.ledgers:
                 ledger.waiting[ledger.row] += size
-            if in_line:
-                self.line.append(held)
+            if place:
+                self.line.append(place)
         try:
             yield
         finally:
             with self.lock:
                 for ledger in self.ledgers:
                     ledger.waiting[ledger.row] -= size
-                if in_line:
-                    self.line.remove(held)
+                if place:
+                    self.line.remove(place)
+
+    def lets_through(self, held: "Reservation", total: int) -> bool:
+        if total <= self.small:
+            return True
+        with self.lock:
+            return not self.line or self.line[0][0] is held or total <= _PASSING * self.line[0][1]
 
     def lacking(self, large: bool) -> tuple[Ledger, float] | None:
         for ledger in self.ledgers:
@@ -144,7 +150,7 @@ class Reservation:
             _budget.measure()
 
     def _quickly(self, size: int) -> bool:
-        return self.size + size <= _budget.small and self._take(size) is None
+        return _budget.lets_through(self, self.size + size) and self._take(size) is None
 
     def _take(self, size: int) -> tuple[Ledger, float] | None:
         """Written before the check, so that two workers cannot both take the last room."""
@@ -168,25 +174,26 @@ class Reservation:
             if total > (room := ledger.size * (1 - _SPARE)):
                 raise TooLarge(f"{needs}, and there is room for {ledger.part(room)}")
         # Work that already holds much goes first: those in line are waiting for it to end.
-        holds_much = self.size > _budget.small
-        in_line = total > _budget.small and not holds_much
-        with _budget.waiting(self, in_line):
+        holding = sum(each.size for each in {self, request.get()})
+        holds_much = holding > _budget.small
+        in_line = total > _budget.small and not holds_much and wait < math.inf
+        with _budget.waiting(holding, (self, total) if in_line else None):
             hopeful_at = started
             while True:
                 now = time.monotonic()
-                if in_line and _budget.line[0] is not self:
+                if in_line and not _budget.lets_through(self, total):
                     hopeful_at = now
                 elif (lack := self._take(size)) is None:
                     return
                 else:
                     ledger, missing = lack
-                    others = sum(ledger.reserved) - self.size
+                    others = sum(ledger.reserved) - holding
                     # What others hold may be counted twice, as reserved and as kept.
                     if missing > 2 * others:
                         ledger.shortages[0] += 1
                         if now - hopeful_at > _GRACE:
-                            room = ledger.part(total - missing)
-                            raise TooLarge(f"{needs}, and the graphs leave room for {room}")
+                            left = ledger.part(total - missing)
+                            raise TooLarge(f"{needs}, and the graphs leave room for {left}")
                     elif missing <= 2 * ledger.moving or wait == math.inf:
                         hopeful_at = now
                     elif holds_much or now - hopeful_at > _GRACE:
@@ -194,6 +201,8 @@ class Reservation:
                 if now - started >= wait:
                     break
                 yield
+        if wait:
+            _budget.ledgers[0].shortages[0] += 1  # so that a retry finds more room
         raise Busy(f"{needs}, which other work is using: try again shortly")
 
 
@@ -240,6 +249,7 @@ def tend() -> None:
     """Measure, and empty the caches if any worker is short. Call it every TEND_EVERY seconds."""
     _budget.measure()
     shortages = sum(ledger.shortages[0] for ledger in _budget.ledgers)
-    if shortages != _budget.shortages and time.monotonic() - _budget.reclaimed_at > _RECLAIM_EVERY:
+    short = shortages != _budget.shortages or _budget.lacking(large=False)
+    if short and time.monotonic() - _budget.reclaimed_at > _RECLAIM_EVERY:
         _budget.reclaim()
         _budget.shortages = shortages

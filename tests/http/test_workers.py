@@ -11,6 +11,7 @@ import httpx
 import psutil
 import pytest
 
+from stackppr_server.indexer.kernel_cache import cache_folder
 from tests.servers import Server, refusal
 
 RING = [(u, (u + 1) % 50) for u in range(50)]
@@ -137,3 +138,19 @@ def test_workers_end_with_their_supervisor_however_it_ends(tmp_path):
         assert all(map(ended, server.workers().values()))
         assert server.events("stopped")
         assert '"warning"' not in server.log
+
+
+def test_one_worker_compiles_for_all(pair, tmp_path_factory):
+    """From a cache that lacks its smallest kernels. Both may miss the first of them."""
+    tmp_path = tmp_path_factory.mktemp("k")  # short enough for a socket
+    entries = sorted(cache_folder().iterdir(), key=lambda entry: entry.stat().st_size)
+    lacking = [*dict.fromkeys(entry.name.rpartition("-")[0] for entry in entries)][:6]
+    (folder := tmp_path / cache_folder().name).mkdir()
+    for entry in entries:
+        if entry.name.rpartition("-")[0] not in lacking:
+            (folder / entry.name).symlink_to(entry)
+    options = "--workers", 2, "--log-level", "debug", "--socket", tmp_path / "s"
+    with Server(tmp_path / "data", *options, env={"STACKPPR_KERNEL_CACHE": tmp_path}) as server:
+        assert server.get("/readyz") == {"status": "ready"}
+        compiled = Counter(event["worker"] for event in server.events("compiled a kernel"))
+    assert min(compiled[0], compiled[1]) <= 1 < compiled.total()
