@@ -29,11 +29,13 @@ _UNWATCHED = 0.05  # seconds; work that ends sooner is not worth watching
 
 
 class Task:
-    __slots__ = "cancel", "context", "graph", "held", "result", "work"
+    __slots__ = "cancel", "context", "graph", "held", "held_before", "result", "work"
 
     def __init__(self, work: Callable[[Cancel], Any]) -> None:
         self.work, self.cancel, self.graph = work, Cancel(), subject.get()
-        self.context, self.held = contextvars.copy_context(), memory.request.get().size
+        self.context = contextvars.copy_context()
+        self.held = memory.request.get().share()  # a request may end before its work has stopped
+        self.held_before = self.held.size
         self.result: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
     def attempt(self) -> Outcome:
@@ -138,6 +140,7 @@ class Lane:
             self._dismiss(task)
 
     def _dismiss(self, task: Task) -> None:
+        task.held.close()
         self._count -= 1
         _count_down(self._admitted, task.graph)
 

@@ -12,7 +12,6 @@ from contextlib import suppress
 from functools import partial
 
 from stackppr_server.app.http.lanes import Lane, Outcome, Task, no_thread
-from stackppr_server.app.service import memory
 from stackppr_server.indexer.cancel import Cancel
 
 _TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
@@ -106,8 +105,7 @@ class QueryLane(Lane):
         while turn.answered:
             task, outcome = turn.answered.popleft()
             if task is turn.recalled and not task.result.done():
-                held = task.context.run(memory.request.get)
-                held.shrink(held.size - task.held)
+                task.held.shrink(task.held.size - task.held_before)
                 task.cancel = Cancel()
                 self._postponed.append(task)
             else:

@@ -103,7 +103,7 @@ class Reservation:
     """Bytes set aside until it is closed. Any thread may change it."""
 
     def __init__(self, stays: bool = False) -> None:
-        self.size, self._stays, self._open = 0, stays, True
+        self.size, self._stays, self._owners = 0, stays, 1
 
     def __enter__(self) -> Self:
         return self
@@ -139,9 +139,17 @@ class Reservation:
             self.size -= size
             _budget.add(-size)
 
+    def share(self) -> Self:
+        """Keep it for one more `close`."""
+        with _budget.lock:
+            self._owners += bool(self._owners)
+        return self
+
     def close(self) -> None:
         with _budget.lock:
-            self._open = False
+            self._owners = max(self._owners - 1, 0)
+            if self._owners:
+                return
             if self._stays:
                 for ledger in _budget.ledgers:
                     ledger.kept[ledger.row] += self.size
@@ -158,7 +166,7 @@ class Reservation:
         if large or time.monotonic() - _budget.measured_at > _POLL:
             _budget.measure()
         with _budget.lock:
-            if not self._open:
+            if not self._owners:
                 return None
             self.size += size
             _budget.add(size)

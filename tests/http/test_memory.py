@@ -4,6 +4,7 @@ import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import pairwise
 
 import httpx
 import pytest
@@ -86,7 +87,7 @@ def test_an_answer_counts_until_it_is_read_and_small_work_goes_on(capped):
 
 def test_a_batch_of_long_ids_is_cut_short(capped):
     names = [f"{u:x>4000}" for u in range(250)]
-    capped.create("long", zip(names, names[1:], strict=False))
+    capped.create("long", pairwise(names))
     response = capped.http.post(
         "/v1/graphs/long/batch", json={"queries": [{"kind": "pagerank"}] * 4000}
     )
