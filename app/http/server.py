@@ -26,7 +26,7 @@ _M_ARENA_MAX = -8  # of glibc's mallopt
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C."""
     logs.configure(settings)
-    _spare_addresses()
+    _tame_allocators()
     crew = Crew(settings.workers, settings.memory_budget)
     with ExitStack() as held:
         listener, url = held.enter_context(_listening(settings))
@@ -46,10 +46,10 @@ def run(settings: Settings) -> None:
     logs.event(logging.INFO, "stopped", {})
 
 
-def _spare_addresses() -> None:
-    """Under an rlimit, allocators and threads must not take addresses that they never use."""
-    if rlimits():
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+def _tame_allocators() -> None:
+    # Arrow's own allocator keeps what it frees, and sets aside a gigabyte of addresses.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    if rlimits():  # then addresses count, used or not
         threading.stack_size(2**21)  # a quarter of the usual, and twice what Windows gives numba
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

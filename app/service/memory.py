@@ -30,6 +30,7 @@ _SMALL = 1 / 64  # of a limit: work up to this size does not stand in line
 _PASSING = 1 / 8  # of what the first in line needs: work up to this size may pass it
 _RECLAIM_EVERY = 1.0  # seconds; emptying the caches more often would only slow everything
 _GRACE = _RECLAIM_EVERY + 2 * TEND_EVERY  # seconds in which every worker has emptied them
+_UNTIDY = 1.25  # an idle process that has grown by this factor looks for memory to give back
 _LIBC = ctypes.CDLL(None)
 
 
@@ -45,8 +46,8 @@ class _Budget:
         self.line: deque[tuple[Reservation, int]] = deque()  # large work that waits, and for what
         self.lock = threading.RLock()
         self.usage: Callable[[], Any] = lambda: None
-        self.measured_at = self.reclaimed_at = 0.0
-        self.shortages = 0
+        self.measured_at = self.reclaimed_at = self.short_at = 0.0
+        self.shortages = self.tidy_size = 0
 
     def measure(self) -> None:
         usage, self.measured_at = self.usage(), time.monotonic()
@@ -90,10 +91,15 @@ class _Budget:
         self.reclaimed_at = time.monotonic()
         for reclaimer in self.reclaimers:
             reclaimer()
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Hand to the system what is garbage, or free but still held by the allocator."""
         gc.collect()
         if hasattr(_LIBC, "malloc_trim"):
             _LIBC.malloc_trim(0)
         self.measure()
+        self.tidy_size = self.ledgers[0].kept[self.ledgers[0].row]
 
 
 _budget = _Budget()
@@ -190,7 +196,8 @@ class Reservation:
             while True:
                 now = time.monotonic()
                 if in_line and not _budget.lets_through(self, total):
-                    hopeful_at = now
+                    if now - _budget.short_at > TEND_EVERY:  # or else the grace runs for all
+                        hopeful_at = now
                 elif (lack := self._take(size)) is None:
                     return
                 else:
@@ -199,6 +206,7 @@ class Reservation:
                     # What others hold may be counted twice, as reserved and as kept.
                     if missing > 2 * others:
                         ledger.shortages[0] += 1
+                        _budget.short_at = now
                         if now - hopeful_at > _GRACE:
                             left = ledger.part(total - missing)
                             raise TooLarge(f"{needs}, and the graphs leave room for {left}")
@@ -256,8 +264,11 @@ def when_short(reclaimer: Callable[[], object]) -> None:
 def tend() -> None:
     """Measure, and empty the caches if any worker is short. Call it every TEND_EVERY seconds."""
     _budget.measure()
-    shortages = sum(ledger.shortages[0] for ledger in _budget.ledgers)
+    ledger, row = _budget.ledgers[0], _budget.ledgers[0].row
+    shortages = sum(each.shortages[0] for each in _budget.ledgers)
     short = shortages != _budget.shortages or _budget.lacking(large=False)
     if short and time.monotonic() - _budget.reclaimed_at > _RECLAIM_EVERY:
         _budget.reclaim()
         _budget.shortages = shortages
+    elif not ledger.reserved[row] and ledger.kept[row] > _UNTIDY * _budget.tidy_size:
+        _budget.tidy()
