@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain, cycle
 from pathlib import Path
 
 import numpy as np
@@ -107,8 +108,8 @@ def _one_graph(data: Path, name: str, empty: int, queries: int) -> dict:
     file, rng = edge_file(data, name), np.random.default_rng(1)
     directed, edges = graphs.DIRECTED.get(name.partition(",")[0], False), _some_edges(file, rng)
 
-    def ask() -> float:
-        return timed(server.post, "g", "top-k", source=rng.choice(next(edges)), k=100)[0]
+    def ask(source: object) -> float:
+        return timed(server.post, "g", "top-k", source=source, k=100)[0]
 
     def update() -> float:
         return timed(server.post, "g", "edges", insert=[[next(edges)[0], next(edges)[1]]])[0]
@@ -120,12 +121,15 @@ def _one_graph(data: Path, name: str, empty: int, queries: int) -> dict:
         row: dict = {"build": seconds, "peak": peak}
         row["disk"] = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
         with _started(server := Server(store)) as ready:
-            row["ready"] = ready + ask()
-            row["query"] = float(np.median([ask() for _ in range(queries)]))
-            row["resident"] = _resident(server) - empty
+            row["ready"] = ready + ask(next(edges)[0])
             info = server.get("/v1/graphs/g")
+            offsets = rng.integers(info["nodes"] - 10, size=100).tolist()
+            pages = [server.get("/v1/graphs/g/nodes", offset=at, limit=10) for at in offsets]
+            sources = cycle(chain(*zip(*(page["nodes"] for page in pages), strict=True)))
+            row["query"] = float(np.median([ask(next(sources)) for _ in range(queries)]))
+            row["resident"] = _resident(server) - empty
             row["first_update"] = update()
-            stream = [(update(), ask()) for _ in range(min(queries, UPDATES))]
+            stream = [(update(), ask(next(sources))) for _ in range(min(queries, UPDATES))]
             row["update"], row["query_between"] = np.median(stream, axis=0).tolist()
             row["updated"] = _resident(server) - empty
     arcs = info["edges"] * (1 if directed else 2)
@@ -203,8 +207,8 @@ def report(result: dict) -> str:
         ),
         "Start-up is from launching `stackppr serve` to its first answer, with compiled kernels "
         "and the snapshot in the page cache. The others are through HTTP, one request at a time, "
-        "and but for the first update are medians. Sources are ends of random edges, so hubs are "
-        "asked for often.",
+        "and but for the first update are medians. Sources are random nodes, and an insert joins "
+        "the ends of two random edges, so it often meets a hub.",
         table(
             ["graph", "start-up", "top-100", "first update", "update", "top-100 between updates"],
             rows(**times),

@@ -156,13 +156,3 @@ def restore(source: Source, settings: IndexSettings, forests: Reader) -> Index:
     )
     kinds = about["kinds"] and tuple(about["kinds"])
     return Index(graph, ids, labels, kinds, settings, (forests, ends))
-
-
-def capture(index: Index) -> dict[str, Array]:
-    """Copies of all the arrays, whole."""
-    arrays = {
-        name: np.concatenate([np.empty(0, LAYOUT[name][0]), *map(np.ravel, pieces)]).reshape(shape)
-        for name, shape, pieces in (*node_arrays(index), *graph_arrays(index.graph))
-    }
-    forests = map(np.array, zip(*index.forests.stored(), strict=True))
-    return arrays | dict(zip(FORESTS, forests, strict=True))

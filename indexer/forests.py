@@ -91,18 +91,26 @@ class StackIndex:
     def __init__(self, graph: Graph, seed: int, count: int, alpha: float, first: int = 0) -> None:
         self.graph, self.alpha, self.count = graph, alpha, count
         self.ready, self._n = 0, graph.n
-        # Forests are not contiguous with one another, so spare room would be touched with them.
-        size = graph.n + graph.n // 64 + 64
+        self._keys = _keys(seed, first, count)
+        self._most_volume, self._least_volume = 0.0, np.inf  # of any tree, and of any term in one
+        self._allocate(0)  # until the first forest, whose maker has had to find the room
+
+    def _allocate(self, size: int) -> None:
         self.arrays = Forests(
-            _keys(seed, first, count),
-            stop_level(alpha),
-            np.zeros((count, size), np.int32),
-            np.zeros((count, size), np.int32),
-            np.zeros((size, count), np.int32),
-            np.zeros((count, 0 if graph.directed else size)),
+            self._keys,
+            stop_level(self.alpha),
+            np.zeros((self.count, size), np.int32),
+            np.zeros((self.count, size), np.int32),
+            np.zeros((size, self.count), np.int32),
+            np.zeros((self.count, 0 if self.graph.directed else size)),
         )
         self._scratch = _scratch(size)
-        self._most_volume, self._least_volume = 0.0, np.inf  # of any tree, and of any term in one
+
+    def _allocated(self) -> Forests:
+        if not len(self.arrays.root):
+            # Room for new nodes lies between the forests and is touched with them, so it is small.
+            self._allocate(self._n + self._n // 64 + 64)
+        return self.arrays
 
     @property
     def complete(self) -> bool:
@@ -113,7 +121,7 @@ class StackIndex:
         return Plain(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
 
     def put(self, i: int, plain: Plain) -> None:
-        own, n = self.arrays, self._n
+        own, n = self._allocated(), self._n
         own.next[i, :n], own.stack[i, :n], own.root[:n, i] = plain
         self._measure(i, plain.root)
 
@@ -121,7 +129,7 @@ class StackIndex:
         self, i: int, parent: tuple[Array, Array] | None = None, cancel: Cancel = NEVER
     ) -> None:
         """Make forest i: adapted from the `next` and `stack` of a larger α's, or else afresh."""
-        own, root = self.arrays, np.empty(self._n, np.int32)
+        own, root = self._allocated(), np.empty(self._n, np.int32)
         forest = Forest(own.keys[i], own.level, own.next[i], own.stack[i], root, own.volume[i])
         _grow(self.graph, forest, parent or _AFRESH, cancel)
         own.root[: self._n, i] = root
@@ -147,6 +155,10 @@ class StackIndex:
         If cancelled, the forests that were not reached cease to be ready.
         """
         self.graph, ready, self.ready = graph, self.ready, 0
+        if not ready:
+            self._n = graph.n
+            self._allocate(0)
+            return 0
         self._add_nodes()
         if not len(past.nodes):
             self.ready = ready
