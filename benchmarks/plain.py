@@ -15,7 +15,7 @@ from benchmarks.measure import computed
 from benchmarks.truth import Leaders, Truth, share_found
 from benchmarks.workloads import Query
 
-_HOPELESS = 1.5  # times the other's time, at which one of the two stops looking
+_STEPS = sorted({round(1.12**i) for i in range(6, 80)})
 
 
 @numba.njit(cache=True)
@@ -101,16 +101,15 @@ class Plain:
                 times = [computed(ask)[0] for ask in asks]
             return float(np.median(times)), True
 
-        def loosest(answer: Callable, settings: list, most: float) -> float:
-            for seconds, reached in map(partial(attempt, answer), settings):
-                if reached or seconds > _HOPELESS * most:
-                    return seconds if reached else math.inf
-            return math.inf
-
         self._pushed(1.0, alpha, k, queries[0], None)  # compiles
-        step = computed(self._iterated, 1, alpha, k, queries[0], None)[0]
-        thresholds = [2 ** (-i / 2) for i in range(12, 90)]
-        push = loosest(self._pushed, thresholds, 8 * step / alpha)
-        steps = sorted({round(1.12**i) for i in range(6, 80)})
-        power = loosest(self._iterated, steps, push) if step < push else math.inf
-        return ("push", push) if push <= power else ("power iteration", power)
+        ladders = {
+            "push": map(partial(attempt, self._pushed), (2 ** (-i / 2) for i in range(12, 120))),
+            "power iteration": map(partial(attempt, self._iterated), _STEPS),
+        }
+        # Whichever is quicker so far takes its next step, until that one is precise enough.
+        latest = dict.fromkeys(ladders, (0.0, False))
+        while True:
+            name = min(latest, key=lambda name: latest[name][0])
+            if latest[name][1]:
+                return name, latest[name][0]
+            latest[name] = next(ladders[name], (math.inf, False))

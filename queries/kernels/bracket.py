@@ -12,7 +12,15 @@ from stackppr_server.queries.kernels.push import Mass, measure, unmarked
 from stackppr_server.queries.kernels.ranking import POSITIVE, drain, entry_level, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
 from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.kernels.verdict import SIGMAS, Ask, Bars, Verdict, as_heap, judge
+from stackppr_server.queries.kernels.verdict import (
+    SIGMAS,
+    Ask,
+    Bars,
+    Verdict,
+    as_heap,
+    judge,
+    pair_noise,
+)
 
 # A bound over the noise that it stands for. All errors of a push have one sign, so they differ far
 # less than the bound; a solver's are far below it.
@@ -96,6 +104,7 @@ def judge_values(
         error = _error(system, sieve, slack, node, score)
         bars.noise[rank] = (error - score * slack.drift) / _LOOSENESS
         bars.stderr[rank], bars.hope[rank] = error / SIGMAS, score + error
+    pair_noise(bars, count, ask.k)
     return judge(bars, count, rest * (1 + slack.drift) / slack.total, ask)
 
 
@@ -104,7 +113,7 @@ def judge_push(
     system: System, sieve: Sieve, mass: Mass, doubt: tuple[bool, float], ask: Ask, bars: Bars
 ) -> Verdict:
     """`doubt` says whether mass may yet leak at dead ends, and the error of the sums."""
-    reserve, residue, peak, stranded = measure(system, mass)
+    reserve, residue, peak, stranded, _ = measure(system, mass)
     moving, total, drift = 1 - system.alpha, 1.0, doubt[1] + PUSH_ROUNDING
     if not system.backward:
         total = reserve + residue - moving * stranded

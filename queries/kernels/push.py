@@ -128,17 +128,17 @@ def _push(
 
 
 @kernel
-def measure(system: System, mass: Mass) -> tuple[float, float, float, float]:
+def measure(system: System, mass: Mass) -> tuple[float, float, float, float, float]:
     """The fields of `Totals`."""
-    reserve = residue = peak = stranded = 0.0
+    reserve = residue = peak = stranded = signed = 0.0
     for node in mass.touched:
         size = abs(unmarked(mass.residue[node]))
         reserve += mass.reserve[node]
-        residue += size
+        residue, signed = residue + size, signed + mass.residue[node]
         level = size / system.strength[node]
         peak = level if level > peak else peak
-        stranded += size if system.scatter.span[node, 1] == 0 else 0.0
-    return reserve, residue, peak, stranded
+        stranded += mass.residue[node] if system.scatter.span[node, 1] == 0 else 0.0
+    return reserve, residue, peak, stranded, signed
 
 
 @kernel
@@ -179,7 +179,8 @@ class Totals(NamedTuple):
     reserve: float
     residue: float  # Σ |residue|
     peak: float  # max |residue| / strength
-    stranded: float  # Σ |residue| on nodes that no arc leaves
+    stranded: float  # Σ residue on nodes that no arc leaves
+    signed: float  # Σ residue
 
 
 class Front:

@@ -18,6 +18,7 @@ from stackppr_server.queries.kernels.system import System, loop_at
 from stackppr_server.queries.kernels.vectors import (
     Vector,
     if_above,
+    lane,
     lanes_above,
     load,
     pull,
@@ -31,7 +32,6 @@ _CHUNK = 512  # nodes whose sums single precision can hold
 # Rows of `Sweep.sums`: Σv, Σ|change of v|, and the sum and the peak level of the changes at the
 # *front*: nodes whose value the sweep more than doubled.
 TOTAL, MOVED, FRONT, FRONT_LEVEL = range(4)
-CUT, _NEW, _CHANGE = range(3)
 
 
 class Sweep(NamedTuple):
@@ -50,20 +50,22 @@ class Finds(NamedTuple):
     nodes: Array  # int64 [lane, leader]
     sizes: Array  # int64 [lane]
     sums: Array  # float64 [4, lane]
-    rows: Array  # float32 [3, lane]: the hope that is worth offering, and scratch
+    cuts: Array  # float32 [lane]: the hope that is worth offering
 
 
 @inline
-def _note(sweep: Sweep, finds: Finds, node: int, lanes: int, factor: float) -> None:
+def _note(
+    sweep: Sweep, finds: Finds, node: int, lanes: int, moved: tuple[Vector, Vector], factor: float
+) -> None:
     lanes &= ~np.int64(sweep.barred[node]) if len(sweep.barred) else -1
     while lanes:
-        lane = trailing_zeros(lanes)
+        place = trailing_zeros(lanes)
         lanes &= lanes - 1
-        hope = np.float64(finds.rows[_NEW, lane]) + sweep.reach * finds.rows[_CHANGE, lane]
-        heap = Heap(finds.hopes[lane], finds.nodes[lane])
-        finds.sizes[lane] = offer(heap, finds.sizes[lane], hope * factor, node)
-        if finds.sizes[lane] == len(heap.keys):
-            finds.rows[CUT, lane] = max(heap.keys[0], finds.rows[CUT, lane])
+        hope = lane(moved[0], place) + sweep.reach * lane(moved[1], place)
+        heap = Heap(finds.hopes[place], finds.nodes[place])
+        finds.sizes[place] = offer(heap, finds.sizes[place], hope * factor, node)
+        if finds.sizes[place] == len(heap.keys):
+            finds.cuts[place] = max(heap.keys[0], finds.cuts[place])
 
 
 @inline
@@ -93,16 +95,13 @@ def _sweep(
             total, moved = total + new * strength, moved + change * strength
             front, level = front + fresh * strength, if_above(fresh, level, fresh, level)
             hope = (new + change * sweep.reach) * (strength * scale_at_most(sieve, node))
-            lanes = lanes_above(hope, load(finds.rows, CUT, zero))
+            lanes = lanes_above(hope, load(finds.cuts, 0, zero))
             if lanes and allows(sieve, node):
-                store(finds.rows, _NEW, new)
-                store(finds.rows, _CHANGE, change)
-                _note(sweep, finds, node, lanes, strength * scale(sieve, node))
+                _note(sweep, finds, node, lanes, (new, change), strength * scale(sieve, node))
         for row, sums in enumerate((total, moved, front, level)):
-            store(finds.rows, _NEW, sums)
-            for lane in range(len(finds.sizes)):
-                before, part = finds.sums[row, lane], finds.rows[_NEW, lane]
-                finds.sums[row, lane] = max(before, part) if row == FRONT_LEVEL else before + part
+            for place in range(len(finds.sizes)):
+                before, part = finds.sums[row, place], lane(sums, place)
+                finds.sums[row, place] = max(before, part) if row == FRONT_LEVEL else before + part
 
 
 @kernel

@@ -16,6 +16,7 @@ from stackppr_server.indexer.kernel import Array, inline, kernel
 from stackppr_server.indexer.rows import Rows, add_exactly, slots
 
 _NO_LOOPS = np.empty(0)
+HEAVY = 1 / 8  # an arc that takes this share of a node's mass passes its noise on too
 _SAMPLED = 16  # arcs of a long unweighted row that stand for all of it
 
 
@@ -47,23 +48,42 @@ def lingering(system: System, node: int) -> float:
 
 
 @inline
-def concentration(system: System, node: int, values: Array) -> float:
-    """The share of an in-neighbour's mass that comes to the node, as a mean over what arrives.
+def _stride(rows: Rows, node: int) -> range:
+    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+    return range(start, start + length, 1 if len(rows.weight) else 1 + length // _SAMPLED)
+
+
+@inline
+def _mean_share(system: System, node: int) -> float:
+    rows, shares, weights = system.gather, 0.0, 1e-300
+    for slot in _stride(rows, node):
+        weight = rows.weight[slot] if len(rows.weight) else 1.0
+        shares += weight * (weight / system.strength[rows.neighbour[slot]])
+        weights += weight
+    return shares / weights
+
+
+@inline
+def concentration(system: System, node: int, values: Array, steps: int) -> float:
+    """How much of one sample comes to a node in 1 or 2 steps, as a mean over what arrives.
 
     It is near 1 where walks get caught, or come by a single road, and so one sample more or less
-    matters in full. On an undirected graph it is the chance to return in two steps. On a directed
-    one, give rough `values` of v, to say where mass comes from.
+    matters in full. On a directed graph, give rough `values` of v, to say where mass comes from.
     """
-    rows = system.gather
-    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
-    arriving = shares = 0.0
-    for slot in range(start, start + length, 1 if len(rows.weight) else 1 + length // _SAMPLED):
+    rows, arriving, shares, back = system.gather, 0.0, 0.0, 0.0
+    for slot in _stride(rows, node):
         other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
         share = weight / system.strength[other]
-        flow = share * values[other] + weight * 1e-160 if len(values) else weight
-        if other != node:
-            arriving, shares = arriving + flow, shares + flow * share
-    return min(shares / arriving * lingering(system, node), 1.0) if arriving else 1.0
+        flow = (share * values[other] + weight * 1e-140 if len(values) else weight) * (
+            other != node
+        )
+        if steps > 1 and share >= HEAVY:
+            back, share = back + flow * share, share * _mean_share(system, other)
+        arriving, shares = arriving + flow, shares + flow * share
+    if arriving == 0:
+        return 1.0
+    # What goes out to many leaves comes back from all of them together.
+    return min((shares / arriving + (back / arriving) ** 3) * lingering(system, node), 1.0)
 
 
 @inline

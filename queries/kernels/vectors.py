@@ -14,13 +14,14 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from stackppr_server.indexer.kernel import Array, inline
+from stackppr_server.indexer.kernel import Array, inline, prefetch
 from stackppr_server.indexer.rows import Rows
 
 Vector = Any  # exists only inside a kernel
 
 _WORD = ir.IntType(32)
 _CACHE_LINE = 64
+_AHEAD = np.uint64(32)  # arcs: about the time that a line takes to arrive
 
 
 def aligned_zeros(count: int, dtype: type) -> Array:
@@ -108,10 +109,21 @@ def load(_: Any, block: Any, row: Any, like: Any) -> Any:
 @intrinsic
 def store(_: Any, block: Any, row: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _row(context, builder, signature.args, arguments), align=4)
+        row, stored = _row(context, builder, signature.args, arguments), arguments[2]
+        if block.dtype == types.int32:
+            stored = builder.fptosi(stored, ir.VectorType(_WORD, values.width))
+        builder.store(stored, row, align=4)
         return context.get_dummy_value()
 
     return types.void(block, row, values), generate
+
+
+@intrinsic
+def lane(_: Any, values: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fpext(builder.extract_element(*arguments), ir.DoubleType())
+
+    return types.float64(values, place), generate
 
 
 @intrinsic
@@ -157,6 +169,11 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     slot, one = np.uint64(rows.span[node, 0]), np.uint64(1)
     end, neighbour, two = slot + np.uint64(rows.span[node, 1]), rows.neighbour, one + one
     a = b = c = d = zero
+    if (
+        block.shape[1] > 1
+    ):  # wide rows leave the cache. Rows mostly follow each other, so look ahead
+        for ahead in range(slot + _AHEAD, min(end + _AHEAD, np.uint64(len(neighbour)))):
+            prefetch(block, np.int64(neighbour[ahead]) * block.shape[1])
     if len(rows.weight):
         while slot + one < end:
             a += load(block, neighbour[slot], zero) * rows.weight[slot]

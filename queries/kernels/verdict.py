@@ -3,9 +3,9 @@
 With g the relative standard error asked for, all three of these must hold:
 
 - the mean of stderr / score over the nodes returned is at most g;
-- no node left out can score above 1 + 4g times the last one returned;
-- fewer than g·k nodes are expected to be on the wrong side of rank k, or else those in doubt are
-  so nearly tied that this holds on average wherever the cut falls.
+- no node left out can score above 1 + 5g times the last one returned;
+- fewer than g·k nodes are expected to be on the wrong side of rank k, apart from those whose noise
+  is so small that this holds on average wherever the cut falls. That gives up on ties.
 """
 
 import math
@@ -18,11 +18,11 @@ from stackppr_server.queries.kernels.ranking import Heap
 
 UNKNOWN = 1e3  # the shortfall of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors
-_MARGIN = 4  # times the goal: how far `omitted` may be above the last score
+_MARGIN = 5  # times the goal: how far `omitted` may be above the last score
 _MISPLACED = 0.75  # times the goal: aiming lower keeps the mean over many answers within it
 # Scores fall with rank as a power c. Noise of goal·c then misplaces about half the goal's share.
 # The lower limit is where ties are given up on, and the upper one guards against a lucky gap.
-_FLATTEST, _STEEPEST = 0.01, 0.25
+_FLATTEST, _STEEPEST = 0.015, 0.3
 
 
 class Ask(NamedTuple):
@@ -38,7 +38,7 @@ class Bars(NamedTuple):
     scores: Array
     nodes: Array  # int64
     stderr: Array
-    noise: Array  # the part of the error that neighbours in rank do not share
+    noise: Array  # the error of its lead over its rival: the nearest node across the cut
     hope: Array  # the most that the node can score
 
 
@@ -65,28 +65,43 @@ def as_heap(bars: Bars) -> Heap:
 
 
 @inline
-def _misplaced(bars: Bars, count: int, k: int, shrink: float) -> float:
-    """The expected number of nodes that would pass the nearest one across the cut."""
+def rival(rank: int, k: int) -> int:
+    return k if rank < k else k - 1
+
+
+@inline
+def pair_noise(bars: Bars, count: int, k: int) -> None:
+    """Turn each node's own noise into that against its rival, if the two are independent."""
+    if 0 < k < count:
+        inside, outside = bars.noise[k - 1], bars.noise[k]
+        for rank in range(count):
+            bars.noise[rank] = math.sqrt(
+                bars.noise[rank] ** 2 + (outside if rank < k else inside) ** 2
+            )
+
+
+@inline
+def _misplaced(bars: Bars, count: int, k: int, shrink: float, negligible: float) -> float:
+    """The expected number of nodes that would pass their rival, were the noise to shrink."""
     total = 0.0
     for rank in range(count):
-        other = k if rank < k else k - 1
-        gap = abs(bars.scores[rank] - bars.scores[other]) * shrink
-        if gap < 4 * (bars.noise[rank] + bars.noise[other]):
-            total += math.erfc(gap / math.hypot(bars.noise[rank], bars.noise[other]) / 2**0.5)
+        gap, noise = abs(bars.scores[rank] - bars.scores[rival(rank, k)]), bars.noise[rank] / shrink
+        if noise > negligible and gap < 4 * noise:
+            total += math.erfc(gap / noise / 2**0.5)
     return total / 4  # erfc is twice the chance, and a swap is seen from both sides
 
 
 @inline
-def _doubt(bars: Bars, count: int, ask: Ask) -> float:
+def _doubt(bars: Bars, count: int, rest: float, ask: Ask) -> float:
     """How many times too large the noise is for the order at the cut."""
-    k, scores = ask.k, bars.scores
-    slope = math.log(scores[k - 1] / scores[count - 1]) / math.log(count / k)
-    noise = (bars.noise[k - 1] + bars.noise[k]) / (scores[k - 1] + scores[k])
-    most = min(noise / (ask.goal * min(max(slope, _FLATTEST), _STEEPEST)), UNKNOWN)
-    shrink = 1.0
-    while shrink < most and _misplaced(bars, count, k, shrink) > _MISPLACED * ask.goal * k:
-        shrink *= 1.2 if shrink < 2 else 1.6
-    return min(shrink, most)
+    k, size = ask.k, len(bars.scores)
+    lowest = bars.scores[count - 1] if count == size else min(bars.scores[count - 1], rest + 1e-300)
+    slope = math.log(bars.scores[k - 1] / lowest) / math.log(size / k)
+    negligible = bars.scores[k - 1] * ask.goal * min(max(slope, _FLATTEST), _STEEPEST)
+    shrink, allowed = 1.0, _MISPLACED * ask.goal * k
+    while shrink < UNKNOWN and _misplaced(bars, count, k, shrink, negligible) > allowed:
+        shrink *= 1.2 if shrink < 2 else 1.5
+    return shrink
 
 
 @inline
@@ -107,5 +122,5 @@ def judge(bars: Bars, count: int, rest: float, ask: Ask) -> Verdict:
     if rest > 0:
         shortfall = max(shortfall, rest / limit)
     if count > kept == ask.k:
-        shortfall = max(shortfall, _doubt(bars, count, ask))
+        shortfall = max(shortfall, _doubt(bars, count, rest, ask))
     return Verdict(kept, min(shortfall, UNKNOWN), relative, omitted)

@@ -5,19 +5,37 @@ import math
 import numpy as np
 
 from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.ranking import (
+    POSITIVE,
+    best,
+    drain,
+    entry_level,
+    offer,
+    place_of,
+    tagged,
+)
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale
 from stackppr_server.queries.kernels.system import residue_of
-from stackppr_server.queries.kernels.verdict import SIGMAS, Ask, Bars, Verdict, judge, leaders
+from stackppr_server.queries.kernels.verdict import (
+    SIGMAS,
+    Ask,
+    Bars,
+    Verdict,
+    as_heap,
+    judge,
+    rival,
+)
 from stackppr_server.queries.strategies.methods import Method
 from stackppr_server.queries.strategies.polish import iterate, polish
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, work_to_close
 
 _POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estimates, and on one
 _WIDENED = 1.15  # counts are skewed, and three plain standard errors would cover about 0.97
-_AROUND = 4  # ranks on each side of the cut whose common error is taken out of the noise
-_GRAIN_NOISE = 0.4  # of the grain, which is a worst case, counts against the order
+_GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the order
+_LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
+_STEP = 1.3  # the growth of a push between two looks at its residue
 SCORE, STDERR, HOPE = range(3)
 
 
@@ -38,7 +56,7 @@ def _centre(sample: Sample, place: int) -> float:
     return total / len(sample.totals)
 
 
-@kernel
+@inline
 def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table: Array) -> float:
     """Each node's score, standard error and hope; 0 if not allowed. Returns the divisor."""
     total = 0.0
@@ -57,38 +75,69 @@ def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table:
     return total
 
 
-@kernel
-def _judge(
-    sample: Sample, summary: tuple[Array, Array, Array, float], reserve: Array, ask: Ask, bars: Bars
-) -> Verdict:
-    """A few estimates can agree by chance, so no leader's error is put below what is usual.
+@inline
+def _pool(sample: Sample, table: Array, shares: Array, reserve: Array, leaders: Array) -> None:
+    """A few estimates can agree by chance, so put no leader's error below what is usual.
 
     Usual is the leaders' mean ratio of variance to grain · sampled part, as for a Poisson count.
     """
-    table, order, shares, total = summary
-    count, usual = len(order), 0.0
-    for rank, place in enumerate(order):
-        centre, grain = _centre(sample, place), sample.grain[place]
-        model = (abs(centre - reserve[sample.nodes[place]]) + grain) / centre * (grain / centre)
-        bars.noise[rank] = model
-        usual += min(_spread(sample, place, centre, shares) / model, 4.0) / count if model else 0.0
-    around = order[max(ask.k - _AROUND, 0) : ask.k + _AROUND]
-    for column in range(len(shares)):
-        shares[column] = 0.0
-        for place in around:
-            shares[column] += sample.values[place, column] / _centre(sample, place) / len(around)
-    for rank, place in enumerate(order):
-        centre, score = _centre(sample, place), table[SCORE, place]
-        grain, least = sample.grain[place] / centre, usual * bars.noise[rank]
-        error = max(table[STDERR, place], score * _WIDENED * math.sqrt(least + grain**2))
-        bars.nodes[rank], bars.scores[rank], bars.stderr[rank] = sample.nodes[place], score, error
-        bars.hope[rank] = max(table[HOPE, place], score + SIGMAS * error)
-        noise = _spread(sample, place, centre, shares) + (_GRAIN_NOISE * grain) ** 2
-        bars.noise[rank] = score * math.sqrt(noise)
-        table[STDERR, place], table[HOPE, place] = error, 0.0
-    rest = sample.rest / total
-    for hope in table[HOPE]:
-        rest = max(rest, hope)
+    usual = 0.0
+    for widening in (False, True):
+        for item in leaders:
+            place = place_of(item)
+            centre, score = _centre(sample, place), table[SCORE, place]
+            grain = sample.grain[place] / centre
+            model = (abs(1 - reserve[sample.nodes[place]] / centre) + grain) * grain
+            if widening:
+                error = score * _WIDENED * math.sqrt(usual * model + grain**2)
+                table[STDERR, place] = error = max(table[STDERR, place], error)
+                table[HOPE, place] = max(table[HOPE, place], score + SIGMAS * error)
+            elif model:
+                usual += min(_spread(sample, place, centre, shares) / model, 4.0) / len(leaders)
+
+
+@inline
+def _against(sample: Sample, place: int, other: int) -> float:
+    """The relative noise between two nodes. Those fed by the same walks share rare events too."""
+    count, first, second = len(sample.totals), _centre(sample, place), _centre(sample, other)
+    apart = alone = 0.0
+    for column in range(count):
+        a, b = sample.values[place, column] / first - 1, sample.values[other, column] / second - 1
+        apart, alone = apart + (a - b) ** 2, alone + a * a + b * b
+    grain = (sample.grain[place] / first) ** 2 + (sample.grain[other] / second) ** 2
+    unshared = max(apart / alone, _LEAST_APART**2) if alone > 1e-20 else 1.0
+    return math.sqrt(
+        apart / max(count * (count - 1), 1) + _GRAIN_NOISE**2 * grain * min(unshared, 1)
+    )
+
+
+@kernel
+def _assess(
+    sample: Sample, sieve: Sieve, known: tuple[Array, float], work: Array, ask: Ask, bars: Bars
+) -> Verdict:
+    """`known` are the reserve and the error of the divisors. `work` gets the rows of a table."""
+    table, shares = work[:, : len(sample.nodes)], work[0, len(sample.nodes) :]
+    total = _summarise(sample, sieve, shares, known[1] + sample.drift, table)
+    heap, count = as_heap(bars), 0
+    for place, node in enumerate(sample.nodes):
+        if table[SCORE, place] >= entry_level(heap, count, POSITIVE):
+            count = offer(heap, count, table[SCORE, place], tagged(node, place))
+    drain(heap, count)
+    _pool(sample, table, shares, known[0], bars.nodes[:count])
+    for rank in range(count):
+        place = place_of(bars.nodes[rank])
+        bars.stderr[rank], bars.hope[rank] = table[STDERR, place], table[HOPE, place]
+        if count > ask.k:
+            other = place_of(bars.nodes[rival(rank, ask.k)])
+            bars.noise[rank] = bars.scores[rank] * _against(sample, place, other)
+    work[HOPE, -1] = rest = sample.rest / total
+    for place, node in enumerate(sample.nodes):
+        lowest, last = heap.keys[max(count - 1, 0)], bars.nodes[max(count - 1, 0)]
+        score = table[SCORE, place]
+        if count == 0 or score < lowest or (score == lowest and tagged(node, place) > last):
+            rest = max(rest, table[HOPE, place])
+    for rank in range(count):
+        bars.nodes[rank] >>= 32
     return judge(bars, count, rest, ask)
 
 
@@ -118,23 +167,18 @@ def draw(job: Job, method: Method, effort: Effort) -> Sample:
 
 
 def assess(job: Job, sample: Sample) -> Estimate:
-    table, shares = np.empty((3, len(sample.nodes))), np.empty(len(sample.totals))
-    total = _summarise(sample, job.sieve, shares, job.drift, table)
-    hopes = table[HOPE].copy() if job.trim.k is None else None
-    order, bars = (
-        best(sample.nodes, table[SCORE], job.sieve, leaders(job.ask.k)),
-        job.space.bars(job.ask.k),
-    )
-    verdict = _judge(sample, (table, order, shares, total), job.front.mass.reserve, job.ask, bars)
-    if hopes is None:
+    work, bars = np.empty((3, len(sample.nodes) + len(sample.totals))), job.space.bars(job.ask.k)
+    verdict = _assess(sample, job.sieve, (job.front.mass.reserve, job.drift), work, job.ask, bars)
+    if job.trim.k:
         return Estimate.of(bars, verdict)
+    table, rest = work[:, : len(sample.nodes)], float(work[HOPE, -1])
     # A whole vector: its best nodes were judged one by one, and all its errors are as a sum.
     order = best(sample.nodes, table[SCORE], job.sieve, None)
     order = order[table[SCORE, order] >= job.ask.min_score]
     scores, stderr = table[SCORE, order], table[STDERR, order]
-    hopes[order], summed = 0, stderr.sum() / (scores.sum() + 1e-300)
+    table[HOPE, order], summed = 0, stderr.sum() / (scores.sum() + 1e-300)
     shortfall = max(verdict.relative, float(summed)) / job.ask.goal
-    omitted = max(float(hopes.max(initial=0)), sample.rest / total)
+    omitted = max(float(table[HOPE].max(initial=0)), rest)
     if verdict.kept < job.ask.k and omitted > job.ask.min_score:
         shortfall = max(shortfall, verdict.shortfall)
     omitted *= job.ask.cut or len(order) < job.ask.k
@@ -157,7 +201,8 @@ def attempt(job: Job, method: Method, work: float) -> Estimate:
 
 def first_work(job: Job) -> float:
     """Below this, the fixed costs of a round outweigh its samples."""
-    return 2**13 + 256 * job.ask.k + 8 * len(job.start.nodes)
+    longer = max(DEFAULT_ALPHA / job.system.alpha, 1) ** 0.5
+    return (2**13 + 256 * job.ask.k) * longer + 8 * len(job.start.nodes)
 
 
 def estimate(job: Job, method: Method, most_work: float, patient: bool = False) -> Estimate:
@@ -175,12 +220,31 @@ def estimate(job: Job, method: Method, most_work: float, patient: bool = False) 
             if job.ask.k == 0:
                 return result._replace(verdict=Verdict(0, 0.0, 0.0, 0.0))
             continue
-        # Each round samples anew, so aim a little past the goal, and never take a small step.
-        needed = 1.2 * work_to_close(work, result.verdict.shortfall)
-        needed = min(max(needed, 1.7 * work), 8 * work)
-        if work >= most_work or (needed > 1.5 * most_work and not patient):
+        if work >= most_work:
             return result
-        work = min(needed, most_work)
+        work = _next_work(job, method, work, result.verdict.shortfall, most_work)
+        if work > 1.5 * most_work and not patient:
+            return result
+        work = min(work, most_work)
+
+
+def _next_work(job: Job, method: Method, work: float, shortfall: float, most: float) -> float:
+    """Each round samples anew, so aim a little past the goal, and never take a small step.
+
+    Errors also fall with the residue, which a local push can cut far faster than it spends work.
+    """
+
+    def needed(left: float) -> float:
+        return min(max(1.2 * work_to_close(work, shortfall * left), 1.6 * work), 8 * work)
+
+    front, target = job.front, needed(1)
+    if method.push is None or front.count > job.n // 16:
+        return target
+    before = front.totals().residue + 1e-300
+    while front.work * _STEP < min(target, most) and front.threshold > 0:
+        front.push(method.push, front.work * _STEP**2, job.cancel, method.sweeps)
+        target = needed(front.totals().residue / before)
+    return max(target, front.work)
 
 
 def as_guess(job: Job, method: Method) -> Array:

@@ -24,7 +24,7 @@ from stackppr_server.queries.request import Ranking
 from stackppr_server.queries.strategies.bounds import guarantee_asked, ranking_epsilon
 from stackppr_server.queries.strategies.methods import Method
 from stackppr_server.queries.strategies.polish import iterate
-from stackppr_server.queries.strategies.samplers.tally import tallied, values_of
+from stackppr_server.queries.strategies.samplers.tally import Tallied, values_of
 from stackppr_server.queries.strategies.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
@@ -94,7 +94,9 @@ def _values(job: Job, method: Method, unit: float) -> tuple[Array, Array]:
         surplus = STEP_WORK / (unit * job.sweep)
         times = max(1, math.ceil(math.log(max(surplus, 1)) / -math.log1p(-alpha)))
         unit = min(unit / (1 - alpha) ** times, 1.0)
-    with tallied(job, method.independent, unit, 1) as tally:
+    with Tallied(job, method.independent, unit, 1) as tally:
+        if len(tally.seen):
+            tally.nodes.sort()  # so that sums are the same wherever the walks came from
         nodes, values = tally.nodes.copy(), values_of(job, tally)
     if not times:
         return nodes, values

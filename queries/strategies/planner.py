@@ -26,7 +26,9 @@ _FOREST_ALPHAS = (
 )  # below, adapting can take minutes; above, forests do not pay for memory
 _WHOLE_SHARE = 32  # a k above this share of the nodes is ranked as a whole vector
 DENSE_SHARE = 64  # seeds on over this share of the nodes are never sampled
-_SAMPLING_COST = 2.5  # the whole of a sampled query, in times the work of its last push
+_SAMPLING_COST = 4  # the whole of a sampled query, in times the work of its last push
+_STORED_SHARE = 0.6  # with more of them dropped by updates, `fora` is the quicker
+_LEAST_ROUNDS = 4  # a lane that costs less than this many first rounds is not worth sampling for
 _RACES, _RACE_EVERY = (2, 8, 32, 128), 256  # by the count of like queries
 _PATIENCE = 1.3  # times the best time so far, for which a rival may run
 _MEMORY = 0.6  # the weight that earlier races keep
@@ -77,21 +79,21 @@ def _forests_suit(job: Job) -> bool:
     return usable and _FOREST_ALPHAS[0] <= job.system.alpha <= _FOREST_ALPHAS[1]
 
 
-def _plans(job: Job) -> list[str]:
-    """Those worth a try, the likeliest first."""
+def _plans(job: Job, stored: bool) -> list[str]:
+    """Those worth a try, the likeliest first. `stored` says whether the stored walks are there."""
     alpha = job.system.alpha
     if len(job.start.nodes) > job.n // DENSE_SHARE:
         return _spread_plans(job)
     plans = ["push"]
     if alpha >= LONG_WALKS and not job.system.backward:
-        plans = ["fora+", "fora", *plans] if alpha == DEFAULT_ALPHA else ["fora", *plans]
+        plans.insert(0, "fora+" if alpha == DEFAULT_ALPHA and stored else "fora")
     if _forests_suit(job) and job.index.forests.is_warm(alpha):
         plans.insert(0 if alpha < FORESTS_FIRST else 1, "stackindex")
     return plans + _spread_plans(job)
 
 
 def _spread_work(job: Job, plan: str) -> float:
-    return sweeps.typical_work(job) if plan == "sweeps" else solver.typical_work(job)
+    return sweeps.typical_work(job) if plan == "sweeps" else solver.typical_work(job) / 2
 
 
 def _try(job: Job, plan: str, most_work: float) -> Estimate:
@@ -187,7 +189,8 @@ def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
         records.clear()
     record = records.setdefault(_sort(job), Record())
     record.queries += 1
-    order = record.order(_plans(job))
+    stored = job.system.alpha == DEFAULT_ALPHA and job.index.walks.stored_share > _STORED_SHARE
+    order = record.order(_plans(job, stored))
     if _forests_suit(job) and "stackindex" not in order and record.lags.get("stackindex", 0) < 0.1:
         job.index.forests.want(job.system.alpha)
     if len(order) > 1 and record.race_due(order):
@@ -197,14 +200,16 @@ def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
 
 def before_block(job: Job) -> tuple[str, Estimate] | sweeps.Lane:
     """An answer, if it costs less than a lane of a block sweep. It depends on no other query."""
+    order, most_work = _plans(job, True), sweeps.typical_work(job, block=True)
+    if sweeps.suits(job) and most_work < _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(job):
+        job.front.push(pushes.gauge(job), estimate.first_work(job) / 2, job.cancel)
+        if job.front.threshold:  # or else it has reached all that it can
+            return sweeps.Lane.of(job)
     if result := _first_push(job):
         return "push", result
-    order, lane = _plans(job), sweeps.Lane.of(job)
     if not sweeps.suits(job):
         return _follow(job, order[0], order)
-    most_work = sweeps.typical_work(job, block=True)
-    if order[0] != "sweeps" and most_work > 4 * _SAMPLING_COST * estimate.first_work(job):
-        result = _try(job, order[0], most_work)
-        if result.settled:
-            return order[0], result
+    lane = sweeps.Lane.of(job)
+    if order[0] != "sweeps" and (result := _try(job, order[0], most_work)).settled:
+        return order[0], result
     return lane

@@ -44,7 +44,7 @@ def iterate(job: Job, block: Array, times: int) -> None:
 @kernel
 def _concentrations(system: System, values: Array, out: Array) -> None:
     for node in range(len(out)):
-        out[node] = concentration(system, node, values)
+        out[node] = concentration(system, node, values, 1)
 
 
 def polish(job: Job, sample: Sample, times: int) -> Sample:

@@ -16,7 +16,6 @@ from stackppr_server.queries.kernels.bracket import unlisted
 from stackppr_server.queries.kernels.ranking import drain, offer, place_of, tagged
 from stackppr_server.queries.kernels.sieve import Sieve, allowed_range, mark, scale
 from stackppr_server.queries.kernels.sweep import (
-    CUT,
     FRONT,
     FRONT_LEVEL,
     LANES,
@@ -37,13 +36,14 @@ from stackppr_server.queries.kernels.verdict import (
     as_heap,
     judge,
     leaders,
+    pair_noise,
 )
 from stackppr_server.queries.request import Seeds
 
 BLOCK_BYTES = 4 * LANES + 2  # for each node
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins
 _MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single precision
-_ONE_WORK, _BLOCK_WORK = 0.4, 1.0  # of a sweep, in passes of a push over the graph
+_ONE_WORK, _BLOCK_WORK = 0.12, 0.35  # of a sweep, in passes of a push over the graph
 _FOLDS = 4  # errors must typically fall by e to this power
 _SLICE = 2**24  # work between looks at the cancel flag
 _STDERR, _NOISE = 0.5, 0.35  # of the distance still to go; see `make bench` for their coverage
@@ -99,7 +99,7 @@ def _judge(
     system: System, sieve: Sieve, swept: tuple[Sweep, Finds, _Progress], ask: Ask, bars: Bars
 ) -> Verdict:
     sweep, finds, (lane, rate, total, drift) = swept
-    heap, count, rest = as_heap(bars), 0, np.float64(finds.rows[CUT, lane])
+    heap, count, rest = as_heap(bars), 0, np.float64(finds.cuts[lane])
     for place, node in enumerate(finds.nodes[lane, : finds.sizes[lane]]):
         score = sweep.y[node, lane] * system.strength[node] * scale(sieve, node)
         if score > 0:
@@ -131,6 +131,7 @@ def _judge(
     onward = (1 - system.alpha) / system.alpha
     advancing = unlisted(sieve, finds.sums[FRONT, lane], finds.sums[FRONT_LEVEL, lane])
     rest = max(rest, onward * advancing, 1e-18 * min(sieve.per_mass, sieve.per_level))
+    pair_noise(bars, count, ask.k)
     return judge(bars, count, rest / total, ask)
 
 
@@ -157,8 +158,8 @@ def _run(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> list[Estim
         _relaxation(job)[1],
     )
     hopes, nodes = np.empty((width, size)), np.empty((width, size), np.int64)
-    rows = np.full((3, width), np.inf, np.float32)
-    finds = Finds(hopes, nodes, np.zeros(width, np.int64), np.zeros((4, width)), rows)
+    cuts = np.full(width, np.inf, np.float32)
+    finds = Finds(hopes, nodes, np.zeros(width, np.int64), np.zeros((4, width)), cuts)
     step = max(1, _SLICE * job.n // job.sweep)
 
     def advance(sweep: Sweep, *ranges: tuple[int, int]) -> list[list[float]]:
@@ -176,7 +177,7 @@ def _run(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> list[Estim
     before = advance(sweep._replace(omega=1.0), (first, last))
     most_rate, most = (1 - system.alpha) ** (1 if job.index.graph.directed else 2), 3 * _passes(job)
     found: dict[int, Estimate] = {}
-    rows[CUT, : len(lanes)], passes = 0, 1
+    cuts[: len(lanes)], passes = 0, 1
     while len(found) < len(lanes):
         after, passes = advance(sweep, (last, job.n), (0, last)), passes + 1
         for place, lane in enumerate(lanes):
@@ -190,12 +191,12 @@ def _run(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> list[Estim
             if not math.isfinite(total):  # weights too far apart for single precision
                 verdict = Verdict(0, math.inf, 0.0, 1.0)
             # Lowering the cut makes sure that the next sweep finds all the leaders again.
-            rows[CUT, place] *= 0.7 * (finds.sizes[place] == size)
+            cuts[place] *= 0.7 * (finds.sizes[place] == size)
             short = (
                 verdict.kept < job.ask.k and finds.sums[FRONT, place] == 0 and not job.ask.min_score
             )
             if verdict.shortfall <= 1 or passes > most or short or verdict.shortfall == math.inf:
-                found[place], rows[CUT, place] = Estimate.of(bars, verdict), np.inf
+                found[place], cuts[place] = Estimate.of(bars, verdict), np.inf
         before = after
     return [found[place] for place in range(len(lanes))]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import Cancelled, InvalidInput
 from stackppr_server.indexer.index import Index, IndexSettings
@@ -77,7 +78,7 @@ def test_seeds_are_members_and_sizes_are_kept():
 
 def test_an_update_moves_the_cluster():
     engine = Engine(index_of(planted(False), False))
-    engine.index.apply(engine.index.plan([], [[120, node, 2.5] for node in range(30, 60)]))
+    engine.index.apply(engine.index.plan(Changes([], [[120, node, 2.5] for node in range(30, 60)])))
     assert sorted(cluster(engine, 35, most=50).nodes) == [*range(30, 60), 120]
 
 

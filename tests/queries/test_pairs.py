@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stackppr_server.indexer.cancel import NEVER, Cancel
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import Cancelled, InvalidInput, InvalidMethod
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds import pairs as pairs_module
@@ -158,7 +159,7 @@ def test_an_update_outdates_stored_pushes(directed):
     matrix = lopsided(N, directed, False, 7)
     engine, options = Engine(index_of(matrix, directed)), Options(method="matrix", epsilon=0.02)
     before = pairs(engine, SOURCES, TARGETS, options).scores
-    engine.index.apply(engine.index.plan([[0, 0]], [[5, 41, 9.0], [2, N, 1.0]]))
+    engine.index.apply(engine.index.plan(Changes([[0, 0]], [[5, 41, 9.0], [2, N, 1.0]])))
     matrix = np.pad(matrix, (0, 1))
     matrix[0, 0], matrix[5, 41], matrix[2, N] = 0, 9, 1
     truth = ppr_matrix(matrix if directed else np.maximum(matrix, matrix.T), 0.15)[ASKED]

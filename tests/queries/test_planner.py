@@ -7,11 +7,15 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import bicgstab
 
+from stackppr_server.indexer.cancel import NEVER
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Seeds, Trim
+from stackppr_server.queries.strategies import sweeps
+from stackppr_server.queries.strategies.planner import Record
 
 N, K, SOURCE = 30_000, 20, 4321
 
@@ -36,13 +40,17 @@ def engine_of(directed):
     return Engine(Index.build(edges_of(directed)))
 
 
-@functools.cache
-def exact(directed, alpha, backward=False):
+def links_of(directed):
     edges = edges_of(directed)
     links = scipy.sparse.csr_array(
         (np.ones(len(edges.sources), bool), (edges.sources, edges.targets)), (N, N)
     )
-    links = (links if directed else links + links.T).astype(float)
+    return (links if directed else links + links.T).astype(float)
+
+
+@functools.cache
+def exact(directed, alpha, backward=False):
+    links = links_of(directed)
     steps = scipy.sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links
     system = scipy.sparse.eye_array(N) - (1 - alpha) * (steps if backward else steps.T)
 
@@ -69,9 +77,10 @@ def test_estimates_find_the_best_nodes(directed, alpha, backward):
     engine.prepare(alpha)
     ranking = ask(engine, Options(alpha), backward=backward)
     errors = np.abs(ranking.scores - truth[ranking.nodes])
-    assert ranking.method != "solver" or alpha == 0.01
+    assert ranking.accuracy["kind"] == "estimate" and not ranking.warnings
+    assert np.delete(truth, ranking.nodes).max() <= ranking.accuracy["best_omitted"]
     assert truth[ranking.nodes].min() >= 0.95 * np.sort(truth)[-K] and len(ranking.nodes) == K
-    assert np.mean(errors <= 3 * ranking.stderr + 1e-9) >= 0.85
+    assert np.mean(errors <= 3 * ranking.stderr + 1e-9) >= 0.95
     assert np.mean(errors / truth[ranking.nodes]) <= 0.04
 
 
@@ -94,12 +103,72 @@ def test_a_smaller_goal_gives_smaller_errors(directed):
         assert np.abs(ranking.scores / exact(directed, 0.15)[ranking.nodes] - 1).mean() <= 2 * goal
 
 
-def test_a_busy_alpha_is_adapted_in_the_background():
-    engine, options = Engine(Index.build(edges_of(False))), Options(0.07)
-    assert [ask(engine, options, backward=True).method for _ in range(3)] == ["solver"] * 3
+def test_a_busy_small_alpha_is_adapted_in_the_background_and_then_tried():
+    engine, options = Engine(Index.build(edges_of(False))), Options(0.002)
+    assert "stackindex" not in [ask(engine, options).method for _ in range(3)]
     while engine.index.maintain():
         pass
-    assert ask(engine, options, backward=True).method == "stackindex"
+    assert engine.index.forests.is_warm(0.002)
+    ask(engine, options)
+    assert [
+        record.lags.keys() >= {"stackindex", "fora", "solver"} for record in engine.records.values()
+    ] == [True]
+
+
+def test_the_winner_of_the_races_takes_later_queries():
+    record, plans = Record(), ["fora", "push", "sweeps"]
+    assert record.order(plans) == plans
+    record.queries = 3
+    record.learn({"fora": 3.0, "push": 9.0, "sweeps": 1.0})
+    assert record.order(plans) == ["sweeps", "fora", "push"] and record.race_due(plans)
+    record.learn({"sweeps": 1.2, "fora": 1.0, "push": 9.0})  # one close loss changes nothing
+    assert record.order(plans)[0] == "sweeps" and not record.race_due(plans)
+    assert record.race_due([*plans, "stackindex"])
+
+
+def test_a_local_answer_takes_a_push_alone_and_dense_seeds_are_not_sampled():
+    nodes = np.arange(N)
+    ring = Engine(Index.build(EdgeList(NodeIds(nodes), nodes, np.roll(nodes, 1), None, False)))
+    ranking = ask(ring, Options(), k=5)
+    decay = (1 - np.sqrt(1 - 0.85**2)) / 0.85
+    truth = (1 - decay) / (1 + decay) * decay ** np.abs(ranking.nodes.astype(int) - SOURCE)
+    assert ranking.method == "push" and (np.abs(ranking.scores - truth) <= 3 * ranking.stderr).all()
+    dense = Seeds.uniform(np.arange(0, N, 3, dtype=np.uint32))
+    methods = {engine_of(False).from_seeds(dense, Options(0.5), Trim(K)).method for _ in range(3)}
+    assert methods <= {"sweeps", "solver"}
+
+
+@pytest.mark.parametrize("directed", (True, False))
+def test_a_block_answers_each_query_as_it_would_alone(directed):
+    engine, options = engine_of(directed), Options(0.4)
+    trim = Trim(K, exclude_seeds=True, exclude_neighbors=True, degree_power=0.5)
+    starts = [Seeds.single(node) for node in range(SOURCE - 21, SOURCE + 1)]
+    together = engine.from_many(starts, options, trim)
+    assert sum(ranking.method == "sweeps" for ranking in together) > 16
+    for seeds, ranking in zip(starts, together, strict=True):
+        (alone,) = engine.in_blocks([seeds], options, trim)
+        assert (alone.nodes.tolist(), alone.scores.tolist()) == (
+            ranking.nodes.tolist(),
+            ranking.scores.tolist(),
+        )
+    links = links_of(directed)
+    truth = exact(directed, 0.4) / np.sqrt(np.maximum(links.sum(axis=0), 1))
+    truth[[SOURCE, *links[[SOURCE]].indices]] = 0
+    assert (np.abs(ranking.scores - truth[ranking.nodes]) <= 3 * ranking.stderr).all()
+    assert np.delete(truth, ranking.nodes).max() <= ranking.accuracy["best_omitted"]
+    assert ranking.accuracy["best_omitted"] <= 1.1 * ranking.scores[-1]
+
+
+def test_sweeps_do_not_miss_mass_that_is_still_on_its_way():
+    """A long chain against node order, hidden by the filter, leads to the best node."""
+    edges, chain = edges_of(True), np.arange(N + 13, N - 1, -1)
+    sources = np.concatenate([edges.sources, [N + 14, N + 14], chain])
+    targets = np.concatenate([edges.targets, [SOURCE, N + 13], chain[1:], [N]])
+    engine = Engine(Index.build(EdgeList(NodeIds(np.arange(N + 15)), sources, targets)))
+    trim = Trim(3, among=np.arange(N + 1, dtype=np.uint32))
+    with engine.job(Seeds.single(N + 14), False, Options(), trim, NEVER) as job:
+        job.restart()  # with no push to carry it there first
+        assert N in sweeps.estimate(job).nodes
 
 
 @pytest.mark.parametrize("directed", (True, False))
@@ -119,7 +188,7 @@ def test_a_named_method_does_not_depend_on_what_is_cached(directed):
 
     live = Engine(Index.build(edges_of(directed)))
     answers(live)
-    live.index.apply(live.index.plan([[SOURCE, 4200]], [[SOURCE, 3], [0, N], [4200, 17]]))
+    live.index.apply(live.index.plan(Changes([[SOURCE, 4200]], [[SOURCE, 3], [0, N], [4200, 17]])))
     first = answers(live)
     assert first == answers(live) == answers(Engine(Index.build(live.index.edges())))
 
@@ -127,10 +196,10 @@ def test_a_named_method_does_not_depend_on_what_is_cached(directed):
 def test_scratch_memory_is_left_clean():
     for directed in (True, False):
         engine = engine_of(directed)
-        for method in ("fora", "fora+", "stackindex"):
+        for method in ("fora", "fora+", "stackindex", "sweeps", *["auto"] * 3):
             trim = Trim(K, exclude=np.arange(50, dtype=np.uint32))
             engine.from_seeds(
                 Seeds.single(SOURCE), Options(0.01, method, relative_stderr=0.1), trim
             )
-        with engine.workspaces.borrow(N) as space:
+        for space in engine.workspaces:
             assert not any(a.any() for a in (space.marks, space.seen, space.numbering, space.tally))

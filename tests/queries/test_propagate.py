@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stackppr_server.indexer.cancel import Cancel
+from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import Cancelled, InvalidMethod
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kinds.propagate import Features, propagate
@@ -112,7 +113,7 @@ def test_it_follows_updates(directed):
     matrix = lopsided(N, directed, False, 7)
     engine, x = Engine(index_of(matrix, directed)), features(N + 1)
     run(engine, x[:N], [0.15], method="stackindex")
-    engine.index.apply(engine.index.plan([[0, 0]], [[5, 41, 9.0], [2, N, 1.0]]))
+    engine.index.apply(engine.index.plan(Changes([[0, 0]], [[5, 41, 9.0], [2, N, 1.0]])))
     matrix = np.pad(matrix, (0, 1))
     matrix[0, 0], matrix[5, 41], matrix[2, N] = 0, 9, 1
     truth = exact(matrix if directed else np.maximum(matrix, matrix.T), x, [0.15])

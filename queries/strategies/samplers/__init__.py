@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     totals: Array  # float64 [estimate]: Σv over all nodes, listed or not
     grain: Array  # float64 [node]: what one rare event, which all may have missed, would add
     rest: float  # no allowed node that is not listed scores more, before the division by Σv
+    drift: float = 0.0  # the grain of the totals, as a share of them
 
 
 class Effort(NamedTuple):

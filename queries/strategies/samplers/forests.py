@@ -109,7 +109,10 @@ def _hopeful(
 def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, forests: int) -> None:
     """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
     for place, node in enumerate(sample.nodes):
-        caught, value = concentration(system, node, mass.reserve[:0]), abs(sample.values[place, 0])
+        caught, value = (
+            concentration(system, node, mass.reserve[:0], 1),
+            abs(sample.values[place, 0]),
+        )
         # Far-apart weights can tie it to any residue; else its own is the one that counts.
         most = slack.level * system.strength[node] * caught**2 * (len(system.gather.weight) > 0)
         alone = 2 * system.alpha * math.exp(-system.alpha * forests)

@@ -9,20 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.queries.job import GROUPS, Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at, unlisted
 from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.strategies.samplers import UNSEEN
+from stackppr_server.queries.kernels.system import System, concentration
+from stackppr_server.queries.kernels.verdict import Bars
+from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample
 
 _PULL_WORK = 8  # for a node, beside its arcs
+_PULLING = 3  # times the effort, for pulling nodes whose raw count leaves them a chance
+_NEAR = 0.8  # of the k-th raw score: where the leaders that are judged may lie
 
 
 class Counted(NamedTuple):
     nodes: Array
-    values: Array  # v, in the order of `nodes`; spoilt by `shortlist`
+    values: Array  # v, in the order of `nodes`; spoilt by `shortlisted`
     reserve: Array  # [node]: the part of v that is certain
     unit: float
+    swept: bool  # over an undirected graph, which leaves a node a share of each walk at most
     slack: Slack
 
 
@@ -40,21 +45,20 @@ def _bar(sieve: Sieve, counted: Counted, heap: Heap) -> float:
     for place, node in enumerate(counted.nodes):
         value = counted.values[place]
         if value * scale_at_most(sieve, node) >= least and allows(sieve, node):
-            value -= (
-                math.sqrt(min(max(value - counted.reserve[node], 0.0) * counted.unit, value**2)) / 2
-            )
+            noise = math.sqrt(max(value - counted.reserve[node], 0.0) * counted.unit)
+            value -= min(noise / 2, value / (8 if counted.swept else 2))
             size = offer(heap, size, value * scale(sieve, node), node)
             least = entry_level(heap, size, least)
     return least
 
 
 @kernel
-def shortlist(
+def _shortlist(
     system: System,
     sieve: Sieve,
     counted: Counted,
-    heap: Heap,
-    limits: tuple[float, float],
+    bars: Bars,
+    limits: tuple[int, float, float],
     out: Array,
 ) -> tuple[int, float, float]:
     """List in `out` the nodes that may reach the k-th score, or the least score in `limits`.
@@ -62,7 +66,8 @@ def shortlist(
     If pulling those that now look lower would cost more than the work in `limits`, the least
     hopeful stay out. Returns how many are listed, that k-th score, and the most that others score.
     """
-    (nodes, values, reserve, unit, slack), (least, work) = counted, limits
+    (nodes, values, reserve, unit, swept, slack), (k, least, work) = counted, limits
+    heap = Heap(bars.scores[:k], bars.nodes[:k])
     bar, count, rest = max(_bar(sieve, counted, heap), least), 0, 0.0
     if len(nodes) < len(system.strength):
         rest = unlisted(sieve, min(slack.mass, UNSEEN * unit), slack.level)
@@ -74,6 +79,9 @@ def shortlist(
             continue
         more = min(_at_most(value - reserve[node], unit), slack_at(system, sieve, slack, node))
         factor = scale(sieve, node)
+        if swept and (reserve[node] + more) * factor >= bar:
+            share = concentration(system, node, reserve[:0], 1)
+            more = min(more, _at_most(value - reserve[node], unit * share))
         hope = max(reserve[node] + more, value) * factor
         if hope < bar:
             rest = max(rest, hope)
@@ -92,3 +100,21 @@ def shortlist(
                 count += 1
         cut = 1.3 * max(cut, rest, unit * 1e-9)
     return count, bar, rest
+
+
+def shortlisted(job: Job, effort: Effort, counted: Counted, totals: Array) -> tuple[Sample, float]:
+    """A blank sample of the nodes that need a value, and the score from which one is a leader."""
+    nodes, bar, rest = np.empty(len(counted.nodes), np.uint32), 0.0, 0.0
+    if effort.k:
+        least = job.ask.min_score * float(totals[0])
+        work = _PULLING * effort.work
+        work = float(work if counted.swept else min(work, max(job.sweep / 8, 2**16)))
+        limits, bars = (effort.k, least, work), job.space.bars(job.ask.k)
+        count, bar, rest = _shortlist(job.system, job.sieve, counted, bars, limits, nodes)
+        nodes = nodes[:count]
+    else:
+        nodes[:] = counted.nodes
+        if len(nodes) < job.n:
+            rest = min(counted.slack.mass, UNSEEN * counted.unit) * job.sieve.per_mass
+    values, grain = np.empty((len(nodes), GROUPS)), np.empty(len(nodes))
+    return Sample(nodes, values, totals, grain, rest), _NEAR * bar

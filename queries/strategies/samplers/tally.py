@@ -2,11 +2,10 @@
 
 Every walk carries the same `unit` of residue, and a node's last fraction of a unit starts a walk
 with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
-inequality needs, and nodes with little residue cost no walk.
+inequality needs, and nodes with little residue cost no walk. An estimate carries each fraction on to
+the next node instead: a random number of walks would be an error that all its groups share.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +24,10 @@ from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefe
 from stackppr_server.indexer.rows import Rows
 from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift, trapped
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import Job
+from stackppr_server.queries.job import GROUPS, Job
 from stackppr_server.queries.kernels.push import Mass, unmarked
 from stackppr_server.queries.kernels.system import System, loop_at
+from stackppr_server.queries.kernels.vectors import store, zeros
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4
@@ -126,6 +126,7 @@ def _walk(
     """Stored endpoints gather in `found`, to be counted in loops that the processor can overlap."""
     groups = tally.counts.shape[1] - 1
     going = listed = dealt = waiting = 0
+    carried = fraction(draw(plan.rounding, 0, 1))
     for node in mass.touched:
         listed = _see(tally, node, listed)
     for place, node in enumerate(mass.touched):
@@ -135,8 +136,10 @@ def _walk(
             prefetch(table, rows.span[mass.touched[place + 8], 0])
         start, degree = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
         residue = mass.residue[node]
-        number = int(abs(residue) * plan.per_residue + fraction(draw(plan.rounding, node, 0)))
-        number *= (degree != 0) | (not plan.pruned)
+        expected = abs(residue) * plan.per_residue * ((degree != 0) | (not plan.pruned))
+        carried = expected + (carried if groups else fraction(draw(plan.rounding, node, 0)))
+        number = int(carried)
+        carried -= number
         stored = degree if len(table) else 0
         if number <= min(stored, _BATCH):
             # Copying a fixed few first spares most nodes a loop whose length cannot be predicted.
@@ -206,46 +209,51 @@ def values_of(job: Job, tally: Tally) -> Array:
 def _clear(tally: Tally) -> None:
     for node in tally.nodes:
         tally.seen[node] = 0
-        for group in range(tally.counts.shape[1]):
-            tally.counts[node, group] = 0
-
-
-@contextmanager
-def tallied(
-    job: Job, walking: Walking, unit: float, groups: int, round: int = 0
-) -> Iterator[Tally]:
-    """Walk from the front's residue, dealing walks among `groups` (a power of two).
-
-    The tally is valid only inside the block.
-    """
-    space, alpha, seed = job.space, job.system.alpha, job.index.settings.seed
-    kept = alpha if walking.pruned else 0.0
-    plan = _Plan(
-        stream(seed, WALKS, round),
-        stream(seed, ROUNDING, round),
-        stop_level(alpha),
-        (1 - kept) / unit,
-        walking.visits,
-        walking.pruned,
-        alpha != DEFAULT_ALPHA,
-    )
-    table = job.index.walks.table(alpha) if walking.stored and round == 0 else _NO_TABLE
-    everywhere = job.front.count > job.n // _DENSE_SHARE
-    counts = space.tally[: job.n * groups].reshape(job.n, groups)
-    seen = space.seen[:0] if everywhere else space.seen
-    live_unit = alpha * unit if walking.visits else unit
-    tally = Tally(counts, seen, space.listed, live_unit, alpha * unit, unit, kept)
-    mass = job.front.touched_mass
-    found, rows = np.empty(2 * _BATCH, np.uint32), job.system.scatter
-    listed = _walk(rows, mass, tally, table, space.lanes, plan, found, job.cancel.flag)
-    # Stored walks end sooner than live ones. Sorting keeps that out of the order of later sums.
-    space.listed[:listed].sort()
-    tally = tally._replace(nodes=job.all_nodes() if everywhere else space.listed[:listed])
-    try:
-        job.cancel.check()
-        yield tally
-    finally:
-        if everywhere:
-            counts.fill(0)
+        if tally.counts.shape[1] == GROUPS:
+            store(tally.counts, node, zeros(GROUPS))
         else:
-            _clear(tally)
+            tally.counts[node, 0] = 0
+
+
+class Tallied:
+    """Walks from the front's residue, dealt among 1 or GROUPS `groups`, for a `with` block.
+
+    Stored walks end sooner than live ones, so nothing may depend on the order of the tally's nodes,
+    except that the touched ones come first.
+    """
+
+    def __init__(
+        self, job: Job, walking: Walking, unit: float, groups: int, round: int = 0
+    ) -> None:
+        space, alpha, seed, n = job.space, job.system.alpha, job.index.settings.seed, job.n
+        kept = alpha if walking.pruned else 0.0
+        plan = _Plan(
+            stream(seed, WALKS, round),
+            stream(seed, ROUNDING, round),
+            stop_level(alpha),
+            (1 - kept) / unit,
+            walking.visits,
+            walking.pruned,
+            alpha != DEFAULT_ALPHA,
+        )
+        table = job.index.walks.table(alpha) if walking.stored and round == 0 else _NO_TABLE
+        mass, counts = job.front.touched_mass, space.tally[: n * groups].reshape(n, groups)
+        everywhere = len(mass.touched) > n // _DENSE_SHARE
+        seen = space.seen[:0] if everywhere else space.seen
+        units = alpha * unit if walking.visits else unit, alpha * unit, unit, kept
+        found, flag = np.empty(2 * _BATCH, np.uint32), job.cancel.flag
+        tally = Tally(counts, seen, space.listed, *units)
+        listed = _walk(job.system.scatter, mass, tally, table, space.lanes, plan, found, flag)
+        nodes = job.all_nodes() if everywhere else space.listed[:listed]
+        self._tally, self._cancel = Tally(counts, seen, nodes, *units), job.cancel
+
+    def __enter__(self) -> Tally:
+        if self._cancel.flag[0]:
+            self._cancel.check()
+        return self._tally
+
+    def __exit__(self, *_: object) -> None:
+        if len(self._tally.seen):
+            _clear(self._tally)
+        else:
+            self._tally.counts.fill(0)
