@@ -1,5 +1,7 @@
 """Every named method's error against its time, on one undirected and one directed graph."""
 
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ from stackppr_server.queries.warmup import compile_kernels
 
 SETTINGS = [(name, alpha) for name in ("twitter", "slashdot") for alpha in (0.2, 0.01)]
 SOURCES = 3
+TOP_ONLY = ("push", "sweeps")
+PAGE = "methods.md"  # and not the page of all other sections
 BUDGETS = {0.2: 0.2, 0.01: 0.4}  # seconds at which the methods are ranked
 CLAIMS = [  # from the papers: the first of each pair should have the smaller error
     ("foralv", "foral"),
@@ -46,7 +50,7 @@ def _point(
     start.weights[0] = graph.strength[node] if backward else 1
     with engine.job(start, backward, options, Trim(), NEVER) as job:
         if backward:
-            job.divisors = engine.divisors.get(job, 1e-9)
+            job.divide_by(engine.divisors.get(job, 1e-9))
         job.restart()
         scores = np.zeros(graph.n)
         if options.method == "solver":
@@ -61,9 +65,11 @@ def _point(
     return scores
 
 
-def _curve(engine: Engine, truth: Truth, options: Options, nodes: list[int]) -> list[list[float]]:
+def _curve(
+    engine: Engine, vector: Callable, options: Options, nodes: list[int]
+) -> list[list[float]]:
     backward, alpha = options.method.startswith("back"), options.alpha
-    exact = [(truth.to_target if backward else truth.from_source)(node, alpha) for node in nodes]
+    exact = [vector(node, backward) for node in nodes]
     solver = options.method == "solver"
     curve: list[list[float]] = []
     for effort in [10.0**-i for i in (1, 2, 4, 6, 9)] if solver else [3.0**i / 9 for i in range(9)]:
@@ -82,13 +88,19 @@ def run(data: Path, quick: bool = False) -> dict:
     result = {}
     for name, alpha in SETTINGS[2:3] if quick else SETTINGS:
         edges = graphs.load(data, name)
-        engine, truth = Engine(Index.build(edges)), Truth(name, edges)
+        engine = Engine(Index.build(edges))
+        truth = Truth(name, edges, Engine(engine.index))
+        vector = cache(
+            lambda node, to, t=truth, a=alpha: (t.to_target if to else t.from_source)(node, a)
+        )
         engine.prepare(alpha)
         engine.index.walks.fill(0, engine.index.graph.n, alpha)
         nodes = graphs.random_sources(edges, 1 if quick else SOURCES)
         _point(engine, Options(alpha, "backl"), nodes[0], True, 0.01)  # solves for the divisors
         names = dict.fromkeys(m for to in (False, True) for m in valid_methods(edges.directed, to))
-        curves = {m: _curve(engine, truth, Options(alpha, m), nodes) for m in names}
+        curves = {
+            m: _curve(engine, vector, Options(alpha, m), nodes) for m in names if m not in TOP_ONLY
+        }
         result[f"{name}, α = {alpha}"] = {"budget": BUDGETS[alpha], "curves": curves}
     return result
 
@@ -118,18 +130,18 @@ def report(result: dict) -> str:
         if better not in setting["curves"] or not (first or second):
             return "–"
         first, second = first or np.inf, second or np.inf
-        return "tie" if 0.8 < first / second < 1.25 else "holds" if first < second else "**fails**"
+        return "tie" if 0.8 < first / second < 1.25 else "yes" if first < second else "no"
 
     settings = list(result.values())
     names = dict.fromkeys(name for setting in settings for name in setting["curves"])
     header = [f"{title}, {setting['budget']} s" for title, setting in result.items()]
     return section(
-        "The named methods",
+        "Error against time",
         f"Whole vectors, at rising fixed efforts; medians over {SOURCES} nodes. Error is the L1 "
         "error over the vector's sum. `backl` and `backlv` run to a target and all others from a "
         "source. The index is already adapted. The table reads each curve at one time; a dash is "
-        "a method that is not valid there. For whole vectors `auto` takes the solver, which wins "
-        "from about three digits on; `fora+` gets the first two sooner.",
+        "a method that is not valid there. `make bench` measures this, on the machine of "
+        "[benchmarks](benchmarks.md).",
         "![Error against time](plots/methods.png)",
         table(["method", *header], [[f"`{m}`", *(error(s, m) for s in settings)] for m in names]),
         "Where the papers' rankings hold here, at those times:",

@@ -24,7 +24,6 @@ SHARED = {
 }
 SIDE, CHECKED = 100, 20
 MERGE_ALPHAS = (0.15, 0.01)
-TARGET = 2
 
 
 class Case:
@@ -132,7 +131,7 @@ def report(result: dict) -> str:
     means = "; ".join(f"{label}: {geometric_mean(each):.1f}" for label, each in gains.items())
     lines += [
         "",
-        f"Times faster over all graphs (target {TARGET}; the paper reports 2.9): {means}.",
+        f"Times faster over all graphs (the paper reports 2.9): {means}.",
         "",
         "`auto` takes `matrix` with max. Below it stands beside a solve for each source, and is "
         "asked again with its pushes stored. The last columns give the work that merging alone "

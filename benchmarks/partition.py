@@ -25,7 +25,7 @@ def _clustered(index: Index, centres: list[int], size: int) -> np.ndarray:
 
 
 def _compare(index: Index, sources: np.ndarray) -> dict:
-    ranker = Ranker(index, Request(Options(_ALPHA, "fora+"), k=10))
+    ranker = Ranker(index, Request(Options(_ALPHA, "fora+"), Trim(10)))
     ranker.rank(sources[:1])
     walk_starts(index.graph, sources[:1], _ALPHA)
     started = time.perf_counter()

@@ -19,6 +19,7 @@ from benchmarks.workloads import WORKLOADS, Query
 from stackppr_server.indexer.index import Index
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options
+from stackppr_server.queries.warmup import compile_kernels
 
 TIMED, SLOW_TIMED, WARMING, IGRAPH_TIMED, MANY = 40, 10, 10, 3, 1024
 NEW_ALPHAS = [round(float(alpha), 4) for alpha in np.geomspace(0.011, 0.29, 9)]
@@ -138,6 +139,7 @@ class Contest:
 
 
 def run(data: Path, quick: bool = False) -> dict:
+    compile_kernels()
     result: dict = {"rows": [], "proved": [], "first": {}, "curves": {}}
     for name in ["slashdot"] if quick else ASKED:
         contest = Contest(data, name)

@@ -12,6 +12,8 @@ from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.index import Index
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kernels.push import Gauge
+from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.sieve import scales
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.warmup import compile_kernels
 
@@ -32,14 +34,14 @@ def _plain_push(engine: Engine, target: int, alpha: float, truth: np.ndarray, go
     """The time that pushing alone takes to reach the error `goal`. Checking it is not counted."""
     start = Seeds(np.array([target], np.uint32), engine.index.graph.strength[[target]])
     with engine.job(start, True, Options(alpha), Trim(K), NEVER) as job:
-        job = replace(job, divisors=engine.divisors.get(job, 1e-6))
+        job.divide_by(engine.divisors.get(job, 1e-6))
         seconds, work = timed(job.restart)[0], 256.0
         while True:
             seconds += timed(job.front.push, Gauge.STRENGTH, work, NEVER)[0]
             nodes, work = job.front.nodes, work * 1.25
-            last, scores = timed(lambda n=nodes: job.front.values() / job.divisor(n, 1.0))
+            last, scores = timed(lambda n=nodes: job.front.values() * scales(job.sieve, n))
             if _error(truth, nodes, scores) <= max(goal, 1e-6):
-                return seconds + last + timed(job.rank, nodes, scores, None, "", {})[0]
+                return seconds + last + timed(best, nodes, scores, job.sieve, K)[0]
 
 
 def run(data: Path, quick: bool = False) -> dict:
@@ -47,12 +49,15 @@ def run(data: Path, quick: bool = False) -> dict:
     rows = []
     for name in GRAPHS[2:3] if quick else GRAPHS:
         edges = graphs.load(data, name)
-        engine, truth = Engine(Index.build(edges)), Truth(name, edges)
+        engine = Engine(Index.build(edges))
+        truth = Truth(name, edges, Engine(engine.index))
         flipped = replace(edges, sources=edges.targets, targets=edges.sources)
         *targets, spare = graphs.random_sources(flipped, 3 if quick else TARGETS + 1)
         for alpha in (0.15, 0.01):
             engine.prepare(alpha)
             first = timed(engine.to_target, spare, Options(alpha), Trim(K))[0]
+            for _ in range(3):  # for `auto` to learn from
+                engine.to_target(spare, Options(alpha), Trim(K))
             cases = []
             for target in targets:
                 exact = truth.to_target(target, alpha)

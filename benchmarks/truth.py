@@ -15,6 +15,7 @@ from scipy.sparse import linalg
 
 from benchmarks import graphs
 from benchmarks.workloads import Query
+from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
@@ -71,7 +72,7 @@ class Truth:
             guess[found.nodes] = found.scores
         if query.to_target:
             if alpha not in self._sums:
-                self._sums[alpha] = self._solve(self._degree, np.ones(len(b)), alpha, True)
+                self._sums[alpha] = self._solve(self._degree, self._sums_guess(alpha), alpha, True)
             sums = self._sums[alpha]
             return self._solve(b * self._degree, guess * sums, alpha, True) / sums
         # Σx, from the share of the scores that lies on dead ends.
@@ -110,6 +111,12 @@ class Truth:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(pickle.dumps([self.leaders(query, alpha) for query in queries]))
         return pickle.loads(path.read_bytes())
+
+    def _sums_guess(self, alpha: float) -> np.ndarray:
+        if self._guesses is None:
+            return np.ones(len(self._degree))
+        with self._guesses.job(Seeds.single(0), True, Options(alpha), Trim(), NEVER) as job:
+            return np.array(self._guesses.divisors.get(job, 1e-12).sums)
 
     @cached_property
     def _in_weight(self) -> np.ndarray:

@@ -105,7 +105,7 @@ def judge_values(
         bars.noise[rank] = (error - score * slack.drift) / _LOOSENESS
         bars.stderr[rank], bars.hope[rank] = error / SIGMAS, score + error
     pair_noise(bars, count, ask.k)
-    return judge(bars, count, rest * (1 + slack.drift) / slack.total, ask)
+    return judge(bars, count, rest * (1 + slack.drift) / slack.total, ask, True)
 
 
 @kernel

@@ -19,6 +19,7 @@ from stackppr_server.queries.kernels.ranking import Heap
 UNKNOWN = 1e3  # the shortfall of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors
 _MARGIN = 5  # times the goal: how far `omitted` may be above the last score
+_ROOM = 0.99
 _MISPLACED = 0.75  # times the goal: aiming lower keeps the mean over many answers within it
 # Scores fall with rank as a power c. Noise of goal·c then misplaces about half the goal's share.
 # The lower limit is where ties are given up on, and the upper one guards against a lucky gap.
@@ -105,8 +106,11 @@ def _doubt(bars: Bars, count: int, rest: float, ask: Ask) -> float:
 
 
 @inline
-def judge(bars: Bars, count: int, rest: float, ask: Ask) -> Verdict:
-    """`count` bars are filled, and no other allowed node scores above `rest`."""
+def judge(bars: Bars, count: int, rest: float, ask: Ask, proved: bool) -> Verdict:
+    """`count` bars are filled, and no other allowed node scores above `rest`.
+
+    Unless hopes are `proved`, what is stated as omitted doubles their margin where there is room.
+    """
     kept, relative = 0, 0.0
     while kept < min(count, ask.k) and bars.scores[kept] >= ask.min_score:
         relative += bars.stderr[kept] / bars.scores[kept]
@@ -118,7 +122,8 @@ def judge(bars: Bars, count: int, rest: float, ask: Ask) -> Verdict:
     limit = (bars.scores[kept - 1] if kept == ask.k else ask.min_score) * (1 + _MARGIN * ask.goal)
     for rank in range(kept, count):
         score, hope = bars.scores[rank], bars.hope[rank]
-        shortfall, omitted = max(shortfall, (hope - score) / (limit - score)), max(omitted, hope)
+        shortfall = max(shortfall, (hope - score) / (limit - score))
+        omitted = max(omitted, hope, 0.0 if proved else min(2 * hope - score, _ROOM * limit))
     if rest > 0:
         shortfall = max(shortfall, rest / limit)
     if count > kept == ask.k:

@@ -7,6 +7,7 @@ import numpy as np
 from stackppr_server.indexer.kernel import Array, inline, kernel
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Estimate, Job
+from stackppr_server.queries.kernels.bracket import PUSH_ROUNDING
 from stackppr_server.queries.kernels.ranking import (
     POSITIVE,
     best,
@@ -19,7 +20,6 @@ from stackppr_server.queries.kernels.ranking import (
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale
 from stackppr_server.queries.kernels.system import residue_of
 from stackppr_server.queries.kernels.verdict import (
-    SIGMAS,
     Ask,
     Bars,
     Verdict,
@@ -32,7 +32,8 @@ from stackppr_server.queries.strategies.polish import iterate, polish
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, work_to_close
 
 _POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estimates, and on one
-_WIDENED = 1.15  # counts are skewed, and three plain standard errors would cover about 0.97
+# Eight estimates give a spread with heavy tails: off by six plain standard errors 1 time in 2,000.
+_WIDENED, _HOPED = 1.4, 2.5  # a node is hoped to score this many widened ones more
 _GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the order
 _LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
 _STEP = 1.3  # the growth of a push between two looks at its residue
@@ -71,7 +72,7 @@ def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table:
         spread = abs(centre) * math.sqrt(_spread(sample, place, centre, shares)) if centre else 0.0
         error = _WIDENED * math.hypot(spread, grain) + drift * abs(centre)
         table[SCORE, place], table[STDERR, place] = factor * centre, factor * error
-        table[HOPE, place] = factor * (centre + max(SIGMAS * error, UNSEEN * grain))
+        table[HOPE, place] = factor * (centre + max(_HOPED * error, UNSEEN * grain))
     return total
 
 
@@ -91,7 +92,7 @@ def _pool(sample: Sample, table: Array, shares: Array, reserve: Array, leaders: 
             if widening:
                 error = score * _WIDENED * math.sqrt(usual * model + grain**2)
                 table[STDERR, place] = error = max(table[STDERR, place], error)
-                table[HOPE, place] = max(table[HOPE, place], score + SIGMAS * error)
+                table[HOPE, place] = max(table[HOPE, place], score + _HOPED * error)
             elif model:
                 usual += min(_spread(sample, place, centre, shares) / model, 4.0) / len(leaders)
 
@@ -117,7 +118,7 @@ def _assess(
 ) -> Verdict:
     """`known` are the reserve and the error of the divisors. `work` gets the rows of a table."""
     table, shares = work[:, : len(sample.nodes)], work[0, len(sample.nodes) :]
-    total = _summarise(sample, sieve, shares, known[1] + sample.drift, table)
+    total = _summarise(sample, sieve, shares, known[1] + sample.drift + PUSH_ROUNDING, table)
     heap, count = as_heap(bars), 0
     for place, node in enumerate(sample.nodes):
         if table[SCORE, place] >= entry_level(heap, count, POSITIVE):
@@ -138,7 +139,7 @@ def _assess(
             rest = max(rest, table[HOPE, place])
     for rank in range(count):
         bars.nodes[rank] >>= 32
-    return judge(bars, count, rest, ask)
+    return judge(bars, count, rest, ask, False)
 
 
 def draw(job: Job, method: Method, effort: Effort) -> Sample:

@@ -132,7 +132,7 @@ def _judge(
     advancing = unlisted(sieve, finds.sums[FRONT, lane], finds.sums[FRONT_LEVEL, lane])
     rest = max(rest, onward * advancing, 1e-18 * min(sieve.per_mass, sieve.per_level))
     pair_noise(bars, count, ask.k)
-    return judge(bars, count, rest / total, ask)
+    return judge(bars, count, rest / total, ask, False)
 
 
 def _load(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> Sweep:
@@ -205,9 +205,10 @@ def estimate(job: Job) -> Estimate:
     """Go on from the job's push."""
     y = job.space.tally[: job.n].view(np.float32).reshape(job.n, 1)
     try:
-        return _run(job, [Lane.of(job)], y, job.space.marks[:0])[0]
+        (result,) = _run(job, [Lane.of(job)], y, job.space.marks[:0])
     finally:
         y.fill(0)
+    return estimate(job) if job.expect_fewer(result.verdict, 2 * job.sweep) else result
 
 
 def in_block(job: Job, lanes: Sequence[Lane], barring: tuple[bool, bool]) -> list[Estimate]:

@@ -93,7 +93,7 @@ def test_on_a_large_graph_it_stays_local(weight):
     found = cluster(engine, 1234, most=15)
     assert sorted(found.nodes) == list(range(1230, 1240)) and found.method == "push"
     assert found.conductance == pytest.approx(2 / 92)
-    with engine.workspaces.borrow(1) as space:
+    for space in engine.workspaces:
         assert 0 < space.front.count < 500
 
 

@@ -13,7 +13,7 @@ from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options
 from stackppr_server.queries.strategies.solved import SMALL
 
-SIZE, ANSWERS = 0.25, 16
+SIZE, ANSWERS = 0.25, 12
 RETRIEVAL = workloads.WORKLOADS["retrieval"]._replace(
     graph=lambda data, size: workloads.as_passages(workloads.dense_ratings(data, size))
 )

@@ -30,7 +30,7 @@ _SETS_PER_ROUND = 2**10
 _PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
 _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
 _LEAST_CAUGHT = 1 / 32
-_ROOT_SHARE = 0.6  # of the peak: then three standard errors cover an event that 16 miss 1 time in 6
+_PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
 Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
 
@@ -113,11 +113,10 @@ def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, fore
             concentration(system, node, mass.reserve[:0], 1),
             abs(sample.values[place, 0]),
         )
-        # Far-apart weights can tie it to any residue; else its own is the one that counts.
-        most = slack.level * system.strength[node] * caught**2 * (len(system.gather.weight) > 0)
-        alone = 2 * system.alpha * math.exp(-system.alpha * forests)
-        grain = abs(mass.residue[node] - value) * alone
-        sample.grain[place] = grain + (value * max(caught, _LEAST_CAUGHT) + most) / forests
+        # Where the push has been, or wherever weights lead, that tree may hold the peak residue.
+        near = len(system.gather.weight) or mass.reserve[node] > 0
+        most = slack.level * system.strength[node] if near else abs(mass.residue[node])
+        sample.grain[place] = (value * max(caught, _LEAST_CAUGHT) + _PEAK_SHARE * most) / forests
 
 
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
@@ -195,7 +194,7 @@ def _root_grain(job: Job, sample: Sample, forests: int) -> None:
     """One more tree could have come to a node, with a typical tree's residue or a root's."""
     if job.system.backward:
         slack = slack_of(job).level * job.system.strength[sample.nodes]
-        sample.grain[:] = _ROOT_SHARE * slack / forests
+        sample.grain[:] = _PEAK_SHARE * slack / forests
     else:
         sizes = np.abs(sample.values[:, 0])
         sample.grain[:] = (sizes * sizes).sum() / (sizes.sum() + 1e-300) / forests

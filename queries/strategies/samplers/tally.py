@@ -2,8 +2,8 @@
 
 Every walk carries the same `unit` of residue, and a node's last fraction of a unit starts a walk
 with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
-inequality needs, and nodes with little residue cost no walk. An estimate carries each fraction on to
-the next node instead: a random number of walks would be an error that all its groups share.
+inequality needs, and nodes with little residue cost no walk. An estimate carries each fraction on
+to the next node instead: a random number of walks would be an error that all its groups share.
 """
 
 from typing import NamedTuple

@@ -70,22 +70,24 @@ def _pull_deep(system: System, mass: Mass, tally: Tally, node: int, directed: bo
 
 
 @kernel
-def _values(
-    system: System, mass: Mass, tally: Tally, plain: bool, values: Array, stranded: Array
-) -> None:
-    """v at the tally's nodes, and each group's count at dead ends. If `plain`, all count alike."""
+def _values(system: System, mass: Mass, tally: Tally, values: Array, sums: Array) -> None:
+    """v at the tally's nodes. Unless `sums` is empty, not all nodes count alike.
+
+    It then gets each group's count at ordinary nodes, dead ends and closed loops: whole numbers,
+    which add up the same in any order.
+    """
     pushed = len(mass.touched) if len(tally.seen) else len(values)  # touched nodes come first
     for place, node in enumerate(tally.nodes):
         prefetch(tally.counts, tally.nodes[min(place + 12, len(values) - 1)] * GROUPS)
-        counts = load(tally.counts, node, zeros(GROUPS))
-        values[place] = (
-            (tally.unit if plain else unit_at(system, tally, node)) * GROUPS * mean(counts)
-        )
+        counts, unit = load(tally.counts, node, zeros(GROUPS)), tally.unit
+        if len(sums):
+            unit = unit_at(system, tally, node)
+            kind = 1 if system.scatter.span[node, 1] == 0 else 2 * (unit != tally.unit)
+            for group in range(GROUPS):
+                sums[kind, group] += lane(counts, group)
+        values[place] = unit * GROUPS * mean(counts)
         if place < pushed:
             values[place] += mass.reserve[node] + tally.kept * unmarked(mass.residue[node])
-        if not plain and system.scatter.span[node, 1] == 0:
-            for group in range(GROUPS):
-                stranded[group] += tally.counts[node, group]
 
 
 class _Reading(NamedTuple):
@@ -147,19 +149,25 @@ def _read(
 
 def _sample(job: Job, effort: Effort, tally: Tally, smooth: bool) -> Sample:
     graph, mass, slack = job.index.graph, job.front.touched_mass, slack_of(job)
-    values, stranded = job.space.values[: len(tally.nodes)], np.zeros(GROUPS)
-    _values(job.system, mass, tally, not (graph.dead_ends or graph.loops), values, stranded)
-    # All the residue comes to rest, except what leaks at dead ends.
-    front, moving = job.front.totals(), 1 - job.system.alpha
-    total = front.reserve + front.signed - moving * front.stranded * (tally.kept > 0)
-    totals = total - moving * GROUPS * tally.whole * stranded
+    values, front = job.space.values[: len(tally.nodes)], job.front.totals()
+    sums = np.zeros((3 * bool(graph.dead_ends or graph.loops), GROUPS))
+    _values(job.system, mass, tally, values, sums)
+    if job.leaks:
+        walked = GROUPS * np.dot((tally.unit, tally.dead_unit, tally.whole), sums)
+        totals = walked + (front.reserve + tally.kept * front.signed)
+    else:
+        totals = np.full(GROUPS, job.total)
     counted = Counted(tally.nodes, values, mass.reserve, tally.whole, False, slack)
     sample, bar = shortlisted(job, effort, counted, totals)
     widest = len(tally.nodes) if smooth and effort.k else -1
     _read(
         job.system, job.sieve, (mass, tally), _Reading(widest, bar, graph.directed, slack), sample
     )
-    return sample._replace(drift=tally.whole / total) if job.leaks else sample
+    return (
+        sample._replace(drift=tally.whole / (abs(sum(totals.tolist())) / GROUPS + 1e-300))
+        if job.leaks
+        else sample
+    )
 
 
 def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bool) -> Sample:
