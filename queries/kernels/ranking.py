@@ -105,7 +105,7 @@ def _keys(
     count = 0
     for place, node in enumerate(nodes):
         keys[count], position[node] = ~(bits[place] | low) | np.uint64(node), place
-        count += (np.int64(bits[place]) > 0) & allows(sieve, node)
+        count += bool(np.int64(bits[place]) > 0) & allows(sieve, node)
     return count
 
 

@@ -57,7 +57,7 @@ class Finds(NamedTuple):
 def _note(
     sweep: Sweep, finds: Finds, node: int, lanes: int, moved: tuple[Vector, Vector], factor: float
 ) -> None:
-    lanes &= ~np.int64(sweep.barred[node]) if len(sweep.barred) else -1
+    lanes &= ~int(np.int64(sweep.barred[node])) if len(sweep.barred) else -1
     while lanes:
         place = trailing_zeros(lanes)
         lanes &= lanes - 1

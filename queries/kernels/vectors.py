@@ -26,7 +26,7 @@ _AHEAD = np.uint64(32)  # arcs: about the time that a line takes to arrive
 
 def aligned_zeros(count: int, dtype: type) -> Array:
     """So that no row of a block spans two cache lines."""
-    spare = np.zeros(count + _CACHE_LINE // 4, dtype)
+    spare: Array = np.zeros(count + _CACHE_LINE // 4, dtype)
     return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:count]
 
 

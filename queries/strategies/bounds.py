@@ -91,7 +91,9 @@ def _from_sources(job: Job, found: Approximation) -> Proof:
     if not job.options.epsilon:
         proved = 2 * l1 / total
         if sieve.power:
-            factors = scales(sieve, job.all_nodes() if dense else found.nodes)
+            factors = scales(
+                sieve, job.all_nodes() if isinstance(found.nodes, slice) else found.nodes
+            )
             spread = min(l1 * sieve.per_mass, largest_error(job, found) * sieve.per_level * job.n)
             proved = (spread + l1 * float(factors @ found.values) / total) / (total - l1)
         return Proof(proved / (job.options.tolerance or 1), proved)

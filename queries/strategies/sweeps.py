@@ -99,7 +99,8 @@ def _judge(
     system: System, sieve: Sieve, swept: tuple[Sweep, Finds, _Progress], ask: Ask, bars: Bars
 ) -> Verdict:
     sweep, finds, (lane, rate, total, drift) = swept
-    heap, count, rest = as_heap(bars), 0, np.float64(finds.cuts[lane])
+    heap, count = as_heap(bars), 0
+    rest: float = np.float64(finds.cuts[lane])
     for place, node in enumerate(finds.nodes[lane, : finds.sizes[lane]]):
         score = sweep.y[node, lane] * system.strength[node] * scale(sieve, node)
         if score > 0:
