@@ -1,17 +1,16 @@
 """Time and memory of reading edge files, as they grow tenfold and across formats."""
 
-import multiprocessing
-import re
+import json
+import subprocess
+import sys
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.storage.edgefiles import read_edges
+from benchmarks import released
 from stackppr_server.storage.edgefiles.tables import TableWriter
 
 _PIECE = 2**20
@@ -41,41 +40,55 @@ def _write(path: Path, edges: int, rich: bool) -> None:
             writer.write(piece(min(_PIECE, edges - first)))
 
 
-def _peak() -> int:
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+# In a process of its own, so that its peak is that of one reading, and it can be any commit.
+_MEASURE = """
+import json, re, sys, time
+from importlib import import_module
+from pathlib import Path
+
+def peak():
+    return 1024 * int(re.findall(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[0])
+
+read_edges, path = import_module(sys.argv[1]).read_edges, Path(sys.argv[2])
+(tiny := path.with_name("tiny")).write_text("a b 1")
+read_edges(tiny)  # pyarrow imports much on first use
+before, seconds = peak(), []
+for _ in range(int(sys.argv[3])):
+    started = time.perf_counter()
+    rows = read_edges(path)[1].rows
+    seconds.append(time.perf_counter() - started)
+    used = peak() - before if len(seconds) == 1 else used
+print(json.dumps({"edges": rows, "seconds": min(seconds), "peak": used}))
+"""
 
 
-def _measure(path: Path) -> dict:
-    (tiny := path.with_name("tiny")).write_text("a b 1\n")
-    read_edges(tiny)  # pyarrow imports much on first use
-    before, started = _peak(), time.perf_counter()
-    _, report = read_edges(path)
-    return {
-        "edges": report.rows,
-        "seconds": time.perf_counter() - started,
-        "peak": _peak() - before,
-    }
+def _measure(path: Path, tries: int, checkout: Path | None = None) -> dict:
+    module = "storage.edgefiles" if checkout else "stackppr_server.storage.edgefiles"
+    command = [sys.executable, "-c", _MEASURE, module, str(path), str(tries)]
+    return json.loads(
+        subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def run(data: Path, quick: bool = False) -> dict:
-    rows = []
+    rows, before = [], None
     with tempfile.TemporaryDirectory() as folder:
         for name, suffix, rich, times in _FILES:
             path = Path(folder, f"edges{suffix}")
-            _write(path, times * (50_000 if quick else 5_000_000), rich)
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                measured = fresh.submit(_measure, path).result()
+            _write(path, times * (50_000 if quick else 3_000_000), rich)
+            measured = _measure(path, 1 if rows else 3)
+            if not rows and (checkout := released.checkout()):
+                before = _measure(path, 3, checkout)
             rows.append({"file": name, "bytes": path.stat().st_size, **measured})
             path.unlink()
-    return {"rows": rows}
+    return {"rows": rows, "released": before}
 
 
 def report(result: dict) -> str:
-    small, large = result["rows"][:2]
     lines = [
         "## Reading edge files",
         "",
-        "Random edges in random order, ten for each node. A fresh process reads each file once, "
+        "Random edges in random order, ten for each node. A fresh process reads each file "
         "from the page cache: it parses, checks, numbers the ids and counts repeated edges. "
         "Memory is the rise in its peak resident size.",
         "",
@@ -87,8 +100,20 @@ def report(result: dict) -> str:
         f"| {row['seconds']:.2f} | {row['peak'] / 1e6:,.0f} |"
         for row in result["rows"]
     ]
-    ratios = (
-        f"Ten times the edges take {large['seconds'] / small['seconds']:.1f} times the time and "
-        f"{large['peak'] / small['peak']:.1f} times the memory (target: about 10 for each)."
-    )
-    return "\n".join([*lines, "", ratios, ""])
+    return "\n".join([*lines, ""])
+
+
+def targets(result: dict) -> str:
+    small, large = result["rows"][:2]
+    lines = [
+        f"Ten times the edges take {large['seconds'] / small['seconds']:.1f} times the time "
+        "(target: about 10).",
+        f"Reading takes {large['peak'] / large['edges']:.0f} bytes an edge (target: at most 32, "
+        "which is 8 GB for 250 million).",
+    ]
+    if before := result["released"]:
+        lines.append(
+            f"Plain TSV takes {small['seconds'] / before['seconds']:.2f} times as long as at "
+            f"{released.COMMIT} (target: 1, within the noise)."
+        )
+    return "\n".join(lines)

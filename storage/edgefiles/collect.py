@@ -193,6 +193,7 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
         return matrices.from_entries(shape, 0, edges, reading)
     columns = [table.names[at] if table.names else str(at - 1) for at in places]
     columns = columns if table.names or options.kinds else rows
+    rows, columns = ([*map(table.respell, side)] for side in (rows, columns))
     if not options.kinds and set(rows) != set(columns):
         if rows and not shapes.Values(rows).counts_rows:
             raise InvalidInput(
@@ -203,7 +204,7 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
     rows = rows or [str(row) for row in range(count)]
     if len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
         raise InvalidInput("the matrix repeats the name of a row or a column")
-    ids, (left, right) = numbered([pa.array(map(table.respell, side)) for side in (rows, columns)])
+    ids, (left, right) = numbered([pa.array(rows), pa.array(columns)])
     edges = replace(edges, ids=ids, sources=left[edges.sources], targets=right[edges.targets])
     every = np.arange(len(ids))
     return matrices.oriented(edges, (np.isin(every, left), np.isin(every, right)), reading)

@@ -28,7 +28,13 @@ def as_integers(text: pa.Array) -> Array | None:
         numbers = text.cast(pa.int64())
     except pa.ArrowInvalid:
         return None
-    return numbers.to_numpy() if numbers.cast(text.type).equals(text) else None
+    # Only those that start with a sign or a zero can be spelled in another way.
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int64 if text.type == pa.large_string() else np.int32)
+    odd = np.flatnonzero(
+        np.frombuffer(data, np.uint8)[starts[text.offset :][: len(text)]] < ord("1")
+    )
+    return numbers.to_numpy() if numbers.take(odd).cast(text.type).equals(text.take(odd)) else None
 
 
 def check_text(text: pa.Array, role: str, place: Place, longest: int = MAX_ID_LENGTH) -> None:

@@ -72,6 +72,7 @@ _TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
     (rb"(?:c(?:\s.*)?\n+)*+p\s+[a-z]+\s+\d+\s+\d+", "in the DIMACS format"),
     (rb"(?:#.*\n+)*+LEDA\.GRAPH", "in LEDA's format"),
     (rb"(?i)\s*dl[\s,]+n[rc]?\s*=", "in UCINET's DL format"),
+    (rb'(?:(?:```|//).*\n+)++\s*(?:\{\s*"|\[\s*\{)', "JSON under a comment or a Markdown fence"),
     (rb"t # \d+\s+v \d", "in gSpan's format"),
     (rb"\s*\[\(.*\)]\s*$|\s*\{'", "a Python literal"),
     (rb"(?i)nodedef>", "in the GDF format"),

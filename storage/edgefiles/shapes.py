@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.storage.edgefiles import names
+from stackppr_server.storage.edgefiles.escapes import compose
 from stackppr_server.storage.edgefiles.options import Reading
 from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
 from stackppr_server.storage.edgefiles.weights import is_number
@@ -119,7 +120,7 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
 
 def _are_triples(a: Values, b: Values, c: Values) -> bool:
     relations, tails, linked = len(b.distinct), len(c.distinct), bool(a.shared(c))
-    if b.relations and (a.numbers or not c.numbers):
+    if b.relations and (a.some_numbers or not c.numbers):
         return True
     if c.words:
         few = 5 * relations <= min(len(a.distinct), tails)
@@ -165,7 +166,9 @@ def is_matrix(table: Table, reading: Reading) -> bool:
         return False
     if labels is not None and table.names:
         titles = [table.names[place] for place in places]
-        if set(table.sample[labels]) <= set(titles) and (n > 3 or not titles[0].isdigit()):
+        if set(map(compose, table.sample[labels])) <= set(map(compose, titles)) and (
+            n > 3 or not titles[0].isdigit()
+        ):
             return True
     top = [values[:50] for values in entries[:50]]
     zero = [[not re.search("[1-9]", value) for value in values] for values in top]

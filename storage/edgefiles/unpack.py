@@ -22,7 +22,7 @@ from stackppr_server.indexer.index import Progress
 from stackppr_server.indexer.nodes import shown
 from stackppr_server.storage.edgefiles.decode import Block, decoded, marked, text_blocks
 from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.options import Reading, quoted
+from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, quoted
 
 BLOCK_BYTES = 2**23
 _HEAD_BYTES = 2**16  # a format may show only after a page of comments
@@ -121,18 +121,14 @@ class Input:
         if pending.data:
             yield pending
 
-    def whole(self, growth: int) -> bytes:
-        """All of a document, whose parser takes `growth` bytes for each of these."""
-        blocks = []
+    def document(self, growth: int, declared: str | None = None) -> str:
+        """All the text, whose parser takes `growth` bytes for each. Lines may have any length."""
+        blocks, reading = [], self._reading
         for block in self._blocks(self.first):
-            self._reading.limit.hold(growth * len(block))
+            reading.limit.hold(growth * len(block))
             blocks.append(block)
-        return b"".join(blocks)
-
-    def document(self, growth: int) -> str:
-        """The same as text. Unlike a table's, its lines may have any length."""
-        data, reading = self.whole(growth), self._reading
-        return decoded(data, reading.options.encoding, reading.report)
+        encoding = reading.options.encoding or ReadOptions(encoding=declared).encoding
+        return decoded(b"".join(blocks), encoding, reading.report)
 
     def located(self, message: str) -> str:
         """A message with its line numbers as those of a part."""

@@ -65,6 +65,7 @@ REFUSED = [
         "user:jazz~tag:rock user:ann~tag:jazz",
     ),
     (",user,item / 0,1,2.0 / 1,2,1.0", "--bipartite user,item", "user:1~item:2 user:2~item:1"),
+    ("day,rating,movie,user / 2020-01-02,5,1,1", "--bipartite movie,user", "movie:1~user:1"),
     ("user,time,item / 1,99,1", "--bipartite user,item", "user:1~item:1"),
     ("user,item,rating,timestamp / 1,1,5,9", "--bipartite user,item", "user:1~item:1"),
     ("user,item,rating / 1,1,5", "--weight-column 3 + --bipartite user,item", "user:1~item:1*5"),

@@ -92,6 +92,7 @@ def test_plain_cases_need_no_flag(tmp_path, content, expected):
         ("1 2\r\n2 3\r\n3 4 5\r\n", "line 3 has 3 fields"),
         ("1,2\n#N/A,3\n", "line 2 starts with the spreadsheet error"),
         ("1,2,\n2,3,\n3,4,5\n", "line 3 has 3 fields"),
+        (",b,2.5\na,c,3\n", "line 1: the source is empty"),
         ("1,2\n,3\n", "line 2: the source is empty"),
         ('from,to,w\n"a\nb",c,1\n\nc,d,-2\n', "line 5: the weight -2 is negative.*--drop-negative"),
         ("1 2 1\n2 3 nan\n", "line 2: the weight nan is not finite"),

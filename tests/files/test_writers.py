@@ -88,7 +88,9 @@ def lines(generated):
 
 DOCUMENTS = {
     "graphml": lambda g: saved(lambda file: nx.write_graphml(g, file)),
-    "graphml, UTF-16": lambda g: saved(lambda file: nx.write_graphml(g, file, encoding="utf-16")),
+    "graphml, saved anew": lambda g: (
+        saved(lambda file: nx.write_graphml(g, file)).decode().encode("utf-16")
+    ),
     "gexf": lambda g: lines(nx.generate_gexf(g)),
     "gml": lambda g: lines(nx.generate_gml(g)),
     "node-link": lambda g: json.dumps(nx.node_link_data(g), indent=1),
@@ -219,10 +221,11 @@ def workbook(**sheets):
 
 def test_sheets(tmp_path):
     people = [["id", "label"], ["007", "spy"]]
-    content = workbook(Calls=[["Calls in May"], [], ["From", "To"], ["007", 7.0]], People=people)
-    with pytest.raises(InvalidInput, match="'Calls', 'People': pick one with --member"):
-        read(tmp_path, content)
-    assert arcs(tmp_path, content, member="calls") == graph("007>7")
+    content = workbook(People=people, Calls=[["Calls in May"], [], ["From", "To"], ["007", 7.0]])
+    assert arcs(tmp_path, content) == graph("007>7")
+    with pytest.raises(InvalidInput, match="'May', 'June': pick one with --member"):
+        read(tmp_path, months := workbook(May=[[1, 2]], June=[[2, 3]]))
+    assert arcs(tmp_path, months, member="june") == graph("2>3")
     assert labels(read(tmp_path, content, nodes="People")[0]) == {"spy": {"007"}}
 
 

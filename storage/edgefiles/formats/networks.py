@@ -52,7 +52,10 @@ def read_gml(file: Input, reading: Reading) -> EdgeList:
 
 def _tree(file: Input, namespace: str) -> tuple[Element, Element]:
     """The document in the one namespace that NetworkX expects, whatever it had; and its graph."""
-    refuse_declarations(io.BytesIO(data := file.whole(_GRAPH_BYTES)))
+    # Editors save a file anew and leave its declaration as it was, which is mostly UTF-8.
+    declared = re.match(rb"""(?i)\s*<\?xml[^>]*encoding=["'](?!utf)([-\w]+)""", file.signature)
+    text = file.document(_GRAPH_BYTES, declared[1].decode() if declared else None)
+    refuse_declarations(io.BytesIO(data := re.sub(r"^\s*<\?xml[^>]*>", "", text).encode()))
     try:
         root = ElementTree.fromstring(data)
     except ElementTree.ParseError as error:

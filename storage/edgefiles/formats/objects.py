@@ -12,6 +12,7 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
 from stackppr_server.storage.edgefiles import collect, matrices, names
 from stackppr_server.storage.edgefiles.columns import Chooser
+from stackppr_server.storage.edgefiles.escapes import compose
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,
@@ -42,6 +43,9 @@ class ObjectTable(Table):
             ["" if row.get(key) is None else str(row[key])[:200] for row in top]
             for key in self._keys
         ]
+
+    def respell(self, node: str) -> str:
+        return compose(node)
 
     def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
         for rows, place in self._batches:
@@ -88,6 +92,12 @@ def network(
         kinds = (options.kinds[side == 1] for side in sides)
         ids = {key: f"{kind}:{ids[key]}" for key, kind in zip(nodes, kinds, strict=True)}
     graph = EdgeList()
+    listed = set(map(str, nodes))
+    unlisted = {e[end] for e in edges for end in ("source", "target") if str(e[end]) not in listed}
+    if nodes and unlisted:
+        reading.report.warnings.append(
+            f"edges name {shown([*unlisted])}, which the list of nodes lacks"
+        )
     if edges:
         ends = ({end: ids.get(e[end], e[end]) for end in ("source", "target")} for e in edges)
         rows = [pair | edge | pair for pair, edge in zip(ends, edges, strict=True)]

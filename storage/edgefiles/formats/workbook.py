@@ -15,6 +15,7 @@ from stackppr_server.storage.edgefiles.formats.xml import refuse_declarations
 from stackppr_server.storage.edgefiles.limits import Limit
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import Table
+from stackppr_server.storage.edgefiles.text.sniff import names_ends
 from stackppr_server.storage.edgefiles.text.table import read_blocks
 from stackppr_server.storage.edgefiles.unpack import BLOCK_BYTES, Input
 
@@ -50,14 +51,22 @@ def _choose(sheets: list[Any], name: str | None, reading: Reading) -> Any:
         found = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
     else:
         others = (sheet for sheet in sheets if sheet.title != reading.options.nodes)
-        found = [sheet for sheet in others if any(map(any, islice(sheet.values, 100)))]
-        usual = ("nodes", "vertices") if reading.of_nodes else ("edges", "links")
-        found = [sheet for sheet in found if sheet.title.casefold() in usual] or found
+        tops = {sheet: _top(sheet) for sheet in others}
+        found = (
+            [sheet for sheet in tops if sheet.title.casefold() in ("edges", "links")]
+            or [s for s, rows in tops.items() if any(names_ends(r, reading.options) for r in rows)]
+            or [sheet for sheet, rows in tops.items() if any(row[1:] for row in rows)]
+            or [*tops]
+        )
     if len(found) != 1:
         raise InvalidInput(
             f"the workbook has the sheets {shown(titles, 10)}: pick one with --member"
         )
     return found[0]
+
+
+def _top(sheet: Any) -> list[list[str]]:
+    return [[str(cell) for cell in row if cell is not None] for row in islice(sheet.values, 30)]
 
 
 def _blocks(sheet: Any, limit: Limit) -> Iterator[Block]:

@@ -62,7 +62,8 @@ class Adjacency:
             # Such as `1<tab>2,3`, but not `1<tab>2,300` or a first line of counts.
             return any(re.search(r"\d(?:, ?|\s)(?!\d{3}\b)", row[-1]) for row in self._cells)
         wide = len(self._widths) > 2 and max(self._widths) > 4
-        return self._sif or (self._integers and wide and self.possible)
+        titled = self._sif and len(self._lists[0]) == 1
+        return (self._sif and not titled) or (self._integers and wide and self.possible)
 
     def read(self, pieces: Iterator[Records], reading: Reading) -> EdgeList:
         options, report = reading.options, reading.report

@@ -155,8 +155,11 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
     cells, firsts = row.cells, [other.cells[0] for other in below]
     if not below or len(cells) < 2:
         return False
-    if not cells[0] and all(firsts):  # over a column of row names
-        return len(cells) > 2
+    if not cells[0] and all(firsts):  # over a column of row names, unless it is an edge with a gap
+        square = set(firsts) <= set(cells) or options.layout == "matrix" or len(cells) > 4
+        return (
+            len(cells) > 2 and len(set(firsts)) == len(firsts) and (square or _are_names(cells[1:]))
+        )
     if cells[1:][:SAMPLE_ROWS] == firsts and len(cells) > 3 and not is_number(cells[0]):
         return True
     if not numbers_columns(cells):
@@ -256,4 +259,6 @@ def _tops_numbers(row: Row, below: list[Row]) -> bool:
     if not numeric or any(map(is_number, row.cells)):
         return False
     ends = [place for place, cell in enumerate(row.cells) if cell][:2]
-    return set(ends) <= set(numeric) or any(names.is_known(row.cells[p]) for p in numeric)
+    titles = [row.cells[place] for place in numeric]
+    things = sum(map(names.is_entity, titles)) > 1
+    return things or set(ends) <= set(numeric) or any(map(names.is_known, titles))

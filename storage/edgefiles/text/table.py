@@ -213,7 +213,7 @@ class _TextTable(Table):
                 f"line {first.line} has one field ({quoted(''.join(first.cells))}), but an edge "
                 f"needs a source and a target; {hint if self.width > 1 else 'name the --delimiter'}"
                 + f", or {lists}"
-                * (ragged and len(widths) > 1)
+                * (ragged and self.width > 1)
             )
         counts = len(data) > 3 and first.cells[-1] == str(len(data) - 1)
         if counts and len(widths) == 1 and len(first.cells) not in widths:
