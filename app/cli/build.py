@@ -110,7 +110,7 @@ def build(
     started = time.perf_counter()
     settings = IndexSettings(forests, meta_alpha, seed)
     table = Path(nodes) if nodes and (nodes == "-" or Path(nodes).exists()) else None
-    flags = context.params | {"nodes": None if table else nodes}
+    flags: dict[str, Any] = context.params | {"nodes": None if table else nodes}
     options = ReadOptions(**{field.name: flags[field.name] for field in fields(ReadOptions)})
     check_install(data, graph)
     with dask.connect(scheduler) if scheduler else nullcontext() as workers:

@@ -15,7 +15,7 @@ def as_array(value: Any) -> np.ndarray | None:
     """An array or a tensor, on whatever device, as a NumPy array."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
-    return np.asarray(value) if hasattr(value, "__array__") and value.ndim != 1 else None
+    return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) != 1 else None
 
 
 def _rows_of(edges: Any, field: str) -> list[Any]:
@@ -31,13 +31,15 @@ def columns_of(edges: Any, field: str, layout: str | None = None) -> Columns:
     """Of rows of edges, or of an `edge_index`: a row of sources over a row of targets."""
     if layout not in (None, "edges", "edge_index"):
         raise InvalidInput(f"layout: {layout!r} is not one for a {type(edges).__name__}")
+    parts: Any
     if (array := as_array(edges)) is not None:
         parts = array.T if (layout or _layout(array, field)) == "edges" else array
         if array.ndim != 2 or len(parts) not in (2, 3):
             raise InvalidInput(f"{field}: an array of shape {array.shape} is no list of edges")
     else:
         parts = _listed(edges, field)
-        long = len(parts) == 2 and all(np.ndim(part) == 1 and len(part) > 3 for part in parts)
+        vectors = (isinstance(part, list) or getattr(part, "ndim", 0) == 1 for part in parts)
+        long = len(parts) == 2 and all(vectors) and min(map(len, parts)) > 3
         if not (layout == "edge_index" or long):
             rows = _rows_of(parts, field)
             weighted = any(len(row) == 3 for row in rows)

@@ -1,6 +1,6 @@
 """Edge files in and out. The parsers load on first use, so that importing this stays cheap.
 
-`read` tells the format. Most formats give a `rows.Table`; `columns` decides what its columns mean,
+`read` tells the format. Most formats give a `rows.Table`; `meaning` decides what its columns mean,
 and `collect` makes the graph of them.
 """
 

@@ -9,8 +9,7 @@ import pyarrow.compute as pc
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles import labels, matrices, names, shapes
-from stackppr_server.storage.edgefiles.columns import Chooser
+from stackppr_server.storage.edgefiles import labels, matrices
 from stackppr_server.storage.edgefiles.ids import (
     Numbering,
     as_text,
@@ -19,6 +18,8 @@ from stackppr_server.storage.edgefiles.ids import (
     whole_numbers,
 )
 from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
+from stackppr_server.storage.edgefiles.meaning import names, shapes
+from stackppr_server.storage.edgefiles.meaning.columns import Chooser
 from stackppr_server.storage.edgefiles.options import Reading, counted, quoted
 from stackppr_server.storage.edgefiles.rows import Place, Table, as_ids, present, within
 from stackppr_server.storage.edgefiles.weights import WeightParser, negative, warn_of_negatives

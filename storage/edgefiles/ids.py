@@ -30,7 +30,7 @@ def as_integers(text: pa.Array) -> Array | None:
         return None
     # Only those that start with a sign or a zero can be spelled in another way.
     _, offsets, data = text.buffers()
-    starts = np.frombuffer(offsets, np.int64 if text.type == pa.large_string() else np.int32)
+    starts: Array = np.frombuffer(offsets, np.int64 if text.type == pa.large_string() else np.int32)
     odd = np.flatnonzero(
         np.frombuffer(data, np.uint8)[starts[text.offset :][: len(text)]] < ord("1")
     )

@@ -31,7 +31,7 @@ from stackppr_server.storage.edgefiles.ids import CHUNK
 from stackppr_server.storage.edgefiles.labels import kind_labels
 from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
 from stackppr_server.storage.edgefiles.rows import Table
-from stackppr_server.storage.edgefiles.text.table import read_text
+from stackppr_server.storage.edgefiles.text.read import read_text
 from stackppr_server.storage.edgefiles.unpack import Input
 from stackppr_server.storage.edgefiles.weights import is_number
 

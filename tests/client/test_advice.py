@@ -71,6 +71,7 @@ def test_a_data_frame_is_read_as_the_same_table_in_a_file(client, name):
         assert arcs_of(client.create(name, frame)) == graph(expected), content
 
 
+FULL = " ".join(f"{u}>{v}*{1 + ((u, v) == (4, 0))}" for u in range(5) for v in range(5))
 MATRIX = pd.DataFrame([[0, 2], [3, 0]], ["a", "b"], ["a", "b"])
 DRUGS = pd.DataFrame({"drug": ["d1", "d2"], "target": ["P1", "P2"], "source": "Bank"})
 
@@ -82,6 +83,7 @@ DRUGS = pd.DataFrame({"drug": ["d1", "d2"], "target": ["P1", "P2"], "source": "B
         (np.array([[0, 1, 2], [1, 2, 4]]), "layout='edges'", "0>1*2 1>2*4"),
         (np.array([[0, 1], [2, 3]]), "layout='edge_index'", "0>2 1>3"),
         (np.eye(4)[::-1] * 2, "layout='matrix'", "0~3*2 1~2*2"),
+        (pd.DataFrame([[1] * 5] * 4 + [[2] + [1] * 4]), "layout='matrix'", FULL),
         (DRUGS, "source_column='drug'", "d1>P1 d2>P2"),
         (pd.DataFrame([[7, 5, 2.5]]), "weight_column='2'", "7>5*2.5"),
         (pd.DataFrame({"user": [1], "song": [1]}), "bipartite=('user', 'song')", "user:1~song:1"),

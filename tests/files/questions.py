@@ -28,6 +28,7 @@ HEADED = [
     ("user,item / 1,10 / 2,10", "1>10 2>10"),
     ("user,item / ann,book / bob,book", "ann>book bob>book"),
     ("to_user,from_user / 1,2", "2>1"),
+    ("order_id,account,payee / t1,a,b / t2,b,c", "a>b b>c"),
     ("tail,head / 1,2", "1>2"),
     ("head,relation,tail / a,x,b", "a>b"),
     ("relation,tail,head / 5,1,2", "2>1"),

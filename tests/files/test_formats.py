@@ -91,7 +91,7 @@ BAD = {
     "row 1, column 0: .* negative": saved(
         scipy.sparse.save_npz, scipy.sparse.csr_array([[0, 1], [-1, 0]])
     ),
-    "damaged.*indices": saved(np.savez, shape=[2, 2], data=[1], indices=[7], indptr=[0, 1, 1]),
+    "damaged.*ind(ex|ices)": saved(np.savez, shape=[2, 2], data=[1], indices=[7], indptr=[0, 1, 1]),
     "not 'object'": saved(np.savez, sources=[0], targets=[0], nodes=np.array([{}])),
     "positions in the list": saved(np.savez, sources=[0], targets=[2], nodes=[4, 5]),
     "repeats 4": saved(np.savez, sources=[0], targets=[1], nodes=[4, 4]),

@@ -9,8 +9,8 @@ import orjson
 
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import names
 from stackppr_server.storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
+from stackppr_server.storage.edgefiles.meaning import names
 from stackppr_server.storage.edgefiles.options import Reading
 from stackppr_server.storage.edgefiles.rows import Table, numbered_rows
 from stackppr_server.storage.edgefiles.unpack import Input
@@ -21,7 +21,7 @@ _OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short re
 def read_json(file: Input, reading: Reading) -> Table | EdgeList:
     if _has_lines(file.signature):
         reading.report.format.append("JSON Lines")
-        return ObjectTable(_lines(file), reading.of_nodes)
+        return ObjectTable(_lines(file, reading), reading.of_nodes)
     document = _parsed(file.document(_OBJECT_BYTES))
     graph = document
     for wrapper in ("elements", "graph"):  # Cytoscape; the JSON Graph Format
@@ -56,8 +56,9 @@ def _has_lines(start: bytes) -> bool:
     return bool(rest) or not any(isinstance(each, dict | list) for each in values)
 
 
-def _lines(file: Input) -> Iterator[Batch]:
+def _lines(file: Input, reading: Reading) -> Iterator[Batch]:
     for first, data in file.text():
+        reading.limit.hold(len(data) * _OBJECT_BYTES if first == 1 else 0)  # a block at a time
         found = [pair for pair in enumerate(data.decode().split("\n"), first) if pair[1].strip()]
         rows = [_record(_parsed(text, line), f"line {line}") for line, text in found]
         yield rows, lambda row, found=found: f"line {found[row][0]}"  # type: ignore[misc]
@@ -119,7 +120,7 @@ def _node_link(graph: Record, reading: Reading) -> EdgeList:
         found = [edge | {"source": key, "target": edge["id"]} for key, row in rows for edge in row]
         edges = [e for e in found if directed or order[e["source"]] <= order[e["target"]]]
     else:
-        links = graph.get("links", graph.get("edges"))
+        links = graph["links" if "links" in graph else "edges"]
         edges = [_ends_named(_record(e, f"edge {at}"), at) for at, e in enumerate(links, 1)]
     nodes = dict(zip(keys, records, strict=True))
     ends = {edge[end] for edge in edges for end in ("source", "target")}

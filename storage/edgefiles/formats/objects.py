@@ -10,9 +10,10 @@ import pyarrow as pa
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles import collect, matrices, names
-from stackppr_server.storage.edgefiles.columns import Chooser
+from stackppr_server.storage.edgefiles import collect, matrices
 from stackppr_server.storage.edgefiles.escapes import compose
+from stackppr_server.storage.edgefiles.meaning import names
+from stackppr_server.storage.edgefiles.meaning.columns import Chooser
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,

@@ -15,8 +15,8 @@ from stackppr_server.storage.edgefiles.formats.xml import refuse_declarations
 from stackppr_server.storage.edgefiles.limits import Limit
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import Table
+from stackppr_server.storage.edgefiles.text.read import read_blocks
 from stackppr_server.storage.edgefiles.text.sniff import names_ends
-from stackppr_server.storage.edgefiles.text.table import read_blocks
 from stackppr_server.storage.edgefiles.unpack import BLOCK_BYTES, Input
 
 _MOST_ROWS = 2**20  # Excel's own limit; a row's number could otherwise ask for any gap

@@ -13,15 +13,15 @@ from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage.edgefiles import escapes, matrices
-from stackppr_server.storage.edgefiles.columns import two_kinds_hint
 from stackppr_server.storage.edgefiles.decode import Block
 from stackppr_server.storage.edgefiles.formats.market import positions
 from stackppr_server.storage.edgefiles.ids import Numbering, sides_of, whole_numbers
 from stackppr_server.storage.edgefiles.labels import separated
 from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
+from stackppr_server.storage.edgefiles.meaning.columns import two_kinds_hint
+from stackppr_server.storage.edgefiles.meaning.shapes import Values
 from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading
 from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
-from stackppr_server.storage.edgefiles.shapes import Values
 from stackppr_server.storage.edgefiles.text.records import Dialect, Records, records
 from stackppr_server.storage.edgefiles.weights import WeightParser
 

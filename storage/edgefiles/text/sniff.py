@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles import names
+from stackppr_server.storage.edgefiles.meaning import names
+from stackppr_server.storage.edgefiles.meaning.shapes import Values
 from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
 from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS, SAMPLE_ROWS
-from stackppr_server.storage.edgefiles.shapes import Values
 from stackppr_server.storage.edgefiles.text.records import Dialect
 from stackppr_server.storage.edgefiles.weights import is_number
 

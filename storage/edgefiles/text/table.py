@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles import escapes, names
-from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles import escapes
+from stackppr_server.storage.edgefiles.meaning import names
+from stackppr_server.storage.edgefiles.meaning.shapes import Values
 from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,
@@ -24,91 +24,19 @@ from stackppr_server.storage.edgefiles.rows import (
     kinds_of,
     matches,
 )
-from stackppr_server.storage.edgefiles.shapes import Values
-from stackppr_server.storage.edgefiles.text import lists, sniff, writers
-from stackppr_server.storage.edgefiles.text.records import Dialect, Records, cells, misfit, records
+from stackppr_server.storage.edgefiles.text import first_row, sniff
+from stackppr_server.storage.edgefiles.text.records import Dialect, Records, cells, misfit
 from stackppr_server.storage.edgefiles.text.sniff import Row
-from stackppr_server.storage.edgefiles.unpack import Input
-from stackppr_server.storage.edgefiles.weights import is_number
 
-_MARKS = ("#", "%", "//", "```")
-_HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18
 _FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*(?:sym|bip)\b|#\s*undirected graph\b)")  # KONECT; SNAP
 
 Pieces = Iterator[tuple[Records, Records]]
 
 
-def read_text(file: Input, reading: Reading) -> Table | EdgeList:
-    return read_blocks(file.text(), reading, file.starts)
+class TextTable(Table):
+    header: sniff.Header | None
 
-
-def read_blocks(
-    blocks: Iterator[Block], reading: Reading, starts: list[tuple[int, str, bytes]]
-) -> Table | EdgeList:
-    """`starts` gains the first line of each part file, as the blocks go by."""
-    options = reading.options
-    first, blocks = _skip(blocks, options.skip_lines)
-    separator = options.separator
-    if excel := re.match(rb'(?i)"?sep=([\t -/:-@|])"?[,;\t]*\n', first.data):
-        separator = separator or excel[1].decode().replace('"', ",")
-        first, blocks = _skip(chain([first], blocks), first.line)
-    blocks = chain([first], blocks)
-    open_layout = not (options.layout or any(options.columns) or options.header or reading.of_nodes)
-    if options.layout == "metis" or (open_layout and lists.is_metis(first)):
-        return lists.read_metis(blocks, reading)
-    marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))
-    sample = _first_lines(first, marks)
-    if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
-        separator = separator or "\t"
-    elif reading.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
-        separator = separator or "\t"  # one column, whose ids may have spaces
-    blocks, separator = writers.plain_blocks(blocks, sample, separator)
-    networkx = writers.attributes_delimiter(sample)
-    dialect = Dialect(separator or networkx or sniff.delimiter(sample, options), marks)
-    pieces = records(blocks, dialect)
-    if networkx == dialect.delimiter:
-        weight = writers.weight_attribute(first, options)
-        plain = ((writers.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
-        reading.report.format.append("NetworkX edge list")
-        columns = ["source", "target", *[weight or ""] * bool(weight)]
-        return _TextTable(plain, dialect, reading, starts, columns)
-    rows, comments = top = next(pieces)
-    pieces = chain([top], pieces)
-    if options.layout == "edge_index":
-        return lists.read_edge_index((rows for rows, _ in pieces), dialect, reading)
-    adjacency, remarks = lists.Adjacency(rows, dialect), comments.head(3)
-    open_layout &= not any(text.startswith(escapes.MARKER) for _, text in remarks)
-    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(remarks)):
-        if options.header:
-            pieces = chain(
-                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(pieces, 1, None)
-            )
-        return adjacency.read((rows for rows, _ in pieces), reading)
-    return _TextTable(pieces, dialect, reading, starts, ragged=open_layout and adjacency.possible)
-
-
-def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:
-    sample, size = list[str](), 0
-    for match in re.finditer(rb".+", first.data):
-        line = match[0].decode().strip(" ")
-        if line.strip(",;\t ") and not line.startswith(marks):
-            sample.append(line)
-            if (size := size + len(line)) > _SNIFFED_BYTES or len(sample) == 200:
-                break
-    return sample
-
-
-def _skip(blocks: Iterator[Block], last: int) -> tuple[Block, Iterator[Block]]:
-    """The first block that holds more than lines 1 to `last`, without those; and the others."""
-    for line, data in blocks:
-        count = min(max(last - line + 1, 0), len(data))
-        if count <= data.count(b"\n") and (data := data.split(b"\n", count)[-1]).strip():
-            return Block(line + count, data + next(blocks, Block(0, b"")).data), blocks
-    raise InvalidInput(f"the file is empty{f' after line {last}' if last else ''}")
-
-
-class _TextTable(Table):
     def __init__(
         self,
         pieces: Pieces,
@@ -121,6 +49,7 @@ class _TextTable(Table):
         """`columns` are their names, if known. `ragged` lines may be adjacency lists."""
         self.dialect, self.options, self.report = dialect, reading.options, reading.report
         self._starts, self._of_nodes, self._ends = starts, reading.of_nodes, list[int]()
+        self._checked = 1  # parts
         self._doubt: tuple[int, str] | None = None
         rows, comments = next(pieces)
         remarks = comments.head(SAMPLE_ROWS)
@@ -208,12 +137,10 @@ class _TextTable(Table):
         widths = {len(row.cells) for row in data[1:]}
         lists = "--layout adjacency if each line lists a node and its neighbours"
         if len(first.cells) < 2:
-            hint = f"if it is a title, pass --skip-lines {first.line}"
+            hint = f"if it is a title, pass --skip-lines {first.line}" + f", or {lists}" * ragged
             raise InvalidInput(
                 f"line {first.line} has one field ({quoted(''.join(first.cells))}), but an edge "
                 f"needs a source and a target; {hint if self.width > 1 else 'name the --delimiter'}"
-                + f", or {lists}"
-                * (ragged and self.width > 1)
             )
         counts = len(data) > 3 and first.cells[-1] == str(len(data) - 1)
         if counts and len(widths) == 1 and len(first.cells) not in widths:
@@ -260,7 +187,8 @@ class _TextTable(Table):
             self.report.format.append(counted(skipped, "comment line"))
 
     def _check_parts(self, header: list[str]) -> None:
-        for _, name, text in self._starts[1:]:
+        unchecked, self._checked = self._starts[self._checked :], max(len(self._starts), 1)
+        for _, name, text in unchecked:
             row, mine = self.dialect.split(text.decode()), [*filter(None, header)]
             named = sniff.names_ends(row, self.options) or set(row) >= set(mine)
             if named and [*filter(None, row)] != mine:
@@ -317,53 +245,8 @@ class _TextTable(Table):
             if not self.header.named and any(ids.find(name) >= 0 for name in ends):
                 raise sniff.header_or_edge(self.header.row)
             return
-        self._check_counts(edges)
-        # No column's name is among its values.
-        recurs = any(values[0] in values[1:] for values in self.sample if values[0])
-        if ids.integer or recurs or len(edges.sources) < 2:
-            return
-        if _stands_alone(edges):
-            raise sniff.header_or_edge(self.first)
-        if (
-            self.first.cells[:2] in (["u", "v"], ["i", "j"], ["x", "y"])
-            and not self.sample[0][1].islower()
+        first_row.check(self.first, self.sample, edges, self.report)
+        if sniff.numbers_columns(self.first.cells) and (
+            self.width > 2 or self.dialect.delimiter != WHITESPACE
         ):
-            self._say("names the columns", self.report.warnings)
-
-    def _check_counts(self, edges: EdgeList) -> None:
-        """Some lists open with their numbers of nodes and edges, or rows, columns and entries."""
-        (line, cells), nodes, below = self.first, len(edges.ids), len(edges.sources) - 1
-        n, m, entries = (plain_integer(cell) or 0 for cell in [*cells, ""][:3])
-        if edges.ids.integer and below >= 10 and m == below and 0 <= nodes - n <= 2:
-            raise InvalidInput(
-                f"line {line} could be an edge, or the numbers of nodes and edges: "
-                f"pass --no-header or --skip-lines {line}"
-            )
-        shape = edges.ids.integer and entries == below and max(n, m) == edges.ids.array[-1]
-        if below > 1 and (shape or (m in (below, below / 2, 2 * below) and n >= nodes - 2 > 0)):
-            likely = (
-                shape or below >= 10 or (m == below and (n >= nodes - 1 or not edges.ids.integer))
-            )
-            said = self.report.warnings if likely else self.report.notes
-            self._say("gives the numbers of nodes and edges", said)
-        elif sniff.numbers_columns(cells) and (self.dialect.delimiter != WHITESPACE or cells[2:]):
-            self._say("is pandas' names for the columns", self.report.notes)
-
-    def _say(self, other: str, said: list[str]) -> None:
-        line = self.first.line
-        said.append(f"line {line} was taken as an edge. If it {other}, pass --skip-lines {line}")
-
-
-def _stands_alone(edges: EdgeList) -> bool:
-    """Whether the first edge's ids are met nowhere else, and are unlike the others."""
-    ends = np.array([edges.sources[0], edges.targets[0]])
-    if np.isin(edges.sources[1:], ends).any() or np.isin(edges.targets[1:], ends).any():
-        return False
-    first = [str(name) for name in edges.ids.names(ends)]
-    below = np.concatenate([edges.sources[1:SAMPLE_ROWS], edges.targets[1:SAMPLE_ROWS]])
-    others = [str(name) for name in edges.ids.names(below)]
-    if any(map(is_number, first)) or all(len(name) == 1 for name in first + others):
-        return False
-    if len(edges.sources) > 10 and [name[-1] for name in first] == ["1", "2"]:
-        return len(set(others)) < len(others)
-    return not {sniff.stem(name) for name in first} & {sniff.stem(name) for name in others}
+            self.report.notes.append(first_row.taken_as_edge(self.first, "is pandas' column names"))

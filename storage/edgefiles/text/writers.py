@@ -9,9 +9,9 @@ from stackppr_server.storage.edgefiles.decode import Block
 from stackppr_server.storage.edgefiles.options import ReadOptions
 from stackppr_server.storage.edgefiles.text.records import Records
 
-_ATTRIBUTES = re.compile(r"\S.*?([ ,;\t|])\{(?:'.*)?\}")  # NetworkX: a b {'weight': 2}
-_TUPLES = re.compile(r"\([^()]*, [^()]*\) \([^()]*\)(?: .*)?")  # its nodes, such as (0, 1)
-_PRINTED = re.compile(r"\([^(){}]+, [^(){}]+\),?")  # Python's print of each edge
+_ATTRIBUTES = re.compile(r"(?<=\S)([ ,;\t|])\{(?:'|\}$)")  # NetworkX: a b {'weight': 2}
+_TUPLES = re.compile(r"\([^(),]+, [^()]*\) \([^()]*\)(?: .*)?")  # its nodes, such as (0, 1)
+_PRINTED = re.compile(r"\([^(){},]+, [^(){}]+\),?")  # Python's print of each edge
 _LISTED = re.compile(r"[^\s:,;|{]+:(?: |$)")  # a: b c
 
 
@@ -52,7 +52,7 @@ def _double_colons(sample: list[str]) -> bool:
 
 def attributes_delimiter(sample: list[str]) -> str | None:
     """The delimiter, if the lines are those of NetworkX's `write_edgelist`."""
-    found = [_ATTRIBUTES.fullmatch(line) for line in sample]
+    found = [_ATTRIBUTES.search(line) if line.endswith("}") else None for line in sample]
     return found[0][1] if found and all(found) and found[0] else None
 
 

@@ -7,15 +7,15 @@ from statistics import median
 from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import names
 from stackppr_server.storage.edgefiles.escapes import compose
+from stackppr_server.storage.edgefiles.meaning import names
 from stackppr_server.storage.edgefiles.options import Reading
 from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
 from stackppr_server.storage.edgefiles.weights import is_number
 
 _WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")
 _TOP_RATING = 10  # values up to this may be stars, though each is some node's id too
-_ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
+ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
 
 
 class Values:
@@ -42,7 +42,7 @@ class Values:
 
     @cached_property
     def fractions(self) -> bool:
-        return self.numbers and any(re.search(r"[.,]\d*[1-9]\d*$", v) for v in self.distinct)
+        return self.numbers and any(re.search(r"[.,]0*[1-9]\d*$", v) for v in self.distinct)
 
     @cached_property
     def words(self) -> bool:
@@ -109,7 +109,7 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
     if a.words and not ab + ac and ((a.relations and b.whole == c.whole) or (bc and c.words)):
         return Guess("the first column is a name or a relation", (0,))
     if a.whole and b.whole and c.whole:
-        weak = len(a.all) < _ENOUGH_ROWS
+        weak = len(a.all) < ENOUGH_ROWS
         if a.counts_rows and len(a.all) > 2 and (_like_ids(c, b) or min(c.integers) > _TOP_RATING):
             linked = 3 * bc >= max(len(b.distinct), len(c.distinct))
             return Guess(_NUMBERED, rival=(1, 2), weak=weak or not linked)
@@ -158,7 +158,7 @@ def _entries(table: Table) -> list[list[str]]:
 
 def is_matrix(table: Table, reading: Reading) -> bool:
     """Whether a table is plainly an adjacency matrix. Asks if it may as well be a list of edges."""
-    if any(reading.options.columns[:2]) or table.ends or all(names.known_ends(table.names or [])):
+    if any(reading.options.columns) or table.ends or all(names.known_ends(table.names or [])):
         return False
     entries, (labels, places) = _entries(table), matrix_columns(table)
     n = len(entries)
@@ -166,9 +166,8 @@ def is_matrix(table: Table, reading: Reading) -> bool:
         return False
     if labels is not None and table.names:
         titles = [table.names[place] for place in places]
-        if set(map(compose, table.sample[labels])) <= set(map(compose, titles)) and (
-            n > 3 or not titles[0].isdigit()
-        ):
+        default = titles == [str(at) for at in range(n)]  # as pandas numbers any square table
+        if not default and set(map(compose, table.sample[labels])) <= set(map(compose, titles)):
             return True
     top = [values[:50] for values in entries[:50]]
     zero = [[not re.search("[1-9]", value) for value in values] for values in top]

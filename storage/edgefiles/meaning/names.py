@@ -48,7 +48,7 @@ NODE_ID = re.compile(r"(?:node|vertex)?id|node|vertex")
 LABEL = re.compile(r"labels?")
 # Values, not names: the relations of Cytoscape, RDF, WordNet and Freebase, and common verbs.
 RELATION_VALUE = re.compile(
-    r"(?i)pp|pd|pr|rc|cr|gl|pm|mp|_[a-z]+[a-z_]*|/\w+/\w+/\S+|(?:rdfs?|owl|skos|foaf|wdt):\w+"
+    r"(?i)pp|pd|pr|rc|cr|gl|pm|mp|_[a-z][a-z_]*|/\w+/\w+/\S+|(?:rdfs?|owl|skos|foaf|wdt):\w+"
     r"|isa|(?:is|has)[_ -]\w.*|\w+[_ -](?:of|to|in|by|with|on|at|for)|-+>|=>"
     r"|(?-i:[a-z]+(?:Of|To|In|By|With)|(?:is|has)[A-Z]\w+)"
     r"|(?:like|know|follow|cite|treat|cause|bind|inhibit|activate|regulate|contain|interact)s"

@@ -1,0 +1,91 @@
+"""Text: settle its dialect and its layout, and hand it to the reader for that."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from stackppr_server.indexer.edges import EdgeList
+from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.storage.edgefiles import escapes
+from stackppr_server.storage.edgefiles.decode import Block
+from stackppr_server.storage.edgefiles.meaning import names
+from stackppr_server.storage.edgefiles.options import Reading
+from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
+from stackppr_server.storage.edgefiles.text import lists, sniff, writers
+from stackppr_server.storage.edgefiles.text.records import Dialect, records
+from stackppr_server.storage.edgefiles.text.table import TextTable
+from stackppr_server.storage.edgefiles.unpack import Input
+
+_MARKS = ("#", "%", "//", "```")
+_HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18
+_SAMPLE_BYTES = 30  # of Python's lists of cells, for each byte of the rows that are sampled
+
+
+def read_text(file: Input, reading: Reading) -> Table | EdgeList:
+    return read_blocks(file.text(), reading, file.starts)
+
+
+def read_blocks(
+    blocks: Iterator[Block], reading: Reading, starts: list[tuple[int, str, bytes]]
+) -> Table | EdgeList:
+    """`starts` gains the first line of each part file, as the blocks go by."""
+    options = reading.options
+    first, blocks = _skip(blocks, options.skip_lines)
+    separator = options.separator
+    if excel := re.match(rb'(?i)"?sep=([\t -/:-@|])"?[,;\t]*\n', first.data):
+        separator = separator or excel[1].decode().replace('"', ",")
+        first, blocks = _skip(chain([first], blocks), first.line)
+    blocks = chain([first], blocks)
+    open_layout = not (options.layout or any(options.columns) or options.header or reading.of_nodes)
+    if options.layout == "metis" or (open_layout and lists.is_metis(first)):
+        return lists.read_metis(blocks, reading)
+    marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))
+    sample = _first_lines(first, marks)
+    if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
+        separator = separator or "\t"
+    elif reading.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
+        separator = separator or "\t"  # one column, whose ids may have spaces
+    blocks, separator = writers.plain_blocks(blocks, sample, separator)
+    networkx = writers.attributes_delimiter(sample)
+    dialect = Dialect(separator or networkx or sniff.delimiter(sample, options), marks)
+    pieces = records(blocks, dialect)
+    if networkx == dialect.delimiter:
+        weight = writers.weight_attribute(first, options)
+        plain = ((writers.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
+        reading.report.format.append("NetworkX edge list")
+        columns = ["source", "target", *[weight or ""] * bool(weight)]
+        return TextTable(plain, dialect, reading, starts, columns)
+    rows, comments = top = next(pieces)
+    pieces = chain([top], pieces)
+    reading.limit.hold(rows.text[:SAMPLE_ROWS].nbytes * _SAMPLE_BYTES)
+    if options.layout == "edge_index":
+        return lists.read_edge_index((rows for rows, _ in pieces), dialect, reading)
+    adjacency, remarks = lists.Adjacency(rows, dialect), comments.head(3)
+    open_layout &= not any(text.startswith(escapes.MARKER) for _, text in remarks)
+    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(remarks)):
+        if options.header:
+            pieces = chain(
+                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(pieces, 1, None)
+            )
+        return adjacency.read((rows for rows, _ in pieces), reading)
+    return TextTable(pieces, dialect, reading, starts, ragged=open_layout and adjacency.possible)
+
+
+def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:
+    sample, size = list[str](), 0
+    for match in re.finditer(rb".+", first.data):
+        line = match[0].decode().strip(" ")
+        if line.strip(",;\t ") and not line.startswith(marks):
+            sample.append(line)
+            if (size := size + len(line)) > _SNIFFED_BYTES or len(sample) == 200:
+                break
+    return sample
+
+
+def _skip(blocks: Iterator[Block], last: int) -> tuple[Block, Iterator[Block]]:
+    """The first block that holds more than lines 1 to `last`, without those; and the others."""
+    for line, data in blocks:
+        count = min(max(last - line + 1, 0), len(data))
+        if count <= data.count(b"\n") and (data := data.split(b"\n", count)[-1]).strip():
+            return Block(line + count, data + next(blocks, Block(0, b"")).data), blocks
+    raise InvalidInput(f"the file is empty{f' after line {last}' if last else ''}")
