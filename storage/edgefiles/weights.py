@@ -17,7 +17,10 @@ _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*")
 _SPACES = " '’\xa0\u202f"
 _MARKS = {"point": ".", "comma": ","}
-DROP_NEGATIVE = "pass --drop-negative to leave such rows out"
+_WAY_OUT_OF_NEGATIVE = (
+    "Pass --drop-negative to leave such rows out, or --unweighted --drop-negative to ignore the "
+    "other weights too"
+)
 _WAY_OUT = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
 
 
@@ -48,7 +51,7 @@ def checked(weights: Array, place: Place) -> Array:
     if len(bad := bad_weights(weights)):
         value = weights[bad[0]]
         fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
-        way_out = DROP_NEGATIVE.capitalize() if fault == "negative" else _WAY_OUT
+        way_out = _WAY_OUT_OF_NEGATIVE if fault == "negative" else _WAY_OUT
         raise InvalidInput(
             f"{place(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {way_out}"
         )
@@ -66,7 +69,7 @@ def warn_of_negatives(count: int, what: str, report: ReadReport) -> None:
     if count:
         report.warnings.append(
             f"{what} is negative in {counted(count, 'row')}, which became edges like any other: "
-            f"{DROP_NEGATIVE}"
+            "pass --drop-negative to leave such rows out"
         )
 
 

@@ -105,6 +105,7 @@ REFUSED = [
     (SIGNED, "--weight-column 3 --drop-negative", "a>b*2"),
     (SIGNED, "--unweighted --drop-negative", "a>b"),
     ("1 2 4 / 2 3 -1", "--drop-negative", "1>2*4"),
+    ("1 2 4 / 2 3 -1", "--unweighted --drop-negative", "1>2"),
     (f"{MARKET} / 2 2 2 / 1 2 5 / 2 1 -5", "--drop-negative", "1>2*5"),
     ("1 2 1 / 2 3 nan", "--unweighted", "1>2 2>3"),
     ("1\t2\t1,250", "--decimal comma", "1>2*1.25"),
