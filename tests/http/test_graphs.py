@@ -14,7 +14,7 @@ def test_put_takes_reading_options_and_index_settings(server):
     response = server.http.put("/v1/graphs/put", content=iter([file[:9], file[9:]]), params=options)
     assert response.status_code == 201
     answer = response.json()
-    assert "semicolon" in answer.pop("read")[0]
+    assert "semicolon" in answer.pop("read")[0] and answer.pop("warnings") == []
     expected = {"nodes": 3, "edges": 2, "directed": False, "weighted": True, "version": 0}
     assert answer.items() >= {**expected, "forests": 4, "meta_alpha": 0.3, "seed": 9}.items()
     assert server.get("/v1/graphs/put").keys() == answer.keys()
@@ -31,7 +31,7 @@ def test_a_failed_put_leaves_the_graph_and_a_good_one_replaces_it(server):
 
     message = refused("0 1 1\n1 2 -4\n")
     assert "line 2" in message
-    assert "unweighted=true" in message
+    assert "drop_negative=true" in message
     assert "undirect: unknown field" in refused("0 1\n", undirect="true")
     assert "forests" in refused("0 1\n", forests=0)
     form = server.http.put("/v1/graphs/kept", files={"file": b"0 1\n"})
