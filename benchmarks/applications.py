@@ -71,7 +71,7 @@ def through_the_client(data: Path, server: Server, count: int) -> dict:
 def run(data: Path, quick: bool = False) -> dict:
     published, gowalla = data / "published", data / "recommend"
     examples = {  # the arguments, and more for a quick run
-        "recommendation": ([gowalla], ["--alphas", 0.5, "--sample", 64, "--check", 64]),
+        "recommendation": ([gowalla, "--sample", 1024, "--check", 512], ["--alphas", 0.5]),
         "graph_retrieval": ([], ["--passages", 1000, "--questions", 2]),
         "communities": ([published], ["--sources", 10]),
         "node_classification": ([published], ["--alphas", 0.2]),

@@ -14,7 +14,7 @@ from stackppr_server.app.http.formats import Fields, read_npz, write_json, write
 from stackppr_server.app.http.state import State
 from stackppr_server.app.service import View, memory
 from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import Context, Query
+from stackppr_server.app.service.kinds.base import FEW_IDS, Context, Query
 from stackppr_server.indexer.cancel import Cancel
 
 _MOST_CACHED = 50_000  # scores; the cache would refuse more, so they are not packed for it
@@ -51,7 +51,8 @@ def answer_query(
         return stamped(state, view, kind, answer, time.perf_counter() - started)
 
     answer = live.ask(work, asked.query.min_version, cancel)
-    held.resize(before + sizes.measured(answer, binary), "this query's answer", cancel)
+    if sizes.scores(answer) > FEW_IDS:
+        held.resize(before + sizes.measured(answer, binary), "this query's answer", cancel)
     return answer
 
 

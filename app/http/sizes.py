@@ -7,6 +7,7 @@ from stackppr_server.app.service.kinds.base import FEW_IDS, STRING_BYTES, Contex
 from stackppr_server.app.service.kinds.fields import Rows
 from stackppr_server.indexer.kernel import Array
 
+_ARRAYS = np.ndarray, Rows
 _COPIES = 2  # of an encoding: the buffer as it grows, and the bytes that are made of it
 _NPZ_TEXT_COPIES = 4  # text is first written as JSON, and then into the archive
 _JSON_NUMBER = 24  # characters of a double, with its comma
@@ -38,8 +39,8 @@ def measured(answer: Fields, binary: bool) -> int:
 
 def scores(answer: Fields) -> int:
     """What counts towards --max-results."""
-    arrays = (value.flat if isinstance(value, Rows) else value for value in answer.values())
-    return max((array.size for array in arrays if isinstance(array, np.ndarray)), default=0)
+    sizes = [value.size for value in answer.values() if isinstance(value, _ARRAYS)]
+    return max(sizes, default=0)
 
 
 def _number(binary: bool) -> int:

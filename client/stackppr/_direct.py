@@ -7,15 +7,29 @@ import socket
 import time
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
+from typing import Any
 
 import httpx
 
 _KEPT_SECONDS = 4  # servers commonly close an idle connection after 5
+_SHORT = 2**14  # bytes of a body that are cheaper to copy than to send by themselves
 
 
 class _Link(HTTPConnection):
     unix: str | None = None
     idle_since = 0.0
+
+    def post(self, path: str, body: bytes, headers: dict[str, str]) -> None:
+        """A short request goes in one packet, which wakes the server once."""
+        self._parts: list[bytes] = []
+        self.request("POST", path, body, headers)
+        parts, self._parts = self._parts, []
+        with suppress(ConnectionError):  # a refusal may come before the whole body is sent
+            for part in [b"".join(parts)] if len(body) < _SHORT else parts:
+                self.sock.sendall(part)
+
+    def send(self, data: Any) -> None:
+        self._parts.append(data)
 
     def connect(self) -> None:
         if self.unix is None:
@@ -54,8 +68,7 @@ class Direct:
         link = self._link(timeout)
         try:
             link.sock.settimeout(timeout)
-            with suppress(ConnectionError):  # a refusal may come before the whole body is sent
-                link.request("POST", self._prefix + path, body, self._headers | headers)
+            link.post(self._prefix + path, body, self._headers | headers)
             with link.getresponse() as answer:
                 content = answer.read()
         except (OSError, HTTPException) as error:
@@ -64,10 +77,12 @@ class Direct:
             raise kind(str(error)) from error
         link.idle_since = time.monotonic()
         self._idle.append(link)
-        response = httpx.Response(answer.status, headers=answer.getheaders(), content=content)
-        if "set-cookie" in response.headers:  # a load balancer's, and only httpx keeps those
+        told = {name.lower(): value for name, value in answer.msg.raw_items()}
+        if "set-cookie" in told:  # a load balancer's, and only httpx keeps those
             self.enabled = False
-        return response
+        if answer.status == 200:
+            told = {"content-type": told.get("content-type", "")}  # nothing else is read
+        return httpx.Response(answer.status, headers=told, content=content)
 
     def close(self) -> None:
         self.enabled = False

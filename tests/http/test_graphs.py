@@ -31,7 +31,7 @@ def test_a_failed_put_leaves_the_graph_and_a_good_one_replaces_it(server):
 
     message = refused("0 1 1\n1 2 -4\n")
     assert "line 2" in message
-    assert "drop_negative=true" in message
+    assert "unweighted=true" in message
     assert "undirect: unknown field" in refused("0 1\n", undirect="true")
     assert "forests" in refused("0 1\n", forests=0)
     form = server.http.put("/v1/graphs/kept", files={"file": b"0 1\n"})

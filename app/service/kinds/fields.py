@@ -22,7 +22,7 @@ class Rows:
     """A field of an answer, with rows of different lengths: row i is the next `counts[i]`."""
 
     def __init__(self, flat: Array, counts: Array) -> None:
-        self.flat, self.counts = flat, counts
+        self.flat, self.counts, self.size = flat, counts, flat.size
 
     def tolist(self) -> list[Array]:
         return np.split(self.flat, np.cumsum(self.counts))[:-1]
