@@ -149,7 +149,7 @@ class LiveGraph(Follower):
 
     def release(self) -> None:
         """Give back what can be had again, without waiting for anything."""
-        self.spares.expire(kept=0)
+        self.spares.expire(at_once=True)
         if serving := self.serving:
             serving.state.index.release()
             serving.engine.release()

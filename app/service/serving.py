@@ -56,7 +56,7 @@ class Serving:
         """Load a snapshot, without its log. `like` is an earlier index of the same graph."""
         started = time.thread_time()
         self.state = store.load(pointer, check)
-        self._load_seconds: float = time.thread_time() - started
+        self.load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
         self.state.index.forests.room = _room_for_forests
         self.engine: Engine = Engine(self.state.index, like=like.engine if like else None)
@@ -150,7 +150,7 @@ class Serving:
         """Waits for slow readers about as long as it would take to load another index."""
         unsaved = max(0, self.state.version - self.pointer.version)
         replay = _REPLAY_UPDATE * unsaved + _REPLAY_ROW * self._unsaved.edges
-        reload = _CONTENDED * (self._load_seconds + replay)
+        reload = _CONTENDED * (self.load_seconds + replay)
         try:
             if (
                 reload < _QUICK_LOAD

@@ -4,6 +4,7 @@ A copy is the snapshot mapped once more, with the log replayed. So it shares its
 with the live index, and no writer waits while it is made.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -16,14 +17,15 @@ from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.errors import DamagedData, TooLarge
 from stackppr_server.storage.errors import Unavailable
 
-_KEPT = 5.0  # seconds that an unused copy waits for the next slow query
+_KEPT = 5.0  # seconds that an unused copy waits for the next slow query,
+_WORTH = 10  # or this many times as long as it took to load
 
 
 @dataclass
 class _Spare:
     serving: Serving
     users: int = 0
-    used_at: float = 0.0
+    until: float = 0.0
 
 
 class Spares:
@@ -45,14 +47,15 @@ class Spares:
         finally:
             if spare:
                 with self._lock:
-                    spare.users, spare.used_at = spare.users - 1, time.monotonic()
+                    spare.users -= 1
+                    spare.until = time.monotonic() + max(_KEPT, _WORTH * spare.serving.load_seconds)
                 self._graph.stir()
 
-    def expire(self, kept: float = _KEPT) -> bool:
+    def expire(self, at_once: bool = False) -> bool:
         """Drop the unused ones. True if some are left."""
         with self._lock:
-            since = time.monotonic() - kept
-            self._spares = [each for each in self._spares if each.users or each.used_at > since]
+            now = math.inf if at_once else time.monotonic()
+            self._spares = [each for each in self._spares if each.users or each.until > now]
             return bool(self._spares)
 
     def _take(self, live: Serving, version: int, cancel: Cancel) -> _Spare:

@@ -154,8 +154,7 @@ class Upkeep:
                 index = view.engine.index
                 worked, chore = index.tend(), index.forests.chore()
             if chore:
-                with memory.reserve(index.forests.set_bytes, "forests", wait=0, stays=True):
-                    chore(self._cancel)
+                chore(self._cancel)
             return worked or chore is not None
         return False
 

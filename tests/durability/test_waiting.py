@@ -100,8 +100,7 @@ def test_slow_queries_start_again_on_a_copy_and_updates_go_on(beside, model):
     for query in (*queries, later):
         query.end.set()
     assert [answer.result(60) for answer in (*answers, late)] == [1, 1, 1, 7]
-    graph.spares.expire(kept=0)
-    assert not graph.spares.expire()
+    assert not graph.spares.expire(at_once=True)
 
 
 def test_a_query_that_was_moved_can_still_be_cancelled(beside, model):
