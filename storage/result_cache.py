@@ -49,7 +49,7 @@ class ResultCache:
         self._budget = budget
         # A durable Redis syncs every write, so answers are stored in groups, off the query's path.
         self._waiting: deque[tuple[bytes, bytes]] = deque(maxlen=64)
-        self._closing = threading.Event()
+        self._closing, self._wanted = threading.Event(), threading.Event()
         self._warned: set[str] = set()
         self._thread = threading.Thread(target=self._store, name="result-cache", daemon=True)
         self._thread.start()
@@ -68,15 +68,18 @@ class ResultCache:
     def put(self, key: str, answer: bytes) -> None:
         if len(answer) <= _MAX_ANSWER:
             self._waiting.append((_digest(key), answer))
+            self._wanted.set()
 
     def close(self) -> None:
         self._closing.set()
+        self._wanted.set()
         self._thread.join()
         self._reader.close()
         self._writer.close()
 
     def _store(self) -> None:
-        while not self._closing.wait(_PAUSE):
+        while not self._closing.is_set() and self._wanted.wait() and not self._closing.wait(_PAUSE):
+            self._wanted.clear()
             if not (answers := [self._waiting.popleft() for _ in range(len(self._waiting))]):
                 continue
             try:

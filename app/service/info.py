@@ -29,7 +29,7 @@ class GraphInfo:
     memory_bytes: int
     disk_bytes: int
     labels: dict[str, int]
-    kinds: tuple[str, str] | None
+    kinds: list[str] | None
 
 
 def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
@@ -49,7 +49,7 @@ def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
             memory_bytes=index.nbytes,
             disk_bytes=disk_bytes,
             labels=index.labels.counts(),
-            kinds=index.kinds,
+            kinds=list(index.kinds) if index.kinds else None,
         )
 
 

@@ -30,7 +30,8 @@ from stackppr_server.storage.pointer import POINTER
 from stackppr_server.storage.result_cache import ResultCache
 from stackppr_server.storage.store import GraphStore
 
-PRELOADED = 100  # graphs loaded ahead of their first request: under a second, if they are small
+PRELOADED = 100  # graphs loaded ahead of their first request
+_PRELOADING = 2.0  # seconds that readiness waits for them, if there are that many
 _COMMITTERS = 32  # graphs that commit at once; each holds up to five descriptors meanwhile
 _FUTILE = 1.0  # seconds before another attempt to make room in a Redis that others have filled
 
@@ -68,9 +69,13 @@ class Service:
             self._tenancy.settle()
         else:
             self.directory.board = Board(self.directory.locks)
-        for graph in self._newcomers():
-            with suppress(StackpprError):
-                graph.sync()
+        graphs, started = self._newcomers(), time.monotonic()
+        for graph in graphs:
+            if len(graphs) == PRELOADED and time.monotonic() - started > _PRELOADING:
+                graph.commits.poke()
+            else:
+                with suppress(StackpprError):
+                    graph.sync()
         self._upkeep.start(self.directory.board, self.directory.redis)
         if self.directory.redis or self.directory.board:
             self._upkeep.repeat("discover", self._discover)

@@ -7,7 +7,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 
 from stackppr_server.app.service import memory
@@ -29,6 +29,7 @@ _ROUND = 5.0  # seconds between looks at every graph, for checkpoints that are d
 _TENDED = 2.0  # seconds that upkeep goes on after a graph's last use: some waits for a pause
 _REMAP = 60.0  # seconds that a graph under steady updates keeps its walks and its changed pages
 _LOOK = 0.5  # seconds between a replica's looks at a graph that is in use or in trouble
+_PROBE = 1.0  # and between its checks of Redis
 
 
 class Upkeep:
@@ -43,13 +44,14 @@ class Upkeep:
         self._to_remap: dict[LiveGraph, float] = {}  # likewise
         self._round, self._round_at = min(_ROUND, checkpoint_seconds), time.monotonic()
         self._stopping, self._cancel = threading.Event(), Cancel()
+        self._bell = threading.Condition()
         self._threads: list[threading.Thread] = []
 
     def start(self, board: Board | None, link: RedisLink | None) -> None:
         self.repeat("dispatch", self._dispatch)
-        self.repeat("maintain", self._maintain)
-        self.repeat("checkpoint", self._checkpoint)
-        self.repeat("remap", self._remap)
+        self.repeat("maintain", self._maintain, self._to_tend)
+        self.repeat("checkpoint", self._checkpoint, self._to_save)
+        self.repeat("remap", self._remap, self._to_remap)
         if board:
             self.repeat("watch", lambda: self._watch(board))
         if link:
@@ -60,13 +62,18 @@ class Upkeep:
     def stop(self) -> None:
         self._stopping.set()
         self._cancel.cancel("the server is stopping")
+        self._ring()
         while self._threads:
             self._threads.pop().join()
 
-    def repeat(self, name: str, step: Callable[[], float]) -> None:
+    def repeat(self, name: str, step: Callable[[], float], work: Sized = (True,)) -> None:
+        """The thread sleeps for as long as `work` is empty."""
+
         def run() -> None:
             pause = 0.0
             while not self._stopping.wait(pause):
+                with self._bell:
+                    self._bell.wait_for(lambda: len(work) or self._stopping.is_set())
                 try:
                     pause = step()
                 except Exception:
@@ -75,6 +82,10 @@ class Upkeep:
 
         self._threads.append(threading.Thread(target=run, name=name, daemon=True))
         self._threads[-1].start()
+
+    def _ring(self) -> None:
+        with self._bell:
+            self._bell.notify_all()
 
     def _all(self) -> list[LiveGraph]:
         return list(self._graphs.values())
@@ -89,7 +100,7 @@ class Upkeep:
 
     def _listen(self, listener: Listener) -> float:
         try:
-            names = listener.wait(2 * TICK)
+            names = listener.wait(3 * TICK)
         except Unavailable:
             return TICK
         for graph in self._all() if names is None else filter(None, map(self._graphs.get, names)):
@@ -112,11 +123,16 @@ class Upkeep:
         turns.extend(() if turns else (graph for graph in self._all() if graph.serving))
         if turns:
             turns.popleft().follow()
-        return _LOOK
+        return _PROBE
 
     def _dispatch(self) -> float:
         """Hand the graphs that have stirred to the threads that have work for them."""
         now = time.monotonic()
+        if now - self._round_at > self._round:
+            self._round_at = now
+            self.stirred.update(g for g in self._all() if (s := g.serving) and s.checkpoint_due)
+        if not self.stirred:
+            return TICK
         for graph in [self.stirred.pop() for _ in range(len(self.stirred))]:
             if graph.closed:
                 continue
@@ -133,6 +149,7 @@ class Upkeep:
                     self._to_remap.setdefault(graph, 0.0)
             if again:
                 self.stirred.add(graph)
+        self._ring()
         return TICK
 
     def _maintain(self) -> float:
@@ -160,11 +177,6 @@ class Upkeep:
 
     def _checkpoint(self) -> float:
         started = time.monotonic()
-        if started - self._round_at > self._round:
-            self._round_at = started
-            for graph in self._all():
-                if (serving := graph.serving) and serving.checkpoint_due:
-                    self._to_save.setdefault(graph, 0.0)
         for graph in _due(self._to_save):
             # Only a change moves a graph to the current format: until then, others may share it.
             serving = graph.serving
