@@ -8,9 +8,7 @@ from stackppr_server.indexer.index import Index
 from stackppr_server.storage.log import Entry
 from stackppr_server.storage.receipts import Receipt, Receipts
 
-MOST_ROWS = (
-    4096  # past this a batch takes no more: some milliseconds of keeping queries out
-)
+MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 
 
 class Batch:

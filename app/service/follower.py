@@ -42,7 +42,7 @@ class Follower:
         self.closed = False
         self.synced_at = 0.0
         self.checked = ""  # a snapshot whose checksums need not be read again
-        self.repairs, self.repair_seconds, self.checkpoints = 0, 0.0, 0
+        self.repairs = self.checkpoints = 0
         self.changing = threading.RLock()  # held to change the index, or to put in another
         self.slot, self._token = Board.slot(self.name), -1
         self._board = store.directory.board
@@ -266,7 +266,6 @@ class Follower:
 
     def _applied(self, batch: Batch, seconds: float) -> None:
         self.repairs += len(batch.entries)
-        self.repair_seconds += seconds
         if self.config.on_repair:
             self.config.on_repair(self.name, seconds)
         self._wake()

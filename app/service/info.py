@@ -81,7 +81,6 @@ class GraphStats:
     log_pending: int  # updates since the snapshot, which a restart would replay
     failing: int  # 1 while it is among the service's failures, though it answers
     repairs: int
-    repair_seconds: float
     checkpoints: int
     forest_hits: int
     forest_misses: int
@@ -98,7 +97,6 @@ class GraphStats:
             log_pending=max(0, version - serving.pointer.version),
             failing=int(failing),
             repairs=graph.repairs,
-            repair_seconds=graph.repair_seconds,
             checkpoints=graph.checkpoints,
             forest_hits=index.forests.hits,
             forest_misses=index.forests.misses,
