@@ -1,6 +1,7 @@
 """Estimates from samples: run a method with more and more effort, until the ranking is settled."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,16 @@ _POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estima
 _WIDENED, _HOPED = 1.4, 2.5  # a node is hoped to score this many widened ones more
 _GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the order
 _LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
+_FINEST = 0.1  # of the goal. The rare events that no model foresees are smaller than this
 _STEP = 1.3  # the growth of a push between two looks at its residue
 SCORE, STDERR, HOPE = range(3)
+
+
+class _Known(NamedTuple):
+    reserve: Array
+    residue: float  # Σ |r|
+    drift: float  # the error of the sums to a target
+    finest: float  # the least relative error that samples are trusted to show
 
 
 @inline
@@ -58,7 +67,7 @@ def _centre(sample: Sample, place: int) -> float:
 
 
 @inline
-def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table: Array) -> float:
+def _summarise(sample: Sample, sieve: Sieve, shares: Array, known: _Known, table: Array) -> float:
     """Each node's score, standard error and hope; 0 if not allowed. Returns the divisor."""
     total = 0.0
     for column in range(len(shares)):
@@ -70,7 +79,8 @@ def _summarise(sample: Sample, sieve: Sieve, shares: Array, drift: float, table:
         factor = scale(sieve, node) / total if allows(sieve, node) else 0.0
         centre, grain = _centre(sample, place), sample.grain[place]
         spread = abs(centre) * math.sqrt(_spread(sample, place, centre, shares)) if centre else 0.0
-        error = _WIDENED * math.hypot(spread, grain) + drift * abs(centre)
+        error = max(_WIDENED * math.hypot(spread, grain), min(known.finest * centre, known.residue))
+        error += (known.drift + sample.drift + PUSH_ROUNDING) * abs(centre)
         table[SCORE, place], table[STDERR, place] = factor * centre, factor * error
         table[HOPE, place] = factor * (centre + max(_HOPED * error, UNSEEN * grain))
     return total
@@ -114,17 +124,17 @@ def _against(sample: Sample, place: int, other: int) -> float:
 
 @kernel
 def _assess(
-    sample: Sample, sieve: Sieve, known: tuple[Array, float], work: Array, ask: Ask, bars: Bars
+    sample: Sample, sieve: Sieve, known: _Known, work: Array, ask: Ask, bars: Bars
 ) -> Verdict:
-    """`known` are the reserve and the error of the divisors. `work` gets the rows of a table."""
+    """`work` gets the rows of a table."""
     table, shares = work[:, : len(sample.nodes)], work[0, len(sample.nodes) :]
-    total = _summarise(sample, sieve, shares, known[1] + sample.drift + PUSH_ROUNDING, table)
+    total = _summarise(sample, sieve, shares, known, table)
     heap, count = as_heap(bars), 0
     for place, node in enumerate(sample.nodes):
         if table[SCORE, place] >= entry_level(heap, count, POSITIVE):
             count = offer(heap, count, table[SCORE, place], tagged(node, place))
     drain(heap, count)
-    _pool(sample, table, shares, known[0], bars.nodes[:count])
+    _pool(sample, table, shares, known.reserve, bars.nodes[:count])
     for rank in range(count):
         place = place_of(bars.nodes[rank])
         bars.stderr[rank], bars.hope[rank] = table[STDERR, place], table[HOPE, place]
@@ -169,7 +179,10 @@ def draw(job: Job, method: Method, effort: Effort) -> Sample:
 
 def assess(job: Job, sample: Sample) -> Estimate:
     work, bars = np.empty((3, len(sample.nodes) + len(sample.totals))), job.space.bars(job.ask.k)
-    verdict = _assess(sample, job.sieve, (job.front.mass.reserve, job.drift), work, job.ask, bars)
+    known = _Known(
+        job.front.mass.reserve, job.front.totals().residue, job.drift, _FINEST * job.ask.goal
+    )
+    verdict = _assess(sample, job.sieve, known, work, job.ask, bars)
     if job.trim.k:
         return Estimate.of(bars, verdict)
     table, rest = work[:, : len(sample.nodes)], float(work[HOPE, -1])

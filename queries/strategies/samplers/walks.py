@@ -52,7 +52,7 @@ def _pull(system: System, mass: Mass, tally: Tally, node: int, apart: int) -> _P
 def _pull_deep(system: System, mass: Mass, tally: Tally, node: int, directed: bool) -> _Pulled:
     """The same, with two steps from wherever one walk would otherwise count for much."""
     rows, counts, moving = system.gather, zeros(GROUPS), 1 - system.alpha
-    certain, shares, back, flows = 0.0, 0.0, 0.0, 1e-300
+    certain, shares, back, flows, most = 0.0, 0.0, 0.0, 1e-300, 0.0
     for slot in slots(rows, node):
         other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
         share = weight / system.strength[other] * (other != node)
@@ -66,7 +66,10 @@ def _pull_deep(system: System, mass: Mass, tally: Tally, node: int, directed: bo
             counts += load(tally.counts, other, counts) * share
             certain += share * tally.kept * mass.residue[other]
         shares, flows = shares + flow * share, flows + flow * (other != node)
-    return _Pulled(counts, certain, shares / flows + (moving * back / flows) ** 3)
+        most = max(most, share)
+    usual = shares / flows + (moving * back / flows) ** 3
+    # Weighted arcs that go one way say nothing of how much comes along them.
+    return _Pulled(counts, certain, max(usual, most / 2 * (directed and len(rows.weight) > 0)))
 
 
 @kernel
