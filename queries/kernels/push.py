@@ -24,7 +24,10 @@ _SLICE = 2**24  # work between looks at the cancel flag
 _BLOCK = 48  # nodes, each a bit of one integer
 _DENSE_SHARE = 3
 _OUTLIER = 256  # the threshold never falls this far below the largest residue
-_COUNT, _CURSOR, _WORK, _PASS_WORK, _THRESHOLD, _PASS_PEAK = range(6)
+
+# The touched nodes' count, the work, the threshold; and the cursor, work and peak of this pass.
+State = tuple[int, int, float, int, int, float]
+_NEW_PASS = 0, 0, 0.0
 
 
 class Gauge(IntEnum):
@@ -85,11 +88,10 @@ def _spread(system: System, mass: Mass, node: int, count: int) -> int:
 
 @kernel
 def _push(
-    system: System, mass: Mass, state: Array, gauge: int, until: int, most: int, floor: float
-) -> None:
-    """Push until the work reaches `until`, the threshold `floor`, or the touched nodes `most`."""
-    count, cursor, work = int(state[_COUNT]), int(state[_CURSOR]), int(state[_WORK])
-    pass_work, threshold, peak = int(state[_PASS_WORK]), state[_THRESHOLD], state[_PASS_PEAK]
+    system: System, mass: Mass, state: State, gauge: int, limits: tuple[int, int, float]
+) -> State:
+    """Push until the work, the touched nodes or the threshold reach their limit."""
+    (count, work, threshold, cursor, pass_work, peak), (until, most, floor) = state, limits
     span, residue, touched = system.scatter.span, mass.residue, mass.touched
     while work < until and count <= most and threshold > floor:
         if cursor == count:
@@ -123,8 +125,7 @@ def _push(
             work += span[node, 1] + 4
         if active:
             cursor = first + trailing_zeros(active)
-    state[_COUNT], state[_CURSOR], state[_WORK] = count, cursor, work
-    state[_PASS_WORK], state[_THRESHOLD], state[_PASS_PEAK] = pass_work, threshold, peak
+    return count, work, threshold, cursor, pass_work, peak
 
 
 @kernel
@@ -184,21 +185,25 @@ class Totals(NamedTuple):
 
 
 class Front:
-    """The state of one push. It is reused, and a reset costs only what was touched."""
+    """The state of one push. It is reused, and a reset costs only what was touched.
+
+    `work` is counted in units of about one arc. Nearly every residue is below twice `threshold`, by
+    the gauge, which is 0 once none is left.
+    """
 
     system: System
 
     def __init__(self, capacity: int) -> None:
         self.mass = Mass(np.zeros(capacity), np.zeros(capacity), np.zeros(capacity + 1, np.uint32))
-        self._state = np.zeros(6)
+        self.count, self.work, self.threshold, self._pass = 0, 0, np.inf, _NEW_PASS
         self._sweeping = False
         self._totals: Totals | None = None
 
     def start(self, system: System, nodes: Array, weights: Array) -> None:
         """Begin with b = `weights` on distinct uint32 `nodes`."""
         _reset(self.mass, self.count, nodes, weights)
-        self.system, self._sweeping, self._totals = system, False, None
-        self._state[:] = len(nodes), 0, 0, 0, np.inf, 0
+        self.count, self.work, self._sweeping = len(nodes), 0, False
+        self.rewind(system)
 
     def resume_from(self, reserve: Array, residue: Array) -> None:
         """Take a dense approximation and its residue. One with signs can be sampled, not pushed."""
@@ -207,17 +212,11 @@ class Front:
 
     def add(self, other: Mass, times: float) -> None:
         """Add a multiple of another push, whose values are listed in the order of its nodes."""
-        self._state[_COUNT] = _add(self.mass, self.count, other, times)
-        self._totals = None
+        self.count, self._totals = _add(self.mass, self.count, other, times), None
 
     def rewind(self, system: System) -> None:
         """Let the threshold fall anew, after residues or the system's strengths have changed."""
-        self.system, self._totals = system, None
-        self._state[[_CURSOR, _PASS_WORK, _THRESHOLD, _PASS_PEAK]] = 0, 0, np.inf, 0
-
-    @property
-    def count(self) -> int:
-        return int(self._state[_COUNT])
+        self.system, self._totals, self.threshold, self._pass = system, None, np.inf, _NEW_PASS
 
     @property
     def nodes(self) -> Array:
@@ -227,17 +226,8 @@ class Front:
     @property
     def touched_mass(self) -> Mass:
         """`mass`, listing just the touched nodes, for kernels that only read."""
-        return Mass(self.mass.reserve, self.mass.residue, self.nodes)
-
-    @property
-    def work(self) -> int:
-        """Counted work, in units of about one arc."""
-        return int(self._state[_WORK])
-
-    @property
-    def threshold(self) -> float:
-        """Nearly every residue is below twice this, by the gauge. 0 once none is left."""
-        return float(self._state[_THRESHOLD])
+        reserve, residue, touched = self.mass
+        return Mass(reserve, residue, touched[: self.count])
 
     def totals(self) -> Totals:
         self._totals = self._totals or Totals(*measure(self.system, self.touched_mass))
@@ -258,14 +248,15 @@ class Front:
         self, gauge: Gauge, until: float, cancel: Cancel, sweeps: bool = True, floor: float = 0.0
     ) -> None:
         """Go on until `work` reaches `until`, or no residue is much above twice `floor`."""
-        n = len(self.system.strength)
-        while self.work < int(until) and self.threshold > floor:
+        n, until = len(self.system.strength), int(until)
+        while self.work < until and self.threshold > floor:
             if sweeps and not self._sweeping and self.count > n // _DENSE_SHARE:
                 _touch_all(self.mass, n)
-                self._state[[_COUNT, _CURSOR]] = n, 0
-                self._sweeping = True
+                self.count, self._pass, self._sweeping = n, (0, *self._pass[1:]), True
             most = n // _DENSE_SHARE if sweeps and not self._sweeping else n
-            stop = min(int(until), self.work + _SLICE)
-            _push(self.system, self.mass, self._state, int(gauge), stop, most, floor)
+            state = self.count, self.work, self.threshold, *self._pass
+            limits = min(until, self.work + _SLICE), most, floor
+            state = _push(self.system, self.mass, state, int(gauge), limits)
+            (self.count, self.work, self.threshold), self._pass = state[:3], state[3:]
             self._totals = None
             cancel.check()

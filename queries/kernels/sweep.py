@@ -30,7 +30,8 @@ LANES = 16
 TINY = 1e-30  # y below this counts as 0, which keeps slow subnormal numbers out
 _CHUNK = 512  # nodes whose sums single precision can hold
 # Rows of `Sweep.sums`: Σv, Σ|change of v|, and the sum and the peak level of the changes at the
-# *front*: nodes whose value the sweep more than doubled.
+# *front*: nodes that the sweep changed by over _FRESH times what they had.
+_FRESH = 4
 TOTAL, MOVED, FRONT, FRONT_LEVEL = range(4)
 
 
@@ -91,7 +92,7 @@ def _sweep(
             new = if_above(abs(new), TINY, new, zero)
             store(y, node, new)
             change = abs(new - old)
-            fresh = if_above(change, abs(old), change, zero)
+            fresh = if_above(change, abs(old) * _FRESH, change, zero)
             total, moved = total + new * strength, moved + change * strength
             front, level = front + fresh * strength, if_above(fresh, level, fresh, level)
             hope = (new + change * sweep.reach) * (strength * scale_at_most(sieve, node))

@@ -20,10 +20,8 @@ from stackppr_server.queries.strategies.methods import resolve
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
 FORESTS_FIRST = 0.003  # the α below which forests are the likeliest to win
-_FOREST_ALPHAS = (
-    1e-4,
-    0.03,
-)  # below, adapting can take minutes; above, forests do not pay for memory
+# Below these, adapting forests can take minutes; above, they do not pay for their memory.
+_FOREST_ALPHAS = 1e-4, 0.03
 _WHOLE_SHARE = 32  # a k above this share of the nodes is ranked as a whole vector
 DENSE_SHARE = 64  # seeds on over this share of the nodes are never sampled
 _SAMPLING_COST = 4  # the whole of a sampled query, in times the work of its last push
@@ -169,17 +167,10 @@ def _first_push(job: Job) -> Estimate | None:
 
 def _sort(job: Job) -> Hashable:
     """Queries of one sort are expected to have the same winner."""
-    trim, sizes = (
-        job.trim,
-        (
-            job.ask.k,
-            len(job.start.nodes),
-            len(job.trim.among if job.trim.among is not None else ()),
-        ),
-    )
+    trim, among = job.trim, 0 if job.trim.among is None else len(job.trim.among)
     filters = trim.among_labels, trim.exclude_neighbors, round(trim.degree_power * 2)
-    powers = tuple(size.bit_length() // 2 for size in sizes)
-    return job.system.alpha, job.system.backward, job.ask.goal, filters, powers
+    sizes = [size.bit_length() // 2 for size in (job.ask.k, len(job.start.nodes), among)]
+    return job.system.alpha, job.system.backward, job.ask.goal, filters, *sizes
 
 
 def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:

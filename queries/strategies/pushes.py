@@ -1,5 +1,7 @@
 """A push alone, for answers that stay near the seeds. Three standard errors are a proved bound."""
 
+import math
+
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.kernels.bracket import judge_push
 from stackppr_server.queries.kernels.push import Gauge
@@ -12,8 +14,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.4, 4
 
 def gauge(job: Job) -> Gauge:
     """By strength wherever the peak of that bounds the error."""
-    forward = job.index.graph.directed and not job.system.backward
-    return Gauge.DEGREE if forward or not job.index.graph.weighted else Gauge.STRENGTH
+    bounded = len(job.system.scatter.weight) and job.sieve.per_level < math.inf
+    return Gauge.STRENGTH if bounded else Gauge.DEGREE
 
 
 def first_work(job: Job) -> float:
@@ -27,9 +29,9 @@ def settle(job: Job, most_work: float, patient: bool = False) -> Verdict:
     It stops as soon as `most_work` looks too little, unless `patient`.
     """
     front, by, doubt = job.space.front, gauge(job), (job.leaks, job.drift)
-    bars, work, floor = job.space.bars(job.ask.k), min(first_work(job), most_work), 0.0
+    bars, work = job.space.bars(job.ask.k), min(first_work(job), most_work)
     while True:
-        front.push(by, work, job.cancel, floor=floor)
+        front.push(by, work, job.cancel)
         verdict = judge_push(job.system, job.sieve, front.touched_mass, doubt, job.ask, bars)
         if verdict.shortfall <= 1:
             return verdict
