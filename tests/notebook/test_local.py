@@ -40,7 +40,9 @@ def notebook(code, folder, **env):
     """A Python in a process group of its own, as a notebook's kernel is."""
     paths = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "client")])}
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    command = [sys.executable, "-c", textwrap.dedent(code)]
+    # A background job, as CI may be, hands down an ignored SIGINT.
+    interruptible = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    command = [sys.executable, "-c", interruptible + textwrap.dedent(code)]
     env = environment(paths | env)
     return subprocess.Popen(
         command, cwd=folder, env=env, text=True, start_new_session=True, **pipes
