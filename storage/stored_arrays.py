@@ -15,6 +15,7 @@ from stackppr_server.indexer.forests import Plain
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage import mapping
 from stackppr_server.storage.chunks import METADATA, Checksums, StoredFile, chunk_key, crc
+from stackppr_server.storage.disk import reading
 
 _LEAST_MAPPED = 2**18  # bytes; maps are limited in number, and below this they save little
 
@@ -51,7 +52,8 @@ class StoredArrays:
         with self._open(name) as file:
             if self.is_mapped(name):
                 size = self.size(name)
-                region = mapping.mapped(file.descriptor, size, size // length * shape[0])
+                with reading(file.name):
+                    region = mapping.mapped(file.descriptor, size, size // length * shape[0])
                 if region is not None:
                     if self.check:  # by reading, or all of it would count as resident
                         self._check(name, file, (block.view(dtype) for block in file.blocks()))
