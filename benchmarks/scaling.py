@@ -24,7 +24,7 @@ from tests.servers import COMMAND, ROOT, Server
 PUBLIC = tuple(graphs.DIRECTED)[:-1]
 VARIANTS = ("twitter, text ids", "twitter, weights", "roads-ny, text ids", "roads-ny, weights")
 GENERATED = ("lfr-100k", "lfr-1m", "lfr-10m", "random-250m")
-QUERIES, UPDATES = 1000, 500  # too few updates to start a checkpoint
+QUERIES, UPDATES = 1000, 200  # too few updates to start a checkpoint
 _RELEASED = [sys.executable, "-m", "app"]
 
 

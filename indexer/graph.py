@@ -173,13 +173,6 @@ class Graph:
         )
         return 8 * columns * self.n + sum(side.nbytes(self.n) for side in {self._out, self._in})
 
-    def packed(self) -> tuple[Array, Array, Array | None]:
-        """The out-rows as plain CSR: offsets, neighbours and weights."""
-        offsets, span = np.zeros(self.n + 1, np.int64), self.out.span[: self.n]
-        np.cumsum(self.degree, out=offsets[1:])
-        weights = gathered(span, self.out.weight) if self.weighted else None
-        return offsets, gathered(span, self.out.neighbour), weights
-
     def frozen(self) -> "Graph":
         """As much as forests read, in a copy that updates leave alone. It shares the arcs."""
         graph = copy.copy(self)

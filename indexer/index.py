@@ -19,7 +19,7 @@ from stackppr_server.indexer.quotas import cores
 from stackppr_server.indexer.rows import gathered, node_ranges
 from stackppr_server.indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from stackppr_server.indexer.stored_forests import Reader
-from stackppr_server.indexer.updates import Changes, Edges, Update
+from stackppr_server.indexer.updates import Changes, Update
 from stackppr_server.indexer.walks import WalkIndex
 
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
@@ -103,15 +103,11 @@ class Index:
         ids = self.ids.without_holes()
         return EdgeList(ids, sources, targets, weights, graph.directed, labels, self.kinds)
 
-    def plan(
-        self, changes: Changes | Edges | None = None, insert: Edges = (), delete: Edges = ()
-    ) -> Update:
+    def plan(self, changes: Changes | None = None) -> Update:
         """Check a request, beside readers. More may join the update before `apply` takes it."""
         update = Update(self.graph, self.ids, self.labels, self.kinds)
-        if isinstance(changes, Changes):
+        if changes is not None:
             update.add(changes)
-        elif changes or insert or delete:
-            update.add(Changes(changes or delete, insert))
         return update
 
     def apply(self, update: Update) -> None:

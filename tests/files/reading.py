@@ -11,12 +11,12 @@ from stackppr_server.storage.edgefiles import ReadOptions, read_edges
 
 def plain(edges):
     """(nodes, {(source, target): weight or None}, directed), once repeats are merged."""
-    offsets, targets, weights = Graph.from_edges(edges).packed()
+    span, targets, weights, _ = Graph.from_edges(edges).out
     ids = edges.ids.array.tolist()
     arcs = {
-        (ids[u], ids[targets[slot]]): None if weights is None else weights[slot]
+        (ids[u], ids[targets[slot]]): weights[slot] if len(weights) else None
         for u in range(len(ids))
-        for slot in range(offsets[u], offsets[u + 1])
+        for slot in range(span[u, 0], span[u].sum())
     }
     return set(ids), arcs, edges.directed
 
