@@ -1,5 +1,6 @@
 """A small graph for each of many tenants, under the usual limit on open files."""
 
+import os
 import shutil
 import tempfile
 import time
@@ -18,6 +19,11 @@ WRITTEN = 0.1  # the share of the graphs that also get an update
 _IDLE_SECONDS = 5
 
 
+def _copy(source: str, target: str) -> None:
+    """A snapshot's files never change, so links to them serve, and spare 4 GB of disk."""
+    (os.link if ".zarr" in source else shutil.copy)(source, target)
+
+
 def run(count: int) -> dict:
     pairs = np.random.default_rng(0).integers(NODES, size=(EDGES, 2))
     pairs[:NODES, 0] = np.arange(NODES)
@@ -27,8 +33,9 @@ def run(count: int) -> dict:
     ):
         server.create("0", pairs.tolist())
         server.stop()
-        for name in range(1, count):  # as a restore would; building each would take minutes
-            shutil.copytree(server.data / "graphs/0", server.data / f"graphs/{name}")
+        for name in range(1, count):  # building each would take many minutes
+            copy = server.data / f"graphs/{name}"
+            shutil.copytree(server.data / "graphs/0", copy, copy_function=_copy)
         ready = timed(server.start)[0]
         process = psutil.Process(server.process.pid)
         empty = process.memory_info().rss
@@ -57,7 +64,7 @@ def run(count: int) -> dict:
 
 def report(result: dict) -> str:
     return f"""With {result["count"]:,} graphs of {NODES:,} nodes under `ulimit -n 1024`, the
-server is ready in {duration(result["ready"])}. Two clients then query every graph and update a
-tenth of them, in {duration(result["visits"])}. Afterwards it holds
-{size(result["memory"])} more and {result["files"]} open files, and idles at
-{result["idle"]:.1%} of a core."""
+server is ready in {duration(result["ready"])}. They are copies of one, whose snapshots are hard
+links, so none is read from disk. Two clients then query every graph and update a tenth of them, in
+{duration(result["visits"])}. Afterwards the server holds {size(result["memory"])} more and
+{result["files"]} open files, and idles at {result["idle"]:.1%} of a core."""
