@@ -45,7 +45,7 @@ def _both_ways(graph, engine: Engine, sources: list[int], alpha: float, **trim) 
 
 def _igraph(edges: EdgeList, sources: list[int], alpha: float) -> float:
     igraph = Igraph(edges)
-    seconds = [igraph.seconds(source, alpha, 30) or 30 for source in sources[:5]]
+    seconds = [igraph.seconds(Seeds.single(node), alpha, 30) or 30 for node in sources[:5]]
     igraph.close()
     return statistics.median(seconds)
 
