@@ -131,8 +131,8 @@ def find_texts(table: Table, text: Array, ends: Array, found: Array) -> None:
     for place, stop in enumerate(ends):
         if place + 3 * _AHEAD < len(ends):
             prefetch(table.slots, found[place + 3 * _AHEAD])
-            prefetch(table.keys, np.int64(table.slots[found[place + 2 * _AHEAD]]) - 1)
-            coming = max(np.int64(table.slots[found[place + _AHEAD]]) - 1, 0)
+            prefetch(table.keys, table.slots[found[place + 2 * _AHEAD]] - 1)
+            coming = max(int(np.int64(table.slots[found[place + _AHEAD]])) - 1, 0)
             prefetch(table.text, table.keys[coming] >> LENGTH_BITS)
         slot = np.int64(found[place])
         found[place] = -1
