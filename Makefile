@@ -29,8 +29,12 @@ run: .venv/with-server | .demo/graphs/books
 	@echo
 	@exec $(BIN)/stackppr serve --data .demo --port $(PORT)
 
+# As an install does. With PYTHONDONTWRITEBYTECODE set, each server would compile its source anew.
+BYTECODE = $(BIN)/python -m compileall -q stackppr_server/*/ client/stackppr
+
 # Kernels are compiled first, so that the test processes need not each do it.
 test: .venv/with-dev
+	$(BYTECODE)
 	$(BIN)/python -c "from stackppr_server.queries.warmup import compile_kernels; compile_kernels()"
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
@@ -41,4 +45,5 @@ lint: .venv/with-dev
 	$(BIN)/lint-imports
 
 bench: .venv/with-bench
+	$(BYTECODE)
 	$(BIN)/python -m benchmarks $(DATA) $(if $(ONLY),--only $(ONLY))
