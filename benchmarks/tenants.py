@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -19,8 +20,15 @@ WRITTEN = 0.1  # the share of the graphs that also get an update
 _IDLE_SECONDS = 5
 
 
+def _room() -> Path:
+    """In memory if it can be: some disks take ten minutes to delete so many folders."""
+    memory = Path("/dev/shm")
+    fits = memory.is_dir() and shutil.disk_usage(memory).free > 2**31
+    return memory if fits else graphs.CACHE.resolve()
+
+
 def _copy(source: str, target: str) -> None:
-    """A snapshot's files never change, so links to them serve, and spare 4 GB of disk."""
+    """A snapshot's files never change, so links to them serve, and spare 4 GB."""
     (os.link if ".zarr" in source else shutil.copy)(source, target)
 
 
@@ -28,7 +36,7 @@ def run(count: int) -> dict:
     pairs = np.random.default_rng(0).integers(NODES, size=(EDGES, 2))
     pairs[:NODES, 0] = np.arange(NODES)
     with (
-        tempfile.TemporaryDirectory(dir=graphs.CACHE.resolve()) as folder,
+        tempfile.TemporaryDirectory(dir=_room()) as folder,
         Server(folder, command=limited("-n 1024")) as server,
     ):
         server.create("0", pairs.tolist())
@@ -64,7 +72,7 @@ def run(count: int) -> dict:
 
 def report(result: dict) -> str:
     return f"""With {result["count"]:,} graphs of {NODES:,} nodes under `ulimit -n 1024`, the
-server is ready in {duration(result["ready"])}. They are copies of one, whose snapshots are hard
-links, so none is read from disk. Two clients then query every graph and update a tenth of them, in
+server is ready in {duration(result["ready"])}. They are copies of one, in memory, so no
+time goes to the disk. Two clients then query every graph and update a tenth of them, in
 {duration(result["visits"])}. Afterwards the server holds {size(result["memory"])} more and
 {result["files"]} open files, and idles at {result["idle"]:.1%} of a core."""
