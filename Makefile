@@ -33,10 +33,11 @@ run: .venv/with-server | .demo/graphs/books
 BYTECODE = $(BIN)/python -m compileall -q stackppr_server/*/ client/stackppr
 
 # Kernels are compiled first, so that the test processes need not each do it.
+# Files keep their order: else those with one long test would come last, and leave a core idle.
 test: .venv/with-dev
 	$(BYTECODE)
 	$(BIN)/python -c "from stackppr_server.queries.warmup import compile_kernels; compile_kernels()"
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
