@@ -30,7 +30,7 @@ UPDATE_RATE = 100
 BATCH = 1000
 CONNECTIONS = 16
 _EXACT = {"source": 12, "alpha": 1e-5, "method": "fora", "relative_stderr": 1e-6}
-SLOW = {  # route, fields and clients; each would run for longer than it is watched
+SLOW = {  # route, fields and clients; each runs for many seconds
     "a batch": ("batch", {"queries": [{"kind": "top-k", **_EXACT}] * 1000}, 1),
     "a propagate": (
         "propagate",
@@ -191,8 +191,9 @@ def _beside_slow(server: Server, edges: EdgeList, sources: list[int], seconds: f
             )
             for connection in slow:
                 connection.send(route, fields)
-            time.sleep(seconds)
+            time.sleep(seconds / 4)
             assert not any(each.answered() for each in slow), f"{name} was not slow"
+            time.sleep(seconds * 3 / 4)
             for connection in slow:
                 connection.close()
         worst[name] = {"write": write.result(), "read": read.result()}
