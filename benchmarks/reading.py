@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from benchmarks import released
+from benchmarks.graphs import CACHE
 from stackppr_server.storage.edgefiles.tables import TableWriter
 
 _PIECE = 2**20
@@ -72,15 +72,15 @@ def _measure(path: Path, tries: int, checkout: Path | None = None) -> dict:
 
 def run(data: Path, quick: bool = False) -> dict:
     rows, before = [], None
-    with tempfile.TemporaryDirectory() as folder:
-        for name, suffix, rich, times in _FILES:
-            path = Path(folder, f"edges{suffix}")
-            _write(path, times * (50_000 if quick else 3_000_000), rich)
-            measured = _measure(path, 1 if rows else 3)
-            if not rows and (checkout := released.checkout()):
-                before = _measure(path, 3, checkout)
-            rows.append({"file": name, "bytes": path.stat().st_size, **measured})
-            path.unlink()
+    (folder := CACHE.resolve() / "reading").mkdir(parents=True, exist_ok=True)
+    for name, suffix, rich, times in _FILES:
+        edges = times * (50_000 if quick else 2_000_000)
+        if not (path := folder / f"{edges}{suffix}").exists():
+            _write(path, edges, rich)
+        measured = _measure(path, 1 if rows else 3)
+        if not rows and (checkout := released.checkout()):
+            before = _measure(path, 3, checkout)
+        rows.append({"file": name, "bytes": path.stat().st_size, **measured})
     return {"rows": rows, "released": before}
 
 
