@@ -3,8 +3,13 @@
 import io
 import re
 import shlex
+import signal
+import sys
 import zipfile
+from contextlib import redirect_stderr, redirect_stdout
+from types import SimpleNamespace
 
+from stackppr_server.app.cli import main
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
 
@@ -47,6 +52,25 @@ def graph(text):
     if any(isinstance(end, str) for arc in found for end in arc):
         return {(str(u), str(v)): weight for (u, v), weight in found.items()}
     return found
+
+
+def command(*arguments):
+    """Run `stackppr` in this process, which saves seconds of imports. A failure is a SystemExit."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), write_through=True) for _ in range(2))
+    before, sys.argv = sys.argv, ["stackppr", *map(str, arguments)]
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        with redirect_stdout(out), redirect_stderr(err):
+            main()
+    except SystemExit as end:
+        if end.code:
+            raise
+    finally:
+        sys.argv = before
+        signal.signal(signal.SIGTERM, handler)
+    return SimpleNamespace(
+        stdout=out.buffer.getvalue().decode(), stderr=err.buffer.getvalue().decode()
+    )
 
 
 def options_of(flags):

@@ -10,7 +10,7 @@ from stackppr_server.app.service import Service, ServiceConfig, install_graph, o
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.storage.edgefiles import read_edges
 from tests import oracle
-from tests.files.reading import labels, plain
+from tests.files.reading import command, labels, plain
 from tests.servers import COMMAND, ROOT, environment, stackppr
 
 MATRIX = oracle.lopsided(60, directed=True, weighted=True, seed=3)
@@ -25,7 +25,7 @@ def data(tmp_path_factory):
 
 def test_build_says_what_it_read_and_a_failed_one_changes_nothing(tmp_path):
     where = "--data", tmp_path / "data", "--graph", "books"
-    done = stackppr("build", ROOT / "examples/les-miserables.csv", *where, "--forests", 3)
+    done = command("build", ROOT / "examples/les-miserables.csv", *where, "--forests", 3)
     assert "77 nodes, 254 edges; undirected, weighted, text ids" in done.stdout
     assert "3 forests" in done.stdout and "kB on disk" in done.stdout
 
@@ -42,9 +42,9 @@ def test_build_reads_standard_input_and_a_table_of_nodes(tmp_path):
     (tmp_path / "nodes.csv").write_text("id,label\nitem:3,sold-out\nitem:9,\n")
     flags = "--bipartite", "user,item", "--directed", "--nodes", tmp_path / "nodes.csv"
     where = "--data", tmp_path / "data", "--graph", "g"
-    command = [*COMMAND, "build", "-", *where, *flags]
+    line = [*COMMAND, "build", "-", *where, *flags]
     done = subprocess.run(
-        command, input="1::3\n3::1\n", env=environment(), cwd=ROOT, capture_output=True, text=True
+        line, input="1::3\n3::1\n", env=environment(), cwd=ROOT, capture_output=True, text=True
     )
     assert "Labels: 'item' (3), 'sold-out' (1), 'user' (2)" in done.stdout
     edges = open_graph(tmp_path / "data", "g")[0].edges()
@@ -86,8 +86,8 @@ def test_top_k_of_every_node_agrees_with_a_dense_solve(data, tmp_path):
 def test_listed_sources_keep_their_order_in_each_format(data, tmp_path):
     (tmp_path / "list").write_text("9\r\n\r\n0\r\n9\r\n", encoding="utf-16")
     flags = "--data", data, "--source", 30, "--sources", tmp_path / "list", "--method", "fora"
-    stackppr("top-k-all", "g", *flags, "-o", tmp_path / "top.csv")
-    stackppr("top-k-all", "g", *flags, "-o", tmp_path / "top.jsonl.gz", "--jobs", 1)
+    command("top-k-all", "g", *flags, "-o", tmp_path / "top.csv")
+    command("top-k-all", "g", *flags, "-o", tmp_path / "top.jsonl.gz", "--jobs", 1)
     table = pd.read_csv(tmp_path / "top.csv")
     assert table["source"].unique().tolist() == [30, 9, 0] and "stderr" in table
     with gzip.open(tmp_path / "top.jsonl.gz") as file:
@@ -104,6 +104,6 @@ def test_listed_sources_keep_their_order_in_each_format(data, tmp_path):
 )
 def test_a_failed_job_leaves_the_old_file(data, tmp_path, flags, message):
     (output := tmp_path / "top.csv").write_text("old")
-    done = stackppr("top-k-all", "g", "--data", data, "-o", output, *flags, check=False)
-    assert done.returncode == 1 and message in done.stderr
+    with pytest.raises(SystemExit, match=f"^error: .*{message}"):
+        command("top-k-all", "g", "--data", data, "-o", output, *flags)
     assert list(tmp_path.iterdir()) == [output] and output.read_text() == "old"
