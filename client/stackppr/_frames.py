@@ -16,6 +16,7 @@ _USUAL = {
     "weight": ("weight", "weights"),
 }
 _RELATIONS = ("relation", "rel", "predicate", "interaction")
+_MEASURES = (*_USUAL["weight"], "rating", "score", "count", "value")
 _SAMPLE_ROWS = 1000  # all that the server needs of a column to see that it is no end or weight
 _PROSE = 100  # mean characters, from which a column is sent whole only if it may be an end
 
@@ -30,6 +31,7 @@ def _names(table: Any) -> list[Any]:
 
 def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
     """`roles` are the options that name its columns; each is replaced by the label as text."""
+    table = _with_index(table)
     names = _names(table)
     for role in options.keys() & roles:
         found = [name for name in names if options[role] in (name, str(name))]
@@ -47,6 +49,14 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
     if _has_row_names(table, options):
         columns, titles, needed = [*columns, table.index], [*titles, ""], [*needed, True]
     return write_table(titles, columns, needed)
+
+
+def _with_index(table: Any) -> Any:
+    """After `groupby` or `set_index`, an end may be in the index."""
+    if not hasattr(table, "iloc") or None in table.index.names:
+        return table
+    others = [name for name in table.columns if str(name).lower() not in _MEASURES]
+    return table.reset_index(allow_duplicates=True) if len(others) < 2 else table
 
 
 def _has_row_names(table: Any, options: Fields) -> bool:

@@ -42,6 +42,9 @@ def columns_of(edges: Any, field: str, layout: str | None = None) -> Columns:
         long = len(parts) == 2 and all(vectors) and min(map(len, parts)) > 3
         if not (layout == "edge_index" or long):
             rows = _rows_of(parts, field)
+            if not layout and [getattr(row, "shape", ()) for row in rows] == [(3,), (3,)]:
+                advice = "if they are sources and targets, pass list(zip(sources, targets))"
+                warnings.warn(f"two arrays were taken as two edges: {advice}", StackpprWarning, 2)
             weighted = any(len(row) == 3 for row in rows)
             weights = [row[2] if len(row) == 3 else 1 for row in rows] if weighted else None
             return [row[0] for row in rows], [row[1] for row in rows], weights

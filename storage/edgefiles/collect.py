@@ -19,7 +19,7 @@ from stackppr_server.storage.edgefiles.ids import (
 )
 from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
 from stackppr_server.storage.edgefiles.meaning import names, shapes
-from stackppr_server.storage.edgefiles.meaning.columns import Chooser
+from stackppr_server.storage.edgefiles.meaning.columns import UNDIRECTED, Chooser
 from stackppr_server.storage.edgefiles.options import Reading, counted, quoted
 from stackppr_server.storage.edgefiles.rows import Place, Table, as_ids, present, within
 from stackppr_server.storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
@@ -87,9 +87,9 @@ class _Collector:
             lone = pc.equal(target, "").to_numpy(zero_copy_only=False)
             self._add_nodes(*_only(cells, place, lone))
             cells, place = _only(cells, place, ~lone)
-        sign = columns.weight if options.drop_negative and columns.sign is None else columns.sign
-        if sign is not None:
-            below = negative(cells[sign])
+        signed = columns.sign, columns.weight if options.drop_negative else None
+        if found := [negative(cells[at]) for at in signed if at is not None]:
+            below = np.any(found, axis=0)
             self.negatives += int(below.sum())
             if options.drop_negative:
                 cells, place = _only(cells, place, ~below)
@@ -99,13 +99,11 @@ class _Collector:
             self._numbering.add(role, as_ids(cells[at], role, place), place)
         if columns.weight is not None:
             weights = cells[columns.weight]
-            if self._table.weights_default:
-                text = weights.type == pa.string()
-                weights = pc.if_else(pc.equal(weights, ""), "1", weights) if text else weights
-                weights = weights.fill_null(pa.scalar(1).cast(weights.type))
+            weights = _filled(weights, 1) if self._table.weights_default else weights
             self._weights.append(self._parser.parse(present(weights, "weight", place), place))
         if columns.direction is not None and not (options.directed or options.undirected):
-            self._check_directions(pc.utf8_lower(cells[columns.direction].fill_null("")), place)
+            kinds = as_text(cells[columns.direction]).fill_null("")
+            self._check_directions(pc.utf8_lower(kinds), place)
 
     def _add_nodes(self, cells: dict[int, pa.Array], place: Place) -> None:
         ids, at = as_ids(cells[self._columns.source], "source", place), self._columns.label
@@ -128,11 +126,18 @@ class _Collector:
         self._weights.clear()
         if self._parser.decimal == "comma":
             self._report.format.append("decimal commas")
-        directed = not (table.undirected or self._direction == "undirected")
+        directed = not (table.undirected or self._direction in UNDIRECTED)
         edges = EdgeList(*self._numbering.finish(table.respell), weights, directed)
         ids, numbers, _ = self._nodes.finish(table.respell)
         tags = pa.concat_arrays(self._labels)
         return labels.merged(edges, labels.node_list(ids, numbers, tags, table.respell))
+
+
+def _filled(column: pa.Array, value: int) -> pa.Array:
+    """With `value` in the cells that are empty or null."""
+    if column.type == pa.string():
+        column = pc.if_else(pc.equal(column, ""), str(value), column)
+    return column.fill_null(pa.scalar(value).cast(column.type))
 
 
 def _only(
@@ -158,12 +163,8 @@ def with_nodes(edges: EdgeList, table: Table, reading: Reading) -> EdgeList:
     if edges.ids.integer:
         listed = whole_numbers(listed, reading)
     before, edges = len(edges.ids), labels.merged(edges, listed)
-    if (
-        before
-        and len(listed.ids)
-        and len(edges.ids) == before + len(listed.ids)
-        and not table.frame
-    ):
+    apart = len(edges.ids) == before + len(listed.ids)
+    if apart and before and len(listed.ids) and not table.frame:
         reading.report.warnings.append(f"no id in {chooser.label(node)} has an edge")
     return edges
 
@@ -175,10 +176,7 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
     found, count = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))], 0
     for cells, place in table.pieces([] if titled is None else [titled], places):
         for column, at in enumerate(places):
-            entries = cells[at]
-            if entries.type == pa.string():
-                entries = pc.if_else(pc.equal(entries, ""), "0", entries)
-            values = parser.parse(entries.fill_null(pa.scalar(0).cast(entries.type)), place)
+            values = parser.parse(_filled(cells[at], 0), place)
             row = np.flatnonzero(values).astype(np.uint32)
             reading.limit.hold(len(row) * EDGE_BYTES)
             found.append((row + count, np.full_like(row, column), values[row]))

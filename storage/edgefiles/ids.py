@@ -17,8 +17,8 @@ from stackppr_server.storage.edgefiles.rows import Place, matches
 
 CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
 _ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX
-# As pandas writes them, with either decimal mark; as NumPy and R do; and as Java does.
-AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)(?:\.0*|,00?)|\d(?:\.\d+)?e\+\d\d|\d\.\d+E\d\d?)$"
+# As pandas writes them, with either decimal mark; as NumPy, R and Excel do; as Java and Julia do.
+AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)(?:\.0*|,00?)|\d(?:\.\d+)?e\+\d\d|\dE\+\d\d|\d\.\d+[eE]\d\d?)$"
 
 
 def as_integers(text: pa.Array) -> Array | None:
@@ -200,9 +200,12 @@ def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) ->
     values = pc.replace_substring(text.take(floats), ",", ".").cast(pa.float64()).to_numpy()
     exact = (values == values.round()) & (abs(values) < 2**53)
     floats, values = floats[exact], values[exact].astype(np.int64)
-    if not len(floats) or len(np.unique(values)) < len(values):  # 1.0 and 1.00 are versions
+    if not len(floats):
         return edges
     is_float, sides = np.isin(np.arange(len(text)), floats), sides_of(edges)
+    # A tool writes a column in one way, so 1.0 and 1.00 in the same one are versions.
+    if any(len(np.unique(values[side[floats]])) < side[floats].sum() for side in sides):
+        return edges
     plain = pc.replace_with_mask(text, pa.array(is_float), as_text(pa.array(values)))
     whole = is_float | matches(text, r"^(?:0|-?[1-9]\d*|NA|nan)$")
     versions = matches(text, r"^\d+[.,]\d")

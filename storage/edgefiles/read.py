@@ -174,5 +174,10 @@ def _count(edges: EdgeList, report: ReadReport) -> None:
     some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1].tolist()
     if len(some) < 2 * sum(map(is_number, some)):
         odd = (node for node in edges.ids.array if plain_integer(node) is None)
-        if (example := next(odd, None)) is not None:
+        example = next(odd, None)
+        if example in ("NA", "nan", "NaN", "NULL", "null", "None", "\\N"):
+            report.warnings.append(
+                f"{quoted(example)} became a node: if it marks a missing id, remove those rows"
+            )
+        elif example is not None:
             report.notes.append(f"ids are text, because {quoted(example)} is not a plain integer")

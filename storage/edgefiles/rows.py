@@ -11,7 +11,7 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
 
-SAMPLE_ROWS, MAX_COLUMNS = 1000, 4096
+SAMPLE_ROWS, PIECE_ROWS, MAX_COLUMNS = 1000, 2**16, 4096
 Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
 Piece = tuple[dict[int, pa.Array], Place]
 

@@ -14,7 +14,7 @@ from stackppr_server.storage.edgefiles.options import ReadReport, counted, quote
 from stackppr_server.storage.edgefiles.rows import Place, matches
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
-_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*|(?:18|19|20)\d\d(?:\.0)?")
 _SPACES = " '’\xa0\u202f"
 _MARKS = {"point": ".", "comma": ","}
 _WAY_OUT_OF_NEGATIVE = (
@@ -28,11 +28,16 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def are_dates(values: list[str]) -> bool:
+    """Years count too."""
+    return any(values) and all(_DATE.fullmatch(value) for value in values if value)
+
+
 def looks_like_time(values: list[str]) -> bool:
     """Dates, years, Unix times, or a clock that counts up from the start of a log."""
-    values = [value for value in values if value]
-    if values and all(_DATE.fullmatch(value) for value in values):
+    if are_dates(values):
         return True
+    values = [value for value in values if value]
     try:
         numbers = np.array(values, float)
     except ValueError:

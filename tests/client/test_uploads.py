@@ -58,6 +58,9 @@ def test_scipy(client, name, form, directed):
     [
         ([(5, 7, 2), (7, 9)], {}),
         (iter([[5, 7, 1.5], [7, np.int32(9), 1], [5, 7, 0.5]]), {}),
+        (pd.DataFrame({"u": [5, 7], "v": [7, 9], "weight": [2, 1]}).set_index(["u", "v"]), {}),
+        (pd.DataFrame({"u": [5, 7], "v": [7, 9], "weight": [2, 1]}).set_index("u"), {}),
+        (pd.DataFrame([[5, 7, 2], [7, 9, 1]]), {}),
         (np.array([[5, 7, 2.0], [7, 9, 1]]), {"layout": "edges"}),
         (pd.DataFrame({"Weight": [2, 1], "TARGET": [7, 9], "source": [5, 7], "year": [1, 2]}), {}),
         (pd.DataFrame({"u": [5, 7], "v": [7, 9], "n": [2, 1]}, [3, 3]), {"weight_column": "n"}),
@@ -70,6 +73,14 @@ def test_scipy(client, name, form, directed):
 def test_rows_and_tables(client, name, edges, options):
     graph = client.create(name, edges, nodes=[1, 5], **options)
     assert (graph.nodes(), edges_of(graph)) == ([1, 5, 7, 9], {(5, 7): 2, (7, 9): 1})
+
+
+def test_two_arrays_of_three_are_not_taken_for_rows_in_silence(client, name):
+    ends = np.array([0, 1, 2]), np.array([1, 2, 0])
+    with pytest.warns(stackppr.StackpprWarning, match=r"list\(zip\(sources, targets"):
+        client.create(name, ends)
+    graph = client.create(f"{name}-zipped", list(zip(*ends, strict=True)))
+    assert set(edges_of(graph)) == {(0, 1), (1, 2), (2, 0)}
 
 
 def test_ids_stay_as_they_were_written(client, name):

@@ -15,6 +15,15 @@ CYCLE = " / ".join(f"{i} {(i + 1) % 12}" for i in range(12))
 RING = " ".join(f"{i}>{(i + 1) % 12}" for i in range(12))
 CLOCK = " / ".join(f"1 2 {7 * i}" for i in range(99))
 SIGNED = "source,target,rating / a,b,2 / b,c,-1"
+# A row's number and its two ends, in enough rows to show a pattern.
+LONG = [(i, 20 + i % 6, 20 + (i + 1) % 6) for i in range(12)]
+SIX = " ".join(f"{u}>{v}" for _, u, v in LONG)
+
+
+def rows(pattern):
+    return " / ".join(pattern.format(*row) for row in LONG)
+
+
 FIVE = "1,2,1,1,1 / 1,1,1,1,1 / 1,1,1,1,1 / 1,1,1,1,1 / 1,1,1,1,1"
 FULL = " ".join(f"{u}>{v}*{1 + ((u, v) == (0, 1))}" for u in range(5) for v in range(5))
 MARKET = "%%MatrixMarket matrix coordinate real general"
@@ -48,6 +57,12 @@ HEADED = [
     ("source,target / ann,2.0 / 2,3.0", "ann>2 2>3"),
     ("Var1,Var2,Freq / a,b,2 / b,a,0", "a>b*2"),
     ("X,u,v / 1,5,6 / 2,6,7", "5>6 6>7"),
+    ("V1,V2,V3 / a,met,b / b,saw,c", "a>b b>c"),
+    ("V1,V2,V3 / a,b,0.5 / b,c,2", "a>b*0.5 b>c*2"),
+    ("e1,rel,e2 / ann,met,bob / cy,saw,di", "ann>bob cy>di"),
+    ("subj,prop,obj / ann,met,bob", "ann>bob"),
+    ("source,target,directed / a,b,false", "a~b"),
+    (f"Unnamed: 0,u,v / {' / '.join(reversed(rows('{},{},{}').split(' / ')))}", SIX),
 ]
 
 REFUSED = [
@@ -76,7 +91,33 @@ REFUSED = [
     ("% bip unweighted / 1 1", "--bipartite left,right", "left:1~right:1"),
     (f"{MARKET} / 1 2 1 / 1 2 5", "--bipartite user,item", "user:1~item:2*5"),
     (RECTANGLE, "--bipartite user,item", "user:0~item:1 user:1~item:0"),
+    ("buyer,podcast_id / 1,1", "--bipartite buyer,podcast", "buyer:1~podcast:1"),
+    ("source,target,source_type,target_type / 1,1,a,b", "--bipartite a,b", "a:1~b:1"),
     # Which columns are the ends
+    ("drug,target_id,source_id / d1,P1,Bank / d2,P2,Bank", "--source-column 1", "d1>P1 d2>P2"),
+    (
+        f"tf,target,source / {rows('{1},{0},99')}",
+        "--source-column 1",
+        " ".join(f"{u}>{i}" for i, u, _ in LONG),
+    ),
+    (
+        "from,to,source,target / a,b,web,0 / b,c,web,1",
+        "--source-column 1 --target-column 2",
+        "a>b b>c",
+    ),
+    (
+        "person,firm,from,to / ann,acme,1999,2004 / bob,acme,2001,2002",
+        "--source-column 1 --target-column 2",
+        "ann>acme bob>acme",
+    ),
+    (
+        f"review_id,user_id,shop_id / {rows('9{0},{1},1{2}')}",
+        "--source-column 2 --target-column 3 --unweighted",
+        SIX.replace(">", ">1"),
+    ),
+    ("A 1 B / B 2 C", "--unweighted", "A>B B>C"),
+    ("  3 A B /   1 B C", "--weight-column 1", "A>B*3 B>C*1"),
+    ("11 0.5 22 / 22 1.5 33", "--weight-column 2", "11>22*0.5 22>33*1.5"),
     ("drug,target,source / d1,P1,Bank / d2,P2,Bank", "--source-column 1", "d1>P1 d2>P2"),
     ("drug,target,source / d1,P1,Bank / d2,P2,Bank", "--source-column 3", "Bank>P1 Bank>P2"),
     ("drug,target,source / 1,10,Bank / 2,20,Bank", "--source-column 1", "1>10 2>20"),
@@ -129,11 +170,13 @@ REFUSED = [
     ("0 1 2 3 4 / 1 2 3 4 0", "--layout edge_index", "0>1 1>2 2>3 3>4 4>0"),
     ("1 2 3 / 2 3 / 3 1", "--layout adjacency", "1>2 1>3 2>3 3>1"),
     ("1 2 3 / 2 3 / 3 1", "--layout edges", "1>2*3 2>3*1 3>1*1"),
+    ("[[0, 1, 2, 3], [1, 2, 3, 0]]", "--layout edge_index", "0>1 1>2 2>3 3>0"),
     ("a,b,c / b,c / c", "--layout adjacency", "a>b a>c b>c"),
     ("a b c / b a c / c a b", "--layout adjacency", "a~b a~c b~c"),
     # The first lines
     ("person,friend / ann,bob / bob,cy", "--header", "ann>bob bob>cy"),
     ("person,friend / ann,bob / bob,cy", "--no-header", "person>friend ann>bob bob>cy"),
+    ("entity,attribute,value / ann,met,bob / bob,saw,cy", "--header", "ann>bob bob>cy"),
     ("from to / to be", "--no-header", "from>to to>be"),
     ("x,y / " + "1,2 / " * 2000 + "2,x", "--no-header", "x>y 1>2 2>x"),
     ("made by,me / source,target / 1,2", "--skip-lines 1", "1>2"),
@@ -155,6 +198,11 @@ OPEN = [
     (",b,2.5 / ,c,3", "--source-column 2 --target-column 3", "b>2.5 c>3"),
     ("from,to\nАня,Оля".encode("cp1251"), "--encoding cp1251", "Аня>Оля"),
     (zipped({"n.csv": "id\n1\n", "d/e.gz": gzip.compress(b"1 2")}), "--member e.gz", "1>2"),
+    (
+        "time,visitorid,event,itemid,orderid / 9,1,view,7, / 9,2,view,7,",
+        "--source-column visitorid --target-column itemid",
+        "1>7 2>7",
+    ),
     ("1=2 / 2=3", "--delimiter =", "1>2 2>3"),
 ]
 
@@ -167,6 +215,28 @@ WARNED = [
         "--bipartite farmer,crop",
         APART("farmer", "crop"),
     ),
+    ("from,to,weight,sign / a,b,2,1 / b,c,3,-1", "a>b*2 b>c*3", "--drop-negative", "a>b*2"),
+    (
+        "a b {'rating': 2} / b c {'rating': -1}",
+        "a>b b>c",
+        "--weight-column 'rating' --drop-negative",
+        "a>b*2",
+    ),
+    ("user_id,m_id / 1,1", "1>1", "--bipartite user,m", "user:1~m:1"),
+    (
+        "1 fig 60 / 2 pear 2 / 3 fig 70",
+        "1>fig*60 2>pear*2 3>fig*70",
+        "--source-column 1 --target-column 3 --unweighted",
+        "1>60 2>2 3>70",
+    ),
+    ("receiver,sender / 1,2", "1>2", "--source-column 2 --target-column 1", "2>1"),
+    (
+        "1300000000 11 22 / 1300000020 22 33",
+        "1300000000>11*22 1300000020>22*33",
+        "--source-column 2 --target-column 3 --unweighted",
+        "11>22 22>33",
+    ),
+    (f"0,1 / {rows('{1},{2}')}", f"0>1 {SIX}", "--skip-lines 1", SIX),
     ("3 2 / a b / b c", "3>2 a>b b>c", "--skip-lines 1", "a>b b>c"),
     ("u v / A B", "u>v A>B", "--skip-lines 1", "A>B"),
     ("3 2 / 1 2 / 2 3", "3>2 1>2 2>3", "--skip-lines 1", "1>2 2>3"),
@@ -200,6 +270,7 @@ NOTED = [
         "--source-column 2 --target-column 3 --unweighted",
         "5>6 6>7 7>5",
     ),
+    ("5 6 7 / 6 7 5", "5>6*7 6>7*5", "--layout edge_index", "5>6 6>7 7>5"),
     ("1.0 2.0", "1>2", "--text-ids", "1.0>2.0"),
 ]
 

@@ -7,7 +7,18 @@ import pytest
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.storage.edgefiles import ReadOptions, read_edges
-from tests.files.questions import APART, HEADED, NOTED, OPEN, RATINGS, REFUSED, WARNED, file_of
+from tests.files.questions import (
+    APART,
+    HEADED,
+    NOTED,
+    OPEN,
+    RATINGS,
+    REFUSED,
+    SIX,
+    WARNED,
+    file_of,
+    rows,
+)
 from tests.files.reading import arcs, graph, labels, options_of, plain, read, zipped
 from tests.oracle import public_file
 
@@ -28,6 +39,16 @@ PLAIN = [
     ("<a> <p> <b> . / <b> <p> <c> .", "<a>~<b>"),
     ("A pp B C / B pd C / D", "A>B A>C B>C"),
     ("0,A,pp,B / 1,B,pp,C", "A>B B>C"),
+    ("11 + 22 / 22 - 33", "11>22 22>33"),
+    ("a -- b / b -- c", "a~b b~c"),
+    ("A met B 2014-01-02 / B saw C 2014-01-03", "A>B B>C"),
+    ("2014-01-02,A,B / 2014-01-03,B,C", "A>B B>C"),
+    (rows("{},{},{},0.5"), SIX.replace(" ", "*1 ") + "*1"),
+    (f"0,1,2 / {rows('{1},{2},0.5')}", SIX.replace(" ", "*1 ") + "*1"),
+    ("1.0 2.00 / 2.0 1.00", "1~2"),
+    ("1.0e6 1E+05 / 100000 1000000", "1000000~100000"),
+    ('{"triples": [[11, "met", 22], [22, "saw", 33]]}', "11>22 22>33"),
+    ('{"edge_index": [[0, 1, 2], [1, 2, 0]]}', "0>1 1>2 2>0"),
     ("A pp 5 / B pp A", "A>5 B>A"),
     ("Oslo,capitalOf,Norway", "Oslo>Norway"),
     ("from;to / 1;2,0 / 2;1,0", "1~2"),
@@ -109,10 +130,41 @@ def test_ignored_weights_that_are_negative_are_warned_of_wherever_they_stand(tmp
     assert "negative in 1 row" in read(tmp_path, content, unweighted=True)[1].warnings[0]
 
 
-@pytest.mark.parametrize("content", ["\tb\t2.5 / \tc\t3", ",b,2 / ,c,3", "\t1\t2.5", "a,,2.5"])
+@pytest.mark.parametrize(
+    "content", ["\tb\t2.5 / \tc\t3", ",b,2 / ,c,3", "\t1\t2.5", "a,,2.5", ",b,1e-3"]
+)
 def test_an_empty_end_is_refused(tmp_path, content):
     with pytest.raises(InvalidInput, match=r"(the first column|column 2) is empty"):
         read(tmp_path, file_of(content))
+
+
+def test_a_missing_id_that_became_a_node_is_warned_of(tmp_path):
+    assert "'NA' became a node" in read(tmp_path, "1,2\n2,NA\n3,1\n")[1].warnings[0]
+
+
+@pytest.mark.parametrize(
+    "content", ["Al Bo::Cy / Cy::Di", "#x / # GMT x / # / Al Bo,Cy / Cy,Di / Di"]
+)
+def test_spaces_in_ids_are_not_taken_for_the_separator(tmp_path, content):
+    assert arcs(tmp_path, file_of(content)) == {("Al Bo", "Cy"): None, ("Cy", "Di"): None}
+
+
+def test_a_full_matrix_of_fractions_as_r_writes_it(tmp_path):
+    frame = pd.DataFrame(0.5, range(1, 6), names := [f"V{i}" for i in range(1, 6)])
+    frame.iloc[0, 1] = 0.25
+    expected = {(u, v): 0.5 for u in names for v in names} | {("V1", "V2"): 0.25}
+    assert arcs(tmp_path, frame.to_csv()) == expected
+
+
+def test_what_pandas_stores_in_another_order(tmp_path):
+    frame = pd.DataFrame([(i * i, i) for i in range(5)])
+    expected = graph("0>0 1>1 4>2 9>3 16>4")
+    assert arcs(tmp_path, frame.to_json(orient="index")) == expected
+    # Its first column happens to repeat the names of the others, as that of a matrix does.
+    assert arcs(tmp_path, pd.DataFrame([[1, 2, 5], [2, 3, 6]]).to_parquet()) == graph("1>2*5 2>3*6")
+    assert (
+        arcs(tmp_path, frame.set_axis(["a", "b"], axis=1).set_index("a").to_parquet()) == expected
+    )
 
 
 def test_long_ids_between_spaces(tmp_path):

@@ -11,9 +11,11 @@ import pyarrow.parquet as pq
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
 from stackppr_server.storage.edgefiles.limits import Limit
+from stackppr_server.storage.edgefiles.meaning import names
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,
+    PIECE_ROWS,
     SAMPLE_ROWS,
     Piece,
     Table,
@@ -24,7 +26,6 @@ from stackppr_server.storage.edgefiles.unpack import Content, Input
 
 # An export's metadata: "directed" or "undirected", and its kinds as JSON.
 EXPORT_KEY, KINDS_KEY = b"stackppr", b"stackppr.kinds"
-_BATCH_ROWS = 2**16
 
 
 def read_parquet(file: Input, reading: Reading) -> Table:
@@ -58,6 +59,10 @@ class _ParquetTable(Table):
     def __init__(self, first: _Part, rest: Iterator[_Part], limit: Limit) -> None:
         self._parts, self._limit = chain([first], rest), limit
         self._fields = [name for name in first.fields if not name.startswith("__index_level_")]
+        # pandas stores its index last, though it shows it first. That counts if it holds an end.
+        index = orjson.loads(first.metadata.get(b"pandas", b"{}")).get("index_columns", [])
+        if sum(name not in index and not names.is_measure(name) for name in self._fields) < 2:
+            self._fields.sort(key=lambda name: name not in index)
         self.names = list(self._fields)
         if _is_text(first.fields.get("__index_level_0__", pa.null())):  # a matrix's row names
             self._fields.append("__index_level_0__")
@@ -74,7 +79,7 @@ class _ParquetTable(Table):
             if missing := [name for name in wanted.values() if name not in part.fields]:
                 raise InvalidInput(f"{quoted(part.name)} has no column {quoted(missing[0])}")
             first, noun = 0, f"{quoted(part.name)}, row" if part.name else "row"
-            for batch in part.file.iter_batches(_BATCH_ROWS, columns=list(wanted.values())):
+            for batch in part.file.iter_batches(PIECE_ROWS, columns=list(wanted.values())):
                 cells = {
                     place: _plain(decoded(batch[name], self._limit), name)
                     for place, name in wanted.items()
@@ -93,7 +98,7 @@ def _is_real(kind: pa.DataType) -> bool:
 
 
 def _sample(file: pq.ParquetFile, name: str, kind: pa.DataType) -> list[str]:
-    if not (_is_text(kind) or _is_real(kind) or pa.types.is_integer(kind)):
+    if not (_is_text(kind) or _is_real(kind) or pa.types.is_integer(kind) or kind == pa.bool_()):
         return [str(kind)]
     for batch in file.iter_batches(SAMPLE_ROWS, columns=[name]):
         return sample_of(batch[0])

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import orjson
@@ -16,6 +17,7 @@ from stackppr_server.storage.edgefiles.rows import Table, numbered_rows
 from stackppr_server.storage.edgefiles.unpack import Input
 
 _OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short records
+_WRAPPERS = {"edges", "links", "triples", "relations", "relationships", "edge_index"}
 
 
 def read_json(file: Input, reading: Reading) -> Table | EdgeList:
@@ -27,11 +29,27 @@ def read_json(file: Input, reading: Reading) -> Table | EdgeList:
     for wrapper in ("elements", "graph"):  # Cytoscape; the JSON Graph Format
         if isinstance(graph, dict) and "nodes" not in graph:
             graph = graph.get(wrapper, graph)
-    if isinstance(graph, dict) and graph.keys() & {"links", "edges", "adjacency"}:
+    keys = set(graph) if isinstance(graph, dict) else set()
+    if wrapped := len(keys) == 1 and keys <= _WRAPPERS:  # a list of edges, and nothing else
+        (document,) = graph.values()
+    elif keys & {"links", "edges", "adjacency"}:
         reading.report.format.append("node-link JSON")
         return _node_link(graph, reading)
     reading.report.format.append("a table in JSON")
-    return ObjectTable([(_table(document), numbered_rows(0))], reading.of_nodes)
+    if keys == {"edge_index"} or reading.options.layout == "edge_index":
+        document = _transposed(document)
+        reading.options = replace(reading.options, layout="edges")
+    table = ObjectTable([(_table(document), numbered_rows(0))], reading.of_nodes)
+    table.weights_default = wrapped
+    return table
+
+
+def _transposed(rows: Any) -> list[Record]:
+    lists = isinstance(rows, list) and all(isinstance(row, list) for row in rows)
+    if not lists or len(rows) not in (2, 3) or len(set(map(len, rows))) > 1:
+        raise InvalidInput("an edge_index is two or three lists of equal length")
+    columns = zip(*rows, strict=True)
+    return [dict(zip(("source", "target", "weight"), each, strict=False)) for each in columns]
 
 
 def _parsed(text: str, line: int = 1) -> Any:
@@ -93,10 +111,11 @@ def _table(document: Any) -> list[Record]:
             columns = zip(*parts, strict=True) if named and even else None
             rows = columns and [dict(zip(document, row, strict=True)) for row in columns]
         elif parts and all(part.keys() == parts[0].keys() for part in parts):
-            if all(key.isdecimal() for key in parts[0]):  # columns
-                rows = [{name: document[name][at] for name in document} for at in parts[0]]
-            elif all(key.isdecimal() for key in document):  # index
+            outer, inner = (all(map(str.isdecimal, keys)) for keys in (document, parts[0]))
+            if outer and (not inner or len(parts) > max(len(parts[0]), 3)):  # index
                 rows = parts
+            elif inner:  # columns
+                rows = [{name: document[name][at] for name in document} for at in parts[0]]
     if not isinstance(rows, list):
         raise InvalidInput(
             "the JSON is neither a list of edges, a table nor a graph with 'nodes' and 'links' or "

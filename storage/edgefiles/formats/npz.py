@@ -23,6 +23,7 @@ from stackppr_server.storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, 
 from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,
+    PIECE_ROWS,
     SAMPLE_ROWS,
     Piece,
     Table,
@@ -31,7 +32,6 @@ from stackppr_server.storage.edgefiles.rows import (
 )
 from stackppr_server.storage.edgefiles.unpack import Input
 
-_BATCH_ROWS = 2**16
 _KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolean"}
 
 
@@ -142,8 +142,8 @@ class _Frame(Table):
         short = [place for place in needed + optional if len(self._columns[place]) < rows]
         if set(short) & set(needed):
             raise InvalidInput("the table's columns must be equally long")
-        for first in range(0, rows, _BATCH_ROWS):
-            count = min(_BATCH_ROWS, rows - first)
+        for first in range(0, rows, PIECE_ROWS):
+            count = min(PIECE_ROWS, rows - first)
             cells = {
                 place: pa.nulls(count, "string")
                 if place in short

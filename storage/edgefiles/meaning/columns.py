@@ -9,6 +9,10 @@ from stackppr_server.storage.edgefiles.meaning.ends import EndFinder
 from stackppr_server.storage.edgefiles.options import quoted, some
 from stackppr_server.storage.edgefiles.weights import looks_like_time
 
+UNDIRECTED = ("undirected", "false", "--", "<->")  # in a column that gives the direction
+_TWO_KINDS = "If the ends are two kinds of thing, pass --bipartite"
+SAME_IDS = f"an id means the same node at both ends. {_TWO_KINDS} user,item"
+
 
 @dataclass
 class Columns:
@@ -35,14 +39,13 @@ class Chooser(EndFinder):
             raise InvalidInput("the source, the target and the weight must be different columns")
         self.chosen = chosen = Columns(source, target, weight)
         others = [place for place in self.filled if place not in (source, target, weight)]
-        chosen.direction = next(filter(self._is_direction, others), None)
+        chosen.direction = next(filter(self._is_direction, listed), None)
         if self.table.exported:
             chosen.label = next(iter(names.find(self.names, names.LABEL)), None)
         others = [place for place in others if place != chosen.direction]
         if weight is None and not options.unweighted:
             chosen.weight = self._weight(others)
-        if chosen.weight is None:
-            chosen.sign = self._sign(others)
+        chosen.sign = self._sign([place for place in others if place != chosen.weight])
         roles = {"source": source, "target": target, "weight": chosen.weight}
         parts = [f"{role} = {self.label(at)}" for role, at in roles.items() if at is not None]
         used = (*roles.values(), chosen.direction, chosen.label)
@@ -77,17 +80,23 @@ class Chooser(EndFinder):
         """Once the table is read: `overlap` says whether any id stands at both ends."""
         source, target = self.chosen.source, self.chosen.target
         self._check_rival(source, overlap)
+        given = any(self.options.columns[:2]) or not self.options.is_directed()
+        if not given and names.run_backwards(self.names[source], self.names[target]):
+            self.report.warnings.append(
+                f"edges were taken to run from {self.label(source)} to {self.label(target)}: "
+                f"pass {self._ends_flags(target, source)} to turn them round"
+            )
         if self.options.kinds or self.options.same_ids or self.table.exported:
             return
         if overlap and (question := self._kinds_question()):
             raise InvalidInput(question)
         if not self.headed:
-            self.report.notes.append(f"an id means the same node at both ends. {two_kinds_hint()}")
+            self.report.notes.append(SAME_IDS)
         elif overlap and integers and self._kinds_differ() == "maybe":
             kinds = names.suggested_kinds(self.names[source], self.names[target])
             self.report.warnings.append(
                 f"an id was taken to mean the same node in {self.label(source)} and "
-                f"{self.label(target)}, as with --same-ids. {two_kinds_hint(kinds)}"
+                f"{self.label(target)}, as with --same-ids. {_TWO_KINDS} {kinds}"
             )
 
     @property
@@ -96,8 +105,11 @@ class Chooser(EndFinder):
 
     def _is_direction(self, place: int) -> bool:
         words = {value.lower() for value in self.values[place].distinct}
-        named = names.key(self.names[place]) in ("type", "edgetype", "direction")
-        return named and bool(words) and words <= {"directed", "undirected"}
+        name = names.key(self.names[place])
+        if name in ("type", "edgetype", "direction") and words <= {"directed", "undirected"}:
+            return bool(words)
+        between = self.chosen.source < place < self.chosen.target
+        return (name, words) == ("directed", {"false"}) or (between and words in ({"--"}, {"<->"}))
 
     def _is_relation(self, place: int) -> bool:
         """Elsewhere than between the ends, `r` and `p` may be statistics."""
@@ -114,13 +126,21 @@ class Chooser(EndFinder):
         source, target = self.chosen.source, self.chosen.target
         if self._kinds_differ() == "yes":
             kinds = names.suggested_kinds(self.names[source], self.names[target])
-        elif not (kinds := self.table.two_kinds):
+        elif not (kinds := self.table.two_kinds or self._stated_kinds()):
             return None
         return (
             f"{self.label(source)} and {self.label(target)} seem to be two kinds of thing, yet "
             f"they share ids: pass --bipartite {kinds} to keep them apart, or --same-ids if an id "
             "means the same node in both"
         )
+
+    def _stated_kinds(self) -> str:
+        """As in `source,target,source_type,target_type`, if each end has one type of its own."""
+        keys = [names.key(name) for name in self.names]
+        wanted = [f"{keys[end]}type" for end in (self.chosen.source, self.chosen.target)]
+        found = [self.values[keys.index(key)].distinct for key in wanted if key in keys]
+        kinds = [kind for each in found if len(each) == 1 for kind in each if kind.isalnum()]
+        return ",".join(kinds) * (len(set(kinds)) == 2)
 
     def _weight(self, others: list[int]) -> int | None:
         for pattern in names.WEIGHTS:
@@ -130,7 +150,8 @@ class Chooser(EndFinder):
         others = [p for p in others if not (names.is_known(self.names[p]) or self._is_relation(p))]
         numeric = [p for p in others if self.values[p].some_numbers and p not in self.table.texts]
         third = others[:1] == self.filled[2:3] and len(self.filled) in (3, 4)
-        if not self.headed and third:
+        plain = bool(numeric) and not (self._other_ends or shapes.other_layouts(self.table))
+        if third and (not self.headed or (self.anonymous and plain)):
             return self._third(others)
         if numeric and len(self.filled) == 3:
             if self.names[numeric[0]] == "Freq":  # R's tables, which list the zeros too
@@ -144,6 +165,8 @@ class Chooser(EndFinder):
         """With no header, the custom is source, target, weight and perhaps a time."""
         place, values = others[0], self.values[others[0]]
         if looks_like_time(values.all):
+            if not values.some_numbers:
+                return None
             raise self._doubt(place, "looks like a time, not a weight")
         if not values.some_numbers:
             if None not in self.options.columns[:2]:
@@ -166,10 +189,15 @@ class Chooser(EndFinder):
 
     def _sign(self, others: list[int]) -> int | None:
         numeric = [place for place in others if self.values[place].some_numbers]
+        numeric.sort(key=lambda place: not self.values[place].negatives)
+        if numeric and self.values[numeric[0]].distinct in ({"-1", "1"}, {"-1", "0", "1"}):
+            return numeric[0]
         for pattern in (*names.WEIGHTS, names.SIGNED):
             if found := [place for place in numeric if names.fits(self.names[place], pattern)]:
                 return found[0]
-        numeric = [place for place in numeric if not names.is_known(self.names[place])]
+        if self.chosen.weight is not None:
+            return None
+        numeric = sorted(place for place in numeric if not names.is_known(self.names[place]))
         sole = len(numeric) == 1 or (not self.headed and numeric[:1] == self.filled[2:3])
         return numeric[0] if numeric and sole else None
 
@@ -191,7 +219,3 @@ class Chooser(EndFinder):
             text += f". Also, {self._kinds_question()}"
         text += f". {self._other_ends}" * bool(self._other_ends)
         return InvalidInput(text + shapes.other_layouts(self.table))
-
-
-def two_kinds_hint(kinds: str = "user,item") -> str:
-    return f"If the ends are two kinds of thing, pass --bipartite {kinds}"

@@ -1,11 +1,12 @@
 """Which two columns are the ends of the edges."""
 
+import re
 from typing import NamedTuple
 
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.storage.edgefiles.meaning import names, shapes
 from stackppr_server.storage.edgefiles.meaning.survey import Survey
-from stackppr_server.storage.edgefiles.weights import looks_like_time
+from stackppr_server.storage.edgefiles.weights import are_dates, looks_like_time
 
 
 class _Rival(NamedTuple):
@@ -28,6 +29,7 @@ class EndFinder(Survey):
             if source is None:
                 source = self._only(sources, "source")
                 self._look_for_rival(source, target, weight)
+            self._set_aside([p for p in sources + targets if p not in (source, target, weight)])
             return source, target
         # Where one end was named against the header, the other is what remains.
         taken = (*given, *names.find(self.names, names.WEIGHTS[0]))
@@ -54,20 +56,39 @@ class EndFinder(Survey):
     def _look_for_rival(self, source: int, target: int, weight: int | None) -> None:
         """In `drug,target,source`, the source is a database."""
         explained = (*names.WEIGHTS, names.NEVER_WEIGHT, names.SIGNED, names.RELATION, names.PROSE)
+        sources = len(self.values[source].distinct)
+
+        def outnumbers(place: int) -> bool:
+            return 5 * sources <= len(self.values[place].distinct)
+
         rivals = [
             place
             for place in self.filled
             if place not in (source, target, weight)
             and not names.fits(self.names[place], *explained)
-            and (self.values[place].words or names.is_entity(self.names[place]))
+            and (
+                self.values[place].words
+                or self._is_entity(place)
+                or (self.values[place].whole and place < target < source and outnumbers(place))
+            )
         ]
-        if not rivals or names.key(self.names[source]) not in ("source", "origin", "src"):
+        if rivals[1:] and all(are_dates(self.values[end].all) for end in (source, target)):
+            raise InvalidInput(
+                f"{self.label(source)} and {self.label(target)} may give a period: pass "
+                f"{self._ends_flags(*rivals[:2])} if so, or else {self._ends_flags(source, target)}"
+            )
+        name = re.fullmatch("(?:source|origin|src)(id|name)?", names.key(self.names[source]))
+        if not rivals or not name:
             return
-        values, sources = self.values[rivals[0]], len(self.values[source].distinct)
+        values, first_two = self.values[rivals[0]], [self.names[place] for place in rivals[:2]]
         few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
-        pair = rivals[:2] == self.filled[:2] and all(map(self._is_entity, rivals[:2]))
+        few |= outnumbers(rivals[0]) and source > target
+        pair = rivals[:2] == self.filled[:2] and (
+            all(map(names.is_entity, first_two)) or all(names.known_ends(first_two))
+        )
         signs = few + pair + (source > target) + (rivals[0] < max(source, target))
-        if few or signs > 1:
+        if few or outnumbers(rivals[0]) or signs > 1:
+            signs -= bool(name[1])  # `source_id` is more often a true end
             flags = self._ends_flags(*rivals[:2]) if pair else self._flag("source", rivals[0])
             self._rival = _Rival(rivals[0], flags, signs)
             self._set_aside(rivals[: 1 + pair])
@@ -94,7 +115,8 @@ class EndFinder(Survey):
         if sure or len(free) < 3:
             return free, sure
         first, second, third = free[:3]
-        if names.is_measure(self.names[third]):
+        worded = names.key(self.names[third]) == "value" and self.values[third].words
+        if names.is_measure(self.names[third]) and not worded:
             return free, False
         if self.headed and self.values[first].shared(self.values[second]):
             rest = [self.values[place] for place in free[2:]]
@@ -106,7 +128,8 @@ class EndFinder(Survey):
         if guess.rival == (0, 2) and names.is_known(self.names[second]):  # such as `type`
             guess = shapes.Guess(guess.why, aside=(1,))
         elif not guess.why and self._is_entity(third):
-            guess = shapes.Guess(f"{self.label(third)} is an end", rival=(0, 2))
+            names_row = self.values[first].unique and self._is_entity(second)  # as `review_id`
+            guess = shapes.Guess(f"{self.label(third)} is an end", rival=(int(names_row), 2))
         if guess.rival:
             flags = self._ends_flags(free[guess.rival[0]], free[guess.rival[1]])
             flags += " --unweighted" * self.values[third].numbers
@@ -115,8 +138,10 @@ class EndFinder(Survey):
                 f"{self.label(first)} and {self.label(second)} were taken as the ends. "
                 + self._other_ends
             )
-        elif guess.aside:
+        elif guess.why:
             self.report.notes.append(f"it was assumed that {guess.why}")
+        if guess.measure is not None:
+            free.insert(2, free.pop(guess.measure))
         self._set_aside([free[at] for at in guess.aside])
         return [place for place in free if place in self.filled], False
 
@@ -124,23 +149,25 @@ class EndFinder(Survey):
         def is_aside(place: int) -> bool:
             name = self.names[place]
             index = name in ("X", "...1") or names.fits(name, names.ROW_INDEX)
-            return names.fits(name, names.RELATION) or (index and self.values[place].ascending)
+            values = self.values[place]
+            numbers = values.ascending or (values.whole and values.unique and name != "X")
+            return names.fits(name, names.RELATION) or (index and numbers)
 
         kept = [place for place in free if not is_aside(place)]
         if sum(not names.is_known(self.names[place]) for place in kept) > 1:
             self._set_aside([place for place in free if place not in kept])
             free = kept
+        if self.anonymous:
+            return free, False
         twins = ((place, names.twins(self.names[free[0]], self.names[place])) for place in free[1:])
         ends = next(([free[0], place][::order] for place, order in twins if order), None)
         if ends is None:
             ends = list(filter(self._is_entity, free))
-            before = (
-                [place for place in free[: free.index(ends[1])] if place != ends[0]]
-                if len(ends) == 2
-                else None
-            )
+            if len(ends) != 2:
+                return free, False
+            before = [place for place in free[: free.index(ends[1])] if place != ends[0]]
             # `id` and `label` can be ends themselves, but not ahead of two kinds of thing.
-            if before is None or not all(names.is_measure(self.names[at]) for at in before):
+            if not all(names.is_measure(self.names[at]) for at in before):
                 return free, False
             # In `transfer_id,account,payee`, the first column names the edge.
             first, spare = self.values[ends[0]], [self.names[p] for p in free if p not in ends]
@@ -162,6 +189,8 @@ class EndFinder(Survey):
                 f"{empty} is empty, and {self.label(second)} holds numbers such as weights: "
                 "fill in the missing ids, or name the --source-column and --target-column"
             )
+        if first:
+            self.report.notes.append("the first column is empty, and was passed over")
         if fractions and not free[2:]:
             self.report.warnings.append(
                 f"{self.label(second)} was taken as the target, but holds numbers such as weights"

@@ -26,6 +26,9 @@ TRIPLE = (
 # Two names that differ in such a pair of words, as from_user and to_user do.
 _ARROWS = {("from", "to"), ("source", "target"), ("src", "dst"), ("source", "destination")}
 _TWINS = {*_ARROWS, ("1", "2"), ("0", "1"), ("a", "b"), ("x", "y")}
+# Parts that suggest a direction, though users draw such edges either way.
+_ACTOR = re.compile("sender|citing|follower|caller|payer|start")
+_ACTED_ON = re.compile("receiver|recipient|cited|followee|followed|callee|payee|end")
 
 WEIGHTS = [
     re.compile(r"(?:edge)?weights?(?:int|long|float|double)?|gewicht|poids|peso"),
@@ -40,16 +43,18 @@ SIGNED = re.compile(
     r"|rate|stars|corr?|feedback|opinion|preference|effect"
 )
 RELATION = re.compile(
-    r"r|p|(?:rel|relation|relationship|pred|predicate|interaction|verb)(?:id|name|type)?|edge(?:type)?"
+    r"r|p|(?:rel|relation|relationship|pred|predicate|interaction|verb)(?:id|name|type)?|(?:meta)?edge(?:type)?"
 )
 PROSE = re.compile(r"(?:edge)?name|notes?|comments?|description|text|title|kind")
-ROW_INDEX = re.compile(r"unnamed0\d*|index|level0|row(?:id|name|names|number)?")
+# What R, pandas, Spark and others call columns that were given no names.
+DEFAULT = re.compile(r"(?:v|x|var|col|column|c|field)?\d+")
+ROW_INDEX = re.compile(r"unnamed0\d*|index|idx|level0|row(?:id|name|names|number)?")
 NODE_ID = re.compile(r"(?:node|vertex)?id|node|vertex")
 LABEL = re.compile(r"labels?")
 # Values, not names: the relations of Cytoscape, RDF, WordNet and Freebase, and common verbs.
 RELATION_VALUE = re.compile(
     r"(?i)pp|pd|pr|rc|cr|gl|pm|mp|_[a-z][a-z_]*|/\w+/\w+/\S+|(?:rdfs?|owl|skos|foaf|wdt):\w+"
-    r"|isa|(?:is|has)[_ -]\w.*|\w+[_ -](?:of|to|in|by|with|on|at|for)|-+>|=>"
+    r"|isa|(?:is|has)[_ -]\w.*|\w+[_ -](?:of|to|in|by|with|on|at|for)|[-+]|--|-+[>|]|=>|<->"
     r"|(?-i:[a-z]+(?:Of|To|In|By|With)|(?:is|has)[A-Z]\w+)"
     r"|(?:like|know|follow|cite|treat|cause|bind|inhibit|activate|regulate|contain|interact)s"
 )
@@ -58,10 +63,12 @@ _FILLER = re.compile("ids?|idx|index|key|no|nr|num|number|code|name|raw|org|node
 _PEOPLE = """user usr uid customer cust client consumer shopper visitor guest member person people
     account profile author actor actress director student pupil learner teacher reviewer rater
     critic reader viewer listener subscriber patient player voter donor investor inventor developer
-    contributor editor employee worker candidate applicant passenger researcher"""
+    contributor editor employee worker candidate applicant passenger researcher buyer
+    purchaser seller driver rider usuario cliente kunde benutzer nutzer utilisateur 用户"""
 # Each group is one kind of thing, under the names that may stand at both ends of an edge.
-_GROUPS = """item,iid,product,prod,sku,asin,good,part,stock
-    movie,film,title,video,show,anime
+_GROUPS = """
+    item,iid,product,prod,sku,asin,good,part,stock,producto,produkt,produit,artikel,商品,物品
+    movie,film,title,video,show,anime,pelicula podcast,episode content offer,coupon,promotion
     book,isbn song,track,music artist,band album playlist game app joke recipe ingredient
     paper,article,publication,doc,document,page,url,passage,chunk,news,pmid,doi,story
     post,tweet,comment,message,thread,question,answer photo,image,pin board review ad,campaign
@@ -73,7 +80,8 @@ _GROUPS = """item,iid,product,prod,sku,asin,good,part,stock
     group,community,team,club,forum,subreddit,channel,committee,department event,meeting
     project,repo,repository,package task file device ip card doctor,physician hospital
     drug,compound,chemical gene,protein disease,diagnosis,phenotype symptom pathway
-    plant pollinator species site feature"""
+    plant pollinator species site feature car,vehicle route building wine beer food
+    hobby,interest badge,award activity language library service bookmark"""
 _THINGS = {word: group for group in _GROUPS.split() for word in group.split(",")}
 _KINDS = _THINGS | dict.fromkeys(_PEOPLE.split(), "people")
 # A part that a node plays, which leaves its kind open.
@@ -82,7 +90,7 @@ _ROLES = re.compile(
     r"|tail|left|right|first|second|other|next|prev|previous|parent|child|friend|neighbou?r|peer"
     r"|contact|partner|ego|alter|manager|boss|supervisor|mentor|sender|receiver|recipient|winner"
     r"|loser|link|ref|reference|citation|dependency|similar|object|(?:follow|call|trust)[eo]r"
-    r"|\w{3,}(?:ee|ed|ing)"
+    r"|\w{3,}(?:ee|ed)|(?:follow|cit|link|call|referr|referenc|send|receiv|incom|outgo)ing"
 )
 
 
@@ -115,7 +123,8 @@ def is_name(column: str | None) -> bool:
 
 def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
     """The columns that are named as sources, and those named as targets."""
-    for source, target in (*_ENDS, *[TRIPLE] * bool(find(names, RELATION))):
+    related = any(fits(name, RELATION) or key(name) in ("prop", "property") for name in names)
+    for source, target in (*_ENDS, *[TRIPLE] * related):
         if all(found := (find(names, source), find(names, target))):
             return found
     return [], []
@@ -130,6 +139,13 @@ def twins(first: str, second: str) -> int:
     return -1 if differing[0][::-1] in _ARROWS else int(differing[0] in _TWINS)
 
 
+def run_backwards(first: str, second: str) -> bool:
+    """Whether two names are such as `receiver` and `sender`, in that order."""
+    return any(map(_ACTED_ON.fullmatch, _words(first))) and any(
+        map(_ACTOR.fullmatch, _words(second))
+    )
+
+
 def is_entity(name: str) -> bool:
     """Whether a name is that of a kind of thing, or of its ids."""
     noun = _noun(name)
@@ -142,6 +158,8 @@ def kinds_differ(source: str, target: str) -> Literal["yes", "maybe", "no"]:
     if (one, other) == ("u", "i") or (all(groups) and groups[0] != groups[1]):
         return "yes"
     if other == "target" and one in _THINGS:  # as of a drug
+        return "maybe"
+    if groups[0] == "people" and (other == "object" or (len(other) == 1 and other != one[0])):
         return "maybe"
     roles = any(_ROLES.fullmatch(noun) and not _KINDS.get(noun) for noun in (one, other))
     alike = one in other or other in one or (one in _THINGS and groups[0] == groups[1])

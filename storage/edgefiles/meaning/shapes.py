@@ -11,9 +11,10 @@ from stackppr_server.storage.edgefiles.escapes import compose
 from stackppr_server.storage.edgefiles.meaning import names
 from stackppr_server.storage.edgefiles.options import Reading
 from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
-from stackppr_server.storage.edgefiles.weights import is_number
+from stackppr_server.storage.edgefiles.weights import is_number, looks_like_time
 
 _WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")
+_FRACTION = re.compile(r"[.,]0*[1-9]\d*$|[eE]-\d")
 _TOP_RATING = 10  # values up to this may be stars, though each is some node's id too
 ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
 
@@ -42,7 +43,7 @@ class Values:
 
     @cached_property
     def fractions(self) -> bool:
-        return self.numbers and any(re.search(r"[.,]0*[1-9]\d*$", v) for v in self.distinct)
+        return self.numbers and any(map(_FRACTION.search, self.distinct))
 
     @cached_property
     def words(self) -> bool:
@@ -61,6 +62,15 @@ class Values:
     @property
     def ascending(self) -> bool:
         return self.whole and all(a < b for a, b in pairwise(self.integers))
+
+    @property
+    def times(self) -> bool:
+        """Dates or Unix times. A clock that counts up from 0 cannot be told from sorted ids."""
+        return looks_like_time(sorted(self.distinct, reverse=True))
+
+    @property
+    def unique(self) -> bool:
+        return len(self.distinct) == len(self.all) >= ENOUGH_ROWS
 
     @property
     def counts_rows(self) -> bool:
@@ -82,6 +92,7 @@ class Guess(NamedTuple):
     aside: tuple[int, ...] = ()  # columns that are neither an end nor the weight
     rival: tuple[int, int] | None = None  # or else the ends that the user may have meant
     weak: bool = False
+    measure: int | None = None  # a column before an end that may be the weight
 
 
 _TRIPLES = "the rows are triples, with a relation in the middle"
@@ -93,15 +104,22 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
     a, b, c = columns[:3]
     ab, ac, bc = a.shared(b), a.shared(c), b.shared(c)
     rest = any(b.shared(column) for column in columns[2:])
-    if a.ascending and b.words and c.words and (rest or (a.counts_rows and not unweighted)):
+    if (
+        (a.ascending or (a.whole and a.unique and rest))
+        and b.words
+        and c.words
+        and (rest or (a.counts_rows and not unweighted))
+    ):
         if len(columns) > 3 and (inner := odd_columns(columns[1:], unweighted)).aside:
             return Guess(f"{_NUMBERED} and {inner.why}", (0, *(at + 1 for at in inner.aside)))
         return Guess(_NUMBERED, (0,))
-    if b.words and (ac > ab + bc or not ab + bc):
+    if (guess := _measure_first(a, b, c)).why:
+        return guess
+    if (b.words or b.relations) and (ac > ab + bc or not ab + bc):
         if _are_triples(a, b, c):  # N-Triples end in a point
             return Guess(_TRIPLES, (1, 3) if columns[3:] and columns[3].distinct == {"."} else (1,))
         alike = (a.whole and c.whole) or (unweighted and c.words)
-        if alike and len(b.distinct) < len(c.distinct) + bool(ac):
+        if alike and (len(b.distinct) < len(c.distinct) + bool(ac) or _linked_numbers(c, a)):
             return Guess(_TRIPLES, rival=(0, 2))
     remark = c.words and not c.some_numbers and not ac + bc
     if remark and (ab or c.relations or (a.whole and b.whole)):
@@ -109,12 +127,28 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
     if a.words and not ab + ac and ((a.relations and b.whole == c.whole) or (bc and c.words)):
         return Guess("the first column is a name or a relation", (0,))
     if a.whole and b.whole and c.whole:
-        weak = len(a.all) < ENOUGH_ROWS
+        weak, linked = len(a.all) < ENOUGH_ROWS, 3 * bc >= max(len(b.distinct), len(c.distinct))
+        if a.unique and linked and _linked_numbers(c, b):
+            weighted = len(columns) == 4 and columns[3].fractions
+            return Guess(_NUMBERED, (0,)) if weighted else Guess(_NUMBERED, rival=(1, 2))
         if a.counts_rows and len(a.all) > 2 and (_like_ids(c, b) or min(c.integers) > _TOP_RATING):
-            linked = 3 * bc >= max(len(b.distinct), len(c.distinct))
             return Guess(_NUMBERED, rival=(1, 2), weak=weak or not linked)
         if len(b.distinct) < len(c.distinct) and _like_ids(c, a) and (ac > ab or not weak):
             return Guess(_TRIPLES, rival=(0, 2), weak=weak and len(b.distinct) > 1)
+    return Guess()
+
+
+def _measure_first(a: Values, b: Values, c: Values) -> Guess:
+    """Whether a number or a time stands before an end, as in `2.5 a b` and `a 7 b`."""
+    for at, odd, end in ((0, a, b), (1, b, a)):
+        timed = odd.times and not end.times
+        texts = end.words and c.words and end.shared(c) and not odd.shared(c)
+        numbers = _linked_numbers(c, end)
+        why = f"the {('first', 'second')[at]} column is no end"
+        if (texts and (odd.numbers or timed)) or (numbers and odd.fractions):
+            return Guess(why, measure=at)
+        if numbers and timed:
+            return Guess(f"{why}, but a time", rival=(1 - at, 2))
     return Guess()
 
 
@@ -124,12 +158,19 @@ def _are_triples(a: Values, b: Values, c: Values) -> bool:
         return True
     if c.words:
         few = 5 * relations <= min(len(a.distinct), tails)
-        return few or (linked and relations <= tails)
+        return few or (linked and (relations <= tails or 3 * a.shared(c) >= tails))
     if not (a.whole and c.whole):
         return False
     padded = any(re.match(r"0\d", value) for value in c.distinct)  # as no weight is
-    large = max(c.integers) > _TOP_RATING and relations <= tails and _like_ids(c, a)
-    return padded or (linked and (relations == 1 or large))
+    # In a sorted file the first heads are small, so then the relations must be plainly few.
+    few = relations * (1 if _like_ids(a, c) else 3) <= tails
+    return padded or (linked and relations == 1) or (few and _linked_numbers(c, a))
+
+
+def _linked_numbers(column: Values, ids: Values) -> bool:
+    """Whether a column holds more of the same integer ids, and not ratings."""
+    whole = column.whole and ids.whole
+    return whole and max(column.integers) > _TOP_RATING and _like_ids(column, ids)
 
 
 def _like_ids(column: Values, ids: Values) -> bool:
@@ -145,7 +186,8 @@ def matrix_columns(table: Table) -> tuple[int | None, list[int]]:
     if titles is None:
         labelled = Values(first).words
     else:
-        labelled = not titles[0] or not Values(first).numbers or first == titles[1 : len(first) + 1]
+        repeated = titles[0] != "0" and first == titles[1 : len(first) + 1]
+        labelled = not titles[0] or not Values(first).numbers or repeated
     return 0 if labelled else None, list(range(labelled, len(table.sample)))
 
 
@@ -162,6 +204,8 @@ def is_matrix(table: Table, reading: Reading) -> bool:
         return False
     entries, (labels, places) = _entries(table), matrix_columns(table)
     n = len(entries)
+    if n == 3 and len(entries[0]) == 2 and not table.names and Values(entries[2]).whole:
+        reading.report.notes.append(f"the rows were taken as edges{other_layouts(table)}")
     if n < 2 or len(entries[0]) != min(n, SAMPLE_ROWS):
         return False
     if labels is not None and table.names:
@@ -174,15 +218,17 @@ def is_matrix(table: Table, reading: Reading) -> bool:
     hollow = all(zero[at][at] for at in range(len(top)))
     symmetric = top == [list(row) for row in zip(*top, strict=True)]
     bits = {value.removesuffix(".0") for values in top for value in values} == {"0", "1"}
+    fractions = all(Values(values).fractions for values in top[:2])  # as few ids are
     if n > 4:
-        return hollow or symmetric or 3 * sum(map(sum, zero)) > len(top) ** 2
+        return hollow or symmetric or fractions or 3 * sum(map(sum, zero)) > len(top) ** 2
     if n > 2 and (hollow or bits):
         raise InvalidInput(
             f"the table could be a {n} × {n} adjacency matrix, or {n} edges: "
             "pass --layout matrix or --layout edges"
         )
-    if n > 2 and symmetric:
-        reading.report.warnings.append(f"the rows were taken as edges{other_layouts(table)}")
+    if other := other_layouts(table):
+        said = reading.report.warnings if symmetric or fractions else reading.report.notes
+        said.append(f"the rows were taken as edges{other}")
     return False
 
 
@@ -197,7 +243,7 @@ def other_layouts(table: Table) -> str:
     rows, columns = len(entries[0]), len(entries)
     if rows == min(columns, SAMPLE_ROWS):
         return ". If it is an adjacency matrix, pass --layout matrix instead"
-    if columns > 3 and rows == 2 and not table.names:
+    if rows == 2 and not table.names:
         return ". If it is a row of sources over a row of targets, pass --layout edge_index instead"
     if columns > 3 or (table.names and Values(table.sample[0]).words):
         return ". If it is a matrix, pass --layout matrix --bipartite row,column instead"

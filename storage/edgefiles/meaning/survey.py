@@ -16,6 +16,7 @@ class Survey:
         # Under a header, a column with no name is a row index or a stray separator.
         marks = self.names if self.headed else map(any, table.sample)
         self.filled = [place for place, mark in enumerate(marks) if mark]
+        self.anonymous = all(names.fits(self.names[at], names.DEFAULT) for at in self.filled)
 
     def label(self, place: int) -> str:
         return quoted(self.names[place]) if self.names[place] else f"column {place + 1}"

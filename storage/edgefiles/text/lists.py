@@ -18,7 +18,7 @@ from stackppr_server.storage.edgefiles.formats.market import positions
 from stackppr_server.storage.edgefiles.ids import Numbering, sides_of, whole_numbers
 from stackppr_server.storage.edgefiles.labels import separated
 from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
-from stackppr_server.storage.edgefiles.meaning.columns import two_kinds_hint
+from stackppr_server.storage.edgefiles.meaning.columns import SAME_IDS
 from stackppr_server.storage.edgefiles.meaning.shapes import Values
 from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading
 from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
@@ -68,17 +68,19 @@ class Adjacency:
     def read(self, pieces: Iterator[Records], reading: Reading) -> EdgeList:
         options, report = reading.options, reading.report
         numbering, skip = Numbering(options.text_ids, reading.limit), 1 + self._sif
+        lines = 0
         for rows in filter(len, pieces):
             cells, row, column = _flat(rows, None if self._integers else self._dialect)
             reading.limit.hold(len(cells) * EDGE_BYTES)
             heads, ends = np.flatnonzero(column == 0), np.flatnonzero(column >= skip)
+            lines += len(heads)
             numbering.add("node", cells.take(heads), within(rows.place, row[heads]))
             place = within(rows.place, row[ends])
             numbering.add("source", cells.take(ends - column[ends]), place)
             numbering.add("target", cells.take(ends), place)
-        edges = whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+        edges = _numbered(numbering, reading)
         report.format.append("SIF" if self._sif else "adjacency lists")
-        return _with_flags(edges, reading)
+        return _with_flags(edges, reading, len(edges.ids) - lines)
 
 
 def read_edge_index(pieces: Iterator[Records], dialect: Dialect, reading: Reading) -> EdgeList:
@@ -90,7 +92,7 @@ def read_edge_index(pieces: Iterator[Records], dialect: Dialect, reading: Readin
     numbering, place = Numbering(reading.options.text_ids), numbered_rows(0, "column")
     for role, ids in zip(("source", "target"), found, strict=False):
         numbering.add(role, ids, place)
-    edges = whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+    edges = _numbered(numbering, reading)
     for text in found[2:]:
         weights = WeightParser(reading.options.decimal, signed=True).parse(text, place)
         edges = matrices.weighed(edges, weights, reading)
@@ -98,15 +100,19 @@ def read_edge_index(pieces: Iterator[Records], dialect: Dialect, reading: Readin
     return _with_flags(edges, reading)
 
 
-def _with_flags(edges: EdgeList, reading: Reading) -> EdgeList:
+def _numbered(numbering: Numbering, reading: Reading) -> EdgeList:
+    return whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+
+
+def _with_flags(edges: EdgeList, reading: Reading, unlisted: int = 0) -> EdgeList:
+    """`unlisted` nodes have no line of their own. If many, they are likely of another kind."""
     options, (sources, targets) = reading.options, sides_of(edges)
     if options.kinds:
         edges = separated(edges, options.kinds, (sources | ~targets, targets))
     elif not options.same_ids:
-        # Where many neighbours have no line of their own, they are likely of another kind.
-        likely = (sources & targets).any() and (targets & ~sources).sum() > len(edges.ids) / 5
+        likely = (sources & targets).any() and unlisted > len(edges.ids) / 5
         said = reading.report.warnings if likely and len(edges.ids) > 50 else reading.report.notes
-        said.append(f"an id means the same node at both ends. {two_kinds_hint()}")
+        said.append(SAME_IDS)
     return replace(edges, directed=options.is_directed())
 
 
@@ -176,10 +182,8 @@ def read_metis(blocks: Iterator[Block], reading: Reading) -> EdgeList:
             found.append((sources, positions(cells.take(ends), place, n), weights))
     if not header or not found:
         raise InvalidInput("the METIS file has no edges")
-    (n, m, _, step), (sources, targets, weights) = (
-        header,
-        map(np.concatenate, zip(*found, strict=True)),
-    )
+    n, m, _, step = header
+    sources, targets, weights = map(np.concatenate, zip(*found, strict=True))
     if len(sources) != 2 * m:
         raise InvalidInput(f"the METIS file declares {m:,} edges, but lists {len(sources) / 2:,g}")
     matrices.check_shape((n, n), m, reading)

@@ -47,10 +47,11 @@ def read_blocks(
         separator = separator or "\t"  # one column, whose ids may have spaces
     blocks, separator = writers.plain_blocks(blocks, sample, separator)
     networkx = writers.attributes_delimiter(sample)
-    dialect = Dialect(separator or networkx or sniff.delimiter(sample, options), marks)
+    separator = separator or networkx or writers.adjlist_delimiter(first, sample)
+    dialect = Dialect(separator or sniff.delimiter(sample, options), marks)
     pieces = records(blocks, dialect)
     if networkx == dialect.delimiter:
-        weight = writers.weight_attribute(first, options)
+        weight = writers.weight_attribute(first, reading)
         plain = ((writers.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
         reading.report.format.append("NetworkX edge list")
         columns = ["source", "target", *[weight or ""] * bool(weight)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.nodes import plain_integer
 from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.shapes import Values
+from stackppr_server.storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
 from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
 from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS, SAMPLE_ROWS
 from stackppr_server.storage.edgefiles.text.records import Dialect
@@ -92,7 +92,11 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
         if any(map(is_number, row.cells[:1])):
             break
         below = rows[place + 1 :]
-        if len(row.cells) == width and (_tops_numbers(row, below) or _names_things(row, below)):
+        # Its last columns may be empty in most rows.
+        fits = len(row.cells) == width or (
+            len(row.cells) > width > 2 and sum(map(names.is_entity, row.cells[:MAX_COLUMNS])) > 1
+        )
+        if fits and (_tops_numbers(row, below) or _names_things(row, below)):
             return Header(row, named=False) if _are_titles(rows, place) else None
     met = {cell for row in rows[1:] for cell in row.cells}
     words = not any(is_number(cell) or cell in met for cell in rows[0].cells)
@@ -164,6 +168,8 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
         return True
     if not numbers_columns(cells):
         return False
+    if len(below) >= ENOUGH_ROWS and all("." in other.cells[-1] for other in below):
+        return True  # pandas would have written the last number as a float too
     wide = options.layout == "matrix" or (len(cells) > 4 and len(below) not in (1, len(cells) - 1))
     ids = (cell.removesuffix(".0") for other in below for cell in other.cells[:2])
     return all(plain_integer(cell) is None for cell in ids) or (
@@ -183,10 +189,12 @@ def _names_things(row: Row, below: list[Row]) -> bool:
     stems = {stem(cell) for other in below for cell in other.cells}
     if len(ends) < 2 or not below or any(map(is_number, row.cells)) or stems & set(map(stem, ends)):
         return False
-    default = re.fullmatch(r"(?i)(?:v|x|var|col|column|_c)_?[01]", ends[0])
-    alike = names.twins(*ends) and bool(default or names.is_entity(ends[0]))
+    default = names.fits(ends[0], names.DEFAULT)
+    alike = names.twins(*ends) and (default or names.is_entity(ends[0]))
+    keys = {names.key(cell) for cell in row.cells if row.cells[2:] and stem(cell) not in stems}
     return (
         alike
+        or bool(keys & {"source", "target", "rel", "relation", "predicate"})
         or names.kinds_differ(*ends) == "yes"
         or all(end[-2:] in ("Id", "ID") or end.endswith("_id") for end in ends)
     )

@@ -14,7 +14,7 @@ from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.kernel import Array
 from stackppr_server.storage.edgefiles import escapes
 from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.shapes import Values
+from stackppr_server.storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
 from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
 from stackppr_server.storage.edgefiles.rows import (
     MAX_COLUMNS,
@@ -249,4 +249,9 @@ class TextTable(Table):
         if sniff.numbers_columns(self.first.cells) and (
             self.width > 2 or self.dialect.delimiter != WHITESPACE
         ):
-            self.report.notes.append(first_row.taken_as_edge(self.first, "is pandas' column names"))
+            sources, targets = self.sample[:2]
+            # A path also starts with the only 0, but goes on from 1.
+            stray = len(sources) > ENOUGH_ROWS and sources[1] != "1"
+            stray = stray and "0" not in (*sources[1:], *targets)
+            said = self.report.warnings if stray else self.report.notes
+            said.append(first_row.taken_as_edge(self.first, "is pandas' column names"))

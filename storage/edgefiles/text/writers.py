@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 import pyarrow.compute as pc
 
 from stackppr_server.storage.edgefiles.decode import Block
-from stackppr_server.storage.edgefiles.options import ReadOptions
+from stackppr_server.storage.edgefiles.meaning import names
+from stackppr_server.storage.edgefiles.options import Reading, quoted
 from stackppr_server.storage.edgefiles.text.records import Records
 
 _ATTRIBUTES = re.compile(r"(?<=\S)([ ,;\t|])\{(?:'|\}$)")  # NetworkX: a b {'weight': 2}
@@ -46,8 +47,20 @@ def plain_blocks(
 
 def _double_colons(sample: list[str]) -> bool:
     """As in MovieLens, and not as in `std::map std::pair`."""
-    lines = [line for line in sample if not re.search(r"[\s,;|]", line) or re.match(r"\d+::", line)]
+    uneven = len({len(line.split()) for line in sample}) > 1  # so the spaces are in the ids
+    other = r"[\t,;|]" if uneven and len({line.count("::") for line in sample}) == 1 else r"[\s,;|]"
+    lines = [line for line in sample if not re.search(other, line) or re.match(r"\d+::", line)]
     return len(lines) == len(sample) > 0 and all("::" in line for line in lines)
+
+
+def adjlist_delimiter(first: Block, sample: list[str]) -> str | None:
+    """That of NetworkX's `write_adjlist`, whose lines have no usual width to tell it by."""
+    if not re.match(rb"#.*\n# GMT ", first.data):
+        return None
+    linked = [line for line in sample if line[0] != "("]  # tuples have commas of their own
+    return next(
+        (mark for mark in "\t,;|" if 3 * sum(mark in x for x in linked) > len(sample)), None
+    )
 
 
 def attributes_delimiter(sample: list[str]) -> str | None:
@@ -56,9 +69,21 @@ def attributes_delimiter(sample: list[str]) -> str | None:
     return found[0][1] if found and all(found) and found[0] else None
 
 
-def weight_attribute(first: Block, options: ReadOptions) -> str | None:
+def weight_attribute(first: Block, reading: Reading) -> str | None:
+    options = reading.options
     name = options.weight_column if options.weight_column not in (None, "3") else "weight"
-    return name if f"'{name}':".encode() in first.data else None
+    if f"'{name}':".encode() in first.data:
+        return name
+    top = first.data[: 2**16].decode(errors="ignore")
+    numeric = set(re.findall(r"'(\w+)': (?:np\.\w+\()?(-?)\d", top))
+    found = [(sign, key) for key, sign in numeric if names.fits(key, *names.WEIGHTS, names.SIGNED)]
+    if found and not options.unweighted:
+        minus, key = max(found)
+        reading.report.warnings.append(
+            f"the attribute {quoted(key)}{' has negative values, and' * bool(minus)} was not used: "
+            f"pass --weight-column {quoted(key)}{' --drop-negative' * bool(minus)} to weigh by it"
+        )
+    return None
 
 
 def without_attributes(rows: Records, delimiter: str, weight: str | None) -> Records:
