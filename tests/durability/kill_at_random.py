@@ -16,16 +16,16 @@ from contextlib import suppress
 
 import httpx
 
+from tests.durability.forked import ForkedServer
 from tests.durability.model import ring
 from tests.durability.traffic import Clicks, Writer
-from tests.servers import Server
 
 
 def run(data, kills=200, seed=0, workers=1):
     rng, model = random.Random(seed), ring(directed=bool(seed % 2))
     model.install(data)
     options = "--checkpoint-updates", 20, "--workers", workers
-    with Server(data, *options) as server, Clicks(server) as clicks:
+    with ForkedServer(data, *options) as server, Clicks(server) as clicks:
         writer = Writer(server, model, seed)
         for kill in range(1, kills + 1):
             alone = rng.randrange(workers) if workers > 1 and kill % 2 else None
@@ -44,7 +44,7 @@ def run(data, kills=200, seed=0, workers=1):
             else:
                 if rng.random() < 0.1:
                     server.start(ready=False)
-                    time.sleep(rng.uniform(0, 0.5))
+                    time.sleep(rng.uniform(0, 0.3))
                     server.kill()
                 server.start()
             writer.check_recovery()

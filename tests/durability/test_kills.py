@@ -10,6 +10,7 @@ import httpx
 
 from tests.durability import kill_at_random
 from tests.durability.crashing import STEPS
+from tests.durability.forked import ForkedServer
 from tests.durability.model import eventually
 from tests.durability.traffic import (
     Writer,
@@ -18,14 +19,13 @@ from tests.durability.traffic import (
     post,
     random_changes,
 )
-from tests.servers import Server
 
 
 def test_a_kill_at_any_step_loses_nothing(tmp_path, data, model):
     trigger = tmp_path / "step"
     trigger.touch()
     command, env = [sys.executable, "-m", "tests.durability.crashing"], {"CRASH_FILE": trigger}
-    with Server(data, "--checkpoint-updates", 8, command=command, env=env) as server:
+    with ForkedServer(data, "--checkpoint-updates", 8, command=command, env=env) as server:
         writer = Writer(server, model)
         for step in STEPS:
             assert writer.send()
@@ -71,7 +71,7 @@ def test_two_replicas_survive_kills_of_either_and_of_redis(data, model, redis):
         enough = len(acknowledged) + 30
         eventually(lambda: len(acknowledged) > enough)
 
-    with Server(data, *options) as one, Server(data, *options) as two, ThreadPoolExecutor() as pool:
+    with ForkedServer(data, *options) as one, ForkedServer(data, *options) as two, ThreadPoolExecutor() as pool:
         replicas = one, two
         writers = [pool.submit(keep_writing, seed) for seed in range(3)]
         try:
