@@ -13,6 +13,7 @@ from stackppr_server.indexer.errors import Cancelled
 GRACE = 0.08  # seconds that a reader may take before a writer interrupts it
 _LEAVING = 0.04  # and that it then gets to notice
 _POLL = 0.005
+_NOTICE = 0.1  # seconds between a waiting reader's looks at its cancel
 
 
 class Crowded(Exception):
@@ -48,29 +49,34 @@ class Visit(Cancel):
 class ReadersWriterLock:
     """For any number of readers, and one writer at a time. Neither side may nest.
 
-    Readers that a writer kept waiting go in before the next writer.
+    A writer that leaves lets in the readers that it kept waiting. If each had to come for the mutex
+    itself, they would wake one after another, which takes long on busy cores.
     """
 
     def __init__(self) -> None:
         self.shut = False
         self._changed = threading.Condition(threading.Lock())
         self._inside: dict[object, float] = {}  # since when, in that order
-        self._waiting = 0
+        self._waiting: dict[object, threading.Event] = {}
 
     @contextmanager
     def reading(self, cancel: Cancel = NEVER) -> Iterator[None]:
         """Only a reader whose cancel is a `Visit` can be interrupted."""
         reader = cancel if isinstance(cancel, Visit) else object()
+        let_in = None
         with self._changed:
             if self.shut:
-                self._wait_until_open(cancel)
-            self._inside[reader] = time.monotonic()
+                let_in = self._waiting[reader] = threading.Event()
+            else:
+                self._inside[reader] = time.monotonic()
         try:
+            while let_in and not let_in.wait(_NOTICE):
+                cancel.check()
             yield
         finally:
             with self._changed:
-                del self._inside[reader]
-                self._changed.notify_all()
+                del (self._inside if reader in self._inside else self._waiting)[reader]
+                self._changed.notify()
 
     @contextmanager
     def writing(self, patience: float | None = None) -> Iterator[None]:
@@ -92,18 +98,7 @@ class ReadersWriterLock:
         with self._changed:
             return time.monotonic() - min(self._inside.values()) if self._inside else 0.0
 
-    def _wait_until_open(self, cancel: Cancel) -> None:
-        self._waiting += 1
-        try:
-            while self.shut:
-                cancel.check()
-                self._changed.wait(4 * _POLL)
-        finally:
-            self._waiting -= 1
-            self._changed.notify_all()
-
     def _drain(self) -> bool:
-        self._changed.wait_for(lambda: not self._waiting)
         self.shut, asked = True, time.monotonic()
         while self._inside:
             now = time.monotonic()
@@ -122,5 +117,7 @@ class ReadersWriterLock:
             raise Crowded
 
     def _open(self) -> None:
-        self.shut = False
-        self._changed.notify_all()
+        self.shut, waiting, self._waiting = False, self._waiting, {}
+        for reader, let_in in waiting.items():
+            self._inside[reader] = time.monotonic()
+            let_in.set()
