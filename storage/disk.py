@@ -79,11 +79,15 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
-def tree_bytes(folder: Path | str) -> int:
+def tree_bytes(folder: Path | str, known: dict[str, int] | None = None) -> int:
+    """`known` gives the sizes of folders in it that need not be walked."""
     total = 0
     with suppress(OSError), os.scandir(folder) as entries:  # files may go meanwhile
         for entry in entries:
-            total += tree_bytes(entry.path) if entry.is_dir() else entry.stat().st_size
+            if entry.is_dir():
+                total += (known or {}).get(entry.name) or tree_bytes(entry.path)
+            else:
+                total += entry.stat().st_size
     return total
 
 

@@ -23,6 +23,7 @@ class Pointer:
     log: str  # an id that is never used again: one id, one history
     redis: str | None  # where the log is; None for SQLite
     build: str = ""  # changes with each build, which may number the nodes anew
+    size: int = 0  # the snapshot's bytes, or 0; adding them up is most of the cost of a listing
     format: int = FORMAT
 
     def write(self, folder: Path) -> None:

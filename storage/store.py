@@ -1,12 +1,11 @@
 """One graph on disk. Each change is prepared on the side and committed by a single rename."""
 
 import json
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 from stackppr_server.indexer.errors import DamagedData, StackpprError
 from stackppr_server.storage import snapshot
@@ -34,7 +33,7 @@ class GraphStore:
         self.directory, self.name = directory, check_name(name)
         self.path = directory.graphs / name
         self._parsed: tuple[bytes, Pointer] | None = None
-        self._sizes: dict[str, int] = {}  # of snapshots, which never change
+        self._summary: tuple[Pointer, dict[str, Any] | None] | None = None
 
     def pointer(self) -> Pointer:
         try:
@@ -60,6 +59,13 @@ class GraphStore:
         """A snapshot, without the log."""
         folder, mapped = self.path / pointer.snapshot, self._mappable(pointer)
         return snapshot.read(folder, pointer.checksum, check=check, mapped=mapped)
+
+    def summary(self, pointer: Pointer) -> dict[str, Any] | None:
+        known = self._summary
+        if known is None or known[0] != pointer:
+            found = snapshot.summary(self.path / pointer.snapshot, pointer.checksum)
+            known = self._summary = pointer, found
+        return known[1]
 
     def load_bytes(self, pointer: Pointer) -> int:
         folder = self.path / pointer.snapshot
@@ -109,14 +115,8 @@ class GraphStore:
                 with closing(self.log(pointer)) as log:
                     log.trim(version)
 
-    def disk_bytes(self) -> int:
-        total, known, self._sizes = 0, self._sizes, {}
-        with suppress(OSError), os.scandir(self.path) as entries:  # files may go meanwhile
-            for entry in entries:
-                if entry.is_dir():
-                    self._sizes[entry.name] = size = known.get(entry.name) or tree_bytes(entry.path)
-                total += size if entry.is_dir() else entry.stat().st_size
-        return total
+    def disk_bytes(self, pointer: Pointer) -> int:
+        return tree_bytes(self.path, {pointer.snapshot: pointer.size})
 
     def reserve(self, task: Literal["rebuild", "snapshot"], wait: float = 0) -> BinaryIO:
         """One process at a time does each task."""
@@ -138,10 +138,8 @@ class GraphStore:
             with closing(self.log(old)) as log:
                 log.confirm(version)
             new = self._place(draft, version, self.path)
-            redis, build = (
-                old.redis and (new.redis or old.redis),
-                new.build if build is None else build,
-            )
+            redis = old.redis and (new.redis or old.redis)
+            build = new.build if build is None else build
             return self._commit(replace(new, log=old.log, redis=redis, build=build))
 
     def install(
@@ -273,8 +271,8 @@ class GraphStore:
     def _place(self, draft: Draft, version: int, folder: Path) -> Pointer:
         checksum, name = draft.finish(version), f"snapshot-{version}-{fresh_id()[:8]}.zarr"
         draft.folder.rename(folder / name)
-        log, build = fresh_id(), fresh_id()
-        return Pointer(name, checksum, version, draft.settings, log, self._address, build)
+        log, build, size = fresh_id(), fresh_id(), tree_bytes(folder / name)
+        return Pointer(name, checksum, version, draft.settings, log, self._address, build, size)
 
     def _start_log(
         self, pointer: Pointer, entries: Sequence[Entry] = (), folder: Path | None = None

@@ -7,7 +7,6 @@ from stackppr_server.app.service.follower import Follower
 from stackppr_server.app.service.serving import Serving
 from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.storage import snapshot
 from stackppr_server.storage.store import GraphStore
 
 _SUMMED_UP = "nodes", "edges", "directed", "weighted", "integer_ids", "labels", "kinds"
@@ -33,7 +32,7 @@ class GraphInfo:
 
 
 def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
-    disk_bytes = store.disk_bytes()
+    disk_bytes = store.disk_bytes(serving.pointer)
     with serving.reading(cancel) as view:
         index, graph = view.engine.index, view.engine.index.graph
         return GraphInfo(
@@ -58,7 +57,7 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
     summary = None
     with suppress(DamagedData):  # loading it reports that
         if store.pending(pointer := store.pointer()) == 0:
-            summary = snapshot.summary(store.path / pointer.snapshot, pointer.checksum)
+            summary = store.summary(pointer)
     if summary is None:
         return None
     return GraphInfo(
@@ -68,7 +67,7 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
         snapshot_version=pointer.version,
         **asdict(pointer.settings),
         memory_bytes=0,
-        disk_bytes=store.disk_bytes(),
+        disk_bytes=store.disk_bytes(pointer),
     )
 
 
