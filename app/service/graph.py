@@ -100,6 +100,14 @@ class LiveGraph(Follower):
         if self.serving or self.problem:
             self.commits.poke()
 
+    def inspect(self, cancel: Cancel) -> None:
+        """Find damage to a graph that is not loaded, and leave a sound one so."""
+        if not (self.serving or self.problem):
+            try:
+                self.open(cancel, wait=0)
+            except DamagedData:
+                self.commits.poke()  # loading it reports that
+
     def checkpoint(self, cancel: Cancel = NEVER) -> None:
         """Write a snapshot from a private copy, and trim the log. Nothing waits for it."""
         with self.store.reserve("snapshot"):

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -32,6 +33,7 @@ from stackppr_server.storage.store import GraphStore
 
 PRELOADED = 100  # graphs loaded ahead of their first request
 _PRELOADING = 2.0  # seconds that readiness waits for them, if there are that many
+_INSPECTING = 0.01  # of a core, for checking the others: the server should still count as idle
 _COMMITTERS = 32  # graphs that commit at once; each holds up to five descriptors meanwhile
 _FUTILE = 1.0  # seconds before another attempt to make room in a Redis that others have filled
 
@@ -77,6 +79,9 @@ class Service:
                 with suppress(StackpprError):
                     graph.sync()
         self._upkeep.start(self.directory.board, self.directory.redis)
+        if len(graphs) == PRELOADED:
+            others = deque(self.directory.names())
+            self._upkeep.repeat("inspect", partial(self._inspect, others), others)
         if self.directory.redis or self.directory.board:
             self._upkeep.repeat("discover", self._discover)
         url = self.config.result_cache_url or self.config.redis_url
@@ -226,6 +231,13 @@ class Service:
                 with suppress(UnknownGraph):
                     graphs.append(self.graph(name))
         return graphs
+
+    def _inspect(self, names: deque[str]) -> float:
+        """Check the next graph, so that its damage is listed before a request finds it."""
+        started = time.thread_time()
+        with suppress(StackpprError):
+            self.graph(names.popleft()).inspect(self._upkeep.cancel)
+        return (time.thread_time() - started) / _INSPECTING
 
     def _discover(self) -> float:
         """Take up the graphs that other processes have made, and let go of those they deleted."""

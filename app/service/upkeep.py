@@ -43,7 +43,7 @@ class Upkeep:
         self._to_save: dict[LiveGraph, float] = {}  # and not before when
         self._to_remap: dict[LiveGraph, float] = {}  # likewise
         self._round, self._round_at = min(_ROUND, checkpoint_seconds), time.monotonic()
-        self._stopping, self._cancel = threading.Event(), Cancel()
+        self._stopping, self.cancel = threading.Event(), Cancel()
         self._bell = threading.Condition()
         self._threads: list[threading.Thread] = []
 
@@ -61,7 +61,7 @@ class Upkeep:
 
     def stop(self) -> None:
         self._stopping.set()
-        self._cancel.cancel("the server is stopping")
+        self.cancel.cancel("the server is stopping")
         self._ring()
         while self._threads:
             self._threads.pop().join()
@@ -75,7 +75,7 @@ class Upkeep:
                 with self._bell:
                     self._bell.wait_for(lambda: len(work) or self._stopping.is_set())
                 try:
-                    pause = step()
+                    pause = step() if len(work) else 0
                 except Exception:
                     logger.exception("background work failed: %s", name)
                     pause = _RETRY
@@ -134,9 +134,9 @@ class Upkeep:
         if not self.stirred:
             return TICK
         for graph in [self.stirred.pop() for _ in range(len(self.stirred))]:
+            again = graph.spares.expire(at_once=graph.closed)
             if graph.closed:
                 continue
-            again = graph.spares.expire()
             if (pause := _next_look(graph)) is not None:
                 again |= graph.problem is not None
                 if now - graph.synced_at > pause:
@@ -167,11 +167,11 @@ class Upkeep:
         if serving.lock.shut:
             return False
         with suppress(StackpprError, MemoryError):
-            with serving.reading(self._cancel) as view:
+            with serving.reading(self.cancel) as view:
                 index = view.engine.index
                 worked, chore = index.tend(), index.forests.chore()
             if chore:
-                chore(self._cancel)
+                chore(self.cancel)
             return worked or chore is not None
         return False
 
@@ -207,7 +207,7 @@ class Upkeep:
             return
         graph.changing.release()
         try:
-            work(self._cancel)
+            work(self.cancel)
         except (Conflict, UnknownGraph, Cancelled):
             pass  # another process or a rebuild is saving it, it is gone, or we are stopping
         except Exception as failure:

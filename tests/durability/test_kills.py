@@ -71,7 +71,11 @@ def test_two_replicas_survive_kills_of_either_and_of_redis(data, model, redis):
         enough = len(acknowledged) + 30
         eventually(lambda: len(acknowledged) > enough)
 
-    with ForkedServer(data, *options) as one, ForkedServer(data, *options) as two, ThreadPoolExecutor() as pool:
+    with (
+        ForkedServer(data, *options) as one,
+        ForkedServer(data, *options) as two,
+        ThreadPoolExecutor() as pool,
+    ):
         replicas = one, two
         writers = [pool.submit(keep_writing, seed) for seed in range(3)]
         try:

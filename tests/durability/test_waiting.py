@@ -1,7 +1,9 @@
 """Group commit, and that neither a slow query nor a stuck graph keeps anything else waiting."""
 
+import gc
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -101,6 +103,24 @@ def test_slow_queries_start_again_on_a_copy_and_updates_go_on(beside, model):
         query.end.set()
     assert [answer.result(60) for answer in (*answers, late)] == [1, 1, 1, 7]
     assert not graph.spares.expire(at_once=True)
+
+
+def test_a_deleted_graph_leaves_no_index_behind(beside, model):
+    graph, start = beside
+    answer = start(query := SlowQuery())
+    write(graph, model, 1)
+    eventually(lambda: len(query.attempts) == 2)
+    indexes = [weakref.ref(s.state.index) for s in (graph.serving, graph.spares._spares[0].serving)]
+    gc.disable()  # a server collects only when it has grown
+    try:
+        graph.store.delete()
+        graph.follow()
+        eventually(lambda: graph.closed)
+        query.end.set()
+        assert answer.result(60) == 1
+        eventually(lambda: not any(index() for index in indexes), 10)
+    finally:
+        gc.enable()
 
 
 def test_a_query_that_was_moved_can_still_be_cancelled(beside, model):

@@ -101,6 +101,21 @@ def test_graphs_hold_no_thread_descriptor_or_connection(data, model, redis, shar
         assert psutil.Process().num_fds() - descriptors < 30
 
 
+def test_damage_is_listed_unasked_in_graphs_that_are_not_loaded(data, model, monkeypatch):
+    monkeypatch.setattr("stackppr_server.app.service.service.PRELOADED", 1)
+    monkeypatch.setattr("stackppr_server.app.service.service._INSPECTING", 1)
+    for name in ("a-sound", "b-array", "c-log", "newest"):
+        ring().install(data, name)
+    next(data.glob("graphs/b-array/snapshot-*/out_neighbour/c.0")).write_bytes(b"cut")
+    next(data.glob("graphs/c-log/log-*.sqlite")).unlink()
+    with service(data) as running:
+        eventually(lambda: list(running.failures()) == ["b-array", "c-log"])
+        assert "out_neighbour" in str(running.failures()["b-array"])
+        assert list(running.stats().graphs) == ["newest"]
+        sizes = [file.stat().st_size for file in data.glob("graphs/a-sound/**/*") if file.is_file()]
+        assert running.infos()[0].disk_bytes == sum(sizes)
+
+
 def test_an_idle_graph_gives_way_when_memory_is_short_and_comes_back(data, model, monkeypatch):
     with service(data) as running:
         mixed(running.graph("g"), model)
