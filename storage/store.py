@@ -10,14 +10,7 @@ from typing import Any, BinaryIO, Literal
 from stackppr_server.indexer.errors import DamagedData, StackpprError
 from stackppr_server.storage import snapshot
 from stackppr_server.storage.directory import LOCK_WAIT, DataDirectory, check_name, remove
-from stackppr_server.storage.disk import (
-    fresh_id,
-    lock,
-    reading,
-    sync_folder,
-    tree_bytes,
-    writing,
-)
+from stackppr_server.storage.disk import fresh_id, lock, reading, sync_folder, tree_bytes, writing
 from stackppr_server.storage.errors import Conflict, LogLost, Unavailable
 from stackppr_server.storage.log import Entry, Log
 from stackppr_server.storage.mark import Mark

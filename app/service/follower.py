@@ -16,13 +16,7 @@ from stackppr_server.app.service.rwlock import Crowded
 from stackppr_server.app.service.serving import Serving
 from stackppr_server.indexer.cancel import NEVER, Cancel
 from stackppr_server.indexer.errors import Cancelled, DamagedData, StackpprError
-from stackppr_server.storage.errors import (
-    LogGap,
-    LogLost,
-    Unavailable,
-    UnknownGraph,
-    explained,
-)
+from stackppr_server.storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
 from stackppr_server.storage.news import Board
 from stackppr_server.storage.state import Batch
 from stackppr_server.storage.store import GraphStore
@@ -61,8 +55,11 @@ class Follower:
             with cancel.holding(self.changing):  # type: ignore[arg-type]
                 serving = self._refreshed()
             if self._board and serving.outdated:
-                with suppress(*[Unavailable] if self.config.redis_url else []):
+                try:
                     serving = self.swap(cancel)
+                except Unavailable:
+                    if not self.config.redis_url:  # a replica answers from what it has
+                        raise
         return serving
 
     def reach(self, version: int, cancel: Cancel, ask: Callable[[], None]) -> Serving:
@@ -235,9 +232,8 @@ class Follower:
                 size, what = self.store.load_bytes(pointer), f"loading graph {self.name!r}"
                 with memory.reserve(size, what, cancel, wait=wait, stays=True):
                     check = pointer.snapshot != self.checked
-                    like = (
-                        live if (live := self.serving) and live.pointer.log == pointer.log else None
-                    )
+                    live = self.serving
+                    like = live if live and live.pointer.log == pointer.log else None
                     serving = Serving(self.store, pointer, self.config, like, check)
                 self.checked = pointer.snapshot
                 return serving

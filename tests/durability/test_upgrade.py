@@ -19,7 +19,7 @@ from stackppr_server.storage.errors import KeyReused
 from stackppr_server.storage.redis_link import RedisLink
 from stackppr_server.storage.sqlite_log import SqliteLog
 from stackppr_server.storage.store import GraphStore
-from tests.durability.model import Model, service
+from tests.durability.model import Model, finished, service
 
 FIXTURE = Path(__file__).with_name("format-1")
 EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`, at version 3
@@ -133,6 +133,16 @@ def test_replicas_of_both_releases_share_a_log_until_the_new_one_writes(data, re
         with pytest.raises(KeyReused):
             graph.update(Changes(insert=[(10, 5, 0.5)], add=[(10, 5)]), "old 5")
     Model([*EDGES, (10, 4, 0.5), (10, 5, 2.5)]).assert_is(open_graph(data, "numbers")[0])
+
+
+def test_a_rebuild_upgrades_a_graph_that_takes_no_updates(data):
+    shutil.copytree(FIXTURE, data)
+    with service(data) as running:
+        job = finished(running, running.rebuild("numbers"))
+        graph = running.graph("numbers")
+        assert (job.state, job.version, stored_format(data)) == ("done", 3, 2)
+        assert graph.store.summary(graph.serving.origin)["edges"] == len(EDGES)  # of format 2 alone
+        assert graph.serving.log.mark.read() == 3
 
 
 def test_reading_leaves_a_directory_in_format_1(data):

@@ -11,6 +11,7 @@ import pytest
 from stackppr_server.app.service import open_graph, serving
 from stackppr_server.app.service.graph import LiveGraph
 from stackppr_server.app.service.memory import Busy
+from stackppr_server.app.service.rwlock import Crowded, ReadersWriterLock
 from stackppr_server.indexer.cancel import Cancel
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.errors import Cancelled, InvalidInput, TooLarge
@@ -53,6 +54,27 @@ def test_a_retry_may_list_its_labels_in_another_order(data, model):
         running.graph("g").update(Changes(label={"b": [50], "a": [51]}), "key")
     with service(data) as running:
         assert running.graph("g").update(Changes(label={"a": [51], "b": [50]}), "key").replayed
+
+
+def test_readers_that_waited_go_before_the_next_writer_and_may_give_up():
+    lock, leave, impatient = ReadersWriterLock(), threading.Event(), Cancel()
+
+    def read(cancel):
+        with lock.reading(cancel):
+            return leave.wait(60)
+
+    with ThreadPoolExecutor() as pool:
+        with lock.writing():
+            stays, gives_up = pool.submit(read, Cancel()), pool.submit(read, impatient)
+            eventually(lambda: len(lock._waiting) == 2)
+            impatient.cancel()
+            assert isinstance(gives_up.exception(60), Cancelled)
+        with pytest.raises(Crowded), lock.writing(patience=0):
+            pass
+        leave.set()
+        assert stays.result(60)
+    with lock.writing(patience=0):
+        assert lock.longest_visit() == 0
 
 
 class SlowQuery:
