@@ -216,6 +216,8 @@ def test_a_checkpoint_makes_good_a_deleted_snapshot(data, model):
 
 def test_running_out_of_descriptors_is_not_damage_and_passes(data, model, monkeypatch):
     monkeypatch.setattr("stackppr_server.app.service.service.PRELOADED", 0)
+    # The check in the background would free descriptors of its own.
+    monkeypatch.setattr("stackppr_server.app.service.LiveGraph.inspect", lambda *_: None)
     limits, spare, refusals = resource.getrlimit(resource.RLIMIT_NOFILE), [], 0
     with service(data) as running:
         graph = running.graph("g")
