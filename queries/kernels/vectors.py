@@ -21,6 +21,7 @@ Vector = Any  # exists only inside a kernel
 
 _WORD = ir.IntType(32)
 _CACHE_LINE = 64
+_CACHED = 2**20  # floats in a block that is near enough for fetching ahead not to pay
 _AHEAD = np.uint64(32)  # arcs: about the time that a line takes to arrive
 
 
@@ -169,9 +170,7 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     slot, one = np.uint64(rows.span[node, 0]), np.uint64(1)
     end, neighbour, two = slot + np.uint64(rows.span[node, 1]), rows.neighbour, one + one
     a = b = c = d = zero
-    if (
-        block.shape[1] > 1
-    ):  # wide rows leave the cache. Rows mostly follow each other, so look ahead
+    if block.size > _CACHED and block.shape[1] > 1:  # one node's arcs mostly follow the last's
         for ahead in range(slot + _AHEAD, min(end + _AHEAD, np.uint64(len(neighbour)))):
             prefetch(block, np.int64(neighbour[ahead]) * block.shape[1])
     if len(rows.weight):

@@ -114,6 +114,7 @@ def _follow(job: Job, plan: str, order: list[str]) -> tuple[str, Estimate]:
         result = _try(job, name, _spread_work(job, spread))
         if result.settled or name == "solver":
             break
+        job.cancel.check()
         job.expect_fewer(result.verdict, 2 * job.sweep)
     return name, result
 

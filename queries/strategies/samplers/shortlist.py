@@ -18,7 +18,7 @@ from stackppr_server.queries.kernels.verdict import Bars
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample
 
 _PULL_WORK = 8  # for a node, beside its arcs
-_PULLING = 3  # times the effort, for pulling nodes whose raw count leaves them a chance
+_PULLING = 5  # times the effort, for pulling nodes whose raw count leaves them a chance
 _NEAR = 0.8  # of the k-th raw score: where the leaders that are judged may lie
 
 

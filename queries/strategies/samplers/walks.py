@@ -6,171 +6,149 @@ Wang, 2023). It is applied to the nodes that may be among the best k. Most of th
 comes from in-neighbours with few arcs of their own, so those are pulled first.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel, prefetch
+from stackppr_server.indexer.kernel import inline, kernel, prefetch
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import GROUPS, Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at
-from stackppr_server.queries.kernels.push import Mass, unmarked
+from stackppr_server.queries.kernels.ranking import Heap, entry_level, offer
 from stackppr_server.queries.kernels.sieve import Sieve, scale
-from stackppr_server.queries.kernels.system import HEAVY, System, lingering
-from stackppr_server.queries.kernels.vectors import Vector, lane, load, mean, zeros
+from stackppr_server.queries.kernels.system import HEAVY, System, concentration, lingering
+from stackppr_server.queries.kernels.vectors import Vector, lane, mean, zeros
+from stackppr_server.queries.kernels.verdict import SIGMAS, Bars
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, slack_of
+from stackppr_server.queries.strategies.samplers.flow import Flow, at, pulled, stepped, to_flow
 from stackppr_server.queries.strategies.samplers.shortlist import Counted, shortlisted
 from stackppr_server.queries.strategies.samplers.smoothing import smoothed
-from stackppr_server.queries.strategies.samplers.tally import Tallied, Tally, Walking, unit_at
+from stackppr_server.queries.strategies.samplers.tally import Tallied, Tally, Walking
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # the most times the effort that walks may take, were none of them stored
+_DOUBT = 2.5  # times its noise: a node this near the k-th score gets the second step
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
 
 
-class _Pulled(NamedTuple):
-    counts: Vector  # the walks that arrive, by group
-    certain: float  # the residue that does
-    concentration: float  # see `system.concentration`
-
-
 @inline
-def _pull(system: System, mass: Mass, tally: Tally, node: int, apart: int) -> _Pulled:
-    """What comes to a node in one step, from any in-neighbour other than `apart`."""
-    rows, counts, certain, shares, weights = system.gather, zeros(GROUPS), 0.0, 0.0, 1e-300
+def _second_step(system: System, flow: Flow, node: int, directed: bool) -> tuple[Vector, float]:
+    """What changes at a node if the tails of its heavy arcs are pulled first; and its concentration."""
+    rows, gain, moving = system.gather, zeros(GROUPS), 1 - system.alpha
+    shares, back, flows, most = 0.0, 0.0, 1e-300, 0.0
+    for slot in slots(rows, node):
+        prefetch(rows.span, 2 * rows.neighbour[slot])
     for slot in slots(rows, node):
         other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
-        share = weight / system.strength[other] * (other != apart)
-        counts += load(tally.counts, other, counts) * share
-        certain += share * mass.residue[other]
-        shares, weights = shares + weight * share, weights + weight
-    return _Pulled(counts, tally.kept * certain, shares / weights)
-
-
-@inline
-def _pull_deep(system: System, mass: Mass, tally: Tally, node: int, directed: bool) -> _Pulled:
-    """The same, with two steps from wherever one walk would otherwise count for much."""
-    rows, counts, moving = system.gather, zeros(GROUPS), 1 - system.alpha
-    certain, shares, back, flows, most = 0.0, 0.0, 0.0, 1e-300, 0.0
-    for slot in slots(rows, node):
-        other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
-        share = weight / system.strength[other] * (other != node)
-        flow = share * mass.reserve[other] + weight * 1e-140 if directed else weight
+        strength = system.strength[other] if len(rows.weight) else system.scatter.span[other, 1]
+        share = weight / strength * (other != node)
+        coming = share * flow.reserve[other] + weight * 1e-140 if directed else weight
         if share >= HEAVY and rows.span[other, 1] <= _NARROW:
-            before = _pull(system, mass, tally, other, -1)
-            counts += before.counts * (share * moving)
-            certain += share * (moving * before.certain + system.alpha * mass.residue[other])
-            back, share = back + flow * share, share * moving * before.concentration
-        else:
-            counts += load(tally.counts, other, counts) * share
-            certain += share * tally.kept * mass.residue[other]
-        shares, flows = shares + flow * share, flows + flow * (other != node)
-        most = max(most, share)
+            gain += (stepped(system, flow, other) - at(system, flow, other)) * share
+            # Without weights, its own in-neighbours are taken to have as few arcs as it has.
+            further = (
+                concentration(system, other, flow.reserve[:0], 1) if len(rows.weight) else share
+            )
+            back, share = back + coming * share, share * moving * further
+        shares, flows, most = (
+            shares + coming * share,
+            flows + coming * (other != node),
+            max(most, share),
+        )
     usual = shares / flows + (moving * back / flows) ** 3
-    # Weighted arcs that go one way say nothing of how much comes along them.
-    return _Pulled(counts, certain, max(usual, most / 2 * (directed and len(rows.weight) > 0)))
-
-
-@kernel
-def _values(system: System, mass: Mass, tally: Tally, values: Array, sums: Array) -> None:
-    """v at the tally's nodes. Unless `sums` is empty, not all nodes count alike.
-
-    It then gets each group's count at ordinary nodes, dead ends and closed loops: whole numbers,
-    which add up the same in any order.
-    """
-    pushed = len(mass.touched) if len(tally.seen) else len(values)  # touched nodes come first
-    for place, node in enumerate(tally.nodes):
-        prefetch(tally.counts, tally.nodes[min(place + 12, len(values) - 1)] * GROUPS)
-        counts, unit = load(tally.counts, node, zeros(GROUPS)), tally.unit
-        if len(sums):
-            unit = unit_at(system, tally, node)
-            kind = 1 if system.scatter.span[node, 1] == 0 else 2 * (unit != tally.unit)
-            for group in range(GROUPS):
-                sums[kind, group] += lane(counts, group)
-        values[place] = unit * GROUPS * mean(counts)
-        if place < pushed:
-            values[place] += mass.reserve[node] + tally.kept * unmarked(mass.residue[node])
+    return gain * moving, max(usual, most / 2 * (directed and len(rows.weight) > 0))
 
 
 class _Reading(NamedTuple):
     widest: int  # nodes with at most this many in-neighbours are pulled
-    bar: float  # a node that cannot score this much is spared the second step
+    bar: float  # a little below the k-th score
+    k: int
+    goal: float
     directed: bool
     slack: Slack
 
 
+@inline
+def _note(flow: Flow, sample: Sample, place: int, groups: Vector, grain: float) -> None:
+    sample.grain[place] = grain + 1e-6 * flow.unit * abs(lane(groups, 0))
+    for group in range(GROUPS):
+        sample.values[place, group] += flow.unit * lane(groups, group)
+
+
 @kernel
 def _read(
-    system: System, sieve: Sieve, walked: tuple[Mass, Tally], how: _Reading, sample: Sample
+    system: System, sieve: Sieve, flow: Flow, how: _Reading, sample: Sample, bars: Bars
 ) -> None:
-    (mass, tally), moving = walked, 1 - system.alpha
+    """One step for every node, and a second for those that it leaves in doubt."""
     # Walks that are counted at every step have spread by more than the steps that are pulled.
-    spread, rows = 1.5 if tally.unit < tally.whole else 1.0, system.gather
+    rows, spread = system.gather, 1.5 if flow.unit < flow.whole else 1.0
+    heap, size = Heap(bars.scores[: how.k], bars.nodes[: how.k]), 0
+    # Weighted arcs that go one way say nothing of how much comes along them.
+    blind, known = (
+        how.directed and len(rows.weight) > 0,
+        flow.reserve[: len(flow.reserve) * how.directed],
+    )
     for place, node in enumerate(sample.nodes):
         prefetch(rows.neighbour, rows.span[sample.nodes[min(place + 4, len(sample.nodes) - 1)], 0])
-        residue, reserve, factor = (
-            unmarked(mass.residue[node]),
-            mass.reserve[node],
-            scale(sieve, node),
-        )
-        counts, unit = (
-            load(tally.counts, node, zeros(GROUPS)),
-            GROUPS * unit_at(system, tally, node),
-        )
-        certain, grain = (
-            tally.kept * residue,
-            max(unit / GROUPS, tally.whole * (rows.span[node, 1] > 0)),
-        )
-        if rows.span[node, 1] <= how.widest:
-            stay, leading = (
-                lingering(system, node),
-                (reserve + unit * mean(counts)) * factor >= how.bar,
-            )
-            unit, share, pulled = (
-                GROUPS * tally.unit * moving * stay,
-                1.0,
-                _Pulled(counts, 0.0, 1.0),
-            )
-            if not leading:
-                pulled = _pull(system, mass, tally, node, node)
-                hope = system.alpha * residue + moving * pulled.certain + UNSEEN * grain
-                leading = (reserve + hope * stay + unit * mean(pulled.counts)) * factor >= how.bar
-            if leading:
-                pulled = _pull_deep(system, mass, tally, node, how.directed)
-                share = min(pulled.concentration * stay, 1.0) ** spread
-            counts, certain = (
-                pulled.counts,
-                stay * (system.alpha * residue + moving * pulled.certain),
-            )
-            grain *= share
-        grain = min(grain, slack_at(system, sieve, how.slack, node) / UNSEEN)
-        sample.grain[place] = grain + 1e-6 * unit * abs(lane(counts, 0))
+        grain, smooth = flow.whole, rows.span[node, 1] <= how.widest
+        groups = pulled(system, flow, node) if smooth else at(system, flow, node)
+        value, factor = flow.reserve[node] + flow.unit * mean(groups), scale(sieve, node)
+        if not smooth:
+            grain *= 1.0 if system.scatter.span[node, 1] else system.alpha
+        elif (
+            not blind
+            and (value + UNSEEN * grain + SIGMAS * math.sqrt(grain * abs(value))) * factor
+            >= how.bar
+        ):
+            grain *= concentration(system, node, known, 1) ** spread
         for group in range(GROUPS):
-            sample.values[place, group] = reserve + certain + unit * lane(counts, group)
+            sample.values[place, group] = flow.reserve[node]
+        _note(
+            flow,
+            sample,
+            place,
+            groups,
+            min(grain, slack_at(system, sieve, how.slack, node) / UNSEEN),
+        )
+        size = offer(heap, size, value * factor, node)
+    cut = entry_level(heap, size, how.bar)
+    for place, node in enumerate(sample.nodes[: len(sample.nodes) * (how.widest >= 0)]):
+        value, grain = sample.values[place].sum() / GROUPS, sample.grain[place]
+        noise = math.sqrt(grain * (abs(value - flow.reserve[node]) + grain))
+        gap = value - cut / scale(sieve, node)
+        doubted = abs(gap) < _DOUBT * noise or -UNSEEN * grain < gap < 0
+        if (doubted or (gap > 0 and noise > how.goal * value)) and rows.span[node, 1] <= how.widest:
+            gain, share = _second_step(system, flow, node, how.directed)
+            stay = lingering(system, node)
+            _note(
+                flow, sample, place, gain * stay, min(flow.whole * (share * stay) ** spread, grain)
+            )
 
 
-def _sample(job: Job, effort: Effort, tally: Tally, smooth: bool) -> Sample:
-    graph, mass, slack = job.index.graph, job.front.touched_mass, slack_of(job)
-    values, front = job.space.values[: len(tally.nodes)], job.front.totals()
-    sums = np.zeros((3 * bool(graph.dead_ends or graph.loops), GROUPS))
-    _values(job.system, mass, tally, values, sums)
+def _sample(job: Job, effort: Effort, tally: Tally, flow: Flow, smooth: bool) -> Sample:
+    graph, slack, front = job.index.graph, slack_of(job), job.front.totals()
+    values, pushed = (
+        job.space.values[: len(tally.nodes)],
+        job.front.count if len(tally.seen) else job.n,
+    )
+    alike = not graph.dead_ends and (tally.unit == tally.whole or not graph.loops)
+    sums = np.zeros((0 if alike else 3, GROUPS))
+    to_flow(job.system, tally, flow, pushed, values, sums)
     if job.leaks:
         walked = GROUPS * np.dot((tally.unit, tally.dead_unit, tally.whole), sums)
         totals = walked + (front.reserve + tally.kept * front.signed)
     else:
         totals = np.full(GROUPS, job.total)
-    counted = Counted(tally.nodes, values, mass.reserve, tally.whole, False, slack)
+    counted = Counted(tally.nodes, values, flow.reserve, tally.whole, False, slack)
     sample, bar = shortlisted(job, effort, counted, totals)
     widest = len(tally.nodes) if smooth and effort.k else -1
-    _read(
-        job.system, job.sieve, (mass, tally), _Reading(widest, bar, graph.directed, slack), sample
-    )
-    return (
-        sample._replace(drift=tally.whole / (abs(sum(totals.tolist())) / GROUPS + 1e-300))
-        if job.leaks
-        else sample
-    )
+    how = _Reading(widest, bar, job.ask.k, job.ask.goal, graph.directed, slack)
+    _read(job.system, job.sieve, flow, how, sample, job.space.bars(job.ask.k))
+    if job.leaks:
+        return sample._replace(drift=tally.whole / (abs(sum(totals.tolist())) / GROUPS + 1e-300))
+    return sample
 
 
 def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bool) -> Sample:
@@ -182,5 +160,7 @@ def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bo
     unit = residue / max(count, _MIN_WALKS)
     job.spent += effort.work
     with Tallied(job, walking, max(unit, 1e-250), GROUPS, effort.round) as tally:
-        sample = _sample(job, effort, tally, smooth)
-        return smoothed(job, effort, tally, sample) if smooth else sample
+        reserve, residues, _ = job.front.mass
+        flow = Flow(tally.counts.view(np.float32), reserve, residues, tally.unit, tally.whole)
+        sample = _sample(job, effort, tally, flow, smooth)
+        return smoothed(job, effort, flow, sample) if smooth else sample
