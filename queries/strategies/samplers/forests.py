@@ -29,7 +29,7 @@ _MOST_SETS = 32
 _SETS_PER_ROUND = 2**10
 _PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
 _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
-_LEAST_CAUGHT = 1 / 32
+_STAY = 2  # steps for which a walk stays near a node that the push soon left behind
 _PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
 Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
@@ -113,10 +113,17 @@ def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, fore
             concentration(system, node, mass.reserve[:0], 1),
             abs(sample.values[place, 0]),
         )
-        # Where the push has been, or wherever weights lead, that tree may hold the peak residue.
-        near = len(system.gather.weight) or mass.reserve[node] > 0
-        most = slack.level * system.strength[node] if near else abs(mass.residue[node])
-        sample.grain[place] = (value * max(caught, _LEAST_CAUGHT) + _PEAK_SHARE * most) / forests
+        most = slack.level * system.strength[node]
+        if len(system.gather.weight):  # which can tie it to any residue, for any length of time
+            sample.grain[place] = (value * caught + _PEAK_SHARE * most) / forests
+            continue
+        # Else that chance is about α for each step that walks stay near, as the reserve shows.
+        reserve = mass.reserve[node]
+        most = most if reserve else abs(mass.residue[node])
+        more = min(_PEAK_SHARE * most / forests, _STAY * system.alpha * most + reserve / _STAY**2)
+        sample.grain[place] = more + value * (
+            caught**2 / forests + min(system.alpha, caught / forests)
+        )
 
 
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:

@@ -18,6 +18,7 @@ from stackppr_server.queries.kernels.verdict import Bars
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample
 
 _PULL_WORK = 8  # for a node, beside its arcs
+_RUNGS, _RUNGS_PER_DOUBLING = 8, 3
 _PULLING = 5  # times the effort, for pulling nodes whose raw count leaves them a chance
 _NEAR = 0.8  # of the k-th raw score: where the leaders that are judged may lie
 
@@ -67,7 +68,7 @@ def _shortlist(
     hopeful stay out. Returns how many are listed, that k-th score, and the most that others score.
     """
     (nodes, values, reserve, unit, swept, slack), (k, least, work) = counted, limits
-    heap = Heap(bars.scores[:k], bars.nodes[:k])
+    heap, costs = Heap(bars.scores[:k], bars.nodes[:k]), bars.hope[:_RUNGS]
     bar, count, rest = max(_bar(sieve, counted, heap), least), 0, 0.0
     if len(nodes) < len(system.strength):
         rest = unlisted(sieve, min(slack.mass, UNSEEN * unit), slack.level)
@@ -88,17 +89,24 @@ def _shortlist(
         else:
             out[count], values[count] = node, np.inf if value * factor >= bar else hope
             count += 1
-    cut, cost = bar, np.inf
-    while cost > work:
-        listed, count, cost = count, 0, 0.0
-        for place in range(listed):
-            if values[place] < cut:
-                rest = max(rest, values[place])
-            else:
-                out[count], values[count] = out[place], values[place]
-                cost += (system.gather.span[out[count], 1] + _PULL_WORK) * (values[count] < np.inf)
-                count += 1
-        cut = 1.3 * max(cut, rest, unit * 1e-9)
+    # Find the lowest of a ladder of hopes from which all can be pulled.
+    cut = bar
+    for rung in range(len(costs)):
+        costs[rung] = 0
+    for place in range(count):
+        if values[place] < np.inf:
+            rung = int(min(_RUNGS_PER_DOUBLING * math.log2(values[place] / bar), _RUNGS - 1))
+            costs[rung] += system.gather.span[out[place], 1] + _PULL_WORK
+    for rung in range(len(costs) - 1, -1, -1):
+        work -= costs[rung]
+        if work < 0:
+            cut = bar * 2 ** ((rung + 1) / _RUNGS_PER_DOUBLING) if rung < len(costs) - 1 else np.inf
+            break
+    listed, count = count, 0
+    for place in range(listed):
+        out[count] = out[place]
+        count += values[place] >= cut
+        rest = max(rest, values[place]) if values[place] < cut else rest
     return count, bar, rest
 
 

@@ -22,6 +22,7 @@ from stackppr_server.queries.strategies.samplers.shortlist import Counted, short
 
 _SWEEP_WORK = 0.1  # a smoothing sweep, against one of a push together with its walks
 _SWEEP_GAIN = 0.8  # sweeps go on while each leaves less than this of the error
+_SPARE_SWEEPS = 2  # and a few more near the goal, where the alternative is a whole new round
 _FAR = 6  # a shortfall that one sweep will not close
 _NARROW = 16  # in-neighbours of a node that is cheap enough to pull again and again
 _SPREAD = 1.5  # the power of a node's concentration, by which sweeps shrink its grain
@@ -117,11 +118,12 @@ def smoothed(job: Job, effort: Effort, flow: Flow, sample: Sample) -> Sample:
     # Sweeps cannot make up for too few walks.
     if effort.shortfall is None or effort.work < _SWEEP_WORK * job.sweep:
         return sample
-    shortfall, before = effort.shortfall(sample), math.inf
+    shortfall, before, spare = effort.shortfall(sample), math.inf, _SPARE_SWEEPS
     if shortfall <= 1 or work_to_close(effort.work, shortfall) < 3 * _SWEEP_WORK * job.sweep:
         return sample
     try:
-        while 1 < shortfall < _SWEEP_GAIN * before:
+        while shortfall > 1 and (shortfall < _SWEEP_GAIN * before or (shortfall < 2 and spare)):
+            spare -= shortfall >= _SWEEP_GAIN * before
             sample = _swept(job, effort, flow, 1 + (shortfall > _FAR))
             shortfall, before = effort.shortfall(sample), shortfall
     finally:

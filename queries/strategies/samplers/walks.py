@@ -35,7 +35,7 @@ _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbou
 
 @inline
 def _second_step(system: System, flow: Flow, node: int, directed: bool) -> tuple[Vector, float]:
-    """What changes at a node if the tails of its heavy arcs are pulled first; and its concentration."""
+    """What a node gains if the tails of its heavy arcs are pulled first, and its concentration."""
     rows, gain, moving = system.gather, zeros(GROUPS), 1 - system.alpha
     shares, back, flows, most = 0.0, 0.0, 1e-300, 0.0
     for slot in slots(rows, node):
