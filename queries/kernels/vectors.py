@@ -20,15 +20,16 @@ from stackppr_server.indexer.rows import Rows
 Vector = Any  # exists only inside a kernel
 
 _WORD = ir.IntType(32)
-_CACHE_LINE = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
 _CACHED = 2**20  # floats in a block that is near enough for fetching ahead not to pay
 _AHEAD = np.uint64(32)  # arcs: about the time that a line takes to arrive
 
 
 def aligned_zeros(count: int, dtype: type) -> Array:
-    """So that no row of a block spans two cache lines."""
-    spare: Array = np.zeros(count + _CACHE_LINE // 4, dtype)
-    return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:count]
+    """So that no row of a block spans two cache lines, and a large one can lie on huge pages."""
+    size = _HUGE_PAGE if 4 * count >= _HUGE_PAGE else _CACHE_LINE
+    spare: Array = np.zeros(count + size // 2, dtype)
+    return spare[-spare.ctypes.data % size // 4 :][:count]
 
 
 class _Lanes(types.Type):
@@ -173,23 +174,24 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     if block.size > _CACHED and block.shape[1] > 1:  # one node's arcs mostly follow the last's
         for ahead in range(slot + _AHEAD, min(end + _AHEAD, np.uint64(len(neighbour)))):
             prefetch(block, np.int64(neighbour[ahead]) * block.shape[1])
+    if slot == end:
+        return zero
+    # The last few arcs are taken without a branch on their number, which could not be foreseen.
+    last = end - one
     if len(rows.weight):
-        while slot + one < end:
+        while slot + one < last:
             a += load(block, neighbour[slot], zero) * rows.weight[slot]
             b += load(block, neighbour[slot + one], zero) * rows.weight[slot + one]
             slot += two
-        return (
-            a + b + load(block, neighbour[slot], zero) * rows.weight[slot] if slot < end else a + b
-        )
-    while slot + two + one < end:
+        a += load(block, neighbour[slot], zero) * (rows.weight[slot] * (slot < last))
+        return a + b + load(block, neighbour[last], zero) * rows.weight[last]
+    while slot + two + one < last:
         a += load(block, neighbour[slot], zero)
         b += load(block, neighbour[slot + one], zero)
         c += load(block, neighbour[slot + two], zero)
         d += load(block, neighbour[slot + two + one], zero)
         slot += two + two
-    if slot < end:  # the last three at most, without a branch on how many
-        last = end - one
-        a += load(block, neighbour[slot], zero)
-        b += load(block, neighbour[min(slot + one, last)], zero) * (slot < last)
-        c += load(block, neighbour[last], zero) * (slot + one < last)
-    return (a + b) + (c + d)
+    a += load(block, neighbour[slot], zero) * (slot < last)
+    b += load(block, neighbour[min(slot + one, last)], zero) * (slot + one < last)
+    c += load(block, neighbour[min(slot + two, last)], zero) * (slot + two < last)
+    return (a + b) + (c + d + load(block, neighbour[last], zero))

@@ -9,6 +9,7 @@ from stackppr_server.queries.strategies.samplers import Sampler
 from stackppr_server.queries.strategies.samplers.forests import (
     Estimator,
     by_degree,
+    by_neighbours,
     by_root,
     forests,
 )
@@ -47,6 +48,7 @@ def _backward(method: Method) -> Method:
 
 _MC, _ROOT, _DEGREE = _walks(Walking(pruned=False)), _forests(by_root), _forests(by_degree)
 _STORED_ROOT, _STORED_DEGREE = _forests(by_root, True), _forests(by_degree, True)
+_SMOOTHED = _forests(by_neighbours, True)
 _PROGRESSIVE = partial(replace, polish=True, rounds=3, independent=None)
 _FLAT = partial(replace, push=Gauge.FLAT, sweeps=False)
 _POWER = partial(replace, push=Gauge.DEGREE)
@@ -56,11 +58,11 @@ METHODS: dict[str, Method] = {
     "push": Method(to_target=True),
     "sweeps": Method(to_target=True),
     "stackindex": replace(
-        _STORED_DEGREE,
+        _SMOOTHED,
         push=Gauge.DEGREE,
         to_target=True,
         undirected_only=False,
-        if_target=_backward(_STORED_DEGREE),
+        if_target=_backward(_SMOOTHED),
         if_directed=_POWER(_STORED_ROOT, polish=True, if_target=_backward(_STORED_ROOT)),
     ),
     "fora": _POWER(_walks(Walking(visits=True), smooth=True)),

@@ -5,6 +5,7 @@
 - Root estimator: from sources, a tree's residue goes to its root; to a target, a node takes its
   root's residue.
 - Degree estimator, for undirected graphs: a tree's residue is shared among its nodes by degree.
+  Smoothing then pulls each likely leader's share from its neighbours', as it does for walks.
 """
 
 import math
@@ -14,7 +15,8 @@ import numpy as np
 
 from stackppr_server.indexer.forests import Forests, StackIndex
 from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, between, kernel, prefetch
+from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at
 from stackppr_server.queries.kernels.push import Mass, unmarked
@@ -27,6 +29,7 @@ from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32
 _SETS_PER_ROUND = 2**10
+_SMOOTHED_ALPHA = 0.05  # above it, trees are too many and too small for smoothing to pay
 _PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
 _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
 _STAY = 2  # steps for which a walk stays near a node that the push soon left behind
@@ -87,6 +90,27 @@ def _share_trees(
         for i in range(forests.root.shape[1]):
             top = np.uint32(forests.root[node, i])
             out[place, i] = sums[numbering[top], i] * (volume[node] / forests.volume[i, top])
+
+
+@kernel
+def _pull_trees(
+    system: System, forests: Forests, trees: tuple[Array, Array, Array], nodes: Array, out: Array
+) -> None:
+    """`trees` are the roots, their numbering, and the residue of each, which becomes its level."""
+    (roots, numbering, levels), rows, root = trees, system.gather, forests.root
+    for number, top in enumerate(roots):
+        for i in range(root.shape[1]):
+            if levels[number + 1, i]:
+                levels[number + 1, i] *= (1 - system.alpha) / forests.volume[i, top]
+    for place, node in enumerate(nodes):
+        for slot in slots(rows, node):
+            prefetch(
+                root,
+                rows.neighbour[min(np.int64(slot) + 8, len(rows.neighbour) - 1)] * root.shape[1],
+            )
+            other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
+            for i in between(0, root.shape[1]):
+                out[place, i] += weight * levels[numbering[np.uint32(root[other, i])], i]
 
 
 @kernel
@@ -153,6 +177,22 @@ def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
     return _leak(graph, job.system.alpha, nodes, out)
 
 
+def by_neighbours(job: Job, forests: Forests, nodes: Array) -> Array:
+    """The degree estimator, smoothed by one step: a hub's neighbours lie in many trees."""
+    front, numbering, roots = job.front, job.space.numbering, job.space.listed
+    arcs = int(job.system.gather.span[nodes, 1].sum())
+    if job.system.alpha > _SMOOTHED_ALPHA or arcs > front.work or len(nodes) == job.n:
+        return by_degree(job, forests, nodes)
+    job.spent += arcs * len(forests.keys) / 4
+    roots = roots[: _number_roots(forests.root, front.nodes, numbering, roots)]
+    sums = np.zeros((len(roots) + 1, len(forests.keys)))
+    _sum_trees(front.touched_mass, forests.root, numbering, sums)
+    out = np.repeat(job.system.alpha * front.mass.residue[nodes, None], len(forests.keys), axis=1)
+    _pull_trees(job.system, forests, (roots, numbering, sums), nodes, out)
+    numbering[roots] = 0
+    return out
+
+
 def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
     """The stored forests, then as many fresh sets as the effort pays for."""
     index, alpha = job.index, job.system.alpha
@@ -185,11 +225,11 @@ def _likely(job: Job, k: int, estimator: Estimator, arrays: Forests) -> tuple[Ar
     bar = max(
         float(lower[-k]) if len(lower) >= k else 0.0, job.ask.min_score * front.totals().reserve
     )
-    if estimator is by_degree:
+    if estimator is not by_root:
         level = _LEVEL_MARGIN * float(((mean + SIGMAS * error) / system.strength[probes]).max())
         slack = slack._replace(level=min(slack.level, level))
     rest, mass = slack.level * sieve.per_level, front.touched_mass
-    if rest > bar and (estimator is by_degree or job.trim.among is not None):
+    if rest > bar and (estimator is not by_root or job.trim.among is not None):
         everyone = job.all_nodes() if job.trim.among is None else np.unique(job.trim.among)
         rest, mass = 0.0, mass._replace(touched=everyone)
     nodes = np.empty(len(mass.touched) + 1, np.uint32)
@@ -209,7 +249,7 @@ def _root_grain(job: Job, sample: Sample, forests: int) -> None:
 
 def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sample:
     scattered = estimator is by_root and not job.system.backward  # a root may be anywhere
-    affordable = effort.work >= 4 * _FOREST_WORK * job.n
+    affordable = effort.work >= 4 * _FOREST_WORK * job.n and estimator is not by_neighbours
     sets = _sets(job, effort, indexed)
     first = next(sets)
     everywhere = scattered or affordable or not effort.k or job.front.work == 0
@@ -225,7 +265,7 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
     sample = Sample(
         nodes, values, np.full(count, job.front.final_total()), np.empty(len(nodes)), rest
     )
-    if estimator is by_degree:
+    if estimator is not by_root:
         _degree_grain(job.system, job.front.mass, slack_of(job), sample, count * used)
     else:
         _root_grain(job, sample, count * used)
