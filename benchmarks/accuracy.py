@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.measure import computed, section, table, verdict
 from benchmarks.truth import Leaders, Marks, Truth, marks
-from benchmarks.workloads import WORKLOADS, Query
+from benchmarks.workloads import KS, WORKLOADS, Query
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index
@@ -63,7 +63,7 @@ def scenario(
     }
 
 
-def scenarios(name: str, edges: EdgeList, count: int, kept: bool = True) -> Iterator[dict]:
+def scenarios(name: str, edges: EdgeList, count: int) -> Iterator[dict]:
     workload = WORKLOADS[name]
     queries = workload.queries(edges, count)
     engine = Engine(Index.build(edges, threads=1))
@@ -75,10 +75,8 @@ def scenarios(name: str, edges: EdgeList, count: int, kept: bool = True) -> Iter
         for alpha in workload.alphas:
             if alpha < ADAPTED_BELOW:
                 engine.prepare(alpha)
-            truths = (
-                truth.kept(queries, alpha) if kept else [truth.leaders(q, alpha) for q in queries]
-            )
-            for k in workload.ks:
+            truths = truth.kept(queries, alpha)
+            for k in (k for k in workload.ks if k in KS or alpha > ADAPTED_BELOW):
                 yield scenario(engine, Options(alpha), k, queries, truths) | {"updated": updated}
 
 
@@ -139,7 +137,8 @@ def report(result: dict) -> str:
         f"{UPDATES * 4 // 3} edges have changed, "
         f"with {ANSWERS} random queries at the default accuracy. k is 1, 10 and 100, "
         "and also 200 "
-        "for retrieval and 1,000 for heavy weights; the grid stops at 10. **Each figure is that "
+        "for retrieval and 1,000 for heavy weights at α = 0.15; "
+        "the grid stops at 10. **Each figure is that "
         "of the workload's worst scenario**, except the count beyond six standard errors, which "
         "is over all. Precision is the mean share of the true top k returned, with ties as hits. "
         "*Over last score* is the median of `best_omitted` over the last score returned.",

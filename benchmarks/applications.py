@@ -176,7 +176,7 @@ def _client(result: dict) -> str:
 
 def _verdict(ours: float, exact: float) -> str:
     winner = "stackppr" if ours < exact else "the exact solver"
-    return f"Here {winner} is {max(ours / exact, exact / ours):.1f} times as fast."
+    return f"On this graph {winner} is {max(ours / exact, exact / ours):.1f} times as fast."
 
 
 def _over_alpha(result: dict) -> str:
@@ -202,7 +202,8 @@ def _over_alpha(result: dict) -> str:
         )
     lines += [
         "",
-        "Logistic regression on Π·X for the 1,433 words of Cora (LINQS), with 20 labels a class. "
+        "Logistic regression on Π·X, each node's score-weighted mean of "
+        "the 1,433 words of Cora (LINQS), with 20 labels a class. "
         "The paper's network, split and machine are not ours. "
         + _verdict(classes["stackppr"]["seconds"], classes["SciPy LU"]["seconds"]),
         "",

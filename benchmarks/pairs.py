@@ -110,7 +110,8 @@ def report(result: dict) -> str:
         "Sources and targets are the 200 best nodes of a random source, dealt into 100 of each; "
         "α = 0.15, one thread's CPU time, no stored pushes, and the geometric mean of three "
         "such sets. "
-        "One at a time is the paper's baseline, `bidirectional`: a backward push for each target "
+        "One at a time is Vial and Subramanian's baseline, `bidirectional`: "
+        "a backward push for each target "
         "and walks for each source, at the default accuracy. The others are interpolated to the "
         "same true error, the mean over 2,000 of the pairs, relative to the score or to 1/n. Each "
         "method balances its own pushes and walks, so cheaper walks also save pushes.",

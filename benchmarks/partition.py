@@ -68,7 +68,8 @@ def report(result: dict) -> str:
         f"Top-10 by `fora+` at α = {_ALPHA}, with the sources split among {_WORKERS} workers that "
         "each start with no walks; they run one after another here. Clustered sources are the "
         f"nearest nodes of {_WORKERS} random centres. *In theory* is the sum of the groups' "
-        "‖max σ‖₁, which Vial and Subramanian minimise; *in the engine* counts the walks that "
+        "‖max σ‖₁, for σ the spread of a source's walk starts, which Vial and Subramanian "
+        "minimise; *in the engine* counts the walks that "
         "workers ran and kept for reuse. Savings are against a random split, and the last column "
         "adds the pushes and the partition to the ranking time.",
         "",

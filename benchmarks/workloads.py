@@ -143,7 +143,7 @@ def _public(name: str, data: Path, _: float = 1) -> EdgeList:
     return graphs.load(data, name)
 
 
-_HEAVY = (0.15, 0.01, 0.001), (1, 10, 100, 1000)
+_HEAVY = (0.15, 0.001), (*KS, 1000)
 GENERATED = {
     "dense ratings": Workload(dense_ratings, partial(_unseen, 0.0), (0.5, 0.15)),
     "flat scores": Workload(_uniform, lambda *_: [Query(None)], (0.5,)),

@@ -27,7 +27,7 @@ from stackppr._rankings import Rankings
 from stackppr._records import GraphInfo, Job, NodeInfo, Update
 from stackppr._results import Cluster, Pairs, Propagation, Ranking, Subgraph
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AsyncClient",

@@ -141,9 +141,11 @@ def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, fore
         if len(system.gather.weight):  # which can tie it to any residue, for any length of time
             sample.grain[place] = (value * caught + _PEAK_SHARE * most) / forests
             continue
-        # Else that chance is about α for each step that walks stay near, as the reserve shows.
-        reserve = mass.reserve[node]
-        most = most if reserve else abs(mass.residue[node])
+        # Else that chance is about α for each step that walks stay near, as a high reserve shows.
+        most = most if mass.reserve[node] else abs(mass.residue[node])
+        reserve = (
+            max(mass.reserve[node] - value * (1 - slack.mass) / slack.mass, 0.0) if most else 0.0
+        )
         more = min(_PEAK_SHARE * most / forests, _STAY * system.alpha * most + reserve / _STAY**2)
         sample.grain[place] = more + value * (
             caught**2 / forests + min(system.alpha, caught / forests)
