@@ -106,7 +106,8 @@ def _pull_trees(
         for slot in slots(rows, node):
             prefetch(
                 root,
-                rows.neighbour[min(np.int64(slot) + 8, len(rows.neighbour) - 1)] * root.shape[1],
+                rows.neighbour[min(int(np.int64(slot)) + 8, len(rows.neighbour) - 1)]
+                * root.shape[1],
             )
             other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
             for i in between(0, root.shape[1]):
