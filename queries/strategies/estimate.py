@@ -215,8 +215,10 @@ def attempt(job: Job, method: Method, work: float) -> Estimate:
 
 def first_work(job: Job) -> float:
     """Below this, the fixed costs of a round outweigh its samples."""
-    longer = max(DEFAULT_ALPHA / job.system.alpha, 1) ** 0.5
-    return (2**13 + 256 * job.ask.k) * longer + 8 * len(job.start.nodes)
+    work: float = 2**13 + 256 * job.ask.k
+    if job.system.alpha < DEFAULT_ALPHA:  # walks are longer, so that much would buy too few
+        work = max(work, min(work * (DEFAULT_ALPHA / job.system.alpha) ** 0.5, job.sweep / 4))
+    return work + 8 * len(job.start.nodes)
 
 
 def estimate(job: Job, method: Method, most_work: float, patient: bool = False) -> Estimate:

@@ -85,7 +85,6 @@ DRUGS = pd.DataFrame({"drug": ["d1", "d2"], "target": ["P1", "P2"], "source": "B
         (np.eye(4)[::-1] * 2, "layout='matrix'", "0~3*2 1~2*2"),
         (pd.DataFrame([[1] * 5] * 4 + [[2] + [1] * 4]), "layout='matrix'", FULL),
         (DRUGS, "source_column='drug'", "d1>P1 d2>P2"),
-        (pd.DataFrame([[7, 5, 2.5]]), "weight_column='2'", "7>5*2.5"),
         (pd.DataFrame({"user": [1], "song": [1]}), "bipartite=('user', 'song')", "user:1~song:1"),
     ],
 )
@@ -101,6 +100,7 @@ def test_questions_about_data_in_memory(client, name, edges, advice, expected):
         (np.array([[0, 1, 2, 3], [1, 2, 3, 0]]), "0>1 1>2 2>3 3>0"),
         (([0, 1, 2, 3], np.array([1, 2, 3, 0])), "0>1 1>2 2>3 3>0"),
         (np.array([[4], [5]]), "4>5"),
+        (pd.DataFrame([[7, 5, 2.5]]), "7>5*2.5"),
         (MATRIX, "a>b*2 b>a*3"),
         (pd.DataFrame({"u": ["a"], "v": ["b"], "zip": ["0150"], "note": [None]}), "a>b"),
         (pd.DataFrame({"source": [], "target": []}), ""),

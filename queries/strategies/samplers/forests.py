@@ -32,7 +32,7 @@ _SETS_PER_ROUND = 2**10
 _SMOOTHED_ALPHA = 0.05  # above it, trees are too many and too small for smoothing to pay
 _PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
 _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
-_STAY = 2  # steps for which a walk stays near a node that the push soon left behind
+_RESERVE_SHARE = 0.25  # six standard errors then cover twice the reserve that a node stands out by
 _PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
 Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
@@ -133,6 +133,7 @@ def _hopeful(
 @kernel
 def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, forests: int) -> None:
     """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
+    rows = system.gather
     for place, node in enumerate(sample.nodes):
         caught, value = (
             concentration(system, node, mass.reserve[:0], 1),
@@ -143,11 +144,11 @@ def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, fore
             sample.grain[place] = (value * caught + _PEAK_SHARE * most) / forests
             continue
         # Else that chance is about α for each step that walks stay near, as a high reserve shows.
-        most = most if mass.reserve[node] else abs(mass.residue[node])
-        reserve = (
-            max(mass.reserve[node] - value * (1 - slack.mass) / slack.mass, 0.0) if most else 0.0
-        )
-        more = min(_PEAK_SHARE * most / forests, _STAY * system.alpha * most + reserve / _STAY**2)
+        near = abs(mass.residue[node])
+        for slot in slots(rows, node):
+            near += abs(mass.residue[rows.neighbour[slot]]) / system.strength[rows.neighbour[slot]]
+        reserve = max(mass.reserve[node] - value * (1 - slack.mass) / (slack.mass + 1e-300), 0.0)
+        more = min(_PEAK_SHARE * most / forests, system.alpha * near + _RESERVE_SHARE * reserve)
         sample.grain[place] = more + value * (
             caught**2 / forests + min(system.alpha, caught / forests)
         )
