@@ -19,7 +19,7 @@ from stackppr_server.queries.kernels.ranking import Heap
 UNKNOWN = 1e3  # the shortfall of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors
 _MARGIN = 5  # times the goal: how far `omitted` may be above the last score
-_ROOM = 0.99
+_ROOM = 0.99  # of the limit on `omitted`
 _MISPLACED = 0.75  # times the goal: aiming lower keeps the mean over many answers within it
 # Scores fall with rank as a power c. Noise of goal·c then misplaces about half the goal's share.
 # The lower limit is where ties are given up on, and the upper one guards against a lucky gap.

@@ -229,7 +229,7 @@ def _likely(job: Job, k: int, estimator: Estimator, arrays: Forests) -> tuple[Ar
     bar = max(
         float(lower[-k]) if len(lower) >= k else 0.0, job.ask.min_score * front.totals().reserve
     )
-    if estimator is not by_root:
+    if estimator is not by_root and not job.index.graph.weighted:  # which probes could not sound
         level = _LEVEL_MARGIN * float(((mean + SIGMAS * error) / system.strength[probes]).max())
         slack = slack._replace(level=min(slack.level, level))
     rest, mass = slack.level * sieve.per_level, front.touched_mass
