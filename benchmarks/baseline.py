@@ -1,11 +1,12 @@
 """igraph's `personalized_pagerank`, in a process of its own, since some calls never return."""
 
 import multiprocessing
+from functools import partial
 from multiprocessing.connection import Connection
 
 import numpy as np
 
-from benchmarks.measure import timed
+from benchmarks.measure import computed
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.queries.request import Seeds
 
@@ -22,7 +23,8 @@ def _serve(
         nodes, shares, alpha = pipe.recv()
         reset = np.bincount(nodes, shares, n).tolist()
         start = {"reset": reset} if len(nodes) > 1 else {"reset_vertices": int(nodes[0])}
-        pipe.send(timed(graph.personalized_pagerank, damping=1 - alpha, **start, **asked)[0])
+        solve = partial(graph.personalized_pagerank, damping=1 - alpha, **start, **asked)
+        pipe.send(computed(solve)[0])
 
 
 class Igraph:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ ASKED = {  # α and k
     "dense ratings": ((0.5, 10), (0.15, 10)),
     "retrieval": ((0.5, 200),),
     **dict.fromkeys(graphs.DIRECTED, SIX),
+    "lfr-1m": SIX[:2],  # at α = 0.01, each baseline takes minutes
 }
 GUARANTEED = ("twitter", "slashdot")
 EVERY_USER = "unseen items, every user"
@@ -122,7 +124,9 @@ class Contest:
         if (folder := released.checkout()) is None:
             return None
         edges, script = self.edges, Path(__file__).with_name("released_queries.py")
-        asked = [(a, k, [int(q.seeds.nodes[0]) for q in self.cases(a)[0]]) for a, k in SIX]
+        asked = [
+            (a, k, [int(q.seeds.nodes[0]) for q in self.cases(a)[0]]) for a, k in ASKED[self.name]
+        ]
         with tempfile.NamedTemporaryFile(suffix=".npz") as saved:
             np.savez(
                 saved, n=len(edges.ids), directed=edges.directed, u=edges.sources, v=edges.targets
@@ -138,10 +142,10 @@ class Contest:
             self._igraph.close()
 
 
-def run(data: Path, quick: bool = False) -> dict:
+def run(data: Path, quick: bool = False, names: Iterable[str] = ASKED) -> dict:
     compile_kernels()
     result: dict = {"rows": [], "proved": [], "first": {}, "curves": {}}
-    for name in ["slashdot"] if quick else ASKED:
+    for name in ["slashdot"] if quick else names:
         contest = Contest(data, name)
         rows = [contest.row(*asked) for asked in ASKED[name]]
         if name == "unseen items":
@@ -151,7 +155,7 @@ def run(data: Path, quick: bool = False) -> dict:
                 row["released"] = seconds
             result["first"][name] = contest.first_queries()
             result["curves"][name] = [contest.top(0.15, 100, goal) for goal in GOALS]
-            asked = [(Options(alpha, tolerance=1e-9), None) for alpha in (0.15, 0.01)]
+            asked = [(Options(alpha, tolerance=1e-9), None) for alpha in dict(ASKED[name])]
             asked += [(Options(epsilon=0.5), k) for k in (100, None) if name in GUARANTEED]
             result["proved"] += [contest.proved(*each) for each in asked]
         result["rows"] += rows
@@ -253,7 +257,8 @@ def report(result: dict) -> str:
         "Rankings in process",
         "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
         f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
-        f"{WARMING} others. Below 1, the baseline wins.",
+        f"{WARMING} others. Below 1, the baseline wins. lfr-1m at α = 0.01, where each baseline "
+        "takes minutes, is only [among the methods](#what-auto-picks).",
         "- **Plain** is the faster of a FIFO push in numba and power iteration "
         "in SciPy. It is told "
         "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "
