@@ -30,6 +30,15 @@ def cache_folder() -> Path:
     return Path(chosen or Path(home, "stackppr"), f"numba-{numba.__version__}")
 
 
+def source_digest() -> str:
+    """Of the code that builds and queries an index, and not of the libraries under it."""
+    top, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for package in ("indexer", "queries", "storage"):
+        for path in sorted((top / package).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 def fingerprint(function: Any) -> str:
     """Changes with the function's code, and with any callee, constant or tuple that it names."""
     return hashlib.sha256("\n".join(_describe(function, set())).encode()).hexdigest()

@@ -1,12 +1,15 @@
 """Compiles every kernel, or loads it from the cache, by using it on tiny graphs."""
 
+import sys
+from contextlib import suppress
+
 import numpy as np
 
 from stackppr_server.indexer import warmup
 from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index, IndexSettings, Progress
-from stackppr_server.indexer.kernel_cache import KernelCache
+from stackppr_server.indexer.kernel_cache import KernelCache, cache_folder, source_digest
 from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.kernels import krylov
@@ -19,8 +22,14 @@ from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.strategies import sweeps
 
 
-def compile_kernels(progress: Progress | None = None) -> None:
-    """`progress` is told of each kernel that has to be compiled."""
+def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> None:
+    """`progress` is told of each kernel that has to be compiled.
+
+    If `lazily`, and this code has filled the cache before, each is left to load at its first use.
+    """
+    filled = cache_folder() / f"all-{sys.implementation.cache_tag}-{source_digest()[:24]}"
+    if lazily and filled.exists():
+        return
     KernelCache.watchers[:] = [progress] if progress else []
     warmup.compile_kernels()
     for directed in (True, False):
@@ -39,6 +48,8 @@ def compile_kernels(progress: Progress | None = None) -> None:
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
     _use_local_paths()
     KernelCache.watchers.clear()
+    with suppress(OSError):
+        filled.touch()
 
 
 def _use_local_paths() -> None:

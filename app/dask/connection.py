@@ -1,6 +1,5 @@
 """Reach a scheduler, make sure that its workers can do the job, and give each its own graph."""
 
-import hashlib
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -9,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import stackppr_server
 from stackppr_server.indexer.errors import InvalidInput
+from stackppr_server.indexer.kernel_cache import source_digest
 from stackppr_server.storage.errors import Unavailable
 
 if TYPE_CHECKING:
@@ -46,15 +45,6 @@ def connect(address: str) -> Iterator["Client"]:
             ) from None
         except (CommClosedError, CancelledError, distributed.client.ClosedClientError) as error:
             raise Unavailable(f"lost the Dask scheduler at {address}") from error
-
-
-def source_digest() -> str:
-    """Of the code that workers run. Their libraries may differ: an index is made of integers."""
-    top, digest = Path(stackppr_server.__file__).parent, hashlib.sha256()
-    for package in ("indexer", "queries", "storage"):
-        for path in sorted((top / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 def _check_installs(client: "Client") -> None:

@@ -187,5 +187,6 @@ def _load_kernels(state: State) -> None:
         logs.event(logging.DEBUG, "compiled a kernel", {"done": done, "total": total})
         state.crew.take_turn()
 
-    compile_kernels(compiled)
+    # On a socket the server is someone's own, who is waiting for it to start.
+    compile_kernels(compiled, lazily=state.settings.socket is not None)
     state.crew.take_turn(False)
