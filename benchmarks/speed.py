@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -42,17 +41,17 @@ TARGETS |= {(EVERY_USER, 0.5): 10} | {(name, 0.15): 0.7 for name in graphs.DIREC
 class Contest:
     """One workload, with its engine, its baselines and its truth."""
 
-    def __init__(self, data: Path, name: str, peers: bool = True) -> None:
+    def __init__(self, data: Path, name: str) -> None:
         self.name, self.edges = name, WORKLOADS[name].graph(data, 1)
         self.queries = WORKLOADS[name].queries(self.edges, ANSWERS)
         self.engine = Engine(Index.build(self.edges))
         self.truth = Truth(name, self.edges, Engine(self.engine.index))
-        self.plain, self._igraph = Plain(self.truth), Igraph(self.edges) if peers else None
+        self.plain, self._igraph = Plain(self.truth), Igraph(self.edges)
         self._igraph_times: dict[float, float] = {}
 
     def igraph(self, alpha: float) -> float:
         """It solves the whole graph whatever is asked, so a few queries tell its time."""
-        if self._igraph and alpha not in self._igraph_times:
+        if alpha not in self._igraph_times:
             # On some sources it stalls. Allow five times a power iteration at 3 ns an arc.
             limit, times = 5 + 5 * 3e-9 * self.truth.matrix.nnz * 23 / alpha, []
             for query in self.queries:
@@ -60,7 +59,7 @@ class Contest:
                 if len(times) == IGRAPH_TIMED or sum(times) > 3:
                     break
             self._igraph_times[alpha] = float(np.median(times))
-        return self._igraph_times.get(alpha, np.nan)
+        return self._igraph_times[alpha]
 
     def cases(self, alpha: float) -> tuple[list[Query], list]:
         if alpha in WORKLOADS[self.name].alphas:
@@ -138,14 +137,13 @@ class Contest:
             )
 
     def close(self) -> None:
-        if self._igraph:
-            self._igraph.close()
+        self._igraph.close()
 
 
-def run(data: Path, quick: bool = False, names: Iterable[str] = ASKED) -> dict:
+def run(data: Path, quick: bool = False) -> dict:
     compile_kernels()
     result: dict = {"rows": [], "proved": [], "first": {}, "curves": {}}
-    for name in ["slashdot"] if quick else names:
+    for name in ["slashdot"] if quick else ASKED:
         contest = Contest(data, name)
         rows = [contest.row(*asked) for asked in ASKED[name]]
         if name == "unseen items":

@@ -10,7 +10,7 @@ import numpy as np
 from stackppr_server.indexer.errors import InvalidInput
 from stackppr_server.indexer.index import MIN_ALPHA
 from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeId, NodeIds, shown
+from stackppr_server.indexer.nodes import NodeIds, shown
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 
 _DEFAULT_RELATIVE_STDERR = 0.02
@@ -82,15 +82,6 @@ class Seeds:
         if len(nodes) == 0:
             raise InvalidInput("the graph has no nodes")
         return cls(nodes, np.full(len(nodes), 1 / len(nodes)))
-
-    @classmethod
-    def named(
-        cls,
-        ids: NodeIds,
-        nodes: Sequence[NodeId] | Array,
-        weights: Sequence[float] | Array | None = None,
-    ) -> "Seeds":
-        return cls.of(ids, ids.numbers(nodes, "seeds"), weights)
 
     @classmethod
     def of(
