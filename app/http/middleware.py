@@ -54,7 +54,7 @@ class Envelope:
                 return await bodies.send_in_pieces(send, body, message.get("more_body", False))
             await send(message)
 
-        with memory.Reservation() as held:
+        with memory.Reservation(grows=True) as held:
             memory.request.set(held)
             try:
                 await self._app(scope, receive, send_marked)

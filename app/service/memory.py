@@ -81,9 +81,14 @@ class _Budget:
         with self.lock:
             return not self.line or self.line[0][0] is held or total <= _PASSING * self.line[0][1]
 
-    def lacking(self, large: bool) -> tuple[Ledger, float] | None:
+    def lacking(self, large: bool, opening: int = 0) -> tuple[Ledger, float] | None:
+        """Work that has just taken its `opening` bytes leaves others as much again to grow by.
+
+        Otherwise they could fill the budget between them, and all wait for their next part.
+        """
         for ledger in self.ledgers:
-            if (missing := large * _SPARE * ledger.size - ledger.free) > 0:
+            spare = _SPARE * ledger.size + min(opening, sum(ledger.reserved) - opening)
+            if (missing := large * spare - ledger.free) > 0:
                 return ledger, missing
         return None
 
@@ -108,8 +113,9 @@ _budget = _Budget()
 class Reservation:
     """Bytes set aside until it is closed. Any thread may change it."""
 
-    def __init__(self, stays: bool = False) -> None:
-        self.size, self._stays, self._owners = 0, stays, 1
+    def __init__(self, stays: bool = False, grows: bool = False) -> None:
+        """`grows` is for work that will ask for more while it holds its first part."""
+        self.size, self._stays, self._grows, self._owners = 0, stays, grows, 1
 
     def __enter__(self) -> Self:
         return self
@@ -174,9 +180,10 @@ class Reservation:
         with _budget.lock:
             if not self._owners:
                 return None
+            opening = size if self._grows and not self.size else 0
             self.size += size
             _budget.add(size)
-            if lack := _budget.lacking(large):
+            if lack := _budget.lacking(large, opening):
                 self.shrink(size)
             return lack
 

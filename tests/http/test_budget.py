@@ -97,6 +97,17 @@ def test_of_two_that_wait_for_each_other_one_gives_way(ledger):
     assert {type(end.exception()) for end in ends} == {type(None), memory.Busy}
 
 
+def test_a_request_leaves_those_before_it_room_to_finish(ledger):
+    first, second, third = (memory.Reservation(grows=True) for _ in "abc")
+    first.grow(1600, "a body", wait=0)
+    second.grow(1600, "a body", wait=0)
+    with pytest.raises(memory.Busy):  # it would fit, and then none of the three could grow
+        third.grow(1600, "a body", wait=0)
+    with first, second:
+        first.grow(1500, "its query", wait=0)
+    third.grow(4900, "a body that is alone", wait=0)
+
+
 V2 = "0::/pods/a", "/ /sys/fs/cgroup rw - cgroup2 cgroup2 rw"
 V1 = (
     "4:memory:/docker/a\n3:cpu,cpuacct:/docker/a\n0::/",

@@ -80,7 +80,7 @@ def test_an_answer_counts_until_it_is_read_and_small_work_goes_on(capped):
             sender.sendall(
                 b"POST /v1/graphs/ring/top-k HTTP/1.1\r\nContent-Length: 4000000\r\n\r\n"
             )
-        capped.until(lambda: capped.metric("stackppr_memory_reserved_bytes") > 2e8, seconds=20)
+        capped.until(lambda: capped.metric("stackppr_memory_reserved_bytes") > 1e8, seconds=20)
         assert capped.post("ring", "top-k", source=7, k=1)["nodes"] == [7]
         assert capped.post("ring", "edges", delete=[[0, 9]])["absent"] == 1
 
