@@ -22,6 +22,11 @@ def computed(call: Callable[..., T], *arguments: Any) -> tuple[float, T]:
     return time.thread_time() - started, result
 
 
+def evict() -> None:
+    """Empty the processor's caches, so that queries which were asked before gain nothing by it."""
+    np.ones(2**25).sum()
+
+
 def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.log(values).mean()))
 

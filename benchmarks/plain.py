@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from benchmarks.measure import computed
+from benchmarks.measure import computed, evict
 from benchmarks.truth import Leaders, Truth, share_found
 from benchmarks.workloads import Query
 
@@ -98,6 +98,7 @@ class Plain:
                 if missed > (1 - precision) * len(queries) + 1e-9:
                     return float(np.median(times)), False
             if sum(times) < 1:  # again, back to back as ours are
+                evict()
                 times = [computed(ask)[0] for ask in asks]
             return float(np.median(times)), True
 

@@ -20,12 +20,16 @@ def main(path: str, asked: str) -> None:
     medians = []
     for alpha, k, sources in json.loads(asked):
         engine.prepare(alpha)
-        times = []
-        for source in sources[-3:] + sources:  # the first few touch the scratch memory
-            query, started = (Seeds.single(source), Options(alpha), Trim(k)), time.thread_time()
-            engine.from_seeds(*query)
-            times.append(time.thread_time() - started)
-        medians.append(float(np.median(times[3:])))
+        for _ in range(2):
+            np.ones(2**25).sum()  # empties the processor's caches
+            times = []
+            for source in sources:
+                query, started = (Seeds.single(source), Options(alpha), Trim(k)), time.thread_time()
+                engine.from_seeds(*query)
+                times.append(time.thread_time() - started)
+            if np.median(times) * len(times) >= 1:
+                break
+        medians.append(float(np.median(times)))
     print(json.dumps(medians))
 
 

@@ -12,7 +12,16 @@ import numpy as np
 from benchmarks import graphs, plots, released
 from benchmarks.accuracy import ADAPTED_BELOW, ANSWERS, scenario
 from benchmarks.baseline import Igraph
-from benchmarks.measure import computed, duration, figure, geometric_mean, section, table, verdict
+from benchmarks.measure import (
+    computed,
+    duration,
+    evict,
+    figure,
+    geometric_mean,
+    section,
+    table,
+    verdict,
+)
 from benchmarks.plain import Plain
 from benchmarks.truth import Truth, share_found
 from benchmarks.workloads import WORKLOADS, Query
@@ -72,7 +81,11 @@ class Contest:
             self.engine.prepare(alpha)
         for query in self.queries[-WARMING:]:
             query.on(self.engine, options, k)()
-        return scenario(self.engine, options, k, *cases)
+        row = scenario(self.engine, options, k, *cases)
+        if row["seconds"] * len(cases[0]) < 1:  # as for the baseline: scratch is then in place
+            evict()
+            row = scenario(self.engine, options, k, *cases)
+        return row
 
     def row(self, alpha: float, k: int) -> dict:
         row = self.top(alpha, k) | {"workload": self.name, "igraph": self.igraph(alpha)}
@@ -255,8 +268,9 @@ def report(result: dict) -> str:
         "Rankings in process",
         "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
         f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
-        f"{WARMING} others. Below 1, the baseline wins. lfr-1m at α = 0.01, where each baseline "
-        "takes minutes, is only [among the methods](#what-auto-picks).",
+        f"{WARMING} others. Quick ones, ours and the baseline's alike, are timed when asked again, "
+        "with the processor's caches emptied. Below 1, the baseline wins. lfr-1m at α = 0.01, "
+        "where each baseline takes minutes, is only [among the methods](#what-auto-picks).",
         "- **Plain** is the faster of a FIFO push in numba and power iteration "
         "in SciPy. It is told "
         "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "

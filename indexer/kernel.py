@@ -5,6 +5,7 @@ arrays and pay for no reference counts: the caller brings all the memory.
 """
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,7 +19,7 @@ from stackppr_server.indexer.kernel_cache import KernelCache
 F = TypeVar("F", bound=Callable[..., Any])
 Array = np.ndarray[Any, Any]
 
-
+CHECK_TYPES = False  # see `frequent`
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -27,6 +28,27 @@ def kernel(function: F) -> F:
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = KernelCache(function, _OPTIONS)
     return cast(F, dispatcher)
+
+
+def frequent(function: F) -> F:
+    """A kernel that every query calls, from Python only, and always with the same types.
+
+    Numba takes longer to work out the types of nested tuples than a local query takes to run, so
+    only the first call has them checked; in the tests, every call.
+    """
+    dispatcher: Any = kernel(function)
+    compiled: list[Callable[..., Any]] = []
+
+    @wraps(dispatcher, updated=())
+    def call(*arguments: Any) -> Any:
+        if compiled and not CHECK_TYPES:
+            return compiled[0](*arguments)
+        result = dispatcher(*arguments)
+        (only,) = dispatcher.overloads.values()
+        compiled[:] = [only.entry_point]
+        return result
+
+    return cast(F, call)
 
 
 def inline(function: F) -> F:

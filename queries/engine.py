@@ -193,7 +193,7 @@ def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
     """None if `auto` finds that solving would be quicker."""
     options, automatic = job.options, job.options.method == "auto"
     if options.estimates:
-        return _estimated(job, name, estimate.estimate(job, method, _most_work(job), patient=True))
+        return _estimated(job, name, estimate.estimate(job, method, _most_work(job)))
     if options.tolerance or not method.independent or options.needs_solver:
         return solved.proved(job, name, solved.starting_from(estimate.as_guess(job, method)))
     ranking = fora.guaranteed(

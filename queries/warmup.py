@@ -57,7 +57,12 @@ def _use_local_paths() -> None:
     nodes = np.arange(4096)
     ring = EdgeList(NodeIds(nodes), nodes, np.roll(nodes, 1), None, False)
     engine = Engine(Index.build(ring, IndexSettings(forests=4), threads=1))
-    for method, alpha in (("stackindex", 0.15), ("stackindex", 0.01), ("fora", 0.002)):
+    for method, alpha in (
+        ("stackindex", 0.15),
+        ("stackindex", 0.01),
+        ("fora", 0.002),
+        ("sweeps", 0.04),
+    ):
         engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
     with engine.job(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as job:
         job.restart()

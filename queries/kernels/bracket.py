@@ -7,8 +7,8 @@ undirected, or to a target   |error of v(t)| ≤ strength(t) · Σx(t, ·) · ma
 import math
 from typing import NamedTuple
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.queries.kernels.push import Mass, measure, unmarked
+from stackppr_server.indexer.kernel import Array, frequent, inline, kernel
+from stackppr_server.queries.kernels.push import Mass, Totals, unmarked
 from stackppr_server.queries.kernels.ranking import POSITIVE, drain, entry_level, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
 from stackppr_server.queries.kernels.system import System
@@ -108,16 +108,21 @@ def judge_values(
     return judge(bars, count, rest * (1 + slack.drift) / slack.total, ask, True)
 
 
-@kernel
+@frequent
 def judge_push(
-    system: System, sieve: Sieve, mass: Mass, doubt: tuple[bool, float], ask: Ask, bars: Bars
+    system: System,
+    sieve: Sieve,
+    mass: Mass,
+    known: tuple[Totals, bool, float],
+    ask: Ask,
+    bars: Bars,
 ) -> Verdict:
-    """`doubt` says whether mass may yet leak at dead ends, and the error of the sums."""
-    reserve, residue, peak, stranded, _ = measure(system, mass)
-    moving, total, drift = 1 - system.alpha, 1.0, doubt[1] + PUSH_ROUNDING
+    """`known` also says whether mass may yet leak at dead ends, and the error of the sums."""
+    (reserve, residue, peak, stranded, _), leaks, drift = known
+    moving, total, drift = 1 - system.alpha, 1.0, drift + PUSH_ROUNDING
     if not system.backward:
         total = reserve + residue - moving * stranded
-        drift += doubt[0] * (total / (reserve + system.alpha * residue) - 1)
+        drift += leaks * (total / (reserve + system.alpha * residue) - 1)
         residue -= stranded
     slack = Slack(moving * max(residue, 0.0), moving * peak, total, drift)
     return judge_values(system, sieve, mass, slack, ask, bars)

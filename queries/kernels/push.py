@@ -14,7 +14,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, between, frequent, inline, kernel, prefetch
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.kernels.system import System, lingering
 
@@ -42,6 +42,14 @@ class Mass(NamedTuple):
     reserve: Array
     residue: Array
     touched: Array  # uint32, one longer than the graph
+
+
+class Totals(NamedTuple):
+    reserve: float
+    residue: float  # Σ |residue|
+    peak: float  # max |residue| / strength
+    stranded: float  # Σ residue on nodes that no arc leaves
+    signed: float  # Σ residue
 
 
 @inline
@@ -86,7 +94,7 @@ def _spread(system: System, mass: Mass, node: int, count: int) -> int:
     return count
 
 
-@kernel
+@frequent
 def _push(
     system: System, mass: Mass, state: State, gauge: int, limits: tuple[int, int, float]
 ) -> State:
@@ -128,7 +136,7 @@ def _push(
     return count, work, threshold, cursor, pass_work, peak
 
 
-@kernel
+@frequent
 def measure(system: System, mass: Mass) -> tuple[float, float, float, float, float]:
     """The fields of `Totals`."""
     reserve = residue = peak = stranded = signed = 0.0
@@ -142,7 +150,7 @@ def measure(system: System, mass: Mass) -> tuple[float, float, float, float, flo
     return reserve, residue, peak, stranded, signed
 
 
-@kernel
+@frequent
 def _values(mass: Mass, alpha: float, values: Array) -> None:
     for place in range(len(values)):
         node = mass.touched[place]
@@ -174,14 +182,6 @@ def _add(mass: Mass, count: int, other: Mass, times: float) -> int:
         mass.reserve[node] += times * other.reserve[place]
         mass.residue[node] += times * other.residue[place] + TOUCHED
     return count
-
-
-class Totals(NamedTuple):
-    reserve: float
-    residue: float  # Σ |residue|
-    peak: float  # max |residue| / strength
-    stranded: float  # Σ residue on nodes that no arc leaves
-    signed: float  # Σ residue
 
 
 class Front:
@@ -255,7 +255,7 @@ class Front:
                 self.count, self._pass, self._sweeping = n, (0, *self._pass[1:]), True
             most = n // _DENSE_SHARE if sweeps and not self._sweeping else n
             state = self.count, self.work, self.threshold, *self._pass
-            limits = min(until, self.work + _SLICE), most, floor
+            limits = min(until, self.work + _SLICE), most, float(floor)
             state = _push(self.system, self.mass, state, int(gauge), limits)
             (self.count, self.work, self.threshold), self._pass = state[:3], state[3:]
             self._totals = None

@@ -97,16 +97,20 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
         for arc in slots(rows, node):
             a += rows.weight[arc] * values[neighbour[arc]]
         return a
-    while slot + two + one < end:
+    if slot == end:
+        return 0.0
+    last = end - one
+    while slot + two + one < last:
         a += values[neighbour[slot]]
         b += values[neighbour[slot + one]]
         c += values[neighbour[slot + two]]
         d += values[neighbour[slot + two + one]]
         slot += two + two
-    while slot < end:
-        a += values[neighbour[slot]]
-        slot += one
-    return (a + b) + (c + d)
+    # The last few arcs are taken without a branch on their number, which could not be foreseen.
+    a += values[neighbour[slot]] * (slot < last)
+    b += values[neighbour[min(slot + one, last)]] * (slot + one < last)
+    c += values[neighbour[min(slot + two, last)]] * (slot + two < last)
+    return float((a + b) + (c + d + values[neighbour[last]]))
 
 
 @kernel

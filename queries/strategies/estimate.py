@@ -1,11 +1,12 @@
 """Estimates from samples: run a method with more and more effort, until the ranking is settled."""
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.kernel import Array, frequent, inline
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.kernels.bracket import PUSH_ROUNDING
@@ -39,6 +40,7 @@ _GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the or
 _LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
 _FINEST = 0.1  # of the goal. The rare events that no model foresees are smaller than this
 _STEP = 1.3  # the growth of a push between two looks at its residue
+_WINDOW = 16  # queries from which a pace is learnt
 SCORE, STDERR, HOPE = range(3)
 
 
@@ -122,7 +124,7 @@ def _against(sample: Sample, place: int, other: int) -> float:
     )
 
 
-@kernel
+@frequent
 def _assess(
     sample: Sample, sieve: Sieve, known: _Known, work: Array, ask: Ask, bars: Bars
 ) -> Verdict:
@@ -221,16 +223,35 @@ def first_work(job: Job) -> float:
     return work + 8 * len(job.start.nodes)
 
 
-def estimate(job: Job, method: Method, most_work: float, patient: bool = False) -> Estimate:
+@dataclass
+class Pace:
+    """The work to begin with, from what like queries needed. Rounds far below that are wasted."""
+
+    work: float = 0.0
+    needed: list[float] = field(default_factory=list)
+    window: int = 1
+
+    def note(self, work: float) -> None:
+        self.needed.append(work)
+        if len(needed := sorted(self.needed)) >= self.window:
+            # Where nearly all were done at once, less might have done too.
+            ample = needed[len(needed) * 7 // 8] <= max(self.work, needed[0])
+            self.work = needed[len(needed) // 3] / (1.5 if ample else 1)
+            self.needed, self.window = [], min(2 * self.window, _WINDOW)
+
+
+def estimate(job: Job, method: Method, most_work: float, pace: Pace | None = None) -> Estimate:
     """The first estimate that is settled, or the last one that `most_work` allows.
 
-    It stops as soon as that looks too little, unless `patient`.
+    With a `pace`, as `auto` has, it stops as soon as that looks too little.
     """
     work = max(job.sweep / 4, 2**15) if method.push is None or method.polish else first_work(job)
-    work = max(work, job.front.work)
+    work, patient = max(work, job.front.work, min(pace.work, most_work) if pace else 0), not pace
     while True:
         result = attempt(job, method, work)
         if result.settled:
+            if pace:
+                pace.note(work)
             return result
         if job.expect_fewer(result.verdict, 2 * job.sweep if patient else work):
             if job.ask.k == 0:

@@ -7,6 +7,7 @@ figure tells that. So now and then all plans race on one query, and the winner t
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ from stackppr_server.indexer.errors import Cancelled
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.strategies import estimate, pushes, solved, solver, sweeps
+from stackppr_server.queries.strategies.estimate import Pace
 from stackppr_server.queries.strategies.methods import resolve
 
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
@@ -32,6 +34,8 @@ _PATIENCE = 1.3  # times the best time so far, for which a rival may run
 _MEMORY = 0.6  # the weight that earlier races keep
 _MOST_RECORDS = 256
 
+Paces = defaultdict[str, Pace]  # by plan
+
 
 @dataclass
 class Record:
@@ -39,6 +43,7 @@ class Record:
 
     queries: int = 0
     lags: dict[str, float] = field(default_factory=dict)  # mean log of a plan's time over the best
+    paces: Paces = field(default_factory=lambda: defaultdict(Pace))
     upset: bool = False  # the last race had a new winner, which one more has to confirm
 
     def order(self, plans: list[str]) -> list[str]:
@@ -94,7 +99,7 @@ def _spread_work(job: Job, plan: str) -> float:
     return sweeps.typical_work(job) if plan == "sweeps" else solver.typical_work(job) / 2
 
 
-def _try(job: Job, plan: str, most_work: float) -> Estimate:
+def _try(job: Job, plan: str, most_work: float, pace: Pace) -> Estimate:
     if plan == "solver":
         return solved.estimate(job)
     if plan == "sweeps":
@@ -104,14 +109,14 @@ def _try(job: Job, plan: str, most_work: float) -> Estimate:
     if job.index.graph.weighted:
         job.front.rewind(job.system)  # a sampler's push has another gauge
     method = resolve(plan, job.index.graph.directed, job.system.backward)
-    return estimate.estimate(job, method, most_work / _SAMPLING_COST)
+    return estimate.estimate(job, method, most_work / _SAMPLING_COST, pace)
 
 
-def _follow(job: Job, plan: str, order: list[str]) -> tuple[str, Estimate]:
+def _follow(job: Job, plan: str, order: list[str], pace: Pace) -> tuple[str, Estimate]:
     """A plan that would cost more than covering the whole graph gives way to one that does."""
     spread = next(each for each in order if each in ("sweeps", "solver"))
     for name in dict.fromkeys((plan, spread, "solver")):
-        result = _try(job, name, _spread_work(job, spread))
+        result = _try(job, name, _spread_work(job, spread), pace)
         if result.settled or name == "solver":
             break
         job.cancel.check()
@@ -147,7 +152,7 @@ def _race(job: Job, record: Record, order: list[str]) -> tuple[str, Estimate]:
         try:
             job.restart()
             _first_push(job)
-            answers.append(_follow(job, plan, order))
+            answers.append(_follow(job, plan, order, record.paces[plan]))
         except _Late:
             continue
         finally:
@@ -179,7 +184,7 @@ def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
         return "push", result
     if len(records) > _MOST_RECORDS:
         records.clear()
-    record = records.setdefault(_sort(job), Record())
+    record = records.get(sort := _sort(job)) or records.setdefault(sort, Record())
     record.queries += 1
     stored = job.system.alpha == DEFAULT_ALPHA and job.index.walks.stored_share > _STORED_SHARE
     order = record.order(_plans(job, stored))
@@ -187,7 +192,7 @@ def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
         job.index.forests.want(job.system.alpha)
     if len(order) > 1 and record.race_due(order):
         return _race(job, record, order)
-    return _follow(job, order[0], order)
+    return _follow(job, order[0], order, record.paces[order[0]])
 
 
 def before_block(job: Job) -> tuple[str, Estimate] | sweeps.Lane:
@@ -200,8 +205,8 @@ def before_block(job: Job) -> tuple[str, Estimate] | sweeps.Lane:
     if result := _first_push(job):
         return "push", result
     if not sweeps.suits(job):
-        return _follow(job, order[0], order)
+        return _follow(job, order[0], order, Pace())
     lane = sweeps.Lane.of(job)
-    if order[0] != "sweeps" and (result := _try(job, order[0], most_work)).settled:
+    if order[0] != "sweeps" and (result := _try(job, order[0], most_work, Pace())).settled:
         return order[0], result
     return lane

@@ -28,11 +28,12 @@ def settle(job: Job, most_work: float, patient: bool = False) -> Verdict:
 
     It stops as soon as `most_work` looks too little, unless `patient`.
     """
-    front, by, doubt = job.space.front, gauge(job), (job.leaks, job.drift)
+    front, by = job.space.front, gauge(job)
     bars, work = job.space.bars(job.ask.k), min(first_work(job), most_work)
     while True:
         front.push(by, work, job.cancel)
-        verdict = judge_push(job.system, job.sieve, front.touched_mass, doubt, job.ask, bars)
+        known = front.totals(), job.leaks, job.drift
+        verdict = judge_push(job.system, job.sieve, front.touched_mass, known, job.ask, bars)
         if verdict.shortfall <= 1:
             return verdict
         if job.expect_fewer(verdict, front.work):

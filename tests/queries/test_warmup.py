@@ -13,6 +13,8 @@ compile_kernels()
 for package in (indexer, queries):
     for found in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         for name, value in vars(importlib.import_module(found.name)).items():
+            if not isinstance(value, Dispatcher):
+                value = getattr(value, "__wrapped__", None)
             if isinstance(value, Dispatcher) and not value.targetoptions.get("forceinline"):
                 print(found.name, name, len(value.signatures))
 """

@@ -6,7 +6,7 @@ a pull reads one row for each arc.
 
 from typing import NamedTuple
 
-from stackppr_server.indexer.kernel import Array, inline, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, frequent, inline, prefetch
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import GROUPS
 from stackppr_server.queries.kernels.system import System, lingering
@@ -72,7 +72,7 @@ def pulled(system: System, flow: Flow, node: int) -> Vector:
     return groups
 
 
-@kernel
+@frequent
 def to_flow(
     system: System, tally: Tally, flow: Flow, pushed: int, values: Array, sums: Array
 ) -> None:

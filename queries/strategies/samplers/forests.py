@@ -10,21 +10,22 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from stackppr_server.indexer.forests import Forests, StackIndex
 from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, between, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, kernel
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at
 from stackppr_server.queries.kernels.push import Mass, unmarked
-from stackppr_server.queries.kernels.ranking import best
+from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, heap_of, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most, scales
 from stackppr_server.queries.kernels.system import System, concentration
 from stackppr_server.queries.kernels.verdict import SIGMAS, leaders
-from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of
+from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of, trees
 
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32
@@ -35,7 +36,14 @@ _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its s
 _RESERVE_SHARE = 0.25  # six standard errors then cover twice the reserve that a node stands out by
 _PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
-Estimator = Callable[[Job, Forests, Array], Array]  # the correction, [node, forest]
+
+class Shares(NamedTuple):
+    values: Array  # the correction, [node, forest]
+    smoothed: bool = False
+
+
+Reader = Callable[[Array], Shares]  # for any nodes
+Estimator = Callable[[Job, Forests], Reader]
 
 
 @kernel
@@ -58,60 +66,18 @@ def _from_roots(
 
 
 @kernel
-def _number_roots(root: Array, nodes: Array, numbering: Array, roots: Array) -> int:
-    count = 0
-    for node in nodes:
-        for i in range(root.shape[1]):
-            top = np.uint32(root[node, i])
-            if numbering[top] == 0:
-                roots[count] = top
-                count += 1
-                numbering[top] = count
-    return count
-
-
-@kernel
-def _sum_trees(mass: Mass, root: Array, numbering: Array, sums: Array) -> None:
-    """Row 0 of `sums` takes the trees that nobody asked about, which saves a branch."""
-    for place, node in enumerate(mass.touched):
-        if place + 8 < len(mass.touched):
-            prefetch(root, mass.touched[place + 8] * root.shape[1])
-        residue = unmarked(mass.residue[node])
-        if residue != 0:
-            for i in range(root.shape[1]):
-                sums[numbering[np.uint32(root[node, i])], i] += residue
-
-
-@kernel
-def _share_trees(
-    forests: Forests, volume: Array, numbering: Array, sums: Array, nodes: Array, out: Array
-) -> None:
-    for place, node in enumerate(nodes):
-        for i in range(forests.root.shape[1]):
-            top = np.uint32(forests.root[node, i])
-            out[place, i] = sums[numbering[top], i] * (volume[node] / forests.volume[i, top])
-
-
-@kernel
-def _pull_trees(
-    system: System, forests: Forests, trees: tuple[Array, Array, Array], nodes: Array, out: Array
-) -> None:
-    """`trees` are the roots, their numbering, and the residue of each, which becomes its level."""
-    (roots, numbering, levels), rows, root = trees, system.gather, forests.root
-    for number, top in enumerate(roots):
-        for i in range(root.shape[1]):
-            if levels[number + 1, i]:
-                levels[number + 1, i] *= (1 - system.alpha) / forests.volume[i, top]
-    for place, node in enumerate(nodes):
-        for slot in slots(rows, node):
-            prefetch(
-                root,
-                rows.neighbour[min(int(np.int64(slot)) + 8, len(rows.neighbour) - 1)]
-                * root.shape[1],
-            )
-            other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
-            for i in between(0, root.shape[1]):
-                out[place, i] += weight * levels[numbering[np.uint32(root[other, i])], i]
+def _guess(system: System, sieve: Sieve, mass: Mass, residue: float, heap: Heap) -> int:
+    """Find the likely leaders, as if the residue were shared among the touched nodes."""
+    volume, size, least = 0.0, 0, POSITIVE
+    for node in mass.touched:
+        volume += system.strength[node]
+    for node in mass.touched:
+        value = mass.reserve[node] + system.alpha * mass.residue[node]
+        value += residue / volume * system.strength[node]
+        if value * scale_at_most(sieve, node) >= least and allows(sieve, node):
+            size = offer(heap, size, value * scale(sieve, node), node)
+            least = entry_level(heap, size, least)
+    return size
 
 
 @kernel
@@ -131,9 +97,11 @@ def _hopeful(
 
 
 @kernel
-def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, forests: int) -> None:
+def _degree_grain(
+    system: System, mass: Mass, slack: Slack, sample: Sample, how: tuple[int, bool, int]
+) -> None:
     """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
-    rows = system.gather
+    rows, (forests, smoothed, arcs) = system.gather, how
     for place, node in enumerate(sample.nodes):
         caught, value = (
             concentration(system, node, mass.reserve[:0], 1),
@@ -144,14 +112,19 @@ def _degree_grain(system: System, mass: Mass, slack: Slack, sample: Sample, fore
             sample.grain[place] = (value * caught + _PEAK_SHARE * most) / forests
             continue
         # Else that chance is about α for each step that walks stay near, as a high reserve shows.
-        near = abs(mass.residue[node])
+        near = 0.0
         for slot in slots(rows, node):
             near += abs(mass.residue[rows.neighbour[slot]]) / system.strength[rows.neighbour[slot]]
         reserve = max(mass.reserve[node] - value * (1 - slack.mass) / (slack.mass + 1e-300), 0.0)
-        more = min(_PEAK_SHARE * most / forests, system.alpha * near + _RESERVE_SHARE * reserve)
-        sample.grain[place] = more + value * (
-            caught**2 / forests + min(system.alpha, caught / forests)
-        )
+        # Smoothing leaves of a node's own tree just what its neighbours would send back.
+        own = caught if smoothed else 1.0
+        # Once the residue lies level everywhere, no tree can hand out much more than another.
+        even = slack.mass / arcs * system.strength[node]
+        uneven = (max(near - even, 0.0) + abs(value - even)) / forests
+        more = own * system.alpha * (near + abs(mass.residue[node]))
+        more += min(_RESERVE_SHARE * reserve, uneven if smoothed else math.inf)
+        less = own * value * (caught**2 / forests + min(system.alpha, caught / forests))
+        sample.grain[place] = min(_PEAK_SHARE * most / forests, more) + less
 
 
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
@@ -160,41 +133,43 @@ def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
     return out
 
 
-def by_root(job: Job, forests: Forests, nodes: Array) -> Array:
+def by_root(job: Job, forests: Forests) -> Reader:
     graph, alpha = job.index.graph, job.system.alpha
-    out = np.zeros((len(nodes), len(forests.keys)))
-    if not job.system.backward:
-        _to_roots(job.front.touched_mass, forests.root, out)
-        return _leak(graph, alpha, nodes, out)
-    shape = graph.strength, graph.out.span, alpha
-    _from_roots(job.front.mass.residue, forests.root, shape, nodes, out)
-    return out
+
+    def read(nodes: Array) -> Shares:
+        out = np.zeros((len(nodes), len(forests.keys)))
+        if not job.system.backward:
+            _to_roots(job.front.touched_mass, forests.root, out)
+            return Shares(_leak(graph, alpha, nodes, out))
+        shape = graph.strength, graph.out.span, alpha
+        _from_roots(job.front.mass.residue, forests.root, shape, nodes, out)
+        return Shares(out)
+
+    return read
 
 
-def by_degree(job: Job, forests: Forests, nodes: Array) -> Array:
-    graph, numbering, roots = job.index.graph, job.space.numbering, job.space.listed
-    count = _number_roots(forests.root, nodes, numbering, roots)
-    sums, out = np.zeros((count + 1, len(forests.keys))), np.empty((len(nodes), len(forests.keys)))
-    _sum_trees(job.front.touched_mass, forests.root, numbering, sums)
-    _share_trees(forests, graph.volume, numbering, sums, nodes, out)
-    numbering[roots[:count]] = 0
-    return _leak(graph, job.system.alpha, nodes, out)
+def by_degree(job: Job, forests: Forests, smooth: bool = False) -> Reader:
+    system, graph, levels = job.system, job.index.graph, trees.levels_of(job, forests)
+
+    def read(nodes: Array) -> Shares:
+        out = np.zeros((len(nodes), len(forests.keys)))
+        arcs = (
+            int(system.gather.span[nodes, 1].sum()) if smooth and len(nodes) < job.n else math.inf
+        )
+        if arcs > job.front.work:
+            trees.own_shares(levels, forests.root, graph.volume, nodes, out)
+            return Shares(_leak(graph, system.alpha, nodes, out))
+        job.spent += arcs * len(forests.keys) / 4
+        trees.neighbours_shares(levels, forests.root, system.gather, nodes, out)
+        own = system.alpha * job.front.mass.residue[nodes, None]
+        return Shares(own + (1 - system.alpha) * out, True)
+
+    return read
 
 
-def by_neighbours(job: Job, forests: Forests, nodes: Array) -> Array:
-    """The degree estimator, smoothed by one step: a hub's neighbours lie in many trees."""
-    front, numbering, roots = job.front, job.space.numbering, job.space.listed
-    arcs = int(job.system.gather.span[nodes, 1].sum())
-    if job.system.alpha > _SMOOTHED_ALPHA or arcs > front.work or len(nodes) == job.n:
-        return by_degree(job, forests, nodes)
-    job.spent += arcs * len(forests.keys) / 4
-    roots = roots[: _number_roots(forests.root, front.nodes, numbering, roots)]
-    sums = np.zeros((len(roots) + 1, len(forests.keys)))
-    _sum_trees(front.touched_mass, forests.root, numbering, sums)
-    out = np.repeat(job.system.alpha * front.mass.residue[nodes, None], len(forests.keys), axis=1)
-    _pull_trees(job.system, forests, (roots, numbering, sums), nodes, out)
-    numbering[roots] = 0
-    return out
+def by_neighbours(job: Job, forests: Forests) -> Reader:
+    """The degree estimator, smoothed by one step where that costs less than the push did."""
+    return by_degree(job, forests, job.system.alpha <= _SMOOTHED_ALPHA)
 
 
 def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
@@ -213,19 +188,17 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
         yield fresh.arrays
 
 
-def _likely(job: Job, k: int, estimator: Estimator, arrays: Forests) -> tuple[Array, float]:
-    """The nodes that may be among the best k, and the most that any other scores."""
-    front, system, sieve, slack = job.front, job.system, job.sieve, slack_of(job)
-    touched = front.nodes
+def _likely(job: Job, estimator: Estimator, read: Reader) -> tuple[Array, Shares, float]:
+    """The nodes that may be among the best k, their shares, and the most that any other scores."""
+    front, system, sieve, slack, k = job.front, job.system, job.sieve, slack_of(job), job.ask.k
+    touched, heap = front.nodes, heap_of(leaders(k))
     # A few nodes show what the k-th score is at least, and how much trees hand out at most.
-    level = slack.mass / system.strength[touched].sum()
-    guesses = (front.values() + level * system.strength[touched]) * scales(sieve, touched)
-    probes = touched[best(touched, guesses, sieve, leaders(k))]
-    probes = np.concatenate([probes, touched[:_PROBES], touched[:: 1 + len(touched) // _PROBES]])
-    shares = estimator(job, arrays, probes)
+    guesses = heap.items[: _guess(system, sieve, front.touched_mass, slack.mass, heap)]
+    others = touched[:_PROBES], touched[:: 1 + len(touched) // _PROBES]
+    probes = np.unique(np.concatenate([guesses.astype(np.uint32), *others]))
+    shares, smoothed = read(probes)
     mean, error = shares.mean(axis=1), shares.std(axis=1) / math.sqrt(shares.shape[1])
-    lower = ((front.mass.reserve[probes] + mean - error) * scales(sieve, probes))[: leaders(k)]
-    lower = np.sort(lower[np.unique(probes[: leaders(k)], return_index=True)[1]])
+    lower = np.sort((front.mass.reserve[probes] + mean - error) * scales(sieve, probes))
     bar = max(
         float(lower[-k]) if len(lower) >= k else 0.0, job.ask.min_score * front.totals().reserve
     )
@@ -237,8 +210,15 @@ def _likely(job: Job, k: int, estimator: Estimator, arrays: Forests) -> tuple[Ar
         everyone = job.all_nodes() if job.trim.among is None else np.unique(job.trim.among)
         rest, mass = 0.0, mass._replace(touched=everyone)
     nodes = np.empty(len(mass.touched) + 1, np.uint32)
-    count, others = _hopeful(system, sieve, mass, slack, bar, nodes)
-    return nodes[:count], max(rest, others)
+    count, most = _hopeful(system, sieve, mass, slack, bar, nodes)
+    nodes, rest = nodes[:count], max(rest, most)
+    if smoothed:  # which is too costly to do twice
+        known = np.isin(probes, nodes)
+        new = nodes[~np.isin(nodes, probes)]
+        if (more := read(new)).smoothed:
+            values = np.concatenate([shares[known], more.values])
+            return np.concatenate([probes[known], new]), Shares(values, True), rest
+    return nodes, read(nodes), rest
 
 
 def _root_grain(job: Job, sample: Sample, forests: int) -> None:
@@ -255,14 +235,15 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
     scattered = estimator is by_root and not job.system.backward  # a root may be anywhere
     affordable = effort.work >= 4 * _FOREST_WORK * job.n and estimator is not by_neighbours
     sets = _sets(job, effort, indexed)
-    first = next(sets)
+    read, used = estimator(job, next(sets)), 1
     everywhere = scattered or affordable or not effort.k or job.front.work == 0
-    nodes, rest = (
-        (job.all_nodes(), 0.0) if everywhere else _likely(job, job.ask.k, estimator, first)
-    )
-    values, used = estimator(job, first, nodes), 1
+    if everywhere:
+        nodes, rest = job.all_nodes(), 0.0
+        values, smoothed = read(nodes)
+    else:
+        nodes, (values, smoothed), rest = _likely(job, estimator, read)
     for arrays in sets:
-        values, used = values + estimator(job, arrays, nodes), used + 1
+        values, used = values + estimator(job, arrays)(nodes).values, used + 1
     values /= used
     count = values.shape[1]
     job.spent += 2 * count * used * (len(nodes) + job.front.count)
@@ -270,7 +251,8 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
         nodes, values, np.full(count, job.front.final_total()), np.empty(len(nodes)), rest
     )
     if estimator is not by_root:
-        _degree_grain(job.system, job.front.mass, slack_of(job), sample, count * used)
+        how = count * used, smoothed, max(job.index.graph.arcs, 1)
+        _degree_grain(job.system, job.front.mass, slack_of(job), sample, how)
     else:
         _root_grain(job, sample, count * used)
     if count == 1:

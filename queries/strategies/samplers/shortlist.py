@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.kernel import Array, frequent, inline
 from stackppr_server.queries.job import GROUPS, Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at, unlisted
 from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, offer
@@ -53,7 +53,7 @@ def _bar(sieve: Sieve, counted: Counted, heap: Heap) -> float:
     return least
 
 
-@kernel
+@frequent
 def _shortlist(
     system: System,
     sieve: Sieve,

@@ -20,7 +20,7 @@ from stackppr_server.indexer.draws import (
     stops,
     stream,
 )
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, between, frequent, inline, kernel, prefetch
 from stackppr_server.indexer.rows import Rows
 from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift, trapped
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
@@ -112,7 +112,7 @@ def _count_stored(tally: Tally, ends: Array, dealt: int, listed: int) -> int:
     return listed
 
 
-@kernel
+@frequent
 def _walk(
     rows: Rows,
     mass: Mass,
@@ -205,7 +205,7 @@ def values_of(job: Job, tally: Tally) -> Array:
     return values
 
 
-@kernel
+@frequent
 def _clear(tally: Tally) -> None:
     for node in tally.nodes:
         tally.seen[node] = 0

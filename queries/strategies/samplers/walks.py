@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import inline, kernel, prefetch
+from stackppr_server.indexer.kernel import frequent, inline, prefetch
 from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import GROUPS, Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at
@@ -77,7 +77,7 @@ def _note(flow: Flow, sample: Sample, place: int, groups: Vector, grain: float) 
         sample.values[place, group] += flow.unit * lane(groups, group)
 
 
-@kernel
+@frequent
 def _read(
     system: System, sieve: Sieve, flow: Flow, how: _Reading, sample: Sample, bars: Bars
 ) -> None:
