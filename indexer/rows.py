@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.kernel import Array, between, inline, kernel
+from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
 
 MAX_SLOTS = 2**32 - 1
 MAX_ARCS = MAX_SLOTS // 8 * 7  # leaves room to edit
@@ -64,6 +64,12 @@ def node_ranges(lengths: Array, size: int) -> Iterator[tuple[int, int]]:
     ends = np.cumsum(lengths, dtype=np.uint32)
     cuts = ends.searchsorted(np.arange(size, int(ends[-1:].sum()), size, dtype=np.uint32))
     return pairwise(sorted({0, *cuts.tolist(), len(lengths)}))
+
+
+@inline
+def read_on(rows: Rows, slot: np.uint64) -> None:
+    """For a pass over all rows. The processor's own fetching ahead stops at each page's end."""
+    prefetch(rows.neighbour, int(np.int64(slot)) + 256)
 
 
 @inline

@@ -45,7 +45,7 @@ def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> N
         engine.from_seeds(Seeds.single(0), Options(), Trim(k=9, exclude_seeds=True))
         _use_other_queries(engine)
     system, flag = system_of(index.graph, 0.5), np.zeros(1, np.uint8)
-    krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), 1.0, 1, flag)
+    krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), (1.0, 1, False), flag)
     _use_local_paths()
     KernelCache.watchers.clear()
     with suppress(OSError):

@@ -2,7 +2,8 @@
 
 Each shrinks the residue of `y` by about `factor`, within `sweeps` passes over the graph, and
 returns the passes it made. None is trusted: the solver computes the true residue afterwards.
-`work` holds 1/diagonal, the residue of `y`, and scratch rows.
+`work` holds 1/diagonal, the residue of `y`, and scratch rows. With `resume`, a Krylov iteration
+takes `work` as its last run left it: starting afresh would lose the directions that it has found.
 """
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from stackppr_server.indexer.draws import fraction, mix
 from stackppr_server.indexer.kernel import Array, inline, kernel
 from stackppr_server.queries.kernels.system import System, row_sum
+
+Goals = tuple[float, int, bool]  # factor, sweeps, resume
 
 
 @inline
@@ -19,18 +22,17 @@ def _size(system: System, node: int, change: float) -> float:
 
 
 @kernel
-def conjugate_gradients(
-    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
-) -> int:
+def conjugate_gradients(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
     """For undirected graphs, preconditioned by the diagonal. Takes 2 scratch rows."""
     alpha, rows, strength = system.alpha, system.gather, system.strength
     inverse, r, p, q = work[0], work[1], work[2], work[3]
-    rho = goal = 0.0
+    (factor, sweeps, resume), rho, goal = goals, 0.0, 0.0
     for node in range(len(y)):
-        r[node] *= alpha
-        p[node] = r[node] * inverse[node]
-        rho += r[node] * p[node]
-        goal += _size(system, node, p[node]) * factor
+        if not resume:
+            r[node] *= alpha
+            p[node] = r[node] * inverse[node]
+        rho += r[node] * (r[node] * inverse[node])
+        goal += _size(system, node, r[node] * inverse[node]) * factor
     for sweep in range(1, sweeps + 1):
         curvature = 0.0
         for node in range(len(y)):
@@ -45,11 +47,11 @@ def conjugate_gradients(
             r[node] -= step * q[node]
             rho += r[node] * (r[node] * inverse[node])
             norm += _size(system, node, r[node] * inverse[node])
-        if norm <= goal:
-            return sweep
         keep = rho / previous
         for node in range(len(y)):
             p[node] = r[node] * inverse[node] + keep * p[node]
+        if norm <= goal:
+            return sweep
     return sweeps
 
 
@@ -63,12 +65,10 @@ def _relax(system: System, inverse: Array, y: Array, node: int, given: float) ->
 
 
 @kernel
-def gauss_seidel(
-    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
-) -> int:
+def gauss_seidel(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
     """Slow at small α, but it converges on any graph. Takes 1 scratch row."""
     inverse, r, correction = work[0], work[1], work[2]
-    goal, sweep = 0.0, 0
+    (factor, sweeps, _), goal, sweep = goals, 0.0, 0
     for node in range(len(y)):
         correction[node] = 0.0
         goal += _size(system, node, system.alpha * r[node] / system.strength[node]) * factor
@@ -92,19 +92,18 @@ def _apply(system: System, inverse: Array, out: Array, spare: Array) -> None:
 
 
 @kernel
-def bicgstab(
-    system: System, y: Array, work: Array, factor: float, sweeps: int, cancel: Array
-) -> int:
+def bicgstab(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
     """BiCGSTAB (van der Vorst, 1992), preconditioned by Gauss–Seidel. Takes 5 scratch rows."""
     inverse, r = work[0], work[1]
     p, v, t, spare, shadow = work[2], work[3], work[4], work[5], work[6]
-    rho = goal = 0.0
-    for node in range(len(y)):
+    (factor, sweeps, resume), rho, goal = goals, 0.0, 0.0
+    for node in range(len(y) * (not resume)):
         p[node] = 0.0
     for node in range(len(y)):
-        r[node] = spare[node] = _relax(system, inverse, p, node, system.alpha * r[node])
-        # The usual shadow, the first residue, is so sparse that it breaks down at once.
-        shadow[node] = _size(system, node, fraction(mix(np.uint64(0), node + 1)))
+        if not resume:
+            r[node] = spare[node] = _relax(system, inverse, p, node, system.alpha * r[node])
+            # The usual shadow, the first residue, is so sparse that it breaks down at once.
+            shadow[node] = _size(system, node, fraction(mix(np.uint64(0), node + 1)))
         rho += shadow[node] * r[node]
         goal += _size(system, node, r[node]) * factor
     sweep = 1
@@ -132,9 +131,11 @@ def bicgstab(
             r[node] -= damping * t[node]
             rho += shadow[node] * r[node]
             norm += _size(system, node, r[node])
-        if not norm > goal or damping == 0:
+        if damping == 0:
             break
         keep = rho / previous * step / damping
         for node in range(len(y)):
             p[node] = spare[node] = r[node] + keep * (p[node] - damping * v[node])
+        if not norm > goal:
+            break
     return sweep

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
+from stackppr_server.indexer.kernel import Array, frequent, inline, kernel
 from stackppr_server.indexer.rows import Rows, slots
 
 ASKED, BARRED, NO_NODE = 1, 2, 4  # marks
@@ -106,7 +106,7 @@ def count_reached(
     return found if done == length or found == enough else -1
 
 
-@kernel
+@frequent
 def allowed_range(sieve: Sieve, n: int) -> tuple[int, int]:
     """The node numbers from the first that is allowed to just after the last."""
     first = 0

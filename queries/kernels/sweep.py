@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from stackppr_server.indexer.kernel import Array, between, inline, kernel
+from stackppr_server.indexer.kernel import Array, between, frequent, inline
 from stackppr_server.queries.kernels.ranking import Heap, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
 from stackppr_server.queries.kernels.system import System, loop_at
@@ -105,14 +105,14 @@ def _sweep(
                 finds.sums[row, place] = max(before, part) if row == FRONT_LEVEL else before + part
 
 
-@kernel
+@frequent
 def sweep_one(
     system: System, sieve: Sieve, sweep: Sweep, finds: Finds, nodes: tuple[int, int]
 ) -> None:
     _sweep(system, sieve, sweep, finds, nodes, zeros(1))
 
 
-@kernel
+@frequent
 def sweep_block(
     system: System, sieve: Sieve, sweep: Sweep, finds: Finds, nodes: tuple[int, int]
 ) -> None:

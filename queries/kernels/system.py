@@ -13,7 +13,7 @@ import numpy as np
 
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.indexer.rows import Rows, add_exactly, slots
+from stackppr_server.indexer.rows import Rows, add_exactly, read_on, slots
 
 _NO_LOOPS = np.empty(0)
 HEAVY = 1 / 8  # an arc that takes this share of a node's mass passes its noise on too
@@ -93,6 +93,7 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
     end = slot + np.uint64(rows.span[node, 1])
     neighbour, one, two = rows.neighbour, np.uint64(1), np.uint64(2)
     a = b = c = d = 0.0
+    read_on(rows, slot)
     if len(rows.weight):
         for arc in slots(rows, node):
             a += rows.weight[arc] * values[neighbour[arc]]

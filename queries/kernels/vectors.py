@@ -14,15 +14,15 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from stackppr_server.indexer.kernel import Array, inline, prefetch
-from stackppr_server.indexer.rows import Rows
+from stackppr_server.indexer.kernel import Array, between, inline, prefetch
+from stackppr_server.indexer.rows import Rows, read_on
 
 Vector = Any  # exists only inside a kernel
 
 _WORD = ir.IntType(32)
 _CACHE_LINE, _HUGE_PAGE = 64, 2**21
-_CACHED = 2**20  # floats in a block that is near enough for fetching ahead not to pay
-_AHEAD = np.uint64(32)  # arcs: about the time that a line takes to arrive
+_CACHED = 3 * 2**19  # floats in a block that is near enough for fetching ahead not to pay
+_AHEAD = np.uint64(48)  # arcs: about the time that a line takes to arrive
 
 
 def aligned_zeros(count: int, dtype: type) -> Array:
@@ -166,31 +166,47 @@ def mean(_: Any, values: Any) -> Any:
 
 
 @inline
+def _fetch(rows: Rows, slot: np.uint64, block: Array, count: int) -> None:
+    """For arcs further on, since one node's mostly follow the last's. A loop of its own for these
+    would cost a second branch that cannot be foreseen."""
+    first = min(slot + _AHEAD, np.uint64(len(rows.neighbour) - 4))
+    for ahead in between(0, count):
+        prefetch(block, np.int64(rows.neighbour[first + ahead]) * block.shape[1])
+
+
+@inline
 def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     """Σ weight · block over a row. Partial sums keep the additions from queueing."""
     slot, one = np.uint64(rows.span[node, 0]), np.uint64(1)
     end, neighbour, two = slot + np.uint64(rows.span[node, 1]), rows.neighbour, one + one
     a = b = c = d = zero
-    if block.size > _CACHED and block.shape[1] > 1:  # one node's arcs mostly follow the last's
-        for ahead in range(slot + _AHEAD, min(end + _AHEAD, np.uint64(len(neighbour)))):
-            prefetch(block, np.int64(neighbour[ahead]) * block.shape[1])
+    far = block.size > _CACHED and len(neighbour) > 4
+    read_on(rows, slot)
     if slot == end:
         return zero
     # The last few arcs are taken without a branch on their number, which could not be foreseen.
     last = end - one
     if len(rows.weight):
         while slot + one < last:
+            if far:
+                _fetch(rows, slot, block, 2)
             a += load(block, neighbour[slot], zero) * rows.weight[slot]
             b += load(block, neighbour[slot + one], zero) * rows.weight[slot + one]
             slot += two
+        if far:
+            _fetch(rows, slot, block, 2)
         a += load(block, neighbour[slot], zero) * (rows.weight[slot] * (slot < last))
         return a + b + load(block, neighbour[last], zero) * rows.weight[last]
     while slot + two + one < last:
+        if far:
+            _fetch(rows, slot, block, 4)
         a += load(block, neighbour[slot], zero)
         b += load(block, neighbour[slot + one], zero)
         c += load(block, neighbour[slot + two], zero)
         d += load(block, neighbour[slot + two + one], zero)
         slot += two + two
+    if far:
+        _fetch(rows, slot, block, 4)
     a += load(block, neighbour[slot], zero) * (slot < last)
     b += load(block, neighbour[min(slot + one, last)], zero) * (slot + one < last)
     c += load(block, neighbour[min(slot + two, last)], zero) * (slot + two < last)

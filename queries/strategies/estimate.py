@@ -40,7 +40,8 @@ _GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the or
 _LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
 _FINEST = 0.1  # of the goal. The rare events that no model foresees are smaller than this
 _STEP = 1.3  # the growth of a push between two looks at its residue
-_WINDOW = 16  # queries from which a pace is learnt
+_LEAST_STEP = 1.6  # the growth of the work from one round to the next
+_WINDOW = 32  # queries from which a pace is learnt
 SCORE, STDERR, HOPE = range(3)
 
 
@@ -231,12 +232,11 @@ class Pace:
     needed: list[float] = field(default_factory=list)
     window: int = 1
 
-    def note(self, work: float) -> None:
-        self.needed.append(work)
-        if len(needed := sorted(self.needed)) >= self.window:
-            # Where nearly all were done at once, less might have done too.
-            ample = needed[len(needed) * 7 // 8] <= max(self.work, needed[0])
-            self.work = needed[len(needed) // 3] / (1.5 if ample else 1)
+    def note(self, work: float, at_once: bool) -> None:
+        # A query that was done at once might have done with a step less.
+        self.needed.append(work / _LEAST_STEP if at_once else work)
+        if len(self.needed) >= self.window:
+            self.work = sorted(self.needed)[(len(self.needed) - 1) * 3 // 5]
             self.needed, self.window = [], min(2 * self.window, _WINDOW)
 
 
@@ -247,11 +247,12 @@ def estimate(job: Job, method: Method, most_work: float, pace: Pace | None = Non
     """
     work = max(job.sweep / 4, 2**15) if method.push is None or method.polish else first_work(job)
     work, patient = max(work, job.front.work, min(pace.work, most_work) if pace else 0), not pace
+    first = work
     while True:
         result = attempt(job, method, work)
         if result.settled:
             if pace:
-                pace.note(work)
+                pace.note(work, work == first)
             return result
         if job.expect_fewer(result.verdict, 2 * job.sweep if patient else work):
             if job.ask.k == 0:
@@ -272,7 +273,7 @@ def _next_work(job: Job, method: Method, work: float, shortfall: float, most: fl
     """
 
     def needed(left: float) -> float:
-        return min(max(1.2 * work_to_close(work, shortfall * left), 1.6 * work), 8 * work)
+        return min(max(1.2 * work_to_close(work, shortfall * left), _LEAST_STEP * work), 8 * work)
 
     front, target = job.front, needed(1)
     if method.push is None or front.count > job.n // 16:

@@ -87,17 +87,24 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
     residue, found, proof = examine(shares)
     # Gauss–Seidel takes over for a turn whenever the fast iteration gets nowhere.
     turns = {fast: 50 + 40 / math.sqrt(system.alpha), krylov.gauss_seidel: 50 + 20 / system.alpha}
-    iteration = fast
+    iteration, resume = fast, False
     while proof.shortfall > 1 and size(found) > 0:
-        trial, work[1] = shares.copy(), residue
+        trial = shares.copy()
+        if not resume:
+            work[1] = residue
         factor = max(min(_MARGIN / proof.shortfall, 0.25), _FINEST)
-        iteration(system, trial, work, factor, int(turns[iteration]), job.cancel.flag)
+        goals = float(factor), int(turns[iteration]), resume
+        iteration(system, trial, work, goals, job.cancel.flag)
         job.cancel.check()
         with np.errstate(all="ignore"):
             outcome = examine(trial)
         gain = size(outcome[1]) / size(found)
         if gain < 1:
             shares, (residue, found, proof) = trial, outcome
+        # While its own residue keeps up with the true one, the fast iteration can go on as it was.
+        resumed, resume = resume, iteration is fast and gain < min(4 * factor, 0.5)
+        if resumed and not gain < 0.9:
+            continue
         if not gain < 0.9 and (iteration is not fast or _only_rounding(prove, found, proof)):
             break
         iteration = fast if gain < 0.9 else krylov.gauss_seidel

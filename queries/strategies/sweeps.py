@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, kernel
+from stackppr_server.indexer.kernel import Array, frequent, kernel, prefetch
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.kernels.bracket import unlisted
 from stackppr_server.queries.kernels.ranking import drain, offer, place_of, tagged
@@ -65,7 +65,7 @@ class Lane(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> "Lane":
         front = job.front
-        total = 1.0 if job.system.backward else 0.0 if job.leaks else front.final_total()
+        total = 1.0 if job.system.backward else 0.0 if job.leaks else job.total
         return cls(job.start, front.nodes.copy(), front.values(), total)
 
 
@@ -150,6 +150,13 @@ def _judge(
     return judge(bars, count, rest / total, ask, False)
 
 
+@frequent
+def _place(strength: Array, nodes: Array, values: Array, y: Array, lane: int) -> None:
+    for place, node in enumerate(nodes):
+        prefetch(y, nodes[min(place + 16, len(nodes) - 1)] * y.shape[1])
+        y[node, lane] = values[place] / strength[node]
+
+
 def _load(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> Sweep:
     seeds = lanes[0].start.nodes
     if len(lanes) > 1:
@@ -158,8 +165,7 @@ def _load(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> Sweep:
     for place, (start, nodes, values, _) in enumerate(lanes):
         rows = seeds.searchsorted(start.nodes) if len(lanes) > 1 else slice(None)
         given[rows, place] = job.system.alpha * start.weights
-        with np.errstate(over="ignore"):
-            y[nodes, place] = values / job.system.strength[nodes]
+        _place(job.system.strength, nodes, values, y, place)
     omega, rate = _relaxation(job)
     return Sweep(y, np.append(seeds, np.uint32(job.n)), given, barred, omega, rate / (1 - rate))
 

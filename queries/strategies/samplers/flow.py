@@ -11,7 +11,7 @@ from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import GROUPS
 from stackppr_server.queries.kernels.system import System, lingering
 from stackppr_server.queries.kernels.vectors import Vector, lane, load, mean, pull, store, zeros
-from stackppr_server.queries.strategies.samplers.tally import Tally, unit_at
+from stackppr_server.queries.strategies.samplers.tally import Tally, kind_at
 
 _AHEAD = 12  # nodes
 
@@ -81,24 +81,26 @@ def to_flow(
     Unless `sums` is empty, not all nodes count alike. It then gets each group's count at ordinary
     nodes, dead ends and closed loops: whole numbers, which add up the same in any order.
     """
-    ordinary = zeros(GROUPS)
+    ordinary = dead = closed = zeros(GROUPS)
     for place, node in enumerate(tally.nodes):
         ahead = tally.nodes[min(place + _AHEAD, len(values) - 1)]
         prefetch(tally.counts, ahead * GROUPS)
         prefetch(system.strength, ahead)
-        counts, unit = load(tally.counts, node, ordinary), tally.unit
+        counts, times = load(tally.counts, node, ordinary), 1.0
         if len(sums):
-            unit, stranded = unit_at(system, tally, node), system.scatter.span[node, 1] == 0
-            if stranded or unit != tally.unit:
-                for group in range(GROUPS):
-                    sums[2 - stranded, group] += lane(counts, group)
-            else:
-                ordinary += counts
+            prefetch(system.scatter.span, 2 * ahead)
+            prefetch(system.loop, ahead)
+            stranded, caught = kind_at(system, node)
+            times = (stranded * tally.dead_unit + caught * tally.whole) / tally.unit
+            times += not (stranded | caught)
+            dead, closed = dead + counts * stranded, closed + counts * caught
+            ordinary += counts * (not (stranded | caught))
             if place % 64 == 0 or place == len(values) - 1:
-                for group in range(GROUPS):
-                    sums[0, group] += lane(ordinary, group)
-                ordinary = zeros(GROUPS)
-        groups, reserve = counts * (GROUPS * unit / tally.unit), 0.0
+                for row, part in enumerate((ordinary, dead, closed)):
+                    for group in range(GROUPS):
+                        sums[row, group] += lane(part, group)
+                ordinary = dead = closed = zeros(GROUPS)
+        groups, reserve = counts * (GROUPS * times), 0.0
         if place < pushed:
             prefetch(flow.reserve, ahead)
             prefetch(flow.residue, ahead)

@@ -184,17 +184,18 @@ def _walk(
 
 
 @inline
-def unit_at(system: System, tally: Tally, node: int) -> float:
+def kind_at(system: System, node: int) -> tuple[bool, bool]:
+    """Whether it is a dead end, and whether its only arc is a loop."""
     degree = system.scatter.span[node, 1]
-    if degree == 1 and loop_at(system, node):
-        return tally.whole
-    return tally.unit if degree else tally.dead_unit
+    return degree == 0, (degree == 1) & (loop_at(system, node) != 0)
 
 
 @kernel
 def _values(system: System, mass: Mass, tally: Tally, values: Array) -> None:
     for place, node in enumerate(tally.nodes):
-        walked = unit_at(system, tally, node) * tally.counts[node, 0]
+        stranded, caught = kind_at(system, node)
+        unit = tally.dead_unit if stranded else tally.whole if caught else tally.unit
+        walked = unit * tally.counts[node, 0]
         values[place] = mass.reserve[node] + tally.kept * unmarked(mass.residue[node]) + walked
 
 
