@@ -29,6 +29,7 @@ from tests.servers import COMMAND, Server
 UPDATE_RATE = 100
 BATCH = 1000
 CONNECTIONS = 16
+REST = 2  # seconds, in which a server gives back the scratch memory of a burst
 _EXACT = {"source": 12, "alpha": 1e-5, "method": "fora", "relative_stderr": 1e-6}
 SLOW = {  # route, fields and clients; each runs for many seconds
     "a batch": ("batch", {"queries": [{"kind": "top-k", **_EXACT}] * 1000}, 1),
@@ -93,6 +94,7 @@ def _throughput(upload: bytes, sources: list[int], rounds: int) -> dict:
             baseline = _memory(empty)
         with _serving(upload, *options, **how) as servers[name]:
             load(name)()
+            time.sleep(REST)
             memory[name] = {"empty": baseline, "graph": _memory(servers[name]) - baseline}
     with ExitStack() as running:
         for name, (options, how) in ways.items():
@@ -224,8 +226,8 @@ def report(result: dict) -> str:
     method = f"""The server holds twitter with default settings, request logs included, and is
 called over loopback. Rates come from wrk with {CONNECTIONS} connections, as medians of short runs
 taken in turn. Where the server has every core, wrk shares them. Memory is the proportional set size
-of all the server's processes. Updates delete random edges and put them back, and each is synced to
-the SQLite log before it is answered."""
+of all the server's processes, {REST} s after the load. Updates delete random edges and put them
+back, and each is synced to the SQLite log before it is answered."""
     servers = [
         [
             name,

@@ -146,15 +146,6 @@ class Index:
         """Run again a slice of the walks that updates dropped, beside readers; False if none."""
         return self.walks.tend(self.forests.budget // _TRAIL_SHARE)
 
-    def maintain(self, cancel: Cancel = NEVER) -> bool:
-        """Do some of the background work here and now; False if there was none.
-
-        Answers are the same without it, only slower.
-        """
-        if chore := self.forests.chore():
-            chore(cancel)
-        return self.tend() or chore is not None
-
     def inherit(self, other: "Index") -> None:
         """Take over what an equal index has adapted. Nobody may be reading that one."""
         self.forests.inherit(other.forests)

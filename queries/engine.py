@@ -1,6 +1,8 @@
 """Rankings from sources and to a target: pick a method, run it, and state what it proved."""
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +33,7 @@ _ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after th
 _LEAST_CAP = 2**24
 _PROOF_WORK = 2**36  # a few minutes; a guarantee that needs more is refused at once
 _SOLVER_BYTES = 130  # for each node: the vectors of BiCGSTAB, its trial and its residue
+_SPARE_SECONDS = 0.5
 _LEAST_LANES = 4  # with fewer queries, a block costs more than they would alone
 
 
@@ -51,6 +54,13 @@ class Engine:
         """Give back all the memory that later queries can do without."""
         self.workspaces.clear()
         self._forget()
+
+    def shed(self) -> None:
+        """Give back the scratch memory that only a burst of queries needed."""
+        spaces, since = self.workspaces, time.monotonic() - _SPARE_SECONDS
+        with suppress(IndexError):  # queries take and return them meanwhile
+            while len(spaces) > 1 and spaces[0].used_at < since:
+                del spaces[0]
 
     def scratch_bytes(self, many: bool = False) -> int:
         """About the most that one query, or one call of `from_many`, adds while it runs."""

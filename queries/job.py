@@ -1,6 +1,7 @@
 """One query at work: what it asks, and the scratch memory that it has borrowed."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Workspace:
     """Arrays over all nodes. Whoever writes to a zeroed one clears what it wrote."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+        self.capacity, self.used_at = capacity, 0.0
         self.front = Front(capacity)
         self.lanes = lanes()
         self.marks = np.zeros(capacity, np.uint16)  # zeroed
@@ -121,6 +122,7 @@ class Job:
     def __exit__(self, error: type | None, *_: object) -> None:
         if error is None:  # which may have left it dirty
             self._mark(0, 0)
+            self.space.used_at = time.monotonic()
             self.idle.append(self.space)
 
     def _mark(self, asked: int, barred: int) -> None:

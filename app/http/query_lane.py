@@ -8,14 +8,19 @@ lingers keeps its thread, and another takes over the queue.
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from stackppr_server.app.http.lanes import Lane, Outcome, Task, no_thread
+from stackppr_server.app.http.threads import Thread
 from stackppr_server.indexer.cancel import Cancel
 
 _TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
 _LINGERING = 0.02  # seconds that one turn may keep the queue waiting
+# Seconds more, after each of which its share of the cores halves, so that the younger go first.
+# With far less, others would wait for the locks that it holds.
+_YIELDING = 0.06, 0.08, 0.3
 _TRIAL = 0.25  # seconds that a query may run while every place for a slow one is taken
 
 
@@ -26,8 +31,21 @@ class _Turn:
         self.task = first  # the one that runs
         self.answered: deque[tuple[Task, Outcome]] = deque()
         self.until = time.monotonic() + _TURN
-        self.timer: asyncio.TimerHandle | None = None
+        self.thread: Thread | None = None
+        self.timers: list[asyncio.TimerHandle] = []
         self.recalled: Task | None = None
+
+    def later(self, seconds: float, call: Callable[["_Turn"], None]) -> None:
+        """Unless it has ended by then."""
+        self.timers.append(asyncio.get_running_loop().call_later(seconds, call, self))
+
+    def age(self) -> None:
+        for seconds in _YIELDING:
+            self.later(seconds, _Turn._lower)
+
+    def _lower(self) -> None:
+        if self.thread:
+            self.thread.lower()
 
     def run(self, waiting: deque[Task]) -> None:
         with suppress(IndexError):
@@ -55,29 +73,30 @@ class QueryLane(Lane):
 
     def _dispatch(self) -> None:
         while self._postponed and len(self._slow) < self._most:
-            self._start(self._postponed.popleft(), self._slow, deque())
+            self._start(self._postponed.popleft(), self._slow, deque()).age()
         # Wider for each that has lingered, so that a burst of slow queries is soon sorted out.
-        width = min(self._cores + len(self._slow), self._most - len(self._on_trial))
+        width = min(self._cores + 3 * len(self._slow), self._most - len(self._on_trial))
         while len(self._quick) < width:
             try:
                 task = self._waiting.popleft()
             except IndexError:
                 return
-            turn = self._start(task, self._quick, self._waiting)
-            turn.timer = asyncio.get_running_loop().call_later(_LINGERING, self._lingers, turn)
+            self._start(task, self._quick, self._waiting).later(_LINGERING, self._lingers)
 
     def _start(self, task: Task, group: set[_Turn], waiting: deque[Task]) -> _Turn:
         group.add(turn := _Turn(task))
-        if not self.threads.start(partial(turn.run, waiting), partial(self._ended, turn)):
+        turn.thread = self.threads.start(partial(turn.run, waiting), partial(self._ended, turn))
+        if not turn.thread:
             turn.answered.append((task, no_thread()))
             asyncio.get_running_loop().call_soon(self._ended, turn, None)
         return turn
 
     def _lingers(self, turn: _Turn) -> None:
         self._quick.remove(turn)
+        turn.age()
         if not self._place(turn):
             self._on_trial.add(turn)
-            turn.timer = asyncio.get_running_loop().call_later(_TRIAL, self._fails_trial, turn)
+            turn.later(_TRIAL, self._fails_trial)
         self._hand_back(turn)
 
     def _fails_trial(self, turn: _Turn) -> None:
@@ -94,9 +113,8 @@ class QueryLane(Lane):
         return turn in self._slow
 
     def _ended(self, turn: _Turn, _: None) -> None:
-        if turn.timer:
-            turn.timer.cancel()
-            turn.timer = None
+        while turn.timers:
+            turn.timers.pop().cancel()
         for group in (self._quick, self._on_trial, self._slow):
             group.discard(turn)
         self._hand_back(turn)

@@ -31,6 +31,7 @@ _PASSING = 1 / 8  # of what the first in line needs: work up to this size may pa
 _RECLAIM_EVERY = 1.0  # seconds; emptying the caches more often would only slow everything
 _GRACE = _RECLAIM_EVERY + 2 * TEND_EVERY  # seconds in which every worker has emptied them
 _UNTIDY = 1.25  # an idle process that has grown by this factor looks for memory to give back
+_RESTING = 1.0  # seconds without work, after which the allocator hands back what is free
 _LIBC = ctypes.CDLL(None)
 
 
@@ -47,6 +48,7 @@ class _Budget:
         self.lock = threading.RLock()
         self.usage: Callable[[], Any] = lambda: None
         self.measured_at = self.reclaimed_at = self.short_at = 0.0
+        self.worked_at = math.inf  # since the last trim
         self.shortages = self.tidy_size = 0
 
     def measure(self) -> None:
@@ -98,12 +100,16 @@ class _Budget:
             reclaimer()
         self.tidy()
 
-    def tidy(self) -> None:
-        """Hand to the system what is garbage, or free but still held by the allocator."""
-        gc.collect()
+    def trim(self) -> None:
+        """Hand to the system what is free, but still held by the allocator."""
+        self.worked_at = math.inf
         if hasattr(_LIBC, "malloc_trim"):
             _LIBC.malloc_trim(0)
         self.measure()
+
+    def tidy(self) -> None:
+        gc.collect()
+        self.trim()
         self.tidy_size = self.ledgers[0].kept[self.ledgers[0].row]
 
 
@@ -175,7 +181,8 @@ class Reservation:
     def _take(self, size: int) -> tuple[Ledger, float] | None:
         """Written before the check, so that two workers cannot both take the last room."""
         large = self.size + size > _budget.small
-        if large or time.monotonic() - _budget.measured_at > _POLL:
+        _budget.worked_at = now = time.monotonic()
+        if large or now - _budget.measured_at > _POLL:
             _budget.measure()
         with _budget.lock:
             if not self._owners:
@@ -279,3 +286,5 @@ def tend() -> None:
         _budget.shortages = shortages
     elif not ledger.reserved[row] and ledger.kept[row] > _UNTIDY * _budget.tidy_size:
         _budget.tidy()
+    elif not ledger.reserved[row] and time.monotonic() - _budget.worked_at > _RESTING:
+        _budget.trim()

@@ -168,6 +168,7 @@ class Upkeep:
             return False
         with suppress(StackpprError, MemoryError):
             with serving.reading(self.cancel) as view:
+                view.engine.shed()
                 index = view.engine.index
                 worked, chore = index.tend(), index.forests.chore()
             if chore:

@@ -5,8 +5,10 @@ is a contiguous float32 or int32 array with a row for each node, as wide as the 
 +, −, * and abs; a number on the right stands for itself in every lane.
 """
 
+import mmap
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,9 +29,19 @@ _AHEAD = np.uint64(48)  # arcs: about the time that a line takes to arrive
 
 def aligned_zeros(count: int, dtype: type) -> Array:
     """So that no row of a block spans two cache lines, and a large one can lie on huge pages."""
-    size = _HUGE_PAGE if 4 * count >= _HUGE_PAGE else _CACHE_LINE
-    spare: Array = np.zeros(count + size // 2, dtype)
-    return spare[-spare.ctypes.data % size // 4 :][:count]
+    whole = 4 * count // _HUGE_PAGE * _HUGE_PAGE  # a last huge page would be partly wasted
+    if not whole or not hasattr(mmap, "MADV_HUGEPAGE"):
+        spare: Array = np.zeros(count + _CACHE_LINE // 4, dtype)
+        return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:count]
+    try:
+        pages = mmap.mmap(-1, 4 * count + _HUGE_PAGE, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(str(error)) from None
+    spare = np.frombuffer(pages, dtype)
+    start = -spare.ctypes.data % _HUGE_PAGE
+    with suppress(OSError):  # a system without them
+        pages.madvise(mmap.MADV_HUGEPAGE, start, whole)
+    return spare[start // 4 :][:count]
 
 
 class _Lanes(types.Type):

@@ -1,7 +1,10 @@
 """Who gets a thread, when some work never ends."""
 
 import asyncio
+import os
+import sys
 import threading
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -57,4 +60,25 @@ def test_slow_queries_past_their_places_start_again_and_quick_ones_pass():
         assert await asyncio.gather(*answers) == ["slow"] * 6
         assert (len(starts), len(lane)) == (9, 0)
 
+    asyncio.run(asyncio.wait_for(scenario(), 30))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there has a thread its own priority")
+def test_a_slow_query_gives_way_and_later_ones_do_not_inherit_that():
+    def niceness():
+        return os.getpriority(os.PRIO_PROCESS, threading.get_native_id())
+
+    def slow(_):
+        while niceness() < min(usual + 9, 19):
+            time.sleep(0.01)
+        return threading.current_thread()
+
+    async def scenario():
+        lane = QueryLane("query", 2, 10, cores=1)
+        thread = await lane.run_watched(STAYING, slow, 30)
+        assert await lane.run(threading.current_thread) is not thread
+        thread.join(20)
+        assert not thread.is_alive() and niceness() == usual
+
+    usual = niceness()
     asyncio.run(asyncio.wait_for(scenario(), 30))

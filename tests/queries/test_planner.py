@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import bicgstab
 
+from benchmarks.truth import Truth
+from benchmarks.workloads import Query
 from stackppr_server.indexer.cancel import NEVER
 from stackppr_server.indexer.changes import Changes
 from stackppr_server.indexer.edges import EdgeList
@@ -15,6 +17,7 @@ from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.strategies import sweeps
+from stackppr_server.queries.strategies.estimate import Pace
 from stackppr_server.queries.strategies.planner import Record
 
 N, K, SOURCE = 30_000, 20, 4321
@@ -106,8 +109,8 @@ def test_a_smaller_goal_gives_smaller_errors(directed):
 def test_a_busy_small_alpha_is_adapted_in_the_background_and_then_tried():
     engine, options = Engine(Index.build(edges_of(False))), Options(0.002)
     assert "stackindex" not in [ask(engine, options).method for _ in range(3)]
-    while engine.index.maintain():
-        pass
+    while chore := engine.index.forests.chore():
+        chore(NEVER)
     assert engine.index.forests.is_warm(0.002)
     ask(engine, options)
     assert [
@@ -124,6 +127,56 @@ def test_the_winner_of_the_races_takes_later_queries():
     record.learn({"sweeps": 1.2, "fora": 1.0, "push": 9.0})  # one close loss changes nothing
     assert record.order(plans)[0] == "sweeps" and not record.race_due(plans)
     assert record.race_due([*plans, "stackindex"])
+
+
+def test_the_pace_follows_what_most_queries_need_and_falls_again():
+    pace = Pace()
+
+    def ask_many(needs):
+        for need in needs:
+            pace.note(max(need, pace.work), pace.work >= need)
+
+    ask_many([1e6, 1e6, 1e6, 1e9] * 50)
+    assert 5e5 <= pace.work <= 1e6
+    ask_many([1e4] * 500)
+    assert pace.work <= 1e4
+
+
+@pytest.mark.parametrize(("size", "mixing"), [(2000, 0.003), (20, 0.1)])
+def test_levelled_sweeps_cover_their_errors_while_mass_swings_between_communities(size, mixing):
+    n, alpha, rng = 20_000, 0.001, np.random.default_rng(1)
+    sources = rng.integers(n, size=8 * n)
+    near = sources // size * size + (size * rng.random(8 * n) ** 2).astype(int)
+    targets = np.where(rng.random(8 * n) > mixing, near, rng.integers(n, size=8 * n))
+    edges = EdgeList(NodeIds(np.arange(n)), sources, targets, None, False)
+    engine, truth, covered = Engine(Index.build(edges)), Truth("swinging", edges), []
+    for source in range(0, n, 1700):
+        query = Query(Seeds.single(source), Trim())
+        ranking, right = (
+            query.on(engine, Options(alpha, "sweeps"), 10)(),
+            truth.vector(query, alpha),
+        )
+        assert len(ranking.nodes) == 10 and not ranking.warnings
+        assert np.delete(right, ranking.nodes).max() <= ranking.accuracy["best_omitted"]
+        covered += list(np.abs(ranking.scores - right[ranking.nodes]) <= 3 * ranking.stderr)
+    assert np.mean(covered) >= 0.98
+
+
+def test_the_scratch_memory_of_a_burst_is_given_back():
+    engine, query = (
+        Engine(engine_of(False).index),
+        (Seeds.single(0), False, Options(), Trim(K), NEVER),
+    )
+    with engine.job(*query), engine.job(*query), engine.job(*query):
+        pass
+    engine.workspaces[0].used_at -= 60
+    engine.workspaces[1].used_at += 60
+    engine.shed()
+    assert len(engine.workspaces) == 2
+    for space in engine.workspaces:
+        space.used_at -= 600
+    engine.shed()
+    assert len(engine.workspaces) == 1
 
 
 def test_a_local_answer_takes_a_push_alone_and_dense_seeds_are_not_sampled():

@@ -43,10 +43,10 @@ def _fill(mass: Mass, forests: Forests, levels: Array) -> bool:
             room -= levels[row, _KEY] == 0
             levels[row, _KEY] = key
             levels[row, _LEVEL] += residue
-    for row in range(len(levels)):
-        if levels[row, _KEY]:
-            top, i = divmod(int(levels[row, _KEY]) - 1, root.shape[1])
-            levels[row, _LEVEL] /= forests.volume[i, top]
+    for tree in levels:
+        if tree[_KEY]:
+            top, forest = divmod(int(tree[_KEY]) - 1, root.shape[1])
+            tree[_LEVEL] /= forests.volume[forest, top]
     return True
 
 
