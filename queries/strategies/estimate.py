@@ -1,7 +1,6 @@
 """Estimates from samples: run a method with more and more effort, until the ranking is settled."""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +29,7 @@ from stackppr_server.queries.kernels.verdict import (
     rival,
 )
 from stackppr_server.queries.strategies.methods import Method
+from stackppr_server.queries.strategies.pace import LEAST_STEP, Pace
 from stackppr_server.queries.strategies.polish import iterate, polish
 from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, work_to_close
 
@@ -40,8 +40,6 @@ _GRAIN_NOISE = 0.5  # of the grain, which is a worst case, counts against the or
 _LEAST_APART = 0.05  # however alike two nodes' estimates move, this share of that still counts
 _FINEST = 0.1  # of the goal. The rare events that no model foresees are smaller than this
 _STEP = 1.3  # the growth of a push between two looks at its residue
-_LEAST_STEP = 1.6  # the growth of the work from one round to the next
-_WINDOW = 32  # queries from which a pace is learnt
 SCORE, STDERR, HOPE = range(3)
 
 
@@ -224,22 +222,6 @@ def first_work(job: Job) -> float:
     return work + 8 * len(job.start.nodes)
 
 
-@dataclass
-class Pace:
-    """The work to begin with, from what like queries needed. Rounds far below that are wasted."""
-
-    work: float = 0.0
-    needed: list[float] = field(default_factory=list)
-    window: int = 1
-
-    def note(self, work: float, at_once: bool) -> None:
-        # A query that was done at once might have done with a step less.
-        self.needed.append(work / _LEAST_STEP if at_once else work)
-        if len(self.needed) >= self.window:
-            self.work = sorted(self.needed)[(len(self.needed) - 1) * 3 // 5]
-            self.needed, self.window = [], min(2 * self.window, _WINDOW)
-
-
 def estimate(job: Job, method: Method, most_work: float, pace: Pace | None = None) -> Estimate:
     """The first estimate that is settled, or the last one that `most_work` allows.
 
@@ -252,7 +234,7 @@ def estimate(job: Job, method: Method, most_work: float, pace: Pace | None = Non
         result = attempt(job, method, work)
         if result.settled:
             if pace:
-                pace.note(work, work == first)
+                pace.note(work, work == first, result.verdict.relative / job.ask.goal)
             return result
         if job.expect_fewer(result.verdict, 2 * job.sweep if patient else work):
             if job.ask.k == 0:
@@ -273,7 +255,7 @@ def _next_work(job: Job, method: Method, work: float, shortfall: float, most: fl
     """
 
     def needed(left: float) -> float:
-        return min(max(1.2 * work_to_close(work, shortfall * left), _LEAST_STEP * work), 8 * work)
+        return min(max(1.2 * work_to_close(work, shortfall * left), LEAST_STEP * work), 8 * work)
 
     front, target = job.front, needed(1)
     if method.push is None or front.count > job.n // 16:

@@ -16,8 +16,8 @@ from stackppr_server.indexer.errors import Cancelled
 from stackppr_server.indexer.walks import DEFAULT_ALPHA
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.strategies import estimate, pushes, solved, solver, sweeps
-from stackppr_server.queries.strategies.estimate import Pace
 from stackppr_server.queries.strategies.methods import resolve
+from stackppr_server.queries.strategies.pace import Pace
 
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
@@ -31,6 +31,7 @@ _STORED_SHARE = 0.6  # with more of them dropped by updates, `fora` is the quick
 _LEAST_ROUNDS = 4  # a lane that costs less than this many first rounds is not worth sampling for
 _RACES, _RACE_EVERY = (2, 8, 32, 128), 256  # by the count of like queries
 _PATIENCE = 1.3  # times the best time so far, for which a rival may run
+_MOST_LEEWAY = 8  # times the counted work of covering the graph
 _MEMORY = 0.6  # the weight that earlier races keep
 _MOST_RECORDS = 256
 
@@ -115,12 +116,22 @@ def _try(job: Job, plan: str, most_work: float, pace: Pace) -> Estimate:
 def _follow(job: Job, plan: str, order: list[str], pace: Pace) -> tuple[str, Estimate]:
     """A plan that would cost more than covering the whole graph gives way to one that does."""
     spread = next(each for each in order if each in ("sweeps", "solver"))
-    for name in dict.fromkeys((plan, spread, "solver")):
-        result = _try(job, name, _spread_work(job, spread), pace)
-        if result.settled or name == "solver":
-            break
+    started, most_work = time.thread_time(), pace.most or _spread_work(job, spread)
+    name, result = plan, _try(job, plan, most_work, pace)
+    if result.settled or plan == "solver":
+        return name, result
+    work, gave_way = job.spent + job.front.work, time.thread_time()
+    for name in ("solver",) if plan == spread else dict.fromkeys((spread, "solver")):
         job.cancel.check()
         job.expect_fewer(result.verdict, 2 * job.sweep)
+        if (result := _try(job, name, most_work, pace)).settled:
+            break
+    # Arcs cost more or less with the graph's locality, so the clock corrects the count.
+    fair, usual = (
+        work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6),
+        _spread_work(job, spread),
+    )
+    pace.most = min(max(fair, usual), _MOST_LEEWAY * usual)
     return name, result
 
 

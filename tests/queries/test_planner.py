@@ -17,7 +17,7 @@ from stackppr_server.indexer.nodes import NodeIds
 from stackppr_server.queries.engine import Engine
 from stackppr_server.queries.request import Options, Seeds, Trim
 from stackppr_server.queries.strategies import sweeps
-from stackppr_server.queries.strategies.estimate import Pace
+from stackppr_server.queries.strategies.pace import Pace
 from stackppr_server.queries.strategies.planner import Record
 
 N, K, SOURCE = 30_000, 20, 4321
@@ -134,11 +134,11 @@ def test_the_pace_follows_what_most_queries_need_and_falls_again():
 
     def ask_many(needs):
         for need in needs:
-            pace.note(max(need, pace.work), pace.work >= need)
+            pace.note(max(need, pace.work), pace.work >= need, 0.5)
 
     ask_many([1e6, 1e6, 1e6, 1e9] * 50)
     assert 5e5 <= pace.work <= 1e6
-    ask_many([1e4] * 500)
+    ask_many([1e4, 1e6, 1e8] * 200)
     assert pace.work <= 1e4
 
 

@@ -188,7 +188,9 @@ def _sets(job: Job, effort: Effort, indexed: bool) -> Iterator[Forests]:
         yield fresh.arrays
 
 
-def _likely(job: Job, estimator: Estimator, read: Reader) -> tuple[Array, Shares, float]:
+def _likely(
+    job: Job, effort: Effort, estimator: Estimator, read: Reader
+) -> tuple[Array, Shares, float]:
     """The nodes that may be among the best k, their shares, and the most that any other scores."""
     front, system, sieve, slack, k = job.front, job.system, job.sieve, slack_of(job), job.ask.k
     touched, heap = front.nodes, heap_of(leaders(k))
@@ -212,6 +214,8 @@ def _likely(job: Job, estimator: Estimator, read: Reader) -> tuple[Array, Shares
     nodes = np.empty(len(mass.touched) + 1, np.uint32)
     count, most = _hopeful(system, sieve, mass, slack, bar, nodes)
     nodes, rest = nodes[:count], max(rest, most)
+    if count * _FOREST_WORK > effort.work:  # pushing further is the cheaper way to rule them out
+        return probes, Shares(shares, smoothed), math.inf
     if smoothed:  # which is too costly to do twice
         known = np.isin(probes, nodes)
         new = nodes[~np.isin(nodes, probes)]
@@ -241,7 +245,7 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
         nodes, rest = job.all_nodes(), 0.0
         values, smoothed = read(nodes)
     else:
-        nodes, (values, smoothed), rest = _likely(job, estimator, read)
+        nodes, (values, smoothed), rest = _likely(job, effort, estimator, read)
     for arrays in sets:
         values, used = values + estimator(job, arrays)(nodes).values, used + 1
     values /= used
