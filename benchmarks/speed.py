@@ -39,7 +39,6 @@ ASKED = {  # α and k
     "dense ratings": ((0.5, 10), (0.15, 10)),
     "retrieval": ((0.5, 200),),
     **dict.fromkeys(graphs.DIRECTED, SIX),
-    "lfr-1m": SIX[:2],  # at α = 0.01, each baseline takes minutes
 }
 GUARANTEED = ("twitter", "slashdot")
 EVERY_USER = "unseen items, every user"
@@ -269,8 +268,7 @@ def report(result: dict) -> str:
         "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
         f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
         f"{WARMING} others. Quick ones, ours and the baseline's alike, are timed when asked again, "
-        "with the processor's caches emptied. Below 1, the baseline wins. lfr-1m at α = 0.01, "
-        "where each baseline takes minutes, is only [among the methods](#what-auto-picks).",
+        "with the processor's caches emptied. Below 1, the baseline wins.",
         "- **Plain** is the faster of a FIFO push in numba and power iteration "
         "in SciPy. It is told "
         "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "

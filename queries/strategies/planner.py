@@ -116,7 +116,8 @@ def _try(job: Job, plan: str, most_work: float, pace: Pace) -> Estimate:
 def _follow(job: Job, plan: str, order: list[str], pace: Pace) -> tuple[str, Estimate]:
     """A plan that would cost more than covering the whole graph gives way to one that does."""
     spread = next(each for each in order if each in ("sweeps", "solver"))
-    started, most_work = time.thread_time(), pace.most or _spread_work(job, spread)
+    started, counted = time.thread_time(), _spread_work(job, spread)
+    most_work = pace.most or counted
     name, result = plan, _try(job, plan, most_work, pace)
     if result.settled or plan == "solver":
         return name, result
@@ -127,11 +128,8 @@ def _follow(job: Job, plan: str, order: list[str], pace: Pace) -> tuple[str, Est
         if (result := _try(job, name, most_work, pace)).settled:
             break
     # Arcs cost more or less with the graph's locality, so the clock corrects the count.
-    fair, usual = (
-        work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6),
-        _spread_work(job, spread),
-    )
-    pace.most = min(max(fair, usual), _MOST_LEEWAY * usual)
+    fair = work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6)
+    pace.most = min(max(fair, counted), _MOST_LEEWAY * counted)
     return name, result
 
 

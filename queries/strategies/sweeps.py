@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, kernel, prefetch
+from stackppr_server.indexer.kernel import Array, frequent, prefetch
 from stackppr_server.queries.job import Estimate, Job
 from stackppr_server.queries.kernels.bracket import unlisted
 from stackppr_server.queries.kernels.ranking import drain, offer, place_of, tagged
@@ -39,18 +39,15 @@ from stackppr_server.queries.kernels.verdict import (
     pair_noise,
 )
 from stackppr_server.queries.request import Seeds
+from stackppr_server.queries.strategies import levelling
 
 BLOCK_BYTES = 4 * LANES + 2  # for each node
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins
-_LEAST_LEVELLED_ALPHA = 0.001
 _MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single precision
 _ONE_WORK, _BLOCK_WORK = 0.12, 0.35  # of a sweep, in passes of a push over the graph
 _FOLDS = 4  # errors must typically fall by e to this power
 _SLICE = 2**24  # work between looks at the cancel flag
 _STDERR, _NOISE = 0.5, 0.35  # of the distance still to go; see `make bench` for their coverage
-_LEVELLED_ALPHA = 0.05  # above it, walks end before they mix
-_MIXING_SWEEPS, _MIXED = 2, 3e-4  # walks mix if so few sweeps bring most nodes so much of a share
-_SWING = 0.3  # of the distance still to go over all nodes, that counts for each leader
 _ULP = 2.0**-24
 
 
@@ -76,19 +73,10 @@ class _Progress(NamedTuple):
     drift: float  # the relative error of the total, or of the sums to a target
 
 
-def _may_level(job: Job) -> bool:
-    """Weights can tie a few nodes so tightly that their errors would swing unseen."""
-    graph, system = job.index.graph, job.system
-    return (
-        not (graph.directed or graph.weighted or system.backward)
-        and system.alpha <= _LEVELLED_ALPHA
-    )
-
-
 def suits(job: Job) -> bool:
     graph = job.index.graph
     least_alpha = _LEAST_DIRECTED_ALPHA if graph.directed else _LEAST_ALPHA
-    least_alpha = _LEAST_LEVELLED_ALPHA if _may_level(job) else least_alpha
+    least_alpha = levelling.LEAST_ALPHA if levelling.suits(job) else least_alpha
     return job.system.alpha >= least_alpha and graph.most_strength <= _MOST_STRENGTH
 
 
@@ -170,33 +158,13 @@ def _load(job: Job, lanes: Sequence[Lane], y: Array, barred: Array) -> Sweep:
     return Sweep(y, np.append(seeds, np.uint32(job.n)), given, barred, omega, rate / (1 - rate))
 
 
-@kernel
-def _level(strength: Array, y: Array, missing: float, least: float) -> bool:
-    """Share out by strength the mass that is missing, if most nodes have `least` of a share.
-
-    That is where it ends up if walks mix, and what sweeps would be slowest to find.
-    """
-    volume = reached = 0.0
-    for node in range(len(y)):
-        volume += strength[node]
-    for node in range(len(y)):
-        reached += strength[node] * (abs(y[node, 0]) > least / volume)
-    share = np.float32(missing / reached)
-    for node in range(len(y) * (2 * reached > volume)):
-        y[node, 0] += share * np.float32(abs(y[node, 0]) > least / volume)
-    return 2 * reached > volume
-
-
 def _run(
     job: Job, lanes: Sequence[Lane], y: Array, barred: Array, may_level: bool = False
 ) -> list[Estimate]:
     """Each lane stops by itself, so its answer is the same in any company. `y` comes zeroed."""
     width, system, size = y.shape[1], job.system, leaders(job.ask.k)
-    sweep, bars, least_rate = (
-        _load(job, lanes, y, barred),
-        job.space.bars(job.ask.k),
-        _relaxation(job)[1],
-    )
+    sweep, bars = _load(job, lanes, y, barred), job.space.bars(job.ask.k)
+    least_rate = _relaxation(job)[1]
     hopes, nodes = np.empty((width, size)), np.empty((width, size), np.int64)
     cuts = np.full(width, np.inf, np.float32)
     finds = Finds(hopes, nodes, np.zeros(width, np.int64), np.zeros((4, width)), cuts)
@@ -214,31 +182,24 @@ def _run(
 
     # Sweeps end on the last node that may be ranked, which saves work where those lie together.
     first, last = allowed_range(job.sieve, job.n) if job.trim.among_labels else (0, job.n)
-    before = advance(sweep._replace(omega=1.0), (first, last))
-    level = False
-    for _ in range(_MIXING_SWEEPS * may_level):
-        before = advance(sweep._replace(omega=1.0), (last, job.n), (0, last))
-        if level := _level(
-            system.strength, y, lanes[0].total - before[0][0], _MIXED * before[0][0]
-        ):
-            before[0][0] = lanes[0].total
-            break
+    plain, whole = sweep._replace(omega=1.0), ((last, job.n), (0, last))
+    advance(plain, (first, last))
+    leveller = levelling.begin(job, y, lambda: advance(plain, *whole)[0][0]) if may_level else None
+    before = finds.sums[[TOTAL, MOVED]].T.tolist()
     most_rate, most = (1 - system.alpha) ** (1 if job.index.graph.directed else 2), 3 * _passes(job)
     found: dict[int, Estimate] = {}
-    cuts[: len(lanes)], passes, swing = 0, 1, 0.0
+    cuts[: len(lanes)], passes = 0, 1
     while len(found) < len(lanes):
-        if level:
-            _level(system.strength, y, lanes[0].total - before[0][0], 0.0)
-        after, passes = advance(sweep, (last, job.n), (0, last)), passes + 1
+        if leveller and passes > 1:
+            leveller.level(before[0][0])
+        after, passes = advance(sweep, *whole), passes + 1
         for place, lane in enumerate(lanes):
             if place in found:
                 continue
             (total, moved), (_, earlier) = after[place], before[place]
             rate = max(least_rate, min(moved / (earlier + 1e-300), most_rate))
             drift = job.drift if lane.total else moved / (total + 1e-300) * rate / (1 - rate)
-            if level:  # errors then swing, and all the leaders may be at a turn together
-                swing = max(moved, swing * least_rate)
-                drift = abs(total / lane.total - 1) + _SWING * swing * rate / (1 - rate)
+            drift = leveller.drift(total, moved, rate, least_rate) if leveller else drift
             progress = _Progress(place, rate, lane.total or max(total, 1e-300), drift)
             verdict = _judge(system, job.sieve, (sweep, finds, progress), job.ask, bars)
             if not math.isfinite(total):  # weights too far apart for single precision
@@ -257,7 +218,7 @@ def estimate(job: Job) -> Estimate:
     """Go on from the job's push."""
     y = job.space.tally[: job.n].view(np.float32).reshape(job.n, 1)
     try:
-        (result,) = _run(job, [Lane.of(job)], y, job.space.marks[:0], _may_level(job))
+        (result,) = _run(job, [Lane.of(job)], y, job.space.marks[:0], levelling.suits(job))
     finally:
         y.fill(0)
     return estimate(job) if job.expect_fewer(result.verdict, 2 * job.sweep) else result

@@ -17,13 +17,12 @@ import numpy as np
 from stackppr_server.indexer.forests import Forests, StackIndex
 from stackppr_server.indexer.graph import Graph
 from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import slots
 from stackppr_server.queries.job import Job
 from stackppr_server.queries.kernels.bracket import Slack, slack_at
 from stackppr_server.queries.kernels.push import Mass, unmarked
 from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, heap_of, offer
 from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most, scales
-from stackppr_server.queries.kernels.system import System, concentration
+from stackppr_server.queries.kernels.system import System
 from stackppr_server.queries.kernels.verdict import SIGMAS, leaders
 from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of, trees
 
@@ -33,8 +32,6 @@ _SETS_PER_ROUND = 2**10
 _SMOOTHED_ALPHA = 0.05  # above it, trees are too many and too small for smoothing to pay
 _PROBES = 32  # of the nodes nearest the seeds, and again of all touched ones
 _LEVEL_MARGIN = 1.25  # over the most that any probe got, for each unit of its strength
-_RESERVE_SHARE = 0.25  # six standard errors then cover twice the reserve that a node stands out by
-_PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
 
 class Shares(NamedTuple):
@@ -96,37 +93,6 @@ def _hopeful(
     return count, rest
 
 
-@kernel
-def _degree_grain(
-    system: System, mass: Mass, slack: Slack, sample: Sample, how: tuple[int, bool, int]
-) -> None:
-    """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
-    rows, (forests, smoothed, arcs) = system.gather, how
-    for place, node in enumerate(sample.nodes):
-        caught, value = (
-            concentration(system, node, mass.reserve[:0], 1),
-            abs(sample.values[place, 0]),
-        )
-        most = slack.level * system.strength[node]
-        if len(system.gather.weight):  # which can tie it to any residue, for any length of time
-            sample.grain[place] = (value * caught + _PEAK_SHARE * most) / forests
-            continue
-        # Else that chance is about α for each step that walks stay near, as a high reserve shows.
-        near = 0.0
-        for slot in slots(rows, node):
-            near += abs(mass.residue[rows.neighbour[slot]]) / system.strength[rows.neighbour[slot]]
-        reserve = max(mass.reserve[node] - value * (1 - slack.mass) / (slack.mass + 1e-300), 0.0)
-        # Smoothing leaves of a node's own tree just what its neighbours would send back.
-        own = caught if smoothed else 1.0
-        # Once the residue lies level everywhere, no tree can hand out much more than another.
-        even = slack.mass / arcs * system.strength[node]
-        uneven = (max(near - even, 0.0) + abs(value - even)) / forests
-        more = own * system.alpha * (near + abs(mass.residue[node]))
-        more += min(_RESERVE_SHARE * reserve, uneven if smoothed else math.inf)
-        less = own * value * (caught**2 / forests + min(system.alpha, caught / forests))
-        sample.grain[place] = min(_PEAK_SHARE * most / forests, more) + less
-
-
 def _leak(graph: Graph, alpha: float, nodes: Array, out: Array) -> Array:
     if graph.dead_ends:
         out[graph.degree[nodes] == 0] *= alpha
@@ -153,10 +119,8 @@ def by_degree(job: Job, forests: Forests, smooth: bool = False) -> Reader:
 
     def read(nodes: Array) -> Shares:
         out = np.zeros((len(nodes), len(forests.keys)))
-        arcs = (
-            int(system.gather.span[nodes, 1].sum()) if smooth and len(nodes) < job.n else math.inf
-        )
-        if arcs > job.front.work:
+        arcs = int(system.gather.span[nodes, 1].sum()) if smooth else math.inf
+        if arcs > job.front.work or len(nodes) == job.n:
             trees.own_shares(levels, forests.root, graph.volume, nodes, out)
             return Shares(_leak(graph, system.alpha, nodes, out))
         job.spent += arcs * len(forests.keys) / 4
@@ -229,7 +193,7 @@ def _root_grain(job: Job, sample: Sample, forests: int) -> None:
     """One more tree could have come to a node, with a typical tree's residue or a root's."""
     if job.system.backward:
         slack = slack_of(job).level * job.system.strength[sample.nodes]
-        sample.grain[:] = _PEAK_SHARE * slack / forests
+        sample.grain[:] = trees.PEAK_SHARE * slack / forests
     else:
         sizes = np.abs(sample.values[:, 0])
         sample.grain[:] = (sizes * sizes).sum() / (sizes.sum() + 1e-300) / forests
@@ -256,7 +220,7 @@ def forests(job: Job, effort: Effort, estimator: Estimator, indexed: bool) -> Sa
     )
     if estimator is not by_root:
         how = count * used, smoothed, max(job.index.graph.arcs, 1)
-        _degree_grain(job.system, job.front.mass, slack_of(job), sample, how)
+        trees.set_grain(job.system, job.front.mass, slack_of(job), sample, how)
     else:
         _root_grain(job, sample, count * used)
     if count == 1:

@@ -4,16 +4,23 @@ A tree's *level* is its residue over its volume. Levels are kept in a hash table
 met first and asked for most, so nearly every look-up hits at once, in a line that is in the cache.
 """
 
+import math
+
 import numpy as np
 
 from stackppr_server.indexer.forests import Forests
 from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
 from stackppr_server.indexer.rows import Rows, slots
 from stackppr_server.queries.job import Job
+from stackppr_server.queries.kernels.bracket import Slack
 from stackppr_server.queries.kernels.push import Mass, unmarked
+from stackppr_server.queries.kernels.system import System, concentration
+from stackppr_server.queries.strategies.samplers import Sample
 
 _KEY, _LEVEL = range(2)  # a key is 1 + the tree's place in an array [root, forest], and 0 is none
 _AHEAD = 8
+_RESERVE_SHARE = 0.25  # six standard errors then cover twice the reserve that a node stands out by
+PEAK_SHARE = 0.5  # six standard errors then cover any event that 16 forests miss 1 time in 100
 
 
 @inline
@@ -77,3 +84,31 @@ def neighbours_shares(levels: Array, root: Array, rows: Rows, nodes: Array, out:
             other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
             for i in between(0, root.shape[1]):
                 out[place, i] += weight * levels[_find(levels, root, other, i)[0], _LEVEL]
+
+
+@kernel
+def set_grain(
+    system: System, mass: Mass, slack: Slack, sample: Sample, how: tuple[int, bool, int]
+) -> None:
+    """All forests may miss that a node is in a small tree, where it gets much more, or nothing."""
+    rows, (forests, smoothed, arcs) = system.gather, how
+    for place, node in enumerate(sample.nodes):
+        caught = concentration(system, node, mass.reserve[:0], 1)
+        value, most = abs(sample.values[place, 0]), slack.level * system.strength[node]
+        if len(system.gather.weight):  # which can tie it to any residue, for any length of time
+            sample.grain[place] = (value * caught + PEAK_SHARE * most) / forests
+            continue
+        # Else that chance is about α for each step that walks stay near, as a high reserve shows.
+        near = 0.0
+        for slot in slots(rows, node):
+            near += abs(mass.residue[rows.neighbour[slot]]) / system.strength[rows.neighbour[slot]]
+        reserve = max(mass.reserve[node] - value * (1 - slack.mass) / (slack.mass + 1e-300), 0.0)
+        # Smoothing leaves of a node's own tree just what its neighbours would send back.
+        own = caught if smoothed else 1.0
+        # Once the residue lies level everywhere, no tree can hand out much more than another.
+        even = slack.mass / arcs * system.strength[node]
+        uneven = (max(near - even, 0.0) + abs(value - even)) / forests
+        more = own * system.alpha * (near + abs(mass.residue[node]))
+        more += min(_RESERVE_SHARE * reserve, uneven if smoothed else math.inf)
+        less = own * value * (caught**2 / forests + min(system.alpha, caught / forests))
+        sample.grain[place] = min(PEAK_SHARE * most / forests, more) + less

@@ -1,0 +1,61 @@
+"""Levelling: before each sweep, the mass that is missing is shared out by degree.
+
+That is where it ends up if walks mix, and what sweeps would be slowest to find. On an undirected
+graph it is the best correction of that shape, so sweeps still converge.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stackppr_server.indexer.kernel import Array, kernel
+from stackppr_server.queries.job import Job
+
+LEAST_ALPHA, _MOST_ALPHA = 0.001, 0.05  # below, the solver wins; above, walks end before they mix
+_TRIES, _MIXED = 2, 3e-4  # walks mix if so few more sweeps bring most nodes so much of a share
+_SWING = 0.3  # of the distance still to go over all nodes, that counts for each leader
+
+
+def suits(job: Job) -> bool:
+    """Weights can tie a few nodes so tightly that their errors would swing unseen."""
+    graph, system = job.index.graph, job.system
+    return not (graph.directed or graph.weighted or system.backward) and system.alpha <= _MOST_ALPHA
+
+
+@kernel
+def _share_out(strength: Array, y: Array, missing: float, least: float) -> bool:
+    """Among the nodes that have their share of the mass `least`, if those are most of the graph."""
+    volume = reached = 0.0
+    for node in range(len(y)):
+        volume += strength[node]
+    for node in range(len(y)):
+        reached += strength[node] * (abs(y[node, 0]) > least / volume)
+    share = np.float32(missing / reached)
+    for node in range(len(y) * (2 * reached > volume)):
+        y[node, 0] += share * np.float32(abs(y[node, 0]) > least / volume)
+    return 2 * reached > volume
+
+
+class Leveller:
+    def __init__(self, job: Job, y: Array) -> None:
+        self._strength, self._y, self._total, self._swing = job.system.strength, y, job.total, 0.0
+
+    def level(self, total: float) -> None:
+        _share_out(self._strength, self._y, self._total - total, 0.0)
+
+    def drift(self, total: float, moved: float, rate: float, least_rate: float) -> float:
+        """The relative error that all leaders may share.
+
+        Errors now swing about 0, and the leaders, or even all nodes, may be at a turn together.
+        """
+        self._swing = max(moved, self._swing * least_rate)
+        return abs(total / self._total - 1) + _SWING * self._swing * rate / (1 - rate)
+
+
+def begin(job: Job, y: Array, sweep: Callable[[], float]) -> Leveller | None:
+    """Level one query's `y` if walks mix. `sweep` makes a plain one, and gives Σv."""
+    for _ in range(_TRIES):
+        there = sweep()
+        if _share_out(job.system.strength, y, job.total - there, _MIXED * there):
+            return Leveller(job, y)
+    return None
