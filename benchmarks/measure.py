@@ -22,9 +22,10 @@ def computed(call: Callable[..., T], *arguments: Any) -> tuple[float, T]:
     return time.thread_time() - started, result
 
 
-def evict() -> None:
-    """Empty the processor's caches, so that queries which were asked before gain nothing by it."""
+def cold(calls: Iterable[Callable[[], Any]]) -> float:
+    """The median time, with the processor's caches emptied of what earlier runs left there."""
     np.ones(2**25).sum()
+    return float(np.median([computed(call)[0] for call in calls]))
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from benchmarks.measure import computed, evict
+from benchmarks.measure import computed
 from benchmarks.truth import Leaders, Truth, share_found
 from benchmarks.workloads import Query
 
@@ -80,12 +80,12 @@ class Plain:
 
     def best(
         self, alpha: float, k: int, queries: list[Query], truths: list[Leaders], precision: float
-    ) -> tuple[str, float]:
-        """The winner, and its median time. Making a query's filter is not counted."""
+    ) -> tuple[str, float, list[Callable]]:
+        """The winner, its median time and its calls. Making a query's filter is not counted."""
         filtered = queries[0].trim.among_labels or queries[0].trim.among is not None
         filters = [self._truth.allowed(query) if filtered else None for query in queries]
 
-        def attempt(answer: Callable, setting: float) -> tuple[float, bool]:
+        def attempt(answer: Callable, setting: float) -> tuple[float, bool, list[Callable]]:
             asks = [
                 partial(answer, setting, alpha, k, *each)
                 for each in zip(queries, filters, strict=True)
@@ -96,11 +96,8 @@ class Plain:
                 times.append(seconds)
                 missed += 1 - share_found(nodes, truth, k)
                 if missed > (1 - precision) * len(queries) + 1e-9:
-                    return float(np.median(times)), False
-            if sum(times) < 1:  # again, back to back as ours are
-                evict()
-                times = [computed(ask)[0] for ask in asks]
-            return float(np.median(times)), True
+                    return float(np.median(times)), False, asks
+            return float(np.median(times)), True, asks
 
         self._pushed(1.0, alpha, k, queries[0], None)  # compiles
         ladders = {
@@ -108,9 +105,9 @@ class Plain:
             "power iteration": map(partial(attempt, self._iterated), _STEPS),
         }
         # Whichever is quicker so far takes its next step, until that one is precise enough.
-        latest = dict.fromkeys(ladders, (0.0, False))
+        latest = dict.fromkeys(ladders, (0.0, False, []))
         while True:
             name = min(latest, key=lambda name: latest[name][0])
             if latest[name][1]:
-                return name, latest[name][0]
-            latest[name] = next(ladders[name], (math.inf, False))
+                return name, latest[name][0], latest[name][2]
+            latest[name] = next(ladders[name], (math.inf, False, []))

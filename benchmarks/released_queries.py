@@ -20,16 +20,16 @@ def main(path: str, asked: str) -> None:
     medians = []
     for alpha, k, sources in json.loads(asked):
         engine.prepare(alpha)
-        for _ in range(2):
+        runs = []
+        while len(runs) < 2 or (len(runs) < 6 and sum(runs) * len(sources) < 2):
             np.ones(2**25).sum()  # empties the processor's caches
             times = []
             for source in sources:
                 query, started = (Seeds.single(source), Options(alpha), Trim(k)), time.thread_time()
                 engine.from_seeds(*query)
                 times.append(time.thread_time() - started)
-            if np.median(times) * len(times) >= 1:
-                break
-        medians.append(float(np.median(times)))
+            runs.append(np.median(times))
+        medians.append(float(np.median(runs[1:])))  # the first touches the scratch memory
     print(json.dumps(medians))
 
 

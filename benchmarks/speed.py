@@ -13,9 +13,9 @@ from benchmarks import graphs, plots, released
 from benchmarks.accuracy import ADAPTED_BELOW, ANSWERS, scenario
 from benchmarks.baseline import Igraph
 from benchmarks.measure import (
+    cold,
     computed,
     duration,
-    evict,
     figure,
     geometric_mean,
     section,
@@ -31,6 +31,7 @@ from stackppr_server.queries.request import Options
 from stackppr_server.queries.warmup import compile_kernels
 
 TIMED, SLOW_TIMED, WARMING, IGRAPH_TIMED, MANY = 40, 10, 10, 3, 1024
+TURNS = 5
 NEW_ALPHAS = [round(float(alpha), 4) for alpha in np.geomspace(0.011, 0.29, 9)]
 GOALS = (0.16, 0.08, 0.04, 0.02, 0.01, 0.005)
 SIX = ((0.15, 10), (0.15, 100), (0.01, 100))
@@ -80,16 +81,21 @@ class Contest:
             self.engine.prepare(alpha)
         for query in self.queries[-WARMING:]:
             query.on(self.engine, options, k)()
-        row = scenario(self.engine, options, k, *cases)
-        if row["seconds"] * len(cases[0]) < 1:  # as for the baseline: scratch is then in place
-            evict()
-            row = scenario(self.engine, options, k, *cases)
-        return row
+        return scenario(self.engine, options, k, *cases)
 
     def row(self, alpha: float, k: int) -> dict:
         row = self.top(alpha, k) | {"workload": self.name, "igraph": self.igraph(alpha)}
-        name, seconds = self.plain.best(alpha, k, *self.cases(alpha), min(row["precision"], 0.99))
-        return row | {"plain": seconds, "plain_name": name}
+        queries, truths = self.cases(alpha)
+        name, plain, theirs = self.plain.best(
+            alpha, k, queries, truths, min(row["precision"], 0.99)
+        )
+        ours = [query.on(self.engine, Options(alpha), k) for query in queries]
+        # In turns, so that a slow minute of the machine weighs on both alike.
+        turns = TURNS if plain * len(queries) < 2 else 1
+        row["seconds"], plain = np.median(
+            [(cold(ours), cold(theirs)) for _ in range(turns)], axis=0
+        ).tolist()
+        return row | {"plain": plain, "plain_name": name}
 
     def every_user(self, row: dict) -> dict:
         """The time for each of many users, in one call. The baselines take them one by one."""
@@ -267,8 +273,8 @@ def report(result: dict) -> str:
         "Rankings in process",
         "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
         f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
-        f"{WARMING} others. Quick ones, ours and the baseline's alike, are timed when asked again, "
-        "with the processor's caches emptied. Below 1, the baseline wins.",
+        f"{WARMING} others. We and the plain baseline are timed in turns, on queries that both have "
+        "met before, with the processor's caches emptied. Below 1, the baseline wins.",
         "- **Plain** is the faster of a FIFO push in numba and power iteration "
         "in SciPy. It is told "
         "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "

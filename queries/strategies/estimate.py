@@ -234,7 +234,9 @@ def estimate(job: Job, method: Method, most_work: float, pace: Pace | None = Non
         result = attempt(job, method, work)
         if result.settled:
             if pace:
-                pace.note(work, work == first, result.verdict.relative / job.ask.goal)
+                pace.note(
+                    max(work, job.front.work), work == first, result.verdict.relative / job.ask.goal
+                )
             return result
         if job.expect_fewer(result.verdict, 2 * job.sweep if patient else work):
             if job.ask.k == 0:
@@ -260,11 +262,13 @@ def _next_work(job: Job, method: Method, work: float, shortfall: float, most: fl
     front, target = job.front, needed(1)
     if method.push is None or front.count > job.n // 16:
         return target
-    before = front.totals().residue + 1e-300
+    before, left = front.totals().residue + 1e-300, 1.0
     while front.work * _STEP < min(target, most) and front.threshold > 0:
         front.push(method.push, front.work * _STEP**2, job.cancel, method.sweeps)
-        target = needed(front.totals().residue / before)
-    return max(target, front.work)
+        target = needed(left := front.totals().residue / before)
+    if front.work > target:  # the push has done more than its part, so fewer samples will do
+        return min(max(1.5 * work * (shortfall * left) ** 2, LEAST_STEP * work), front.work)
+    return target
 
 
 def as_guess(job: Job, method: Method) -> Array:

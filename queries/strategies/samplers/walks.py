@@ -30,6 +30,7 @@ STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # the most times the effort that walks may take, were none of them stored
 _DOUBT = 2.5  # times its noise: a node this near the k-th score gets the second step
+_LOCAL_SHARE = 16
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
 
 
@@ -163,4 +164,6 @@ def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bo
         reserve, residues, _ = job.front.mass
         flow = Flow(tally.counts.view(np.float32), reserve, residues, tally.unit, tally.whole)
         sample = _sample(job, effort, tally, flow, smooth)
-        return smoothed(job, effort, flow, sample) if smooth else sample
+        # Where walks stay near the seeds, pushing on is far cheaper than sweeping the graph.
+        spread = len(tally.nodes) > job.n // _LOCAL_SHARE
+        return smoothed(job, effort, flow, sample) if smooth and spread else sample
