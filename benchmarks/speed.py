@@ -273,8 +273,8 @@ def report(result: dict) -> str:
         "Rankings in process",
         "One thread, the default accuracy, `auto`, and no result cache. A time is the median CPU "
         f"time of {TIMED} random queries ({SLOW_TIMED} at α = 0.01, with forests adapted), after "
-        f"{WARMING} others. We and the plain baseline are timed in turns, on queries that both have "
-        "met before, with the processor's caches emptied. Below 1, the baseline wins.",
+        f"{WARMING} others. We and the plain baseline are timed in turns, on queries that both "
+        "have met before, with the processor's caches emptied. Below 1, the baseline wins.",
         "- **Plain** is the faster of a FIFO push in numba and power iteration "
         "in SciPy. It is told "
         "the truth, and gets the loosest threshold or the fewest steps that reach our precision, "

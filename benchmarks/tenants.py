@@ -57,7 +57,7 @@ def run(count: int) -> dict:
 
         with ThreadPoolExecutor(2) as pool:
             seconds, _ = timed(list, pool.map(visit, [range(part, count, 2) for part in (0, 1)]))
-        time.sleep(2)
+        time.sleep(_IDLE_SECONDS)  # upkeep goes on for a few
         before = sum(process.cpu_times()[:2])
         time.sleep(_IDLE_SECONDS)
         return {
@@ -75,4 +75,4 @@ def report(result: dict) -> str:
 server is ready in {duration(result["ready"])}. They are copies of one, in memory, so no
 time goes to the disk. Two clients then query every graph and update a tenth of them, in
 {duration(result["visits"])}. Afterwards the server holds {size(result["memory"])} more and
-{result["files"]} open files, and idles at {result["idle"]:.1%} of a core."""
+{result["files"]} open files, and soon idles at {result["idle"]:.1%} of a core."""
