@@ -52,18 +52,19 @@ def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> N
         filled.touch()
 
 
+def _ring(size: int) -> Engine:
+    nodes = np.arange(size)
+    ring = EdgeList(NodeIds(nodes), nodes, np.roll(nodes, 1), None, False)
+    return Engine(Index.build(ring, IndexSettings(forests=4), threads=1))
+
+
 def _use_local_paths() -> None:
     """Some kernels run only where a query leaves most of the graph untouched."""
-    nodes = np.arange(4096)
-    ring = EdgeList(NodeIds(nodes), nodes, np.roll(nodes, 1), None, False)
-    engine = Engine(Index.build(ring, IndexSettings(forests=4), threads=1))
-    for method, alpha in (
-        ("stackindex", 0.15),
-        ("stackindex", 0.01),
-        ("fora", 0.002),
-        ("sweeps", 0.04),
-    ):
+    _ring(256).from_seeds(Seeds.single(0), Options(0.002, "fora"), Trim(k=10))  # smoothing sweeps
+    engine = _ring(4096)
+    for method, alpha in (("stackindex", 0.15), ("stackindex", 0.01), ("sweeps", 0.04)):
         engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
+    engine.from_seeds(Seeds.single(0), Options(method="fora"), Trim(k=10))
     with engine.job(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as job:
         job.restart()
         sweeps.in_block(job, [sweeps.Lane.of(job)] * 2, (True, True))

@@ -26,6 +26,11 @@ def create(client, name):
     return graph
 
 
+def ours(caught):
+    """The collector may warn of an earlier test's socket at any moment."""
+    return [str(each.message) for each in caught if each.category is stackppr.StackpprWarning]
+
+
 def test_a_label_past_the_servers_limits_goes_in_parts(connect, small, name, capsys):
     graph, seen = create(connect(small.url), name), []
     found = graph.top_k_many(source_label="all", k=5, progress=lambda *at: seen.append(at), **EXACT)
@@ -54,7 +59,7 @@ def test_rows_state_their_version_when_the_graph_changes_between_parts(small, na
         found = graph.top_k_many(source_label="all", k=5, progress=change)
     assert found.skipped == [50] and 50 not in found and len(found) == N - 1
     assert (found.version, found[0].version, found[59].version) == (1, 1, 2)
-    assert "from version 1 to 2" in str(caught[-1].message)
+    assert "from version 1 to 2" in ours(caught)[-1]
 
 
 def test_unknown_sources_are_counted_over_all_parts(small, name):
@@ -62,7 +67,7 @@ def test_unknown_sources_are_counted_over_all_parts(small, name):
     sources = [*range(100, 140), *range(30), 99]
     with pytest.warns(stackppr.StackpprWarning, match="skipped 41 unknown nodes") as caught:
         found = graph.top_k_many(sources, ignore_unknown=True)
-    assert len(caught) == 1 and found.sources == list(range(30))
+    assert len(ours(caught)) == 1 and found.sources == list(range(30))
     assert found.skipped == [*range(100, 140), 99]
     for asked in ({"sources": sources}, {"sources": [98, 99], "ignore_unknown": True}):
         with pytest.raises(stackppr.UnknownNode, match="sources"):

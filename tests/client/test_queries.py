@@ -181,7 +181,8 @@ def test_bad_queries_name_the_cause(graph, fields, message):
 def test_a_warning_points_at_the_caller(graph):
     with pytest.warns(stackppr.StackpprWarning, match="damping=0.85") as caught:
         graph.top_k(0, alpha=0.85)
-    assert [warning.filename for warning in caught] == [__file__]
+    ours = [warning for warning in caught if warning.category is stackppr.StackpprWarning]
+    assert [warning.filename for warning in ours] == [__file__]
 
 
 def test_forms_of_a_ranking(graph, monkeypatch):

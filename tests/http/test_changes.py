@@ -76,6 +76,11 @@ def test_every_answer_is_as_if_deleted_nodes_had_never_been_there(server, name):
         ("cluster", {"source": ids[0], **exact}, "conductance"),
     ]:
         holed, whole = (server.post(graph, route, **fields) for graph in ("holed", "whole"))
+        if route == "pagerank":  # rounding orders the nodes that no arc enters
+            for answer in (holed, whole):
+                answer["nodes"], answer["scores"] = zip(
+                    *sorted(zip(answer["nodes"], answer["scores"], strict=True)), strict=True
+                )
         assert holed.get("nodes") == whole.get("nodes"), route
         assert np.allclose(holed[compared], whole[compared], rtol=0, atol=1e-9), route
     for route, fields in [
