@@ -48,6 +48,9 @@ _ONE_WORK, _BLOCK_WORK = 0.12, 0.35  # of a sweep, in passes of a push over the 
 _FOLDS = 4  # errors must typically fall by e to this power
 _SLICE = 2**24  # work between looks at the cancel flag
 _STDERR, _NOISE = 0.5, 0.35  # of the distance still to go; see `make bench` for their coverage
+# Against the order of nodes, a change moves one arc a sweep and shows nothing ahead of itself.
+# So each leader may have this share of their largest to go. Down one-way arcs it is not diluted.
+_HANDED_ON, _HANDED_ON_DIRECTED = 0.25, 1.5
 _ULP = 2.0**-24
 
 
@@ -71,6 +74,7 @@ class _Progress(NamedTuple):
     rate: float
     total: float
     drift: float  # the relative error of the total, or of the sums to a target
+    handed_on: float
 
 
 def suits(job: Job) -> bool:
@@ -100,7 +104,7 @@ def typical_work(job: Job, block: bool = False) -> float:
 def _judge(
     system: System, sieve: Sieve, swept: tuple[Sweep, Finds, _Progress], ask: Ask, bars: Bars
 ) -> Verdict:
-    sweep, finds, (lane, rate, total, drift) = swept
+    sweep, finds, (lane, rate, total, drift, handed_on) = swept
     heap, count = as_heap(bars), 0
     rest: float = np.float64(finds.cuts[lane])
     for place, node in enumerate(finds.nodes[lane, : finds.sizes[lane]]):
@@ -110,7 +114,7 @@ def _judge(
         else:
             rest = max(rest, finds.hopes[lane, place])
     drain(heap, count)
-    squares = widest = 0.0
+    squares = widest = coming = 0.0
     for rank in range(count):
         hope, bars.nodes[rank] = (
             finds.hopes[lane, place_of(bars.nodes[rank])],
@@ -118,6 +122,7 @@ def _judge(
         )
         bars.noise[rank] = change = (hope / bars.scores[rank] - 1) / sweep.reach
         squares += min(change, 1.0) ** 2 / count
+        coming = max(coming, handed_on * min(change, 1.0))
         widest = max(widest, system.gather.span[bars.nodes[rank], 1])
     # One node's change may be small by chance, and those that walks have just reached grow fast.
     typical = math.sqrt(squares)
@@ -127,9 +132,9 @@ def _judge(
         bars.scores[rank] = score = bars.scores[rank] / total
         distance = ahead * math.hypot(bars.noise[rank], typical)
         bars.noise[rank] = score * (_NOISE * distance + 4 * _ULP)
-        bars.stderr[rank] = score * (_STDERR * (distance + drift) + rounding)
+        bars.stderr[rank] = score * (_STDERR * (max(distance, coming) + drift) + rounding)
         bars.hope[rank] = score + SIGMAS * bars.stderr[rank]
-    rest *= 1 + SIGMAS * (_STDERR * (ahead * typical + drift) + rounding)
+    rest *= 1 + SIGMAS * (_STDERR * (max(ahead * typical, coming) + drift) + rounding)
     # Mass that is still advancing, perhaps through nodes filtered out, may gather anywhere.
     onward = (1 - system.alpha) / system.alpha
     advancing = unlisted(sieve, finds.sums[FRONT, lane], finds.sums[FRONT_LEVEL, lane])
@@ -187,6 +192,7 @@ def _run(
     leveller = levelling.begin(job, y, lambda: advance(plain, *whole)[0][0]) if may_level else None
     before = finds.sums[[TOTAL, MOVED]].T.tolist()
     most_rate, most = (1 - system.alpha) ** (1 if job.index.graph.directed else 2), 3 * _passes(job)
+    handed_on = _HANDED_ON_DIRECTED if job.index.graph.directed else _HANDED_ON
     found: dict[int, Estimate] = {}
     cuts[: len(lanes)], passes = 0, 1
     while len(found) < len(lanes):
@@ -200,7 +206,7 @@ def _run(
             rate = max(least_rate, min(moved / (earlier + 1e-300), most_rate))
             drift = job.drift if lane.total else moved / (total + 1e-300) * rate / (1 - rate)
             drift = leveller.drift(total, moved, rate, least_rate) if leveller else drift
-            progress = _Progress(place, rate, lane.total or max(total, 1e-300), drift)
+            progress = _Progress(place, rate, lane.total or max(total, 1e-300), drift, handed_on)
             verdict = _judge(system, job.sieve, (sweep, finds, progress), job.ask, bars)
             if not math.isfinite(total):  # weights too far apart for single precision
                 verdict = Verdict(0, math.inf, 0.0, 1.0)

@@ -80,3 +80,15 @@ def test_auto_meets_the_targets(name, alpha):
 )
 def test_so_does_each_tool_whether_or_not_it_would_win(name, alpha, method):
     assert_accurate(name, alpha, method, [10])
+
+
+@pytest.mark.parametrize(
+    "name,alpha",
+    [
+        ("heavy weights", 0.8),
+        ("heavy weights, to a target", 0.8),
+        ("heavy weights, directed", 0.5),
+    ],
+)
+def test_the_few_sweeps_of_a_large_alpha_allow_for_what_is_still_on_its_way(name, alpha):
+    assert_accurate(name, alpha, "sweeps", [100, 400])
