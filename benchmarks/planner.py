@@ -17,7 +17,7 @@ from stackppr_server.queries.strategies.methods import resolve, valid_methods
 from stackppr_server.queries.warmup import compile_kernels
 
 ALPHAS, K = (0.5, 0.15, 0.01, 0.001), 100
-WARMING, TIMED = 9, 7
+WARMING, TIMED = 9, 21  # on a web graph, times differ a hundredfold from source to source
 TARGET = 1.5
 
 
