@@ -31,7 +31,13 @@ from stackppr_server.queries.kernels.verdict import (
 from stackppr_server.queries.strategies.methods import Method
 from stackppr_server.queries.strategies.pace import LEAST_STEP, Pace
 from stackppr_server.queries.strategies.polish import iterate, polish
-from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, work_to_close
+from stackppr_server.queries.strategies.samplers import (
+    LOCAL_SHARE,
+    UNSEEN,
+    Effort,
+    Sample,
+    work_to_close,
+)
 
 _POLISH_WORK, _ITERATION_WORK = 3, 0.5  # in sweeps: one iteration on all estimates, and on one
 # Eight estimates give a spread with heavy tails: off by six plain standard errors 1 time in 2,000.
@@ -260,7 +266,7 @@ def _next_work(job: Job, method: Method, work: float, shortfall: float, most: fl
         return min(max(1.2 * work_to_close(work, shortfall * left), LEAST_STEP * work), 8 * work)
 
     front, target = job.front, needed(1)
-    if method.push is None or front.count > job.n // 16:
+    if method.push is None or front.count > job.n // LOCAL_SHARE:
         return target
     before, left = front.totals().residue + 1e-300, 1.0
     while front.work * _STEP < min(target, most) and front.threshold > 0:

@@ -23,11 +23,9 @@ def suits(job: Job) -> bool:
 
 
 @kernel
-def _share_out(strength: Array, y: Array, missing: float, least: float) -> bool:
+def _share_out(strength: Array, volume: float, y: Array, missing: float, least: float) -> bool:
     """Among the nodes that have their share of the mass `least`, if those are most of the graph."""
-    volume = reached = 0.0
-    for node in range(len(y)):
-        volume += strength[node]
+    reached = 0.0
     for node in range(len(y)):
         reached += strength[node] * (abs(y[node, 0]) > least / volume)
     share = np.float32(missing / reached)
@@ -39,9 +37,10 @@ def _share_out(strength: Array, y: Array, missing: float, least: float) -> bool:
 class Leveller:
     def __init__(self, job: Job, y: Array) -> None:
         self._strength, self._y, self._total, self._swing = job.system.strength, y, job.total, 0.0
+        self._volume = float(self._strength.sum())
 
-    def level(self, total: float) -> None:
-        _share_out(self._strength, self._y, self._total - total, 0.0)
+    def level(self, total: float, least: float = 0.0) -> bool:
+        return _share_out(self._strength, self._volume, self._y, self._total - total, least)
 
     def drift(self, total: float, moved: float, rate: float, least_rate: float) -> float:
         """The relative error that all leaders may share.
@@ -54,8 +53,9 @@ class Leveller:
 
 def begin(job: Job, y: Array, sweep: Callable[[], float]) -> Leveller | None:
     """Level one query's `y` if walks mix. `sweep` makes a plain one, and gives Σv."""
+    leveller = Leveller(job, y)
     for _ in range(_TRIES):
         there = sweep()
-        if _share_out(job.system.strength, y, job.total - there, _MIXED * there):
-            return Leveller(job, y)
+        if leveller.level(there, _MIXED * there):
+            return leveller
     return None

@@ -9,6 +9,7 @@ from stackppr_server.queries.kernels.bracket import Slack
 
 # An event that is expected this many times fails to happen once in 1,100 tries.
 UNSEEN = 7
+LOCAL_SHARE = 16  # while no more than 1/16 of the nodes are reached, pushing on is cheap
 
 
 class Sample(NamedTuple):

@@ -20,7 +20,13 @@ from stackppr_server.queries.kernels.sieve import Sieve, scale
 from stackppr_server.queries.kernels.system import HEAVY, System, concentration, lingering
 from stackppr_server.queries.kernels.vectors import Vector, lane, mean, zeros
 from stackppr_server.queries.kernels.verdict import SIGMAS, Bars
-from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample, slack_of
+from stackppr_server.queries.strategies.samplers import (
+    LOCAL_SHARE,
+    UNSEEN,
+    Effort,
+    Sample,
+    slack_of,
+)
 from stackppr_server.queries.strategies.samplers.flow import Flow, at, pulled, stepped, to_flow
 from stackppr_server.queries.strategies.samplers.shortlist import Counted, shortlisted
 from stackppr_server.queries.strategies.samplers.smoothing import smoothed
@@ -30,7 +36,6 @@ STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # the most times the effort that walks may take, were none of them stored
 _DOUBT = 2.5  # times its noise: a node this near the k-th score gets the second step
-_LOCAL_SHARE = 16
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
 
 
@@ -165,5 +170,5 @@ def walks(job: Job, effort: Effort, walking: Walking, smooth: bool, balanced: bo
         flow = Flow(tally.counts.view(np.float32), reserve, residues, tally.unit, tally.whole)
         sample = _sample(job, effort, tally, flow, smooth)
         # Where walks stay near the seeds, pushing on is far cheaper than sweeping the graph.
-        spread = len(tally.nodes) > job.n // _LOCAL_SHARE
+        spread = len(tally.nodes) > job.n // LOCAL_SHARE
         return smoothed(job, effort, flow, sample) if smooth and spread else sample
