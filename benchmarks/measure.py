@@ -28,6 +28,12 @@ def cold(calls: Iterable[Callable[[], Any]]) -> float:
     return float(np.median([computed(call)[0] for call in calls]))
 
 
+def in_turns(rounds: int, **measures: Callable[[], float]) -> dict[str, float]:
+    """Medians of short runs in turn, so that a slow minute of the machine weighs on all alike."""
+    runs = [[measure() for measure in measures.values()] for _ in range(rounds)]
+    return dict(zip(measures, np.median(runs, axis=0).tolist(), strict=True))
+
+
 def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.log(values).mean()))
 

@@ -18,7 +18,7 @@ import psutil
 import stackppr
 from benchmarks import graphs, released, tenants
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn, wrk
-from benchmarks.measure import duration, figure, section, size, table, timed, verdict
+from benchmarks.measure import duration, figure, in_turns, section, size, table, timed, verdict
 from stackppr_server.indexer.edges import EdgeList
 from stackppr_server.indexer.index import Index
 from stackppr_server.queries.engine import Engine
@@ -65,12 +65,6 @@ def _serving(
         yield server
 
 
-def _in_turns(rounds: int, **measures: Callable[[], float]) -> dict[str, float]:
-    """Medians of short runs in turn, so that a slow minute of the machine weighs on all alike."""
-    runs = [[measure() for measure in measures.values()] for _ in range(rounds)]
-    return dict(zip(measures, np.median(runs, axis=0).tolist(), strict=True))
-
-
 def _memory(server: Server) -> int:
     """A page that processes share counts once."""
     first = psutil.Process(server.process.pid)
@@ -100,7 +94,7 @@ def _throughput(upload: bytes, sources: list[int], rounds: int) -> dict:
         for name, (options, how) in ways.items():
             servers[name] = running.enter_context(_serving(upload, *options, **how))
             load(name)()
-        return {"rates": _in_turns(rounds, **{name: load(name) for name in ways}), "memory": memory}
+        return {"rates": in_turns(rounds, **{name: load(name) for name in ways}), "memory": memory}
 
 
 def _overhead(server: Server, edges: EdgeList, sources: list[int]) -> dict:
@@ -169,7 +163,7 @@ def _writes(server: Server, upload: bytes, edges: EdgeList, rounds: int) -> dict
             old = running.enter_context(_serving(upload, checkout=checkout))
             Connection(old).post("edges", bodies[0])  # its first update is slow
             measures["released"] = lambda: wrk(old, "edges", bodies, CONNECTIONS, 2)
-        return _in_turns(rounds, **measures)
+        return in_turns(rounds, **measures)
 
 
 def _beside_slow(server: Server, edges: EdgeList, sources: list[int], seconds: float) -> dict:

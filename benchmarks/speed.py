@@ -18,6 +18,7 @@ from benchmarks.measure import (
     duration,
     figure,
     geometric_mean,
+    in_turns,
     section,
     table,
     verdict,
@@ -90,12 +91,9 @@ class Contest:
             alpha, k, queries, truths, min(row["precision"], 0.99)
         )
         ours = [query.on(self.engine, Options(alpha), k) for query in queries]
-        # In turns, so that a slow minute of the machine weighs on both alike.
         turns = TURNS if plain * len(queries) < 2 else 1
-        row["seconds"], plain = np.median(
-            [(cold(ours), cold(theirs)) for _ in range(turns)], axis=0
-        ).tolist()
-        return row | {"plain": plain, "plain_name": name}
+        times = in_turns(turns, seconds=lambda: cold(ours), plain=lambda: cold(theirs))
+        return row | times | {"plain_name": name}
 
     def every_user(self, row: dict) -> dict:
         """The time for each of many users, in one call. The baselines take them one by one."""
