@@ -30,13 +30,13 @@ run: .venv/with-server | .demo/graphs/books
 	@exec $(BIN)/stackppr serve --data .demo --port $(PORT)
 
 # As an install does. With PYTHONDONTWRITEBYTECODE set, each server would compile its source anew.
-BYTECODE = $(BIN)/python -m compileall -q stackppr_server/*/ client/stackppr
+BYTECODE = $(BIN)/python -m compileall -q app indexer queries storage client/stackppr
 
 # Kernels are compiled first, so that the test processes need not each do it.
 # Files keep their order: else those with one long test would come last, and leave a core idle.
 test: .venv/with-dev
 	$(BYTECODE)
-	$(BIN)/python -c "from stackppr_server.queries.warmup import compile_kernels; compile_kernels()"
+	$(BIN)/python -c "from queries.warmup import compile_kernels; compile_kernels()"
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/with-dev

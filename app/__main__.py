@@ -1,4 +1,4 @@
-from stackppr_server.app.cli import main
+from app.cli import main
 
 if __name__ == "__main__":
     main()

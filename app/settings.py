@@ -8,9 +8,9 @@ from urllib.parse import unquote
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, field_validator, model_validator
 
-from stackppr_server.app.service import ServiceConfig
-from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.quotas import cores, memory_bytes
+from app.service import ServiceConfig
+from indexer.errors import TooLarge
+from indexer.quotas import cores, memory_bytes
 
 Size = Annotated[ByteSize, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]

@@ -13,13 +13,13 @@ import numpy as np
 from benchmarks.measure import computed, section, table, verdict
 from benchmarks.truth import Leaders, Marks, Truth, marks
 from benchmarks.workloads import KS, WORKLOADS, Query
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.changes import Changes
+from indexer.edges import EdgeList
+from indexer.index import Index
+from indexer.quotas import cores
+from queries.engine import Engine
+from queries.request import Options
+from queries.warmup import compile_kernels
 
 ANSWERS, UPDATES = 100, 300
 ADAPTED_BELOW = 0.02  # as on a server at which such an α is busy

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
+from app.service import install_graph, open_graph
 from benchmarks import graphs
 from benchmarks.baseline import Igraph
 from benchmarks.measure import duration, figure, section, table, timed, verdict
-from stackppr_server.app.service import install_graph, open_graph
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
 from tests.servers import ROOT, Server
 
 UNSEEN = {"k": 20, "among_labels": ("item",), "exclude_neighbors": True}

@@ -7,8 +7,8 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from benchmarks.measure import computed
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.queries.request import Seeds
+from indexer.edges import EdgeList
+from queries.request import Seeds
 
 
 def _serve(

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
+from indexer.edges import EdgeList
+from indexer.nodes import NodeIds
+from storage.edgefiles import ReadOptions, read_edges
 
 CACHE = Path(".bench")  # generated graphs and ground truth
 DIRECTED = {

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stackppr_server.indexer.edges import EdgeList
+from indexer.edges import EdgeList
 from tests.servers import Server
 
 GRAPH = "twitter"

@@ -9,13 +9,13 @@ import numpy as np
 from benchmarks import graphs, plots
 from benchmarks.measure import section, table, timed
 from benchmarks.truth import Truth
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies.estimate import attempt
-from stackppr_server.queries.strategies.methods import resolve, valid_methods
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.cancel import NEVER
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.strategies.estimate import attempt
+from queries.strategies.methods import resolve, valid_methods
+from queries.warmup import compile_kernels
 
 SETTINGS = [(name, alpha) for name in ("twitter", "slashdot") for alpha in (0.2, 0.01)]
 SOURCES = 3

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, table, timed, verdict
 from benchmarks.truth import Truth
-from stackppr_server.queries.warmup import compile_kernels
+from queries.warmup import compile_kernels
 
 _FIRST_ANSWER = """
 import time

@@ -7,14 +7,14 @@ from statistics import geometric_mean
 import numpy as np
 
 from benchmarks import graphs
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.pairs import pairs
-from stackppr_server.queries.kinds.pairs.pushes import Budget, Pusher
-from stackppr_server.queries.push_cache import PushCache
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.cancel import NEVER
+from indexer.index import Index, IndexSettings
+from queries.engine import Engine
+from queries.kinds.pairs import pairs
+from queries.kinds.pairs.pushes import Budget, Pusher
+from queries.push_cache import PushCache
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 
 GRAPHS = ("twitter", "slashdot", "cnr-2000", "roads-ny")
 SHARED = {

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import graphs
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.many_sources import Ranker, Request
-from stackppr_server.queries.kinds.partition import partition, shared_walks, walk_starts
-from stackppr_server.queries.request import Options, Seeds, Trim
+from indexer.index import Index, IndexSettings
+from queries.engine import Engine
+from queries.kinds.many_sources import Ranker, Request
+from queries.kinds.partition import partition, shared_walks, walk_starts
+from queries.request import Options, Seeds, Trim
 
 _GRAPHS = ("twitter", "slashdot", "roads-ny")
 _WORKERS = 10

@@ -8,13 +8,13 @@ import numpy as np
 from benchmarks import graphs
 from benchmarks.measure import computed, duration, figure, section, table, verdict
 from benchmarks.workloads import WORKLOADS, Query
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options
-from stackppr_server.queries.strategies.methods import resolve, valid_methods
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options
+from queries.strategies.methods import resolve, valid_methods
+from queries.warmup import compile_kernels
 
 ALPHAS, K = (0.5, 0.15, 0.01, 0.001), 100
 WARMING, TIMED = 9, 21  # on a web graph, times differ a hundredfold from source to source

@@ -12,11 +12,11 @@ import numpy as np
 import orjson
 import psutil
 
+from app.service import install_graph
 from benchmarks import graphs
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn
-from stackppr_server.app.service import install_graph
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import IndexSettings
+from indexer.edges import EdgeList
+from indexer.index import IndexSettings
 from tests.redis_server import RedisServer
 from tests.servers import Server
 

@@ -17,8 +17,8 @@ import pyarrow.csv
 
 from benchmarks import graphs, plots, released
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles import write_edges
+from indexer.nodes import NodeIds
+from storage.edgefiles import write_edges
 from tests.servers import COMMAND, ROOT, Server
 
 PUBLIC = tuple(graphs.DIRECTED)[:-1]

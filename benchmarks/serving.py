@@ -19,11 +19,11 @@ import stackppr
 from benchmarks import graphs, released, tenants
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn, wrk
 from benchmarks.measure import duration, figure, in_turns, section, size, table, timed, verdict
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.edges import EdgeList
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 from tests.servers import COMMAND, Server
 
 UPDATE_RATE = 100

@@ -26,10 +26,10 @@ from benchmarks.measure import (
 from benchmarks.plain import Plain
 from benchmarks.truth import Truth, share_found
 from benchmarks.workloads import WORKLOADS, Query
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options
+from queries.warmup import compile_kernels
 
 TIMED, SLOW_TIMED, WARMING, IGRAPH_TIMED, MANY = 40, 10, 10, 3, 1024
 TURNS = 5

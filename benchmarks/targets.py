@@ -8,14 +8,14 @@ import numpy as np
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, table, timed
 from benchmarks.truth import Truth
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kernels.push import Gauge
-from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.kernels.sieve import scales
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.cancel import NEVER
+from indexer.index import Index
+from queries.engine import Engine
+from queries.kernels.push import Gauge
+from queries.kernels.ranking import best
+from queries.kernels.sieve import scales
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 
 GRAPHS = ("twitter", "roads-ny", "slashdot", "cnr-2000")
 TARGETS, K = 10, 100

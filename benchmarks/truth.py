@@ -15,10 +15,10 @@ from scipy.sparse import linalg
 
 from benchmarks import graphs
 from benchmarks.workloads import Query
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from indexer.cancel import NEVER
+from indexer.edges import EdgeList
+from queries.engine import Engine
+from queries.request import Options, Ranking, Seeds, Trim
 
 _ERROR = 2e-11  # checked from the residual, for every vector
 _TIE = 1e-10

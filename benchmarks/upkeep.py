@@ -9,14 +9,14 @@ import psutil
 
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.forests import StackIndex
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.updates import Changes
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from indexer.edges import EdgeList
+from indexer.forests import StackIndex
+from indexer.index import Index
+from indexer.nodes import NodeIds
+from indexer.updates import Changes
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 
 UPDATES, PASSING, GROUP = 1000, 100_000, 16
 STEPS = ((0.5, 0.15), (0.15, 0.01), (0.5, 0.01))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import graphs
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from indexer.edges import EdgeList
+from indexer.nodes import NodeIds
+from queries.engine import Engine
+from queries.request import Options, Ranking, Seeds, Trim
 
 Random = np.random.Generator
 KS = (1, 10, 100)

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from stackppr_server.indexer.edges import MIN_WEIGHT
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.id_table import LENGTH_BITS, LENGTH_MASK
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.labels import Labels, words
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.rows import (
+from indexer.edges import MIN_WEIGHT
+from indexer.errors import DamagedData
+from indexer.graph import Graph
+from indexer.id_table import LENGTH_BITS, LENGTH_MASK
+from indexer.index import Index
+from indexer.kernel import Array
+from indexer.labels import Labels, words
+from indexer.nodes import NodeIds
+from indexer.rows import (
     NO_WEIGHTS,
     Adjacency,
     Rows,
@@ -24,8 +24,8 @@ from stackppr_server.indexer.rows import (
     slot_capacity,
     spans,
 )
-from stackppr_server.indexer.settings import IndexSettings
-from stackppr_server.indexer.stored_forests import Reader
+from indexer.settings import IndexSettings
+from indexer.stored_forests import Reader
 
 _ROW_ARRAYS = {
     "span": (np.uint32, ("node", "start_length")),

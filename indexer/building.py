@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from stackppr_server.indexer import forests, walks
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.indexer.rows import node_ranges
-from stackppr_server.indexer.settings import IndexSettings
+from indexer import forests, walks
+from indexer.cancel import NEVER, Cancel
+from indexer.graph import Graph
+from indexer.quotas import cores
+from indexer.rows import node_ranges
+from indexer.settings import IndexSettings
 
 Progress = Callable[[int, int], None]  # (parts done, parts in all)
 Part = Callable[[Graph, Cancel], Any]  # gives a forest, or the next walks; it can be pickled

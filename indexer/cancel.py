@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from stackppr_server.indexer.errors import Cancelled
+from indexer.errors import Cancelled
 
 T = TypeVar("T")
 

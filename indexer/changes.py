@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from stackppr_server.indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.labels import check_label
-from stackppr_server.indexer.nodes import NodeId, shown
+from indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
+from indexer.errors import InvalidInput
+from indexer.labels import check_label
+from indexer.nodes import NodeId, shown
 
 Edges = Sequence[Sequence[Any]]  # [u, v], or [u, v, weight]
 

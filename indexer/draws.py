@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import inline
-from stackppr_server.indexer.rows import Rows
+from indexer.kernel import inline
+from indexer.rows import Rows
 
 FORESTS, WALKS, ROUNDING = 1, 2, 3  # independent families of streams
 

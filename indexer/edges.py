@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds
+from indexer.kernel import Array
+from indexer.nodes import NodeIds
 
 # Within this range no sum, ratio or square of weights leaves double precision.
 MIN_WEIGHT, MAX_WEIGHT = 1e-150, 1e150

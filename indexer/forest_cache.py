@@ -11,13 +11,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.forests import Plain, StackIndex, sample
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.journal import Journal, Past
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.settings import IndexSettings
-from stackppr_server.indexer.stored_forests import Reader, StoredForests
+from indexer.cancel import NEVER, Cancel
+from indexer.forests import Plain, StackIndex, sample
+from indexer.graph import Graph
+from indexer.journal import Journal, Past
+from indexer.kernel import Array
+from indexer.settings import IndexSettings
+from indexer.stored_forests import Reader, StoredForests
 
 DEFAULT_BUDGET = 2 * 2**30
 _MAX_ENTRIES = 32  # every update writes in the journal of each

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer import wilson
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.draws import FORESTS, stop_level, stream
-from stackppr_server.indexer.graph import VOLUME_BITS, Graph, volumes
-from stackppr_server.indexer.journal import Past
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.repair import Mending, Scratch, mend
-from stackppr_server.indexer.rows import NO_WEIGHTS, grown, strengths
-from stackppr_server.indexer.wilson import Forest
+from indexer import wilson
+from indexer.cancel import NEVER, Cancel
+from indexer.draws import FORESTS, stop_level, stream
+from indexer.graph import VOLUME_BITS, Graph, volumes
+from indexer.journal import Past
+from indexer.kernel import Array, kernel
+from indexer.repair import Mending, Scratch, mend
+from indexer.rows import NO_WEIGHTS, grown, strengths
+from indexer.wilson import Forest
 
 _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import Adjacency, Rows, gathered, grown, roomy, strengths
-from stackppr_server.indexer.sorting import sorted_rows, transposed
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.errors import TooLarge
+from indexer.kernel import Array, kernel
+from indexer.rows import Adjacency, Rows, gathered, grown, roomy, strengths
+from indexer.sorting import sorted_rows, transposed
 
 MAX_NODES = 2**31 - 1
 VOLUME_BITS = 16

@@ -13,8 +13,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from stackppr_server.indexer.draws import mix
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.draws import mix
+from indexer.kernel import Array, between, inline, kernel, prefetch
 
 LENGTH_BITS = 16  # 4,096 characters take at most 2¹⁴ bytes
 LENGTH_MASK = 2**LENGTH_BITS - 1

@@ -6,21 +6,21 @@ any number of threads at once.
 
 import numpy as np
 
-from stackppr_server.indexer.building import Progress, on_threads, parts_of
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.forest_cache import ForestCache
-from stackppr_server.indexer.forests import StackIndex
-from stackppr_server.indexer.graph import Arcs, Graph, distinct
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.labels import Labels
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.indexer.rows import gathered, node_ranges
-from stackppr_server.indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
-from stackppr_server.indexer.stored_forests import Reader
-from stackppr_server.indexer.updates import Changes, Update
-from stackppr_server.indexer.walks import WalkIndex
+from indexer.building import Progress, on_threads, parts_of
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.forest_cache import ForestCache
+from indexer.forests import StackIndex
+from indexer.graph import Arcs, Graph, distinct
+from indexer.kernel import Array
+from indexer.labels import Labels
+from indexer.nodes import NodeIds
+from indexer.quotas import cores
+from indexer.rows import gathered, node_ranges
+from indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
+from indexer.stored_forests import Reader
+from indexer.updates import Changes, Update
+from indexer.walks import WalkIndex
 
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.rows import Rows, rows_of, spans
+from indexer.graph import Graph
+from indexer.kernel import Array
+from indexer.rows import Rows, rows_of, spans
 
 # Past these shares of the rows or of the arcs, sampling anew costs no more than a repair.
 _ROW_SHARE, _ARC_SHARE = 16, 4

@@ -21,7 +21,8 @@ import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
 
-_PACKAGE = __name__.partition(".")[0]
+_PREFIX = __name__.partition("indexer.")[0]  # "stackppr_server." once installed; else empty
+_FOLDERS = "indexer", "queries", "storage"
 
 
 def cache_folder() -> Path:
@@ -33,7 +34,7 @@ def cache_folder() -> Path:
 def source_digest() -> str:
     """Of the code that builds and queries an index, and not of the libraries under it."""
     top, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for package in ("indexer", "queries", "storage"):
+    for package in _FOLDERS:
         for path in sorted((top / package).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()
@@ -83,7 +84,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _ours(module: str) -> bool:
-    return module.partition(".")[0] == _PACKAGE
+    return module.startswith(_PREFIX) and module.removeprefix(_PREFIX).split(".")[0] in _FOLDERS
 
 
 class KernelCache(caching.NullCache):

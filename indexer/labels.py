@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.graph import distinct
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NOT_TEXT, shown
-from stackppr_server.indexer.rows import grown
+from indexer.errors import InvalidInput, TooLarge
+from indexer.graph import distinct
+from indexer.kernel import Array
+from indexer.nodes import NOT_TEXT, shown
+from indexer.rows import grown
 
 MAX_LABELS = 1024  # each takes a bit for every node, so all of them take 128 bytes a node
 MAX_LABEL_LENGTH = 128

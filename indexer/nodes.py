@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer import id_table
-from stackppr_server.indexer.errors import InvalidInput, UnknownNode
-from stackppr_server.indexer.id_table import LENGTH_BITS, LENGTH_MASK, Table
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.rows import grown, roomy
+from indexer import id_table
+from indexer.errors import InvalidInput, UnknownNode
+from indexer.id_table import LENGTH_BITS, LENGTH_MASK, Table
+from indexer.kernel import Array
+from indexer.rows import grown, roomy
 
 NodeId = int | str
 

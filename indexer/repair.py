@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import draw
-from stackppr_server.indexer.journal import Past
-from stackppr_server.indexer.kernel import Array, inline
-from stackppr_server.indexer.rows import Rows, slots
-from stackppr_server.indexer.wilson import UNROOTED, Forest, entry, outcome, settle
+from indexer.draws import draw
+from indexer.journal import Past
+from indexer.kernel import Array, inline
+from indexer.rows import Rows, slots
+from indexer.wilson import UNROOTED, Forest, entry, outcome, settle
 
 _END = -1
 

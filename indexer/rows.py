@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.errors import TooLarge
+from indexer.kernel import Array, between, inline, kernel, prefetch
 
 MAX_SLOTS = 2**32 - 1
 MAX_ARCS = MAX_SLOTS // 8 * 7  # leaves room to edit

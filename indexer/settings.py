@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stackppr_server.indexer.errors import InvalidInput
+from indexer.errors import InvalidInput
 
 MIN_ALPHA = 1e-5
 MAX_FORESTS = 256

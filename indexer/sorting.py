@@ -6,11 +6,11 @@ Both keep the order of repeats, so the two arcs of an undirected edge add up to 
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
-from stackppr_server.indexer.rows import (
+from indexer.cancel import Cancel
+from indexer.edges import WEIGHT_RULE, EdgeList, bad_weights
+from indexer.errors import InvalidInput
+from indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.rows import (
     NO_WEIGHTS,
     Rows,
     check_arcs,

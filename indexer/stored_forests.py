@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from stackppr_server.indexer import forests
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.forests import Plain
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.journal import Past
+from indexer import forests
+from indexer.cancel import Cancel
+from indexer.forests import Plain
+from indexer.graph import Graph
+from indexer.journal import Past
 
 # Gives forest i as it was stored, or None if a checkpoint has removed it or it is damaged.
 Reader = Callable[[int], Plain | None]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
+from indexer.kernel import Array, inline, kernel
 
 BLOCK = 15  # with its link, a block fills a cache line
 BLOCK_BYTES = 5 * BLOCK + 4

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.changes import Changes, Edges
-from stackppr_server.indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.graph import MAX_NODES, Arcs, Graph, distinct
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.labels import MAX_LABELS, Labels, check_count
-from stackppr_server.indexer.nodes import NodeId, NodeIds, admit, plain_integer, shown
-from stackppr_server.indexer.rows import check_arcs
+from indexer.changes import Changes, Edges
+from indexer.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
+from indexer.errors import InvalidInput, TooLarge
+from indexer.graph import MAX_NODES, Arcs, Graph, distinct
+from indexer.kernel import Array
+from indexer.labels import MAX_LABELS, Labels, check_count
+from indexer.nodes import NodeId, NodeIds, admit, plain_integer, shown
+from indexer.rows import check_arcs
 
 __all__ = ["Changes", "Edges", "Update", "UpdateCounts"]
 

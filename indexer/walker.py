@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import draw, mix, pick, stops
-from stackppr_server.indexer.kernel import Array, inline, prefetch
-from stackppr_server.indexer.rows import Rows
+from indexer.draws import draw, mix, pick, stops
+from indexer.kernel import Array, inline, prefetch
+from indexer.rows import Rows
 
 LANES = 256
 

@@ -15,13 +15,13 @@ from collections import OrderedDict
 
 import numpy as np
 
-from stackppr_server.indexer import trails
-from stackppr_server.indexer.draws import WALKS, stop_level, stream
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, kernel, prefetch
-from stackppr_server.indexer.rows import Rows, gathered, grown, slots
-from stackppr_server.indexer.trails import Trails
-from stackppr_server.indexer.walker import LANES, Lanes, lanes, launch, move, sift
+from indexer import trails
+from indexer.draws import WALKS, stop_level, stream
+from indexer.graph import Graph
+from indexer.kernel import Array, kernel, prefetch
+from indexer.rows import Rows, gathered, grown, slots
+from indexer.trails import Trails
+from indexer.walker import LANES, Lanes, lanes, launch, move, sift
 
 DEFAULT_ALPHA = 0.15
 _OTHER_TABLES = 4

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.rows import is_packed
-from stackppr_server.indexer.updates import Changes
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from indexer.rows import is_packed
+from indexer.updates import Changes
+from indexer.walks import DEFAULT_ALPHA
 
 
 def compile_kernels() -> None:

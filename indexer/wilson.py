@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import draw, pick, stops
-from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.indexer.rows import Rows
+from indexer.draws import draw, pick, stops
+from indexer.kernel import Array, inline, kernel
+from indexer.rows import Rows
 
 UNROOTED, _ON_PATH = -1, -2
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import WORKSPACE_BYTES, Estimate, Job, Workspace
-from stackppr_server.queries.kernels.sweep import LANES
-from stackppr_server.queries.push_cache import PushCache
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
-from stackppr_server.queries.strategies import (
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidInput
+from indexer.index import Index
+from indexer.nodes import shown
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import WORKSPACE_BYTES, Estimate, Job, Workspace
+from queries.kernels.sweep import LANES
+from queries.push_cache import PushCache
+from queries.request import Options, Ranking, Seeds, Trim
+from queries.strategies import (
     estimate,
     fora,
     planner,
@@ -25,9 +25,9 @@ from stackppr_server.queries.strategies import (
     solver,
     sweeps,
 )
-from stackppr_server.queries.strategies.divisors import DivisorCache
-from stackppr_server.queries.strategies.global_rank import GlobalRanks
-from stackppr_server.queries.strategies.methods import Method, resolve
+from queries.strategies.divisors import DivisorCache
+from queries.strategies.global_rank import GlobalRanks
+from queries.strategies.methods import Method, resolve
 
 _ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
 _LEAST_CAP = 2**24

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.walker import lanes
-from stackppr_server.queries.kernels.push import Front
-from stackppr_server.queries.kernels.sieve import (
+from indexer.cancel import Cancel
+from indexer.index import Index
+from indexer.kernel import Array
+from indexer.walker import lanes
+from queries.kernels.push import Front
+from queries.kernels.sieve import (
     ASKED,
     BARRED,
     NO_NODE,
@@ -20,10 +20,10 @@ from stackppr_server.queries.kernels.sieve import (
     count_reached,
     mark,
 )
-from stackppr_server.queries.kernels.system import System, system_of
-from stackppr_server.queries.kernels.vectors import aligned_zeros
-from stackppr_server.queries.kernels.verdict import Ask, Bars, Verdict, bars_of, leaders
-from stackppr_server.queries.request import Options, Seeds, Trim
+from queries.kernels.system import System, system_of
+from queries.kernels.vectors import aligned_zeros
+from queries.kernels.verdict import Ask, Bars, Verdict, bars_of, leaders
+from queries.request import Options, Seeds, Trim
 
 GROUPS = 8  # independent estimates from one set of walks; with sixteen, scratch would be half more
 JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one

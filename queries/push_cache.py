@@ -7,7 +7,7 @@ import threading
 from collections import OrderedDict
 from typing import NamedTuple
 
-from stackppr_server.queries.kernels.push import Mass
+from queries.kernels.push import Mass
 
 DEFAULT_BUDGET = 2**28
 _ENTRY_BYTES = 800  # the Python objects around the arrays

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import MIN_ALPHA
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds, shown
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
+from indexer.errors import InvalidInput
+from indexer.index import MIN_ALPHA
+from indexer.kernel import Array
+from indexer.nodes import NodeIds, shown
+from indexer.walks import DEFAULT_ALPHA
 
 _DEFAULT_RELATIVE_STDERR = 0.02
 _FINEST_SAMPLED = 1e-9

@@ -5,21 +5,21 @@ from contextlib import suppress
 
 import numpy as np
 
-from stackppr_server.indexer import warmup
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings, Progress
-from stackppr_server.indexer.kernel_cache import KernelCache, cache_folder, source_digest
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kernels import krylov
-from stackppr_server.queries.kernels.push import Front, Mass
-from stackppr_server.queries.kernels.system import system_of
-from stackppr_server.queries.kinds.cluster import clusters
-from stackppr_server.queries.kinds.pairs import pairs
-from stackppr_server.queries.kinds.propagate import Features, propagate
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies import sweeps
+from indexer import warmup
+from indexer.cancel import NEVER
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings, Progress
+from indexer.kernel_cache import KernelCache, cache_folder, source_digest
+from indexer.nodes import NodeIds
+from queries.engine import Engine
+from queries.kernels import krylov
+from queries.kernels.push import Front, Mass
+from queries.kernels.system import system_of
+from queries.kinds.cluster import clusters
+from queries.kinds.pairs import pairs
+from queries.kinds.propagate import Features, propagate
+from queries.request import Options, Seeds, Trim
+from queries.strategies import sweeps
 
 
 def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> None:

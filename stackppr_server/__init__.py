@@ -1,5 +1,5 @@
-"""The server. Its modules are internal.
+"""The one package name that an install of the server takes. Its modules are internal.
 
-This is the one name that an install takes. In a checkout its four packages are links to the folders
-at the top of the repository, and a build copies them in.
+In a checkout, `app`, `indexer`, `queries` and `storage` are top-level packages. A wheel holds them
+inside this package instead: see `scripts/hatch_build.py`.
 """

@@ -3,10 +3,10 @@
 from contextlib import closing, suppress
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.errors import LogLost
-from stackppr_server.storage.log import Entry
-from stackppr_server.storage.store import GraphStore
+from indexer.errors import DamagedData, StackpprError
+from storage.errors import LogLost
+from storage.log import Entry
+from storage.store import GraphStore
 
 
 class Salvage(NamedTuple):

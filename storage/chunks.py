@@ -14,10 +14,10 @@ from typing import Any, BinaryIO
 import google_crc32c
 import numpy as np
 
-from stackppr_server.indexer.arrays import LAYOUT
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.disk import reading, sync, sync_folder, writing
+from indexer.arrays import LAYOUT
+from indexer.errors import DamagedData
+from indexer.kernel import Array
+from storage.disk import reading, sync, sync_folder, writing
 
 METADATA = "zarr.json"
 BLOCK = 2**18  # bytes read at a time: they stay in the processor's cache while they are checked

@@ -11,13 +11,13 @@ from typing import BinaryIO
 
 import psutil
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage import news
-from stackppr_server.storage.disk import fresh_id, lock, reading, sync_folder, try_lock, writing
-from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
-from stackppr_server.storage.redis_link import RedisLink
-from stackppr_server.storage.snapshot import Draft
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from storage import news
+from storage.disk import fresh_id, lock, reading, sync_folder, try_lock, writing
+from storage.errors import Conflict, Unavailable, UnknownGraph
+from storage.redis_link import RedisLink
+from storage.snapshot import Draft
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"
 LOCK_WAIT = 30.0

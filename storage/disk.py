@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.errors import DiskFull, Missing, Unavailable
+from indexer.errors import DamagedData, StackpprError
+from storage.errors import DiskFull, Missing, Unavailable
 
 PARTIAL = ".partial"
 SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOLCK, errno.EAGAIN)

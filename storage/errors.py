@@ -2,7 +2,7 @@
 
 import logging
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError
+from indexer.errors import DamagedData, StackpprError
 
 
 class UnknownGraph(StackpprError):

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer.arrays import FORESTS, within_bounds
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.forests import Plain
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.labels import Labels
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.rows import NO_WEIGHTS, grown, roomy, rows_of, slot_capacity, spans
-from stackppr_server.storage.chunks import Checksums, StoredFile
-from stackppr_server.storage.receipts import Receipts
+from indexer.arrays import FORESTS, within_bounds
+from indexer.errors import DamagedData
+from indexer.forests import Plain
+from indexer.graph import Graph
+from indexer.index import Index, IndexSettings
+from indexer.kernel import Array
+from indexer.labels import Labels
+from indexer.nodes import NodeIds
+from indexer.rows import NO_WEIGHTS, grown, roomy, rows_of, slot_capacity, spans
+from storage.chunks import Checksums, StoredFile
+from storage.receipts import Receipts
 
 _RECEIPT = 80  # bytes
 

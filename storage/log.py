@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.storage.errors import LogGap
-from stackppr_server.storage.mark import Mark
-from stackppr_server.storage.receipts import digest
+from indexer.changes import Changes
+from indexer.errors import DamagedData
+from storage.errors import LogGap
+from storage.mark import Mark
+from storage.receipts import digest
 
 BATCH = 256  # entries in one read or one append
 

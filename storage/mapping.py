@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
+from indexer.kernel import Array
 
 _MAP_FIXED = 0x10  # on Linux, macOS and the BSDs
 _HUGE_PAGE = 2**21

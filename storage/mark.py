@@ -10,7 +10,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from stackppr_server.storage.disk import SHORTAGES, reading, write_file, writing
+from storage.disk import SHORTAGES, reading, write_file, writing
 
 NONE = -1
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stackppr_server.storage.disk import write_file, writing
-from stackppr_server.storage.errors import Unavailable
-from stackppr_server.storage.redis_link import PROBE, RedisLink
+from storage.disk import write_file, writing
+from storage.errors import Unavailable
+from storage.redis_link import PROBE, RedisLink
 
 _BOARD = "changes"
 _SLOTS = 2**14  # graphs that share a slot only cost each other a look at their logs

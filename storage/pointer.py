@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.index import IndexSettings
-from stackppr_server.storage.disk import sync_folder, write_file
+from indexer.errors import DamagedData
+from indexer.index import IndexSettings
+from storage.disk import sync_folder, write_file
 
 FORMAT = 2  # of the pointer and its log; a snapshot states its own
 POINTER = "current.json"

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.rows import grown
-from stackppr_server.indexer.updates import UpdateCounts
-from stackppr_server.storage.errors import KeyReused
+from indexer.kernel import Array
+from indexer.rows import grown
+from indexer.updates import UpdateCounts
+from storage.errors import KeyReused
 
 KEPT = 100_000
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.disk import fresh_id
-from stackppr_server.storage.errors import Unavailable
+from indexer.errors import InvalidInput
+from storage.disk import fresh_id
+from storage.errors import Unavailable
 
 PROBE = "stackppr:probe"  # a key that never exists: deleting it is a write that changes nothing
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from stackppr_server.storage.disk import fresh_id
-from stackppr_server.storage.errors import LogGap, LogLost, Unavailable
-from stackppr_server.storage.log import BATCH, Log, Row
-from stackppr_server.storage.news import NEWS, TELL
-from stackppr_server.storage.redis_link import RedisLink
+from storage.disk import fresh_id
+from storage.errors import LogGap, LogLost, Unavailable
+from storage.log import BATCH, Log, Row
+from storage.news import NEWS, TELL
+from storage.redis_link import RedisLink
 
 _FENCE_MS = 15_000
 

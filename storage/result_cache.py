@@ -10,8 +10,8 @@ import threading
 from collections import deque
 from typing import Any
 
-from stackppr_server.storage.errors import Unavailable
-from stackppr_server.storage.redis_link import RedisLink
+from storage.errors import Unavailable
+from storage.redis_link import RedisLink
 
 logger = logging.getLogger("stackppr")
 

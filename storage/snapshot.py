@@ -10,21 +10,21 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from stackppr_server.indexer import arrays
-from stackppr_server.indexer.arrays import FORESTS, Piecewise
-from stackppr_server.indexer.building import Progress, on_threads, parts_of, walk_parts
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.forests import Plain
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.storage import chunks, format_1
-from stackppr_server.storage.chunks import METADATA, Checksums, StoredFile, new_file
-from stackppr_server.storage.disk import sync_folder, writing
-from stackppr_server.storage.receipts import Receipts
-from stackppr_server.storage.state import GraphState
-from stackppr_server.storage.stored_arrays import StoredArrays, forest_checksum
+from indexer import arrays
+from indexer.arrays import FORESTS, Piecewise
+from indexer.building import Progress, on_threads, parts_of, walk_parts
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.errors import DamagedData
+from indexer.forests import Plain
+from indexer.graph import Graph
+from indexer.index import Index, IndexSettings
+from storage import chunks, format_1
+from storage.chunks import METADATA, Checksums, StoredFile, new_file
+from storage.disk import sync_folder, writing
+from storage.receipts import Receipts
+from storage.state import GraphState
+from storage.stored_arrays import StoredArrays, forest_checksum
 
 FORMAT = 2
 

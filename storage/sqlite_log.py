@@ -13,10 +13,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError, TooLarge
-from stackppr_server.storage.disk import sync, writing
-from stackppr_server.storage.errors import DiskFull, Unavailable
-from stackppr_server.storage.log import BATCH, Log, Row
+from indexer.errors import DamagedData, StackpprError, TooLarge
+from storage.disk import sync, writing
+from storage.errors import DiskFull, Unavailable
+from storage.log import BATCH, Log, Row
 
 _SCHEMA = """
     PRAGMA auto_vacuum = FULL;

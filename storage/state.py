@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from stackppr_server.indexer.errors import StackpprError
-from stackppr_server.indexer.index import Index
-from stackppr_server.storage.log import Entry
-from stackppr_server.storage.receipts import Receipt, Receipts
+from indexer.errors import StackpprError
+from indexer.index import Index
+from storage.log import Entry
+from storage.receipts import Receipt, Receipts
 
 MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 

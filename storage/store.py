@@ -7,18 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage import snapshot
-from stackppr_server.storage.directory import LOCK_WAIT, DataDirectory, check_name, remove
-from stackppr_server.storage.disk import fresh_id, lock, reading, sync_folder, tree_bytes, writing
-from stackppr_server.storage.errors import Conflict, LogLost, Unavailable
-from stackppr_server.storage.log import Entry, Log
-from stackppr_server.storage.mark import Mark
-from stackppr_server.storage.pointer import FORMAT, POINTER, Pointer
-from stackppr_server.storage.redis_log import RedisLog
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.sqlite_log import SqliteLog
-from stackppr_server.storage.state import GraphState
+from indexer.errors import DamagedData, StackpprError
+from storage import snapshot
+from storage.directory import LOCK_WAIT, DataDirectory, check_name, remove
+from storage.disk import fresh_id, lock, reading, sync_folder, tree_bytes, writing
+from storage.errors import Conflict, LogLost, Unavailable
+from storage.log import Entry, Log
+from storage.mark import Mark
+from storage.pointer import FORMAT, POINTER, Pointer
+from storage.redis_log import RedisLog
+from storage.snapshot import Draft
+from storage.sqlite_log import SqliteLog
+from storage.state import GraphState
 
 
 class GraphStore:

@@ -9,13 +9,13 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from stackppr_server.indexer.arrays import FORESTS, LAYOUT, within_bounds
-from stackppr_server.indexer.errors import StackpprError
-from stackppr_server.indexer.forests import Plain
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage import mapping
-from stackppr_server.storage.chunks import METADATA, Checksums, StoredFile, chunk_key, crc
-from stackppr_server.storage.disk import reading
+from indexer.arrays import FORESTS, LAYOUT, within_bounds
+from indexer.errors import StackpprError
+from indexer.forests import Plain
+from indexer.kernel import Array
+from storage import mapping
+from storage.chunks import METADATA, Checksums, StoredFile, chunk_key, crc
+from storage.disk import reading
 
 _LEAST_MAPPED = 2**18  # bytes; maps are limited in number, and below this they save little
 

@@ -1,6 +1,6 @@
 import pytest
 
-from stackppr_server.indexer import kernel
+from indexer import kernel
 from tests.servers import Server
 
 kernel.CHECK_TYPES = True  # servers that the tests start go without, as they do in use

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
 
 
 def public_file(name):

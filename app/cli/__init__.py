@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from stackppr_server.indexer.errors import StackpprError
+from indexer.errors import StackpprError
 
 # Command `top-k-all` is the function `top_k_all` in the module `app.cli.top_k_all`.
 COMMANDS: tuple[str, ...] = (
@@ -62,7 +62,7 @@ def _application(arguments: list[str]) -> typer.Typer:
     # Importing only the command that was asked for keeps its start quick.
     for command in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
         name = command.replace("-", "_")
-        cli.command(command)(getattr(import_module(f"stackppr_server.app.cli.{name}"), name))
+        cli.command(command)(getattr(import_module(f"{__name__}.{name}"), name))
     return cli
 
 

@@ -11,15 +11,15 @@ import typer
 from rich.filesize import decimal as size
 from typer import Argument, Option
 
-from stackppr_server.app import dask
-from stackppr_server.app.cli import printable
-from stackppr_server.app.cli.options import Data, Jobs, Redis, Scheduler
-from stackppr_server.app.cli.progress import stage
-from stackppr_server.app.service import check_install, install_graph
-from stackppr_server.indexer.index import IndexSettings
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
-from stackppr_server.storage.edgefiles.options import Layout, counted
-from stackppr_server.storage.snapshot import Draft
+from app import dask
+from app.cli import printable
+from app.cli.options import Data, Jobs, Redis, Scheduler
+from app.cli.progress import stage
+from app.service import check_install, install_graph
+from indexer.index import IndexSettings
+from storage.edgefiles import ReadOptions, read_edges
+from storage.edgefiles.options import Layout, counted
+from storage.snapshot import Draft
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")
 _nodes: Any = partial(Option, rich_help_panel="Nodes and labels")

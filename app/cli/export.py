@@ -9,12 +9,12 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from stackppr_server.app.cli import printable
-from stackppr_server.app.cli.options import Data, GraphName, Redis
-from stackppr_server.app.cli.progress import stage
-from stackppr_server.app.service import open_graph
-from stackppr_server.storage.edgefiles import write_edges
-from stackppr_server.storage.edgefiles.options import counted
+from app.cli import printable
+from app.cli.options import Data, GraphName, Redis
+from app.cli.progress import stage
+from app.service import open_graph
+from storage.edgefiles import write_edges
+from storage.edgefiles.options import counted
 
 
 def export(

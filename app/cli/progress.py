@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from stackppr_server.indexer.index import Progress
+from indexer.index import Progress
 
 _LOG_SECONDS = 5
 

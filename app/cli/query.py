@@ -7,17 +7,17 @@ import typer
 from rich.cells import cell_len
 from typer import Option
 
-from stackppr_server.app.cli import printable, trimming
-from stackppr_server.app.cli.options import Data, GraphName, Redis
-from stackppr_server.app.http.formats import write_json
-from stackppr_server.app.service import open_graph
-from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import Context
-from stackppr_server.app.service.kinds.fields import Fields
-from stackppr_server.app.settings import Limits
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.queries.engine import Engine
+from app.cli import printable, trimming
+from app.cli.options import Data, GraphName, Redis
+from app.http.formats import write_json
+from app.service import open_graph
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context
+from app.service.kinds.fields import Fields
+from app.settings import Limits
+from indexer.cancel import NEVER
+from indexer.errors import InvalidInput
+from queries.engine import Engine
 
 
 def query(

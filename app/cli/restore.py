@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from stackppr_server.app.cli.options import Data, Redis
-from stackppr_server.app.cli.stored import Graphs, chosen, each
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.backup import copy_graph
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import Conflict
-from stackppr_server.storage.store import GraphStore
+from app.cli.options import Data, Redis
+from app.cli.stored import Graphs, chosen, each
+from indexer.nodes import shown
+from storage.backup import copy_graph
+from storage.directory import DataDirectory
+from storage.errors import Conflict
+from storage.store import GraphStore
 
 
 def restore(

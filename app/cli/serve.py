@@ -10,9 +10,9 @@ import typer
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from stackppr_server.app.service.kinds.fields import complaints
-from stackppr_server.app.settings import Limits, Settings
-from stackppr_server.indexer.errors import InvalidInput
+from app.service.kinds.fields import complaints
+from app.settings import Limits, Settings
+from indexer.errors import InvalidInput
 
 # Kubernetes and Docker links set NAME_PORT to such a URL for each service, so for one named
 # stackppr. None of their other variables (_SERVICE_HOST, _NAME, _ENV_*) is a setting.
@@ -29,7 +29,7 @@ def serve(**options: Any) -> None:
         errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
         raise InvalidInput(complaints(errors)) from None
     gc.disable()  # until the kernels are loaded: a start makes many objects, and little garbage
-    from stackppr_server.app.http.server import run
+    from app.http.server import run
 
     run(settings)
 

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from stackppr_server.app.cli import printable
-from stackppr_server.indexer.errors import InvalidInput, StackpprError
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import explained
-from stackppr_server.storage.store import GraphStore
+from app.cli import printable
+from indexer.errors import InvalidInput, StackpprError
+from storage.directory import DataDirectory
+from storage.errors import explained
+from storage.store import GraphStore
 
 Graphs = Annotated[
     list[str] | None,

@@ -11,21 +11,21 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from stackppr_server.app import dask
-from stackppr_server.app.cli import printable, trimming
-from stackppr_server.app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
-from stackppr_server.app.cli.progress import stage
-from stackppr_server.app.service import open_graph
-from stackppr_server.app.service.kinds.base import Context
-from stackppr_server.app.service.kinds.fields import Fields
-from stackppr_server.app.service.kinds.many import TopKMany
-from stackppr_server.app.settings import Limits
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.many_sources import Ranker, Request, rank_on_cores
-from stackppr_server.storage.edgefiles.options import counted
+from app import dask
+from app.cli import printable, trimming
+from app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
+from app.cli.progress import stage
+from app.service import open_graph
+from app.service.kinds.base import Context
+from app.service.kinds.fields import Fields
+from app.service.kinds.many import TopKMany
+from app.settings import Limits
+from indexer.cancel import NEVER
+from indexer.errors import InvalidInput
+from indexer.quotas import cores
+from queries.engine import Engine
+from queries.kinds.many_sources import Ranker, Request, rank_on_cores
+from storage.edgefiles.options import counted
 
 _NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})
 
@@ -81,8 +81,8 @@ def top_k_all(
     redis: Redis = None,
 ) -> None:
     """Write the top k of every node, or of listed nodes: source, rank, node, score, stderr."""
-    from stackppr_server.storage.edgefiles.rankings import RankingWriter, read_ids
-    from stackppr_server.storage.edgefiles.tables import table_format
+    from storage.edgefiles.rankings import RankingWriter, read_ids
+    from storage.edgefiles.tables import table_format
 
     started = time.perf_counter()
     if source_label is not None and (source or sources):

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
-from stackppr_server.app.cli.options import Data, Redis
-from stackppr_server.app.cli.stored import Graphs, chosen, each
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.store import GraphStore
+from app.cli.options import Data, Redis
+from app.cli.stored import Graphs, chosen, each
+from app.service.checks import check_against_fresh_build
+from storage.directory import DataDirectory
+from storage.store import GraphStore
 
 
 def verify(

@@ -3,15 +3,15 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from stackppr_server.app.dask.connection import held, sharing
-from stackppr_server.indexer.arrays import restore_graph
-from stackppr_server.indexer.building import Part, Progress, in_turn, parts_of
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.storage.receipts import Receipts
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.stored_arrays import StoredArrays
+from app.dask.connection import held, sharing
+from indexer.arrays import restore_graph
+from indexer.building import Part, Progress, in_turn, parts_of
+from indexer.cancel import NEVER
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from storage.receipts import Receipts
+from storage.snapshot import Draft
+from storage.stored_arrays import StoredArrays
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel_cache import source_digest
-from stackppr_server.storage.errors import Unavailable
+from indexer.errors import InvalidInput
+from indexer.kernel_cache import source_digest
+from storage.errors import Unavailable
 
 if TYPE_CHECKING:
     from distributed import Client

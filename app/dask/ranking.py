@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from stackppr_server.app.dask.connection import held, sharing
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.kinds.many_sources import Ranker, Rankings, Request
-from stackppr_server.queries.kinds.partition import partition, walk_starts
-from stackppr_server.storage import snapshot
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.state import GraphState
+from app.dask.connection import held, sharing
+from indexer.index import Index
+from indexer.kernel import Array
+from queries.kinds.many_sources import Ranker, Rankings, Request
+from queries.kinds.partition import partition, walk_starts
+from storage import snapshot
+from storage.directory import DataDirectory
+from storage.state import GraphState
 
 if TYPE_CHECKING:
     from distributed import Client, Future

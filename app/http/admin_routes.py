@@ -10,21 +10,21 @@ from pydantic import BaseModel, Field, create_model
 from starlette.requests import Request
 from starlette.responses import Response
 
-from stackppr_server.app.http import bodies
-from stackppr_server.app.http.errors import documented
-from stackppr_server.app.http.formats import JSON, read_object
-from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.routing import BINARY, GraphName, json_response, request_body
-from stackppr_server.app.http.state import State, state_of
-from stackppr_server.app.service import GraphInfo, Job, memory
-from stackppr_server.app.service.kinds.fields import Body
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
-from stackppr_server.storage.directory import check_name
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
-from stackppr_server.storage.edgefiles.advice import respelled
+from app.http import bodies
+from app.http.errors import documented
+from app.http.formats import JSON, read_object
+from app.http.guards import needs
+from app.http.routing import BINARY, GraphName, json_response, request_body
+from app.http.state import State, state_of
+from app.service import GraphInfo, Job, memory
+from app.service.kinds.fields import Body
+from indexer.cancel import Cancel
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
+from storage.directory import check_name
+from storage.edgefiles import ReadOptions, read_edges
+from storage.edgefiles.advice import respelled
 
 router = APIRouter(
     prefix="/v1",

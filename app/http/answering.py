@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.app.http import sizes
-from stackppr_server.app.http.formats import Fields, read_npz, write_json, write_npz
-from stackppr_server.app.http.state import State
-from stackppr_server.app.service import View, memory
-from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import FEW_IDS, Context, Query
-from stackppr_server.indexer.cancel import Cancel
+from app.http import sizes
+from app.http.formats import Fields, read_npz, write_json, write_npz
+from app.http.state import State
+from app.service import View, memory
+from app.service.kinds import KINDS
+from app.service.kinds.base import FEW_IDS, Context, Query
+from indexer.cancel import Cancel
 
 _MOST_CACHED = 50_000  # scores; the cache would refuse more, so they are not packed for it
 

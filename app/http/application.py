@@ -7,17 +7,17 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp
 
-from stackppr_server.app import explorer
-from stackppr_server.app.cli import release
-from stackppr_server.app.http import admin_routes, graph_routes, health_routes, query_routes
-from stackppr_server.app.http.errors import failure
-from stackppr_server.app.http.middleware import Envelope
-from stackppr_server.app.http.proxies import add_docs
-from stackppr_server.app.http.routing import json_response
-from stackppr_server.app.http.shortcut import Shortcut
-from stackppr_server.app.http.state import State
-from stackppr_server.app.service.kinds.fields import complaints
-from stackppr_server.indexer.errors import InvalidInput
+from app import explorer
+from app.cli import release
+from app.http import admin_routes, graph_routes, health_routes, query_routes
+from app.http.errors import failure
+from app.http.middleware import Envelope
+from app.http.proxies import add_docs
+from app.http.routing import json_response
+from app.http.shortcut import Shortcut
+from app.http.state import State
+from app.service.kinds.fields import complaints
+from indexer.errors import InvalidInput
 
 ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health_routes.router)
 

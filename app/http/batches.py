@@ -9,21 +9,21 @@ from typing import Any, cast
 import orjson
 from pydantic import Field
 
-from stackppr_server.app.http import sizes
-from stackppr_server.app.http.answering import Asked, cached, digest, keep, stamped
-from stackppr_server.app.http.errors import explain
-from stackppr_server.app.http.formats import Fields, write_json
-from stackppr_server.app.http.state import State
-from stackppr_server.app.service import View, memory
-from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import Context, Footprint
-from stackppr_server.app.service.kinds.fields import Body
-from stackppr_server.app.service.kinds.rankings import SingleSource
-from stackppr_server.app.service.kinds.spreading import on_cores, pieces
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.indexer.quotas import cores
+from app.http import sizes
+from app.http.answering import Asked, cached, digest, keep, stamped
+from app.http.errors import explain
+from app.http.formats import Fields, write_json
+from app.http.state import State
+from app.service import View, memory
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context, Footprint
+from app.service.kinds.fields import Body
+from app.service.kinds.rankings import SingleSource
+from app.service.kinds.spreading import on_cores, pieces
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput, TooLarge
+from indexer.nodes import shown
+from indexer.quotas import cores
 
 Task = Sequence[tuple[int, Asked]]  # queries that run together, and their places in the batch
 

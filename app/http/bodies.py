@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 from starlette.requests import Request
 from starlette.types import Send
 
-from stackppr_server.app.http.formats import NPY, NPZ
-from stackppr_server.app.http.routing import headers_of
-from stackppr_server.app.http.state import state_of
-from stackppr_server.app.service import memory
-from stackppr_server.indexer.errors import Cancelled
-from stackppr_server.storage.disk import writing
+from app.http.formats import NPY, NPZ
+from app.http.routing import headers_of
+from app.http.state import state_of
+from app.service import memory
+from indexer.errors import Cancelled
+from storage.disk import writing
 
 STALL_SECONDS = 60
 _STALLED = f"no part of the body came for {STALL_SECONDS} s"

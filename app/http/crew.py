@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import orjson
 
-from stackppr_server.app.service.ledgers import server_ledger, shared_cells
+from app.service.ledgers import server_ledger, shared_cells
 
 _REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from stackppr_server.app.service.memory import Busy
-from stackppr_server.indexer.errors import StackpprError
+from app.service.memory import Busy
+from indexer.errors import StackpprError
 
 log = logging.getLogger("stackppr")
 

@@ -19,10 +19,10 @@ import numpy as np
 import orjson
 from numpy.lib import format as npy
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.kinds.fields import Fields, Rows
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.kernel import Array
+from app.service import memory
+from app.service.kinds.fields import Fields, Rows
+from indexer.errors import InvalidInput, TooLarge
+from indexer.kernel import Array
 
 JSON, NPZ, NPY = "application/json", "application/x-npz", "application/x-npy"
 MAX_NESTING = 32

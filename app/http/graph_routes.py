@@ -8,20 +8,20 @@ from pydantic import BaseModel, Field, WithJsonSchema
 from starlette.requests import Request
 from starlette.responses import Response
 
-from stackppr_server.app.http import bodies, sizes
-from stackppr_server.app.http.errors import Problem, documented
-from stackppr_server.app.http.formats import JSON, Fields, read_object
-from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.routing import GraphName, json_response, request_body
-from stackppr_server.app.http.search import search
-from stackppr_server.app.http.state import state_of
-from stackppr_server.app.service import GraphInfo, View, memory
-from stackppr_server.app.service.kinds.base import Context
-from stackppr_server.app.service.kinds.fields import NODE_SCHEMA, Body, Node, NodeList
-from stackppr_server.indexer import updates
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
+from app.http import bodies, sizes
+from app.http.errors import Problem, documented
+from app.http.formats import JSON, Fields, read_object
+from app.http.guards import needs
+from app.http.routing import GraphName, json_response, request_body
+from app.http.search import search
+from app.http.state import state_of
+from app.service import GraphInfo, View, memory
+from app.service.kinds.base import Context
+from app.service.kinds.fields import NODE_SCHEMA, Body, Node, NodeList
+from indexer import updates
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput
+from indexer.nodes import MAX_ID_LENGTH, shown
 
 _SMALL_BODY = 2**14  # bytes of an update that are parsed sooner than handed to a thread
 

@@ -8,10 +8,10 @@ from fastapi import Security
 from fastapi.security import HTTPBearer
 from starlette.requests import HTTPConnection
 
-from stackppr_server.app.http.errors import Forbidden, Unauthorized
-from stackppr_server.app.http.routing import Headers, headers_of
-from stackppr_server.app.http.state import state_of
-from stackppr_server.app.settings import Settings
+from app.http.errors import Forbidden, Unauthorized
+from app.http.routing import Headers, headers_of
+from app.http.state import state_of
+from app.settings import Settings
 
 ROLES = ("read", "write", "admin")  # each includes those before it
 

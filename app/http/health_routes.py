@@ -8,9 +8,9 @@ from pydantic import BaseModel, Field
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 
-from stackppr_server.app.http.errors import NotReady, documented
-from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.state import state_of
+from app.http.errors import NotReady, documented
+from app.http.guards import needs
+from app.http.state import state_of
 
 router = APIRouter(tags=["operation"])
 

@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 
 from starlette.requests import Request
 
-from stackppr_server.app.http.threads import Threads
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.memory import Busy
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled
+from app.http.threads import Threads
+from app.service import memory
+from app.service.memory import Busy
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled
 
 T = TypeVar("T")
 Outcome = tuple[Any, BaseException | None]

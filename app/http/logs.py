@@ -9,8 +9,8 @@ from typing import Any
 
 import orjson
 
-from stackppr_server.app.cli import printable
-from stackppr_server.app.settings import Settings
+from app.cli import printable
+from app.settings import Settings
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
@@ -77,6 +77,5 @@ def configure(settings: Settings) -> None:
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     # Libraries speak only of trouble: numba's and zarr's debug lines would drown ours.
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
-    for name in ("stackppr", "stackppr_server"):
-        logging.getLogger(name).setLevel(level)
+    _log.setLevel(level)
     logging.captureWarnings(True)

@@ -14,9 +14,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
-from stackppr_server.app.http.crew import Crew
-from stackppr_server.app.http.lanes import Lane
-from stackppr_server.app.service import Service
+from app.http.crew import Crew
+from app.http.lanes import Lane
+from app.service import Service
 
 # For each metric: its name, meaning and type, and the name, labels and value of each sample.
 Report = list[tuple[str, str, str, list[Any]]]

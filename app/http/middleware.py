@@ -9,12 +9,12 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from stackppr_server.app.http import bodies, lanes, logs, proxies
-from stackppr_server.app.http.errors import explain
-from stackppr_server.app.http.routing import GRAPHS, headers_of, json_response
-from stackppr_server.app.http.state import State
-from stackppr_server.app.service import memory
-from stackppr_server.storage.errors import Unavailable
+from app.http import bodies, lanes, logs, proxies
+from app.http.errors import explain
+from app.http.routing import GRAPHS, headers_of, json_response
+from app.http.state import State
+from app.service import memory
+from storage.errors import Unavailable
 
 _PLAIN_ID = re.compile(rb"[\w.:-]{1,64}")
 _PROBES = {"/healthz", "/readyz", "/metrics"}

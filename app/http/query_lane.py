@@ -12,9 +12,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from stackppr_server.app.http.lanes import Lane, Outcome, Task, no_thread
-from stackppr_server.app.http.threads import Thread
-from stackppr_server.indexer.cancel import Cancel
+from app.http.lanes import Lane, Outcome, Task, no_thread
+from app.http.threads import Thread
+from indexer.cancel import Cancel
 
 _TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
 _LINGERING = 0.02  # seconds that one turn may keep the queue waiting

@@ -13,13 +13,13 @@ from pydantic import create_model
 from starlette.requests import Request
 from starlette.responses import Response
 
-from stackppr_server.app.http import bodies, formats
-from stackppr_server.app.http.answering import answer_query
-from stackppr_server.app.http.batches import Batch, answer_batch
-from stackppr_server.app.http.errors import Failure, documented
-from stackppr_server.app.http.formats import JSON, NPY, NPZ, Fields
-from stackppr_server.app.http.guards import needs
-from stackppr_server.app.http.routing import (
+from app.http import bodies, formats
+from app.http.answering import answer_query
+from app.http.batches import Batch, answer_batch
+from app.http.errors import Failure, documented
+from app.http.formats import JSON, NPY, NPZ, Fields
+from app.http.guards import needs
+from app.http.routing import (
     BINARY,
     GRAPHS,
     GraphName,
@@ -27,11 +27,11 @@ from stackppr_server.app.http.routing import (
     json_response,
     request_body,
 )
-from stackppr_server.app.http.state import state_of
-from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import Query
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import InvalidInput
+from app.http.state import state_of
+from app.service.kinds import KINDS
+from app.service.kinds.base import Query
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput
 
 router = APIRouter(
     prefix=GRAPHS + "{graph}",

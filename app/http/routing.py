@@ -7,8 +7,8 @@ from fastapi import Path
 from starlette.responses import Response
 from starlette.types import Scope
 
-from stackppr_server.app.http.formats import JSON, write_json
-from stackppr_server.storage.directory import NAME_PATTERN
+from app.http.formats import JSON, write_json
+from storage.directory import NAME_PATTERN
 
 Headers = dict[bytes, bytes]
 GRAPHS = "/v1/graphs/"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds
+from indexer.kernel import Array
+from indexer.nodes import NodeIds
 
 _MOST_WORDS = 8  # each costs a pass over the ids that are left; the last word takes the rest
 _PUNCTUATION = r"[^\pL\pN]+"

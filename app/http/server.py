@@ -9,15 +9,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from stackppr_server.app.http import logs
-from stackppr_server.app.http.crew import Crew
-from stackppr_server.app.http.state import State, service_config
-from stackppr_server.app.http.supervisor import Supervisor
-from stackppr_server.app.http.worker import work
-from stackppr_server.app.service import Service
-from stackppr_server.app.service.ledgers import rlimits
-from stackppr_server.app.settings import Settings
-from stackppr_server.indexer.errors import InvalidInput
+from app.http import logs
+from app.http.crew import Crew
+from app.http.state import State, service_config
+from app.http.supervisor import Supervisor
+from app.http.worker import work
+from app.service import Service
+from app.service.ledgers import rlimits
+from app.settings import Settings
+from indexer.errors import InvalidInput
 
 _BACKLOG = 2048
 _M_ARENA_MAX = -8  # of glibc's mallopt

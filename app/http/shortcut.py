@@ -8,9 +8,9 @@ from fastapi.routing import APIRoute
 from starlette.requests import Request
 from starlette.types import Receive, Scope, Send
 
-from stackppr_server.app.http.middleware import Envelope
-from stackppr_server.app.http.routing import GRAPHS
-from stackppr_server.app.http.state import State
+from app.http.middleware import Envelope
+from app.http.routing import GRAPHS
+from app.http.state import State
 
 
 class Shortcut:

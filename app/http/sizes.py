@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stackppr_server.app.http.formats import Fields, write_json
-from stackppr_server.app.service.kinds.base import FEW_IDS, STRING_BYTES, Context, Footprint
-from stackppr_server.app.service.kinds.fields import Rows
-from stackppr_server.indexer.kernel import Array
+from app.http.formats import Fields, write_json
+from app.service.kinds.base import FEW_IDS, STRING_BYTES, Context, Footprint
+from app.service.kinds.fields import Rows
+from indexer.kernel import Array
 
 _ARRAYS = np.ndarray, Rows
 _COPIES = 2  # of an encoding: the buffer as it grows, and the bytes that are made of it

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from starlette.requests import HTTPConnection
 
-from stackppr_server.app.http.crew import Crew
-from stackppr_server.app.http.errors import NotReady
-from stackppr_server.app.http.lanes import Lane
-from stackppr_server.app.http.metrics import Metrics
-from stackppr_server.app.http.query_lane import QueryLane
-from stackppr_server.app.service import Service, ServiceConfig, memory
-from stackppr_server.app.service.ledgers import rlimits
-from stackppr_server.app.settings import Settings
-from stackppr_server.indexer.quotas import cores
+from app.http.crew import Crew
+from app.http.errors import NotReady
+from app.http.lanes import Lane
+from app.http.metrics import Metrics
+from app.http.query_lane import QueryLane
+from app.service import Service, ServiceConfig, memory
+from app.service.ledgers import rlimits
+from app.settings import Settings
+from indexer.quotas import cores
 
 
 def service_config(settings: Settings) -> ServiceConfig:

@@ -15,9 +15,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NoReturn
 
-from stackppr_server.app.http import logs
-from stackppr_server.app.http.crew import Crew
-from stackppr_server.indexer.errors import StackpprError
+from app.http import logs
+from app.http.crew import Crew
+from indexer.errors import StackpprError
 
 log = logging.getLogger("stackppr")
 

@@ -16,11 +16,11 @@ from typing import Any
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from stackppr_server.app.http import logs
-from stackppr_server.app.http.application import application
-from stackppr_server.app.http.state import State
-from stackppr_server.app.service import memory
-from stackppr_server.queries.warmup import compile_kernels
+from app.http import logs
+from app.http.application import application
+from app.http.state import State
+from app.service import memory
+from queries.warmup import compile_kernels
 
 log = logging.getLogger("stackppr")
 

@@ -5,12 +5,12 @@ from itertools import zip_longest
 
 import numpy as np
 
-from stackppr_server.indexer import arrays
-from stackppr_server.indexer.building import on_threads, parts_of
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.kernel import Array
+from indexer import arrays
+from indexer.building import on_threads, parts_of
+from indexer.errors import DamagedData
+from indexer.graph import Graph
+from indexer.index import Index
+from indexer.kernel import Array
 
 
 def check_against_fresh_build(index: Index) -> None:

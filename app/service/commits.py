@@ -9,17 +9,17 @@ from contextlib import nullcontext, suppress
 from itertools import accumulate
 from typing import NamedTuple
 
-from stackppr_server.app.service.follower import Follower
-from stackppr_server.app.service.memory import Busy
-from stackppr_server.app.service.rwlock import Crowded
-from stackppr_server.app.service.serving import Serving
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.errors import Conflict, DiskFull, Unavailable
-from stackppr_server.storage.log import BATCH, Entry
-from stackppr_server.storage.pointer import FORMAT
-from stackppr_server.storage.receipts import Receipt
-from stackppr_server.storage.redis_link import RedisFull
-from stackppr_server.storage.state import MOST_ROWS, Batch
+from app.service.follower import Follower
+from app.service.memory import Busy
+from app.service.rwlock import Crowded
+from app.service.serving import Serving
+from indexer.errors import DamagedData, StackpprError
+from storage.errors import Conflict, DiskFull, Unavailable
+from storage.log import BATCH, Entry
+from storage.pointer import FORMAT
+from storage.receipts import Receipt
+from storage.redis_link import RedisFull
+from storage.state import MOST_ROWS, Batch
 
 _CONTENTION_LIMIT = 20.0  # seconds that a group goes on trying for its turn
 _RETRY = 0.0005

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stackppr_server.indexer.forest_cache import DEFAULT_BUDGET
+from indexer.forest_cache import DEFAULT_BUDGET
 
 
 @dataclass(frozen=True)

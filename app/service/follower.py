@@ -10,16 +10,16 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.rwlock import Crowded
-from stackppr_server.app.service.serving import Serving
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import Cancelled, DamagedData, StackpprError
-from stackppr_server.storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
-from stackppr_server.storage.news import Board
-from stackppr_server.storage.state import Batch
-from stackppr_server.storage.store import GraphStore
+from app.service import memory
+from app.service.config import ServiceConfig
+from app.service.rwlock import Crowded
+from app.service.serving import Serving
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import Cancelled, DamagedData, StackpprError
+from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
+from storage.news import Board
+from storage.state import Batch
+from storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
 

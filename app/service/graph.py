@@ -7,26 +7,26 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from typing import BinaryIO, TypeVar
 
-from stackppr_server.app.service import info, memory
-from stackppr_server.app.service.commits import Committer, Remedies
-from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.follower import Follower
-from stackppr_server.app.service.info import GraphInfo
-from stackppr_server.app.service.rwlock import Visit
-from stackppr_server.app.service.serving import Serving, View
-from stackppr_server.app.service.spares import Spares
-from stackppr_server.indexer.building import Progress, build_bytes
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import DamagedData, InvalidInput, StackpprError
-from stackppr_server.indexer.index import IndexSettings
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.storage.errors import Conflict, Missing, Unavailable
-from stackppr_server.storage.log import Entry
-from stackppr_server.storage.pointer import FORMAT, Pointer
-from stackppr_server.storage.receipts import Receipt, digest
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.store import GraphStore
+from app.service import info, memory
+from app.service.commits import Committer, Remedies
+from app.service.config import ServiceConfig
+from app.service.follower import Follower
+from app.service.info import GraphInfo
+from app.service.rwlock import Visit
+from app.service.serving import Serving, View
+from app.service.spares import Spares
+from indexer.building import Progress, build_bytes
+from indexer.cancel import NEVER, Cancel
+from indexer.changes import Changes
+from indexer.errors import DamagedData, InvalidInput, StackpprError
+from indexer.index import IndexSettings
+from indexer.quotas import cores
+from storage.errors import Conflict, Missing, Unavailable
+from storage.log import Entry
+from storage.pointer import FORMAT, Pointer
+from storage.receipts import Receipt, digest
+from storage.snapshot import Draft
+from storage.store import GraphStore
 
 T = TypeVar("T")
 MAX_KEY_LENGTH = 255

@@ -3,11 +3,11 @@
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 
-from stackppr_server.app.service.follower import Follower
-from stackppr_server.app.service.serving import Serving
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.storage.store import GraphStore
+from app.service.follower import Follower
+from app.service.serving import Serving
+from indexer.cancel import Cancel
+from indexer.errors import DamagedData
+from storage.store import GraphStore
 
 _SUMMED_UP = "nodes", "edges", "directed", "weighted", "integer_ids", "labels", "kinds"
 

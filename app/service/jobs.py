@@ -15,12 +15,12 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.indexer.index import Progress
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.disk import fresh_id, lock, reading, try_lock, write_file, writing
-from stackppr_server.storage.errors import Conflict
+from indexer.cancel import Cancel
+from indexer.errors import DamagedData, StackpprError
+from indexer.index import Progress
+from indexer.nodes import shown
+from storage.disk import fresh_id, lock, reading, try_lock, write_file, writing
+from storage.errors import Conflict
 
 logger = logging.getLogger("stackppr")
 

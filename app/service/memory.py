@@ -18,9 +18,9 @@ from typing import Any, Self
 
 import psutil
 
-from stackppr_server.app.service.ledgers import Ledger, process_ledgers, shown
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import StackpprError, TooLarge
+from app.service.ledgers import Ledger, process_ledgers, shown
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import StackpprError, TooLarge
 
 PATIENCE = 30.0  # seconds that work waits for its turn
 TEND_EVERY = 0.25

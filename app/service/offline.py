@@ -5,12 +5,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.indexer.index import Index
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.state import GraphState
-from stackppr_server.storage.store import GraphStore
+from indexer.errors import DamagedData
+from indexer.index import Index
+from storage.directory import DataDirectory
+from storage.snapshot import Draft
+from storage.state import GraphState
+from storage.store import GraphStore
 
 
 class Installed(NamedTuple):

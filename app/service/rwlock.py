@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import Cancelled
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import Cancelled
 
 # A writer, and the readers behind it, wait for GRACE + _LEAVING at most. Less would send ordinary
 # queries off to copies, and more would be felt.

@@ -11,25 +11,25 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stackppr_server.app.service import info, memory
-from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.graph import LiveGraph
-from stackppr_server.app.service.info import GraphInfo, GraphStats, Stats
-from stackppr_server.app.service.jobs import Job, Jobs
-from stackppr_server.app.service.tenancy import Tenancy
-from stackppr_server.app.service.upkeep import TICK, Upkeep
-from stackppr_server.indexer.building import build_bytes
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput, StackpprError
-from stackppr_server.indexer.index import IndexSettings
-from stackppr_server.storage import result_cache
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
-from stackppr_server.storage.news import Board
-from stackppr_server.storage.pointer import POINTER
-from stackppr_server.storage.result_cache import ResultCache
-from stackppr_server.storage.store import GraphStore
+from app.service import info, memory
+from app.service.config import ServiceConfig
+from app.service.graph import LiveGraph
+from app.service.info import GraphInfo, GraphStats, Stats
+from app.service.jobs import Job, Jobs
+from app.service.tenancy import Tenancy
+from app.service.upkeep import TICK, Upkeep
+from indexer.building import build_bytes
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput, StackpprError
+from indexer.index import IndexSettings
+from storage import result_cache
+from storage.directory import DataDirectory
+from storage.errors import Conflict, Unavailable, UnknownGraph
+from storage.news import Board
+from storage.pointer import POINTER
+from storage.result_cache import ResultCache
+from storage.store import GraphStore
 
 PRELOADED = 100  # graphs loaded ahead of their first request
 _PRELOADING = 2.0  # seconds that readiness waits for them, if there are that many

@@ -6,15 +6,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.config import ServiceConfig
-from stackppr_server.app.service.rwlock import GRACE, Crowded, ReadersWriterLock
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.queries.engine import Engine
-from stackppr_server.storage.errors import Unavailable
-from stackppr_server.storage.pointer import Pointer
-from stackppr_server.storage.state import Batch
-from stackppr_server.storage.store import GraphStore
+from app.service import memory
+from app.service.config import ServiceConfig
+from app.service.rwlock import GRACE, Crowded, ReadersWriterLock
+from indexer.cancel import NEVER, Cancel
+from queries.engine import Engine
+from storage.errors import Unavailable
+from storage.pointer import Pointer
+from storage.state import Batch
+from storage.store import GraphStore
 
 _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
 _LONGEST_REPLAY = 2.0  # seconds of repairs that a restart should have to repeat

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 
-from stackppr_server.app.service.follower import Follower
-from stackppr_server.app.service.serving import Serving, View
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import DamagedData, TooLarge
-from stackppr_server.storage.errors import Unavailable
+from app.service.follower import Follower
+from app.service.serving import Serving, View
+from indexer.cancel import Cancel
+from indexer.errors import DamagedData, TooLarge
+from storage.errors import Unavailable
 
 _KEPT = 5.0  # seconds that an unused copy waits for the next slow query,
 _WORTH = 10  # or this many times as long as it took to load

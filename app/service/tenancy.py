@@ -4,10 +4,10 @@ import logging
 from contextlib import closing, suppress
 from pathlib import Path
 
-from stackppr_server.indexer.errors import StackpprError
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import Conflict, Unavailable, explained
-from stackppr_server.storage.store import GraphStore
+from indexer.errors import StackpprError
+from storage.directory import DataDirectory
+from storage.errors import Conflict, Unavailable, explained
+from storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
 

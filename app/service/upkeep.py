@@ -10,15 +10,15 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.graph import LiveGraph
-from stackppr_server.app.service.serving import Serving
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled, DamagedData, StackpprError
-from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph, explained
-from stackppr_server.storage.news import Board, Listener
-from stackppr_server.storage.pointer import FORMAT
-from stackppr_server.storage.redis_link import RedisLink
+from app.service import memory
+from app.service.graph import LiveGraph
+from app.service.serving import Serving
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled, DamagedData, StackpprError
+from storage.errors import Conflict, Unavailable, UnknownGraph, explained
+from storage.news import Board, Listener
+from storage.pointer import FORMAT
+from storage.redis_link import RedisLink
 
 logger = logging.getLogger("stackppr")
 

@@ -7,12 +7,12 @@ undirected, or to a target   |error of v(t)| ≤ strength(t) · Σx(t, ·) · ma
 import math
 from typing import NamedTuple
 
-from stackppr_server.indexer.kernel import Array, frequent, inline, kernel
-from stackppr_server.queries.kernels.push import Mass, Totals, unmarked
-from stackppr_server.queries.kernels.ranking import POSITIVE, drain, entry_level, offer
-from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.kernels.verdict import (
+from indexer.kernel import Array, frequent, inline, kernel
+from queries.kernels.push import Mass, Totals, unmarked
+from queries.kernels.ranking import POSITIVE, drain, entry_level, offer
+from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
+from queries.kernels.system import System
+from queries.kernels.verdict import (
     SIGMAS,
     Ask,
     Bars,

@@ -8,9 +8,9 @@ takes `work` as its last run left it: starting afresh would lose the directions 
 
 import numpy as np
 
-from stackppr_server.indexer.draws import fraction, mix
-from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.queries.kernels.system import System, row_sum
+from indexer.draws import fraction, mix
+from indexer.kernel import Array, inline, kernel
+from queries.kernels.system import System, row_sum
 
 Goals = tuple[float, int, bool]  # factor, sweeps, resume
 

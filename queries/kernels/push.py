@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.kernel import Array, between, frequent, inline, kernel, prefetch
-from stackppr_server.indexer.rows import slots
-from stackppr_server.queries.kernels.system import System, lingering
+from indexer.cancel import Cancel
+from indexer.kernel import Array, between, frequent, inline, kernel, prefetch
+from indexer.rows import slots
+from queries.kernels.system import System, lingering
 
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
 NEGLIGIBLE = 1e-280

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline, kernel
-from stackppr_server.queries.kernels.sieve import Sieve, allows
+from indexer.kernel import Array, inline, kernel
+from queries.kernels.sieve import Sieve, allows
 
 POSITIVE = 5e-324
 _HEAP_SIZE, _HEAP_SHARE = 1024, 32  # past both, sorting everything beats a heap

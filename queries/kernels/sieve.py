@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, inline, kernel
-from stackppr_server.indexer.rows import Rows, slots
+from indexer.kernel import Array, frequent, inline, kernel
+from indexer.rows import Rows, slots
 
 ASKED, BARRED, NO_NODE = 1, 2, 4  # marks
 

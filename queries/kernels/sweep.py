@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from stackppr_server.indexer.kernel import Array, between, frequent, inline
-from stackppr_server.queries.kernels.ranking import Heap, offer
-from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from stackppr_server.queries.kernels.system import System, loop_at
-from stackppr_server.queries.kernels.vectors import (
+from indexer.kernel import Array, between, frequent, inline
+from queries.kernels.ranking import Heap, offer
+from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
+from queries.kernels.system import System, loop_at
+from queries.kernels.vectors import (
     Vector,
     if_above,
     lane,

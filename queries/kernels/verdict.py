@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, inline
-from stackppr_server.queries.kernels.ranking import Heap
+from indexer.kernel import Array, inline
+from queries.kernels.ranking import Heap
 
 UNKNOWN = 1e3  # the shortfall of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import InvalidInput, InvalidMethod
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import Rows, slots
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.push import Gauge
-from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies import solver
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidInput, InvalidMethod
+from indexer.graph import Graph
+from indexer.kernel import Array, kernel
+from indexer.rows import Rows, slots
+from queries.engine import Engine
+from queries.job import Job
+from queries.kernels.push import Gauge
+from queries.kernels.ranking import best
+from queries.request import Options, Seeds, Trim
+from queries.strategies import solver
 
 DEFAULT_MAX_SIZE = 1000
 _MOST_VOLUME = 2 / 3  # of the graph; a larger set is just what some small cluster leaves over

@@ -15,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled, StackpprError
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kernels.sweep import LANES
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies.methods import resolve
-from stackppr_server.queries.strategies.planner import FORESTS_FIRST
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled, StackpprError
+from indexer.index import Index
+from indexer.kernel import Array
+from queries.engine import Engine
+from queries.kernels.sweep import LANES
+from queries.request import Options, Seeds, Trim
+from queries.strategies.methods import resolve
+from queries.strategies.planner import FORESTS_FIRST
 
 _PART_ROWS = 2**16
 _PART_SOURCES = 256

@@ -8,11 +8,11 @@ all. Algorithm 6 of Vial and Subramanian (2019) keeps the largest such sum small
 import numpy as np
 import scipy.sparse
 
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.kernels.push import Front, Gauge
-from stackppr_server.queries.kernels.system import system_of
+from indexer.cancel import NEVER
+from indexer.graph import Graph
+from indexer.kernel import Array
+from queries.kernels.push import Front, Gauge
+from queries.kernels.system import system_of
 
 PUSH_WORK = 2**13  # enough to tell which sources lie near each other
 _SLACK = 1.125

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.bracket import Slack
-from stackppr_server.queries.kernels.sieve import scales
+from indexer.kernel import Array
+from queries.job import Job
+from queries.kernels.bracket import Slack
+from queries.kernels.sieve import scales
 
 _ROUNDING = 2.0**-53
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackppr_server.queries.job import Divisors, Job
-from stackppr_server.queries.request import Seeds
-from stackppr_server.queries.strategies.bounds import Approximation, Proof, largest_error
-from stackppr_server.queries.strategies.kept import Kept
-from stackppr_server.queries.strategies.solver import solve
+from queries.job import Divisors, Job
+from queries.request import Seeds
+from queries.strategies.bounds import Approximation, Proof, largest_error
+from queries.strategies.kept import Kept
+from queries.strategies.solver import solve
 
 _KEPT = 8
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, inline
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.kernels.bracket import PUSH_ROUNDING
-from stackppr_server.queries.kernels.ranking import (
+from indexer.kernel import Array, frequent, inline
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import Estimate, Job
+from queries.kernels.bracket import PUSH_ROUNDING
+from queries.kernels.ranking import (
     POSITIVE,
     best,
     drain,
@@ -18,9 +18,9 @@ from stackppr_server.queries.kernels.ranking import (
     place_of,
     tagged,
 )
-from stackppr_server.queries.kernels.sieve import Sieve, allows, scale
-from stackppr_server.queries.kernels.system import residue_of
-from stackppr_server.queries.kernels.verdict import (
+from queries.kernels.sieve import Sieve, allows, scale
+from queries.kernels.system import residue_of
+from queries.kernels.verdict import (
     Ask,
     Bars,
     Verdict,
@@ -28,10 +28,10 @@ from stackppr_server.queries.kernels.verdict import (
     judge,
     rival,
 )
-from stackppr_server.queries.strategies.methods import Method
-from stackppr_server.queries.strategies.pace import LEAST_STEP, Pace
-from stackppr_server.queries.strategies.polish import iterate, polish
-from stackppr_server.queries.strategies.samplers import (
+from queries.strategies.methods import Method
+from queries.strategies.pace import LEAST_STEP, Pace
+from queries.strategies.polish import iterate, polish
+from queries.strategies.samplers import (
     LOCAL_SHARE,
     UNSEEN,
     Effort,

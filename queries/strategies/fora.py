@@ -16,16 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.kernels.sieve import scales
-from stackppr_server.queries.request import Ranking
-from stackppr_server.queries.strategies.bounds import guarantee_asked, ranking_epsilon
-from stackppr_server.queries.strategies.methods import Method
-from stackppr_server.queries.strategies.polish import iterate
-from stackppr_server.queries.strategies.samplers.tally import Tallied, values_of
-from stackppr_server.queries.strategies.samplers.walks import STEP_WORK
+from indexer.kernel import Array
+from queries.job import Job
+from queries.kernels.ranking import best
+from queries.kernels.sieve import scales
+from queries.request import Ranking
+from queries.strategies.bounds import guarantee_asked, ranking_epsilon
+from queries.strategies.methods import Method
+from queries.strategies.polish import iterate
+from queries.strategies.samplers.tally import Tallied, values_of
+from queries.strategies.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
 _MOST_WALKS = 2**30  # counts have 32 bits, and without a push nearly all may end at one node

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.strategies import solver
-from stackppr_server.queries.strategies.bounds import Approximation, Proof, Prover
-from stackppr_server.queries.strategies.kept import Kept
+from queries.job import Job
+from queries.strategies import solver
+from queries.strategies.bounds import Approximation, Proof, Prover
+from queries.strategies.kept import Kept
 
 _ALPHAS = 4  # each takes 8 bytes a node
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from stackppr_server.indexer.cancel import Cancel
+from indexer.cancel import Cancel
 
 T = TypeVar("T")
 

@@ -3,18 +3,18 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from stackppr_server.indexer.errors import InvalidMethod
-from stackppr_server.queries.kernels.push import Gauge
-from stackppr_server.queries.strategies.samplers import Sampler
-from stackppr_server.queries.strategies.samplers.forests import (
+from indexer.errors import InvalidMethod
+from queries.kernels.push import Gauge
+from queries.strategies.samplers import Sampler
+from queries.strategies.samplers.forests import (
     Estimator,
     by_degree,
     by_neighbours,
     by_root,
     forests,
 )
-from stackppr_server.queries.strategies.samplers.tally import Walking
-from stackppr_server.queries.strategies.samplers.walks import walks
+from queries.strategies.samplers.tally import Walking
+from queries.strategies.samplers.walks import walks
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.strategies import estimate, pushes, solved, solver, sweeps
-from stackppr_server.queries.strategies.methods import resolve
-from stackppr_server.queries.strategies.pace import Pace
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import Estimate, Job
+from queries.strategies import estimate, pushes, solved, solver, sweeps
+from queries.strategies.methods import resolve
+from queries.strategies.pace import Pace
 
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee

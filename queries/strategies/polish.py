@@ -6,11 +6,11 @@ and Wang, 2023).
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import slots
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.system import System, concentration, row_sum
-from stackppr_server.queries.strategies.samplers import Sample
+from indexer.kernel import Array, kernel
+from indexer.rows import slots
+from queries.job import Job
+from queries.kernels.system import System, concentration, row_sum
+from queries.strategies.samplers import Sample
 
 
 @kernel

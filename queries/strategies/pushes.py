@@ -2,10 +2,10 @@
 
 import math
 
-from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.kernels.bracket import judge_push
-from stackppr_server.queries.kernels.push import Gauge
-from stackppr_server.queries.kernels.verdict import Verdict
+from queries.job import Estimate, Job
+from queries.kernels.bracket import judge_push
+from queries.kernels.push import Gauge
+from queries.kernels.verdict import Verdict
 
 # Judging costs a pass over the touched nodes, so the work grows by at least this between two looks,
 # and by no more than this, since a local push gains digits far faster than a wide one.

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.kernels.bracket import bound_all, judge_values
-from stackppr_server.queries.kernels.push import Mass
-from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.kernels.verdict import Verdict
-from stackppr_server.queries.request import Options, Ranking
-from stackppr_server.queries.strategies import bounds, solver
-from stackppr_server.queries.strategies.bounds import Approximation, Proof, Prover
+from indexer.kernel import Array
+from queries.job import Estimate, Job
+from queries.kernels.bracket import bound_all, judge_values
+from queries.kernels.push import Mass
+from queries.kernels.ranking import best
+from queries.kernels.verdict import Verdict
+from queries.request import Options, Ranking
+from queries.strategies import bounds, solver
+from queries.strategies.bounds import Approximation, Proof, Prover
 
 SMALL = 2**16  # the work of a sweep below which solving outright is as quick as anything
 _LAST_PUSH = 2**28  # about a second, on top of the work of a few solves

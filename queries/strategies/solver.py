@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels import krylov
-from stackppr_server.queries.kernels.push import Gauge
-from stackppr_server.queries.kernels.system import residue_of
-from stackppr_server.queries.strategies.bounds import Approximation, Proof, Prover
+from indexer.kernel import Array
+from queries.job import Job
+from queries.kernels import krylov
+from queries.kernels.push import Gauge
+from queries.kernels.system import residue_of
+from queries.strategies.bounds import Approximation, Proof, Prover
 
 _LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
 _MARGIN = 0.7

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, prefetch
-from stackppr_server.queries.job import Estimate, Job
-from stackppr_server.queries.kernels.bracket import unlisted
-from stackppr_server.queries.kernels.ranking import drain, offer, place_of, tagged
-from stackppr_server.queries.kernels.sieve import Sieve, allowed_range, mark, scale
-from stackppr_server.queries.kernels.sweep import (
+from indexer.kernel import Array, frequent, prefetch
+from queries.job import Estimate, Job
+from queries.kernels.bracket import unlisted
+from queries.kernels.ranking import drain, offer, place_of, tagged
+from queries.kernels.sieve import Sieve, allowed_range, mark, scale
+from queries.kernels.sweep import (
     FRONT,
     FRONT_LEVEL,
     LANES,
@@ -26,9 +26,9 @@ from stackppr_server.queries.kernels.sweep import (
     sweep_block,
     sweep_one,
 )
-from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.kernels.vectors import aligned_zeros
-from stackppr_server.queries.kernels.verdict import (
+from queries.kernels.system import System
+from queries.kernels.vectors import aligned_zeros
+from queries.kernels.verdict import (
     SIGMAS,
     Ask,
     Bars,
@@ -38,8 +38,8 @@ from stackppr_server.queries.kernels.verdict import (
     leaders,
     pair_noise,
 )
-from stackppr_server.queries.request import Seeds
-from stackppr_server.queries.strategies import levelling
+from queries.request import Seeds
+from queries.strategies import levelling
 
 BLOCK_BYTES = 4 * LANES + 2  # for each node
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins

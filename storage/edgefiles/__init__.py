@@ -7,11 +7,11 @@ and `collect` makes the graph of them.
 from collections.abc import Callable
 from pathlib import Path
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Progress
-from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.index import Progress
+from storage.edgefiles.limits import Limit
+from storage.edgefiles.options import Reading, ReadOptions, ReadReport
 
 __all__ = ["ReadOptions", "ReadReport", "read_edges", "write_edges"]
 
@@ -31,7 +31,7 @@ def read_edges(
     `max_bytes` bounds its size once unpacked, and whatever size it declares. `nodes` is a table of
     ids and labels. `reserve` hears how many bytes the reader needs in all, before it takes them.
     """
-    from stackppr_server.storage.edgefiles.read import read
+    from storage.edgefiles.read import read
 
     reading = Reading(options or ReadOptions(), Limit(max_bytes, reserve, cancel))
     return read(Path(path), nodes, reading, progress), reading.report
@@ -39,6 +39,6 @@ def read_edges(
 
 def write_edges(path: Path | str, edges: EdgeList) -> None:
     """Write a file that reads back as the same graph. The suffix picks the format."""
-    from stackppr_server.storage.edgefiles.write import write
+    from storage.edgefiles.write import write
 
     write(Path(path), edges)

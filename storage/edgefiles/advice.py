@@ -4,7 +4,7 @@ import re
 from typing import Literal, get_args, get_type_hints
 from urllib.parse import quote
 
-from stackppr_server.storage.edgefiles.options import DELIMITERS, Layout, ReadOptions
+from storage.edgefiles.options import DELIMITERS, Layout, ReadOptions
 
 Spelling = Literal["url", "python"]
 

@@ -6,23 +6,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles import labels, matrices
-from stackppr_server.storage.edgefiles.ids import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles import labels, matrices
+from storage.edgefiles.ids import (
     Numbering,
     as_text,
     numbered,
     sides_of,
     whole_numbers,
 )
-from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
-from stackppr_server.storage.edgefiles.meaning import names, shapes
-from stackppr_server.storage.edgefiles.meaning.columns import UNDIRECTED, Chooser
-from stackppr_server.storage.edgefiles.options import Reading, counted, quoted
-from stackppr_server.storage.edgefiles.rows import Place, Table, as_ids, present, within
-from stackppr_server.storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
+from storage.edgefiles.limits import EDGE_BYTES
+from storage.edgefiles.meaning import names, shapes
+from storage.edgefiles.meaning.columns import UNDIRECTED, Chooser
+from storage.edgefiles.options import Reading, counted, quoted
+from storage.edgefiles.rows import Place, Table, as_ids, present, within
+from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 
 
 def graph_of(table: Table, reading: Reading) -> EdgeList:

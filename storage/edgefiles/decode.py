@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.options import ReadReport, quoted
+from indexer.errors import InvalidInput
+from storage.edgefiles.options import ReadReport, quoted
 
 MAX_LINE_BYTES = 2**20
 _MARKS = {

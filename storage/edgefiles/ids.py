@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import MAX_ID_LENGTH, NodeIds
-from stackppr_server.storage.edgefiles.limits import TEXT_ID_BYTES, Limit
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import Place, matches
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import MAX_ID_LENGTH, NodeIds
+from storage.edgefiles.limits import TEXT_ID_BYTES, Limit
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import Place, matches
 
 CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
 _ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds, shown
-from stackppr_server.storage.edgefiles.ids import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeIds, shown
+from storage.edgefiles.ids import (
     as_arrow,
     as_text,
     numbered,

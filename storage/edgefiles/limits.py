@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 
-from stackppr_server.indexer import quotas
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import TooLarge
-from stackppr_server.indexer.graph import MAX_NODES
+from indexer import quotas
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import TooLarge
+from indexer.graph import MAX_NODES
 
 # Peaks, with the numbering of ids and the count of repeats.
 EDGE_BYTES, TEXT_ID_BYTES = 32, 200

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles.labels import separated
-from stackppr_server.storage.edgefiles.limits import TEXT_ID_BYTES
-from stackppr_server.storage.edgefiles.options import Reading
-from stackppr_server.storage.edgefiles.weights import checked, warn_of_negatives
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeIds
+from storage.edgefiles.labels import separated
+from storage.edgefiles.limits import TEXT_ID_BYTES
+from storage.edgefiles.options import Reading
+from storage.edgefiles.weights import checked, warn_of_negatives
 
 
 def refuse_columns(reading: Reading) -> None:

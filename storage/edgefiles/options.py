@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.limits import Limit
+from indexer.errors import InvalidInput
+from storage.edgefiles.limits import Limit
 
 WHITESPACE = " "
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": WHITESPACE, "pipe": "|"}

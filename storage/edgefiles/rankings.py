@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles.decode import text_blocks
-from stackppr_server.storage.edgefiles.options import ReadReport
-from stackppr_server.storage.edgefiles.tables import TableWriter, id_column, table_format
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeIds
+from storage.edgefiles.decode import text_blocks
+from storage.edgefiles.options import ReadReport
+from storage.edgefiles.tables import TableWriter, id_column, table_format
 
 
 def read_ids(path: Path) -> list[str]:

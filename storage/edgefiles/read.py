@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import Progress
-from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles import collect
-from stackppr_server.storage.edgefiles.formats import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.index import Progress
+from indexer.nodes import plain_integer
+from storage.edgefiles import collect
+from storage.edgefiles.formats import (
     arrow,
     json,
     market,
@@ -27,13 +27,13 @@ from stackppr_server.storage.edgefiles.formats import (
     pajek,
     workbook,
 )
-from stackppr_server.storage.edgefiles.ids import CHUNK
-from stackppr_server.storage.edgefiles.labels import kind_labels
-from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
-from stackppr_server.storage.edgefiles.rows import Table
-from stackppr_server.storage.edgefiles.text.read import read_text
-from stackppr_server.storage.edgefiles.unpack import Input
-from stackppr_server.storage.edgefiles.weights import is_number
+from storage.edgefiles.ids import CHUNK
+from storage.edgefiles.labels import kind_labels
+from storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
+from storage.edgefiles.rows import Table
+from storage.edgefiles.text.read import read_text
+from storage.edgefiles.unpack import Input
+from storage.edgefiles.weights import is_number
 
 Reader = Callable[[Input, Reading], Table | EdgeList]
 

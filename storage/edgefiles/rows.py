@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles.options import ReadOptions, quoted
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles.options import ReadOptions, quoted
 
 SAMPLE_ROWS, PIECE_ROWS, MAX_COLUMNS = 1000, 2**16, 4096
 Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"

@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles.escapes import escape
+from indexer.errors import InvalidInput
+from indexer.nodes import NodeIds
+from storage.edgefiles.escapes import escape
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _GROUP_ROWS = 2**17

@@ -17,12 +17,12 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import Progress
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.decode import Block, decoded, marked, text_blocks
-from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.options import Reading, ReadOptions, quoted
+from indexer.errors import InvalidInput
+from indexer.index import Progress
+from indexer.nodes import shown
+from storage.edgefiles.decode import Block, decoded, marked, text_blocks
+from storage.edgefiles.limits import Limit
+from storage.edgefiles.options import Reading, ReadOptions, quoted
 
 BLOCK_BYTES = 2**23
 _HEAD_BYTES = 2**16  # a format may show only after a page of comments

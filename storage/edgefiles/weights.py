@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import WEIGHT_RULE, bad_weights
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles.options import ReadReport, counted, quoted
-from stackppr_server.storage.edgefiles.rows import Place, matches
+from indexer.edges import WEIGHT_RULE, bad_weights
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles.options import ReadReport, counted, quoted
+from storage.edgefiles.rows import Place, matches
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*|(?:18|19|20)\d\d(?:\.0)?")

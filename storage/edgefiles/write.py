@@ -7,15 +7,15 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles import escapes
-from stackppr_server.storage.edgefiles.formats.arrow import EXPORT_KEY, KINDS_KEY
-from stackppr_server.storage.edgefiles.ids import AS_FLOAT, sides_of
-from stackppr_server.storage.edgefiles.labels import kind_labels
-from stackppr_server.storage.edgefiles.rows import matches
-from stackppr_server.storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
+from indexer.edges import EdgeList
+from indexer.kernel import Array
+from indexer.nodes import plain_integer
+from storage.edgefiles import escapes
+from storage.edgefiles.formats.arrow import EXPORT_KEY, KINDS_KEY
+from storage.edgefiles.ids import AS_FLOAT, sides_of
+from storage.edgefiles.labels import kind_labels
+from storage.edgefiles.rows import matches
+from storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
 
 _BATCH_ROWS = 2**20
 _FORMATS = (".csv", ".tsv", ".txt", ".parquet", ".npz")

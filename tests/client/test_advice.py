@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stackppr
-from stackppr_server.storage.edgefiles.advice import respelled
+from storage.edgefiles.advice import respelled
 from tests.files.questions import HEADED, REFUSED, WARNED, file_of
 from tests.files.reading import graph
 

@@ -9,8 +9,8 @@ import sys
 import pytest
 
 import stackppr
+from app.http.errors import STATUSES
 from stackppr._errors import BY_CODE
-from stackppr_server.app.http.errors import STATUSES
 from tests.servers import ROOT, environment
 
 EXPORTED = """
@@ -86,5 +86,5 @@ def test_errors_cross_processes_whole(client):
 
 def test_importing_pulls_in_neither_the_server_nor_optional_libraries():
     loaded = python("-c", "import sys, stackppr; print(*sys.modules)").split()
-    heavy = {"stackppr_server", "numba", "zarr", "pandas", "scipy", "networkx", "igraph", "pyarrow"}
+    heavy = {"indexer", "numba", "zarr", "pandas", "scipy", "networkx", "igraph", "pyarrow"}
     assert "httpx" in loaded and not heavy & set(loaded)

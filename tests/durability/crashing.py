@@ -4,13 +4,13 @@ import os
 import signal
 from pathlib import Path
 
-from stackppr_server.app.cli import main
-from stackppr_server.indexer import forests
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.storage import chunks
-from stackppr_server.storage.pointer import Pointer
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.sqlite_log import SqliteLog
+from app.cli import main
+from indexer import forests
+from indexer.graph import Graph
+from storage import chunks
+from storage.pointer import Pointer
+from storage.snapshot import Draft
+from storage.sqlite_log import SqliteLog
 
 # The server dies as soon as the step's function returns.
 STEPS = {

@@ -8,12 +8,12 @@ from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
-from stackppr_server.app.service import Service, ServiceConfig, install_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.directory import DataDirectory
+from app.service import Service, ServiceConfig, install_graph
+from indexer.changes import Changes
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from storage.directory import DataDirectory
 
 SMALL = IndexSettings(forests=4)
 

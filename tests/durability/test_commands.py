@@ -5,13 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stackppr_server.app.service import install_graph, open_graph
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.storage.backup import copy_graph
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.store import GraphStore
+from app.service import install_graph, open_graph
+from app.service.checks import check_against_fresh_build
+from indexer.changes import Changes
+from indexer.errors import DamagedData
+from storage.backup import copy_graph
+from storage.directory import DataDirectory
+from storage.store import GraphStore
 from tests.durability.model import Model, edges_of, leave_log_in_redis, ring, service, write
 from tests.servers import stackppr
 

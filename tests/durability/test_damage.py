@@ -9,16 +9,16 @@ from contextlib import suppress
 
 import pytest
 
-from stackppr_server.app.cli.backup import backup
-from stackppr_server.app.cli.recover import recover
-from stackppr_server.app.cli.verify import verify
-from stackppr_server.app.service import open_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import DamagedData, StackpprError
-from stackppr_server.storage.backup import salvage
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import Conflict, Unavailable, UnknownGraph
-from stackppr_server.storage.store import GraphStore
+from app.cli.backup import backup
+from app.cli.recover import recover
+from app.cli.verify import verify
+from app.service import open_graph
+from indexer.changes import Changes
+from indexer.errors import DamagedData, StackpprError
+from storage.backup import salvage
+from storage.directory import DataDirectory
+from storage.errors import Conflict, Unavailable, UnknownGraph
+from storage.store import GraphStore
 from tests.durability.model import finished, in_log, mixed, ring, service, workers, write
 
 VERSION = 46
@@ -215,9 +215,9 @@ def test_a_checkpoint_makes_good_a_deleted_snapshot(data, model):
 
 
 def test_running_out_of_descriptors_is_not_damage_and_passes(data, model, monkeypatch):
-    monkeypatch.setattr("stackppr_server.app.service.service.PRELOADED", 0)
+    monkeypatch.setattr("app.service.service.PRELOADED", 0)
     # The check in the background would free descriptors of its own.
-    monkeypatch.setattr("stackppr_server.app.service.LiveGraph.inspect", lambda *_: None)
+    monkeypatch.setattr("app.service.LiveGraph.inspect", lambda *_: None)
     limits, spare, refusals = resource.getrlimit(resource.RLIMIT_NOFILE), [], 0
     with service(data) as running:
         graph = running.graph("g")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.updates import UpdateCounts
+from app.service.checks import check_against_fresh_build
+from indexer.changes import Changes
+from indexer.updates import UpdateCounts
 from tests.durability.model import service
 from tests.indexer.test_updates import contents
 

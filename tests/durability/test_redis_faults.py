@@ -8,12 +8,12 @@ from contextlib import suppress
 
 import pytest
 
-from stackppr_server.app.cli.recover import recover
-from stackppr_server.app.service import open_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.errors import Unavailable
-from stackppr_server.storage.redis_link import RedisFull, RedisLink
+from app.cli.recover import recover
+from app.service import open_graph
+from indexer.changes import Changes
+from indexer.errors import InvalidInput
+from storage.errors import Unavailable
+from storage.redis_link import RedisFull, RedisLink
 from tests.durability.model import eventually, leave_log_in_redis, ring, service, write
 from tests.redis_server import DURABLE, RedisServer
 from tests.servers import Server

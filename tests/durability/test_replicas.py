@@ -8,17 +8,17 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from stackppr_server.app.cli.backup import backup
-from stackppr_server.app.cli.restore import restore
-from stackppr_server.app.service import open_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import DamagedData
-from stackppr_server.queries.engine import Engine
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import Conflict, KeyReused, Unavailable, UnknownGraph
-from stackppr_server.storage.log import Entry
-from stackppr_server.storage.result_cache import ResultCache
-from stackppr_server.storage.store import GraphStore
+from app.cli.backup import backup
+from app.cli.restore import restore
+from app.service import open_graph
+from indexer.changes import Changes
+from indexer.errors import DamagedData
+from queries.engine import Engine
+from storage.directory import DataDirectory
+from storage.errors import Conflict, KeyReused, Unavailable, UnknownGraph
+from storage.log import Entry
+from storage.result_cache import ResultCache
+from storage.store import GraphStore
 from tests.durability.model import (
     Pause,
     eventually,

@@ -2,15 +2,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stackppr_server.app.service import open_graph
-from stackppr_server.app.service.jobs import UnknownJob
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import Cancelled, DamagedData, InvalidInput
-from stackppr_server.indexer.index import Index
-from stackppr_server.storage import receipts
-from stackppr_server.storage.errors import Conflict, KeyReused, UnknownGraph
-from stackppr_server.storage.snapshot import Draft
-from stackppr_server.storage.store import GraphStore
+from app.service import open_graph
+from app.service.jobs import UnknownJob
+from indexer.changes import Changes
+from indexer.errors import Cancelled, DamagedData, InvalidInput
+from indexer.index import Index
+from storage import receipts
+from storage.errors import Conflict, KeyReused, UnknownGraph
+from storage.snapshot import Draft
+from storage.store import GraphStore
 from tests.durability.model import Pause, eventually, finished, in_log, ring, service, write
 
 

@@ -11,9 +11,9 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.queries.request import Options, Seeds, Trim
+from app.service.checks import check_against_fresh_build
+from indexer.changes import Changes
+from queries.request import Options, Seeds, Trim
 from tests.durability.model import SMALL, Model, finished, workers
 from tests.oracle import ppr_matrix
 

@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.queries.kinds.cluster import clusters
-from stackppr_server.queries.kinds.pairs import pairs
-from stackppr_server.queries.kinds.propagate import Features, propagate
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.warmup import compile_kernels
+from app.service.checks import check_against_fresh_build
+from indexer.changes import Changes
+from queries.kinds.cluster import clusters
+from queries.kinds.pairs import pairs
+from queries.kinds.propagate import Features, propagate
+from queries.request import Options, Seeds, Trim
+from queries.warmup import compile_kernels
 from tests.durability.model import Model, finished, service
 from tests.oracle import ppr_matrix
 from tests.servers import ROOT, environment

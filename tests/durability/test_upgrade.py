@@ -11,14 +11,14 @@ from pathlib import Path
 
 import pytest
 
+from app.service import open_graph
 from benchmarks import released
-from stackppr_server.app.service import open_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.storage.directory import DataDirectory
-from stackppr_server.storage.errors import KeyReused
-from stackppr_server.storage.redis_link import RedisLink
-from stackppr_server.storage.sqlite_log import SqliteLog
-from stackppr_server.storage.store import GraphStore
+from indexer.changes import Changes
+from storage.directory import DataDirectory
+from storage.errors import KeyReused
+from storage.redis_link import RedisLink
+from storage.sqlite_log import SqliteLog
+from storage.store import GraphStore
 from tests.durability.model import Model, finished, service
 
 FIXTURE = Path(__file__).with_name("format-1")

@@ -8,16 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stackppr_server.app.service import open_graph, serving
-from stackppr_server.app.service.graph import LiveGraph
-from stackppr_server.app.service.memory import Busy
-from stackppr_server.app.service.rwlock import Crowded, ReadersWriterLock
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import Cancelled, InvalidInput, TooLarge
-from stackppr_server.storage.errors import KeyReused
-from stackppr_server.storage.sqlite_log import SqliteLog
-from stackppr_server.storage.store import GraphStore
+from app.service import open_graph, serving
+from app.service.graph import LiveGraph
+from app.service.memory import Busy
+from app.service.rwlock import Crowded, ReadersWriterLock
+from indexer.cancel import Cancel
+from indexer.changes import Changes
+from indexer.errors import Cancelled, InvalidInput, TooLarge
+from storage.errors import KeyReused
+from storage.sqlite_log import SqliteLog
+from storage.store import GraphStore
 from tests.durability.model import Pause, eventually, mixed, ring, service, write
 
 

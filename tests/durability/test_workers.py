@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from stackppr_server.app.service import open_graph
-from stackppr_server.app.service.follower import Follower
-from stackppr_server.app.service.upkeep import Upkeep
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.storage import news, sqlite_log
-from stackppr_server.storage.errors import Conflict, UnknownGraph
+from app.service import open_graph
+from app.service.follower import Follower
+from app.service.upkeep import Upkeep
+from indexer.changes import Changes
+from storage import news, sqlite_log
+from storage.errors import Conflict, UnknownGraph
 from tests.durability.model import eventually, finished, mixed, ring, service, workers, write
 
 
@@ -85,8 +85,8 @@ def test_workers_go_over_to_a_new_snapshot_unasked(data, model):
 
 @pytest.mark.parametrize("shared", [False, True])
 def test_graphs_hold_no_thread_descriptor_or_connection(data, model, redis, shared, monkeypatch):
-    monkeypatch.setattr("stackppr_server.app.service.service.PRELOADED", 3)
-    monkeypatch.setattr("stackppr_server.app.service.service._COMMITTERS", 4)
+    monkeypatch.setattr("app.service.service.PRELOADED", 3)
+    monkeypatch.setattr("app.service.service._COMMITTERS", 4)
     monkeypatch.setattr(sqlite_log, "_MOST_OPEN", 4)
     names = [f"tenant-{number}" for number in range(60)]
     for name in names:
@@ -102,8 +102,8 @@ def test_graphs_hold_no_thread_descriptor_or_connection(data, model, redis, shar
 
 
 def test_damage_is_listed_unasked_in_graphs_that_are_not_loaded(data, model, monkeypatch):
-    monkeypatch.setattr("stackppr_server.app.service.service.PRELOADED", 1)
-    monkeypatch.setattr("stackppr_server.app.service.service._INSPECTING", 1)
+    monkeypatch.setattr("app.service.service.PRELOADED", 1)
+    monkeypatch.setattr("app.service.service._INSPECTING", 1)
     for name in ("a-sound", "b-array", "c-log", "newest"):
         ring().install(data, name)
     next(data.glob("graphs/b-array/snapshot-*/out_neighbour/c.0")).write_bytes(b"cut")
@@ -121,7 +121,7 @@ def test_an_idle_graph_gives_way_when_memory_is_short_and_comes_back(data, model
         mixed(running.graph("g"), model)
         running.release_caches()
         assert list(running.stats().graphs) == ["g"]
-        monkeypatch.setattr("stackppr_server.app.service.graph._IDLE", 0)
+        monkeypatch.setattr("app.service.graph._IDLE", 0)
         running.release_caches()
         assert (running.stats().graphs, running.names()) == ({}, ["g"])
         assert model.assert_served_by(running.graph("g")) == 3

@@ -8,8 +8,8 @@ from contextlib import suppress
 import httpx
 import numpy as np
 
-from stackppr_server.app.service import open_graph
-from stackppr_server.app.service.checks import check_against_fresh_build
+from app.service import open_graph
+from app.service.checks import check_against_fresh_build
 from tests.durability.model import edges_of
 from tests.oracle import ppr_matrix
 

@@ -2,9 +2,9 @@
 
 import gc
 
-import stackppr_server.app.cli
-import stackppr_server.app.http.server  # noqa: F401
-from stackppr_server.queries.warmup import compile_kernels
+import app.cli
+import app.http.server  # noqa: F401
+from queries.warmup import compile_kernels
 
 compile_kernels()
 gc.freeze()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from stackppr_server.app.http.search import search
-from stackppr_server.indexer.nodes import NodeIds
+from app.http.search import search
+from indexer.nodes import NodeIds
 
 NAMES = [
     "Snow, Jon",

@@ -9,9 +9,9 @@ import zipfile
 from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 
-from stackppr_server.app.cli import main
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
+from app.cli import main
+from indexer.graph import Graph
+from storage.edgefiles import ReadOptions, read_edges
 
 
 def plain(edges):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackppr_server.app.service import Service, ServiceConfig, install_graph, open_graph
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.storage.edgefiles import read_edges
+from app.service import Service, ServiceConfig, install_graph, open_graph
+from indexer.changes import Changes
+from storage.edgefiles import read_edges
 from tests import oracle
 from tests.files.reading import command, labels, plain
 from tests.servers import COMMAND, ROOT, environment, stackppr

@@ -8,16 +8,16 @@ import pytest
 import scipy.sparse
 from distributed import LocalCluster
 
-from stackppr_server.app import dask
-from stackppr_server.app.service import install_graph, open_graph
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.kinds.many_sources import Ranker, Rankings, Request
-from stackppr_server.queries.kinds.partition import partition, shared_walks, walk_starts
-from stackppr_server.queries.request import Options, Trim
-from stackppr_server.storage.errors import Unavailable
+from app import dask
+from app.service import install_graph, open_graph
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from queries.kinds.many_sources import Ranker, Rankings, Request
+from queries.kinds.partition import partition, shared_walks, walk_starts
+from queries.request import Options, Trim
+from storage.errors import Unavailable
 from tests.servers import ROOT, stackppr
 
 SETTINGS = IndexSettings(forests=24, seed=5)

@@ -13,10 +13,10 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.storage.edgefiles import read_edges, write_edges
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput, TooLarge
+from indexer.nodes import NodeIds
+from storage.edgefiles import read_edges, write_edges
 from tests.files.reading import arcs, labels, plain, read, saved, zipped
 
 TEXT = b"1 2\n2 3\n"

@@ -5,8 +5,8 @@ import io
 import pandas as pd
 import pytest
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
+from indexer.errors import InvalidInput
+from storage.edgefiles import ReadOptions, read_edges
 from tests.files.questions import (
     APART,
     HEADED,

@@ -5,8 +5,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges, unpack
+from indexer.errors import InvalidInput
+from storage.edgefiles import ReadOptions, read_edges, unpack
 from tests.files.reading import arcs, plain, read
 from tests.oracle import public_file
 

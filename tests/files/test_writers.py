@@ -12,8 +12,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.storage.edgefiles import ReadOptions, read_edges
+from indexer.errors import InvalidInput, TooLarge
+from storage.edgefiles import ReadOptions, read_edges
 from tests.files.reading import arcs, graph, labels, plain, read, saved, zipped
 from tests.oracle import public_file
 

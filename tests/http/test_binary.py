@@ -7,8 +7,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from stackppr_server.app.http import formats
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
+from app.http import formats
+from indexer.errors import InvalidInput, TooLarge
 from tests.servers import refusal
 
 NPZ = "application/x-npz"

@@ -8,11 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.ledgers import Ledger
-from stackppr_server.indexer import quotas
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import Cancelled, TooLarge
+from app.service import memory
+from app.service.ledgers import Ledger
+from indexer import quotas
+from indexer.cancel import Cancel
+from indexer.errors import Cancelled, TooLarge
 
 
 @pytest.fixture

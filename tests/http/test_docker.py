@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
-from stackppr_server.app.settings import Settings
+from app.settings import Settings
 from tests.redis_server import RedisServer
 from tests.servers import COMMAND, ROOT, Server, environment, refusal
 

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from pydantic import ValidationError
 
-from stackppr_server.app.settings import Settings
+from app.settings import Settings
 from tests.servers import refusal
 
 ROLES = ["read", "write", "admin"]

@@ -9,9 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from stackppr_server.app.http.lanes import Lane, subject
-from stackppr_server.app.http.query_lane import QueryLane
-from stackppr_server.app.service.memory import Busy
+from app.http.lanes import Lane, subject
+from app.http.query_lane import QueryLane
+from app.service.memory import Busy
 
 STAYING = SimpleNamespace(receive=lambda: asyncio.Event().wait())  # a client that never leaves
 

@@ -10,9 +10,9 @@ from functools import partial
 
 import pytest
 
-from stackppr_server.app.http.errors import STATUSES, explain
-from stackppr_server.app.http.logs import Formatter
-from stackppr_server.app.settings import Settings
+from app.http.errors import STATUSES, explain
+from app.http.logs import Formatter
+from app.settings import Settings
 from tests.servers import ROOT, Server, refusal, stackppr
 
 QUERIES = [

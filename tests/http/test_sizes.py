@@ -5,16 +5,16 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from stackppr_server.app.http import sizes
-from stackppr_server.app.http.formats import write_json, write_npz
-from stackppr_server.app.service.kinds import KINDS
-from stackppr_server.app.service.kinds.base import Context
-from stackppr_server.app.settings import Limits
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
+from app.http import sizes
+from app.http.formats import write_json, write_npz
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context
+from app.settings import Limits
+from indexer.cancel import NEVER
+from indexer.edges import EdgeList
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from queries.engine import Engine
 
 N = 10_000
 IDS = [f"{number:0>100}" for number in range(N)]

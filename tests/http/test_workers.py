@@ -11,7 +11,7 @@ import httpx
 import psutil
 import pytest
 
-from stackppr_server.indexer.kernel_cache import cache_folder
+from indexer.kernel_cache import cache_folder
 from tests.servers import Server, refusal
 
 RING = [(u, (u + 1) % 50) for u in range(50)]

@@ -7,16 +7,16 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from stackppr_server.app.service.checks import check_against_fresh_build
-from stackppr_server.indexer import building, sorting, walks
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import Cancelled, TooLarge
-from stackppr_server.indexer.forests import StackIndex, sample
-from stackppr_server.indexer.graph import Graph, volumes
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.updates import Changes
+from app.service.checks import check_against_fresh_build
+from indexer import building, sorting, walks
+from indexer.cancel import NEVER, Cancel
+from indexer.edges import EdgeList
+from indexer.errors import Cancelled, TooLarge
+from indexer.forests import StackIndex, sample
+from indexer.graph import Graph, volumes
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from indexer.updates import Changes
 from tests.oracle import edge_list, index_of, leaking, lopsided
 
 KINDS = pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import sys
 
 import pytest
 
-from stackppr_server.indexer import draws, wilson
-from stackppr_server.indexer.kernel_cache import fingerprint
-from stackppr_server.indexer.rows import Rows
+from indexer import draws, wilson
+from indexer.kernel_cache import fingerprint
+from indexer.rows import Rows
 from tests.servers import ROOT
 
 SCRIPT = """
 import numpy as np
-from stackppr_server.queries.kernels import ranking
+from queries.kernels import ranking
 order = np.array([1, 0])
 assert ranking._unkey(order, 1, np.arange(2, dtype=np.uint32), np.array([1.0, 2.0]))
 print(len(ranking._unkey.stats.cache_hits))

@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput, TooLarge
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.labels import MAX_LABELS
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.indexer.updates import Changes, UpdateCounts
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput, TooLarge
+from indexer.index import Index, IndexSettings
+from indexer.labels import MAX_LABELS
+from indexer.nodes import NodeIds
+from indexer.updates import Changes, UpdateCounts
 
 
 def change(index, **fields):

@@ -6,15 +6,15 @@ import itertools
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import Cancelled, InvalidInput, InvalidMethod
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kernels.ranking import best
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies.methods import valid_methods
+from indexer.cancel import Cancel
+from indexer.edges import EdgeList
+from indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from indexer.index import Index
+from indexer.nodes import NodeIds
+from queries.engine import Engine
+from queries.kernels.ranking import best
+from queries.request import Options, Seeds, Trim
+from queries.strategies.methods import valid_methods
 from tests.oracle import index_of, lopsided, ppr, ppr_matrix
 
 N = 48

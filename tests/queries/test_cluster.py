@@ -6,15 +6,15 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import Cancelled, InvalidInput
-from stackppr_server.indexer.index import Index, IndexSettings
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.cluster import clusters
-from stackppr_server.queries.request import Options, Seeds
+from indexer.cancel import Cancel
+from indexer.changes import Changes
+from indexer.edges import EdgeList
+from indexer.errors import Cancelled, InvalidInput
+from indexer.index import Index, IndexSettings
+from indexer.nodes import NodeIds
+from queries.engine import Engine
+from queries.kinds.cluster import clusters
+from queries.request import Options, Seeds
 from tests.oracle import index_of, lopsided, ppr
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies.estimate import draw
-from stackppr_server.queries.strategies.methods import resolve, valid_methods
-from stackppr_server.queries.strategies.samplers import Effort
+from indexer.cancel import NEVER
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.strategies.estimate import draw
+from queries.strategies.methods import resolve, valid_methods
+from queries.strategies.samplers import Effort
 from tests.oracle import index_of, leaking, lopsided
 
 N, ALPHA, RUNS = 24, 0.2, 200

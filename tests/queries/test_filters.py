@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies.methods import valid_methods
+from indexer.changes import Changes
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.strategies.methods import valid_methods
 from tests.oracle import edge_list, index_of, lopsided, ppr_matrix
 
 N, NODE, ALPHA = 60, 1, 0.3
@@ -135,7 +135,7 @@ def test_global_pagerank_is_kept_until_the_graph_changes(monkeypatch):
     engine = Engine(index_of(matrix, True))
     first = engine.pagerank(Options(), Trim())
     with monkeypatch.context() as patch:
-        patch.delattr("stackppr_server.queries.strategies.solver._iterate")
+        patch.delattr("queries.strategies.solver._iterate")
         assert engine.pagerank(Options(), Trim(5)).nodes.tolist() == first.nodes[:5].tolist()
     gone = int(first.nodes[0])
     engine.index.apply(engine.index.plan(Changes(delete_nodes=[gone])))

@@ -6,16 +6,16 @@ import itertools
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import Cancelled, InvalidInput, InvalidMethod
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds import pairs as pairs_module
-from stackppr_server.queries.kinds.pairs import SCHEMES, pairs, pushes
-from stackppr_server.queries.kinds.pairs.pushes import Budget, Pusher
-from stackppr_server.queries.kinds.pairs.sampling import Share
-from stackppr_server.queries.kinds.pairs.tile import Counts, Scheme, Tile
-from stackppr_server.queries.request import Options, Seeds, Trim
+from indexer.cancel import NEVER, Cancel
+from indexer.changes import Changes
+from indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from queries.engine import Engine
+from queries.kinds import pairs as pairs_module
+from queries.kinds.pairs import SCHEMES, pairs, pushes
+from queries.kinds.pairs.pushes import Budget, Pusher
+from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.tile import Counts, Scheme, Tile
+from queries.request import Options, Seeds, Trim
 from tests.oracle import index_of, leaking, lopsided, ppr_matrix
 
 N = 48

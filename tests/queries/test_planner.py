@@ -9,16 +9,16 @@ from scipy.sparse.linalg import bicgstab
 
 from benchmarks.truth import Truth
 from benchmarks.workloads import Query
-from stackppr_server.indexer.cancel import NEVER
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.index import Index
-from stackppr_server.indexer.nodes import NodeIds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies import sweeps
-from stackppr_server.queries.strategies.pace import Pace
-from stackppr_server.queries.strategies.planner import Record
+from indexer.cancel import NEVER
+from indexer.changes import Changes
+from indexer.edges import EdgeList
+from indexer.index import Index
+from indexer.nodes import NodeIds
+from queries.engine import Engine
+from queries.request import Options, Seeds, Trim
+from queries.strategies import sweeps
+from queries.strategies.pace import Pace
+from queries.strategies.planner import Record
 
 N, K, SOURCE = 30_000, 20, 4321
 

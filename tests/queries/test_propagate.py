@@ -6,12 +6,12 @@ import itertools
 import numpy as np
 import pytest
 
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.changes import Changes
-from stackppr_server.indexer.errors import Cancelled, InvalidMethod
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.propagate import Features, propagate
-from stackppr_server.queries.request import Options
+from indexer.cancel import Cancel
+from indexer.changes import Changes
+from indexer.errors import Cancelled, InvalidMethod
+from queries.engine import Engine
+from queries.kinds.propagate import Features, propagate
+from queries.request import Options
 from tests.oracle import index_of, lopsided, ppr_matrix
 
 N = 48

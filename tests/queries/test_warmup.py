@@ -7,7 +7,7 @@ SCRIPT = """
 import importlib, pkgutil
 from numba.core.dispatcher import Dispatcher
 from stackppr_server import indexer, queries
-from stackppr_server.queries.warmup import compile_kernels
+from queries.warmup import compile_kernels
 
 compile_kernels()
 for package in (indexer, queries):

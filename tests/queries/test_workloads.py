@@ -8,10 +8,10 @@ import pytest
 
 from benchmarks import accuracy, workloads
 from benchmarks.truth import Truth
-from stackppr_server.indexer.index import Index
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options
-from stackppr_server.queries.strategies.solved import SMALL
+from indexer.index import Index
+from queries.engine import Engine
+from queries.request import Options
+from queries.strategies.solved import SMALL
 
 SIZE, ANSWERS = 0.25, 12
 RETRIEVAL = workloads.WORKLOADS["retrieval"]._replace(

@@ -1,13 +1,13 @@
 """The kinds of query. A row here gives a `Query` its route, its place in a batch, the binary form,
 the time and queue limits, the result cache and metrics."""
 
-from stackppr_server.app.service.kinds.base import Query
-from stackppr_server.app.service.kinds.cluster import Cluster
-from stackppr_server.app.service.kinds.many import TopKMany
-from stackppr_server.app.service.kinds.pairs import Pairs
-from stackppr_server.app.service.kinds.propagate import Propagate
-from stackppr_server.app.service.kinds.rankings import PageRank, SingleSource, SingleTarget, TopK
-from stackppr_server.app.service.kinds.subgraph import Subgraph
+from app.service.kinds.base import Query
+from app.service.kinds.cluster import Cluster
+from app.service.kinds.many import TopKMany
+from app.service.kinds.pairs import Pairs
+from app.service.kinds.propagate import Propagate
+from app.service.kinds.rankings import PageRank, SingleSource, SingleTarget, TopK
+from app.service.kinds.subgraph import Subgraph
 
 KINDS: dict[str, type[Query]] = {
     "top-k": TopK,

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from stackppr_server.app.service.kinds.base import ScoreQuery
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.index import MIN_ALPHA
+from app.service.kinds.base import ScoreQuery
+from indexer.errors import InvalidInput
+from indexer.index import MIN_ALPHA
 
 MAX_ALPHAS = 64
 

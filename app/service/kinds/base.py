@@ -6,18 +6,18 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field
 
-from stackppr_server.app.service import memory
-from stackppr_server.app.service.kinds.fields import Body, Fields
-from stackppr_server.app.settings import Limits
-from stackppr_server.indexer.cancel import Cancel
-from stackppr_server.indexer.errors import InvalidInput, UnknownNode
-from stackppr_server.indexer.index import MIN_ALPHA
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeIds, shown
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import FINEST, Options
-from stackppr_server.queries.strategies.methods import METHODS
+from app.service import memory
+from app.service.kinds.fields import Body, Fields
+from app.settings import Limits
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput, UnknownNode
+from indexer.index import MIN_ALPHA
+from indexer.kernel import Array
+from indexer.nodes import NodeIds, shown
+from indexer.walks import DEFAULT_ALPHA
+from queries.engine import Engine
+from queries.request import FINEST, Options
+from queries.strategies.methods import METHODS
 
 FEW_IDS = 256  # even the longest are then too small to count
 STRING_BYTES = 64  # of a Python string besides its text, with a pointer to it

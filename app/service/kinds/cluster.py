@@ -2,12 +2,12 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from stackppr_server.app.service.kinds.alphas import OverAlphas
-from stackppr_server.app.service.kinds.base import Context, Footprint, Scored
-from stackppr_server.app.service.kinds.fields import Fields, Node
-from stackppr_server.app.service.kinds.seeds import FromSeeds
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
+from app.service.kinds.alphas import OverAlphas
+from app.service.kinds.base import Context, Footprint, Scored
+from app.service.kinds.fields import Fields, Node
+from app.service.kinds.seeds import FromSeeds
+from queries.engine import Engine
+from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 
 class Candidate(BaseModel):

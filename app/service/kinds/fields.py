@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeId, shown
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeId, shown
 
 Fields = dict[str, Any]
 

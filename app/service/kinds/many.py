@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Context, Footprint, Scored
-from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList, Rows
-from stackppr_server.app.service.kinds.rankings import RankingAccuracy, RankingQuery
-from stackppr_server.app.service.kinds.spreading import on_cores, pieces
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import NodeId, shown
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Ranking, Seeds
+from app.service.kinds.base import Context, Footprint, Scored
+from app.service.kinds.fields import Fields, Node, NodeList, Rows
+from app.service.kinds.rankings import RankingAccuracy, RankingQuery
+from app.service.kinds.spreading import on_cores, pieces
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import NodeId, shown
+from indexer.quotas import cores
+from queries.engine import Engine
+from queries.request import Options, Ranking, Seeds
 
 _ROW_BYTES = 1200  # the Python objects of one ranking
 _MOST_WARNINGS = 10  # those that quote a figure differ from row to row

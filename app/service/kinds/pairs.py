@@ -4,11 +4,11 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Context, Footprint, Scored, ScoreQuery
-from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.pairs import METHODS, pairs
+from app.service.kinds.base import Context, Footprint, Scored, ScoreQuery
+from app.service.kinds.fields import Fields, Node, NodeList
+from indexer.errors import InvalidInput
+from queries.engine import Engine
+from queries.kinds.pairs import METHODS, pairs
 
 # A tile keeps its pushes. On graphs of 10⁴ to 10⁵ nodes each took 4 to 16 bytes for every node of
 # the graph; on larger ones a push stays local.

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from stackppr_server.app.service.kinds.alphas import OverAlphas
-from stackppr_server.app.service.kinds.base import Accuracy, Answer, Context, Footprint
-from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.kinds.propagate import METHODS, Features, propagate
+from app.service.kinds.alphas import OverAlphas
+from app.service.kinds.base import Accuracy, Answer, Context, Footprint
+from app.service.kinds.fields import Fields, Node, NodeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import shown
+from queries.engine import Engine
+from queries.kinds.propagate import METHODS, Features, propagate
 
 MAX_FEATURE = 1e150
 _NUMBERS = {int, float, bool}

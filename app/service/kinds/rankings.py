@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import (
+from app.service.kinds.base import (
     Accuracy,
     Answer,
     Context,
@@ -14,13 +14,13 @@ from stackppr_server.app.service.kinds.base import (
     Scored,
     ScoreQuery,
 )
-from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
-from stackppr_server.app.service.kinds.seeds import FromSeeds
-from stackppr_server.indexer.errors import InvalidInput, StackpprError
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.labels import MAX_LABELS
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.request import Options, Ranking, Seeds, Trim
+from app.service.kinds.fields import Fields, Node, NodeList
+from app.service.kinds.seeds import FromSeeds
+from indexer.errors import InvalidInput, StackpprError
+from indexer.kernel import Array
+from indexer.labels import MAX_LABELS
+from queries.engine import Engine
+from queries.request import Options, Ranking, Seeds, Trim
 
 _ENTRY_BYTES = 24  # of a ranking in the engine: a node, its score and its error
 

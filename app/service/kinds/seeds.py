@@ -5,11 +5,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
-from stackppr_server.app.service.kinds.base import Context
-from stackppr_server.app.service.kinds.fields import NODES_SCHEMA, Body, Node, node_list
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.queries.request import Seeds
+from app.service.kinds.base import Context
+from app.service.kinds.fields import NODES_SCHEMA, Body, Node, node_list
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from queries.request import Seeds
 
 
 class NamedSeeds(NamedTuple):

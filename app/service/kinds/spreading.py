@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from stackppr_server.indexer.quotas import cores
-from stackppr_server.queries.kernels.sweep import LANES
+from indexer.quotas import cores
+from queries.kernels.sweep import LANES
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from stackppr_server.app.service.kinds.base import Answer, Context, Footprint, Query
-from stackppr_server.app.service.kinds.fields import Fields, Node, NodeList
-from stackppr_server.queries.engine import Engine
+from app.service.kinds.base import Answer, Context, Footprint, Query
+from app.service.kinds.fields import Fields, Node, NodeList
+from queries.engine import Engine
 
 
 class Edges(Answer):

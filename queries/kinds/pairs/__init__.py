@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import InvalidInput, InvalidMethod
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
-from stackppr_server.queries.kinds.pairs.sampling import Share
-from stackppr_server.queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
-from stackppr_server.queries.request import Options, Seeds, Trim
-from stackppr_server.queries.strategies import bounds, solved, solver
-from stackppr_server.queries.strategies.planner import LONG_WALKS
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidInput, InvalidMethod
+from indexer.kernel import Array
+from queries.engine import Engine
+from queries.job import Job
+from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
+from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
+from queries.request import Options, Seeds, Trim
+from queries.strategies import bounds, solved, solver
+from queries.strategies.planner import LONG_WALKS
 
 SCHEMES = {
     "fw-bw-mcmc": Scheme(Share.PREFIX),

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.push import TOUCHED, Gauge, Mass, unmarked
-from stackppr_server.queries.kernels.system import System, system_of
-from stackppr_server.queries.push_cache import Key, PushCache, Pushed
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.kernels.push import TOUCHED, Gauge, Mass, unmarked
+from queries.kernels.system import System, system_of
+from queries.push_cache import Key, PushCache, Pushed
 
 CALL_WORK = 2**13  # Python's part in one push, in arcs pushed
 _MOST_ENTRIES = 2**24  # in the pushes of one side of a tile

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
-from stackppr_server.indexer.rows import Rows
-from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kinds.pairs.table import Table
+from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
+from indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.rows import Rows
+from indexer.walker import LANES, Lanes, launch, move, sift
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import Job
+from queries.kinds.pairs.table import Table
 
 
 class Share(Enum):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.push import Mass
-from stackppr_server.queries.push_cache import Pushed
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.kernels.push import Mass
+from queries.push_cache import Pushed
 
 
 class Table(NamedTuple):

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
-from stackppr_server.queries.kinds.pairs.sampling import Share, demand, join
-from stackppr_server.queries.kinds.pairs.table import Table, tabulate
-from stackppr_server.queries.push_cache import PushCache, Pushed
-from stackppr_server.queries.strategies.fora import bernstein
-from stackppr_server.queries.strategies.samplers.walks import STEP_WORK
+from indexer.kernel import Array
+from queries.job import Job
+from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
+from queries.kinds.pairs.sampling import Share, demand, join
+from queries.kinds.pairs.table import Table, tabulate
+from queries.push_cache import PushCache, Pushed
+from queries.strategies.fora import bernstein
+from queries.strategies.samplers.walks import STEP_WORK
 
 _STEP = 4  # between thresholds; coarse, so that a recurring node meets its stored push
 _MOST_WALKS = 2**25  # at once, for memory

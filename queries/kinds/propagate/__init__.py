@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.cancel import NEVER, Cancel
-from stackppr_server.indexer.errors import InvalidMethod
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.engine import Engine
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kinds.propagate.blocks import Block, solve
-from stackppr_server.queries.kinds.propagate.forests import estimate
-from stackppr_server.queries.request import Options, Seeds, Trim
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import InvalidMethod
+from indexer.kernel import Array
+from queries.engine import Engine
+from queries.job import Job
+from queries.kinds.propagate.blocks import Block, solve
+from queries.kinds.propagate.forests import estimate
+from queries.request import Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")
 _WIDTH, _MOST_CELLS = 32, 2**25  # of a block

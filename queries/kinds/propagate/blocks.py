@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.indexer.rows import slots
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.system import System, lingering
-from stackppr_server.queries.request import Seeds
-from stackppr_server.queries.strategies import solver
-from stackppr_server.queries.strategies.bounds import Approximation, Proof, largest_error, rounding
+from indexer.kernel import Array, kernel
+from indexer.rows import slots
+from queries.job import Job
+from queries.kernels.system import System, lingering
+from queries.request import Seeds
+from queries.strategies import solver
+from queries.strategies.bounds import Approximation, Proof, largest_error, rounding
 
 _LEAST_COLUMNS = 6  # fewer share too little
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 1e-3, 0.04  # below these, sweeps lose to the Krylov solver

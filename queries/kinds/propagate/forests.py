@@ -6,10 +6,10 @@ a node takes its root's residue, or on an undirected graph its tree's mean resid
 
 import numpy as np
 
-from stackppr_server.indexer.forests import Forests
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kinds.propagate.blocks import Block, sweep
+from indexer.forests import Forests
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.kinds.propagate.blocks import Block, sweep
 
 _MOST_SWEEPS = 512
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.bracket import Slack
+from indexer.kernel import Array
+from queries.job import Job
+from queries.kernels.bracket import Slack
 
 # An event that is expected this many times fails to happen once in 1,100 tries.
 UNSEEN = 7

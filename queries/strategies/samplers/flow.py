@@ -6,12 +6,12 @@ a pull reads one row for each arc.
 
 from typing import NamedTuple
 
-from stackppr_server.indexer.kernel import Array, frequent, inline, prefetch
-from stackppr_server.indexer.rows import slots
-from stackppr_server.queries.job import GROUPS
-from stackppr_server.queries.kernels.system import System, lingering
-from stackppr_server.queries.kernels.vectors import Vector, lane, load, mean, pull, store, zeros
-from stackppr_server.queries.strategies.samplers.tally import Tally, kind_at
+from indexer.kernel import Array, frequent, inline, prefetch
+from indexer.rows import slots
+from queries.job import GROUPS
+from queries.kernels.system import System, lingering
+from queries.kernels.vectors import Vector, lane, load, mean, pull, store, zeros
+from queries.strategies.samplers.tally import Tally, kind_at
 
 _AHEAD = 12  # nodes
 

@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.forests import Forests, StackIndex
-from stackppr_server.indexer.graph import Graph
-from stackppr_server.indexer.kernel import Array, kernel
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.bracket import Slack, slack_at
-from stackppr_server.queries.kernels.push import Mass, unmarked
-from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, heap_of, offer
-from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most, scales
-from stackppr_server.queries.kernels.system import System
-from stackppr_server.queries.kernels.verdict import SIGMAS, leaders
-from stackppr_server.queries.strategies.samplers import Effort, Sample, slack_of, trees
+from indexer.forests import Forests, StackIndex
+from indexer.graph import Graph
+from indexer.kernel import Array, kernel
+from queries.job import Job
+from queries.kernels.bracket import Slack, slack_at
+from queries.kernels.push import Mass, unmarked
+from queries.kernels.ranking import POSITIVE, Heap, entry_level, heap_of, offer
+from queries.kernels.sieve import Sieve, allows, scale, scale_at_most, scales
+from queries.kernels.system import System
+from queries.kernels.verdict import SIGMAS, leaders
+from queries.strategies.samplers import Effort, Sample, slack_of, trees
 
 _FOREST_WORK = 16  # for each node, and each step to the first root; in arcs pushed
 _MOST_SETS = 32

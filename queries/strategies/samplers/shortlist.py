@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, frequent, inline
-from stackppr_server.queries.job import GROUPS, Job
-from stackppr_server.queries.kernels.bracket import Slack, slack_at, unlisted
-from stackppr_server.queries.kernels.ranking import POSITIVE, Heap, entry_level, offer
-from stackppr_server.queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from stackppr_server.queries.kernels.system import System, concentration
-from stackppr_server.queries.kernels.verdict import Bars
-from stackppr_server.queries.strategies.samplers import UNSEEN, Effort, Sample
+from indexer.kernel import Array, frequent, inline
+from queries.job import GROUPS, Job
+from queries.kernels.bracket import Slack, slack_at, unlisted
+from queries.kernels.ranking import POSITIVE, Heap, entry_level, offer
+from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
+from queries.kernels.system import System, concentration
+from queries.kernels.verdict import Bars
+from queries.strategies.samplers import UNSEEN, Effort, Sample
 
 _PULL_WORK = 8  # for a node, beside its arcs
 _RUNGS, _RUNGS_PER_DOUBLING = 8, 3

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import Array, between, kernel
-from stackppr_server.queries.job import GROUPS, Job
-from stackppr_server.queries.kernels.bracket import Slack, slack_at
-from stackppr_server.queries.kernels.sieve import Sieve, scale
-from stackppr_server.queries.kernels.system import System, concentration
-from stackppr_server.queries.kernels.vectors import lane, mean, zeros
-from stackppr_server.queries.strategies.samplers import (
+from indexer.kernel import Array, between, kernel
+from queries.job import GROUPS, Job
+from queries.kernels.bracket import Slack, slack_at
+from queries.kernels.sieve import Sieve, scale
+from queries.kernels.system import System, concentration
+from queries.kernels.vectors import lane, mean, zeros
+from queries.strategies.samplers import (
     UNSEEN,
     Effort,
     Sample,
     slack_of,
     work_to_close,
 )
-from stackppr_server.queries.strategies.samplers.flow import Flow, at, pulled, put
-from stackppr_server.queries.strategies.samplers.shortlist import Counted, shortlisted
+from queries.strategies.samplers.flow import Flow, at, pulled, put
+from queries.strategies.samplers.shortlist import Counted, shortlisted
 
 _SWEEP_WORK = 0.1  # a smoothing sweep, against one of a push together with its walks
 _SWEEP_GAIN = 0.8  # sweeps go on while each leaves less than this of the error

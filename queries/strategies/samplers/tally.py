@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.draws import (
+from indexer.draws import (
     ROUNDING,
     WALKS,
     draw,
@@ -20,14 +20,14 @@ from stackppr_server.indexer.draws import (
     stops,
     stream,
 )
-from stackppr_server.indexer.kernel import Array, between, frequent, inline, kernel, prefetch
-from stackppr_server.indexer.rows import Rows
-from stackppr_server.indexer.walker import LANES, Lanes, launch, move, sift, trapped
-from stackppr_server.indexer.walks import DEFAULT_ALPHA
-from stackppr_server.queries.job import GROUPS, Job
-from stackppr_server.queries.kernels.push import Mass, unmarked
-from stackppr_server.queries.kernels.system import System, loop_at
-from stackppr_server.queries.kernels.vectors import store, zeros
+from indexer.kernel import Array, between, frequent, inline, kernel, prefetch
+from indexer.rows import Rows
+from indexer.walker import LANES, Lanes, launch, move, sift, trapped
+from indexer.walks import DEFAULT_ALPHA
+from queries.job import GROUPS, Job
+from queries.kernels.push import Mass, unmarked
+from queries.kernels.system import System, loop_at
+from queries.kernels.vectors import store, zeros
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from stackppr_server.indexer.forests import Forests
-from stackppr_server.indexer.kernel import Array, between, inline, kernel, prefetch
-from stackppr_server.indexer.rows import Rows, slots
-from stackppr_server.queries.job import Job
-from stackppr_server.queries.kernels.bracket import Slack
-from stackppr_server.queries.kernels.push import Mass, unmarked
-from stackppr_server.queries.kernels.system import System, concentration
-from stackppr_server.queries.strategies.samplers import Sample
+from indexer.forests import Forests
+from indexer.kernel import Array, between, inline, kernel, prefetch
+from indexer.rows import Rows, slots
+from queries.job import Job
+from queries.kernels.bracket import Slack
+from queries.kernels.push import Mass, unmarked
+from queries.kernels.system import System, concentration
+from queries.strategies.samplers import Sample
 
 _KEY, _LEVEL = range(2)  # a key is 1 + the tree's place in an array [root, forest], and 0 is none
 _AHEAD = 8

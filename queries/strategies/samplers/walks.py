@@ -11,26 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stackppr_server.indexer.kernel import frequent, inline, prefetch
-from stackppr_server.indexer.rows import slots
-from stackppr_server.queries.job import GROUPS, Job
-from stackppr_server.queries.kernels.bracket import Slack, slack_at
-from stackppr_server.queries.kernels.ranking import Heap, entry_level, offer
-from stackppr_server.queries.kernels.sieve import Sieve, scale
-from stackppr_server.queries.kernels.system import HEAVY, System, concentration, lingering
-from stackppr_server.queries.kernels.vectors import Vector, lane, mean, zeros
-from stackppr_server.queries.kernels.verdict import SIGMAS, Bars
-from stackppr_server.queries.strategies.samplers import (
+from indexer.kernel import frequent, inline, prefetch
+from indexer.rows import slots
+from queries.job import GROUPS, Job
+from queries.kernels.bracket import Slack, slack_at
+from queries.kernels.ranking import Heap, entry_level, offer
+from queries.kernels.sieve import Sieve, scale
+from queries.kernels.system import HEAVY, System, concentration, lingering
+from queries.kernels.vectors import Vector, lane, mean, zeros
+from queries.kernels.verdict import SIGMAS, Bars
+from queries.strategies.samplers import (
     LOCAL_SHARE,
     UNSEEN,
     Effort,
     Sample,
     slack_of,
 )
-from stackppr_server.queries.strategies.samplers.flow import Flow, at, pulled, stepped, to_flow
-from stackppr_server.queries.strategies.samplers.shortlist import Counted, shortlisted
-from stackppr_server.queries.strategies.samplers.smoothing import smoothed
-from stackppr_server.queries.strategies.samplers.tally import Tallied, Tally, Walking
+from queries.strategies.samplers.flow import Flow, at, pulled, stepped, to_flow
+from queries.strategies.samplers.shortlist import Counted, shortlisted
+from queries.strategies.samplers.smoothing import smoothed
+from queries.strategies.samplers.tally import Tallied, Tally, Walking
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS

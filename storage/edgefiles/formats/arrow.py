@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import MAX_ID_LENGTH, shown
-from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import (
+from indexer.errors import InvalidInput
+from indexer.nodes import MAX_ID_LENGTH, shown
+from storage.edgefiles.limits import Limit
+from storage.edgefiles.meaning import names
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import (
     MAX_COLUMNS,
     PIECE_ROWS,
     SAMPLE_ROWS,
@@ -22,7 +22,7 @@ from stackppr_server.storage.edgefiles.rows import (
     kinds_of,
     numbered_rows,
 )
-from stackppr_server.storage.edgefiles.unpack import Content, Input
+from storage.edgefiles.unpack import Content, Input
 
 # An export's metadata: "directed" or "undirected", and its kinds as JSON.
 EXPORT_KEY, KINDS_KEY = b"stackppr", b"stackppr.kinds"

@@ -8,13 +8,13 @@ from typing import Any
 
 import orjson
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.options import Reading
-from stackppr_server.storage.edgefiles.rows import Table, numbered_rows
-from stackppr_server.storage.edgefiles.unpack import Input
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
+from storage.edgefiles.meaning import names
+from storage.edgefiles.options import Reading
+from storage.edgefiles.rows import Table, numbered_rows
+from storage.edgefiles.unpack import Input
 
 _OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short records
 _WRAPPERS = {"edges", "links", "triples", "relations", "relationships", "edge_index"}

@@ -6,16 +6,16 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles import matrices
-from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
-from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading, quoted
-from stackppr_server.storage.edgefiles.rows import Place, matches
-from stackppr_server.storage.edgefiles.text.records import Dialect, Records, cells, records
-from stackppr_server.storage.edgefiles.unpack import Input
-from stackppr_server.storage.edgefiles.weights import WeightParser, negative
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles import matrices
+from storage.edgefiles.limits import EDGE_BYTES
+from storage.edgefiles.options import WHITESPACE, Reading, quoted
+from storage.edgefiles.rows import Place, matches
+from storage.edgefiles.text.records import Dialect, Records, cells, records
+from storage.edgefiles.unpack import Input
+from storage.edgefiles.weights import WeightParser, negative
 
 BANNER = rb"(?i)\s*+%++\s*+MatrixMarket[ \t]*(.*)"
 _DIALECT = Dialect(WHITESPACE, ("%",))

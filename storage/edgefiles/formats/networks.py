@@ -8,12 +8,12 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.formats.objects import network
-from stackppr_server.storage.edgefiles.formats.xml import refuse_declarations
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.unpack import Input
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from storage.edgefiles.formats.objects import network
+from storage.edgefiles.formats.xml import refuse_declarations
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.unpack import Input
 
 _GRAPH_BYTES = 45  # of trees and dictionaries, for each byte of a file with short ids
 

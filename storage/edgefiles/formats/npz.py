@@ -13,15 +13,15 @@ import orjson
 import pyarrow as pa
 import scipy.sparse
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.indexer.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
-from stackppr_server.storage.edgefiles import labels, matrices
-from stackppr_server.storage.edgefiles.formats.arrow import decoded, sample_of
-from stackppr_server.storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from indexer.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
+from storage.edgefiles import labels, matrices
+from storage.edgefiles.formats.arrow import decoded, sample_of
+from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import (
     MAX_COLUMNS,
     PIECE_ROWS,
     SAMPLE_ROWS,
@@ -30,7 +30,7 @@ from stackppr_server.storage.edgefiles.rows import (
     kinds_of,
     numbered_rows,
 )
-from stackppr_server.storage.edgefiles.unpack import Input
+from storage.edgefiles.unpack import Input
 
 _KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolean"}
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles import collect, matrices
-from stackppr_server.storage.edgefiles.escapes import compose
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.columns import Chooser
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from storage.edgefiles import collect, matrices
+from storage.edgefiles.escapes import compose
+from storage.edgefiles.meaning import names
+from storage.edgefiles.meaning.columns import Chooser
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
     Piece,

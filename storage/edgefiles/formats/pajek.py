@@ -2,12 +2,12 @@
 
 import re
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.formats.objects import Record, network
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.unpack import Input
-from stackppr_server.storage.edgefiles.weights import is_number
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from storage.edgefiles.formats.objects import Record, network
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.unpack import Input
+from storage.edgefiles.weights import is_number
 
 _CELL = re.compile(r'"([^"]*)"|(\S+)')
 _OBJECT_BYTES, _NODE_BYTES = 200, 800  # for each byte of the file, and each declared node

@@ -7,17 +7,17 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.decode import Block
-from stackppr_server.storage.edgefiles.formats.xml import refuse_declarations
-from stackppr_server.storage.edgefiles.limits import Limit
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import Table
-from stackppr_server.storage.edgefiles.text.read import read_blocks
-from stackppr_server.storage.edgefiles.text.sniff import names_ends
-from stackppr_server.storage.edgefiles.unpack import BLOCK_BYTES, Input
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from storage.edgefiles.decode import Block
+from storage.edgefiles.formats.xml import refuse_declarations
+from storage.edgefiles.limits import Limit
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import Table
+from storage.edgefiles.text.read import read_blocks
+from storage.edgefiles.text.sniff import names_ends
+from storage.edgefiles.unpack import BLOCK_BYTES, Input
 
 _MOST_ROWS = 2**20  # Excel's own limit; a row's number could otherwise ask for any gap
 _TREE_BYTES = 12  # of parsed XML, for each byte of it

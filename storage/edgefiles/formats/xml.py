@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import IO
 from xml.parsers import expat
 
-from stackppr_server.indexer.errors import InvalidInput
+from indexer.errors import InvalidInput
 
 
 class _RootReached(Exception):

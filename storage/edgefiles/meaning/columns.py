@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.meaning import names, shapes
-from stackppr_server.storage.edgefiles.meaning.ends import EndFinder
-from stackppr_server.storage.edgefiles.options import quoted, some
-from stackppr_server.storage.edgefiles.weights import looks_like_time
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from storage.edgefiles.meaning import names, shapes
+from storage.edgefiles.meaning.ends import EndFinder
+from storage.edgefiles.options import quoted, some
+from storage.edgefiles.weights import looks_like_time
 
 UNDIRECTED = ("undirected", "false", "--", "<->")  # in a column that gives the direction
 _TWO_KINDS = "If the ends are two kinds of thing, pass --bipartite"

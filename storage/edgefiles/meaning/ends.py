@@ -3,10 +3,10 @@
 import re
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.meaning import names, shapes
-from stackppr_server.storage.edgefiles.meaning.survey import Survey
-from stackppr_server.storage.edgefiles.weights import are_dates, looks_like_time
+from indexer.errors import InvalidInput
+from storage.edgefiles.meaning import names, shapes
+from storage.edgefiles.meaning.survey import Survey
+from storage.edgefiles.weights import are_dates, looks_like_time
 
 
 class _Rival(NamedTuple):

@@ -6,12 +6,12 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles.escapes import compose
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.options import Reading
-from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
-from stackppr_server.storage.edgefiles.weights import is_number, looks_like_time
+from indexer.errors import InvalidInput
+from storage.edgefiles.escapes import compose
+from storage.edgefiles.meaning import names
+from storage.edgefiles.options import Reading
+from storage.edgefiles.rows import SAMPLE_ROWS, Table
+from storage.edgefiles.weights import is_number, looks_like_time
 
 _WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")
 _FRACTION = re.compile(r"[.,]0*[1-9]\d*$|[eE]-\d")

@@ -1,11 +1,11 @@
 """A table's columns: finding the one that a flag names, and naming one in a message."""
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import shown
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.shapes import Values
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.rows import Table
+from indexer.errors import InvalidInput
+from indexer.nodes import shown
+from storage.edgefiles.meaning import names
+from storage.edgefiles.meaning.shapes import Values
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.rows import Table
 
 
 class Survey:

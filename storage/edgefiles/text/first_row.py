@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles.meaning.shapes import ENOUGH_ROWS
-from stackppr_server.storage.edgefiles.options import ReadReport
-from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS
-from stackppr_server.storage.edgefiles.text import sniff
-from stackppr_server.storage.edgefiles.text.sniff import Row
-from stackppr_server.storage.edgefiles.weights import is_number
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.nodes import plain_integer
+from storage.edgefiles.meaning.shapes import ENOUGH_ROWS
+from storage.edgefiles.options import ReadReport
+from storage.edgefiles.rows import SAMPLE_ROWS
+from storage.edgefiles.text import sniff
+from storage.edgefiles.text.sniff import Row
+from storage.edgefiles.weights import is_number
 
 
 def check(first: Row, sample: list[list[str]], edges: EdgeList, report: ReadReport) -> None:

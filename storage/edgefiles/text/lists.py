@@ -9,21 +9,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles import escapes, matrices
-from stackppr_server.storage.edgefiles.decode import Block
-from stackppr_server.storage.edgefiles.formats.market import positions
-from stackppr_server.storage.edgefiles.ids import Numbering, sides_of, whole_numbers
-from stackppr_server.storage.edgefiles.labels import separated
-from stackppr_server.storage.edgefiles.limits import EDGE_BYTES
-from stackppr_server.storage.edgefiles.meaning.columns import SAME_IDS
-from stackppr_server.storage.edgefiles.meaning.shapes import Values
-from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading
-from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
-from stackppr_server.storage.edgefiles.text.records import Dialect, Records, records
-from stackppr_server.storage.edgefiles.weights import WeightParser
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles import escapes, matrices
+from storage.edgefiles.decode import Block
+from storage.edgefiles.formats.market import positions
+from storage.edgefiles.ids import Numbering, sides_of, whole_numbers
+from storage.edgefiles.labels import separated
+from storage.edgefiles.limits import EDGE_BYTES
+from storage.edgefiles.meaning.columns import SAME_IDS
+from storage.edgefiles.meaning.shapes import Values
+from storage.edgefiles.options import WHITESPACE, Reading
+from storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
+from storage.edgefiles.text.records import Dialect, Records, records
+from storage.edgefiles.weights import WeightParser
 
 _PUNCTUATION = r"""[\s,;:|\[\](){}"]+"""  # between integers, as in `1: [2, 3]`
 _METIS = re.compile(r"\s*(\d{1,18})\s+(\d{1,18})(?:\s+([01]{1,3})(?:\s+(\d{1,3}))?)?\s*")

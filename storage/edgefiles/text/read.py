@@ -4,17 +4,17 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.storage.edgefiles import escapes
-from stackppr_server.storage.edgefiles.decode import Block
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.options import Reading
-from stackppr_server.storage.edgefiles.rows import SAMPLE_ROWS, Table
-from stackppr_server.storage.edgefiles.text import lists, sniff, writers
-from stackppr_server.storage.edgefiles.text.records import Dialect, records
-from stackppr_server.storage.edgefiles.text.table import TextTable
-from stackppr_server.storage.edgefiles.unpack import Input
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from storage.edgefiles import escapes
+from storage.edgefiles.decode import Block
+from storage.edgefiles.meaning import names
+from storage.edgefiles.options import Reading
+from storage.edgefiles.rows import SAMPLE_ROWS, Table
+from storage.edgefiles.text import lists, sniff, writers
+from storage.edgefiles.text.records import Dialect, records
+from storage.edgefiles.text.table import TextTable
+from storage.edgefiles.unpack import Input
 
 _MARKS = ("#", "%", "//", "```")
 _HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
-from stackppr_server.storage.edgefiles.options import WHITESPACE, counted, quoted
-from stackppr_server.storage.edgefiles.rows import matches
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
+from storage.edgefiles.options import WHITESPACE, counted, quoted
+from storage.edgefiles.rows import matches
 
 _QUOTED = '"(?:[^"]|"")*"'
 

@@ -5,14 +5,14 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.nodes import plain_integer
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
-from stackppr_server.storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
-from stackppr_server.storage.edgefiles.rows import MAX_COLUMNS, SAMPLE_ROWS
-from stackppr_server.storage.edgefiles.text.records import Dialect
-from stackppr_server.storage.edgefiles.weights import is_number
+from indexer.errors import InvalidInput
+from indexer.nodes import plain_integer
+from storage.edgefiles.meaning import names
+from storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
+from storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted
+from storage.edgefiles.rows import MAX_COLUMNS, SAMPLE_ROWS
+from storage.edgefiles.text.records import Dialect
+from storage.edgefiles.weights import is_number
 
 DELIMITER_NAMES = {mark: name for name, mark in DELIMITERS.items()}
 _TITLE_ROWS = 30

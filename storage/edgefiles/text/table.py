@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackppr_server.indexer.edges import EdgeList
-from stackppr_server.indexer.errors import InvalidInput
-from stackppr_server.indexer.kernel import Array
-from stackppr_server.storage.edgefiles import escapes
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
-from stackppr_server.storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
-from stackppr_server.storage.edgefiles.rows import (
+from indexer.edges import EdgeList
+from indexer.errors import InvalidInput
+from indexer.kernel import Array
+from storage.edgefiles import escapes
+from storage.edgefiles.meaning import names
+from storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
+from storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
+from storage.edgefiles.rows import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
     Piece,
@@ -24,9 +24,9 @@ from stackppr_server.storage.edgefiles.rows import (
     kinds_of,
     matches,
 )
-from stackppr_server.storage.edgefiles.text import first_row, sniff
-from stackppr_server.storage.edgefiles.text.records import Dialect, Records, cells, misfit
-from stackppr_server.storage.edgefiles.text.sniff import Row
+from storage.edgefiles.text import first_row, sniff
+from storage.edgefiles.text.records import Dialect, Records, cells, misfit
+from storage.edgefiles.text.sniff import Row
 
 _FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*(?:sym|bip)\b|#\s*undirected graph\b)")  # KONECT; SNAP

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 
 import pyarrow.compute as pc
 
-from stackppr_server.storage.edgefiles.decode import Block
-from stackppr_server.storage.edgefiles.meaning import names
-from stackppr_server.storage.edgefiles.options import Reading, quoted
-from stackppr_server.storage.edgefiles.text.records import Records
+from storage.edgefiles.decode import Block
+from storage.edgefiles.meaning import names
+from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.text.records import Records
 
 _ATTRIBUTES = re.compile(r"(?<=\S)([ ,;\t|])\{(?:'|\}$)")  # NetworkX: a b {'weight': 2}
 _TUPLES = re.compile(r"\([^(),]+, [^()]*\) \([^()]*\)(?: .*)?")  # its nodes, such as (0, 1)
