@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.measure import computed, section, table, verdict
 from benchmarks.truth import Leaders, Marks, Truth, marks
 from benchmarks.workloads import KS, WORKLOADS, Query
-from indexer.changes import Changes
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import Index
 from indexer.quotas import cores
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.request import Options
 from queries.warmup import compile_kernels

@@ -14,7 +14,7 @@ from app.service import install_graph, open_graph
 from benchmarks import graphs
 from benchmarks.baseline import Igraph
 from benchmarks.measure import duration, figure, section, table, timed, verdict
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import Index, IndexSettings
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim

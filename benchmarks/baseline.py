@@ -7,7 +7,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from benchmarks.measure import computed
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from queries.request import Seeds
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from indexer.edges import EdgeList
-from indexer.nodes import NodeIds
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from storage.edgefiles import ReadOptions, read_edges
 
 CACHE = Path(".bench")  # generated graphs and ground truth

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from tests.servers import Server
 
 GRAPH = "twitter"

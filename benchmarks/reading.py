@@ -63,7 +63,7 @@ print(json.dumps({"edges": rows, "seconds": min(seconds), "peak": used}))
 
 
 def _measure(path: Path, tries: int, checkout: Path | None = None) -> dict:
-    module = "storage.edgefiles" if checkout else "stackppr_server.storage.edgefiles"
+    module = "storage.edgefiles"
     command = [sys.executable, "-c", _MEASURE, module, str(path), str(tries)]
     return json.loads(
         subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout

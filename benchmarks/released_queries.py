@@ -8,9 +8,9 @@ import numpy as np
 
 
 def main(path: str, asked: str) -> None:
-    from indexer.edges import EdgeList
+    from indexer.graph.edges import EdgeList
+    from indexer.graph.nodes import NodeIds
     from indexer.index import Index
-    from indexer.nodes import NodeIds
     from queries.engine import Engine
     from queries.request import Options, Seeds, Trim
 

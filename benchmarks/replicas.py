@@ -15,7 +15,7 @@ import psutil
 from app.service import install_graph
 from benchmarks import graphs
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import IndexSettings
 from tests.redis_server import RedisServer
 from tests.servers import Server

@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from benchmarks import graphs, plots, released
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
-from indexer.nodes import NodeIds
+from indexer.graph.nodes import NodeIds
 from storage.edgefiles import write_edges
 from tests.servers import COMMAND, ROOT, Server
 

@@ -19,7 +19,7 @@ import stackppr
 from benchmarks import graphs, released, tenants
 from benchmarks.load import GRAPH, Connection, calls_a_second, churn, wrk
 from benchmarks.measure import duration, figure, in_turns, section, size, table, timed, verdict
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import Index
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim

@@ -16,7 +16,7 @@ from scipy.sparse import linalg
 from benchmarks import graphs
 from benchmarks.workloads import Query
 from indexer.cancel import NEVER
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds, Trim
 

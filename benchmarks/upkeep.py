@@ -9,11 +9,11 @@ import psutil
 
 from benchmarks import graphs
 from benchmarks.measure import duration, figure, section, size, table, timed, verdict
-from indexer.edges import EdgeList
-from indexer.forests import StackIndex
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index
-from indexer.nodes import NodeIds
-from indexer.updates import Changes
+from indexer.stackindex.forests import StackIndex
+from indexer.updates.plan import Changes
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import graphs
-from indexer.edges import EdgeList
-from indexer.nodes import NodeIds
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds, Trim
 

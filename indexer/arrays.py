@@ -5,15 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from indexer.edges import MIN_WEIGHT
+from indexer.compiler.kernel import Array
 from indexer.errors import DamagedData
-from indexer.graph import Graph
-from indexer.id_table import LENGTH_BITS, LENGTH_MASK
-from indexer.index import Index
-from indexer.kernel import Array
-from indexer.labels import Labels, words
-from indexer.nodes import NodeIds
-from indexer.rows import (
+from indexer.graph.edges import MIN_WEIGHT
+from indexer.graph.graph import Graph
+from indexer.graph.id_table import LENGTH_BITS, LENGTH_MASK
+from indexer.graph.labels import Labels, words
+from indexer.graph.nodes import NodeIds
+from indexer.graph.rows import (
     NO_WEIGHTS,
     Adjacency,
     Rows,
@@ -24,8 +23,9 @@ from indexer.rows import (
     slot_capacity,
     spans,
 )
+from indexer.index import Index
 from indexer.settings import IndexSettings
-from indexer.stored_forests import Reader
+from indexer.stackindex.stored import Reader
 
 _ROW_ARRAYS = {
     "span": (np.uint32, ("node", "start_length")),

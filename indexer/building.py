@@ -6,12 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from indexer import forests, walks
 from indexer.cancel import NEVER, Cancel
-from indexer.graph import Graph
+from indexer.fora import walks
+from indexer.graph.graph import Graph
+from indexer.graph.rows import node_ranges
 from indexer.quotas import cores
-from indexer.rows import node_ranges
 from indexer.settings import IndexSettings
+from indexer.stackindex import forests
 
 Progress = Callable[[int, int], None]  # (parts done, parts in all)
 Part = Callable[[Graph, Cancel], Any]  # gives a forest, or the next walks; it can be pickled

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from indexer.kernel import inline
-from indexer.rows import Rows
+from indexer.compiler.kernel import inline
+from indexer.graph.rows import Rows
 
 FORESTS, WALKS, ROUNDING = 1, 2, 3  # independent families of streams
 

@@ -8,19 +8,19 @@ import numpy as np
 
 from indexer.building import Progress, on_threads, parts_of
 from indexer.cancel import NEVER, Cancel
-from indexer.edges import EdgeList
-from indexer.forest_cache import ForestCache
-from indexer.forests import StackIndex
-from indexer.graph import Arcs, Graph, distinct
-from indexer.kernel import Array
-from indexer.labels import Labels
-from indexer.nodes import NodeIds
+from indexer.compiler.kernel import Array
+from indexer.fora.walks import WalkIndex
+from indexer.graph.edges import EdgeList
+from indexer.graph.graph import Arcs, Graph, distinct
+from indexer.graph.labels import Labels
+from indexer.graph.nodes import NodeIds
+from indexer.graph.rows import gathered, node_ranges
 from indexer.quotas import cores
-from indexer.rows import gathered, node_ranges
 from indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
-from indexer.stored_forests import Reader
-from indexer.updates import Changes, Update
-from indexer.walks import WalkIndex
+from indexer.stackindex.cache import ForestCache
+from indexer.stackindex.forests import StackIndex
+from indexer.stackindex.stored import Reader
+from indexer.updates.plan import Changes, Update
 
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from indexer.edges import EdgeList
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
+from indexer.graph.rows import is_packed
 from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
-from indexer.rows import is_packed
-from indexer.updates import Changes
-from indexer.walks import DEFAULT_ALPHA
+from indexer.updates.plan import Changes
 
 
 def compile_kernels() -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import InvalidInput
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.nodes import shown
 from indexer.index import Index
-from indexer.nodes import shown
-from indexer.walks import DEFAULT_ALPHA
 from queries.job import WORKSPACE_BYTES, Estimate, Job, Workspace
 from queries.kernels.sweep import LANES
 from queries.push_cache import PushCache

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array
+from indexer.fora.walker import lanes
 from indexer.index import Index
-from indexer.kernel import Array
-from indexer.walker import lanes
 from queries.kernels.push import Front
 from queries.kernels.sieve import (
     ASKED,

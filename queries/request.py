@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.nodes import NodeIds, shown
 from indexer.index import MIN_ALPHA
-from indexer.kernel import Array
-from indexer.nodes import NodeIds, shown
-from indexer.walks import DEFAULT_ALPHA
 
 _DEFAULT_RELATIVE_STDERR = 0.02
 _FINEST_SAMPLED = 1e-9

@@ -7,10 +7,10 @@ import numpy as np
 
 from indexer import warmup
 from indexer.cancel import NEVER
-from indexer.edges import EdgeList
+from indexer.compiler.cache import KernelCache, cache_folder, source_digest
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings, Progress
-from indexer.kernel_cache import KernelCache, cache_folder, source_digest
-from indexer.nodes import NodeIds
 from queries.engine import Engine
 from queries.kernels import krylov
 from queries.kernels.push import Front, Mass

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from indexer.errors import DamagedData, StackpprError
 from storage.errors import LogLost
-from storage.log import Entry
+from storage.logs.log import Entry
 from storage.store import GraphStore
 
 

@@ -12,12 +12,12 @@ from typing import BinaryIO
 import psutil
 
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
-from storage import news
+from indexer.graph.nodes import shown
 from storage.disk import fresh_id, lock, reading, sync_folder, try_lock, writing
 from storage.errors import Conflict, Unavailable, UnknownGraph
+from storage.logs import notifications as news
 from storage.redis_link import RedisLink
-from storage.snapshot import Draft
+from storage.snapshots.snapshot import Draft
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"
 LOCK_WAIT = 30.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from indexer.errors import StackpprError
 from indexer.index import Index
-from storage.log import Entry
-from storage.receipts import Receipt, Receipts
+from storage.logs.log import Entry
+from storage.logs.receipts import Receipt, Receipts
 
 MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 

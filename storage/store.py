@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from indexer.errors import DamagedData, StackpprError
-from storage import snapshot
 from storage.directory import LOCK_WAIT, DataDirectory, check_name, remove
 from storage.disk import fresh_id, lock, reading, sync_folder, tree_bytes, writing
 from storage.errors import Conflict, LogLost, Unavailable
-from storage.log import Entry, Log
-from storage.mark import Mark
-from storage.pointer import FORMAT, POINTER, Pointer
-from storage.redis_log import RedisLog
-from storage.snapshot import Draft
-from storage.sqlite_log import SqliteLog
+from storage.logs.high_water_mark import Mark
+from storage.logs.log import Entry, Log
+from storage.logs.redis_log import RedisLog
+from storage.logs.sqlite_log import SqliteLog
+from storage.manifest import FORMAT, POINTER, Pointer
+from storage.snapshots import snapshot
+from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
 
 

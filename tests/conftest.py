@@ -1,6 +1,6 @@
 import pytest
 
-from indexer import kernel
+from indexer.compiler import kernel
 from tests.servers import Server
 
 kernel.CHECK_TYPES = True  # servers that the tests start go without, as they do in use

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
 
 
 def public_file(name):

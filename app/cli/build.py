@@ -19,7 +19,7 @@ from app.service import check_install, install_graph
 from indexer.index import IndexSettings
 from storage.edgefiles import ReadOptions, read_edges
 from storage.edgefiles.options import Layout, counted
-from storage.snapshot import Draft
+from storage.snapshots.snapshot import Draft
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")
 _nodes: Any = partial(Option, rich_help_panel="Nodes and labels")

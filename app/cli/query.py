@@ -9,7 +9,7 @@ from typer import Option
 
 from app.cli import printable, trimming
 from app.cli.options import Data, GraphName, Redis
-from app.http.formats import write_json
+from app.http.protocol.formats import write_json
 from app.service import open_graph
 from app.service.kinds import KINDS
 from app.service.kinds.base import Context

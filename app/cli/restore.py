@@ -7,7 +7,7 @@ import typer
 
 from app.cli.options import Data, Redis
 from app.cli.stored import Graphs, chosen, each
-from indexer.nodes import shown
+from indexer.graph.nodes import shown
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.errors import Conflict

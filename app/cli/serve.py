@@ -29,7 +29,7 @@ def serve(**options: Any) -> None:
         errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
         raise InvalidInput(complaints(errors)) from None
     gc.disable()  # until the kernels are loaded: a start makes many objects, and little garbage
-    from app.http.server import run
+    from app.http.processes.server import run
 
     run(settings)
 

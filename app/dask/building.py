@@ -7,11 +7,11 @@ from app.dask.connection import held, sharing
 from indexer.arrays import restore_graph
 from indexer.building import Part, Progress, in_turn, parts_of
 from indexer.cancel import NEVER
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import Index, IndexSettings
-from storage.receipts import Receipts
-from storage.snapshot import Draft
-from storage.stored_arrays import StoredArrays
+from storage.logs.receipts import Receipts
+from storage.snapshots.snapshot import Draft
+from storage.snapshots.stored_arrays import StoredArrays
 
 if TYPE_CHECKING:
     from distributed import Client

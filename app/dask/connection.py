@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from indexer.compiler.cache import source_digest
 from indexer.errors import InvalidInput
-from indexer.kernel_cache import source_digest
 from storage.errors import Unavailable
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from app.dask.connection import held, sharing
+from indexer.compiler.kernel import Array
 from indexer.index import Index
-from indexer.kernel import Array
 from queries.kinds.many_sources import Ranker, Rankings, Request
 from queries.kinds.partition import partition, walk_starts
-from storage import snapshot
 from storage.directory import DataDirectory
+from storage.snapshots import snapshot
 from storage.state import GraphState
 
 if TYPE_CHECKING:

@@ -9,12 +9,15 @@ from starlette.types import ASGIApp
 
 from app import explorer
 from app.cli import release
-from app.http import admin_routes, graph_routes, health_routes, query_routes
-from app.http.errors import failure
-from app.http.middleware import Envelope
-from app.http.proxies import add_docs
-from app.http.routing import json_response
-from app.http.shortcut import Shortcut
+from app.http.protocol.errors import failure
+from app.http.protocol.middleware import Envelope
+from app.http.protocol.proxies import add_docs
+from app.http.routes import admin as admin_routes
+from app.http.routes import graphs as graph_routes
+from app.http.routes import health as health_routes
+from app.http.routes import queries as query_routes
+from app.http.routes.fast_path import Shortcut
+from app.http.routes.routing import json_response
 from app.http.state import State
 from app.service.kinds.fields import complaints
 from indexer.errors import InvalidInput

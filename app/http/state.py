@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from starlette.requests import HTTPConnection
 
-from app.http.crew import Crew
-from app.http.errors import NotReady
-from app.http.lanes import Lane
-from app.http.metrics import Metrics
-from app.http.query_lane import QueryLane
+from app.http.executors.bounded import Lane
+from app.http.executors.queries import QueryLane
+from app.http.monitoring.metrics import Metrics
+from app.http.processes.shared_state import Crew
+from app.http.protocol.errors import NotReady
 from app.service import Service, ServiceConfig, memory
 from app.service.ledgers import rlimits
 from app.settings import Settings

@@ -7,10 +7,10 @@ import numpy as np
 
 from indexer import arrays
 from indexer.building import on_threads, parts_of
+from indexer.compiler.kernel import Array
 from indexer.errors import DamagedData
-from indexer.graph import Graph
+from indexer.graph.graph import Graph
 from indexer.index import Index
-from indexer.kernel import Array
 
 
 def check_against_fresh_build(index: Index) -> None:

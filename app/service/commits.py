@@ -15,9 +15,9 @@ from app.service.rwlock import Crowded
 from app.service.serving import Serving
 from indexer.errors import DamagedData, StackpprError
 from storage.errors import Conflict, DiskFull, Unavailable
-from storage.log import BATCH, Entry
-from storage.pointer import FORMAT
-from storage.receipts import Receipt
+from storage.logs.log import BATCH, Entry
+from storage.logs.receipts import Receipt
+from storage.manifest import FORMAT
 from storage.redis_link import RedisFull
 from storage.state import MOST_ROWS, Batch
 

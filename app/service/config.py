@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from indexer.forest_cache import DEFAULT_BUDGET
+from indexer.stackindex.cache import DEFAULT_BUDGET
 
 
 @dataclass(frozen=True)

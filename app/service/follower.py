@@ -17,7 +17,7 @@ from app.service.serving import Serving
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import Cancelled, DamagedData, StackpprError
 from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
-from storage.news import Board
+from storage.logs.notifications import Board
 from storage.state import Batch
 from storage.store import GraphStore
 

@@ -17,15 +17,15 @@ from app.service.serving import Serving, View
 from app.service.spares import Spares
 from indexer.building import Progress, build_bytes
 from indexer.cancel import NEVER, Cancel
-from indexer.changes import Changes
 from indexer.errors import DamagedData, InvalidInput, StackpprError
 from indexer.index import IndexSettings
 from indexer.quotas import cores
+from indexer.updates.changes import Changes
 from storage.errors import Conflict, Missing, Unavailable
-from storage.log import Entry
-from storage.pointer import FORMAT, Pointer
-from storage.receipts import Receipt, digest
-from storage.snapshot import Draft
+from storage.logs.log import Entry
+from storage.logs.receipts import Receipt, digest
+from storage.manifest import FORMAT, Pointer
+from storage.snapshots.snapshot import Draft
 from storage.store import GraphStore
 
 T = TypeVar("T")

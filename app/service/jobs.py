@@ -17,8 +17,8 @@ from typing import Literal
 
 from indexer.cancel import Cancel
 from indexer.errors import DamagedData, StackpprError
+from indexer.graph.nodes import shown
 from indexer.index import Progress
-from indexer.nodes import shown
 from storage.disk import fresh_id, lock, reading, try_lock, write_file, writing
 from storage.errors import Conflict
 

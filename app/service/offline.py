@@ -8,7 +8,7 @@ from typing import NamedTuple
 from indexer.errors import DamagedData
 from indexer.index import Index
 from storage.directory import DataDirectory
-from storage.snapshot import Draft
+from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
 from storage.store import GraphStore
 

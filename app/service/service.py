@@ -20,14 +20,14 @@ from app.service.tenancy import Tenancy
 from app.service.upkeep import TICK, Upkeep
 from indexer.building import build_bytes
 from indexer.cancel import NEVER, Cancel
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput, StackpprError
+from indexer.graph.edges import EdgeList
 from indexer.index import IndexSettings
 from storage import result_cache
 from storage.directory import DataDirectory
 from storage.errors import Conflict, Unavailable, UnknownGraph
-from storage.news import Board
-from storage.pointer import POINTER
+from storage.logs.notifications import Board
+from storage.manifest import POINTER
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
 

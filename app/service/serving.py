@@ -12,7 +12,7 @@ from app.service.rwlock import GRACE, Crowded, ReadersWriterLock
 from indexer.cancel import NEVER, Cancel
 from queries.engine import Engine
 from storage.errors import Unavailable
-from storage.pointer import Pointer
+from storage.manifest import Pointer
 from storage.state import Batch
 from storage.store import GraphStore
 

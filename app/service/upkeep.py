@@ -16,8 +16,8 @@ from app.service.serving import Serving
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, DamagedData, StackpprError
 from storage.errors import Conflict, Unavailable, UnknownGraph, explained
-from storage.news import Board, Listener
-from storage.pointer import FORMAT
+from storage.logs.notifications import Board, Listener
+from storage.manifest import FORMAT
 from storage.redis_link import RedisLink
 
 logger = logging.getLogger("stackppr")

@@ -7,7 +7,7 @@ undirected, or to a target   |error of v(t)| ≤ strength(t) · Σx(t, ·) · ma
 import math
 from typing import NamedTuple
 
-from indexer.kernel import Array, frequent, inline, kernel
+from indexer.compiler.kernel import Array, frequent, inline, kernel
 from queries.kernels.push import Mass, Totals, unmarked
 from queries.kernels.ranking import POSITIVE, drain, entry_level, offer
 from queries.kernels.sieve import Sieve, allows, scale, scale_at_most

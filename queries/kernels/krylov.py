@@ -8,8 +8,8 @@ takes `work` as its last run left it: starting afresh would lose the directions 
 
 import numpy as np
 
+from indexer.compiler.kernel import Array, inline, kernel
 from indexer.draws import fraction, mix
-from indexer.kernel import Array, inline, kernel
 from queries.kernels.system import System, row_sum
 
 Goals = tuple[float, int, bool]  # factor, sweeps, resume

@@ -14,8 +14,8 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from indexer.cancel import Cancel
-from indexer.kernel import Array, between, frequent, inline, kernel, prefetch
-from indexer.rows import slots
+from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
+from indexer.graph.rows import slots
 from queries.kernels.system import System, lingering
 
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, inline, kernel
+from indexer.compiler.kernel import Array, inline, kernel
 from queries.kernels.sieve import Sieve, allows
 
 POSITIVE = 5e-324

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, frequent, inline, kernel
-from indexer.rows import Rows, slots
+from indexer.compiler.kernel import Array, frequent, inline, kernel
+from indexer.graph.rows import Rows, slots
 
 ASKED, BARRED, NO_NODE = 1, 2, 4  # marks
 

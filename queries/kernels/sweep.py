@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from indexer.kernel import Array, between, frequent, inline
+from indexer.compiler.kernel import Array, between, frequent, inline
 from queries.kernels.ranking import Heap, offer
 from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
 from queries.kernels.system import System, loop_at

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.graph import Graph
-from indexer.kernel import Array, inline, kernel
-from indexer.rows import Rows, add_exactly, read_on, slots
+from indexer.compiler.kernel import Array, inline, kernel
+from indexer.graph.graph import Graph
+from indexer.graph.rows import Rows, add_exactly, read_on, slots
 
 _NO_LOOPS = np.empty(0)
 HEAVY = 1 / 8  # an arc that takes this share of a node's mass passes its noise on too

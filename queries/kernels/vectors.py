@@ -16,8 +16,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from indexer.kernel import Array, between, inline, prefetch
-from indexer.rows import Rows, read_on
+from indexer.compiler.kernel import Array, between, inline, prefetch
+from indexer.graph.rows import Rows, read_on
 
 Vector = Any  # exists only inside a kernel
 

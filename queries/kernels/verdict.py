@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, inline
+from indexer.compiler.kernel import Array, inline
 from queries.kernels.ranking import Heap
 
 UNKNOWN = 1e3  # the shortfall of a ranking that has yet to find k nodes

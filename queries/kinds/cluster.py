@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from indexer.cancel import NEVER, Cancel
+from indexer.compiler.kernel import Array, kernel
 from indexer.errors import InvalidInput, InvalidMethod
-from indexer.graph import Graph
-from indexer.kernel import Array, kernel
-from indexer.rows import Rows, slots
+from indexer.graph.graph import Graph
+from indexer.graph.rows import Rows, slots
 from queries.engine import Engine
 from queries.job import Job
 from queries.kernels.push import Gauge

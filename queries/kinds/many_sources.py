@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array
 from indexer.errors import Cancelled, StackpprError
 from indexer.index import Index
-from indexer.kernel import Array
 from queries.engine import Engine
 from queries.kernels.sweep import LANES
 from queries.request import Options, Seeds, Trim

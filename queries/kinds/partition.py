@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from indexer.cancel import NEVER
-from indexer.graph import Graph
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
+from indexer.graph.graph import Graph
 from queries.kernels.push import Front, Gauge
 from queries.kernels.system import system_of
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Job
 from queries.kernels.bracket import Slack
 from queries.kernels.sieve import scales

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, frequent, inline
-from indexer.walks import DEFAULT_ALPHA
+from indexer.compiler.kernel import Array, frequent, inline
+from indexer.fora.walks import DEFAULT_ALPHA
 from queries.job import Estimate, Job
 from queries.kernels.bracket import PUSH_ROUNDING
 from queries.kernels.ranking import (

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Job
 from queries.kernels.ranking import best
 from queries.kernels.sieve import scales

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from indexer.kernel import Array, kernel
+from indexer.compiler.kernel import Array, kernel
 from queries.job import Job
 
 LEAST_ALPHA, _MOST_ALPHA = 0.001, 0.05  # below, the solver wins; above, walks end before they mix

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled
-from indexer.walks import DEFAULT_ALPHA
+from indexer.fora.walks import DEFAULT_ALPHA
 from queries.job import Estimate, Job
 from queries.strategies import estimate, pushes, solved, solver, sweeps
 from queries.strategies.methods import resolve

@@ -6,8 +6,8 @@ and Wang, 2023).
 
 import numpy as np
 
-from indexer.kernel import Array, kernel
-from indexer.rows import slots
+from indexer.compiler.kernel import Array, kernel
+from indexer.graph.rows import slots
 from queries.job import Job
 from queries.kernels.system import System, concentration, row_sum
 from queries.strategies.samplers import Sample

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Estimate, Job
 from queries.kernels.bracket import bound_all, judge_values
 from queries.kernels.push import Mass

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Job
 from queries.kernels import krylov
 from queries.kernels.push import Gauge

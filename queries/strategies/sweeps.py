@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, frequent, prefetch
+from indexer.compiler.kernel import Array, frequent, prefetch
 from queries.job import Estimate, Job
 from queries.kernels.bracket import unlisted
 from queries.kernels.ranking import drain, offer, place_of, tagged

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from indexer.cancel import NEVER, Cancel
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
 from indexer.index import Progress
 from storage.edgefiles.limits import Limit
 from storage.edgefiles.options import Reading, ReadOptions, ReadReport

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import EdgeList
 from storage.edgefiles import labels, matrices
 from storage.edgefiles.ids import (
     Numbering,

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import MAX_ID_LENGTH, NodeIds
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds
 from storage.edgefiles.limits import TEXT_ID_BYTES, Limit
 from storage.edgefiles.options import Reading, quoted
 from storage.edgefiles.rows import Place, matches

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeIds, shown
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds, shown
 from storage.edgefiles.ids import (
     as_arrow,
     as_text,

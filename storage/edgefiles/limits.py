@@ -6,7 +6,7 @@ from collections.abc import Callable
 from indexer import quotas
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import TooLarge
-from indexer.graph import MAX_NODES
+from indexer.graph.graph import MAX_NODES
 
 # Peaks, with the numbering of ids and the count of repeats.
 EDGE_BYTES, TEXT_ID_BYTES = 32, 200

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from storage.edgefiles.labels import separated
 from storage.edgefiles.limits import TEXT_ID_BYTES
 from storage.edgefiles.options import Reading

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeIds
+from indexer.graph.nodes import NodeIds
 from storage.edgefiles.decode import text_blocks
 from storage.edgefiles.options import ReadReport
 from storage.edgefiles.tables import TableWriter, id_column, table_format

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import plain_integer
 from indexer.index import Progress
-from indexer.nodes import plain_integer
 from storage.edgefiles import collect
 from storage.edgefiles.formats import (
     arrow,

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import EdgeList
 from storage.edgefiles.options import ReadOptions, quoted
 
 SAMPLE_ROWS, PIECE_ROWS, MAX_COLUMNS = 1000, 2**16, 4096

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from indexer.errors import InvalidInput
-from indexer.nodes import NodeIds
+from indexer.graph.nodes import NodeIds
 from storage.edgefiles.escapes import escape
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}

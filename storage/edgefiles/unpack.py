@@ -18,8 +18,8 @@ from typing import IO, Any
 import pyarrow as pa
 
 from indexer.errors import InvalidInput
+from indexer.graph.nodes import shown
 from indexer.index import Progress
-from indexer.nodes import shown
 from storage.edgefiles.decode import Block, decoded, marked, text_blocks
 from storage.edgefiles.limits import Limit
 from storage.edgefiles.options import Reading, ReadOptions, quoted

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import WEIGHT_RULE, bad_weights
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import WEIGHT_RULE, bad_weights
 from storage.edgefiles.options import ReadReport, counted, quoted
 from storage.edgefiles.rows import Place, matches
 

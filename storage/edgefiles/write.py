@@ -7,9 +7,9 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from indexer.edges import EdgeList
-from indexer.kernel import Array
-from indexer.nodes import plain_integer
+from indexer.compiler.kernel import Array
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import plain_integer
 from storage.edgefiles import escapes
 from storage.edgefiles.formats.arrow import EXPORT_KEY, KINDS_KEY
 from storage.edgefiles.ids import AS_FLOAT, sides_of

@@ -11,8 +11,8 @@ import pytest
 
 import stackppr
 from storage.edgefiles.advice import respelled
-from tests.files.questions import HEADED, REFUSED, WARNED, file_of
-from tests.files.reading import graph
+from tests.storage.edgefiles.questions import HEADED, REFUSED, WARNED, file_of
+from tests.storage.edgefiles.reading import graph
 
 
 def arcs_of(remote):

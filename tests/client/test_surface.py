@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import stackppr
-from app.http.errors import STATUSES
+from app.http.protocol.errors import STATUSES
 from stackppr._errors import BY_CODE
 from tests.servers import ROOT, environment
 

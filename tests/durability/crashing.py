@@ -5,12 +5,12 @@ import signal
 from pathlib import Path
 
 from app.cli import main
-from indexer import forests
-from indexer.graph import Graph
-from storage import chunks
-from storage.pointer import Pointer
-from storage.snapshot import Draft
-from storage.sqlite_log import SqliteLog
+from indexer.graph.graph import Graph
+from indexer.stackindex import forests
+from storage.logs.sqlite_log import SqliteLog
+from storage.manifest import Pointer
+from storage.snapshots import chunks
+from storage.snapshots.snapshot import Draft
 
 # The server dies as soon as the step's function returns.
 STEPS = {

@@ -9,10 +9,10 @@ from contextlib import ExitStack, closing, contextmanager
 import numpy as np
 
 from app.service import Service, ServiceConfig, install_graph
-from indexer.changes import Changes
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
+from indexer.updates.changes import Changes
 from storage.directory import DataDirectory
 
 SMALL = IndexSettings(forests=4)

@@ -7,8 +7,8 @@ import pytest
 
 from app.service import install_graph, open_graph
 from app.service.checks import check_against_fresh_build
-from indexer.changes import Changes
 from indexer.errors import DamagedData
+from indexer.updates.changes import Changes
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.store import GraphStore

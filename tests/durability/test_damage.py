@@ -13,8 +13,8 @@ from app.cli.backup import backup
 from app.cli.recover import recover
 from app.cli.verify import verify
 from app.service import open_graph
-from indexer.changes import Changes
 from indexer.errors import DamagedData, StackpprError
+from indexer.updates.changes import Changes
 from storage.backup import salvage
 from storage.directory import DataDirectory
 from storage.errors import Conflict, Unavailable, UnknownGraph

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from app.service.checks import check_against_fresh_build
-from indexer.changes import Changes
-from indexer.updates import UpdateCounts
+from indexer.updates.changes import Changes
+from indexer.updates.plan import UpdateCounts
 from tests.durability.model import service
-from tests.indexer.test_updates import contents
+from tests.indexer.updates.test_updates import contents
 
 # Each graph was created empty. Two updates are in its snapshot, and two only in its log.
 HISTORIES = {

@@ -10,8 +10,8 @@ import pytest
 
 from app.cli.recover import recover
 from app.service import open_graph
-from indexer.changes import Changes
 from indexer.errors import InvalidInput
+from indexer.updates.changes import Changes
 from storage.errors import Unavailable
 from storage.redis_link import RedisFull, RedisLink
 from tests.durability.model import eventually, leave_log_in_redis, ring, service, write

@@ -11,12 +11,12 @@ import pytest
 from app.cli.backup import backup
 from app.cli.restore import restore
 from app.service import open_graph
-from indexer.changes import Changes
 from indexer.errors import DamagedData
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from storage.directory import DataDirectory
 from storage.errors import Conflict, KeyReused, Unavailable, UnknownGraph
-from storage.log import Entry
+from storage.logs.log import Entry
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
 from tests.durability.model import (

@@ -4,12 +4,12 @@ import pytest
 
 from app.service import open_graph
 from app.service.jobs import UnknownJob
-from indexer.changes import Changes
 from indexer.errors import Cancelled, DamagedData, InvalidInput
 from indexer.index import Index
-from storage import receipts
+from indexer.updates.changes import Changes
 from storage.errors import Conflict, KeyReused, UnknownGraph
-from storage.snapshot import Draft
+from storage.logs import receipts
+from storage.snapshots.snapshot import Draft
 from storage.store import GraphStore
 from tests.durability.model import Pause, eventually, finished, in_log, ring, service, write
 

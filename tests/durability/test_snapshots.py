@@ -9,21 +9,22 @@ import zarr
 
 from app.service import install_graph, open_graph
 from app.service.checks import check_against_fresh_build
-from indexer import arrays, forests
+from indexer import arrays
 from indexer.building import build_bytes
 from indexer.cancel import Cancel
-from indexer.edges import EdgeList
 from indexer.errors import Cancelled, DamagedData, InvalidInput
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
-from indexer.updates import Changes
-from storage import snapshot, stored_arrays
+from indexer.stackindex import forests
+from indexer.updates.plan import Changes
 from storage.errors import Conflict, UnknownGraph
-from storage.snapshot import Draft
+from storage.snapshots import snapshot, stored_arrays
+from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
 from tests.durability.model import Model, ring, service, write
-from tests.indexer.test_forests import assert_fresh, change, random_change
-from tests.indexer.test_updates import contents, graph_of
+from tests.indexer.stackindex.test_forests import assert_fresh, change, random_change
+from tests.indexer.updates.test_updates import contents, graph_of
 from tests.oracle import edge_list, index_of, lopsided
 
 
@@ -95,7 +96,7 @@ def test_updates_between_snapshots_change_no_file_and_repair_the_stored_forests(
         assert index.ids.array.tolist() == twin.ids.array.tolist()
         assert contents(index) == contents(twin)
         with monkeypatch.context() as patch:
-            patch.setattr("indexer.forest_cache.sample", None)
+            patch.setattr("indexer.stackindex.cache.sample", None)
             check_against_fresh_build(index)
         assert_fresh(index, (0.5, 0.1)[turn % 2])
         assert files(place[0]) == before
@@ -161,7 +162,7 @@ def test_values_out_of_range_are_refused_even_under_a_right_checksum(tmp_path, n
 @pytest.mark.parametrize("directed,weighted", [(False, False), (False, True), (True, True)])
 def test_a_build_keeps_within_its_estimate(tmp_path, directed, weighted, monkeypatch):
     # Room that is never touched takes no memory, but tracemalloc would count it.
-    monkeypatch.setattr("indexer.sorting.slot_capacity", lambda _, arcs: arcs + 1)
+    monkeypatch.setattr("indexer.graph.sorting.slot_capacity", lambda _, arcs: arcs + 1)
     rng, n, m = np.random.default_rng(0), 50_000, 500_000
     ends, weights = rng.integers(n, size=(2, m)), rng.random(m) if weighted else None
     edges = EdgeList(NodeIds(np.arange(n)), *ends, weights, directed)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from app.service.checks import check_against_fresh_build
-from indexer.changes import Changes
+from indexer.updates.changes import Changes
 from queries.request import Options, Seeds, Trim
 from tests.durability.model import SMALL, Model, finished, workers
 from tests.oracle import ppr_matrix

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from app.service.checks import check_against_fresh_build
-from indexer.changes import Changes
+from indexer.updates.changes import Changes
 from queries.kinds.cluster import clusters
 from queries.kinds.pairs import pairs
 from queries.kinds.propagate import Features, propagate

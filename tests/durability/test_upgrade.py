@@ -13,11 +13,11 @@ import pytest
 
 from app.service import open_graph
 from benchmarks import released
-from indexer.changes import Changes
+from indexer.updates.changes import Changes
 from storage.directory import DataDirectory
 from storage.errors import KeyReused
+from storage.logs.sqlite_log import SqliteLog
 from storage.redis_link import RedisLink
-from storage.sqlite_log import SqliteLog
 from storage.store import GraphStore
 from tests.durability.model import Model, finished, service
 
@@ -28,8 +28,8 @@ EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`
 OLD = """
 import sys
 from storage.directory import DataDirectory
-from storage.log import Entry
-from storage.receipts import digest
+from storage.logs.log import Entry
+from storage.logs.receipts import digest
 from storage.store import GraphStore
 store = GraphStore(DataDirectory(*sys.argv[1:]), "numbers")
 store.directory.claim(shared=True).close()

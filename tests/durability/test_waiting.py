@@ -13,10 +13,10 @@ from app.service.graph import LiveGraph
 from app.service.memory import Busy
 from app.service.rwlock import Crowded, ReadersWriterLock
 from indexer.cancel import Cancel
-from indexer.changes import Changes
 from indexer.errors import Cancelled, InvalidInput, TooLarge
+from indexer.updates.changes import Changes
 from storage.errors import KeyReused
-from storage.sqlite_log import SqliteLog
+from storage.logs.sqlite_log import SqliteLog
 from storage.store import GraphStore
 from tests.durability.model import Pause, eventually, mixed, ring, service, write
 

@@ -10,9 +10,10 @@ import pytest
 from app.service import open_graph
 from app.service.follower import Follower
 from app.service.upkeep import Upkeep
-from indexer.changes import Changes
-from storage import news, sqlite_log
+from indexer.updates.changes import Changes
 from storage.errors import Conflict, UnknownGraph
+from storage.logs import notifications as news
+from storage.logs import sqlite_log
 from tests.durability.model import eventually, finished, mixed, ring, service, workers, write
 
 

@@ -3,7 +3,7 @@
 import gc
 
 import app.cli
-import app.http.server  # noqa: F401
+import app.http.processes.server  # noqa: F401
 from queries.warmup import compile_kernels
 
 compile_kernels()

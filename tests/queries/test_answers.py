@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from indexer.cancel import Cancel
-from indexer.edges import EdgeList
 from indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index
-from indexer.nodes import NodeIds
 from queries.engine import Engine
 from queries.kernels.ranking import best
 from queries.request import Options, Seeds, Trim

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from indexer.cancel import Cancel
-from indexer.changes import Changes
-from indexer.edges import EdgeList
 from indexer.errors import Cancelled, InvalidInput
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
-from indexer.nodes import NodeIds
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.kinds.cluster import clusters
 from queries.request import Options, Seeds

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from indexer.changes import Changes
 from indexer.index import Index
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.strategies.methods import valid_methods

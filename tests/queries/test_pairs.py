@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from indexer.cancel import NEVER, Cancel
-from indexer.changes import Changes
 from indexer.errors import Cancelled, InvalidInput, InvalidMethod
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.kinds import pairs as pairs_module
 from queries.kinds.pairs import SCHEMES, pairs, pushes

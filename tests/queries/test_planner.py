@@ -10,10 +10,10 @@ from scipy.sparse.linalg import bicgstab
 from benchmarks.truth import Truth
 from benchmarks.workloads import Query
 from indexer.cancel import NEVER
-from indexer.changes import Changes
-from indexer.edges import EdgeList
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import NodeIds
 from indexer.index import Index
-from indexer.nodes import NodeIds
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.strategies import sweeps

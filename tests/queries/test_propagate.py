@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from indexer.cancel import Cancel
-from indexer.changes import Changes
 from indexer.errors import Cancelled, InvalidMethod
+from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.kinds.propagate import Features, propagate
 from queries.request import Options

@@ -6,7 +6,8 @@ from tests.servers import ROOT
 SCRIPT = """
 import importlib, pkgutil
 from numba.core.dispatcher import Dispatcher
-from stackppr_server import indexer, queries
+import indexer
+import queries
 from queries.warmup import compile_kernels
 
 compile_kernels()

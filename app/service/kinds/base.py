@@ -10,11 +10,11 @@ from app.service import memory
 from app.service.kinds.fields import Body, Fields
 from app.settings import Limits
 from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, UnknownNode
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.nodes import NodeIds, shown
 from indexer.index import MIN_ALPHA
-from indexer.kernel import Array
-from indexer.nodes import NodeIds, shown
-from indexer.walks import DEFAULT_ALPHA
 from queries.engine import Engine
 from queries.request import FINEST, Options
 from queries.strategies.methods import METHODS

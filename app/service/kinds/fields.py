@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
 
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeId, shown
+from indexer.graph.nodes import NodeId, shown
 
 Fields = dict[str, Any]
 

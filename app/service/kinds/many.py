@@ -12,9 +12,9 @@ from app.service.kinds.base import Context, Footprint, Scored
 from app.service.kinds.fields import Fields, Node, NodeList, Rows
 from app.service.kinds.rankings import RankingAccuracy, RankingQuery
 from app.service.kinds.spreading import on_cores, pieces
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import NodeId, shown
+from indexer.graph.nodes import NodeId, shown
 from indexer.quotas import cores
 from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds

@@ -9,9 +9,9 @@ from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
 from app.service.kinds.alphas import OverAlphas
 from app.service.kinds.base import Accuracy, Answer, Context, Footprint
 from app.service.kinds.fields import Fields, Node, NodeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import shown
+from indexer.graph.nodes import shown
 from queries.engine import Engine
 from queries.kinds.propagate import METHODS, Features, propagate
 

@@ -16,9 +16,9 @@ from app.service.kinds.base import (
 )
 from app.service.kinds.fields import Fields, Node, NodeList
 from app.service.kinds.seeds import FromSeeds
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, StackpprError
-from indexer.kernel import Array
-from indexer.labels import MAX_LABELS
+from indexer.graph.labels import MAX_LABELS
 from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds, Trim
 

@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 from app.service.kinds.base import Context
 from app.service.kinds.fields import NODES_SCHEMA, Body, Node, node_list
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
+from indexer.graph.nodes import shown
 from queries.request import Seeds
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from indexer.cancel import NEVER, Cancel
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, InvalidMethod
-from indexer.kernel import Array
 from queries.engine import Engine
 from queries.job import Job
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory

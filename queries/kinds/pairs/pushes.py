@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from indexer.kernel import Array, kernel
+from indexer.compiler.kernel import Array, kernel
 from queries.job import Job
 from queries.kernels.push import TOUCHED, Gauge, Mass, unmarked
 from queries.kernels.system import System, system_of

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
 from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
-from indexer.kernel import Array, between, inline, kernel, prefetch
-from indexer.rows import Rows
-from indexer.walker import LANES, Lanes, launch, move, sift
-from indexer.walks import DEFAULT_ALPHA
+from indexer.fora.walker import LANES, Lanes, launch, move, sift
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.rows import Rows
 from queries.job import Job
 from queries.kinds.pairs.table import Table
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, kernel
+from indexer.compiler.kernel import Array, kernel
 from queries.job import Job
 from queries.kernels.push import Mass
 from queries.push_cache import Pushed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Job
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
 from queries.kinds.pairs.sampling import Share, demand, join

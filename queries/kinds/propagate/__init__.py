@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from indexer.cancel import NEVER, Cancel
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidMethod
-from indexer.kernel import Array
 from queries.engine import Engine
 from queries.job import Job
 from queries.kinds.propagate.blocks import Block, solve

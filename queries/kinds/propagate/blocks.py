@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from indexer.kernel import Array, kernel
-from indexer.rows import slots
+from indexer.compiler.kernel import Array, kernel
+from indexer.graph.rows import slots
 from queries.job import Job
 from queries.kernels.system import System, lingering
 from queries.request import Seeds

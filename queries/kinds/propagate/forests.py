@@ -6,8 +6,8 @@ a node takes its root's residue, or on an undirected graph its tree's mean resid
 
 import numpy as np
 
-from indexer.forests import Forests
-from indexer.kernel import Array, kernel
+from indexer.compiler.kernel import Array, kernel
+from indexer.stackindex.forests import Forests
 from queries.job import Job
 from queries.kinds.propagate.blocks import Block, sweep
 

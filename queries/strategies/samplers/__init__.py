@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from indexer.kernel import Array
+from indexer.compiler.kernel import Array
 from queries.job import Job
 from queries.kernels.bracket import Slack
 

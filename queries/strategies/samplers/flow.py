@@ -6,8 +6,8 @@ a pull reads one row for each arc.
 
 from typing import NamedTuple
 
-from indexer.kernel import Array, frequent, inline, prefetch
-from indexer.rows import slots
+from indexer.compiler.kernel import Array, frequent, inline, prefetch
+from indexer.graph.rows import slots
 from queries.job import GROUPS
 from queries.kernels.system import System, lingering
 from queries.kernels.vectors import Vector, lane, load, mean, pull, store, zeros

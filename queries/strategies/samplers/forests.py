@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.forests import Forests, StackIndex
-from indexer.graph import Graph
-from indexer.kernel import Array, kernel
+from indexer.compiler.kernel import Array, kernel
+from indexer.graph.graph import Graph
+from indexer.stackindex.forests import Forests, StackIndex
 from queries.job import Job
 from queries.kernels.bracket import Slack, slack_at
 from queries.kernels.push import Mass, unmarked

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import Array, frequent, inline
+from indexer.compiler.kernel import Array, frequent, inline
 from queries.job import GROUPS, Job
 from queries.kernels.bracket import Slack, slack_at, unlisted
 from queries.kernels.ranking import POSITIVE, Heap, entry_level, offer

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from indexer.kernel import Array, between, kernel
+from indexer.compiler.kernel import Array, between, kernel
 from queries.job import GROUPS, Job
 from queries.kernels.bracket import Slack, slack_at
 from queries.kernels.sieve import Sieve, scale

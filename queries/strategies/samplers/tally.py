@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
 from indexer.draws import (
     ROUNDING,
     WALKS,
@@ -20,10 +21,9 @@ from indexer.draws import (
     stops,
     stream,
 )
-from indexer.kernel import Array, between, frequent, inline, kernel, prefetch
-from indexer.rows import Rows
-from indexer.walker import LANES, Lanes, launch, move, sift, trapped
-from indexer.walks import DEFAULT_ALPHA
+from indexer.fora.walker import LANES, Lanes, launch, move, sift, trapped
+from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.graph.rows import Rows
 from queries.job import GROUPS, Job
 from queries.kernels.push import Mass, unmarked
 from queries.kernels.system import System, loop_at

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from indexer.forests import Forests
-from indexer.kernel import Array, between, inline, kernel, prefetch
-from indexer.rows import Rows, slots
+from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
+from indexer.graph.rows import Rows, slots
+from indexer.stackindex.forests import Forests
 from queries.job import Job
 from queries.kernels.bracket import Slack
 from queries.kernels.push import Mass, unmarked

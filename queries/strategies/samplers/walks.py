@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.kernel import frequent, inline, prefetch
-from indexer.rows import slots
+from indexer.compiler.kernel import frequent, inline, prefetch
+from indexer.graph.rows import slots
 from queries.job import GROUPS, Job
 from queries.kernels.bracket import Slack, slack_at
 from queries.kernels.ranking import Heap, entry_level, offer

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from indexer.errors import InvalidInput
-from indexer.nodes import MAX_ID_LENGTH, shown
+from indexer.graph.nodes import MAX_ID_LENGTH, shown
 from storage.edgefiles.limits import Limit
 from storage.edgefiles.meaning import names
 from storage.edgefiles.options import Reading, quoted

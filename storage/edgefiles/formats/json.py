@@ -8,8 +8,8 @@ from typing import Any
 
 import orjson
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
 from storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
 from storage.edgefiles.meaning import names
 from storage.edgefiles.options import Reading

@@ -6,9 +6,9 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import EdgeList
 from storage.edgefiles import matrices
 from storage.edgefiles.limits import EDGE_BYTES
 from storage.edgefiles.options import WHITESPACE, Reading, quoted

@@ -8,8 +8,8 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
 from storage.edgefiles.formats.objects import network
 from storage.edgefiles.formats.xml import refuse_declarations
 from storage.edgefiles.options import Reading, quoted

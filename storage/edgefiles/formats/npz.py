@@ -13,10 +13,10 @@ import orjson
 import pyarrow as pa
 import scipy.sparse
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
-from indexer.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
 from storage.edgefiles import labels, matrices
 from storage.edgefiles.formats.arrow import decoded, sample_of
 from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit

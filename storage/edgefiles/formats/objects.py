@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import shown
 from storage.edgefiles import collect, matrices
 from storage.edgefiles.escapes import compose
 from storage.edgefiles.meaning import names

@@ -2,8 +2,8 @@
 
 import re
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
 from storage.edgefiles.formats.objects import Record, network
 from storage.edgefiles.options import Reading, quoted
 from storage.edgefiles.unpack import Input

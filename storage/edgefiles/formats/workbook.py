@@ -7,9 +7,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import shown
 from storage.edgefiles.decode import Block
 from storage.edgefiles.formats.xml import refuse_declarations
 from storage.edgefiles.limits import Limit

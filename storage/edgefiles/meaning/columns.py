@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
+from indexer.graph.nodes import shown
 from storage.edgefiles.meaning import names, shapes
 from storage.edgefiles.meaning.ends import EndFinder
 from storage.edgefiles.options import quoted, some

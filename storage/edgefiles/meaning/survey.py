@@ -1,7 +1,7 @@
 """A table's columns: finding the one that a flag names, and naming one in a message."""
 
 from indexer.errors import InvalidInput
-from indexer.nodes import shown
+from indexer.graph.nodes import shown
 from storage.edgefiles.meaning import names
 from storage.edgefiles.meaning.shapes import Values
 from storage.edgefiles.options import Reading, quoted

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
-from indexer.nodes import plain_integer
+from indexer.graph.edges import EdgeList
+from indexer.graph.nodes import plain_integer
 from storage.edgefiles.meaning.shapes import ENOUGH_ROWS
 from storage.edgefiles.options import ReadReport
 from storage.edgefiles.rows import SAMPLE_ROWS

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes, matrices
 from storage.edgefiles.decode import Block
 from storage.edgefiles.formats.market import positions

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from indexer.edges import EdgeList
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
 from storage.edgefiles.decode import Block
 from storage.edgefiles.meaning import names

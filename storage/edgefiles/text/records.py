@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
 from storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
 from storage.edgefiles.options import WHITESPACE, counted, quoted
 from storage.edgefiles.rows import matches

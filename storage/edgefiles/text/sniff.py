@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from indexer.errors import InvalidInput
-from indexer.nodes import plain_integer
+from indexer.graph.nodes import plain_integer
 from storage.edgefiles.meaning import names
 from storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
 from storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions, quoted

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indexer.edges import EdgeList
+from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
-from indexer.kernel import Array
+from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
 from storage.edgefiles.meaning import names
 from storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values

@@ -1,0 +1,1 @@
+"""The threads that run blocking work for the event loop."""

@@ -1,0 +1,156 @@
+"""A batch: many queries on one version and every core. Alike rankings share their sweeps."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, cast
+
+import orjson
+from pydantic import Field
+
+from app.http.protocol import sizes
+from app.http.protocol.errors import explain
+from app.http.protocol.formats import Fields, write_json
+from app.http.routes.answering import Asked, cached, digest, keep, stamped
+from app.http.state import State
+from app.service import View, memory
+from app.service.kinds import KINDS
+from app.service.kinds.base import Context, Footprint
+from app.service.kinds.fields import Body
+from app.service.kinds.rankings import SingleSource
+from app.service.kinds.spreading import on_cores, pieces
+from indexer.cancel import Cancel
+from indexer.errors import InvalidInput, TooLarge
+from indexer.graph.nodes import shown
+from indexer.quotas import cores
+
+Task = Sequence[tuple[int, Asked]]  # queries that run together, and their places in the batch
+
+
+class Batch(Body):
+    queries: list[Any]
+    min_version: int | None = Field(None, ge=0, description="Wait for this update first.")
+
+
+def answer_batch(state: State, graph: str, fields: Fields, cancel: Cancel) -> Fields:
+    started = time.perf_counter()
+    live = state.service.graph(graph)
+    batch = Batch.parse(fields)
+    state.settings.check("max_batch", len(batch.queries), "queries")
+    items, held = [_parsed(item) for item in batch.queries], memory.request.get()
+    before = held.size
+
+    def work(view: View, cancel: Cancel) -> Fields:
+        return {
+            "results": _Run(state, view, cancel, before).results(items),
+            "version": view.version,
+        }
+
+    answer = live.ask(work, batch.min_version, cancel)
+    return answer | {"elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
+
+
+def _parsed(item: Any) -> Asked | Exception:
+    kind = item.get("kind") if isinstance(item, dict) else None
+    if not isinstance(kind, str) or kind not in KINDS:
+        return InvalidInput(
+            f"kind: a query in a batch is an object whose kind is one of {', '.join(KINDS)},"
+            f" not {shown([kind])}"
+        )
+    try:
+        return Asked.parse(kind, {name: value for name, value in item.items() if name != "kind"})
+    except Exception as error:
+        return error
+
+
+class _Run:
+    """One try at a batch. A query fails alone, but a lack of time or memory fails them all."""
+
+    def __init__(self, state: State, view: View, cancel: Cancel, reserved: int) -> None:
+        self._state, self._view, self._cancel = state, view, cancel
+        self._held, self._reserved = memory.request.get(), reserved  # besides the results
+        self._results: dict[int, orjson.Fragment] = {}
+        self._scores = self._bytes = 0
+        self._counting = threading.Lock()
+
+    def results(self, items: list[Asked | Exception]) -> list[orjson.Fragment]:
+        tasks, before = self._tasks(items), self._reserved
+        working = sorted(self._working_bytes(task) for task in tasks)
+        self._reserved += sum(working[-cores() :])
+        self._held.resize(self._reserved + self._result_bytes(tasks), "this batch", self._cancel)
+        on_cores(self._run, tasks)
+        self._cancel.check()
+        self._held.resize(before + self._bytes, "this batch", self._cancel)
+        return [self._results[place] for place in range(len(items))]
+
+    def _tasks(self, items: list[Asked | Exception]) -> list[Task]:
+        alike: dict[object, list[tuple[int, Asked]]] = defaultdict(list)
+        for place, item in enumerate(items):
+            if isinstance(item, Exception):
+                self._record(place, item)
+            elif (item.query.min_version or 0) > self._view.version:
+                rule = "min_version: a batch has one version, so set this beside its queries"
+                self._record(place, InvalidInput(rule))
+            elif isinstance(item.query, SingleSource):
+                alike[item.kind, digest(item.fields, "source", "seeds")].append((place, item))
+            else:
+                alike[place].append((place, item))
+        return [piece for group in alike.values() for piece in pieces(group)]
+
+    def _context(self) -> Context:
+        return Context(self._view.engine, self._state.settings, self._cancel)
+
+    def _working_bytes(self, task: Task) -> int:
+        engine, query = self._view.engine, task[0][1].query
+        if len(task) > 1 and isinstance(query, SingleSource):
+            return engine.scratch_bytes(True) + len(task) * query.ranking_bytes(engine)
+        scratch, scores, _ = query.footprint(engine)
+        return sizes.expected(Footprint(scratch, scores, 0), self._context(), binary=True)
+
+    def _result_bytes(self, tasks: list[Task]) -> int:
+        scores = names = 0
+        for task in tasks:
+            need = task[0][1].query.footprint(self._view.engine)
+            if need.scores:
+                room = (self._state.settings.max_results - scores) // need.scores
+                scores += min(len(task), room) * need.scores
+                names += min(len(task), room) * need.names
+        return sizes.expected(Footprint(0, scores, names), self._context(), binary=False)
+
+    def _run(self, task: Task) -> None:
+        self._cancel.check()
+        started, state, view = time.perf_counter(), self._state, self._view
+        stored = {place: cached(state, view, asked) for place, asked in task}
+        computed = iter(self._compute([asked for place, asked in task if not stored[place]]))
+        self._cancel.check()
+        seconds = (time.perf_counter() - started) / len(task)
+        for place, asked in task:
+            if not isinstance(outcome := stored[place] or next(computed), Exception):
+                if not stored[place]:
+                    keep(state, view, asked, outcome)
+                outcome = stamped(state, view, asked.kind, outcome, seconds)
+            self._record(place, outcome)
+
+    def _compute(self, group: list[Asked]) -> Sequence[Fields | Exception]:
+        try:
+            if len(group) <= 1:
+                return [asked.query.run(self._context()) for asked in group]
+            queries = [cast(SingleSource, asked.query) for asked in group]
+            return SingleSource.run_together(queries, self._context())
+        except Exception as error:
+            return [error] * len(group)
+
+    def _record(self, place: int, outcome: Fields | Exception) -> None:
+        result = explain(outcome)[1] if isinstance(outcome, Exception) else outcome
+        with self._counting:
+            try:
+                total = self._scores + sizes.scores(result)
+                self._state.settings.check("max_results", total, "scores in the batch")
+                self._scores = total
+            except TooLarge as error:
+                result = explain(error)[1]
+            self._bytes += sizes.measured(result, binary=False)
+            if self._reserved + self._bytes > self._held.size:
+                self._held.resize(self._reserved + self._bytes, "this batch", self._cancel)
+        self._results[place] = orjson.Fragment(write_json(result))

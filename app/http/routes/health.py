@@ -1,0 +1,56 @@
+"""Routes for orchestrators and monitoring."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel, Field
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+
+from app.http.protocol.errors import NotReady, documented
+from app.http.protocol.guards import needs
+from app.http.state import state_of
+
+router = APIRouter(tags=["operation"])
+
+
+class Health(BaseModel):
+    status: str
+
+
+class Readiness(Health):
+    failed_graphs: int = Field(0, description="With the status `degraded`: see GET /v1/graphs.")
+
+
+@router.get("/healthz")
+async def alive() -> Health:
+    """The process is alive."""
+    return Health(status="ok")
+
+
+@router.get("/readyz", responses=documented(422, 503), response_model_exclude_defaults=True)
+async def ready(
+    request: Request,
+    strict: Annotated[bool, Query(description="Answer 503 in place of `degraded`.")] = False,
+) -> Readiness:
+    """The server answers. It is `degraded` if a graph cannot load, keep up or take updates."""
+    state = state_of(request)
+    state.check_ready()
+    # By default one graph must not take the others out of service, nor Redis all replicas at once.
+    if (failed := len(state.service.failures())) and strict:
+        raise NotReady(f"graphs that are failing: {failed}; GET /v1/graphs says why")
+    return Readiness(status="degraded" if failed else "ready", failed_graphs=failed)
+
+
+@router.get(
+    "/metrics",
+    dependencies=needs("read", when_ready=False),
+    response_class=PlainTextResponse,
+    responses=documented(401, 403, 503),
+)
+async def metrics(request: Request) -> Response:
+    """Metrics for Prometheus."""
+    state = state_of(request)
+    text = await state.lookups.run(state.metrics.text)
+    return Response(text, media_type=CONTENT_TYPE_LATEST)

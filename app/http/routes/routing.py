@@ -1,0 +1,36 @@
+"""What routes share: responses that skip FastAPI's encoding, and pieces of the OpenAPI document."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from fastapi import Path
+from starlette.responses import Response
+from starlette.types import Scope
+
+from app.http.protocol.formats import JSON, write_json
+from storage.directory import NAME_PATTERN
+
+Headers = dict[bytes, bytes]
+GRAPHS = "/v1/graphs/"
+BINARY = {"type": "string", "format": "binary"}
+# The pattern is for the document only: storage checks names, and says what is wrong with one.
+GraphName = Annotated[str, Path(json_schema_extra={"pattern": f"^{NAME_PATTERN}$"})]
+
+
+def headers_of(scope: Scope) -> Headers:
+    """Made once for each request; Starlette's `Headers` would search the list at every look-up."""
+    if (headers := scope.get("stackppr.headers")) is None:
+        headers = scope["stackppr.headers"] = dict(reversed(scope["headers"]))
+    return headers
+
+
+def json_response(
+    content: Any, status: int = 200, headers: Mapping[str, str] | None = None
+) -> Response:
+    return Response(write_json(content), status, headers, JSON)
+
+
+def request_body(forms: Mapping[str, Mapping[str, Any]], required: bool = True) -> dict[str, Any]:
+    """`openapi_extra` for a route that reads its own body: a schema for each media type."""
+    content = {media_type: {"schema": schema} for media_type, schema in forms.items()}
+    return {"requestBody": {"required": required, "content": content}}

@@ -1,0 +1,1 @@
+"""How kernels are compiled by numba, and cached on disk."""

@@ -1,0 +1,128 @@
+"""Compiled kernels on disk, each filed under a digest of all that was compiled into it.
+
+Numba's own cache misses edits to a callee or a constant in another file, and raises on a damaged
+entry or a full disk. Here an entry that cannot be read or written only costs a compilation.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, ClassVar, get_args
+
+import llvmlite
+import numba
+from numba.core import caching, compiler, serialize
+
+_PREFIX = __name__.partition("indexer.")[0]  # "stackppr_server." once installed; else empty
+_FOLDERS = "indexer", "queries", "storage"
+
+
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    chosen = os.environ.get("STACKPPR_KERNEL_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
+    return Path(chosen or Path(home, "stackppr"), f"numba-{numba.__version__}")
+
+
+def source_digest() -> str:
+    """Of the code that builds and queries an index, and not of the libraries under it."""
+    top, digest = Path(__file__).parents[2], hashlib.sha256()
+    for package in _FOLDERS:
+        for path in sorted((top / package).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def fingerprint(function: Any) -> str:
+    """Changes with the function's code, and with any callee, constant or tuple that it names."""
+    return hashlib.sha256("\n".join(_describe(function, set())).encode()).hexdigest()
+
+
+def _describe(value: Any, seen: set[int]) -> Iterator[str]:
+    value = getattr(value, "py_func", None) or getattr(value, "_defn", value)
+    if isinstance(value, tuple | list):
+        for item in value:
+            yield from _describe(item, seen)
+    elif isinstance(value, CodeType):
+        yield f"{value.co_code.hex()} {value.co_names} {value.co_varnames}"
+        yield from _describe(value.co_consts, seen)
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+    elif get_args(value):
+        yield from _describe(get_args(value), seen)
+    elif isinstance(value, FunctionType | type):
+        yield f"{value.__module__}.{value.__qualname__}"
+        if _ours(value.__module__) and id(value) not in seen:
+            seen.add(id(value))
+            yield from _describe(_parts(value), seen)
+    else:
+        yield str(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _parts(value: FunctionType | type) -> list[Any]:
+    declared = list(inspect.get_annotations(value).items())
+    if isinstance(value, type):
+        return [declared, list(getattr(value, "__members__", {}).items())]
+    names = _names(value.__code__)
+    named = [value.__globals__[name] for name in names if name in value.__globals__]
+    modules = [each for each in named if isinstance(each, ModuleType) and _ours(each.__name__)]
+    named += [vars(module)[name] for module in modules for name in names if name in vars(module)]
+    enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+    return [declared, value.__code__, value.__defaults__, named, enclosed]
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names(each))]
+
+
+def _ours(module: str) -> bool:
+    return module.startswith(_PREFIX) and module.removeprefix(_PREFIX).split(".")[0] in _FOLDERS
+
+
+class KernelCache(caching.NullCache):
+    """Stands in for a dispatcher's cache. An entry is a CRC-32 and the pickled machine code."""
+
+    all: ClassVar[list["KernelCache"]] = []
+    watchers: ClassVar[list[Callable[[int, int], None]]] = []  # told (kernels ready, in all)
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self._function, self._options, self._ready = function, options, False
+        self.all.append(self)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        self._ready = True
+        with suppress(OSError):
+            content = self._path(signature, context.codegen()).read_bytes()
+            if len(content) > 4 and content[:4] == _checksum(content[4:]):
+                return compiler.CompileResult._rebuild(context, *pickle.loads(content[4:]))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        for watcher in self.watchers:
+            watcher(sum(cache._ready for cache in self.all), len(self.all))
+        if compiled.library.has_dynamic_globals:
+            return
+        path, content = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+                Path(scratch, "entry").write_bytes(_checksum(content) + content)
+                Path(scratch, "entry").replace(path)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        tools = sys.version_info[:2], llvmlite.__version__, numba.config.BOUNDSCHECK
+        key = fingerprint(self._function), signature, self._options, codegen.magic_tuple(), tools
+        digest = hashlib.sha256(str(key).encode()).hexdigest()[:24]
+        return cache_folder() / f"{self._function.__name__}-{digest}"
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)

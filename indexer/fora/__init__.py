@@ -1,0 +1,1 @@
+"""The FORA+ index: the stored endpoints of random walks."""

@@ -1,0 +1,1 @@
+"""The graph as arrays: adjacency rows, node ids and labels."""

@@ -1,0 +1,30 @@
+"""A graph as a plain list of edges: what readers give and exports take."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from indexer.compiler.kernel import Array
+from indexer.graph.nodes import NodeIds
+
+# Within this range no sum, ratio or square of weights leaves double precision.
+MIN_WEIGHT, MAX_WEIGHT = 1e-150, 1e150
+WEIGHT_RULE = f"a weight is 0 (no edge) or a finite number from {MIN_WEIGHT:g} to {MAX_WEIGHT:g}"
+
+
+def bad_weights(weights: Array) -> Array:
+    """The positions of weights that break WEIGHT_RULE."""
+    return np.flatnonzero(~((weights == 0) | ((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))))
+
+
+@dataclass
+class EdgeList:
+    """Edges by node number. They may repeat or weigh 0, and a node may have none."""
+
+    ids: NodeIds = field(default_factory=NodeIds)
+    sources: Array = field(default_factory=lambda: np.empty(0, np.uint32))
+    targets: Array = field(default_factory=lambda: np.empty(0, np.uint32))
+    weights: Array | None = None
+    directed: bool = True
+    labels: dict[str, Array] = field(default_factory=dict)  # each label's node numbers
+    kinds: tuple[str, str] | None = None  # if bipartite: an id `KIND:…` has the label KIND

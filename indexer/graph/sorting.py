@@ -1,0 +1,139 @@
+"""From a list of edges to sorted rows, by two counting sorts and in linear time.
+
+The first files each arc under its target, and the second turns those rows round, which sorts them.
+Both keep the order of repeats, so the two arcs of an undirected edge add up to the same weight.
+"""
+
+import numpy as np
+
+from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
+from indexer.errors import InvalidInput
+from indexer.graph.edges import WEIGHT_RULE, EdgeList, bad_weights
+from indexer.graph.rows import (
+    NO_WEIGHTS,
+    Rows,
+    check_arcs,
+    node_ranges,
+    roomy,
+    rows_of,
+    slot_capacity,
+    slots,
+    spans,
+)
+
+_SLICE = 2**22  # arcs between two looks at the cancel flag: some tens of milliseconds
+_AHEAD = 16  # arcs; a cache miss lasts about as long as filing these
+
+
+@inline
+def _file(rows: Rows, owner: int, other: int, weight: float) -> None:
+    """Append an arc to its row; or only count it, while the rows have no slots."""
+    if len(rows.neighbour):
+        slot = rows.span[owner, 0] + rows.span[owner, 1]
+        rows.neighbour[slot] = other
+        if len(rows.weight):
+            rows.weight[slot] = weight
+    rows.span[owner, 1] += 1
+
+
+@inline
+def _expect(rows: Rows, owners: Array, place: int) -> None:
+    if place + 2 * _AHEAD < len(owners):
+        prefetch(rows.span, 2 * owners[place + 2 * _AHEAD])
+        near = owners[place + _AHEAD]
+        prefetch(rows.neighbour, rows.span[near, 0] + rows.span[near, 1])
+
+
+@kernel
+def _file_edges(rows: Rows, sources: Array, targets: Array, weights: Array, both: bool) -> None:
+    for edge in between(0, len(sources)):
+        _expect(rows, targets, int(np.int64(edge)))
+        if both:
+            _expect(rows, sources, int(np.int64(edge)))
+        weight = weights[edge] if len(weights) else 1.0
+        if weight:
+            _file(rows, targets[edge], sources[edge], weight)
+            if both and sources[edge] != targets[edge]:
+                _file(rows, sources[edge], targets[edge], weight)
+
+
+@kernel
+def _turn(rows: Rows, first: int, last: int, turned: Rows) -> None:
+    for node in range(first, last):
+        for slot in slots(rows, node):
+            _expect(turned, rows.neighbour, int(np.int64(slot)))
+            _file(turned, rows.neighbour[slot], node, rows.weight[slot] if len(rows.weight) else 1)
+
+
+@kernel
+def _merge(rows: Rows, count: int) -> int:
+    """Make one arc of each run of repeats, in place. Returns how many arcs are left."""
+    place = 0
+    for node in range(count):
+        start = place
+        for slot in slots(rows, node):
+            repeat = place > start and rows.neighbour[place - 1] == rows.neighbour[slot]
+            place -= repeat
+            rows.neighbour[place] = rows.neighbour[slot]
+            if len(rows.weight):
+                rows.weight[place] = rows.weight[slot] + (rows.weight[place] if repeat else 0.0)
+            place += 1
+        rows.span[node, 0], rows.span[node, 1] = start, place - start
+    return place
+
+
+def _counter(n: int) -> Rows:
+    return Rows(np.zeros((n, 2), np.uint32), np.empty(0, np.uint32), NO_WEIGHTS, NO_WEIGHTS)
+
+
+def _empty_rows(lengths: Array, weighted: bool) -> Rows:
+    """Rows that start where rows of these lengths would."""
+    check_arcs(arcs := int(lengths.sum()))
+    span, size = spans(lengths, roomy(len(lengths))), slot_capacity(len(lengths), arcs)
+    span[:, 1] = 0
+    return Rows(span, np.zeros(size, np.uint32), np.zeros(size * weighted), NO_WEIGHTS)
+
+
+def _turned(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False) -> Rows:
+    def fill(turned: Rows) -> Rows:
+        for first, last in node_ranges(rows.span[:n, 1], _SLICE):
+            cancel.check()
+            _turn(rows, first, last, turned)
+        return turned
+
+    counted = rows if symmetric else fill(_counter(n))
+    return fill(_empty_rows(counted.span[:n, 1], len(rows.weight) > 0))
+
+
+def transposed(rows: Rows, n: int, cancel: Cancel) -> Rows:
+    """The same arcs, as packed rows of their other ends."""
+    return rows_of(*_turned(rows, n, cancel)[:3])
+
+
+def sorted_rows(edges: EdgeList, cancel: Cancel) -> tuple[Rows, int]:
+    """Packed out-rows, and how many arcs they hold."""
+    n, weighted = len(edges.ids), edges.weights is not None
+
+    def fill(rows: Rows) -> Rows:
+        for first in range(0, len(edges.sources), _SLICE):
+            cancel.check()
+            _file_edges(rows, *_slice(edges, first), not edges.directed)
+        return rows
+
+    rows = fill(_empty_rows(fill(_counter(n)).span[:, 1], weighted))
+    rows = _turned(rows, n, cancel, symmetric=not edges.directed)
+    arcs = _merge(rows, n)
+    return rows_of(*rows[:3]), arcs
+
+
+def _slice(edges: EdgeList, first: int) -> tuple[Array, Array, Array]:
+    """Checked, and of the one type that the kernel is compiled for."""
+    part = slice(first, first + _SLICE)
+    weights = NO_WEIGHTS if edges.weights is None else np.array(edges.weights[part], np.float64)
+    if len(bad := bad_weights(weights)):
+        raise InvalidInput(f"edge {first + bad[0] + 1} weighs {weights[bad[0]]}: {WEIGHT_RULE}")
+    sources, targets = (np.array(ends[part], np.uint32) for ends in (edges.sources, edges.targets))
+    if max(sources.max(), targets.max()) >= len(edges.ids):
+        raise ValueError("an edge ends at a node that has no id")
+    return sources, targets, weights

@@ -1,0 +1,197 @@
+"""A StackIndex: ω forests of one α, which can be built, adapted from a larger α, and repaired."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from indexer.cancel import NEVER, Cancel
+from indexer.compiler.kernel import Array, kernel
+from indexer.draws import FORESTS, stop_level, stream
+from indexer.graph.graph import VOLUME_BITS, Graph, volumes
+from indexer.graph.journal import Past
+from indexer.graph.rows import NO_WEIGHTS, grown, strengths
+from indexer.stackindex import wilson
+from indexer.stackindex.repair import Mending, Scratch, mend
+from indexer.stackindex.wilson import Forest
+
+_AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
+
+
+class Forests(NamedTuple):
+    keys: Array  # uint64 [forest]
+    level: int
+    next: Array  # int32 [forest, node]
+    stack: Array  # int32 [forest, node]
+    root: Array  # int32 [node, forest]: a query reads a node's roots from one cache line
+    volume: Array  # float64 [forest, root]; no columns on a directed graph
+
+
+class Plain(NamedTuple):
+    """One forest as it is stored: int32 [node] each."""
+
+    next: Array
+    stack: Array
+    root: Array
+
+
+@kernel
+def _mend(job: Mending, forests: Forests, i: int) -> int:
+    keys, level, following, stack, root, volume = forests
+    return mend(job, Forest(keys[i], level, following[i], stack[i], root[:, i], volume[i]))
+
+
+def _keys(seed: int, first: int, count: int) -> Array:
+    return np.array([stream(seed, FORESTS, first + i) for i in range(count)], np.uint64)
+
+
+def _grow(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Cancel) -> None:
+    wilson.grow(graph.out, forest, graph.n, parent, np.empty(graph.n, np.int32), cancel.flag)
+    cancel.check()
+
+
+def sample(graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER) -> Plain:
+    """Forest `number`, afresh."""
+    plain, key = Plain(*np.empty((3, graph.n), np.int32)), stream(seed, FORESTS, number)
+    _grow(graph, Forest(key, stop_level(alpha), *plain, NO_WEIGHTS), _AFRESH, cancel)
+    return plain
+
+
+def _scratch(size: int) -> Scratch:
+    return Scratch(*np.zeros((4, size), np.int32))
+
+
+def _job(graph: Graph, past: Past, scratch: Scratch, weighing: bool, cancel: Cancel) -> Mending:
+    scratch.place[past.nodes] = np.arange(1, len(past.nodes) + 1)
+    volume = old = NO_WEIGHTS
+    if weighing:
+        volume = graph.volume
+        old = volumes(strengths(past.rows, np.arange(len(past.nodes), dtype=np.uint32)))
+    return Mending(graph.out, graph.into, past, volume, old, scratch, cancel.flag)
+
+
+def repaired(
+    plain: Plain, graph: Graph, past: Past, draws: tuple[int, int, float], cancel: Cancel
+) -> Plain:
+    """A forest of an earlier graph, brought up to date. `draws` are its seed, number and α."""
+    (seed, number, alpha), first = draws, len(plain.next)
+    if first < graph.n:
+        plain = Plain(*(grown(row, graph.n) for row in plain))
+        plain.next[first:], plain.root[first:] = -1, np.arange(first, graph.n)
+    if len(past.nodes):
+        rows = plain.next[None, :], plain.stack[None, :], plain.root.reshape(-1, 1)
+        forests = Forests(_keys(seed, number, 1), stop_level(alpha), *rows, np.empty((1, 0)))
+        _mend(_job(graph, past, _scratch(graph.n), False, cancel), forests, 0)
+        cancel.check()
+    return plain
+
+
+class StackIndex:
+    """Forests are filled one at a time. The first `ready` are those of `graph` as it last was."""
+
+    def __init__(self, graph: Graph, seed: int, count: int, alpha: float, first: int = 0) -> None:
+        self.graph, self.alpha, self.count = graph, alpha, count
+        self.ready, self._n = 0, graph.n
+        self._keys = _keys(seed, first, count)
+        self._most_volume, self._least_volume = 0.0, np.inf  # of any tree, and of any term in one
+        self._allocate(0)  # until the first forest, whose maker has had to find the room
+
+    def _allocate(self, size: int) -> None:
+        self.arrays = Forests(
+            self._keys,
+            stop_level(self.alpha),
+            np.zeros((self.count, size), np.int32),
+            np.zeros((self.count, size), np.int32),
+            np.zeros((size, self.count), np.int32),
+            np.zeros((self.count, 0 if self.graph.directed else size)),
+        )
+        self._scratch = _scratch(size)
+
+    def _allocated(self) -> Forests:
+        if not len(self.arrays.root):
+            # Room for new nodes lies between the forests and is touched with them, so it is small.
+            self._allocate(self._n + self._n // 64 + 64)
+        return self.arrays
+
+    @property
+    def complete(self) -> bool:
+        return self.ready == self.count
+
+    def plain(self, i: int) -> Plain:
+        own, n = self.arrays, self._n
+        return Plain(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
+
+    def put(self, i: int, plain: Plain) -> None:
+        own, n = self._allocated(), self._n
+        own.next[i, :n], own.stack[i, :n], own.root[:n, i] = plain
+        self._measure(i, plain.root)
+
+    def fill(
+        self, i: int, parent: tuple[Array, Array] | None = None, cancel: Cancel = NEVER
+    ) -> None:
+        """Make forest i: adapted from the `next` and `stack` of a larger α's, or else afresh."""
+        own, root = self._allocated(), np.empty(self._n, np.int32)
+        forest = Forest(own.keys[i], own.level, own.next[i], own.stack[i], root, own.volume[i])
+        _grow(self.graph, forest, parent or _AFRESH, cancel)
+        own.root[: self._n, i] = root
+        self._measure(i, root)
+
+    def _measure(self, i: int, root: Array) -> None:
+        if not self.graph.directed:
+            wilson.measure(root, self.graph.volume, self.arrays.volume[i])
+            if i == 0:
+                self._most_volume, self._least_volume = 0.0, np.inf
+                self._bound_volumes(slice(self._n))
+
+    def _bound_volumes(self, nodes: Array | slice) -> bool:
+        """Whether sums of volumes stay exact with these nodes' too. An isolated one is in none."""
+        volume = self.graph.volume[nodes][self.graph.degree[nodes] > 0]
+        self._most_volume += float(volume.sum())
+        self._least_volume = float(volume.min(initial=self._least_volume))
+        return self._most_volume < self._least_volume * 2 ** (52 - VOLUME_BITS)
+
+    def repair(self, graph: Graph, past: Past, cancel: Cancel = NEVER) -> int:
+        """Follow the graph through the changes in `past`, and give the work done, in arcs.
+
+        If cancelled, the forests that were not reached cease to be ready.
+        """
+        self.graph, ready, self.ready = graph, self.ready, 0
+        if not ready:
+            self._n = graph.n
+            self._allocate(0)
+            return 0
+        self._add_nodes()
+        if not len(past.nodes):
+            self.ready = ready
+            return 0
+        exact = graph.directed or self._bound_volumes(past.nodes)
+        job, work = _job(graph, past, self._scratch, not graph.directed, cancel), 0
+        try:
+            for i in range(ready):
+                work += _mend(job, self.arrays, i)
+                cancel.check()
+                if not exact:
+                    self._measure(i, self.arrays.root[: graph.n, i].copy())
+                    work += graph.n
+                self.ready = i + 1
+        except BaseException:
+            self._scratch = _scratch(len(self.arrays.root))
+            raise
+        self._scratch.place[past.nodes] = 0
+        return work
+
+    def _add_nodes(self) -> None:
+        """Each new node starts as it was made: without edges, and so a tree of its own."""
+        own, first, n = self.arrays, self._n, self.graph.n
+        if n > len(own.root):
+            size = n + n // 8
+            own = self.arrays = own._replace(
+                next=grown(own.next, size, 1),
+                stack=grown(own.stack, size, 1),
+                root=grown(own.root, size),
+                volume=grown(own.volume, size * (not self.graph.directed), 1),
+            )
+            self._scratch = _scratch(size)
+        if n > first:
+            own.next[:, first:n], own.volume[:, first:n] = -1, 1
+            own.root[first:n] = np.arange(first, n)[:, None]
+        self._n = n

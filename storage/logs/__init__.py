@@ -1,0 +1,1 @@
+"""The update log, in SQLite or in Redis."""

@@ -1,0 +1,1 @@
+"""Snapshots: one version of an index, stored as a zarr group."""

@@ -1,0 +1,80 @@
+"""Reads the snapshots of format 1, whose chunks are compressed. All of it is read into memory."""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from indexer.arrays import FORESTS, within_bounds
+from indexer.compiler.kernel import Array
+from indexer.errors import DamagedData
+from indexer.graph.graph import Graph
+from indexer.graph.labels import Labels
+from indexer.graph.nodes import NodeIds
+from indexer.graph.rows import NO_WEIGHTS, grown, roomy, rows_of, slot_capacity, spans
+from indexer.index import Index, IndexSettings
+from indexer.stackindex.forests import Plain
+from storage.logs.receipts import Receipts
+from storage.snapshots.chunks import Checksums, StoredFile
+
+_RECEIPT = 80  # bytes
+
+
+def read_file(folder: Path, key: str, checksum: int) -> bytes:
+    with StoredFile(folder, key) as file:
+        content = file.content()
+    if zlib.crc32(content) != checksum:
+        raise file.damaged()
+    return content
+
+
+def _read_array(folder: Path, name: str, checksums: Checksums) -> Array:
+    # Zarr reads a missing chunk as zeros, so it only sees files that have been checked.
+    import zarr
+    from zarr.core.buffer.cpu import Buffer
+    from zarr.storage import MemoryStore
+
+    files: dict[str, Any] = {
+        key.removeprefix(f"{name}/"): Buffer.from_bytes(read_file(folder, key, checksum))
+        for key, checksum in checksums.items()
+        if key.startswith(f"{name}/")
+    }
+    store = MemoryStore(files, read_only=True)
+    return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
+
+
+def read(
+    folder: Path, attributes: dict[str, Any], settings: IndexSettings
+) -> tuple[Index, Receipts]:
+    checksums, n = attributes["checksums"], attributes["nodes"]
+    names = {key.rpartition("/")[0] for key in checksums}
+
+    def array(name: str, like: str = "", *shape: int) -> Array:
+        """`like` is the array of format 2 whose bounds it has."""
+        values = _read_array(folder, name, checksums)
+        if (shape and values.shape != shape) or not within_bounds(like, values, n):
+            raise DamagedData(f"{folder.name}/{name} has the wrong shape, or values out of range")
+        return values
+
+    text = "nodes/json" in names
+    ids = NodeIds(json.loads(array("nodes/json").tobytes()) if text else array("nodes/ids", "", n))
+    lengths = np.diff(array("graph/offsets", "", n + 1))
+    if (lengths < 0).any():
+        raise DamagedData(f"{folder.name}/graph/offsets does not ascend")
+    arcs = int(lengths.sum())
+    slots, weight = slot_capacity(n, arcs), NO_WEIGHTS
+    if "graph/weights" in names:
+        weight = grown(array("graph/weights", "out_weight", arcs), slots)
+    neighbour = grown(array("graph/targets", "out_neighbour", arcs), slots)
+    rows = rows_of(spans(lengths, roomy(n)), neighbour, weight)
+    graph = Graph.from_rows(rows, arcs, n, attributes["directed"])
+    forests = [array(like.replace("_", "s/"), like, settings.forests, n) for like in FORESTS]
+    ends = array("walks/endpoints", "walk_ends", arcs)
+    stored = (
+        lambda i: Plain(*(forest[i].copy() for forest in forests)),
+        grown(ends, slots) if ends.all() else None,
+    )
+    kept = array("updates/receipts").reshape(-1, _RECEIPT) if "updates/receipts" in names else None
+    return Index(graph, ids, Labels.from_members({}, n, ()), None, settings, stored), Receipts(kept)
