@@ -4,6 +4,7 @@ Numba's own cache misses edits to a callee or a constant in another file, and ra
 entry or a full disk. Here an entry that cannot be read or written only costs a compilation.
 """
 
+import dis
 import hashlib
 import inspect
 import os
@@ -23,6 +24,7 @@ from numba.core import caching, compiler, serialize
 
 _PREFIX = __name__.partition("indexer.")[0]  # "stackppr_server." once installed; else empty
 _FOLDERS = "indexer", "queries", "storage"
+_LOADS_CONSTANT = frozenset(dis.hasconst)
 
 
 def cache_folder() -> Path:
@@ -41,7 +43,10 @@ def source_digest() -> str:
 
 
 def fingerprint(function: Any) -> str:
-    """Changes with the function's code, and with any callee, constant or tuple that it names."""
+    """Return a digest of the function's code, and of every callee, constant and type it names.
+
+    Docstrings, comments and line numbers are left out, so rewording recompiles nothing.
+    """
     return hashlib.sha256("\n".join(_describe(function, set())).encode()).hexdigest()
 
 
@@ -51,8 +56,9 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         for item in value:
             yield from _describe(item, seen)
     elif isinstance(value, CodeType):
-        yield f"{value.co_code.hex()} {value.co_names} {value.co_varnames}"
-        yield from _describe(value.co_consts, seen)
+        instructions, constants = _bytecode(value)
+        yield f"{instructions.hex()} {value.co_names} {value.co_varnames}"
+        yield from _describe(constants, seen)
     elif isinstance(value, ModuleType):
         yield value.__name__
     elif get_args(value):
@@ -64,6 +70,23 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
             yield from _describe(_parts(value), seen)
     else:
         yield str(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _bytecode(code: CodeType) -> tuple[bytes, list[Any]]:
+    """Return the code's instructions, and apart from them the constants that they load.
+
+    A docstring is a constant that nothing loads, but it shifts the numbers of the others. So the
+    instructions are given without those numbers, and the constants in the order of their use.
+    """
+    instructions = bytearray(code.co_code)
+    if len(code.co_consts) > 256:
+        return code.co_code, list(code.co_consts)  # a constant's number may span several bytes
+    constants = []
+    for position in range(0, len(instructions), 2):
+        if instructions[position] in _LOADS_CONSTANT:
+            constants.append(code.co_consts[instructions[position + 1]])
+            instructions[position + 1] = 0
+    return bytes(instructions), constants
 
 
 def _parts(value: FunctionType | type) -> list[Any]:

@@ -56,3 +56,14 @@ def test_the_fingerprint_covers_what_other_files_compile_in(change, monkeypatch)
     else:
         monkeypatch.setattr(Rows, "__annotations__", dict(reversed(Rows.__annotations__.items())))
     assert fingerprint(wilson.grow) != before
+
+
+def test_the_fingerprint_ignores_docstrings_but_not_other_text():
+    def fingerprint_of(docstring, text):
+        namespace = {"__name__": "indexer.example"}
+        exec(f"def f(x):\n    {docstring}\n    if x:\n        return {text!r}", namespace)
+        return fingerprint(namespace["f"])
+
+    plain = fingerprint_of("", "a")
+    assert fingerprint_of('"One wording."', "a") == fingerprint_of('"a"', "a") == plain
+    assert fingerprint_of('"a"', "b") != plain
