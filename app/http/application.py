@@ -1,28 +1,29 @@
 """The ASGI application: its routes, and what surrounds them."""
 
+from pathlib import Path
+
+import fastapi_offline
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.docs import get_swagger_ui_html
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
+from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from app import explorer
 from app.cli import release
 from app.http.protocol.errors import failure
 from app.http.protocol.middleware import Envelope
-from app.http.protocol.proxies import add_docs
-from app.http.routes import admin as admin_routes
-from app.http.routes import graphs as graph_routes
-from app.http.routes import health as health_routes
-from app.http.routes import queries as query_routes
+from app.http.routes import admin, graphs, health, nodes, queries, updates
 from app.http.routes.fast_path import Shortcut
 from app.http.routes.routing import json_response
 from app.http.state import State
 from app.service.kinds.fields import complaints
 from indexer.errors import InvalidInput
 
-ROUTERS = (query_routes.router, graph_routes.router, admin_routes.router, health_routes.router)
+ROUTERS = (queries.router, graphs.router, nodes.router, updates.router, admin.router, health.router)
 
 
 def application(state: State) -> ASGIApp:
@@ -41,8 +42,8 @@ def application(state: State) -> ASGIApp:
     app.add_middleware(Envelope, state=state)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)
-    add_docs(app)
-    return Shortcut(app, state, [query_routes.router, graph_routes.router])
+    _add_docs(app)
+    return Shortcut(app, state, [queries.router, updates.router])
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
@@ -53,3 +54,21 @@ async def _no_route(request: Request, error: HTTPException) -> Response:
 
 async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
     raise InvalidInput(complaints([{**each, "loc": each["loc"][1:]} for each in error.errors()]))
+
+
+def _add_docs(app: FastAPI) -> None:
+    """The page at /docs. Its links are relative, and lead to no other site."""
+    app.mount(
+        "/docs/static", StaticFiles(directory=Path(fastapi_offline.__file__).parent / "static")
+    )
+
+    @app.get("/docs", include_in_schema=False)
+    async def docs() -> Response:
+        return get_swagger_ui_html(
+            openapi_url="openapi.json",
+            title=f"{app.title} API",
+            swagger_js_url="docs/static/swagger-ui-bundle.js",
+            swagger_css_url="docs/static/swagger-ui.css",
+            swagger_favicon_url="docs/static/favicon.png",
+            swagger_ui_parameters={"validatorUrl": None},
+        )

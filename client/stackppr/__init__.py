@@ -23,9 +23,8 @@ from stackppr._errors import (
     UnknownNode,
 )
 from stackppr._local import local
-from stackppr._rankings import Rankings
 from stackppr._records import GraphInfo, Job, NodeInfo, Update
-from stackppr._results import Cluster, Pairs, Propagation, Ranking, Subgraph
+from stackppr._results import Cluster, Pairs, Propagation, Ranking, Rankings, Subgraph
 
 __version__ = "0.2.0"
 

@@ -12,13 +12,13 @@ from typing import Any, Protocol, TypeVar
 from typing_extensions import Unpack
 
 from stackppr import _queries, _uploads, _wire
+from stackppr._display import show_progress
 from stackppr._errors import InvalidInput, JobFailed, ServerError, StackpprError, Timeout
 from stackppr._nodes import Nodes, ids
 from stackppr._options import Indexing, Reading
 from stackppr._records import Job, Update
 from stackppr._session import Connected, Named, Session, segment
 from stackppr._steps import Pause, Send, Steps
-from stackppr._tables import show_progress
 from stackppr._wire import JSON, Fields
 
 G = TypeVar("G", bound=Named, covariant=True)

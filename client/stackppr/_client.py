@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import httpx
 from typing_extensions import Self
 
-from stackppr import _changes, _many, _queries, _server
+from stackppr import _changes, _queries, _server
 from stackppr._connection import Connection, Kind
 from stackppr._session import Connected, Named, Session
 from stackppr._steps import awaitable, blocking
@@ -44,7 +44,7 @@ class Graph(Named):
     """A graph on a server. Get one from `Client.graph` or `Client.create`."""
 
     top_k = blocking(_queries.top_k)
-    top_k_many = blocking(_many.top_k_many)
+    top_k_many = blocking(_queries.top_k_many)
     single_source = blocking(_queries.single_source)
     single_target = blocking(_queries.single_target)
     pagerank = blocking(_queries.pagerank)
@@ -69,7 +69,7 @@ class AsyncGraph(Named):
     """A `Graph` whose methods are awaited."""
 
     top_k = awaitable(_queries.top_k)
-    top_k_many = awaitable(_many.top_k_many)
+    top_k_many = awaitable(_queries.top_k_many)
     single_source = awaitable(_queries.single_source)
     single_target = awaitable(_queries.single_target)
     pagerank = awaitable(_queries.pagerank)

@@ -1,20 +1,182 @@
 """The backend behind `nx.pagerank(G, backend="stackppr")`. NetworkX calls the public functions."""
 
+import atexit
 import inspect
 import math
-from collections.abc import Hashable, Mapping
+import os
+import tempfile
+import threading
+import uuid
+import weakref
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from stackppr._networkx_graph import Converted, weights_of
+from stackppr._client import Client, Graph
+from stackppr._errors import StackpprError, UnknownGraph
+from stackppr._local import LocalClient, local
 
 _LEAST_RESTART = 1e-5
 _ROUNDING = 2e-14  # over the restart probability: ten times the least error that can be proved
 
 Weights = Mapping[Hashable, float]
+
+
+_LIGHTEST, _HEAVIEST = 1e-150, 1e150
+
+
+def _rows(graph: Any) -> Iterator[Mapping[Hashable, Any]]:
+    return (row for _, row in graph.adjacency())
+
+
+def weights_of(graph: Any, attribute: Hashable) -> np.ndarray:
+    """The weight of each entry of the graph's adjacency. Parallel edges add up."""
+    entries = chain.from_iterable(row.values() for row in _rows(graph))
+    if graph.is_multigraph():
+        values = (sum(edge.get(attribute, 1) for edge in each.values()) for each in entries)
+    else:
+        values = (edge.get(attribute, 1) for edge in entries)
+    with suppress(TypeError, ValueError, OverflowError):
+        weights = np.fromiter(values, np.float64)
+        if ((weights == 0) | ((weights >= _LIGHTEST) & (weights <= _HEAVIEST))).all():
+            return weights
+    raise NotImplementedError(
+        f"each edge's {attribute!r} must be 0, or a number from {_LIGHTEST} to {_HEAVIEST}"
+    )
+
+
+class Converted:
+    """What NetworkX keeps in a graph's cache, until the graph changes.
+
+    NetworkX offers a conversion with weights to a call that wants none, so this serves both. It
+    would remember any failure here for good, so the server is first asked when scores are.
+    """
+
+    def __init__(self, graph: Any, attribute: Hashable) -> None:
+        self.numbers = {node: number for number, (node, _) in enumerate(graph.adjacency())}
+        self._directed = graph.is_directed()
+        degrees = np.fromiter(map(len, _rows(graph)), np.int64)
+        sources = np.repeat(np.arange(len(degrees), dtype=np.uint32), degrees)
+        neighbours = map(self.numbers.__getitem__, chain.from_iterable(_rows(graph)))
+        targets = np.fromiter(neighbours, np.uint32, len(sources))
+        kept = slice(None) if self._directed else sources <= targets
+        self._sources, self._targets = sources[kept], targets[kept]
+        # By whether the attribute counts. None stands for weights that are all 1.
+        self._weights: dict[bool, np.ndarray | None] = {False: None, True: None}
+        if graph.is_multigraph():
+            parallel = (len(edges) for row in _rows(graph) for edges in row.values())
+            self._weights[False] = np.fromiter(parallel, np.float64)[kept]
+        if attribute is not None and ((weights := weights_of(graph, attribute)) != 1).any():
+            self._weights[True] = weights[kept]
+        self._copies: dict[tuple[Client, int], Graph] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cache is pickled and deep-copied with its graph, and the server's copies are not."""
+        return vars(self) | {"_copies": {}}
+
+    def vector(self, weights: Mapping[Hashable, float]) -> np.ndarray:
+        """Weights by node number. As in NetworkX, those of other nodes are passed over."""
+        vector = np.zeros(len(self.numbers))
+        for node, weight in weights.items():
+            if (number := self.numbers.get(node)) is not None:
+                vector[number] = weight
+        return vector
+
+    def dead_ends(self, weighted: bool) -> np.ndarray:
+        weights, dead = self._weights[weighted], np.ones(len(self.numbers), bool)
+        for ends in (self._sources,) if self._directed else (self._sources, self._targets):
+            dead[ends if weights is None else ends[weights > 0]] = False
+        return dead
+
+    def scores(
+        self, weighted: bool, seeds: np.ndarray | None, damping: float, tolerance: float
+    ) -> np.ndarray:
+        def ask(graph: Graph) -> Any:
+            if seeds is None:
+                return graph.pagerank(damping=damping, tolerance=tolerance)
+            nodes = np.flatnonzero(seeds)
+            return graph.single_source(
+                seeds=nodes, weights=seeds[nodes], damping=damping, tolerance=tolerance
+            )
+
+        try:
+            ranking = ask(self._copy(self._weights[weighted]))
+        except UnknownGraph:  # the server has lost it, or someone has tidied up
+            ranking = ask(self._copy(self._weights[weighted], anew=True))
+        scores = np.zeros(len(self.numbers))
+        scores[ranking.nodes] = ranking.scores
+        return scores
+
+    def _copy(self, weights: np.ndarray | None, anew: bool = False) -> Graph:
+        with _servers.lock:
+            _servers.tidy()
+            client = _servers.client()
+            key = client, id(weights)
+            if anew or key not in self._copies:
+                self._copies[key] = self._upload(client, weights)
+            return self._copies[key]
+
+    def _upload(self, client: Client, weights: np.ndarray | None) -> Graph:
+        arrays: dict[str, Any] = {} if weights is None else {"weights": weights}
+        arrays |= {"sources": self._sources, "targets": self._targets, "directed": self._directed}
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(
+                path := Path(folder, "edges.npz"), nodes=np.arange(len(self.numbers)), **arrays
+            )
+            # Exact answers read no forest.
+            return client.create(_servers.name_copy(client, self), path, forests=1)
+
+
+class _Servers:
+    """The clients in use, and the copies that this process must remove from their servers."""
+
+    def __init__(self) -> None:
+        self._remote: dict[tuple[str, str | None], Client] = {}
+        self._local: LocalClient | None = None
+        self.own_nothing()
+
+    def own_nothing(self) -> None:
+        """A forked child may use its parent's copies, but not remove them."""
+        self.lock = threading.Lock()
+        self._copies: dict[str, tuple[Client, weakref.ref[object]]] = {}
+
+    def client(self) -> Client:
+        if url := os.environ.get("STACKPPR_URL"):
+            key = url, os.environ.get("STACKPPR_TOKEN")
+            if key not in self._remote:
+                self._remote[key] = Client(url)
+            return self._remote[key]
+        if not (self._local and self._local._server.running):
+            self._local = local()
+        return self._local
+
+    def name_copy(self, client: Client, holder: object) -> str:
+        """A name for a graph that is to be deleted once `holder` is gone."""
+        name = f"networkx-{uuid.uuid4().hex}"
+        self._copies[name] = client, weakref.ref(holder)
+        return name
+
+    def tidy(self, leaving: bool = False) -> None:
+        """Not left to the collector, which may run in the middle of a request."""
+        for name, (client, holder) in list(self._copies.items()):
+            # A private server takes its graphs along when it ends.
+            if (client is not self._local) if leaving else (holder() is None):
+                del self._copies[name]
+                with suppress(StackpprError):
+                    if client.alive():  # asks once, where a request would be retried
+                        client.graph(name).drop()
+
+
+_servers = _Servers()
+atexit.register(_servers.tidy, leaving=True)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_servers.own_nothing)
 
 
 def pagerank(

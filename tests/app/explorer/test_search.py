@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.http.routes.search import search
+from app.http.routes.nodes import search
 from indexer.graph.nodes import NodeIds
 
 NAMES = [

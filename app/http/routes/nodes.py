@@ -1,0 +1,149 @@
+"""Routes that list, search and describe the nodes of a graph."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+from starlette.requests import Request
+from starlette.responses import Response
+
+from app.http.protocol import sizes
+from app.http.protocol.errors import documented
+from app.http.protocol.formats import Fields
+from app.http.protocol.guards import needs
+from app.http.routes.routing import GraphName, json_response
+from app.http.state import state_of
+from app.service import View, memory
+from app.service.kinds.base import Context
+from app.service.kinds.fields import Node
+from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array
+from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds
+
+_MOST_WORDS = 8  # each costs a pass over the ids that are left; the last word takes the rest
+_PUNCTUATION = r"[^\pL\pN]+"
+
+
+router = APIRouter(prefix="/v1/graphs", tags=["graphs"], responses=documented(401, 403, 503))
+
+
+class NodeSearch(BaseModel, extra="forbid"):
+    search: str = Field("", max_length=MAX_ID_LENGTH, description="Words of an id, in any case.")
+    label: str | None = Field(None, description="Only nodes with this label.")
+    offset: int = Field(0, ge=0)
+    limit: int = Field(100, ge=0)
+    min_version: int = Field(0, ge=0, description="Wait for this update first.")
+
+
+class Nodes(BaseModel):
+    nodes: list[Node]
+    total: int = Field(description="How many there are before `offset` and `limit`.")
+    version: int
+
+
+@router.get(
+    "/{graph}/nodes",
+    dependencies=needs("read"),
+    responses={200: {"model": Nodes}, **documented(404, 413, 422)},
+)
+async def list_nodes(
+    request: Request, graph: GraphName, asked: Annotated[NodeSearch, Query()]
+) -> Response:
+    """Ids in node order. A search puts an exact match first, then ids that begin with its text."""
+    state = state_of(request)
+
+    def page(view: View, cancel: Cancel) -> Fields:
+        index, context = view.engine.index, Context(view.engine, state.settings, cancel)
+        found = index.ids.alive() if asked.label is None else index.labels.members(asked.label)
+        if asked.search:
+            peak = 4 * index.ids.nbytes + 40 * len(found)  # the ids, in several spellings
+            with memory.reserve(peak, "this search", cancel):
+                found = search(index.ids, found, asked.search)
+        listed = found[asked.offset : asked.offset + asked.limit]
+        state.settings.check("max_results", len(listed), "limit")
+        return {"nodes": context.names(listed), "total": len(found), "version": view.version}
+
+    def work(cancel: Cancel) -> Response:
+        answer = state.service.graph(graph).ask(page, asked.min_version, cancel)
+        memory.request.get().grow(sizes.measured(answer, binary=False), "this list", cancel)
+        return json_response(answer)
+
+    return await state.queries.run_watched(request, work, state.settings.query_timeout)
+
+
+class NodeName(BaseModel, extra="forbid"):
+    id: str
+    min_version: int = Field(0, ge=0, description="Wait for this update first.")
+
+
+class NodeInfo(BaseModel):
+    id: Node
+    labels: list[str]
+    degree: int = Field(description="Its edges; on a directed graph, those that leave it.")
+    version: int
+
+
+@router.get(
+    "/{graph}/node",
+    dependencies=needs("read"),
+    responses={200: {"model": NodeInfo}, **documented(404, 422)},
+)
+async def get_node(
+    request: Request, graph: GraphName, asked: Annotated[NodeName, Query()]
+) -> Response:
+    """One node's labels and degree."""
+    state = state_of(request)
+
+    def describe(view: View, _: Cancel) -> Fields:
+        index = view.engine.index
+        number = int((numbers := index.ids.numbers([asked.id], "id"))[0])
+        return {
+            "id": index.ids.names(numbers)[0],
+            "labels": sorted(index.labels.of(number)),
+            "degree": int(index.graph.degree[number]),
+            "version": view.version,
+        }
+
+    def work(cancel: Cancel) -> Response:
+        return json_response(state.service.graph(graph).ask(describe, asked.min_version, cancel))
+
+    return await state.queries.run_watched(request, work, state.settings.query_timeout)
+
+
+def search(ids: NodeIds, among: Array, text: str) -> Array:
+    """Those of the node numbers `among` whose id holds each word of `text`, in any case.
+
+    First comes the id itself, then itself in another case, then with other punctuation between its
+    words, then ids that begin with the text, then the rest; each group in the order of `among`.
+    """
+    import pyarrow.compute as pc
+
+    if "\0" in text:
+        return among[:0]
+    names, wanted = _names(ids).take(among), pc.utf8_lower(text).as_py()
+    lowered = names if ids.integer else pc.utf8_lower(names)
+    words = wanted.split(maxsplit=_MOST_WORDS - 1) or [wanted]
+    for word in sorted(words, key=len, reverse=True):
+        found = np.flatnonzero(pc.match_substring(lowered, word))
+        among, names, lowered = among[found], names.take(found), lowered.take(found)
+    end = "" if ids.integer else "\0"
+    tests = [pc.starts_with(lowered, wanted)]
+    if len(words) > 1:
+        spelled = _PUNCTUATION.join(
+            "".join(f"\\x{{{ord(letter):x}}}" for letter in word) for word in words
+        )
+        tests.append(pc.match_substring_regex(lowered, rf"^{spelled}\x00$"))
+    tests += [pc.equal(lowered, wanted + end), pc.equal(names, text + end)]
+    return among[np.lexsort([~np.asarray(test) for test in tests])]
+
+
+def _names(ids: NodeIds) -> Any:
+    """An Arrow array by node number, made without Python strings. Text ids keep their final NUL."""
+    import pyarrow as pa
+
+    keys, text = ids.packed()
+    if ids.integer:
+        return pa.array(keys).cast(pa.large_string())
+    offsets = np.concatenate([[0], np.flatnonzero(text == 0) + 1])
+    return pa.LargeStringArray.from_buffers(len(keys), pa.py_buffer(offsets), pa.py_buffer(text))
