@@ -15,9 +15,9 @@ from starlette.types import ASGIApp
 from app import explorer
 from app.cli import release
 from app.http.protocol.errors import failure
-from app.http.protocol.middleware import Envelope
+from app.http.protocol.middleware import RequestMiddleware
 from app.http.routes import admin, graphs, health, nodes, queries, updates
-from app.http.routes.fast_path import Shortcut
+from app.http.routes.fast_path import FastPath
 from app.http.routes.routing import json_response
 from app.http.state import State
 from app.service.kinds.fields import complaints
@@ -38,12 +38,12 @@ def application(state: State) -> ASGIApp:
         generate_unique_id_function=lambda route: route.name,
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
-    app.state.shared = state
-    app.add_middleware(Envelope, state=state)
+    app.state.worker = state
+    app.add_middleware(RequestMiddleware, state=state)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)
     _add_docs(app)
-    return Shortcut(app, state, [queries.router, updates.router])
+    return FastPath(app, state, [queries.router, updates.router])
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:

@@ -7,7 +7,7 @@ from starlette.requests import HTTPConnection
 from app.http.executors.bounded import Lane
 from app.http.executors.queries import QueryLane
 from app.http.monitoring.metrics import Metrics
-from app.http.processes.shared_state import Crew
+from app.http.processes.shared_state import SharedState
 from app.http.protocol.errors import NotReady
 from app.service import Service, ServiceConfig, memory
 from app.service.ledgers import rlimits
@@ -33,13 +33,13 @@ def service_config(settings: Settings) -> ServiceConfig:
 
 
 class State:
-    def __init__(self, settings: Settings, crew: Crew) -> None:
-        self.settings, self.crew = settings, crew
-        self.metrics = Metrics(crew)
+    def __init__(self, settings: Settings, shared: SharedState) -> None:
+        self.settings, self.shared = settings, shared
+        self.metrics = Metrics(shared)
         config = replace(service_config(settings), on_repair=self.metrics.repaired)
         self.service = Service(settings.data, config)
         # Where queries wait for Redis, a core can take another meanwhile.
-        width = -(-cores() // crew.size) * (2 if settings.redis else 1)
+        width = -(-cores() // shared.workers) * (2 if settings.redis else 1)
         self.queries = QueryLane("query", settings.query_threads, settings.max_queue, width)
         self.updates = Lane("update", 16, settings.max_queue)
         self.builds = Lane("build", 1, 16)
@@ -52,9 +52,9 @@ class State:
 
     def check_ready(self) -> None:
         """Workers open together, so that no client is told `ready` by one and not by the next."""
-        if self.unready or not self.crew.started[0]:
+        if self.unready or not self.shared.started[0]:
             raise NotReady(f"the server is not ready: {self.unready or 'a worker is loading'}")
 
 
 def state_of(request: HTTPConnection) -> State:
-    return request.app.state.shared
+    return request.app.state.worker

@@ -17,11 +17,11 @@ from stackppr._errors import InvalidInput, JobFailed, ServerError, StackpprError
 from stackppr._nodes import Nodes, ids
 from stackppr._options import Indexing, Reading
 from stackppr._records import Job, Update
-from stackppr._session import Connected, Named, Session, segment
+from stackppr._session import ClientBase, GraphBase, Session, segment
 from stackppr._steps import Pause, Send, Steps
 from stackppr._wire import JSON, Fields
 
-G = TypeVar("G", bound=Named, covariant=True)
+G = TypeVar("G", bound=GraphBase, covariant=True)
 Progress = bool | Callable[[Job], object]
 
 
@@ -55,7 +55,7 @@ def create(
     return graph
 
 
-def drop(self: Named) -> Steps[None]:
+def drop(self: GraphBase) -> Steps[None]:
     """Delete the graph, from the server's disk too."""
     session = self._session
     before = last = session.written(self.name)
@@ -67,7 +67,7 @@ def drop(self: Named) -> Steps[None]:
 
 
 def update(
-    self: Named,
+    self: GraphBase,
     *,
     insert: Any = (),
     delete: Any = (),
@@ -115,32 +115,34 @@ def _by_label(labels: Any, field: str) -> Fields:
     return {name: ids(nodes, f"{field}[{name!r:.80}]").tolist() for name, nodes in labels.items()}
 
 
-def add(self: Named, edges: Any, *, idempotency_key: str | None = None) -> Steps[Update]:
+def add(self: GraphBase, edges: Any, *, idempotency_key: str | None = None) -> Steps[Update]:
     """Add to weights: rows of (u, v) add 1, and (u, v, amount) any amount. Short for `update`."""
     return update(self, add=edges, idempotency_key=idempotency_key)
 
 
-def delete_nodes(self: Named, nodes: Nodes, *, idempotency_key: str | None = None) -> Steps[Update]:
+def delete_nodes(
+    self: GraphBase, nodes: Nodes, *, idempotency_key: str | None = None
+) -> Steps[Update]:
     """Remove nodes, with their edges and labels. Short for `update`."""
     return update(self, delete_nodes=nodes, idempotency_key=idempotency_key)
 
 
 def label(
-    self: Named, name: str, nodes: Nodes, *, idempotency_key: str | None = None
+    self: GraphBase, name: str, nodes: Nodes, *, idempotency_key: str | None = None
 ) -> Steps[Update]:
     """Give nodes a label, creating those that are unknown. Short for `update`."""
     return update(self, label={name: nodes}, idempotency_key=idempotency_key)
 
 
 def unlabel(
-    self: Named, name: str, nodes: Nodes, *, idempotency_key: str | None = None
+    self: GraphBase, name: str, nodes: Nodes, *, idempotency_key: str | None = None
 ) -> Steps[Update]:
     """Take a label from nodes. Short for `update`."""
     return update(self, unlabel={name: nodes}, idempotency_key=idempotency_key)
 
 
 def rebuild(
-    self: Named, *, wait: bool = True, progress: Progress = False, **settings: Unpack[Indexing]
+    self: GraphBase, *, wait: bool = True, progress: Progress = False, **settings: Unpack[Indexing]
 ) -> Steps[Job]:
     """Index the graph anew, while it goes on answering. `progress` is as for `Client.wait`."""
     body = _wire.write_json(settings)
@@ -149,14 +151,14 @@ def rebuild(
     return (yield from wait_for(self, started, progress=progress)) if wait else started
 
 
-def get_job(self: Connected, id: str) -> Steps[Job]:
+def get_job(self: ClientBase, id: str) -> Steps[Job]:
     """A rebuild's state and progress."""
     request = Send("GET", f"/v1/jobs/{segment(id, 'job')}")
     return Job._of(_wire.read((yield from self._session.send(request, "read"))))
 
 
 def wait_for(
-    self: Connected, job: Job | str, *, progress: Progress = False, timeout: float | None = None
+    self: ClientBase, job: Job | str, *, progress: Progress = False, timeout: float | None = None
 ) -> Steps[Job]:
     """Wait until a job is done, or raise JobFailed.
 

@@ -7,11 +7,11 @@ from typing_extensions import Self
 
 from stackppr import _changes, _queries, _server
 from stackppr._connection import Connection, Kind
-from stackppr._session import Connected, Named, Session
+from stackppr._session import ClientBase, GraphBase, Session
 from stackppr._steps import awaitable, blocking
 
 
-class _Client(Connected):
+class _Client(ClientBase):
     _connect: ClassVar[Kind]
 
     def __init__(
@@ -40,7 +40,7 @@ class _Client(Connected):
         return f"{type(self).__name__}({self._session.url!r})"
 
 
-class Graph(Named):
+class Graph(GraphBase):
     """A graph on a server. Get one from `Client.graph` or `Client.create`."""
 
     top_k = blocking(_queries.top_k)
@@ -65,7 +65,7 @@ class Graph(Named):
     drop = blocking(_changes.drop)
 
 
-class AsyncGraph(Named):
+class AsyncGraph(GraphBase):
     """A `Graph` whose methods are awaited."""
 
     top_k = awaitable(_queries.top_k)

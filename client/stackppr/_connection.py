@@ -7,7 +7,7 @@ from urllib.request import getproxies
 
 import httpx
 
-from stackppr._direct import Direct
+from stackppr._direct import DirectPool
 from stackppr._errors import InvalidInput
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -20,7 +20,7 @@ Kind = type[httpx.Client] | type[httpx.AsyncClient]
 
 class Pools(NamedTuple):
     http: Any  # an httpx client of either kind
-    direct: Direct | None
+    direct: DirectPool | None
 
 
 class Connection:
@@ -64,7 +64,9 @@ class Connection:
         client = self._kind(base_url=self._base, **options | self._options)
         headers = {"authorization": f"Bearer {self._token}"} if self._token else {}
         client.headers.update(headers)
-        return Pools(client, Direct(self._base, self._socket, headers) if self._plain() else None)
+        return Pools(
+            client, DirectPool(self._base, self._socket, headers) if self._plain() else None
+        )
 
     def _plain(self) -> bool:
         """Whether requests need nothing that httpx adds: TLS, a proxy, a password or options."""

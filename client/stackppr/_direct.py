@@ -15,7 +15,7 @@ _KEPT_SECONDS = 4  # servers commonly close an idle connection after 5
 _SHORT = 2**14  # bytes of a body that are cheaper to copy than to send by themselves
 
 
-class _Link(HTTPConnection):
+class _Connection(HTTPConnection):
     unix: str | None = None
     idle_since = 0.0
 
@@ -53,30 +53,30 @@ class _Link(HTTPConnection):
         self.close()
 
 
-class Direct:
+class DirectPool:
     """A pool of connections, which threads may share. It answers and fails as httpx does."""
 
     def __init__(self, base: httpx.URL, unix: str | None, headers: dict[str, str]) -> None:
         self._address, self._unix, self._headers = (base.host, base.port or 80), unix, headers
         self._prefix = base.raw_path.decode().rstrip("/")
-        self._idle: list[_Link] = []
+        self._idle: list[_Connection] = []
         self.enabled = True
 
     def post(
         self, path: str, body: bytes, headers: dict[str, str], timeout: float | None
     ) -> httpx.Response:
-        link = self._link(timeout)
+        connection = self._connection(timeout)
         try:
-            link.sock.settimeout(timeout)
-            link.post(self._prefix + path, body, self._headers | headers)
-            with link.getresponse() as answer:
+            connection.sock.settimeout(timeout)
+            connection.post(self._prefix + path, body, self._headers | headers)
+            with connection.getresponse() as answer:
                 content = answer.read()
         except (OSError, HTTPException) as error:
-            link.close()
+            connection.close()
             kind = httpx.ReadTimeout if isinstance(error, TimeoutError) else httpx.ReadError
             raise kind(str(error)) from error
-        link.idle_since = time.monotonic()
-        self._idle.append(link)
+        connection.idle_since = time.monotonic()
+        self._idle.append(connection)
         told = {name.lower(): value for name, value in answer.msg.raw_items()}
         if "set-cookie" in told:  # a load balancer's, and only httpx keeps those
             self.enabled = False
@@ -88,16 +88,16 @@ class Direct:
         self.enabled = False
         self._idle.clear()
 
-    def _link(self, timeout: float | None) -> _Link:
+    def _connection(self, timeout: float | None) -> _Connection:
         with suppress(IndexError):
             while True:
-                if (link := self._idle.pop()).usable():
-                    return link
-        link = _Link(*self._address, timeout)
-        link.unix = self._unix
+                if (connection := self._idle.pop()).usable():
+                    return connection
+        connection = _Connection(*self._address, timeout)
+        connection.unix = self._unix
         try:
-            link.connect()
+            connection.connect()
         except OSError as error:
             kind = httpx.ConnectTimeout if isinstance(error, TimeoutError) else httpx.ConnectError
             raise kind(str(error)) from error
-        return link
+        return connection

@@ -32,7 +32,7 @@ from stackppr._results import (
     Subgraph,
     counted,
 )
-from stackppr._session import Named
+from stackppr._session import GraphBase
 from stackppr._steps import Send, Steps
 from stackppr._wire import JSON, LONG, NPZ, Fields
 
@@ -56,7 +56,7 @@ _PART_SCORES = 2**20
 
 
 def top_k(
-    self: Named,
+    self: GraphBase,
     source: Node | None = None,
     k: int = 10,
     *,
@@ -72,7 +72,7 @@ def top_k(
 
 
 def single_source(
-    self: Named,
+    self: GraphBase,
     source: Node | None = None,
     *,
     seeds: Seeds | None = None,
@@ -86,19 +86,21 @@ def single_source(
 
 
 def single_target(
-    self: Named, target: Node, *, k: int | None = None, **options: Unpack[Trimming]
+    self: GraphBase, target: Node, *, k: int | None = None, **options: Unpack[Trimming]
 ) -> Steps[Ranking]:
     """The score of `target` as seen from every node."""
     return _query(self, "single-target", target=target, k=k, **options)
 
 
-def pagerank(self: Named, *, k: int | None = None, **options: Unpack[Trimming]) -> Steps[Ranking]:
+def pagerank(
+    self: GraphBase, *, k: int | None = None, **options: Unpack[Trimming]
+) -> Steps[Ranking]:
     """Global PageRank."""
     return _query(self, "pagerank", k=k, **options)
 
 
 def pairs(
-    self: Named,
+    self: GraphBase,
     sources: Nodes,
     targets: Nodes,
     *,
@@ -110,7 +112,7 @@ def pairs(
 
 
 def cluster(
-    self: Named,
+    self: GraphBase,
     source: Node | None = None,
     *,
     seeds: Seeds | None = None,
@@ -126,7 +128,7 @@ def cluster(
 
 
 def propagate(
-    self: Named,
+    self: GraphBase,
     features: Any,
     *,
     nodes: Nodes | None = None,
@@ -144,14 +146,14 @@ def propagate(
 
 
 def subgraph(
-    self: Named, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Waiting]
+    self: GraphBase, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Waiting]
 ) -> Steps[Subgraph]:
     """The edges whose two ends are both among `nodes`."""
     return _query(self, "subgraph", nodes=nodes, limit=limit, **options)
 
 
 def batch(
-    self: Named, queries: Iterable[Mapping[str, Any]], **options: Unpack[Waiting]
+    self: GraphBase, queries: Iterable[Mapping[str, Any]], **options: Unpack[Waiting]
 ) -> Steps[list[Any]]:
     """Many queries on one version, such as `{"kind": "top-k", "source": 7, "k": 3}`.
 
@@ -177,13 +179,13 @@ def batch(
     return results
 
 
-def info(self: Named, **options: Unpack[Waiting]) -> Steps[GraphInfo]:
+def info(self: GraphBase, **options: Unpack[Waiting]) -> Steps[GraphInfo]:
     """The graph's size, version and index settings."""
     return GraphInfo._of((yield from ask(self, "", {**options}, "GET")))
 
 
 def nodes(
-    self: Named,
+    self: GraphBase,
     search: str | None = None,
     *,
     label: str | None = None,
@@ -200,13 +202,13 @@ def nodes(
     return (yield from ask(self, "/nodes", fields, "GET"))["nodes"]
 
 
-def node(self: Named, id: Node, **options: Unpack[Waiting]) -> Steps[NodeInfo]:
+def node(self: GraphBase, id: Node, **options: Unpack[Waiting]) -> Steps[NodeInfo]:
     """A node's labels and degree. Raises UnknownNode if the graph has no such node."""
     fields = {"id": ids([id], "id").tolist()[0], **options}
     return NodeInfo._of((yield from ask(self, "/node", fields, "GET")))
 
 
-def _query(graph: Named, kind: str, /, **fields: Any) -> Steps[Any]:
+def _query(graph: GraphBase, kind: str, /, **fields: Any) -> Steps[Any]:
     short = kind == "cluster" or (isinstance(k := fields.get("k"), int) and k < LONG)
     answer = yield from ask(graph, f"/{kind}", prepared(fields), accept=JSON if short else NPZ)
     return _RESULTS[kind]._of(answer)
@@ -232,7 +234,7 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
 
 
 def ask(
-    graph: Named, route: str, fields: Fields, method: str = "POST", accept: str = JSON
+    graph: GraphBase, route: str, fields: Fields, method: str = "POST", accept: str = JSON
 ) -> Steps[Fields]:
     session = graph._session
     request = Send(method, graph._path + route, headers={"accept": accept})
@@ -258,7 +260,7 @@ def ask(
 
 
 def top_k_many(
-    self: Named,
+    self: GraphBase,
     sources: Nodes | None = None,
     k: int = 10,
     *,
@@ -310,7 +312,7 @@ def top_k_many(
     return _whole(Rankings._joined(parts), skipped, versions)
 
 
-def _members(graph: Named, label: str, fields: Fields, versions: set[int]) -> Steps[list[Node]]:
+def _members(graph: GraphBase, label: str, fields: Fields, versions: set[int]) -> Steps[list[Node]]:
     """A label's nodes, at once if the server allows it, and else by pages."""
     waiting: Fields = {name: fields[name] for name in ("min_version", "timeout") if name in fields}
     members: list[Node] = []
@@ -332,7 +334,7 @@ def _members(graph: Named, label: str, fields: Fields, versions: set[int]) -> St
 
 
 def _part(
-    graph: Named, sources: np.ndarray, fields: Fields, labelled: bool
+    graph: GraphBase, sources: np.ndarray, fields: Fields, labelled: bool
 ) -> Steps[Rankings | None]:
     """None if every source was skipped."""
     try:

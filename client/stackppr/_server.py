@@ -3,31 +3,31 @@
 from stackppr import _wire
 from stackppr._errors import StackpprError, Timeout, Unavailable, from_problem
 from stackppr._records import GraphInfo
-from stackppr._session import Connected
+from stackppr._session import ClientBase
 from stackppr._steps import Send, Steps
 from stackppr._wire import Fields
 
 
-def graphs(self: Connected) -> Steps[dict[str, GraphInfo]]:
+def graphs(self: ClientBase) -> Steps[dict[str, GraphInfo]]:
     """Every graph that can answer, by name."""
     return {each["name"]: GraphInfo._of(each) for each in (yield from _listing(self))["graphs"]}
 
 
-def failed_graphs(self: Connected) -> Steps[dict[str, StackpprError]]:
+def failed_graphs(self: ClientBase) -> Steps[dict[str, StackpprError]]:
     """The graphs that cannot answer, or cannot be changed, and why."""
     return {name: from_problem(why) for name, why in (yield from _listing(self))["failed"].items()}
 
 
-def _listing(client: Connected) -> Steps[Fields]:
+def _listing(client: ClientBase) -> Steps[Fields]:
     return _wire.read((yield from client._session.send(Send("GET", "/v1/graphs"), "read")))
 
 
-def alive(self: Connected) -> Steps[bool]:
+def alive(self: ClientBase) -> Steps[bool]:
     """Whether the server's process answers. Asks once."""
     return _probe(self, "/healthz")
 
 
-def ready(self: Connected, *, strict: bool = False) -> Steps[bool]:
+def ready(self: ClientBase, *, strict: bool = False) -> Steps[bool]:
     """Whether the server has loaded its graphs and compiled its kernels. Asks once.
 
     With `strict`, a graph that has failed also counts against it.
@@ -35,7 +35,7 @@ def ready(self: Connected, *, strict: bool = False) -> Steps[bool]:
     return _probe(self, "/readyz?strict=true" if strict else "/readyz")
 
 
-def _probe(client: Connected, path: str) -> Steps[bool]:
+def _probe(client: ClientBase, path: str) -> Steps[bool]:
     try:
         yield from client._session.send(Send("GET", path), "read", retry=False)
     except (Unavailable, Timeout):
@@ -43,6 +43,6 @@ def _probe(client: Connected, path: str) -> Steps[bool]:
     return True
 
 
-def metrics(self: Connected) -> Steps[str]:
+def metrics(self: ClientBase) -> Steps[str]:
     """The server's metrics, as Prometheus reads them."""
     return (yield from self._session.send(Send("GET", "/metrics"), "read")).text

@@ -105,13 +105,13 @@ def segment(name: str, what: str) -> str:
     return quote(name, safe="", errors="backslashreplace")
 
 
-class Connected:
+class ClientBase:
     """What an operation needs of a client."""
 
     _session: Session
 
 
-class Named(Connected):
+class GraphBase(ClientBase):
     """What an operation needs of a graph."""
 
     def __init__(self, session: Session, name: str) -> None:

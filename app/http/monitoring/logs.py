@@ -61,7 +61,7 @@ def event(level: int, message: str, fields: dict[str, Any]) -> None:
             return  # a full disk or a closed pipe must not fail the request
 
 
-def mark(**fields: Any) -> None:
+def bind(**fields: Any) -> None:
     """Add fields to every line of this process."""
     _formatter.always |= fields
 

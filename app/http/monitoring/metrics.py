@@ -15,7 +15,7 @@ from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
 from app.http.executors.bounded import Lane
-from app.http.processes.shared_state import Crew
+from app.http.processes.shared_state import SharedState
 from app.service import Service
 
 # For each metric: its name, meaning and type, and the name, labels and value of each sample.
@@ -52,12 +52,12 @@ _NOT_SUMMED: dict[str, Callable[[float, float], float]] = {
 
 
 class Metrics(Collector):
-    def __init__(self, crew: Crew) -> None:
+    def __init__(self, shared: SharedState) -> None:
         disable_created_metrics()
-        self._crew, self._own = crew, CollectorRegistry()
+        self._shared, self._own = shared, CollectorRegistry()
         self._requests: Counter[tuple[str, int]] = Counter()
         # A worker goes on from the counts of the one that it replaces, or the sums would fall.
-        earlier = crew.last_report(crew.me) if crew.size > 1 else None
+        earlier = shared.last_report(shared.this_worker) if shared.workers > 1 else None
         self._inherited: Report = [each for each in earlier or () if each[2] != "gauge"]
         ProcessCollector(registry=self._own)
         self.queries = Histogram(
@@ -93,8 +93,8 @@ class Metrics(Collector):
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        crew, ledger = self._crew, self._crew.ledger
-        reports = crew.gather() if crew.size > 1 else [self.report()]
+        shared, ledger = self._shared, self._shared.ledger
+        reports = shared.gather_reports() if shared.workers > 1 else [self.report()]
         exists = set(self._service.directory.names())
         for name, meaning, kind, samples in _merged(reports):
             metric = Metric(name, meaning, kind)
@@ -103,13 +103,15 @@ class Metrics(Collector):
                     metric.add_sample(sample, labels, value)
             yield metric
         for name, meaning, value in (
-            ("workers", "Workers that are ready.", sum(crew.ready)),
+            ("workers", "Workers that are ready.", sum(shared.ready)),
             ("memory_budget_bytes", "The server's --memory.", ledger.size),
             ("memory_kept_bytes", "Of that, what stays in memory.", sum(ledger.kept)),
             ("memory_reserved_bytes", "Of that, what work has reserved.", sum(ledger.reserved)),
         ):
             yield GaugeMetricFamily(f"stackppr_{name}", meaning, value)
-        yield CounterMetricFamily("stackppr_worker_restarts", "Workers replaced.", crew.restarts[0])
+        yield CounterMetricFamily(
+            "stackppr_worker_restarts", "Workers replaced.", shared.restarts[0]
+        )
 
     def report(self) -> Report:
         """This worker's part."""

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from app.http.monitoring import logs
-from app.http.processes.shared_state import Crew
+from app.http.processes.shared_state import SharedState
 from app.http.processes.supervisor import Supervisor
 from app.http.processes.worker import work
 from app.http.state import State, service_config
@@ -26,13 +26,13 @@ _M_ARENA_MAX = -8  # of glibc's mallopt
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C."""
     logs.configure(settings)
-    _tame_allocators()
-    crew = Crew(settings.workers, settings.memory_budget)
+    _configure_allocators()
+    shared = SharedState(settings.workers, settings.memory_budget)
     with ExitStack() as held:
         listener, url = held.enter_context(_listening(settings))
         fields = {"url": url, "tokens": ",".join(settings.tokens) or None}
         if settings.workers == 1:
-            state = State(settings, crew)
+            state = State(settings, shared)
             state.service.claim()
             logs.event(logging.INFO, "listening", fields)
             work(state, listener, url)
@@ -40,13 +40,13 @@ def run(settings: Settings) -> None:
             held.enter_context(closing(Service.prepare(settings.data, service_config(settings))))
             logs.event(logging.INFO, "listening", fields)
             supervisor = Supervisor(
-                crew, listener, lambda channel: work(State(settings, crew), channel, url)
+                shared, listener, lambda channel: work(State(settings, shared), channel, url)
             )
             supervisor.run(settings.drain_timeout)
     logs.event(logging.INFO, "stopped", {})
 
 
-def _tame_allocators() -> None:
+def _configure_allocators() -> None:
     # Arrow's own allocator keeps what it frees, and sets aside a gigabyte of addresses.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if rlimits():  # then addresses count, used or not

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from app.http.monitoring import logs
-from app.http.processes.shared_state import Crew
+from app.http.processes.shared_state import SharedState
 from indexer.errors import StackpprError
 
 log = logging.getLogger("stackppr")
@@ -31,18 +31,18 @@ class _Worker:
     number: int
     pid: int
     channel: socket.socket  # carries connections one way, and in either way tells of an end
-    dealt: int = 0
-    dealt_at: float = 0
+    dispatched: int = 0
+    dispatched_at: float = 0
 
 
 class Supervisor:
     def __init__(
-        self, crew: Crew, listener: socket.socket, work: Callable[[socket.socket], None]
+        self, shared: SharedState, listener: socket.socket, work: Callable[[socket.socket], None]
     ) -> None:
-        self._crew, self._listener, self._work = crew, listener, work
+        self._shared, self._listener, self._work = shared, listener, work
         self._workers: list[_Worker] = []
-        self._next_start = [0.0] * crew.size
-        self._undealt: socket.socket | None = None
+        self._next_start = [0.0] * shared.workers
+        self._pending: socket.socket | None = None
         self._stops = 0
 
     def run(self, drain_timeout: float) -> None:
@@ -52,17 +52,17 @@ class Supervisor:
         self._listener.setblocking(False)
         try:
             while not self._stops:
-                self._fill_vacancies()
-                self._wait([] if self._undealt else [self._listener])
-                self._deal()
+                self._start_missing_workers()
+                self._wait([] if self._pending else [self._listener])
+                self._dispatch()
         finally:
             self._stop(drain_timeout + _CLOSING)
 
     def _on_signal(self, number: int, _frame: object) -> None:
         self._stops = self._stops + 1 if number == signal.SIGINT else self._stops or 1
 
-    def _fill_vacancies(self) -> None:
-        for number in set(range(self._crew.size)) - {each.number for each in self._workers}:
+    def _start_missing_workers(self) -> None:
+        for number in set(range(self._shared.workers)) - {each.number for each in self._workers}:
             if time.monotonic() < self._next_start[number]:
                 continue
             self._next_start[number] = time.monotonic() + _SHORTEST_LIFE
@@ -85,14 +85,14 @@ class Supervisor:
     def _become_worker(self, number: int, channel: socket.socket) -> NoReturn:
         code = 1
         try:
-            for held in (self._listener, self._undealt, *(each.channel for each in self._workers)):
+            for held in (self._listener, self._pending, *(each.channel for each in self._workers)):
                 if held:
                     held.close()
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all of us
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
-            self._crew.me = number
-            logs.mark(worker=number)
+            self._shared.this_worker = number
+            logs.bind(worker=number)
             self._work(channel)
             code = 0
         except StackpprError as error:
@@ -107,39 +107,41 @@ class Supervisor:
         poll = select.poll()
         for each in (*sockets, *(worker.channel for worker in self._workers)):
             poll.register(each, select.POLLIN)
-        woken = dict(poll.poll(5 if self._undealt else 100))
+        woken = dict(poll.poll(5 if self._pending else 100))
         for worker in [each for each in self._workers if each.channel.fileno() in woken]:
-            self._bury(worker)
+            self._reap(worker)
 
-    def _bury(self, worker: _Worker) -> None:
+    def _reap(self, worker: _Worker) -> None:
         self._workers.remove(worker)
         worker.channel.close()
         code = os.waitstatus_to_exitcode(os.waitpid(worker.pid, 0)[1])
-        self._crew.vacate(worker.number)
+        self._shared.vacate(worker.number)
         if self._stops:
             return
-        if code > 0 and not self._crew.started[0]:
+        if code > 0 and not self._shared.started[0]:
             raise StackpprError("a worker could not start: the log says why")
-        self._crew.restarts[0] += 1
+        self._shared.restarts[0] += 1
         cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
         fields = {"worker": worker.number, "pid": worker.pid, "cause": cause}
         logs.event(logging.WARNING, "worker ended", fields)
 
-    def _deal(self) -> None:
+    def _dispatch(self) -> None:
         """A connection that no worker can take yet is kept, and the others wait in the backlog."""
-        if self._undealt is None:
+        if self._pending is None:
             try:
-                self._undealt = self._listener.accept()[0]
+                self._pending = self._listener.accept()[0]
             except OSError:
                 return
-        crew, connection = self._crew, self._undealt
-        able = [each for each in self._workers if crew.ready[each.number]] or self._workers
-        for worker in sorted(able, key=lambda w: (w.dealt - crew.closed[w.number], w.dealt_at)):
+        shared, connection = self._shared, self._pending
+        able = [each for each in self._workers if shared.ready[each.number]] or self._workers
+        for worker in sorted(
+            able, key=lambda w: (w.dispatched - shared.closed[w.number], w.dispatched_at)
+        ):
             with suppress(OSError):
                 socket.send_fds(worker.channel, [b"c"], [connection.fileno()])
-                worker.dealt, worker.dealt_at = worker.dealt + 1, time.monotonic()
+                worker.dispatched, worker.dispatched_at = worker.dispatched + 1, time.monotonic()
                 connection.close()
-                self._undealt = None
+                self._pending = None
                 return
 
     def _stop(self, seconds: float) -> None:
@@ -152,4 +154,4 @@ class Supervisor:
             self._wait([])
         for worker in list(self._workers):
             os.kill(worker.pid, signal.SIGKILL)
-            self._bury(worker)
+            self._reap(worker)

@@ -39,14 +39,14 @@ class _Server(uvicorn.Server):
             timeout_graceful_shutdown=state.settings.drain_timeout,
         )
         super().__init__(config)
-        self._crew = state.crew
+        self._shared = state.shared
 
     def capture_signals(self) -> Any:
         """Uvicorn would raise the signal again after draining, and so skip our own clean-up."""
         return nullcontext()
 
 
-class _DealtServer(_Server):
+class _SupervisedServer(_Server):
     """Its one socket is the channel on which the supervisor passes it connections."""
 
     _draining = False
@@ -56,7 +56,7 @@ class _DealtServer(_Server):
         _in_background("channel", self._receive, sockets[0], asyncio.get_running_loop())
 
     async def shutdown(self, sockets: Any = None) -> None:
-        self._crew.ready[self._crew.me], self._draining = 0, True
+        self._shared.ready[self._shared.this_worker], self._draining = 0, True
         await super().shutdown([])
 
     def _receive(self, channel: socket.socket, loop: asyncio.AbstractEventLoop) -> None:
@@ -89,7 +89,7 @@ class _DealtServer(_Server):
                 adopted.shutdown()
 
     def _count_closed(self) -> None:
-        self._crew.closed[self._crew.me] += 1
+        self._shared.closed[self._shared.this_worker] += 1
 
 
 class _Counted(HttpToolsProtocol):
@@ -104,11 +104,11 @@ class _Counted(HttpToolsProtocol):
 
 def work(state: State, source: socket.socket, url: str) -> None:
     """Serve until told to stop. `source` is the listener, or for one of several, its channel."""
-    crew, failures = state.crew, []
-    server = _Server(state) if crew.size == 1 else _DealtServer(state)
-    for number in (signal.SIGINT, signal.SIGTERM) if crew.size == 1 else (signal.SIGTERM,):
+    shared, failures = state.shared, []
+    server = _Server(state) if shared.workers == 1 else _SupervisedServer(state)
+    for number in (signal.SIGINT, signal.SIGTERM) if shared.workers == 1 else (signal.SIGTERM,):
         signal.signal(number, server.handle_exit)
-    memory.limit(crew.ledger, crew.me)
+    memory.limit(shared.ledger, shared.this_worker)
 
     def load() -> None:
         try:
@@ -125,8 +125,8 @@ def work(state: State, source: socket.socket, url: str) -> None:
                 log.exception("could not give memory back")
 
     _in_background("load", load)
-    if crew.size > 1:
-        _in_background("report", crew.answer_calls, state.metrics.report)
+    if shared.workers > 1:
+        _in_background("report", shared.serve_reports, state.metrics.report)
     server.run([source])
     if failures:
         raise failures[0]
@@ -152,28 +152,28 @@ def _settled(state: State) -> bool:
 
 
 def _get_ready(state: State, url: str) -> None:
-    started, crew = time.perf_counter(), state.crew
+    started, shared = time.perf_counter(), state.shared
     _load_kernels(state)
     # The collector need not walk numba's millions of objects again in the middle of a query.
     gc.freeze()
     gc.enable()
-    if not crew.started[0]:
+    if not shared.started[0]:
         memory.check_room("an empty server")
     state.unready = "loading graphs"
     state.service.open()
     # A thread that runs Python would otherwise keep the event loop waiting for 5 ms at a time.
     sys.setswitchinterval(0.0005)
     state.unready = None
-    crew.take_turn()
-    crew.ready[crew.me] = 1
-    if crew.started[0]:
+    shared.take_turn()
+    shared.ready[shared.this_worker] = 1
+    if shared.started[0]:
         log.info("worker ready")
-    elif all(crew.ready):
-        crew.started[0] = 1
+    elif all(shared.ready):
+        shared.started[0] = 1
         seconds = round(time.perf_counter() - started, 2)
         fields = {"url": url, "graphs": len(state.service.names()), "seconds": seconds}
         logs.event(logging.INFO, "ready", fields)
-    crew.take_turn(False)
+    shared.take_turn(False)
 
 
 def _load_kernels(state: State) -> None:
@@ -185,8 +185,8 @@ def _load_kernels(state: State) -> None:
             log.info("compiling kernels, for the first start only")
         state.unready = f"compiling kernels, for the first start only: {done} of {total}"
         logs.event(logging.DEBUG, "compiled a kernel", {"done": done, "total": total})
-        state.crew.take_turn()
+        state.shared.take_turn()
 
     # On a socket the server is someone's own, who is waiting for it to start.
     compile_kernels(compiled, lazily=state.settings.socket is not None)
-    state.crew.take_turn(False)
+    state.shared.take_turn(False)

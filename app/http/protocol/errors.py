@@ -81,7 +81,7 @@ def _exhausted(error: Exception) -> str | None:
     return None
 
 
-def explain(error: Exception) -> tuple[int, dict[str, Any]]:
+def describe_error(error: Exception) -> tuple[int, dict[str, Any]]:
     """The status and body for an error. One that users cannot act on is logged, and not shown."""
     if lacking := _exhausted(error):
         error = Busy(f"the server has no {lacking} left for this request")

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from app.http.executors import bounded as lanes
 from app.http.monitoring import logs
 from app.http.protocol import bodies, proxies
-from app.http.protocol.errors import explain
+from app.http.protocol.errors import describe_error
 from app.http.routes.routing import GRAPHS, headers_of, json_response
 from app.http.state import State
 from app.service import memory
@@ -26,7 +26,7 @@ _ON_ERROR = {401: {"www-authenticate": "Bearer"}, 503: {"retry-after": "1"}}
 _STOPPED = Unavailable("the server stopped before this request was done")
 
 
-class Envelope:
+class RequestMiddleware:
     def __init__(self, app: ASGIApp, state: State) -> None:
         self._app, self._metrics, self._root = app, state.metrics, state.settings.root_path
         self._ids = itertools.count(int.from_bytes(os.urandom(8)) >> 1)
@@ -45,7 +45,7 @@ class Envelope:
         else:
             lanes.subject.set("")
 
-        async def send_marked(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status, headers = message["status"], message["headers"]
@@ -59,14 +59,16 @@ class Envelope:
         with memory.Reservation(grows=True) as held:
             memory.request.set(held)
             try:
-                await self._app(scope, receive, send_marked)
+                await self._app(scope, receive, send_with_headers)
             except (Exception, asyncio.CancelledError) as error:
                 if status:
                     raise
-                failed, problem = explain(error if isinstance(error, Exception) else _STOPPED)
+                failed, problem = describe_error(
+                    error if isinstance(error, Exception) else _STOPPED
+                )
                 code, error.__traceback__ = problem["error"]["code"], None  # frees the body
                 response = json_response(problem, failed, _ON_ERROR.get(failed))
-                await response(scope, receive, send_marked)
+                await response(scope, receive, send_with_headers)
 
         route = getattr(scope.get("route"), "path", "other")
         self._metrics.count(route, status)

@@ -10,7 +10,7 @@ import orjson
 from pydantic import Field
 
 from app.http.protocol import sizes
-from app.http.protocol.errors import explain
+from app.http.protocol.errors import describe_error
 from app.http.protocol.formats import Fields, write_json
 from app.http.routes.answering import Asked, cached, digest, keep, stamped
 from app.http.state import State
@@ -142,14 +142,14 @@ class _Run:
             return [error] * len(group)
 
     def _record(self, place: int, outcome: Fields | Exception) -> None:
-        result = explain(outcome)[1] if isinstance(outcome, Exception) else outcome
+        result = describe_error(outcome)[1] if isinstance(outcome, Exception) else outcome
         with self._counting:
             try:
                 total = self._scores + sizes.scores(result)
                 self._state.settings.check("max_results", total, "scores in the batch")
                 self._scores = total
             except TooLarge as error:
-                result = explain(error)[1]
+                result = describe_error(error)[1]
             self._bytes += sizes.measured(result, binary=False)
             if self._reserved + self._bytes > self._held.size:
                 self._held.resize(self._reserved + self._bytes, "this batch", self._cancel)

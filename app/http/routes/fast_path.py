@@ -8,16 +8,16 @@ from fastapi.routing import APIRoute
 from starlette.requests import Request
 from starlette.types import Receive, Scope, Send
 
-from app.http.protocol.middleware import Envelope
+from app.http.protocol.middleware import RequestMiddleware
 from app.http.routes.routing import GRAPHS
 from app.http.state import State
 
 
-class Shortcut:
+class FastPath:
     """For each POST on a graph whose endpoint needs nothing injected."""
 
     def __init__(self, app: FastAPI, state: State, routers: Iterable[APIRouter]) -> None:
-        self._app, self._direct = app, Envelope(self._call, state)
+        self._app, self._direct = app, RequestMiddleware(self._call, state)
         self._routes = {
             route.path.removeprefix(GRAPHS + "{graph}/"): route
             for router in routers

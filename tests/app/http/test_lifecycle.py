@@ -11,7 +11,7 @@ from functools import partial
 import pytest
 
 from app.http.monitoring.logs import Formatter
-from app.http.protocol.errors import STATUSES, explain
+from app.http.protocol.errors import STATUSES, describe_error
 from app.settings import Settings
 from tests.servers import ROOT, Server, refusal, stackppr
 
@@ -97,7 +97,7 @@ def test_requests_are_logged_with_their_ids(server):
 def test_a_bug_is_logged_without_secrets_and_not_shown(caplog, as_json):
     settings = Settings(data="d", admin_token='to"ken', redis="redis://me:p%40ss@localhost/0")
     with caplog.at_level(logging.ERROR):
-        status, body = explain(KeyError(f'{settings.redis} p@ss to"ken'))
+        status, body = describe_error(KeyError(f'{settings.redis} p@ss to"ken'))
     assert (status, body["error"]["code"]) == (500, "internal")
     assert "redis" not in body["error"]["message"]
     line = Formatter(as_json, settings.secrets).format(caplog.records[0])
