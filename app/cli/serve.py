@@ -10,7 +10,7 @@ import typer
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from app.service.kinds.fields import complaints
+from app.service.kinds.fields import validation_message
 from app.settings import Limits, Settings
 from indexer.errors import InvalidInput
 
@@ -27,7 +27,7 @@ def serve(**options: Any) -> None:
         settings = Settings(**options)
     except ValidationError as error:
         errors = [{**each, "loc": [*map(_flag, each["loc"][:1])]} for each in error.errors()]
-        raise InvalidInput(complaints(errors)) from None
+        raise InvalidInput(validation_message(errors)) from None
     gc.disable()  # until the kernels are loaded: a start makes many objects, and little garbage
     from app.http.processes.server import run
 

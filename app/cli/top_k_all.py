@@ -110,7 +110,7 @@ def top_k_all(
             index, version = open_graph(data, name, redis)
         context = Context(Engine(index), _NO_LIMITS, NEVER)
         everyone = not listed and source_label is None
-        nodes = index.ids.alive() if everyone else asked.starts(context)[0]
+        nodes = index.ids.alive() if everyone else asked.source_numbers(context)[0]
         for warning in context.warnings:
             typer.echo(f"warning: {warning}", err=True)
         request = Request.of(index, options, asked.trim(context), nodes)

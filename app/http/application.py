@@ -20,7 +20,7 @@ from app.http.routes import admin, graphs, health, nodes, queries, updates
 from app.http.routes.fast_path import FastPath
 from app.http.routes.routing import json_response
 from app.http.state import State
-from app.service.kinds.fields import complaints
+from app.service.kinds.fields import validation_message
 from indexer.errors import InvalidInput
 
 ROUTERS = (queries.router, graphs.router, nodes.router, updates.router, admin.router, health.router)
@@ -53,7 +53,9 @@ async def _no_route(request: Request, error: HTTPException) -> Response:
 
 
 async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
-    raise InvalidInput(complaints([{**each, "loc": each["loc"][1:]} for each in error.errors()]))
+    raise InvalidInput(
+        validation_message([{**each, "loc": each["loc"][1:]} for each in error.errors()])
+    )
 
 
 def _add_docs(app: FastAPI) -> None:

@@ -20,7 +20,7 @@ import orjson
 from numpy.lib import format as npy
 
 from app.service import memory
-from app.service.kinds.fields import Fields, Rows
+from app.service.kinds.fields import Fields, RaggedRows
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, TooLarge
 
@@ -69,7 +69,7 @@ def _plain(value: Any) -> Any:
     """What orjson cannot write by itself: rows, and arrays of strings or with gaps."""
     if isinstance(value, np.ndarray) and not (value.dtype.hasobject or value.flags.c_contiguous):
         return np.ascontiguousarray(value)
-    if isinstance(value, np.ndarray | Rows):
+    if isinstance(value, np.ndarray | RaggedRows):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
@@ -142,13 +142,13 @@ def _unzip(body: bytes, max_bytes: float) -> dict[str, bytes]:
 
 
 def write_npz(fields: Mapping[str, Any], rest: str) -> bytes:
-    arrays = {k: value for k, value in fields.items() if isinstance(value, np.ndarray | Rows)}
+    arrays = {k: value for k, value in fields.items() if isinstance(value, np.ndarray | RaggedRows)}
     members: Fields = {rest: _as_member({k: v for k, v in fields.items() if k not in arrays})}
     for name, array in arrays.items():
-        if (array.flat if isinstance(array, Rows) else array).dtype.hasobject:
+        if (array.flat if isinstance(array, RaggedRows) else array).dtype.hasobject:
             members[f"{name}_json"] = _as_member(array)
         else:
-            members[name] = array.padded() if isinstance(array, Rows) else array
+            members[name] = array.padded() if isinstance(array, RaggedRows) else array
     stream = io.BytesIO()
     np.savez(stream, **members)
     return stream.getvalue()

@@ -4,14 +4,14 @@ import numpy as np
 
 from app.http.protocol.formats import Fields, write_json
 from app.service.kinds.base import FEW_IDS, STRING_BYTES, Context, Footprint
-from app.service.kinds.fields import Rows
+from app.service.kinds.fields import RaggedRows
 from indexer.compiler.kernel import Array
 
-_ARRAYS = np.ndarray, Rows
+_ARRAYS = np.ndarray, RaggedRows
 _COPIES = 2  # of an encoding: the buffer as it grows, and the bytes that are made of it
 _NPZ_TEXT_COPIES = 4  # text is first written as JSON, and then into the archive
 _JSON_NUMBER = 24  # characters of a double, with its comma
-_ROW = 3 * 128  # the view that JSON takes of each of `Rows`, with its list if it holds text
+_ROW = 3 * 128  # the view that JSON takes of each of `RaggedRows`, with its list if it holds text
 
 
 def expected(need: Footprint, context: Context, binary: bool) -> int:
@@ -27,7 +27,7 @@ def expected(need: Footprint, context: Context, binary: bool) -> int:
 def measured(answer: Fields, binary: bool) -> int:
     total = 0
     for value in answer.values():
-        if isinstance(value, Rows):
+        if isinstance(value, RaggedRows):
             cells = len(value.counts) * int(value.counts.max(initial=0)) if binary else 0
             total += _ROW * len(value.counts) + cells * _number(binary)
             value = value.flat

@@ -18,8 +18,8 @@ from app.service import View, memory
 from app.service.kinds import KINDS
 from app.service.kinds.base import Context, Footprint
 from app.service.kinds.fields import Body
+from app.service.kinds.parallel import map_on_cores, split_for_cores
 from app.service.kinds.rankings import SingleSource
-from app.service.kinds.spreading import on_cores, pieces
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.nodes import shown
@@ -79,7 +79,7 @@ class _Run:
         working = sorted(self._working_bytes(task) for task in tasks)
         self._reserved += sum(working[-cores() :])
         self._held.resize(self._reserved + self._result_bytes(tasks), "this batch", self._cancel)
-        on_cores(self._run, tasks)
+        map_on_cores(self._run, tasks)
         self._cancel.check()
         self._held.resize(before + self._bytes, "this batch", self._cancel)
         return [self._results[place] for place in range(len(items))]
@@ -96,7 +96,7 @@ class _Run:
                 alike[item.kind, digest(item.fields, "source", "seeds")].append((place, item))
             else:
                 alike[place].append((place, item))
-        return [piece for group in alike.values() for piece in pieces(group)]
+        return [piece for group in alike.values() for piece in split_for_cores(group)]
 
     def _context(self) -> Context:
         return Context(self._view.engine, self._state.settings, self._cancel)

@@ -1,7 +1,7 @@
 """What every kind of query shares."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -19,6 +19,7 @@ from queries.engine import Engine
 from queries.request import FINEST, Options
 from queries.strategies.methods import METHODS
 
+MAX_ALPHAS = 64
 FEW_IDS = 256  # even the longest are then too small to count
 STRING_BYTES = 64  # of a Python string besides its text, with a pointer to it
 
@@ -41,7 +42,9 @@ class Context:
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
         return self.ids.numbers(nodes, field)
 
-    def known(self, nodes: Any, field: str, needed: bool = False) -> tuple[Array, Array]:
+    def known_numbers(
+        self, nodes: Any, field: str, at_least_one: bool = False
+    ) -> tuple[Array, Array]:
         """Like `numbers`, but skips unknown nodes with a warning. Also gives a mask of the kept.
 
         If some are `needed`, it is an error to skip them all.
@@ -50,7 +53,7 @@ class Context:
         found = self.ids.lookup(nodes)
         if len(missing := np.flatnonzero(found < 0)):
             some = shown(np.array([nodes[at] for at in missing[:5]], object).tolist())
-            if needed and len(missing) == len(nodes):
+            if at_least_one and len(missing) == len(nodes):
                 raise UnknownNode(f"{field}: the graph has none of these nodes, such as {some}")
             count = f"{len(missing):,} unknown node{'s' * (len(missing) > 1)}"
             self.warnings.append(f"{field}: skipped {count}, such as {some}")
@@ -121,7 +124,7 @@ class Scored(Answer):
     warnings: list[str]
 
 
-def _share(description: str) -> Any:
+def _accuracy_field(description: str) -> Any:
     return Field(None, ge=FINEST, le=1, description=description)
 
 
@@ -133,15 +136,19 @@ class ScoreQuery(Query):
     )
     damping: float | None = Field(None, ge=0, le=1 - MIN_ALPHA, description="1 − alpha.")
     method: str = Field("auto", description=f"auto, or one of: {', '.join(METHODS)}.")
-    relative_stderr: float | None = _share(
+    relative_stderr: float | None = _accuracy_field(
         "An estimate: the mean relative standard error to reach."
     )
-    epsilon: float | None = _share("Guaranteed: the relative error of scores above `delta`.")
-    delta: float | None = _share("With `epsilon`; default 1/n.")
-    failure_probability: float | None = _share("With `epsilon`; default 1/n.")
-    tolerance: float | None = _share("Exact: the L1 error, or to a target that of each score.")
+    epsilon: float | None = _accuracy_field(
+        "Guaranteed: the relative error of scores above `delta`."
+    )
+    delta: float | None = _accuracy_field("With `epsilon`; default 1/n.")
+    failure_probability: float | None = _accuracy_field("With `epsilon`; default 1/n.")
+    tolerance: float | None = _accuracy_field(
+        "Exact: the L1 error, or to a target that of each score."
+    )
 
-    def restart(self) -> float:
+    def restart_probability(self) -> float:
         """α, from whichever field gives it."""
         if self.damping is None:
             return DEFAULT_ALPHA if self.alpha is None else self.alpha
@@ -153,7 +160,7 @@ class ScoreQuery(Query):
 
     def options(self) -> Options:
         return Options(
-            alpha=self.restart(),
+            alpha=self.restart_probability(),
             method=self.method,
             epsilon=self.epsilon,
             delta=self.delta,
@@ -165,7 +172,7 @@ class ScoreQuery(Query):
     def least_alpha_given(self) -> float:
         return self.alpha or 0.0
 
-    def scored(
+    def scored_fields(
         self, alpha: float, method: str, accuracy: dict[str, Any], warnings: list[str]
     ) -> Fields:
         """The fields of `Scored`."""
@@ -182,6 +189,23 @@ class ScoreQuery(Query):
             "accuracy": accuracy,
             "warnings": warnings,
         }
+
+
+class MultiAlphaQuery(ScoreQuery):
+    alphas: list[Annotated[float, Field(ge=MIN_ALPHA, le=1)]] | None = Field(
+        None, min_length=1, max_length=MAX_ALPHAS, description="In place of `alpha`: several."
+    )
+
+    def each_alpha(self) -> list[float]:
+        if self.alphas is None:
+            return [self.restart_probability()]
+        if self.alpha is not None or self.damping is not None:
+            raise InvalidInput("alphas takes the place of alpha and damping: give one of the three")
+        return self.alphas
+
+    def least_alpha_given(self) -> float:
+        """A search that also tries small values has not mistaken α for the damping."""
+        return min(self.alphas) if self.alphas else super().least_alpha_given()
 
 
 def complement(probability: float) -> float:

@@ -2,10 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.service.kinds.alphas import OverAlphas
-from app.service.kinds.base import Context, Footprint, Scored
+from app.service.kinds.base import Context, Footprint, MultiAlphaQuery, Scored
 from app.service.kinds.fields import Fields, Node
-from app.service.kinds.seeds import FromSeeds
+from app.service.kinds.seeds import SeedFields
 from queries.engine import Engine
 from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
@@ -22,7 +21,7 @@ class Members(Scored):
     candidates: list[Candidate] = Field(description="The best cluster at each α that was tried.")
 
 
-class Cluster(OverAlphas, FromSeeds):
+class Cluster(MultiAlphaQuery, SeedFields):
     """A set of low conductance around a source or seeds, at one α or the best of several."""
 
     model_config = ConfigDict(
@@ -56,5 +55,7 @@ class Cluster(OverAlphas, FromSeeds):
                 {"alpha": each.alpha, "conductance": each.conductance, "size": len(each.nodes)}
                 for each in found
             ],
-            **self.scored(best.alpha, best.method, best.accuracy, context.warnings + best.warnings),
+            **self.scored_fields(
+                best.alpha, best.method, best.accuracy, context.warnings + best.warnings
+            ),
         }

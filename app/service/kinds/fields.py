@@ -18,7 +18,7 @@ NODES_SCHEMA = {"type": "array", "items": NODE_SCHEMA}
 _MOST_FIELDS = 100  # more than any model has
 
 
-class Rows:
+class RaggedRows:
     """A field of an answer, with rows of different lengths: row i is the next `counts[i]`."""
 
     def __init__(self, flat: Array, counts: Array) -> None:
@@ -48,10 +48,10 @@ class Body(BaseModel):
             return cls.model_validate(fields)
         except ValidationError as error:
             errors = error.errors(include_url=False, include_input=False)
-            raise InvalidInput(complaints(errors, list(cls.model_fields))) from None
+            raise InvalidInput(validation_message(errors, list(cls.model_fields))) from None
 
 
-def complaints(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
+def validation_message(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
     """Pydantic's findings as one message that names each field. `known` are the valid fields."""
     lines = []
     for error in errors[:5]:

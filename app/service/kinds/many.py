@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from app.service.kinds.base import Context, Footprint, Scored
-from app.service.kinds.fields import Fields, Node, NodeList, Rows
+from app.service.kinds.fields import Fields, Node, NodeList, RaggedRows
+from app.service.kinds.parallel import map_on_cores, split_for_cores
 from app.service.kinds.rankings import RankingAccuracy, RankingQuery
-from app.service.kinds.spreading import on_cores, pieces
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import NodeId, shown
@@ -60,7 +60,7 @@ class TopKMany(RankingQuery):
 
     def run(self, context: Context) -> Fields:
         options, engine = self.options(), context.engine
-        sources, skipped = self.starts(context)
+        sources, skipped = self.source_numbers(context)
         trim = self.trim(context)
         context.limits.check("max_results", len(sources) * (trim.k or 1), "scores (sources × k)")
 
@@ -68,7 +68,7 @@ class TopKMany(RankingQuery):
             seeds = [Seeds.single(source) for source in piece]
             return engine.from_many(seeds, options, trim, context.cancel)
 
-        found = list(chain.from_iterable(on_cores(rank, pieces(sources.tolist()))))
+        found = list(chain.from_iterable(map_on_cores(rank, split_for_cores(sources.tolist()))))
         counts = np.array([len(row.nodes) for row in found], np.int64)
 
         def joined(name: str, dtype: type) -> Array:
@@ -79,17 +79,21 @@ class TopKMany(RankingQuery):
         warnings = [*context.warnings, *islice(warned, _MOST_WARNINGS)]
         return {
             "sources": context.names(sources),
-            "nodes": Rows(context.names(joined("nodes", np.uint32)), counts),
-            "scores": Rows(joined("scores", np.float64), counts),
-            "stderr": Rows(joined("stderr", np.float64), counts) if options.estimates else None,
+            "nodes": RaggedRows(context.names(joined("nodes", np.uint32)), counts),
+            "scores": RaggedRows(joined("scores", np.float64), counts),
+            "stderr": RaggedRows(joined("stderr", np.float64), counts)
+            if options.estimates
+            else None,
             "counts": counts,
             "best_omitted": np.array([row.accuracy["best_omitted"] for row in found], np.float64),
             "skipped": skipped,
             "graph_nodes": engine.index.graph.nodes,
-            **self.scored(options.alpha, methods[0][0], _worst(found, options), warnings),
+            **self.scored_fields(
+                options.alpha, methods[0][0], _worst_accuracy(found, options), warnings
+            ),
         }
 
-    def starts(self, context: Context) -> tuple[Array, list[NodeId]]:
+    def source_numbers(self, context: Context) -> tuple[Array, list[NodeId]]:
         """The sources' numbers, and the ids that were skipped."""
         if (self.sources is None) == (self.source_label is None):
             raise InvalidInput("give either sources or source_label")
@@ -101,11 +105,11 @@ class TopKMany(RankingQuery):
             return members, []
         if not self.ignore_unknown:
             return context.numbers(self.sources, "sources"), []
-        numbers, kept = context.known(self.sources, "sources", needed=True)
+        numbers, kept = context.known_numbers(self.sources, "sources", at_least_one=True)
         return numbers, np.array(self.sources, object)[~kept].tolist()
 
 
-def _worst(rows: list[Ranking], options: Options) -> dict[str, Any]:
+def _worst_accuracy(rows: list[Ranking], options: Options) -> dict[str, Any]:
     """The weakest kind of answer among the rows, with the largest of each of its figures."""
     asked = "exact" if options.tolerance else "guaranteed" if options.epsilon else "estimate"
     kind = min((row.accuracy["kind"] for row in rows), key=_WEAKEST_FIRST.index, default=asked)

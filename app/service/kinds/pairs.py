@@ -58,5 +58,5 @@ class Pairs(ScoreQuery):
             "targets": context.names(targets),
             "scores": found.scores,
             "stderr": found.stderr,
-            **self.scored(options.alpha, found.method, found.accuracy, found.warnings),
+            **self.scored_fields(options.alpha, found.method, found.accuracy, found.warnings),
         }

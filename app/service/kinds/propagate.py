@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from app.service.kinds.alphas import OverAlphas
-from app.service.kinds.base import Accuracy, Answer, Context, Footprint
+from app.service.kinds.base import Accuracy, Answer, Context, Footprint, MultiAlphaQuery
 from app.service.kinds.fields import Fields, Node, NodeList
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
@@ -65,7 +64,7 @@ class Propagated(Answer):
     warnings: list[str]
 
 
-class Propagate(OverAlphas):
+class Propagate(MultiAlphaQuery):
     """Π·X: for each node, the mean of `features` weighted by that node's scores.
 
     A .npy body stands for `features`, with the other fields in the URL.
@@ -97,9 +96,9 @@ class Propagate(OverAlphas):
 
     def run(self, context: Context) -> Fields:
         options, alphas = self.options(), self.each_alpha()
-        owners = self._owners(context)
-        rows = self._rows(context, owners)
-        features = Features(owners, self.features.reshape(len(owners), -1))
+        feature_nodes = self._feature_nodes(context)
+        rows = self._output_nodes(context, feature_nodes)
+        features = Features(feature_nodes, self.features.reshape(len(feature_nodes), -1))
         count = len(alphas) * len(rows) * features.values.shape[1]
         context.limits.check("max_results", count, "values (alphas × rows × columns)")
         found = propagate(context.engine, features, rows, options, alphas, context.cancel)
@@ -109,11 +108,11 @@ class Propagate(OverAlphas):
             "values": found.values.reshape(shape),
             "stderr": None if found.stderr is None else found.stderr.reshape(shape),
             "alphas": alphas,
-            **self.scored(alphas[0], found.method, found.accuracy, found.warnings),
+            **self.scored_fields(alphas[0], found.method, found.accuracy, found.warnings),
             **({"alpha": None, "damping": None} if self.alphas else {}),
         }
 
-    def _owners(self, context: Context) -> Array:
+    def _feature_nodes(self, context: Context) -> Array:
         n, given = context.engine.index.graph.nodes, f"features has the shape {self.features.shape}"
         if self.nodes is None:
             if len(self.features) != n:
@@ -124,14 +123,14 @@ class Propagate(OverAlphas):
             return context.ids.alive()
         if len(self.features) != len(self.nodes):
             raise InvalidInput(f"{given}, but nodes names {len(self.nodes):,} rows")
-        owners = context.numbers(self.nodes, "nodes")
-        distinct, times = np.unique(owners, return_counts=True)
+        feature_nodes = context.numbers(self.nodes, "nodes")
+        distinct, times = np.unique(feature_nodes, return_counts=True)
         if len(repeated := distinct[times > 1]):
             raise InvalidInput(f"nodes: more than one row for {shown(context.ids.names(repeated))}")
-        return owners
+        return feature_nodes
 
-    def _rows(self, context: Context, owners: Array) -> Array:
+    def _output_nodes(self, context: Context, feature_nodes: Array) -> Array:
         if self.output_nodes is not None:
             return context.numbers(self.output_nodes, "output_nodes")
         alive = context.ids.alive()
-        return np.concatenate([owners, alive[~np.isin(alive, owners, kind="table")]])
+        return np.concatenate([feature_nodes, alive[~np.isin(alive, feature_nodes, kind="table")]])

@@ -15,7 +15,7 @@ from app.service.kinds.base import (
     ScoreQuery,
 )
 from app.service.kinds.fields import Fields, Node, NodeList
-from app.service.kinds.seeds import FromSeeds
+from app.service.kinds.seeds import SeedFields
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, StackpprError
 from indexer.graph.labels import MAX_LABELS
@@ -80,7 +80,9 @@ class RankingQuery(ScoreQuery):
             "nodes": context.names(ranking.nodes),
             "scores": ranking.scores,
             "stderr": ranking.stderr,
-            **self.scored(self.restart(), ranking.method, ranking.accuracy, warnings),
+            **self.scored_fields(
+                self.restart_probability(), ranking.method, ranking.accuracy, warnings
+            ),
         }
 
     def trim(self, context: Context) -> Trim:
@@ -102,11 +104,11 @@ class RankingQuery(ScoreQuery):
         if (nodes := getattr(self, field)) is None:
             return None
         if self.ignore_unknown:
-            return context.known(nodes, field)[0]
+            return context.known_numbers(nodes, field)[0]
         return context.numbers(nodes, field)
 
 
-class SingleSource(RankingQuery, FromSeeds):
+class SingleSource(RankingQuery, SeedFields):
     """Every score for a source or for seeds."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"source": 0, "tolerance": 1e-9}]})

@@ -37,7 +37,7 @@ SeedsField = Annotated[
 ]
 
 
-class FromSeeds(Body):
+class SeedFields(Body):
     source: Node | None = Field(None, description="The node that walks start from.")
     seeds: SeedsField | None = Field(
         None, description="In place of `source`: a list of nodes, or an object of node → weight."
@@ -60,7 +60,7 @@ class FromSeeds(Body):
         nodes, weights = self.seeds
         if not self.ignore_unknown:
             return Seeds.of(context.ids, context.numbers(nodes, "seeds"), weights)
-        numbers, kept = context.known(nodes, "seeds", needed=True)
+        numbers, kept = context.known_numbers(nodes, "seeds", at_least_one=True)
         if weights is not None:
             weights = np.asarray(weights, np.float64)
             if weights.shape != kept.shape:

@@ -15,7 +15,7 @@ R = TypeVar("R")
 _LONGEST_PIECE = 4 * LANES  # sources; longer pieces would leave a core idle at the end
 
 
-def pieces(sources: Sequence[T]) -> list[Sequence[T]]:
+def split_for_cores(sources: Sequence[T]) -> list[Sequence[T]]:
     """Whole blocks of the sweeps, unless there are too few to give each core one."""
     size = max(math.ceil(len(sources) / cores()), 1)
     if size > LANES:
@@ -23,7 +23,7 @@ def pieces(sources: Sequence[T]) -> list[Sequence[T]]:
     return [sources[first : first + size] for first in range(0, len(sources), size)]
 
 
-def on_cores(work: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+def map_on_cores(work: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     """The results in order. No task starts once one has failed."""
     if (threads := min(cores(), len(tasks))) <= 1:
         return [work(task) for task in tasks]
