@@ -1,5 +1,8 @@
-"""The kinds of query. A row here gives a `Query` its route, its place in a batch, the binary form,
-the time and queue limits, the result cache and metrics."""
+"""This package holds the kinds of query: the fields of each, and how it is answered.
+
+A row of `KINDS` gives a `Query` its route, its place in a batch, the binary form, the limits on
+time and queue length, the result cache and metrics.
+"""
 
 from app.service.kinds.base import Query
 from app.service.kinds.cluster import Cluster

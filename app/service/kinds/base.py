@@ -1,4 +1,4 @@
-"""What every kind of query shares."""
+"""This module holds the base classes of all queries and answers, and a query's context."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, NamedTuple
@@ -20,34 +20,35 @@ from queries.request import FINEST, Options
 from queries.strategies.methods import METHODS
 
 MAX_ALPHAS = 64
-FEW_IDS = 256  # even the longest are then too small to count
-STRING_BYTES = 64  # of a Python string besides its text, with a pointer to it
+FEW_IDS = 256  # so few ids take too little memory to reserve, however long they are
+STRING_BYTES = 64  # the overhead of a Python string, with a pointer to it
 
 
 @dataclass(frozen=True)
 class Context:
-    """For one query: one version of one graph, which holds still while it runs."""
+    """A query runs in this context: one version of one graph, its limits and its cancel flag."""
 
     engine: Engine
     limits: Limits
     cancel: Cancel
-    warnings: list[str] = field(default_factory=list)  # about the ids that it named
+    warnings: list[str] = field(default_factory=list)  # about the ids and labels in the query
 
     @property
     def ids(self) -> NodeIds:
+        """The graph's node ids."""
         return self.engine.index.ids
 
     def numbers(self, nodes: Any, field: str) -> Array:
-        """The numbers of the nodes in a `NodeList` field."""
+        """Return the node numbers of the ids in a field. An unknown id is an error."""
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
         return self.ids.numbers(nodes, field)
 
     def known_numbers(
         self, nodes: Any, field: str, at_least_one: bool = False
     ) -> tuple[Array, Array]:
-        """Like `numbers`, but skips unknown nodes with a warning. Also gives a mask of the kept.
+        """Return the node numbers of the known ids in a field, and a mask of those ids.
 
-        If some are `needed`, it is an error to skip them all.
+        Unknown ids are skipped with a warning. With `at_least_one`, skipping all is an error.
         """
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
         found = self.ids.lookup(nodes)
@@ -55,12 +56,12 @@ class Context:
             some = shown(np.array([nodes[at] for at in missing[:5]], object).tolist())
             if at_least_one and len(missing) == len(nodes):
                 raise UnknownNode(f"{field}: the graph has none of these nodes, such as {some}")
-            count = f"{len(missing):,} unknown node{'s' * (len(missing) > 1)}"
+            count = "1 unknown node" if len(missing) == 1 else f"{len(missing):,} unknown nodes"
             self.warnings.append(f"{field}: skipped {count}, such as {some}")
         return found[found >= 0].astype(np.uint32), found >= 0
 
     def names(self, numbers: Array) -> Array:
-        """The ids of these nodes, as an answer holds them."""
+        """Return the ids of these nodes, in the form that an answer holds."""
         if self.ids.integer or len(numbers) <= FEW_IDS:
             return self.ids.take(numbers)
         distinct, places = np.unique(numbers, return_inverse=True)  # rows share their strings
@@ -70,20 +71,20 @@ class Context:
 
     @property
     def id_length(self) -> int:
-        """The mean bytes of a text id, and a few more."""
+        """The mean size of a text id in bytes, with its share of the id table."""
         return self.ids.nbytes // max(self.engine.index.graph.nodes, 1)
 
 
 class Footprint(NamedTuple):
-    """The memory that a query is expected to take. Its answer is measured again once it exists."""
+    """A query expects to take this much memory. Its answer is measured again once it exists."""
 
     scratch: int  # bytes
-    scores: int  # in the answer, as --max-results counts them; 0 where only running it can tell
+    scores: int  # in the answer, as --max-results counts them; 0 if unknown until the query runs
     names: int  # ids in the answer
 
 
 class Answer(BaseModel):
-    """Describes an answer in the OpenAPI document. Answers themselves are plain dicts."""
+    """Every answer has these fields."""
 
     version: int = Field(description="The version of the graph that answered.")
     elapsed_ms: float
@@ -91,7 +92,11 @@ class Answer(BaseModel):
 
 
 class Query(Body):
-    """A kind of query: its fields, and how to answer it. The docstring goes into /docs."""
+    """A subclass defines a kind of query: its fields, and how to answer it.
+
+    The subclass's docstring describes its route in the OpenAPI document, and `answer` describes
+    its answer there. Answers themselves are plain dicts.
+    """
 
     answer: ClassVar[type[Answer]]
     # For a kind with one large matrix: the fields that an application/x-npy body stands for.
@@ -102,21 +107,23 @@ class Query(Body):
     min_version: int | None = Field(None, ge=0, description="Wait for this update first.")
 
     def footprint(self, engine: Engine) -> Footprint:
-        """Asked before any field is checked against the graph."""
+        """Estimate the query's memory. This is called before any field is checked on the graph."""
         raise NotImplementedError
 
     def run(self, context: Context) -> Fields:
-        """The answer's own fields. Arrays stay arrays, and must not be views of the index."""
+        """Compute the answer's fields. Its arrays must not be views of the index."""
         raise NotImplementedError
 
 
 class Accuracy(BaseModel, extra="allow"):
-    """Its other fields are the figures that were proved."""
+    """This says how accurate an answer is. Its other fields are the figures that were proved."""
 
     kind: str = Field(description="estimate, guaranteed or exact.")
 
 
 class Scored(Answer):
+    """Every answer that holds scores has these fields."""
+
     alpha: float
     damping: float
     method: str = Field(description="The method that ran.")
@@ -129,7 +136,7 @@ def _accuracy_field(description: str) -> Any:
 
 
 class ScoreQuery(Query):
-    """A query that computes scores, at some α and to some accuracy."""
+    """This is the base of queries that compute scores, at some α and to some accuracy."""
 
     alpha: float | None = Field(
         None, ge=MIN_ALPHA, le=1, description=f"Restart probability; default {DEFAULT_ALPHA}."
@@ -149,7 +156,7 @@ class ScoreQuery(Query):
     )
 
     def restart_probability(self) -> float:
-        """α, from whichever field gives it."""
+        """Return α, from `alpha` or from `damping`."""
         if self.damping is None:
             return DEFAULT_ALPHA if self.alpha is None else self.alpha
         if self.alpha is not None:
@@ -159,6 +166,7 @@ class ScoreQuery(Query):
         return complement(self.damping)
 
     def options(self) -> Options:
+        """Return α, the method and the accuracy, as the engine takes them."""
         return Options(
             alpha=self.restart_probability(),
             method=self.method,
@@ -170,12 +178,13 @@ class ScoreQuery(Query):
         )
 
     def least_alpha_given(self) -> float:
+        """Return the smallest α that the caller wrote as `alpha`, or 0 if there is none."""
         return self.alpha or 0.0
 
     def scored_fields(
         self, alpha: float, method: str, accuracy: dict[str, Any], warnings: list[str]
     ) -> Fields:
-        """The fields of `Scored`."""
+        """Return the fields of `Scored`, with a warning if `alpha` looks like a damping factor."""
         if self.least_alpha_given() > 0.5:
             mixed_up = (
                 f"alpha is the restart probability; NetworkX's alpha is our damping, so you may"
@@ -192,11 +201,14 @@ class ScoreQuery(Query):
 
 
 class MultiAlphaQuery(ScoreQuery):
+    """This is the base of queries that can run at several values of α at once."""
+
     alphas: list[Annotated[float, Field(ge=MIN_ALPHA, le=1)]] | None = Field(
         None, min_length=1, max_length=MAX_ALPHAS, description="In place of `alpha`: several."
     )
 
     def each_alpha(self) -> list[float]:
+        """Return the values of α to run at."""
         if self.alphas is None:
             return [self.restart_probability()]
         if self.alpha is not None or self.damping is not None:
@@ -204,10 +216,10 @@ class MultiAlphaQuery(ScoreQuery):
         return self.alphas
 
     def least_alpha_given(self) -> float:
-        """A search that also tries small values has not mistaken α for the damping."""
+        """Return the smallest α asked for: whoever also tries small values knows what α means."""
         return min(self.alphas) if self.alphas else super().least_alpha_given()
 
 
 def complement(probability: float) -> float:
-    """Rounded, so that damping 0.85 is the very α = 0.15 for which forests and walks are kept."""
+    """Return 1 − probability, rounded so that damping 0.85 gives exactly the stored α of 0.15."""
     return round(1 - probability, 15)

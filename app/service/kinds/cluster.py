@@ -1,4 +1,4 @@
-"""The `cluster` query."""
+"""The `cluster` query finds a community around some seeds."""
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -10,19 +10,23 @@ from queries.kinds.cluster import DEFAULT_MAX_SIZE, clusters
 
 
 class Candidate(BaseModel):
+    """This describes the best cluster at one α."""
+
     alpha: float
     conductance: float
     size: int
 
 
 class Members(Scored):
+    """This is the best cluster that was found."""
+
     nodes: list[Node] = Field(description="The seeds, then the others by score / volume.")
     conductance: float = Field(description="Exact for these nodes; lower is better.")
     candidates: list[Candidate] = Field(description="The best cluster at each α that was tried.")
 
 
 class Cluster(MultiAlphaQuery, SeedFields):
-    """A set of low conductance around a source or seeds, at one α or the best of several."""
+    """Find a set of low conductance around a source or seeds, at one α or the best of several."""
 
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"source": 0, "alphas": [0.05, 0.15], "max_size": 50}]}
@@ -38,7 +42,7 @@ class Cluster(MultiAlphaQuery, SeedFields):
     def footprint(self, engine: Engine) -> Footprint:
         n = engine.index.graph.n
         members = min(self.max_size or DEFAULT_MAX_SIZE, n)
-        # Every score, sorted; and the members at each α.
+        # The sweep cut sorts every score, and the members are kept for each α.
         sweeping = 32 * n + 4 * members * len(self.alphas or ())
         return Footprint(engine.scratch_bytes(False) + self.seed_bytes + sweeping, 0, 0)
 

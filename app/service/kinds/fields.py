@@ -1,4 +1,7 @@
-"""What request bodies are made of. Long lists are checked in bulk, not item by item."""
+"""This module holds the field types of requests and answers, and checks request bodies.
+
+Long lists are checked in bulk, since pydantic would take far longer item by item.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import islice
@@ -19,16 +22,17 @@ _MOST_FIELDS = 100  # more than any model has
 
 
 class RaggedRows:
-    """A field of an answer, with rows of different lengths: row i is the next `counts[i]`."""
+    """This field of an answer has rows of different lengths, stored one after another in `flat`."""
 
     def __init__(self, flat: Array, counts: Array) -> None:
         self.flat, self.counts, self.size = flat, counts, flat.size
 
     def tolist(self) -> list[Array]:
+        """Return each row as an array."""
         return np.split(self.flat, np.cumsum(self.counts))[:-1]
 
     def padded(self) -> Array:
-        """A matrix whose short rows end in zeros, or for node ids in −1."""
+        """Return a matrix in which short rows end in zeros, or for node ids in −1."""
         filled = np.arange(self.counts.max(initial=0)) < self.counts[:, None]
         matrix = np.full(filled.shape, 0 if self.flat.dtype.kind == "f" else -1, self.flat.dtype)
         matrix[filled] = self.flat
@@ -36,12 +40,13 @@ class RaggedRows:
 
 
 class Body(BaseModel):
-    """Takes no unknown field, and no value of the wrong type."""
+    """A request body refuses unknown fields, and values of the wrong type."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     @classmethod
     def parse(cls, fields: dict[str, Any]) -> Self:
+        """Check the fields, and raise InvalidInput with a message that names the bad ones."""
         if len(fields) > _MOST_FIELDS:  # a few are enough to name, and each error is costly
             fields = dict(islice(fields.items(), _MOST_FIELDS))
         try:
@@ -52,7 +57,7 @@ class Body(BaseModel):
 
 
 def validation_message(errors: Sequence[Mapping[str, Any]], known: Sequence[str] = ()) -> str:
-    """Pydantic's findings as one message that names each field. `known` are the valid fields."""
+    """Join pydantic's errors in one message that names each field. `known` are the valid fields."""
     lines = []
     for error in errors[:5]:
         text = error["msg"].removeprefix("Value error, ")
@@ -68,12 +73,14 @@ def validation_message(errors: Sequence[Mapping[str, Any]], known: Sequence[str]
 
 
 def node(value: Any) -> NodeId:
+    """Check that a value can be a node id, and return it."""
     if type(value) not in (int, str):
         raise ValueError(f"a node id is a string or a 64-bit integer, not {shown([value])}")
     return value
 
 
 def node_list(value: Any) -> list[NodeId] | Array:
+    """Check that a value is a list or an int64 vector of node ids, and return it."""
     if isinstance(value, np.ndarray):
         if value.ndim != 1 or not np.can_cast(value.dtype, np.int64) or value.dtype == bool:
             raise ValueError(f"must be a vector of int64, not {value.dtype} {value.shape}")

@@ -1,4 +1,4 @@
-"""The `top-k-many` query."""
+"""The `top-k-many` query ranks from many sources in one request."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,6 +25,8 @@ _WEAKEST_FIRST = ("estimate", "guaranteed", "exact")
 
 
 class RankedRows(Scored):
+    """This holds a ranking for each source."""
+
     sources: list[Node]
     nodes: list[list[Node]] = Field(description="A row for each source, best first.")
     scores: list[list[float]]
@@ -38,7 +40,7 @@ class RankedRows(Scored):
 
 
 class TopKMany(RankingQuery):
-    """The best `k` nodes for each of many sources, on every core and on one version."""
+    """Find the best `k` nodes for each of many sources, on every core and on one version."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"sources": [0, 1], "k": 10}]})
     answer = RankedRows
@@ -94,7 +96,7 @@ class TopKMany(RankingQuery):
         }
 
     def source_numbers(self, context: Context) -> tuple[Array, list[NodeId]]:
-        """The sources' numbers, and the ids that were skipped."""
+        """Return the sources' node numbers, and the ids that were skipped."""
         if (self.sources is None) == (self.source_label is None):
             raise InvalidInput("give either sources or source_label")
         if self.source_label is not None:
@@ -110,7 +112,7 @@ class TopKMany(RankingQuery):
 
 
 def _worst_accuracy(rows: list[Ranking], options: Options) -> dict[str, Any]:
-    """The weakest kind of answer among the rows, with the largest of each of its figures."""
+    """Return the weakest kind of accuracy among the rows, with the largest of each figure."""
     asked = "exact" if options.tolerance else "guaranteed" if options.epsilon else "estimate"
     kind = min((row.accuracy["kind"] for row in rows), key=_WEAKEST_FIRST.index, default=asked)
     worst: dict[str, Any] = {"kind": kind}

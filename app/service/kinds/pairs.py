@@ -1,4 +1,4 @@
-"""The `pairs` query."""
+"""The `pairs` query scores each of some targets from each of some sources."""
 
 from typing import Literal
 
@@ -12,10 +12,14 @@ from queries.kinds.pairs import METHODS, pairs
 
 # A tile keeps its pushes. On graphs of 10⁴ to 10⁵ nodes each took 4 to 16 bytes for every node of
 # the graph; on larger ones a push stays local.
-_NODE_BYTES, _PUSH_BYTES, _TILE_PUSHES = 10, 2**20, 512
+_NODE_BYTES = 10
+_PUSH_BYTES = 2**20
+_TILE_PUSHES = 512
 
 
 class PairScores(Scored):
+    """This holds a score for each pair of a source and a target."""
+
     sources: list[Node]
     targets: list[Node]
     scores: list[list[float]] = Field(description="A row for each source, in the order asked.")
@@ -23,7 +27,7 @@ class PairScores(Scored):
 
 
 class Pairs(ScoreQuery):
-    """The score of each of `targets` as seen from each of `sources`."""
+    """Compute the score of each of `targets` as seen from each of `sources`."""
 
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"sources": [0, 1], "targets": [1, 2]}]}
@@ -39,7 +43,8 @@ class Pairs(ScoreQuery):
     )
 
     def footprint(self, engine: Engine) -> Footprint:
-        count, names = len(self.sources) * len(self.targets), len(self.sources) + len(self.targets)
+        count = len(self.sources) * len(self.targets)
+        names = len(self.sources) + len(self.targets)
         pushes = min(_NODE_BYTES * engine.index.graph.n, _PUSH_BYTES) * min(names, _TILE_PUSHES)
         return Footprint(engine.scratch_bytes(False) + pushes, count, names)
 

@@ -1,4 +1,4 @@
-"""One request's work, on every core."""
+"""These functions share one request's work among all cores."""
 
 import math
 import threading
@@ -16,7 +16,7 @@ _LONGEST_PIECE = 4 * LANES  # sources; longer pieces would leave a core idle at 
 
 
 def split_for_cores(sources: Sequence[T]) -> list[Sequence[T]]:
-    """Whole blocks of the sweeps, unless there are too few to give each core one."""
+    """Split sources into tasks. Each is a whole number of sweep blocks, if there are enough."""
     size = max(math.ceil(len(sources) / cores()), 1)
     if size > LANES:
         size = min(max(size // 4 // LANES, 1) * LANES, _LONGEST_PIECE)
@@ -24,10 +24,12 @@ def split_for_cores(sources: Sequence[T]) -> list[Sequence[T]]:
 
 
 def map_on_cores(work: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
-    """The results in order. No task starts once one has failed."""
+    """Run the tasks on threads and return their results in order. None starts after a failure."""
     if (threads := min(cores(), len(tasks))) <= 1:
         return [work(task) for task in tasks]
-    todo, failed, results = enumerate(tasks), threading.Event(), dict[int, R]()
+    todo = enumerate(tasks)
+    failed = threading.Event()
+    results: dict[int, R] = {}
 
     def drain(_: int) -> None:
         try:

@@ -1,4 +1,4 @@
-"""The `propagate` query."""
+"""The `propagate` query smooths node features over the graph."""
 
 from itertools import chain
 from typing import Annotated, Any
@@ -53,6 +53,8 @@ _Values = list[float] | list[list[float]] | list[list[list[float]]]
 
 
 class Propagated(Answer):
+    """This holds the propagated features."""
+
     nodes: list[Node] = Field(description="The node of each row.")
     values: _Values = Field(description="Shaped as `features`; with `alphas`, one for each.")
     stderr: _Values | None = Field(description="Each value's standard error, in an estimate.")
@@ -65,7 +67,7 @@ class Propagated(Answer):
 
 
 class Propagate(MultiAlphaQuery):
-    """Π·X: for each node, the mean of `features` weighted by that node's scores.
+    """Compute Π·X: for each node, the mean of `features` weighted by that node's scores.
 
     A .npy body stands for `features`, with the other fields in the URL.
     """
@@ -87,7 +89,8 @@ class Propagate(MultiAlphaQuery):
     method: str = Field("auto", description=f"One of: {', '.join(METHODS)}.")
 
     def footprint(self, engine: Engine) -> Footprint:
-        graph, columns = engine.index.graph, self.features.size // len(self.features)
+        graph = engine.index.graph
+        columns = self.features.size // len(self.features)
         rows = graph.nodes if self.output_nodes is None else len(self.output_nodes)
         # Columns go a block at a time. The solver holds four arrays of that size, and forests 16.
         block = 8 * min(graph.n * min(columns, 32), max(2**25, graph.n))
@@ -102,7 +105,9 @@ class Propagate(MultiAlphaQuery):
         count = len(alphas) * len(rows) * features.values.shape[1]
         context.limits.check("max_results", count, "values (alphas × rows × columns)")
         found = propagate(context.engine, features, rows, options, alphas, context.cancel)
-        shape = (len(alphas),) * bool(self.alphas) + (len(rows), *self.features.shape[1:])
+        shape = (len(rows), *self.features.shape[1:])
+        if self.alphas:
+            shape = (len(alphas), *shape)
         return {
             "nodes": context.names(rows),
             "values": found.values.reshape(shape),
@@ -113,7 +118,9 @@ class Propagate(MultiAlphaQuery):
         }
 
     def _feature_nodes(self, context: Context) -> Array:
-        n, given = context.engine.index.graph.nodes, f"features has the shape {self.features.shape}"
+        """Return the node number of each row of `features`."""
+        n = context.engine.index.graph.nodes
+        given = f"features has the shape {self.features.shape}"
         if self.nodes is None:
             if len(self.features) != n:
                 raise InvalidInput(
@@ -130,6 +137,7 @@ class Propagate(MultiAlphaQuery):
         return feature_nodes
 
     def _output_nodes(self, context: Context, feature_nodes: Array) -> Array:
+        """Return the node number of each row of the answer."""
         if self.output_nodes is not None:
             return context.numbers(self.output_nodes, "output_nodes")
         alive = context.ids.alive()

@@ -1,4 +1,4 @@
-"""The four queries whose answer is a ranking."""
+"""These four queries answer with a ranking: top-k, single-source, single-target and pagerank."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,12 +26,16 @@ _ENTRY_BYTES = 24  # of a ranking in the engine: a node, its score and its error
 
 
 class RankingAccuracy(Accuracy):
+    """This says how accurate a ranking is, and bounds the scores that it leaves out."""
+
     best_omitted: float = Field(
         description="No node that was left out, and that the filters allow, scores above this."
     )
 
 
 class Ranked(Scored):
+    """This is a ranking: nodes and their scores, best first."""
+
     accuracy: RankingAccuracy
     nodes: list[Node] = Field(description="Best first. A node left out, not trimmed, scores 0.")
     scores: list[float]
@@ -39,6 +43,8 @@ class Ranked(Scored):
 
 
 class RankingQuery(ScoreQuery):
+    """This is the base of queries that answer with rankings. Its fields filter and cut them."""
+
     answer: ClassVar[type[Answer]] = Ranked
 
     k: int | None = Field(None, ge=1, description="Keep the best k, after the other trims.")
@@ -61,6 +67,7 @@ class RankingQuery(ScoreQuery):
     ignore_unknown: bool = Field(False, description="Skip unknown ids in lists, with a warning.")
 
     def rank(self, context: Context, options: Options) -> Ranking:
+        """Ask the engine for this kind of ranking."""
         raise NotImplementedError
 
     def footprint(self, engine: Engine) -> Footprint:
@@ -68,12 +75,14 @@ class RankingQuery(ScoreQuery):
         return Footprint(engine.scratch_bytes(False) + self.ranking_bytes(engine), length, length)
 
     def ranking_bytes(self, engine: Engine) -> int:
+        """Return the most memory that one ranking takes in the engine."""
         return _ENTRY_BYTES * min(self.k or engine.index.graph.n, engine.index.graph.n)
 
     def run(self, context: Context) -> Fields:
         return self.answer_with(context, self.rank(context, self.options()))
 
     def answer_with(self, context: Context, ranking: Ranking) -> Fields:
+        """Turn the engine's ranking into the answer's fields."""
         context.limits.check("max_results", len(ranking.nodes), "scores (set k or min_score)")
         warnings = context.warnings + ranking.warnings
         return {
@@ -86,7 +95,10 @@ class RankingQuery(ScoreQuery):
         }
 
     def trim(self, context: Context) -> Trim:
-        if k := self.k and min(self.k, max(context.engine.index.graph.nodes, 1)):
+        """Return the filters and the cut, as the engine takes them."""
+        k = self.k
+        if k is not None:
+            k = min(k, max(context.engine.index.graph.nodes, 1))
             context.limits.check("max_results", k, "k")
         return Trim(
             k=k,
@@ -109,7 +121,7 @@ class RankingQuery(ScoreQuery):
 
 
 class SingleSource(RankingQuery, SeedFields):
-    """Every score for a source or for seeds."""
+    """Compute every node's score from a source or from seeds."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"source": 0, "tolerance": 1e-9}]})
 
@@ -125,7 +137,10 @@ class SingleSource(RankingQuery, SeedFields):
     def run_together(
         queries: Sequence["SingleSource"], context: Context
     ) -> list[Fields | StackpprError]:
-        """Queries that differ only in their seeds, which can share their sweeps."""
+        """Answer queries that differ only in their seeds, so that they share their sweeps.
+
+        A query that fails has its error in its place.
+        """
         options, trim = queries[0].options(), queries[0].trim(context)
         contexts = [replace(context, warnings=[*context.warnings]) for _ in queries]
         outcomes: dict[int, Fields | StackpprError] = {}
@@ -145,7 +160,7 @@ class SingleSource(RankingQuery, SeedFields):
 
 
 class TopK(SingleSource):
-    """The best `k` nodes for a source or for seeds."""
+    """Find the best `k` nodes for a source or for seeds."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"source": 0, "k": 10}]})
 
@@ -153,7 +168,7 @@ class TopK(SingleSource):
 
 
 class SingleTarget(RankingQuery):
-    """The score of `target` as seen from every node."""
+    """Compute the score of `target` as seen from every node."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"target": 0, "k": 10}]})
 
@@ -165,7 +180,7 @@ class SingleTarget(RankingQuery):
 
 
 class PageRank(RankingQuery):
-    """Global PageRank: walks start anywhere."""
+    """Compute global PageRank, in which walks start at any node."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"k": 10}]})
 

@@ -1,4 +1,4 @@
-"""The `source` and `seeds` fields."""
+"""The `source` and `seeds` fields say where walks start."""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -13,6 +13,8 @@ from queries.request import Seeds
 
 
 class NamedSeeds(NamedTuple):
+    """These are seeds as the request gives them: ids, with or without weights."""
+
     nodes: Any
     weights: Any = None
 
@@ -38,6 +40,8 @@ SeedsField = Annotated[
 
 
 class SeedFields(Body):
+    """A query inherits these fields if its walks start from a source or from seeds."""
+
     source: Node | None = Field(None, description="The node that walks start from.")
     seeds: SeedsField | None = Field(
         None, description="In place of `source`: a list of nodes, or an object of node → weight."
@@ -53,6 +57,7 @@ class SeedFields(Body):
         return fields
 
     def distribution(self, context: Context) -> Seeds:
+        """Return the seeds as a probability distribution over node numbers."""
         if (self.source is None) == (self.seeds is None):
             raise InvalidInput("give either source or seeds")
         if self.seeds is None:
@@ -70,5 +75,5 @@ class SeedFields(Body):
 
     @property
     def seed_bytes(self) -> int:
-        """Their numbers and weights, sorted and summed."""
+        """The memory that it takes to sort the seeds and add up their weights."""
         return 0 if self.seeds is None else 64 * len(self.seeds.nodes)

@@ -1,4 +1,4 @@
-"""The edges among some nodes, for drawing them."""
+"""The `subgraph` query lists the edges among some nodes, for drawing them."""
 
 import numpy as np
 from pydantic import ConfigDict, Field
@@ -9,6 +9,8 @@ from queries.engine import Engine
 
 
 class Edges(Answer):
+    """This is a list of edges, as three columns."""
+
     sources: list[Node]
     targets: list[Node]
     weights: list[float]
@@ -16,7 +18,7 @@ class Edges(Answer):
 
 
 class Subgraph(Query):
-    """The edges whose two ends are both among `nodes`. An undirected edge comes once."""
+    """List the edges whose two ends are both among `nodes`. An undirected edge comes once."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"nodes": [0, 1, 2]}]})
     answer = Edges
