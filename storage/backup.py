@@ -18,32 +18,32 @@ class Salvage(NamedTuple):
 def copy_graph(source: GraphStore, destination: GraphStore) -> int:
     """Copy the snapshot and the log as they are at one moment, even beside a running server."""
     while True:
-        pointer = source.pointer()
+        manifest = source.manifest()
         try:
-            entries = source.entries(pointer)
+            entries = source.entries(manifest)
             with destination.directory.draft() as draft:
-                draft.copy(source.path / pointer.snapshot, pointer.checksum)
-                return destination.install(draft, pointer.version, entries)
+                draft.copy(source.path / manifest.snapshot, manifest.checksum)
+                return destination.install(draft, manifest.version, entries)
         except DamagedData:
-            if source.pointer() == pointer:  # or else a checkpoint got in between
+            if source.manifest() == manifest:  # or else a checkpoint got in between
                 raise
 
 
 def salvage(store: GraphStore) -> Salvage:
     """As much of a graph's log as can be read."""
-    pointer, entries, cause = store.pointer(), [], None
+    manifest, entries, cause = store.manifest(), [], None
     try:
-        with closing(store.log(pointer)) as log, suppress(LogLost):
-            for entry in log.entries(pointer.version):
+        with closing(store.log(manifest)) as log, suppress(LogLost):
+            for entry in log.entries(manifest.version):
                 entries.append(entry)
     except StackpprError as error:
         cause = error
-    return Salvage(entries, pointer.version + len(entries), cause)
+    return Salvage(entries, manifest.version + len(entries), cause)
 
 
 def accept_loss(store: GraphStore, kept: Salvage) -> int:
     """Start a new history from what was salvaged, and give its version."""
-    pointer = store.pointer()
+    manifest = store.manifest()
     with store.directory.draft() as draft:
-        draft.copy(store.path / pointer.snapshot, pointer.checksum)
+        draft.copy(store.path / manifest.snapshot, manifest.checksum)
         return store.install(draft, entries=kept.entries, force=True)

@@ -13,14 +13,14 @@ import psutil
 
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import shown
-from storage.disk import fresh_id, lock, reading, sync_folder, try_lock, writing
+from storage.disk import fresh_id, reading, sync_folder, writing
 from storage.errors import Conflict, Unavailable, UnknownGraph
+from storage.locks import LOCK_WAIT, GraphLocks, lock, try_lock
 from storage.logs import notifications as news
 from storage.redis_link import RedisLink
 from storage.snapshots.snapshot import Draft
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"
-LOCK_WAIT = 30.0
 _LOCAL = ("apfs", "bcachefs", "btrfs", "ext", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs")
 
 
@@ -154,6 +154,8 @@ class DataDirectory:
                     shutil.rmtree(stage, ignore_errors=True)
         for remains in self.deleted.glob("*/"):
             remove(remains.glob("*"))
+        for name in {path.name.rpartition("@")[0] for path in self.locks.glob("?*@*")}:
+            GraphLocks(self.locks, self.graphs / name).remove_if_deleted()
 
     def _tombstones(self, name: str) -> list[int]:
         found = (path.name.rpartition("@") for path in self.deleted.iterdir())

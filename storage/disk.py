@@ -4,13 +4,11 @@ import errno
 import fcntl
 import os
 import secrets
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
-from indexer.errors import DamagedData, StackpprError
+from indexer.errors import DamagedData
 from storage.errors import DiskFull, Missing, Unavailable
 
 PARTIAL = ".partial"
@@ -89,26 +87,3 @@ def tree_bytes(folder: Path | str, known: dict[str, int] | None = None) -> int:
             else:
                 total += entry.stat().st_size
     return total
-
-
-def try_lock(path: Path, *, shared: bool = False, wait: float = 0) -> BinaryIO | None:
-    """Lock a file against other threads and processes, until the result is closed."""
-    file = path.open("a+b", buffering=0)
-    deadline = time.monotonic() + wait
-    while True:
-        try:
-            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-            return file
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                file.close()
-                return None
-            time.sleep(0.005)
-
-
-def lock(path: Path, refusal: StackpprError, *, shared: bool = False, wait: float = 0) -> BinaryIO:
-    with writing(str(path)):
-        file = try_lock(path, shared=shared, wait=wait)
-    if file is None:
-        raise refusal
-    return file

@@ -10,12 +10,12 @@ from indexer.errors import DamagedData
 from indexer.index import IndexSettings
 from storage.disk import sync_folder, write_file
 
-FORMAT = 2  # of the pointer and its log; a snapshot states its own
-POINTER = "current.json"
+FORMAT = 2  # of the manifest and its log; a snapshot states its own
+MANIFEST_FILE = "current.json"
 
 
 @dataclass(frozen=True)
-class Pointer:
+class Manifest:
     snapshot: str  # the name of its folder
     checksum: int  # of the snapshot's root zarr.json
     version: int  # the snapshot's last update
@@ -29,23 +29,23 @@ class Pointer:
     def write(self, folder: Path) -> None:
         fields = {"format": self.format} | asdict(self)
         fields["crc32"] = _checksum(fields)
-        write_file(folder / POINTER, json.dumps(fields, indent=1).encode() + b"\n")
+        write_file(folder / MANIFEST_FILE, json.dumps(fields, indent=1).encode() + b"\n")
         sync_folder(folder)
 
     @classmethod
-    def parse(cls, content: bytes) -> "Pointer":
+    def parse(cls, content: bytes) -> "Manifest":
         try:
             fields = json.loads(content)
             if fields["format"] > FORMAT:
                 raise DamagedData(
-                    f"{POINTER} says that it is stored in format {fields['format']}, "
+                    f"{MANIFEST_FILE} says that it is stored in format {fields['format']}, "
                     f"and this release reads up to format {FORMAT}: upgrade stackppr"
                 )
             if fields.pop("crc32") == _checksum(fields):
                 return cls(**fields | {"settings": IndexSettings(**fields["settings"])})
         except (ValueError, KeyError, TypeError, RecursionError):
             pass
-        raise DamagedData(f"{POINTER} is damaged")
+        raise DamagedData(f"{MANIFEST_FILE} is damaged")
 
 
 def _checksum(fields: dict[str, Any]) -> int:

@@ -2,20 +2,21 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any
 
 from indexer.errors import DamagedData, StackpprError
-from storage.directory import LOCK_WAIT, DataDirectory, check_name, remove
-from storage.disk import fresh_id, lock, reading, sync_folder, tree_bytes, writing
+from storage.directory import DataDirectory, check_name, remove
+from storage.disk import fresh_id, reading, sync_folder, tree_bytes, writing
 from storage.errors import Conflict, LogLost, Unavailable
+from storage.locks import LOCK_WAIT, GraphLocks
 from storage.logs.high_water_mark import Mark
 from storage.logs.log import Entry, Log
 from storage.logs.redis_log import RedisLog
 from storage.logs.sqlite_log import SqliteLog
-from storage.manifest import FORMAT, POINTER, Pointer
+from storage.manifest import FORMAT, MANIFEST_FILE, Manifest
 from storage.snapshots import snapshot
 from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
@@ -25,12 +26,16 @@ class GraphStore:
     def __init__(self, directory: DataDirectory, name: str) -> None:
         self.directory, self.name = directory, check_name(name)
         self.path = directory.graphs / name
-        self._parsed: tuple[bytes, Pointer] | None = None
-        self._summary: tuple[Pointer, dict[str, Any] | None] | None = None
+        self.locks = GraphLocks(directory.locks, self.path)
+        self._parsed: tuple[bytes, Manifest] | None = None
+        self._summary: tuple[Manifest, dict[str, Any] | None] | None = None
 
-    def pointer(self) -> Pointer:
+    def manifest(self) -> Manifest:
         try:
-            with reading(POINTER), (self.path / POINTER).open("rb", buffering=0) as file:
+            with (
+                reading(MANIFEST_FILE),
+                (self.path / MANIFEST_FILE).open("rb", buffering=0) as file,
+            ):
                 content = file.read(2**16)
         except DamagedData:
             self.directory.require(self.name)
@@ -38,94 +43,80 @@ class GraphStore:
         parsed = self._parsed
         if parsed is None or parsed[0] != content:
             self.directory.require(self.name)
-            parsed = self._parsed = content, Pointer.parse(content)
+            parsed = self._parsed = content, Manifest.parse(content)
         return parsed[1]
 
-    def log(self, pointer: Pointer, folder: Path | None = None) -> Log:
-        stem = (folder or self.path) / f"log-{pointer.log}"
-        if pointer.redis is None:
-            return SqliteLog(stem, pointer.format)
-        link = self.directory.link(pointer.redis)
-        return RedisLog(stem, pointer.format, link, pointer.redis, self.name)
+    def log(self, manifest: Manifest, folder: Path | None = None) -> Log:
+        stem = (folder or self.path) / f"log-{manifest.log}"
+        if manifest.redis is None:
+            return SqliteLog(stem, manifest.format)
+        link = self.directory.link(manifest.redis)
+        return RedisLog(stem, manifest.format, link, manifest.redis, self.name)
 
-    def load(self, pointer: Pointer, check: bool = True) -> GraphState:
+    def load(self, manifest: Manifest, check: bool = True) -> GraphState:
         """A snapshot, without the log."""
-        folder, mapped = self.path / pointer.snapshot, self._mappable(pointer)
-        return snapshot.read(folder, pointer.checksum, check=check, mapped=mapped)
+        folder, mapped = self.path / manifest.snapshot, self._mappable(manifest)
+        return snapshot.read(folder, manifest.checksum, check=check, mapped=mapped)
 
-    def summary(self, pointer: Pointer) -> dict[str, Any] | None:
+    def summary(self, manifest: Manifest) -> dict[str, Any] | None:
         known = self._summary
-        if known is None or known[0] != pointer:
-            found = snapshot.summary(self.path / pointer.snapshot, pointer.checksum)
-            known = self._summary = pointer, found
+        if known is None or known[0] != manifest:
+            found = snapshot.summary(self.path / manifest.snapshot, manifest.checksum)
+            known = self._summary = manifest, found
         return known[1]
 
-    def load_bytes(self, pointer: Pointer) -> int:
-        folder = self.path / pointer.snapshot
-        return snapshot.load_bytes(folder, pointer.checksum, mapped=self._mappable(pointer))
+    def load_bytes(self, manifest: Manifest) -> int:
+        folder = self.path / manifest.snapshot
+        return snapshot.load_bytes(folder, manifest.checksum, mapped=self._mappable(manifest))
 
     def read(self) -> GraphState:
         """The graph with every acknowledged update. Safe beside a running server."""
         while True:
-            pointer = self.pointer()
+            manifest = self.manifest()
             try:
-                entries = self.entries(pointer)
-                state = self.load(pointer)
+                entries = self.entries(manifest)
+                state = self.load(manifest)
             except DamagedData:
-                if self.pointer() == pointer:  # or else a checkpoint got in between
+                if self.manifest() == manifest:  # or else a checkpoint got in between
                     raise
             else:
                 for batch in state.batches(entries):
                     state.commit(batch)
                 return state
 
-    def entries(self, pointer: Pointer) -> list[Entry]:
+    def entries(self, manifest: Manifest) -> list[Entry]:
         """The updates since a snapshot. Call it before slow work, while the log has them."""
         entries: list[Entry] = []
         # A log that is lost with no gap held nothing that the snapshot lacks.
-        with closing(self.log(pointer)) as log, suppress(LogLost):
-            entries += log.entries(pointer.version)
-        if self.pointer().log != pointer.log:
+        with closing(self.log(manifest)) as log, suppress(LogLost):
+            entries += log.entries(manifest.version)
+        if self.manifest().log != manifest.log:
             raise DamagedData("the log was replaced while it was read")
         return entries
 
-    def pending(self, pointer: Pointer) -> int:
+    def pending(self, manifest: Manifest) -> int:
         """How many updates follow the snapshot, by the mark alone; below 0 if it cannot say."""
-        return Mark(self.path / f"log-{pointer.log}.mark").read() - pointer.version
-
-    @contextmanager
-    def keeping_log(self) -> Iterator[None]:
-        """No trimming while a process loads, which can take longer than several checkpoints."""
-        with ExitStack() as held:
-            with suppress(StackpprError):
-                held.enter_context(self._lock("log", shared=True, wait=LOCK_WAIT))
-            yield
+        return Mark(self.path / f"log-{manifest.log}.mark").read() - manifest.version
 
     def trim(self, version: int, log_id: str) -> None:
         """If this cannot be done now, the next checkpoint does it."""
-        with suppress(StackpprError), self.turn(LOCK_WAIT), self._lock("log"):
-            if (pointer := self.pointer()).log == log_id:
-                with closing(self.log(pointer)) as log:
+        with suppress(StackpprError), self.locks.write(LOCK_WAIT), self.locks.trim():
+            if (manifest := self.manifest()).log == log_id:
+                with closing(self.log(manifest)) as log:
                     log.trim(version)
 
-    def disk_bytes(self, pointer: Pointer) -> int:
-        return tree_bytes(self.path, {pointer.snapshot: pointer.size})
+    def disk_bytes(self, manifest: Manifest) -> int:
+        return tree_bytes(self.path, {manifest.snapshot: manifest.size})
 
-    def reserve(self, task: Literal["rebuild", "snapshot"], wait: float = 0) -> BinaryIO:
-        """One process at a time does each task."""
-        return self._lock(task, wait=wait)
-
-    def turn(self, wait: float = 0) -> AbstractContextManager[object]:
-        """Held to change the pointer, or a SQLite log. Raises Conflict if it is taken."""
-        return self._lock("pointer", wait=wait)
-
-    def advance(self, draft: Draft, version: int, log_id: str, build: str | None) -> Pointer:
+    def commit_snapshot(
+        self, draft: Draft, version: int, log_id: str, build: str | None
+    ) -> Manifest:
         """Commit a later snapshot of the history that is in log `log_id`.
 
         `build` is that of the snapshot which it was made from, or None for a rebuild.
         """
         with self._changing():
-            old = self.pointer()
+            old = self.manifest()
             if old.log != log_id or old.version > version:
                 raise Conflict(f"graph {self.name!r} was replaced meanwhile")
             with closing(self.log(old)) as log:
@@ -144,7 +135,7 @@ class GraphStore:
         `force` replaces a graph even though its log is out of reach.
         """
 
-        def start(version: int, folder: Path) -> Pointer:
+        def start(version: int, folder: Path) -> Manifest:
             new = self._place(draft, version, folder)
             # Redis may be full. Replicas move the entries there, or else save them in a snapshot.
             return self._start_log(replace(new, redis=None) if entries else new, entries, folder)
@@ -165,7 +156,7 @@ class GraphStore:
     def restart_log(self, draft: Draft, version: int, log_id: str) -> None:
         """Go on from a snapshot of everything that log `log_id` held before it was lost."""
         with self._changing():
-            if (old := self.pointer()).log == log_id:
+            if (old := self.manifest()).log == log_id:
                 with self._retiring(force=not old.redis) as head:
                     if head > version:
                         raise Unavailable(f"update {head} is known only to another process")
@@ -178,13 +169,13 @@ class GraphStore:
         meets an entry of the new one.
         """
 
-        def settled(pointer: Pointer) -> bool:
-            return bool(pointer.redis) == to_redis and (pointer.format == FORMAT or not upgrade)
+        def settled(manifest: Manifest) -> bool:
+            return bool(manifest.redis) == to_redis and (manifest.format == FORMAT or not upgrade)
 
-        if settled(self.pointer()):
+        if settled(self.manifest()):
             return
         with self._changing():
-            if not settled(old := self.pointer()):
+            if not settled(old := self.manifest()):
                 with self._retiring():
                     address = self._address if to_redis else None
                     new = replace(old, log=fresh_id(), redis=address, format=FORMAT)
@@ -203,10 +194,10 @@ class GraphStore:
                 sync_folder(self.directory.graphs)
         remove(remains.glob("*"))
 
-    def tidy(self) -> None:
+    def remove_leftovers(self) -> None:
         """Remove what a killed process left beside the current snapshot and log."""
         if self._leftovers():
-            with self.turn():
+            with self.locks.write():
                 leftovers = self._leftovers()
             remove(leftovers)
 
@@ -214,22 +205,18 @@ class GraphStore:
     def _address(self) -> str | None:
         return self.directory.redis.address if self.directory.redis else None
 
-    def _mappable(self, pointer: Pointer) -> bool:
+    def _mappable(self, manifest: Manifest) -> bool:
         """A mapped file that a replica on another host removes would end this process."""
-        return not pointer.redis or self.directory.is_local
-
-    def _lock(self, task: str, *, shared: bool = False, wait: float = 0) -> BinaryIO:
-        refusal = Conflict(f"a {task} of graph {self.name!r} is already under way")
-        return lock(self.directory.locks / f"{self.name}@{task}", refusal, shared=shared, wait=wait)
+        return not manifest.redis or self.directory.is_local
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
-        """Afterwards, tells other processes, and removes what the pointer does not name."""
+        """Afterwards, tells other processes, and removes what the manifest does not name."""
         try:
-            turn = self.turn(LOCK_WAIT)
+            write_lock = self.locks.write(LOCK_WAIT)
         except Conflict:
             raise Unavailable(f"another process is changing graph {self.name!r}") from None
-        with turn, writing(f"graph {self.name!r}"):
+        with write_lock, writing(f"graph {self.name!r}"):
             try:
                 yield
             finally:
@@ -245,7 +232,7 @@ class GraphStore:
         head, log = self._known_version(), None
         # A damaged graph can still be replaced or deleted.
         with suppress(StackpprError if force else DamagedData):
-            log = self.log(self.pointer())
+            log = self.log(self.manifest())
             with closing(log):
                 head = max(head, log.fence())
         yield head
@@ -261,39 +248,39 @@ class GraphStore:
                 versions.append(int(json.loads(path.read_bytes())["attributes"]["version"]))
         return max([0, *versions])
 
-    def _place(self, draft: Draft, version: int, folder: Path) -> Pointer:
+    def _place(self, draft: Draft, version: int, folder: Path) -> Manifest:
         checksum, name = draft.finish(version), f"snapshot-{version}-{fresh_id()[:8]}.zarr"
         draft.folder.rename(folder / name)
         log, build, size = fresh_id(), fresh_id(), tree_bytes(folder / name)
-        return Pointer(name, checksum, version, draft.settings, log, self._address, build, size)
+        return Manifest(name, checksum, version, draft.settings, log, self._address, build, size)
 
     def _start_log(
-        self, pointer: Pointer, entries: Sequence[Entry] = (), folder: Path | None = None
-    ) -> Pointer:
-        with closing(self.log(pointer, folder)) as log:
+        self, manifest: Manifest, entries: Sequence[Entry] = (), folder: Path | None = None
+    ) -> Manifest:
+        with closing(self.log(manifest, folder)) as log:
             try:
-                if not log.create(pointer.version, entries):
+                if not log.create(manifest.version, entries):
                     raise Unavailable("the new log did not take its updates")
             except StackpprError:
-                remove((folder or self.path).glob(f"log-{pointer.log}*"))
+                remove((folder or self.path).glob(f"log-{manifest.log}*"))
                 with suppress(Unavailable):
                     log.drop()
                 raise
-        return pointer
+        return manifest
 
-    def _commit(self, pointer: Pointer) -> Pointer:
-        sync_folder(self.path)  # the names in the pointer must not be younger than the pointer
-        pointer.write(self.path)
-        return pointer
+    def _commit(self, manifest: Manifest) -> Manifest:
+        sync_folder(self.path)  # the names in the manifest must not be younger than the manifest
+        manifest.write(self.path)
+        return manifest
 
     def _leftovers(self) -> list[Path]:
         """Their names are never used again, so they can be removed outside the lock."""
         with suppress(StackpprError, OSError):
-            pointer = self.pointer()
+            manifest = self.manifest()
             return [
                 path
                 for path in self.path.iterdir()
-                if path.name.startswith(("snapshot-", "log-", f"{POINTER}."))
-                and not path.name.startswith((pointer.snapshot, f"log-{pointer.log}"))
+                if path.name.startswith(("snapshot-", "log-", f"{MANIFEST_FILE}."))
+                and not path.name.startswith((manifest.snapshot, f"log-{manifest.log}"))
             ]
         return []

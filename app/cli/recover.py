@@ -25,7 +25,7 @@ def recover(
     directory = DataDirectory(data, redis)
 
     def mend(store: GraphStore) -> str:
-        store.load(store.pointer())  # no log can make up for a damaged snapshot
+        store.load(store.manifest())  # no log can make up for a damaged snapshot
         kept = backup.salvage(store)
         if kept.cause is None:
             return "its log is whole, and was left alone"

@@ -144,12 +144,12 @@ class Committer:
             serving = graph.sync()
         if graph.problem:
             raise graph.failure()
-        if serving.pointer.format < FORMAT:
+        if serving.manifest.format < FORMAT:
             graph.store.move_log(to_redis=replica, upgrade=True)
             return None
         try:
             # Redis orders its writers by itself.
-            with nullcontext() if replica else graph.store.turn():
+            with nullcontext() if replica else graph.store.locks.write():
                 if not (replica or self._is_current(serving)):
                     return None
                 batch, outcomes = _planned(serving, entries)
@@ -174,7 +174,7 @@ class Committer:
     def _is_current(self, serving: Serving) -> bool:
         """Catch up within the turn, or a worker with a quicker client could always be first."""
         try:
-            if serving.crowded or self._graph.store.pointer() != serving.pointer:
+            if serving.crowded or self._graph.store.manifest() != serving.manifest:
                 return False
             if self._graph.stale:
                 serving.catch_up()

@@ -108,11 +108,11 @@ class Follower:
 
     def swap(self, cancel: Cancel = NEVER) -> Serving:
         """Go over to the latest snapshot of the same history, with no pause for queries."""
-        with cancel.holding(self._swapping), self.store.keeping_log():
+        with cancel.holding(self._swapping), self.store.locks.pin_log():
             if (old := self.sync()).superseded:
                 fresh = self.open(cancel)
                 with closing(fresh.log), cancel.holding(self.changing):  # type: ignore[arg-type]
-                    if self.serving is old and old.pointer.log == fresh.pointer.log:
+                    if self.serving is old and old.manifest.log == fresh.manifest.log:
                         fresh.catch_up()
                         fresh.inherit(old)
                         self._replace(fresh)
@@ -120,7 +120,7 @@ class Follower:
 
     def open(self, cancel: Cancel = NEVER, wait: float = memory.PATIENCE) -> Serving:
         """A private index with all that the log holds. The live one is not held up for it."""
-        with self.store.keeping_log():
+        with self.store.locks.pin_log():
             serving = self._snapshot(cancel, wait)
             with closing(serving.log):
                 serving.catch_up(cancel)
@@ -130,7 +130,7 @@ class Follower:
         """Save the index in service, because what is stored lacks some of it. Writers wait."""
         with self.changing, self.store.directory.draft() as draft:
             draft.put(serving.state, walks=False)
-            self.store.restart_log(draft, serving.state.version, serving.pointer.log)
+            self.store.restart_log(draft, serving.state.version, serving.manifest.log)
         logger.warning("graph %r was saved from memory, and has a new log", self.name)
 
     def holds_all(self, serving: Serving) -> bool:
@@ -167,8 +167,8 @@ class Follower:
         self.synced_at = time.monotonic()
         while True:
             stuck = self._settle_log()
-            pointer, serving = self.store.pointer(), self.serving
-            if serving is None or serving.broken or not serving.notice(pointer):
+            manifest, serving = self.store.manifest(), self.serving
+            if serving is None or serving.broken or not serving.notice(manifest):
                 serving = self._load()
             elif serving.crowded:
                 serving = self._step_aside(serving)
@@ -197,13 +197,13 @@ class Follower:
 
     def _recover(self, serving: Serving, error: StackpprError) -> bool:
         """Deal with a log that does not continue our version. True if it is worth another look."""
-        pointer = self.store.pointer()
-        if pointer.log != serving.pointer.log:
+        manifest = self.store.manifest()
+        if manifest.log != serving.manifest.log:
             return True
-        if isinstance(error, LogGap | LogLost) and pointer.version > serving.state.version:
+        if isinstance(error, LogGap | LogLost) and manifest.version > serving.state.version:
             self._load()  # the log was trimmed, and the snapshot has what is gone from it
             return True
-        ours = isinstance(error, DamagedData) and not pointer.redis and not self.config.redis_url
+        ours = isinstance(error, DamagedData) and not manifest.redis and not self.config.redis_url
         if isinstance(error, LogLost) or (ours and self.holds_all(serving)):
             self.start_anew(serving)
             return True
@@ -211,7 +211,7 @@ class Follower:
 
     def _load(self) -> Serving:
         self.checked = ""
-        with self.store.keeping_log():
+        with self.store.locks.pin_log():
             serving = self._snapshot(NEVER, memory.PATIENCE)
             try:
                 serving.catch_up()
@@ -222,23 +222,23 @@ class Follower:
                     raise
         self._replace(serving)
         with suppress(StackpprError):
-            self.store.tidy()
+            self.store.remove_leftovers()
         return serving
 
     def _snapshot(self, cancel: Cancel, wait: float) -> Serving:
         while True:
-            pointer = self.store.pointer()
+            manifest = self.store.manifest()
             try:
-                size, what = self.store.load_bytes(pointer), f"loading graph {self.name!r}"
+                size, what = self.store.load_bytes(manifest), f"loading graph {self.name!r}"
                 with memory.reserve(size, what, cancel, wait=wait, stays=True):
-                    check = pointer.snapshot != self.checked
+                    check = manifest.snapshot != self.checked
                     live = self.serving
-                    like = live if live and live.pointer.log == pointer.log else None
-                    serving = Serving(self.store, pointer, self.config, like, check)
-                self.checked = pointer.snapshot
+                    like = live if live and live.manifest.log == manifest.log else None
+                    serving = Serving(self.store, manifest, self.config, like, check)
+                self.checked = manifest.snapshot
                 return serving
             except DamagedData:
-                if self.store.pointer() == pointer:  # or else a checkpoint removed it meanwhile
+                if self.store.manifest() == manifest:  # or else a checkpoint removed it meanwhile
                     raise
 
     def _step_aside(self, serving: Serving) -> Serving:

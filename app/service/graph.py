@@ -4,8 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager, suppress
-from typing import BinaryIO, TypeVar
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TypeVar
 
 from app.service import info, memory
 from app.service.commits import Committer, Remedies
@@ -24,7 +24,7 @@ from indexer.updates.changes import Changes
 from storage.errors import Conflict, Missing, Unavailable
 from storage.logs.log import Entry
 from storage.logs.receipts import Receipt, digest
-from storage.manifest import FORMAT, Pointer
+from storage.manifest import FORMAT, Manifest
 from storage.snapshots.snapshot import Draft
 from storage.store import GraphStore
 
@@ -110,15 +110,15 @@ class LiveGraph(Follower):
 
     def checkpoint(self, cancel: Cancel = NEVER) -> None:
         """Write a snapshot from a private copy, and trim the log. Nothing waits for it."""
-        with self.store.reserve("snapshot"):
+        with self.store.locks.snapshot():
             live = self._upgraded()
-            if live.state.version == live.pointer.version:
+            if live.state.version == live.manifest.version:
                 return
             self.checked = ""  # or damage would get a new checksum
             try:
                 copy = self.open(cancel)
             except DamagedData as error:
-                self._save_from_memory(live.pointer, error)
+                self._save_from_memory(live.manifest, error)
             else:
                 size = _SAVING_BYTES * copy.state.index.graph.n
                 with (
@@ -127,7 +127,7 @@ class LiveGraph(Follower):
                 ):
                     # Walks are worth running only if no update is about to drop them.
                     draft.put(copy.state, walks=live.quiet, cancel=cancel)
-                    self._save(draft, copy.state.version, copy.pointer, copy.pointer.build)
+                    self._save(draft, copy.state.version, copy.manifest, copy.manifest.build)
             self.checkpoints, self.unsaved = self.checkpoints + 1, None
             self.sync()
 
@@ -138,7 +138,7 @@ class LiveGraph(Follower):
             self._upgraded()
             self.checked = ""
             copy = self.open(cancel, wait=math.inf)
-            pointer, version, receipts = copy.pointer, copy.state.version, copy.state.receipts
+            manifest, version, receipts = copy.manifest, copy.state.version, copy.state.receipts
             threads = max(1, cores() // 2)  # the other cores are for queries
             graph = copy.state.index.graph
             size = build_bytes(graph.nodes, graph.edges, graph.weighted, graph.directed, threads)
@@ -150,7 +150,7 @@ class LiveGraph(Follower):
                     edges, settings, receipts, threads=threads, progress=progress, cancel=cancel
                 )
                 del edges
-            self._save(draft, version, pointer, None)
+            self._save(draft, version, manifest, None)
             with suppress(Unavailable):  # it is committed, and taken over once the log is back
                 version = self.swap(cancel).state.version
         return version
@@ -162,7 +162,7 @@ class LiveGraph(Follower):
             serving.state.index.release()
             serving.engine.release()
             # A replica may be the last to hold what Redis has lost.
-            stored = not serving.pointer.redis or serving.state.version == serving.pointer.version
+            stored = not serving.manifest.redis or serving.state.version == serving.manifest.version
             if stored and not self.trouble and time.monotonic() - self._used_at > _IDLE:
                 self.unload()
 
@@ -174,26 +174,26 @@ class LiveGraph(Follower):
         return self.current(cancel)
 
     def _upgraded(self) -> Serving:
-        if (pointer := self.store.pointer()).format < FORMAT:
-            self.store.move_log(to_redis=bool(pointer.redis), upgrade=True)
+        if (manifest := self.store.manifest()).format < FORMAT:
+            self.store.move_log(to_redis=bool(manifest.redis), upgrade=True)
         return self.sync()
 
-    def _save_from_memory(self, pointer: Pointer, error: DamagedData) -> None:
+    def _save_from_memory(self, manifest: Manifest, error: DamagedData) -> None:
         """For files lost under a running server. A damaged snapshot shows through its mapping."""
         with self.changing:
-            if (live := self.sync()).pointer == pointer:
+            if (live := self.sync()).manifest == manifest:
                 if not isinstance(error, Missing):
-                    self.store.load(pointer)
+                    self.store.load(manifest)
                 self.start_anew(live)
 
-    def _next_snapshot_turn(self, cancel: Cancel) -> BinaryIO:
+    def _next_snapshot_turn(self, cancel: Cancel) -> ExitStack:
         while True:
             cancel.check()
             with suppress(Conflict):
-                return self.store.reserve("snapshot", wait=0.1)
+                return self.store.locks.snapshot(wait=0.1)
 
-    def _save(self, draft: Draft, version: int, old: Pointer, build: str | None) -> None:
-        new = self.store.advance(draft, version, old.log, build)
+    def _save(self, draft: Draft, version: int, old: Manifest, build: str | None) -> None:
+        new = self.store.commit_snapshot(draft, version, old.log, build)
         self.checked = new.snapshot
         # A shared log keeps one more interval, which spares a process that is a little behind from
         # loading the snapshot.

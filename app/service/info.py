@@ -32,7 +32,7 @@ class GraphInfo:
 
 
 def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
-    disk_bytes = store.disk_bytes(serving.pointer)
+    disk_bytes = store.disk_bytes(serving.manifest)
     with serving.reading(cancel) as view:
         index, graph = view.engine.index, view.engine.index.graph
         return GraphInfo(
@@ -43,7 +43,7 @@ def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
             graph.weighted,
             index.ids.integer,
             view.version,
-            serving.pointer.version,
+            serving.manifest.version,
             **asdict(index.settings),
             memory_bytes=index.nbytes,
             disk_bytes=disk_bytes,
@@ -56,18 +56,18 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
     """Without loading the graph. None unless its snapshot says it all."""
     summary = None
     with suppress(DamagedData):  # loading it reports that
-        if store.pending(pointer := store.pointer()) == 0:
-            summary = store.summary(pointer)
+        if store.pending(manifest := store.manifest()) == 0:
+            summary = store.summary(manifest)
     if summary is None:
         return None
     return GraphInfo(
         store.name,
         **{name: summary[name] for name in _SUMMED_UP},
-        version=pointer.version,
-        snapshot_version=pointer.version,
-        **asdict(pointer.settings),
+        version=manifest.version,
+        snapshot_version=manifest.version,
+        **asdict(manifest.settings),
         memory_bytes=0,
-        disk_bytes=store.disk_bytes(pointer),
+        disk_bytes=store.disk_bytes(manifest),
     )
 
 
@@ -93,7 +93,7 @@ class GraphStats:
         return cls(
             version=version,
             log_lag=max(0, serving.log.head - version),
-            log_pending=max(0, version - serving.pointer.version),
+            log_pending=max(0, version - serving.manifest.version),
             failing=int(failing),
             repairs=graph.repairs,
             checkpoints=graph.checkpoints,

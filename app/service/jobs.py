@@ -19,8 +19,9 @@ from indexer.cancel import Cancel
 from indexer.errors import DamagedData, StackpprError
 from indexer.graph.nodes import shown
 from indexer.index import Progress
-from storage.disk import fresh_id, lock, reading, try_lock, write_file, writing
+from storage.disk import fresh_id, reading, write_file, writing
 from storage.errors import Conflict
+from storage.locks import lock, try_lock
 
 logger = logging.getLogger("stackppr")
 

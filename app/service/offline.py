@@ -56,4 +56,4 @@ def install_graph(
             else:
                 source(draft)
             replaced = directory.has(name)
-            return Installed(store.install(draft), store.disk_bytes(store.pointer()), replaced)
+            return Installed(store.install(draft), store.disk_bytes(store.manifest()), replaced)

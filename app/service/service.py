@@ -27,7 +27,7 @@ from storage import result_cache
 from storage.directory import DataDirectory
 from storage.errors import Conflict, Unavailable, UnknownGraph
 from storage.logs.notifications import Board
-from storage.manifest import POINTER
+from storage.manifest import MANIFEST_FILE
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
 
@@ -183,9 +183,9 @@ class Service:
         """Start to index a graph anew. `changes` are fields of IndexSettings."""
         graph = self.graph(name)
         with ExitStack() as held:
-            held.enter_context(graph.store.reserve("rebuild", wait=0.1))
+            held.enter_context(graph.store.locks.rebuild(wait=0.1))
             try:
-                settings = replace(graph.sync().pointer.settings, **(changes or {}))
+                settings = replace(graph.sync().manifest.settings, **(changes or {}))
             except TypeError:
                 raise InvalidInput("a rebuild can change forests, meta_alpha and seed") from None
             return self._jobs.start(name, partial(graph.rebuild, settings), held)
@@ -222,7 +222,7 @@ class Service:
 
         def age(name: str) -> float:
             with suppress(OSError):
-                return -(self.directory.graphs / name / POINTER).stat().st_mtime
+                return -(self.directory.graphs / name / MANIFEST_FILE).stat().st_mtime
             return -time.time()  # so that its damage is reported
 
         graphs = []
@@ -258,10 +258,10 @@ class Service:
         pending, failing = {}, self.failures()
         for name in self.directory.names():
             with suppress(StackpprError):
-                pointer = (store := GraphStore(self.directory, name)).pointer()
-                if pointer.redis:
-                    store.trim(pointer.version, pointer.log)
-                if (count := store.pending(pointer)) and (pointer.redis or name in failing):
+                manifest = (store := GraphStore(self.directory, name)).manifest()
+                if manifest.redis:
+                    store.trim(manifest.version, manifest.log)
+                if (count := store.pending(manifest)) and (manifest.redis or name in failing):
                     pending[name] = count
         yield "trimmed"
         for name in sorted(pending, key=pending.__getitem__, reverse=True):
@@ -269,8 +269,8 @@ class Service:
                 graph = self.graph(name)
                 with suppress(Conflict):
                     graph.checkpoint()
-                with graph.store.reserve("snapshot", wait=_FUTILE):  # another's may be under way
-                    pointer = graph.store.pointer()
-                graph.store.trim(pointer.version, pointer.log)
+                with graph.store.locks.snapshot(wait=_FUTILE):  # another's may be under way
+                    manifest = graph.store.manifest()
+                graph.store.trim(manifest.version, manifest.log)
             yield name
         self._futile_until = time.monotonic() + _FUTILE

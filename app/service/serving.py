@@ -12,7 +12,7 @@ from app.service.rwlock import GRACE, Crowded, ReadersWriterLock
 from indexer.cancel import NEVER, Cancel
 from queries.engine import Engine
 from storage.errors import Unavailable
-from storage.manifest import Pointer
+from storage.manifest import Manifest
 from storage.state import Batch
 from storage.store import GraphStore
 
@@ -48,26 +48,26 @@ class Serving:
     def __init__(
         self,
         store: GraphStore,
-        pointer: Pointer,
+        manifest: Manifest,
         config: ServiceConfig,
         like: "Serving | None" = None,
         check: bool = True,
     ) -> None:
         """Load a snapshot, without its log. `like` is an earlier index of the same graph."""
         started = time.thread_time()
-        self.state = store.load(pointer, check)
+        self.state = store.load(manifest, check)
         self.load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
         self.state.index.forests.room = _room_for_forests
         self.engine: Engine = Engine(self.state.index, like=like.engine if like else None)
-        self.origin = self.pointer = pointer  # that of the snapshot loaded, and the latest
-        self.log, self.lock = store.log(pointer), ReadersWriterLock()
+        self.origin = self.manifest = manifest  # that of the snapshot loaded, and the latest
+        self.log, self.lock = store.log(manifest), ReadersWriterLock()
         self.broken = False  # an update stopped halfway, and the index has to be loaded again
         self.crowded = False  # slow readers have it, and updates go on in another
         self.staying = False  # there is no other to be had, so updates wait for them
         self.on_applied: Callable[[Batch, float], None] | None = None
         self._store, self._config, self._unsaved = store, config, _Unsaved()
-        self._history = _history(pointer)
+        self._history = _history(manifest)
         self.loaded_at, self.changed_at = time.monotonic(), -_QUIET
 
     @contextmanager
@@ -98,18 +98,18 @@ class Serving:
                 while time.monotonic() < until and (later := next(batches, None)):
                     self._apply(later)
 
-    def notice(self, pointer: Pointer) -> bool:
-        """Take note of the current pointer, whoever wrote it. False if it is another history's."""
-        if pointer.log != self.pointer.log:
-            if pointer.snapshot != self.pointer.snapshot:
+    def notice(self, manifest: Manifest) -> bool:
+        """Take note of the current manifest, whoever wrote it. False if it is another history's."""
+        if manifest.log != self.manifest.log:
+            if manifest.snapshot != self.manifest.snapshot:
                 return False
             self.log.close()  # it was moved, with all its entries
-            self.log = self._store.log(pointer)
+            self.log = self._store.log(manifest)
             if not self.outdated:
-                self._history = _history(pointer)
-        elif pointer.snapshot != self.pointer.snapshot:
+                self._history = _history(manifest)
+        elif manifest.snapshot != self.manifest.snapshot:
             self._unsaved = _Unsaved()
-        self.pointer = pointer
+        self.manifest = manifest
         return True
 
     def inherit(self, old: "Serving") -> None:
@@ -127,17 +127,17 @@ class Serving:
     @property
     def outdated(self) -> bool:
         """Whether the graph has been rebuilt."""
-        now, then = self.pointer, self.origin
+        now, then = self.manifest, self.origin
         return (now.build, now.settings) != (then.build, then.settings)
 
     @property
     def superseded(self) -> bool:
         """Whether there is a later snapshot, whose pages could stand in for those changed here."""
-        return self.pointer.snapshot != self.origin.snapshot
+        return self.manifest.snapshot != self.origin.snapshot
 
     @property
     def checkpoint_due(self) -> bool:
-        unsaved, config = self.state.version - self.pointer.version, self._config
+        unsaved, config = self.state.version - self.manifest.version, self._config
         return unsaved > 0 and (
             unsaved >= config.checkpoint_updates
             or self._unsaved.edges >= config.checkpoint_edges
@@ -148,7 +148,7 @@ class Serving:
     @contextmanager
     def _writing(self) -> Iterator[None]:
         """Waits for slow readers about as long as it would take to load another index."""
-        unsaved = max(0, self.state.version - self.pointer.version)
+        unsaved = max(0, self.state.version - self.manifest.version)
         replay = _REPLAY_UPDATE * unsaved + _REPLAY_ROW * self._unsaved.edges
         reload = _CONTENDED * (self.load_seconds + replay)
         try:
@@ -166,7 +166,7 @@ class Serving:
             raise
 
     def _apply(self, batch: Batch) -> None:
-        if self.state.version <= self.pointer.version:
+        if self.state.version <= self.manifest.version:
             self._unsaved = _Unsaved()
         started = time.perf_counter()
         try:
@@ -186,6 +186,8 @@ def _room_for_forests(size: int, cancel: Cancel) -> memory.Reservation:
     return memory.reserve(size, "the forests for this alpha", cancel, stays=True)
 
 
-def _history(pointer: Pointer) -> str:
-    settings = pointer.settings  # format 1 has no build id
-    return f"{pointer.log}:{pointer.build}:{settings.forests}:{settings.meta_alpha}:{settings.seed}"
+def _history(manifest: Manifest) -> str:
+    settings = manifest.settings  # format 1 has no build id
+    return (
+        f"{manifest.log}:{manifest.build}:{settings.forests}:{settings.meta_alpha}:{settings.seed}"
+    )

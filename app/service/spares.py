@@ -60,7 +60,7 @@ class Spares:
 
     def _take(self, live: Serving, version: int, cancel: Cancel) -> _Spare:
         with self._lock:
-            alike = [spare for spare in self._spares if spare.serving.origin == live.pointer]
+            alike = [spare for spare in self._spares if spare.serving.origin == live.manifest]
             for spare in alike:
                 if spare.serving.state.version >= version:
                     spare.users += 1

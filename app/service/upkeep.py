@@ -181,7 +181,7 @@ class Upkeep:
         for graph in _due(self._to_save):
             # Only a change moves a graph to the current format: until then, others may share it.
             serving = graph.serving
-            if serving and serving.checkpoint_due and serving.pointer.format == FORMAT:
+            if serving and serving.checkpoint_due and serving.manifest.format == FORMAT:
                 self._attempt(graph, graph.checkpoint, "has no new checkpoint", self._to_save)
                 return _REST * (time.monotonic() - started)
         return TICK

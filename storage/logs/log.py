@@ -134,7 +134,7 @@ class Log(ABC):
 
     @abstractmethod
     def drop(self) -> None:
-        """Give up what the log holds outside its files, once no pointer names it."""
+        """Give up what the log holds outside its files, once no manifest names it."""
 
     @abstractmethod
     def close(self) -> None:

@@ -30,7 +30,7 @@ FORMAT = 2
 
 
 class Draft:
-    """A snapshot being written. Nothing reads it until a graph's pointer names it.
+    """A snapshot being written. Nothing reads it until a graph's manifest names it.
 
     Fill it with `put`, `build` or `copy`. Each holds only a little of the snapshot at a time.
     """

@@ -8,7 +8,7 @@ from app.cli import main
 from indexer.graph.graph import Graph
 from indexer.stackindex import forests
 from storage.logs.sqlite_log import SqliteLog
-from storage.manifest import Pointer
+from storage.manifest import Manifest
 from storage.snapshots import chunks
 from storage.snapshots.snapshot import Draft
 
@@ -18,10 +18,10 @@ STEPS = {
     "half applied": (Graph, "edit"),
     "snapshot half written": (chunks, "write_array"),
     "snapshot written": (Draft, "finish"),
-    "pointer swapped": (Pointer, "write"),
+    "manifest swapped": (Manifest, "write"),
     "trimmed": (SqliteLog, "trim"),
     "rebuild under way": (forests, "sample"),
-    "rebuild saved": (Pointer, "write"),
+    "rebuild saved": (Manifest, "write"),
 }
 
 

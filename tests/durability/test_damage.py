@@ -77,7 +77,7 @@ def is_whole(read, model, path):
         ("stopped", "current.json", 40, {True, False}),
     ],
 )
-def test_the_log_and_the_pointer_are_whole_or_refused(
+def test_the_log_and_the_manifest_are_whole_or_refused(
     stored, data, state, pattern, flips, outcomes
 ):
     folder, model = stored

@@ -73,7 +73,7 @@ def test_writes_through_both_replicas_get_one_order(pair, model):
 def test_an_append_that_is_sent_twice_lands_once_and_a_loser_gets_its_turn(data, model, redis):
     leave_log_in_redis(data, redis, model, 1)
     store = GraphStore(DataDirectory(data, redis.url), "g")
-    quick, slow = store.log(store.pointer()), store.log(store.pointer())
+    quick, slow = store.log(store.manifest()), store.log(store.manifest())
     a, b, c, d = (Entry(Changes(add=[(0, node)])) for node in range(4))
     assert [quick.append(1, [a, b]), quick.append(1, [a, b])] == [True, True]
     assert not slow.append(1, [c], patience=60)
@@ -234,8 +234,8 @@ def test_a_risky_redis_earns_warnings_and_its_password_is_not_kept(tmp_path, dat
     options = "--requirepass", "sesame", "--maxmemory", "9mb", "--maxmemory-policy", "allkeys-lru"
     with RedisServer(tmp_path / "redis", options) as redis:
         with service(data, redis_url=redis.url.replace("//", "//:sesame@")):
-            pointer = (data / "graphs" / "g" / "current.json").read_text()
-        assert redis.url in pointer and "sesame" not in pointer + caplog.text
+            manifest = (data / "graphs" / "g" / "current.json").read_text()
+        assert redis.url in manifest and "sesame" not in manifest + caplog.text
     assert "not durable" in caplog.text and "may evict" in caplog.text
 
 

@@ -126,7 +126,7 @@ def test_a_damaged_log_is_never_skipped(data, model, harm, message):
 
 def test_a_rebuild_loses_no_update(data, model, monkeypatch):
     with service(data, checkpoint_updates=1) as running:
-        graph, pause = running.graph("g"), Pause(monkeypatch, GraphStore, "advance")
+        graph, pause = running.graph("g"), Pause(monkeypatch, GraphStore, "commit_snapshot")
         job = running.rebuild("g", {"forests": 7, "meta_alpha": 0.3})
         assert pause.reached.wait(60)
         assert (job.state, running.job(job.id).progress) == ("running", 0.9)

@@ -207,8 +207,8 @@ def test_a_damaged_graph_leaves_others_serving_and_can_be_replaced(data, model, 
 
 
 def test_a_later_format_asks_for_an_upgrade(data, model):
-    pointer = data / "graphs" / "g" / "current.json"
-    pointer.write_text(pointer.read_text().replace('"format": 2', '"format": 3'))
+    manifest = data / "graphs" / "g" / "current.json"
+    manifest.write_text(manifest.read_text().replace('"format": 2', '"format": 3'))
     with pytest.raises(DamagedData, match=r"format 3.*upgrade"):
         open_graph(data, "g")
 

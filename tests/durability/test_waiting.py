@@ -200,7 +200,7 @@ def test_a_stuck_graph_delays_no_other(data, model, monkeypatch, stuck_in):
         assert pause.reached.wait(60)
         held.append(pool.submit(running.create, "stuck", ring(4).edge_list()))
         assert model.assert_served_by(running.graph("g"), write(running.graph("g"), model, 2)) == 2
-        eventually(lambda: GraphStore(running.directory, "g").pointer().version == 2)
+        eventually(lambda: GraphStore(running.directory, "g").manifest().version == 2)
         ring(3).assert_served_by(running.create("new", ring(3).edge_list()))
         running.delete("new")
         assert len(running.infos()) == 2 and not any(each.done() for each in held)
