@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from benchmarks import released
 from benchmarks.graphs import CACHE
-from storage.edgefiles.tables import TableWriter
+from storage.edgefiles.output import TableWriter
 
 _PIECE = 2**20
 # name, suffix, text ids and weights, edges as a multiple of the smaller size

@@ -18,7 +18,8 @@ from app.cli.progress import stage
 from app.service import check_install, install_graph
 from indexer.index import IndexSettings
 from storage.edgefiles import ReadOptions, read_edges
-from storage.edgefiles.options import Layout, counted
+from storage.edgefiles.options import Layout
+from storage.edgefiles.report import counted
 from storage.snapshots.snapshot import Draft
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")

@@ -14,7 +14,7 @@ from app.cli.options import Data, GraphName, Redis
 from app.cli.progress import stage
 from app.service import open_graph
 from storage.edgefiles import write_edges
-from storage.edgefiles.options import counted
+from storage.edgefiles.report import counted
 
 
 def export(

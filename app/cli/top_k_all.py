@@ -25,7 +25,7 @@ from indexer.errors import InvalidInput
 from indexer.quotas import cores
 from queries.engine import Engine
 from queries.kinds.many_sources import Ranker, Request, rank_on_cores
-from storage.edgefiles.options import counted
+from storage.edgefiles.report import counted
 
 _NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})
 
@@ -81,8 +81,7 @@ def top_k_all(
     redis: Redis = None,
 ) -> None:
     """Write the top k of every node, or of listed nodes: source, rank, node, score, stderr."""
-    from storage.edgefiles.rankings import RankingWriter, read_ids
-    from storage.edgefiles.tables import table_format
+    from storage.edgefiles.output import RankingWriter, read_ids, table_format
 
     started = time.perf_counter()
     if source_label is not None and (source or sources):

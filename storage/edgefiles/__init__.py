@@ -11,7 +11,8 @@ from indexer.cancel import NEVER, Cancel
 from indexer.graph.edges import EdgeList
 from indexer.index import Progress
 from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading, ReadOptions, ReadReport
+from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.report import ReadReport
 
 __all__ = ["ReadOptions", "ReadReport", "read_edges", "write_edges"]
 
@@ -39,6 +40,6 @@ def read_edges(
 
 def write_edges(path: Path | str, edges: EdgeList) -> None:
     """Write a file that reads back as the same graph. The suffix picks the format."""
-    from storage.edgefiles.write import write
+    from storage.edgefiles.export import write
 
     write(Path(path), edges)

@@ -10,6 +10,13 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import labels, matrices
+from storage.edgefiles.columns import names
+from storage.edgefiles.columns.roles import UNDIRECTED, Chooser
+from storage.edgefiles.columns.values import (
+    Values,
+    is_matrix,
+    matrix_columns,
+)
 from storage.edgefiles.ids import (
     Numbering,
     as_text,
@@ -18,16 +25,15 @@ from storage.edgefiles.ids import (
     whole_numbers,
 )
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.meaning import names, shapes
-from storage.edgefiles.meaning.columns import UNDIRECTED, Chooser
-from storage.edgefiles.options import Reading, counted, quoted
-from storage.edgefiles.rows import Place, Table, as_ids, present, within
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import counted, quoted
+from storage.edgefiles.table import Place, Table, as_ids, present, within
 from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 
 
 def graph_of(table: Table, reading: Reading) -> EdgeList:
     options = reading.options
-    if options.layout == "matrix" or (not options.layout and shapes.is_matrix(table, reading)):
+    if options.layout == "matrix" or (not options.layout and is_matrix(table, reading)):
         return _matrix(table, reading)
     if options.layout not in (None, "edges"):
         raise InvalidInput(f"--layout {options.layout} is for text files")
@@ -171,7 +177,7 @@ def with_nodes(edges: EdgeList, table: Table, reading: Reading) -> EdgeList:
 
 def _matrix(table: Table, reading: Reading) -> EdgeList:
     """A dense matrix, whose rows and columns may have names."""
-    options, (titled, places) = reading.options, shapes.matrix_columns(table)
+    options, (titled, places) = reading.options, matrix_columns(table)
     parser, rows = WeightParser(options.decimal, table.semicolons, signed=True), list[str]()
     found, count = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))], 0
     for cells, place in table.pieces([] if titled is None else [titled], places):
@@ -194,7 +200,7 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
     columns = columns if table.names or options.kinds else rows
     rows, columns = ([*map(table.respell, side)] for side in (rows, columns))
     if not options.kinds and set(rows) != set(columns):
-        if rows and not shapes.Values(rows).counts_rows:
+        if rows and not Values(rows).counts_rows:
             raise InvalidInput(
                 "the matrix's rows and columns have different names: if they are two kinds of "
                 "thing, pass --bipartite user,item"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from indexer.errors import InvalidInput
-from storage.edgefiles.options import ReadReport, quoted
+from storage.edgefiles.report import ReadReport, quoted
 
 MAX_LINE_BYTES = 2**20
 _MARKS = {

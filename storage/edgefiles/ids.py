@@ -12,8 +12,9 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds
 from storage.edgefiles.limits import TEXT_ID_BYTES, Limit
-from storage.edgefiles.options import Reading, quoted
-from storage.edgefiles.rows import Place, matches
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import Place, matches
 
 CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
 _ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX

@@ -3,10 +3,12 @@
 import codecs
 import re
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal, get_args, get_type_hints
+from urllib.parse import quote
 
 from indexer.errors import InvalidInput
 from storage.edgefiles.limits import Limit
+from storage.edgefiles.report import ReadReport, quoted
 
 WHITESPACE = " "
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": WHITESPACE, "pipe": "|"}
@@ -104,49 +106,6 @@ def _is_mark(text: str) -> bool:
 
 
 @dataclass
-class ReadReport:
-    """How a file was read. Text from the file is quoted, so it is safe to print."""
-
-    format: list[str] = field(default_factory=list)
-    encoding: str = ""
-    columns: str = ""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # the graph may not be the one meant
-    labels: dict[str, int] = field(default_factory=dict)
-    nodes: int = 0
-    edges: int = 0
-    rows: int = 0
-    repeats: int = 0
-    zero_weights: int = 0
-    directed: bool = True
-    weighted: bool = False
-    integer_ids: bool = True
-
-    def lines(self) -> list[str]:
-        kind = [
-            "directed" if self.directed else "undirected",
-            "weighted" if self.weighted else "unweighted",
-            "integer ids" if self.integer_ids else "text ids",
-        ]
-        rows = f"{counted(self.rows, 'row')}, {counted(self.repeats, 'repeated edge')}"
-        if self.repeats:
-            rows += " (weights added up)" if self.weighted else " (counted once)"
-        if self.zero_weights:
-            rows += f", {self.zero_weights:,} of weight 0 (no edge)"
-        labels = [f"{quoted(name)} ({count:,})" for name, count in self.labels.items()]
-        return [
-            f"Format: {', '.join(filter(None, dict.fromkeys([*self.format, self.encoding])))}",
-            *([f"Columns: {self.columns}"] if self.columns else []),
-            f"Read: {rows}",
-            f"Graph: {counted(self.nodes, 'node')}, {counted(self.edges, 'edge')}; "
-            + ", ".join(kind),
-            *([f"Labels: {some(labels)}"] if labels else []),
-            *(f"Note: {note}" for note in self.notes),
-            *(f"Warning: {warning}" for warning in self.warnings),
-        ]
-
-
-@dataclass
 class Reading:
     """One file being read."""
 
@@ -156,14 +115,37 @@ class Reading:
     of_nodes: bool = False  # it lists nodes and their labels, not edges
 
 
-def some(items: list[str]) -> str:
-    return ", ".join(items[:8]) + ", …" * (len(items) > 8)
+Spelling = Literal["url", "python"]
+
+_SWITCHES = {
+    name: hint in (bool, bool | None) for name, hint in get_type_hints(ReadOptions).items()
+}
+# A value that is not a number, a pair of kinds or one of these words stands in quotes.
+_WORDS = "|".join([*DELIMITERS, *get_args(Layout), "point", "none"])
+_FLAG = rf"--(no-)?([a-z]+(?:-[a-z]+)?)(?: ('[^']*'|\d+\b|\w+,\w+|(?:{_WORDS})\b))?"
+_QUOTED_OR_FLAGS = re.compile(rf"""(?<!\w)(?:'[^']*'|"[^"]*"|({_FLAG}(?: {_FLAG})*))""")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def respelled(message: str, spelling: Spelling) -> str:
+    """`--skip-lines 1 --no-header` becomes `skip_lines=1&header=false`, or Python's keywords."""
 
+    def one(flag: re.Match[str]) -> str:
+        negated, name, value = flag[1], flag[2].replace("-", "_"), flag[3]
+        if name not in _SWITCHES:
+            return flag[0]
+        if _SWITCHES[name]:
+            return f"{name}={not negated if spelling == 'python' else str(not negated).lower()}"
+        if value is None:
+            return name
+        text = value.strip("'")
+        if spelling == "url":
+            return f"{name}={quote(text, safe=',')}"
+        if name == "bipartite":
+            return f"{name}={tuple(text.split(','))!r}"
+        return f"{name}={value if value.isdigit() else repr(text)}"
 
-def quoted(text: object) -> str:
-    """A value from the file, for a message: short, and with control characters spelled out."""
-    return repr(text[:60] + "…" if isinstance(text, str) and len(text) > 60 else text)
+    def run(found: re.Match[str]) -> str:
+        joint = ", " if spelling == "python" else "&"
+        return joint.join(map(one, re.finditer(_FLAG, found[1]))) if found[1] else found[0]
+
+    return _QUOTED_OR_FLAGS.sub(run, message)

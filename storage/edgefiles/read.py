@@ -19,18 +19,19 @@ from indexer.graph.nodes import plain_integer
 from indexer.index import Progress
 from storage.edgefiles import collect
 from storage.edgefiles.formats import (
-    arrow,
+    graph_files,
     json,
-    market,
-    networks,
+    matrix_market,
     npz,
     pajek,
+    parquet,
     workbook,
 )
 from storage.edgefiles.ids import CHUNK
 from storage.edgefiles.labels import kind_labels
-from storage.edgefiles.options import Reading, ReadOptions, ReadReport, quoted
-from storage.edgefiles.rows import Table
+from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.report import ReadReport, quoted
+from storage.edgefiles.table import Table
 from storage.edgefiles.text.read import read_text
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
@@ -41,7 +42,7 @@ _XML = rb"(?s)(?:\s*+(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>[]*(?:\[.*?]\s*)?>))*+\
 # Each format: how its content starts, and its reader, or its name if it is refused. The first
 # match wins, and what matches none is delimited text. A zip package starts with its members' names.
 _BINARY: list[tuple[bytes, Reader | str]] = [
-    (rb"PAR1[\0-\x08\x0e-\x1f]", arrow.read_parquet),
+    (rb"PAR1[\0-\x08\x0e-\x1f]", parquet.read_parquet),
     (rb"(?s)PK\x03\x04.*\.npy$", npz.read_npz),
     (rb"(?s)PK\x03\x04.*\nxl/workbook\.xml", workbook.read_workbook),
     (rb"(?s)PK\x03\x04.*/data\.pkl|\x80[\x02-\x05]", "a pickle, which could run code"),
@@ -53,14 +54,14 @@ _BINARY: list[tuple[bytes, Reader | str]] = [
     (rb"(?:RD[AX]\d\n)?X\n\0\0\0", "saved R data"),
     (rb"SQLite format 3\0", "an SQLite database"),
     (rb"%PDF-\d", "a PDF document"),
-    (market.BANNER, market.read_market),
+    (matrix_market.BANNER, matrix_market.read_market),
 ]
 _TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
-    (_XML + rb"graphml[\s>]", networks.read_graphml),
-    (_XML + rb"gexf[\s>]", networks.read_gexf),
+    (_XML + rb"graphml[\s>]", graph_files.read_graphml),
+    (_XML + rb"gexf[\s>]", graph_files.read_gexf),
     (
         rb'(?:\s*+(?:#.*|\w+ ".*|Version .*)\n)*+\s*graph\s*\[\s*(?:[]#]|\w+\s+[^=\s])',
-        networks.read_gml,
+        graph_files.read_gml,
     ),
     (rb"(?i)(?:\s*+%.*)*+\s*\*(?:vertices|network)\s", pajek.read_pajek),
     (

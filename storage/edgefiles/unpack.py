@@ -22,7 +22,8 @@ from indexer.graph.nodes import shown
 from indexer.index import Progress
 from storage.edgefiles.decode import Block, decoded, marked, text_blocks
 from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading, ReadOptions, quoted
+from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.report import quoted
 
 BLOCK_BYTES = 2**23
 _HEAD_BYTES = 2**16  # a format may show only after a page of comments

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import WEIGHT_RULE, bad_weights
-from storage.edgefiles.options import ReadReport, counted, quoted
-from storage.edgefiles.rows import Place, matches
+from storage.edgefiles.report import ReadReport, counted, quoted
+from storage.edgefiles.table import Place, matches
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*|(?:18|19|20)\d\d(?:\.0)?")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stackppr
-from storage.edgefiles.advice import respelled
+from storage.edgefiles.options import respelled
 from tests.storage.edgefiles.questions import HEADED, REFUSED, WARNED, file_of
 from tests.storage.edgefiles.reading import graph
 

@@ -24,7 +24,7 @@ from indexer.graph.edges import EdgeList
 from indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from storage.directory import check_name
 from storage.edgefiles import ReadOptions, read_edges
-from storage.edgefiles.advice import respelled
+from storage.edgefiles.options import respelled
 
 router = APIRouter(
     prefix="/v1",

@@ -10,10 +10,10 @@ import orjson
 
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
+from storage.edgefiles.columns import names
 from storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
-from storage.edgefiles.meaning import names
 from storage.edgefiles.options import Reading
-from storage.edgefiles.rows import Table, numbered_rows
+from storage.edgefiles.table import Table, numbered_rows
 from storage.edgefiles.unpack import Input
 
 _OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short records

@@ -18,10 +18,11 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
 from storage.edgefiles import labels, matrices
-from storage.edgefiles.formats.arrow import decoded, sample_of
+from storage.edgefiles.formats.parquet import decoded, sample_of
 from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
-from storage.edgefiles.options import Reading, quoted
-from storage.edgefiles.rows import (
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import (
     MAX_COLUMNS,
     PIECE_ROWS,
     SAMPLE_ROWS,

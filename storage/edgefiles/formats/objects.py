@@ -11,11 +11,12 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import shown
 from storage.edgefiles import collect, matrices
+from storage.edgefiles.columns import names
+from storage.edgefiles.columns.roles import Chooser
 from storage.edgefiles.escapes import compose
-from storage.edgefiles.meaning import names
-from storage.edgefiles.meaning.columns import Chooser
-from storage.edgefiles.options import Reading, quoted
-from storage.edgefiles.rows import (
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
     Piece,

@@ -5,7 +5,8 @@ import re
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles.formats.objects import Record, network
-from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
 

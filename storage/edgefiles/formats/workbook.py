@@ -11,10 +11,11 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import shown
 from storage.edgefiles.decode import Block
-from storage.edgefiles.formats.xml import refuse_declarations
+from storage.edgefiles.formats.xml_guard import refuse_declarations
 from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading, quoted
-from storage.edgefiles.rows import Table
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import Table
 from storage.edgefiles.text.read import read_blocks
 from storage.edgefiles.text.sniff import names_ends
 from storage.edgefiles.unpack import BLOCK_BYTES, Input

@@ -13,15 +13,15 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes, matrices
+from storage.edgefiles.columns.roles import SAME_IDS
+from storage.edgefiles.columns.values import Values
 from storage.edgefiles.decode import Block
-from storage.edgefiles.formats.market import positions
+from storage.edgefiles.formats.matrix_market import positions
 from storage.edgefiles.ids import Numbering, sides_of, whole_numbers
 from storage.edgefiles.labels import separated
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.meaning.columns import SAME_IDS
-from storage.edgefiles.meaning.shapes import Values
 from storage.edgefiles.options import WHITESPACE, Reading
-from storage.edgefiles.rows import SAMPLE_ROWS, Place, numbered_rows, within
+from storage.edgefiles.table import SAMPLE_ROWS, Place, numbered_rows, within
 from storage.edgefiles.text.records import Dialect, Records, records
 from storage.edgefiles.weights import WeightParser
 

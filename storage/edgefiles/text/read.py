@@ -7,11 +7,11 @@ from itertools import chain, islice
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
+from storage.edgefiles.columns import names
 from storage.edgefiles.decode import Block
-from storage.edgefiles.meaning import names
 from storage.edgefiles.options import Reading
-from storage.edgefiles.rows import SAMPLE_ROWS, Table
-from storage.edgefiles.text import lists, sniff, writers
+from storage.edgefiles.table import SAMPLE_ROWS, Table
+from storage.edgefiles.text import lists, normalize, sniff
 from storage.edgefiles.text.records import Dialect, records
 from storage.edgefiles.text.table import TextTable
 from storage.edgefiles.unpack import Input
@@ -45,14 +45,14 @@ def read_blocks(
         separator = separator or "\t"
     elif reading.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
         separator = separator or "\t"  # one column, whose ids may have spaces
-    blocks, separator = writers.plain_blocks(blocks, sample, separator)
-    networkx = writers.attributes_delimiter(sample)
-    separator = separator or networkx or writers.adjlist_delimiter(first, sample)
+    blocks, separator = normalize.plain_blocks(blocks, sample, separator)
+    networkx = normalize.attributes_delimiter(sample)
+    separator = separator or networkx or normalize.adjlist_delimiter(first, sample)
     dialect = Dialect(separator or sniff.delimiter(sample, options), marks)
     pieces = records(blocks, dialect)
     if networkx == dialect.delimiter:
-        weight = writers.weight_attribute(first, reading)
-        plain = ((writers.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
+        weight = normalize.weight_attribute(first, reading)
+        plain = ((normalize.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
         reading.report.format.append("NetworkX edge list")
         columns = ["source", "target", *[weight or ""] * bool(weight)]
         return TextTable(plain, dialect, reading, starts, columns)

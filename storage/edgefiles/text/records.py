@@ -13,8 +13,9 @@ import pyarrow.csv
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from storage.edgefiles.decode import MAX_LINE_BYTES, Block, too_long
-from storage.edgefiles.options import WHITESPACE, counted, quoted
-from storage.edgefiles.rows import matches
+from storage.edgefiles.options import WHITESPACE
+from storage.edgefiles.report import counted, quoted
+from storage.edgefiles.table import matches
 
 _QUOTED = '"(?:[^"]|"")*"'
 

@@ -13,10 +13,11 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
-from storage.edgefiles.meaning import names
-from storage.edgefiles.meaning.shapes import ENOUGH_ROWS, Values
-from storage.edgefiles.options import WHITESPACE, Reading, counted, quoted
-from storage.edgefiles.rows import (
+from storage.edgefiles.columns import names
+from storage.edgefiles.columns.values import ENOUGH_ROWS, Values
+from storage.edgefiles.options import WHITESPACE, Reading
+from storage.edgefiles.report import counted, quoted
+from storage.edgefiles.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
     Piece,
@@ -24,7 +25,7 @@ from storage.edgefiles.rows import (
     kinds_of,
     matches,
 )
-from storage.edgefiles.text import first_row, sniff
+from storage.edgefiles.text import sniff
 from storage.edgefiles.text.records import Dialect, Records, cells, misfit
 from storage.edgefiles.text.sniff import Row
 
@@ -245,7 +246,7 @@ class TextTable(Table):
             if not self.header.named and any(ids.find(name) >= 0 for name in ends):
                 raise sniff.header_or_edge(self.header.row)
             return
-        first_row.check(self.first, self.sample, edges, self.report)
+        sniff.check_first_row(self.first, self.sample, edges, self.report)
         if sniff.numbers_columns(self.first.cells) and (
             self.width > 2 or self.dialect.delimiter != WHITESPACE
         ):
@@ -254,4 +255,4 @@ class TextTable(Table):
             stray = len(sources) > ENOUGH_ROWS and sources[1] != "1"
             stray = stray and "0" not in (*sources[1:], *targets)
             said = self.report.warnings if stray else self.report.notes
-            said.append(first_row.taken_as_edge(self.first, "is pandas' column names"))
+            said.append(sniff.taken_as_edge(self.first, "is pandas' column names"))

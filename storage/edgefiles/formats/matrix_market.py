@@ -11,8 +11,9 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import matrices
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.options import WHITESPACE, Reading, quoted
-from storage.edgefiles.rows import Place, matches
+from storage.edgefiles.options import WHITESPACE, Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import Place, matches
 from storage.edgefiles.text.records import Dialect, Records, cells, records
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import WeightParser, negative

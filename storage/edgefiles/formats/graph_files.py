@@ -11,8 +11,9 @@ from xml.etree.ElementTree import Element
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles.formats.objects import network
-from storage.edgefiles.formats.xml import refuse_declarations
-from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.formats.xml_guard import refuse_declarations
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
 from storage.edgefiles.unpack import Input
 
 _GRAPH_BYTES = 45  # of trees and dictionaries, for each byte of a file with short ids

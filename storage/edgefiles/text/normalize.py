@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 
 import pyarrow.compute as pc
 
+from storage.edgefiles.columns import names
 from storage.edgefiles.decode import Block
-from storage.edgefiles.meaning import names
-from storage.edgefiles.options import Reading, quoted
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
 from storage.edgefiles.text.records import Records
 
 _ATTRIBUTES = re.compile(r"(?<=\S)([ ,;\t|])\{(?:'|\}$)")  # NetworkX: a b {'weight': 2}

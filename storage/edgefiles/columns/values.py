@@ -7,10 +7,10 @@ from statistics import median
 from typing import NamedTuple
 
 from indexer.errors import InvalidInput
+from storage.edgefiles.columns import names
 from storage.edgefiles.escapes import compose
-from storage.edgefiles.meaning import names
 from storage.edgefiles.options import Reading
-from storage.edgefiles.rows import SAMPLE_ROWS, Table
+from storage.edgefiles.table import SAMPLE_ROWS, Table
 from storage.edgefiles.weights import is_number, looks_like_time
 
 _WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")

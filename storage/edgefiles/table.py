@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
-from storage.edgefiles.options import ReadOptions, quoted
+from storage.edgefiles.options import ReadOptions
+from storage.edgefiles.report import quoted
 
 SAMPLE_ROWS, PIECE_ROWS, MAX_COLUMNS = 1000, 2**16, 4096
 Place = Callable[[int], str]  # a row's position in the user's file, such as "line 7"

@@ -10,10 +10,11 @@ import pyarrow.parquet as pq
 
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import MAX_ID_LENGTH, shown
+from storage.edgefiles.columns import names
 from storage.edgefiles.limits import Limit
-from storage.edgefiles.meaning import names
-from storage.edgefiles.options import Reading, quoted
-from storage.edgefiles.rows import (
+from storage.edgefiles.options import Reading
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import (
     MAX_COLUMNS,
     PIECE_ROWS,
     SAMPLE_ROWS,

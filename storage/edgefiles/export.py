@@ -11,11 +11,11 @@ from indexer.compiler.kernel import Array
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import plain_integer
 from storage.edgefiles import escapes
-from storage.edgefiles.formats.arrow import EXPORT_KEY, KINDS_KEY
+from storage.edgefiles.formats.parquet import EXPORT_KEY, KINDS_KEY
 from storage.edgefiles.ids import AS_FLOAT, sides_of
 from storage.edgefiles.labels import kind_labels
-from storage.edgefiles.rows import matches
-from storage.edgefiles.tables import TableWriter, id_column, replacing, table_format
+from storage.edgefiles.output import TableWriter, id_column, replacing, table_format
+from storage.edgefiles.table import matches
 
 _BATCH_ROWS = 2**20
 _FORMATS = (".csv", ".tsv", ".txt", ".parquet", ".npz")
