@@ -10,8 +10,8 @@ from pathlib import Path
 from indexer.cancel import NEVER, Cancel
 from indexer.graph.edges import EdgeList
 from indexer.index import Progress
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.limits import ReadLimits
+from storage.edgefiles.options import ReadContext, ReadOptions
 from storage.edgefiles.report import ReadReport
 
 __all__ = ["ReadOptions", "ReadReport", "read_edges", "write_edges"]
@@ -34,8 +34,8 @@ def read_edges(
     """
     from storage.edgefiles.read import read
 
-    reading = Reading(options or ReadOptions(), Limit(max_bytes, reserve, cancel))
-    return read(Path(path), nodes, reading, progress), reading.report
+    context = ReadContext(options or ReadOptions(), ReadLimits(max_bytes, reserve, cancel))
+    return read(Path(path), nodes, context, progress), context.report
 
 
 def write_edges(path: Path | str, edges: EdgeList) -> None:

@@ -11,118 +11,118 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import labels, matrices
 from storage.edgefiles.columns import names
-from storage.edgefiles.columns.roles import UNDIRECTED, Chooser
+from storage.edgefiles.columns.roles import UNDIRECTED, ColumnChooser
 from storage.edgefiles.columns.values import (
-    Values,
+    ColumnSample,
     is_matrix,
     matrix_columns,
 )
 from storage.edgefiles.ids import (
     Numbering,
     as_text,
+    endpoint_masks,
+    floats_to_integers,
     numbered,
-    sides_of,
-    whole_numbers,
 )
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import counted, quoted
-from storage.edgefiles.table import Place, Table, as_ids, present, within
+from storage.edgefiles.table import InputTable, Locator, as_ids, present, subset_locator
 from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 
 
-def graph_of(table: Table, reading: Reading) -> EdgeList:
-    options = reading.options
-    if options.layout == "matrix" or (not options.layout and is_matrix(table, reading)):
-        return _matrix(table, reading)
+def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
+    options = context.options
+    if options.layout == "matrix" or (not options.layout and is_matrix(table, context)):
+        return _matrix(table, context)
     if options.layout not in (None, "edges"):
         raise InvalidInput(f"--layout {options.layout} is for text files")
-    chooser = Chooser(table, reading)
-    edges = edges_of(chooser, reading)
+    chooser = ColumnChooser(table, context)
+    edges = edges_from_rows(chooser, context)
     if not table.exported:
-        edges = whole_numbers(edges, reading, chooser.keeps_text)
+        edges = floats_to_integers(edges, context, chooser.keeps_text)
     table.check(edges)
-    sides = sides_of(edges)
+    sides = endpoint_masks(edges)
     chooser.check_ends(bool((sides[0] & sides[1]).any()), edges.ids.integer)
     directed, kinds = options.is_directed(not edges.directed), options.kinds
     if table.kinds:
-        return matrices.declared(replace(edges, kinds=table.kinds), reading)
+        return matrices.apply_graph_flags(replace(edges, kinds=table.kinds), context)
     if kinds:
         ends = chooser.chosen.source, chooser.chosen.target
-        named = [names.which_kind(chooser.names[place], kinds) for place in ends]
+        named = [names.which_kind(chooser.names[locate], kinds) for locate in ends]
         if swapped := named in ([1, 0], [1, None], [None, 0]):
-            reading.report.notes.append(f"{chooser.label(ends[0])} holds the {kinds[1]!r} nodes")
+            context.report.notes.append(f"{chooser.title(ends[0])} holds the {kinds[1]!r} nodes")
         edges = replace(edges, directed=True)
-        edges = replace(labels.separated(edges, kinds[::-1] if swapped else kinds), kinds=kinds)
+        edges = replace(labels.split_kinds(edges, kinds[::-1] if swapped else kinds), kinds=kinds)
     return replace(edges, directed=directed)
 
 
-def edges_of(chooser: Chooser, reading: Reading) -> EdgeList:
+def edges_from_rows(chooser: ColumnChooser, context: ReadContext) -> EdgeList:
     """The rows as edges, in the direction that the table gives."""
-    table, columns, report = chooser.table, chooser.edge_columns(), reading.report
+    table, columns, report = chooser.table, chooser.edge_columns(), context.report
     needed = [at for at in (columns.source, columns.target, columns.weight) if at is not None]
     optional = [at for at in (columns.direction, columns.sign, columns.label) if at is not None]
-    collector = _Collector(chooser, reading)
-    for cells, place in table.pieces(needed, optional):
-        collector.add(cells, place)
-    if reading.options.drop_negative:
+    collector = _Collector(chooser, context)
+    for cells, locate in table.chunks(needed, optional):
+        collector.add(cells, locate)
+    if context.options.drop_negative:
         report.notes.append(f"left out {counted(collector.negatives, 'negative row')}")
     elif columns.sign is not None:
-        warn_of_negatives(collector.negatives, chooser.label(columns.sign), report)
+        warn_of_negatives(collector.negatives, chooser.title(columns.sign), report)
     return collector.finish()
 
 
 class _Collector:
-    def __init__(self, chooser: Chooser, reading: Reading) -> None:
-        self._table, self._columns, self._options = chooser.table, chooser.chosen, reading.options
-        self._limit, self._report = reading.limit, reading.report
+    def __init__(self, chooser: ColumnChooser, context: ReadContext) -> None:
+        self._table, self._columns, self._options = chooser.table, chooser.chosen, context.options
+        self._limits, self._report = context.limits, context.report
         self._parser = WeightParser(self._options.decimal, self._table.semicolons)
         keep_text = chooser.keeps_text or self._options.text_ids
         self._numbering, self._nodes = (
-            Numbering(keep_text, self._limit, self._table.exported) for _ in range(2)
+            Numbering(keep_text, self._limits, self._table.exported) for _ in range(2)
         )
         self._weights, self._labels = [np.empty(0)], [pa.array([], pa.string())]
         self._direction: str | None = None
         self.negatives = 0
 
-    def add(self, cells: dict[int, pa.Array], place: Place) -> None:
+    def add(self, cells: dict[int, pa.Array], locate: Locator) -> None:
         columns, options = self._columns, self._options
-        self._limit.hold(len(cells[columns.source]) * EDGE_BYTES)
+        self._limits.reserve(len(cells[columns.source]) * EDGE_BYTES)
         if self._table.exported:
             target = as_text(cells[columns.target]).fill_null("")
             lone = pc.equal(target, "").to_numpy(zero_copy_only=False)
-            self._add_nodes(*_only(cells, place, lone))
-            cells, place = _only(cells, place, ~lone)
+            self._add_nodes(*_only(cells, locate, lone))
+            cells, locate = _only(cells, locate, ~lone)
         signed = columns.sign, columns.weight if options.drop_negative else None
         if found := [negative(cells[at]) for at in signed if at is not None]:
             below = np.any(found, axis=0)
             self.negatives += int(below.sum())
             if options.drop_negative:
-                cells, place = _only(cells, place, ~below)
+                cells, locate = _only(cells, locate, ~below)
         if not len(cells[columns.source]):
             return
         for role, at in (("source", columns.source), ("target", columns.target)):
-            self._numbering.add(role, as_ids(cells[at], role, place), place)
+            self._numbering.add(role, as_ids(cells[at], role, locate), locate)
         if columns.weight is not None:
             weights = cells[columns.weight]
             weights = _filled(weights, 1) if self._table.weights_default else weights
-            self._weights.append(self._parser.parse(present(weights, "weight", place), place))
+            self._weights.append(self._parser.parse(present(weights, "weight", locate), locate))
         if columns.direction is not None and not (options.directed or options.undirected):
             kinds = as_text(cells[columns.direction]).fill_null("")
-            self._check_directions(pc.utf8_lower(kinds), place)
+            self._check_directions(pc.utf8_lower(kinds), locate)
 
-    def _add_nodes(self, cells: dict[int, pa.Array], place: Place) -> None:
-        ids, at = as_ids(cells[self._columns.source], "source", place), self._columns.label
-        self._nodes.add("source", ids, place)
+    def _add_nodes(self, cells: dict[int, pa.Array], locate: Locator) -> None:
+        ids, at = as_ids(cells[self._columns.source], "source", locate), self._columns.label
+        self._nodes.add("source", ids, locate)
         self._labels.append(
             pa.nulls(len(ids), "string") if at is None else cells[at].cast("string")
         )
 
-    def _check_directions(self, kinds: pa.Array, place: Place) -> None:
+    def _check_directions(self, kinds: pa.Array, locate: Locator) -> None:
         self._direction = self._direction or kinds[0].as_py()
         if (row := pc.index(pc.equal(kinds, self._direction), False).as_py()) >= 0:
             raise InvalidInput(
-                f"{place(row)}: the type is {quoted(kinds[row].as_py())}, but edges above are "
+                f"{locate(row)}: the type is {quoted(kinds[row].as_py())}, but edges above are "
                 f"{self._direction}. A graph is of one kind: pass --directed or --undirected"
             )
 
@@ -133,10 +133,10 @@ class _Collector:
         if self._parser.decimal == "comma":
             self._report.format.append("decimal commas")
         directed = not (table.undirected or self._direction in UNDIRECTED)
-        edges = EdgeList(*self._numbering.finish(table.respell), weights, directed)
-        ids, numbers, _ = self._nodes.finish(table.respell)
+        edges = EdgeList(*self._numbering.finish(table.normalize_id), weights, directed)
+        ids, numbers, _ = self._nodes.finish(table.normalize_id)
         tags = pa.concat_arrays(self._labels)
-        return labels.merged(edges, labels.node_list(ids, numbers, tags, table.respell))
+        return labels.merged(edges, labels.node_list(ids, numbers, tags, table.normalize_id))
 
 
 def _filled(column: pa.Array, value: int) -> pa.Array:
@@ -147,60 +147,62 @@ def _filled(column: pa.Array, value: int) -> pa.Array:
 
 
 def _only(
-    cells: dict[int, pa.Array], place: Place, keep: Array
-) -> tuple[dict[int, pa.Array], Place]:
+    cells: dict[int, pa.Array], locate: Locator, keep: Array
+) -> tuple[dict[int, pa.Array], Locator]:
     rows = np.flatnonzero(keep)
-    return {at: column.take(rows) for at, column in cells.items()}, within(place, rows)
+    return {at: column.take(rows) for at, column in cells.items()}, subset_locator(locate, rows)
 
 
-def with_nodes(edges: EdgeList, table: Table, reading: Reading) -> EdgeList:
+def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> EdgeList:
     """`edges` with the nodes and labels of a table that has a row for each label of a node."""
-    chooser = Chooser(table, reading)
+    chooser = ColumnChooser(table, context)
     node, label = chooser.node_columns()
-    numbering, found = Numbering(limit=reading.limit), [as_text(pa.nulls(0))]
+    numbering, found = Numbering(limits=context.limits), [as_text(pa.nulls(0))]
     kind = edges.kinds and names.which_kind(chooser.names[node], edges.kinds)
-    for cells, place in table.pieces([node], [] if label is None else [label]):
-        ids = as_ids(cells[node], "id", place)
-        reading.limit.hold(len(ids) * EDGE_BYTES)
+    for cells, locate in table.chunks([node], [] if label is None else [label]):
+        ids = as_ids(cells[node], "id", locate)
+        context.limits.reserve(len(ids) * EDGE_BYTES)
         found.append(as_text(pa.nulls(len(ids)) if label is None else cells[label]))
         ids = labels.with_kinds(ids, found[-1], edges, kind) if edges.kinds else ids
-        numbering.add("source", ids, place, "id")
-    listed = labels.node_list(*numbering.finish(table.respell)[:2], pa.concat_arrays(found))
+        numbering.add("source", ids, locate, "id")
+    listed = labels.node_list(*numbering.finish(table.normalize_id)[:2], pa.concat_arrays(found))
     if edges.ids.integer:
-        listed = whole_numbers(listed, reading)
+        listed = floats_to_integers(listed, context)
     before, edges = len(edges.ids), labels.merged(edges, listed)
     apart = len(edges.ids) == before + len(listed.ids)
     if apart and before and len(listed.ids) and not table.frame:
-        reading.report.warnings.append(f"no id in {chooser.label(node)} has an edge")
+        context.report.warnings.append(f"no id in {chooser.title(node)} has an edge")
     return edges
 
 
-def _matrix(table: Table, reading: Reading) -> EdgeList:
+def _matrix(table: InputTable, context: ReadContext) -> EdgeList:
     """A dense matrix, whose rows and columns may have names."""
-    options, (titled, places) = reading.options, matrix_columns(table)
+    options, (titled, positions) = context.options, matrix_columns(table)
     parser, rows = WeightParser(options.decimal, table.semicolons, signed=True), list[str]()
     found, count = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))], 0
-    for cells, place in table.pieces([] if titled is None else [titled], places):
-        for column, at in enumerate(places):
-            values = parser.parse(_filled(cells[at], 0), place)
+    for cells, locate in table.chunks([] if titled is None else [titled], positions):
+        for column, at in enumerate(positions):
+            values = parser.parse(_filled(cells[at], 0), locate)
             row = np.flatnonzero(values).astype(np.uint32)
-            reading.limit.hold(len(row) * EDGE_BYTES)
+            context.limits.reserve(len(row) * EDGE_BYTES)
             found.append((row + count, np.full_like(row, column), values[row]))
         if titled is not None:
-            rows += as_text(as_ids(cells[titled], "row's name", place)).to_pylist()
-        count += len(cells[places[0]])
-    matrices.check_shape(shape := (count, len(places)), count * len(places), reading)
+            rows += as_text(as_ids(cells[titled], "row's name", locate)).to_pylist()
+        count += len(cells[positions[0]])
+    matrices.check_shape(shape := (count, len(positions)), count * len(positions), context)
     sources, targets, values = map(np.concatenate, zip(*found, strict=True))
-    edges = matrices.weighed(EdgeList(sources=sources, targets=targets), values, reading, False)
-    reading.report.format.append(f"a {count:,} × {len(places):,} matrix")
+    edges = matrices.with_weights(
+        EdgeList(sources=sources, targets=targets), values, context, False
+    )
+    context.report.format.append(f"a {count:,} × {len(positions):,} matrix")
     if table.names is None and not rows:
-        reading.report.format.append("nodes numbered from 0")
-        return matrices.from_entries(shape, 0, edges, reading)
-    columns = [table.names[at] if table.names else str(at - 1) for at in places]
+        context.report.format.append("nodes numbered from 0")
+        return matrices.from_entries(shape, 0, edges, context)
+    columns = [table.names[at] if table.names else str(at - 1) for at in positions]
     columns = columns if table.names or options.kinds else rows
-    rows, columns = ([*map(table.respell, side)] for side in (rows, columns))
+    rows, columns = ([*map(table.normalize_id, side)] for side in (rows, columns))
     if not options.kinds and set(rows) != set(columns):
-        if rows and not Values(rows).counts_rows:
+        if rows and not ColumnSample(rows).counts_rows:
             raise InvalidInput(
                 "the matrix's rows and columns have different names: if they are two kinds of "
                 "thing, pass --bipartite user,item"
@@ -212,4 +214,6 @@ def _matrix(table: Table, reading: Reading) -> EdgeList:
     ids, (left, right) = numbered([pa.array(rows), pa.array(columns)])
     edges = replace(edges, ids=ids, sources=left[edges.sources], targets=right[edges.targets])
     every = np.arange(len(ids))
-    return matrices.oriented(edges, (np.isin(every, left), np.isin(every, right)), reading)
+    return matrices.apply_matrix_flags(
+        edges, (np.isin(every, left), np.isin(every, right)), context
+    )

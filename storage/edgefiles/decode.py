@@ -29,7 +29,7 @@ class Block(NamedTuple):
 def text_blocks(
     raw: Iterator[bytes], head: bytes, encoding: str | None, report: ReadReport
 ) -> Iterator[Block]:
-    encoding = marked(head) or encoding
+    encoding = marked_encoding(head) or encoding
     if encoding is not None:
         report.encoding = codecs.lookup(encoding).name.upper()
         yield from _lines(_transcode(raw, encoding))
@@ -53,7 +53,7 @@ def text_blocks(
 
 def decoded(data: bytes, encoding: str | None, report: ReadReport) -> str:
     """A whole document, by the same rules."""
-    if (encoding := marked(data) or encoding) is None:
+    if (encoding := marked_encoding(data) or encoding) is None:
         try:
             return data.decode()
         except UnicodeDecodeError as error:
@@ -61,7 +61,7 @@ def decoded(data: bytes, encoding: str | None, report: ReadReport) -> str:
     return b"".join(_transcode(iter([data]), encoding)).decode().removeprefix("\ufeff")
 
 
-def marked(head: bytes) -> str | None:
+def marked_encoding(head: bytes) -> str | None:
     """The encoding that a byte-order mark gives, or that zero bytes give away."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):

@@ -12,7 +12,7 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import plain_integer
 from storage.edgefiles import escapes
 from storage.edgefiles.formats.parquet import EXPORT_KEY, KINDS_KEY
-from storage.edgefiles.ids import AS_FLOAT, sides_of
+from storage.edgefiles.ids import AS_FLOAT, endpoint_masks
 from storage.edgefiles.labels import kind_labels
 from storage.edgefiles.output import TableWriter, id_column, replacing, table_format
 from storage.edgefiles.table import matches
@@ -27,7 +27,7 @@ def write(path: Path, edges: EdgeList) -> None:
         _write_arrays(path, edges)
         return
     names, numbers, members = _labels(edges)
-    linked = np.logical_or(*sides_of(edges))
+    linked = np.logical_or(*endpoint_masks(edges))
     linked[members] = True
     lone, text = np.flatnonzero(~linked), suffix != ".parquet"
     ids, comments = id_column(edges.ids, suffix), []

@@ -11,12 +11,12 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds
-from storage.edgefiles.limits import TEXT_ID_BYTES, Limit
-from storage.edgefiles.options import Reading
+from storage.edgefiles.limits import TEXT_ID_BYTES, ReadLimits
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
-from storage.edgefiles.table import Place, matches
+from storage.edgefiles.table import Locator, matches
 
-CHUNK = 2**20  # edges at a time, where a pass over them all would need a copy of them all
+EDGES_PER_PASS = 2**20  # edges at a time, where a pass over them all would need a copy of them all
 _ESCAPED_LENGTH = 12 * MAX_ID_LENGTH + 1  # a character is up to four bytes, each as %XX
 # As pandas writes them, with either decimal mark; as NumPy, R and Excel do; as Java and Julia do.
 AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)(?:\.0*|,00?)|\d(?:\.\d+)?e\+\d\d|\dE\+\d\d|\d\.\d+[eE]\d\d?)$"
@@ -38,7 +38,7 @@ def as_integers(text: pa.Array) -> Array | None:
     return numbers.to_numpy() if numbers.take(odd).cast(text.type).equals(text.take(odd)) else None
 
 
-def check_text(text: pa.Array, role: str, place: Place, longest: int = MAX_ID_LENGTH) -> None:
+def check_text(text: pa.Array, role: str, locate: Locator, longest: int = MAX_ID_LENGTH) -> None:
     lengths = pc.utf8_length(text).to_numpy()
     faults = {
         "is empty": lengths == 0,
@@ -47,20 +47,20 @@ def check_text(text: pa.Array, role: str, place: Place, longest: int = MAX_ID_LE
     }
     for fault, found in faults.items():
         if found.any():
-            raise InvalidInput(f"{place(int(found.argmax()))}: the {role} {fault}")
+            raise InvalidInput(f"{locate(int(found.argmax()))}: the {role} {fault}")
 
 
 class Numbering:
     """Collects columns of ids, a piece at a time."""
 
     def __init__(
-        self, keep_text: bool = False, limit: Limit | None = None, escaped: bool = False
+        self, keep_text: bool = False, limits: ReadLimits | None = None, escaped: bool = False
     ) -> None:
-        self._pieces: dict[str, list[Array | pa.Array]] = {"source": [], "target": [], "node": []}
-        self._integer, self._limit = not keep_text, limit or Limit()
+        self._chunks: dict[str, list[Array | pa.Array]] = {"source": [], "target": [], "node": []}
+        self._integer, self._limits = not keep_text, limits or ReadLimits()
         self._longest = _ESCAPED_LENGTH if escaped else MAX_ID_LENGTH
 
-    def add(self, role: str, ids: pa.Array, place: Place, noun: str = "") -> None:
+    def add(self, role: str, ids: pa.Array, locate: Locator, noun: str = "") -> None:
         """`ids` are int64 or text, with no nulls. The role `node` adds nodes with no edge."""
         if not len(ids):
             return
@@ -69,64 +69,66 @@ class Numbering:
         else:
             numbers = as_integers(ids) if self._integer else None
         if numbers is None:
-            check_text(ids, noun or role, place, self._longest)
-            self._limit.hold(2 * ids.nbytes)
+            check_text(ids, noun or role, locate, self._longest)
+            self._limits.reserve(2 * ids.nbytes)
             self._integer = False
-            self._pieces[role].append(ids)
+            self._chunks[role].append(ids)
         else:
             small = numbers.min() >= -(2**31) and numbers.max() < 2**31
-            self._pieces[role].append(numbers.astype(np.int32) if small else numbers)
+            self._chunks[role].append(numbers.astype(np.int32) if small else numbers)
 
-    def finish(self, respell: Callable[[str], str] = str) -> tuple[NodeIds, Array, Array]:
+    def finish(self, normalize_id: Callable[[str], str] = str) -> tuple[NodeIds, Array, Array]:
         """The ids, and the sources and targets by number. `respell` is applied to text ids."""
-        pieces = [piece for role in self._pieces.values() for piece in role]
-        rows = sum(map(len, self._pieces["source"]))
-        self._pieces.clear()
-        numbers = np.empty(sum(map(len, pieces)), np.uint32)
-        if not pieces:
+        chunks = [chunk for role in self._chunks.values() for chunk in role]
+        rows = sum(map(len, self._chunks["source"]))
+        self._chunks.clear()
+        numbers = np.empty(sum(map(len, chunks)), np.uint32)
+        if not chunks:
             return NodeIds(), numbers, numbers
-        ids, coded = _integers(pieces) if self._integer else _texts(pieces, respell, self._limit)
+        ids, coded = (
+            _integers(chunks) if self._integer else _texts(chunks, normalize_id, self._limits)
+        )
         end = len(numbers)
-        while pieces:  # backwards, to free each piece as it is used
-            piece = coded(pieces.pop())
-            numbers[end - len(piece) : end] = piece
-            end -= len(piece)
+        while chunks:  # backwards, to free each piece as it is used
+            chunk = coded(chunks.pop())
+            numbers[end - len(chunk) : end] = chunk
+            end -= len(chunk)
         return NodeIds(ids), numbers[:rows], numbers[rows : 2 * rows]
 
 
-def _integers(pieces: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
-    low, high = min(int(p.min()) for p in pieces), max(int(p.max()) for p in pieces)
-    if high - low > 2 * sum(map(len, pieces)):  # too far apart for a table
+def _integers(chunks: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
+    low, high = min(int(p.min()) for p in chunks), max(int(p.max()) for p in chunks)
+    if high - low > 2 * sum(map(len, chunks)):  # too far apart for a table
         ids, rank = _ranked(
-            _encode(pieces, pa.from_numpy_dtype(np.result_type(*{p.dtype for p in pieces})))
+            _encode(chunks, pa.from_numpy_dtype(np.result_type(*{p.dtype for p in chunks})))
         )
-        return ids.to_numpy().astype(np.int64), lambda piece: rank[piece]
+        return ids.to_numpy().astype(np.int64), lambda chunk: rank[chunk]
     present = np.zeros(high - low + 1, bool)
-    for piece in pieces:
-        present[piece - np.int64(low)] = True
+    for chunk in chunks:
+        present[chunk - np.int64(low)] = True
     table = np.cumsum(present, dtype=np.uint32) - np.uint32(1)
-    return np.flatnonzero(present) + low, lambda piece: table[piece - np.int64(low)]
+    return np.flatnonzero(present) + low, lambda chunk: table[chunk - np.int64(low)]
 
 
 def _texts(
-    pieces: list[Array], respell: Callable[[str], str], limit: Limit
+    chunks: list[Array], normalize_id: Callable[[str], str], limits: ReadLimits
 ) -> tuple[Array, Callable[[Array], Array]]:
-    written = _encode(pieces, pa.large_string())
-    limit.hold(len(written) * TEXT_ID_BYTES + 2 * written.nbytes)
-    merged = pa.array(map(respell, written.to_pylist()), pa.large_string()).dictionary_encode()
+    written = _encode(chunks, pa.large_string())
+    limits.reserve(len(written) * TEXT_ID_BYTES + 2 * written.nbytes)
+    merged = pa.array(map(normalize_id, written.to_pylist()), pa.large_string()).dictionary_encode()
     check_text(merged.dictionary, "id", lambda at: quoted(merged.dictionary[at].as_py()))
     ids, rank = _ranked(merged.dictionary)
     rank = rank[merged.indices.to_numpy()]
-    return ids.to_numpy(zero_copy_only=False), lambda piece: rank[piece]
+    return ids.to_numpy(zero_copy_only=False), lambda chunk: rank[chunk]
 
 
-def _encode(pieces: list[Array], kind: pa.DataType) -> pa.Array:
+def _encode(chunks: list[Array], kind: pa.DataType) -> pa.Array:
     """The distinct ids. Each piece is replaced by its positions among them."""
-    for place, piece in enumerate(pieces):
-        pieces[place] = pa.array(piece).cast(kind)
-    chunks = pa.chunked_array(pieces).dictionary_encode().chunks
-    pieces[:] = [chunk.indices.to_numpy() for chunk in chunks]
-    return chunks[-1].dictionary
+    for at, chunk in enumerate(chunks):
+        chunks[at] = pa.array(chunk).cast(kind)
+    coded = pa.chunked_array(chunks).dictionary_encode().chunks
+    chunks[:] = [chunk.indices.to_numpy() for chunk in coded]
+    return coded[-1].dictionary
 
 
 def _ranked(distinct: pa.Array) -> tuple[pa.Array, Array]:
@@ -153,20 +155,20 @@ def numbered(lists: list[pa.Array], keep_text: bool = False) -> tuple[NodeIds, l
     return ids, np.split(numbers, np.cumsum([len(each) for each in lists[:-1]], dtype=int))
 
 
-def sides_of(edges: EdgeList) -> tuple[Array, Array]:
+def endpoint_masks(edges: EdgeList) -> tuple[Array, Array]:
     """Which nodes are sources, and which are targets."""
     sides = np.zeros((2, len(edges.ids)), bool)
-    for first in range(0, len(edges.sources), CHUNK):
-        sides[0][edges.sources[first : first + CHUNK]] = True
-        sides[1][edges.targets[first : first + CHUNK]] = True
+    for first in range(0, len(edges.sources), EDGES_PER_PASS):
+        sides[0][edges.sources[first : first + EDGES_PER_PASS]] = True
+        sides[1][edges.targets[first : first + EDGES_PER_PASS]] = True
     return sides[0], sides[1]
 
 
 def renumbered(edges: EdgeList, ids: NodeIds, as_source: Array, as_target: Array) -> EdgeList:
     """Overwrites the arrays of `edges`. Labels are left to the caller."""
     for ends, numbers in ((edges.sources, as_source), (edges.targets, as_target)):
-        for first in range(0, len(ends), CHUNK):
-            ends[first : first + CHUNK] = numbers[ends[first : first + CHUNK]]
+        for first in range(0, len(ends), EDGES_PER_PASS):
+            ends[first : first + EDGES_PER_PASS] = numbers[ends[first : first + EDGES_PER_PASS]]
     return replace(edges, ids=ids)
 
 
@@ -189,11 +191,11 @@ def renamed(
     return replace(renumbered(edges, ids, tables[0], tables[1]), labels=labels)
 
 
-def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) -> EdgeList:
+def floats_to_integers(edges: EdgeList, context: ReadContext, keep_text: bool = False) -> EdgeList:
     """Undo a tool's writing of integer ids as floats, where they cannot be version numbers."""
-    if edges.ids.integer or reading.options.text_ids:
+    if edges.ids.integer or context.options.text_ids:
         return edges
-    text, report = as_arrow(edges.ids), reading.report
+    text, report = as_arrow(edges.ids), context.report
     if (rounded := matches(text, r"^(?:\d\.\d+E\+\d\d|\d{17,}\.0|\d\.\d+e\+1[6-9])$")).any():
         example = quoted(text[int(rounded.argmax())].as_py())
         report.warnings.append(f"ids such as {example} may have lost digits as floats")
@@ -203,7 +205,7 @@ def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) ->
     floats, values = floats[exact], values[exact].astype(np.int64)
     if not len(floats):
         return edges
-    is_float, sides = np.isin(np.arange(len(text)), floats), sides_of(edges)
+    is_float, sides = np.isin(np.arange(len(text)), floats), endpoint_masks(edges)
     # A tool writes a column in one way, so 1.0 and 1.00 in the same one are versions.
     if any(len(np.unique(values[side[floats]])) < side[floats].sum() for side in sides):
         return edges
@@ -215,7 +217,7 @@ def whole_numbers(edges: EdgeList, reading: Reading, keep_text: bool = False) ->
         """Beside text, only where a node would otherwise be split in two."""
         spelled = plain.filter(pa.array(side & is_float))
         split = pc.is_in(spelled, text.filter(pa.array(other))).true_count
-        apart = reading.options.kinds and len(spelled)
+        apart = context.options.kinds and len(spelled)
         return bool(whole[side].all() and (apart or (split and not versions[other].any())))
 
     if whole.all() and not keep_text:

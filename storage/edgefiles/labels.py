@@ -14,10 +14,10 @@ from indexer.graph.nodes import NodeIds, shown
 from storage.edgefiles.ids import (
     as_arrow,
     as_text,
+    endpoint_masks,
     numbered,
     renamed,
     renumbered,
-    sides_of,
 )
 
 
@@ -31,14 +31,14 @@ def of_kind(ids: pa.Array, *kinds: str) -> Array:
     return np.any([each.to_numpy(zero_copy_only=False) for each in found], axis=0)
 
 
-def separated(
+def split_kinds(
     edges: EdgeList, kinds: tuple[str, str], sides: tuple[Array, Array] | None = None
 ) -> EdgeList:
     """Sources become nodes of the first kind, and targets of the second, unless their ids say."""
     ids = as_text(as_arrow(edges.ids))
     if (marked := of_kind(ids, *kinds)).all():
         return replace(edges, kinds=kinds)
-    sides = sides or sides_of(edges)
+    sides = sides or endpoint_masks(edges)
     if not edges.directed and (both := np.flatnonzero(sides[0] & sides[1])).size:
         raise InvalidInput(
             f"the graph is undirected and has {shown(edges.ids.names(both))} at both ends, so "
@@ -74,14 +74,14 @@ def with_kinds(ids: pa.Array, labels: pa.Array, edges: EdgeList, kind: int | Non
 
 
 def node_list(
-    ids: NodeIds, numbers: Array, labels: pa.Array, respell: Callable[[str], str] = str
+    ids: NodeIds, numbers: Array, labels: pa.Array, normalize_id: Callable[[str], str] = str
 ) -> EdgeList:
     """A graph with no edges, in which node `numbers[i]` has `labels[i]`, unless that is empty."""
     coded = as_text(labels).fill_null("").dictionary_encode()
     codes, found = coded.indices.to_numpy(), dict[str, Array]()
     order = np.argsort(codes, kind="stable")
     groups = np.split(numbers[order], np.flatnonzero(np.diff(codes[order])) + 1)
-    for name, members in zip(map(respell, coded.dictionary.to_pylist()), groups, strict=False):
+    for name, members in zip(map(normalize_id, coded.dictionary.to_pylist()), groups, strict=False):
         if name:
             found[name] = np.union1d(found.get(name, members), members)
     return EdgeList(ids, labels=found)

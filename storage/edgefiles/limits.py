@@ -13,15 +13,15 @@ EDGE_BYTES, TEXT_ID_BYTES = 32, 200
 _NODE_BYTES = 256  # about what the index takes for a node that no edge pays for
 
 
-class Limit:
+class ReadLimits:
     def __init__(
         self,
         max_bytes: int | None = None,
         reserve: Callable[[int], object] | None = None,
         cancel: Cancel = NEVER,
     ) -> None:
-        self._max_bytes, self._reserve, self._cancel = max_bytes, reserve, cancel
-        self._held, self._streamed = 0, Counter[object]()
+        self._max_bytes, self._on_reserve, self._cancel = max_bytes, reserve, cancel
+        self._reserved, self._streamed = 0, Counter[object]()
         self._memory = quotas.memory_bytes()
 
     def check(self, size: int, what: str = "the file unpacks to") -> None:
@@ -34,14 +34,14 @@ class Limit:
         self._streamed[layer] += size
         self.check(self._streamed[layer])
 
-    def hold(self, size: int, what: str = "reading the file would take") -> None:
+    def reserve(self, size: int, what: str = "reading the file would take") -> None:
         """Memory that is about to be used, on top of what is."""
         self._cancel.check()
-        self._held += size
-        if self._held > self._memory:
+        self._reserved += size
+        if self._reserved > self._memory:
             raise TooLarge(f"{what} more than this machine's memory")
-        if self._reserve:
-            self._reserve(self._held)
+        if self._on_reserve:
+            self._on_reserve(self._reserved)
 
     def check_nodes(self, nodes: int, entries: int) -> None:
         """A few bytes can declare billions of isolated nodes."""
@@ -50,4 +50,4 @@ class Limit:
         what = f"the file declares {nodes:,} nodes, which would take"
         size = max(nodes - 2 * entries, 0) * _NODE_BYTES
         self.check(size, what)
-        self.hold(size, what)
+        self.reserve(size, what)

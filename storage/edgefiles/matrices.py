@@ -10,19 +10,19 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
-from storage.edgefiles.labels import separated
+from storage.edgefiles.labels import split_kinds
 from storage.edgefiles.limits import TEXT_ID_BYTES
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.weights import checked, warn_of_negatives
 
 
-def refuse_columns(reading: Reading) -> None:
-    if any(column is not None for column in reading.options.columns):
+def refuse_columns(context: ReadContext) -> None:
+    if any(column is not None for column in context.options.columns):
         raise InvalidInput("the file is a matrix or a set of arrays: it has no columns to pick")
 
 
-def check_shape(shape: Sequence[int], entries: int, reading: Reading) -> None:
-    kinds, size = reading.options.kinds, " × ".join(map(str, shape[:4]))
+def check_shape(shape: Sequence[int], entries: int, context: ReadContext) -> None:
+    kinds, size = context.options.kinds, " × ".join(map(str, shape[:4]))
     if len(shape) != 2 or min(shape) < 0:
         raise InvalidInput(f"the matrix is {size}; that of a graph has rows and columns")
     if shape[0] != shape[1] and not kinds:
@@ -30,47 +30,59 @@ def check_shape(shape: Sequence[int], entries: int, reading: Reading) -> None:
             f"the matrix is {size}, not square: if its rows and columns are two kinds of thing, "
             "pass --bipartite user,item"
         )
-    reading.limit.check_nodes(sum(shape) if kinds else shape[0], entries)
+    context.limits.check_nodes(sum(shape) if kinds else shape[0], entries)
     if kinds:
-        reading.limit.hold(sum(shape) * TEXT_ID_BYTES)
+        context.limits.reserve(sum(shape) * TEXT_ID_BYTES)
 
 
-def from_entries(shape: Sequence[int], first: int, entries: EdgeList, reading: Reading) -> EdgeList:
+def from_entries(
+    shape: Sequence[int], first: int, entries: EdgeList, context: ReadContext
+) -> EdgeList:
     """The graph of a matrix whose rows and columns are numbered from `first`."""
     positions = np.arange(max(shape))
     edges = replace(entries, ids=NodeIds(positions + first))
-    return oriented(edges, (positions < shape[0], positions < shape[1]), reading)
+    return apply_matrix_flags(edges, (positions < shape[0], positions < shape[1]), context)
 
 
-def oriented(edges: EdgeList, sides: tuple[Array, Array], reading: Reading) -> EdgeList:
+def apply_matrix_flags(
+    edges: EdgeList, sides: tuple[Array, Array], context: ReadContext
+) -> EdgeList:
     """`sides` marks the nodes that are rows, and those that are columns."""
-    options = reading.options
+    options = context.options
     if options.kinds:
-        edges = separated(mirrored(edges), options.kinds, sides)
+        edges = split_kinds(to_directed(edges), options.kinds, sides)
         return replace(edges, directed=options.directed)
-    return mirrored(edges) if options.directed else folded(edges) if options.undirected else edges
+    return (
+        to_directed(edges)
+        if options.directed
+        else to_undirected(edges)
+        if options.undirected
+        else edges
+    )
 
 
-def weighed(edges: EdgeList, values: Array, reading: Reading, ones_count: bool = True) -> EdgeList:
+def with_weights(
+    edges: EdgeList, values: Array, context: ReadContext, ones_count: bool = True
+) -> EdgeList:
     """Edges with `values` as their weights, as far as the flags allow."""
-    options, below = reading.options, values < 0
+    options, below = context.options, values < 0
     if options.drop_negative:
         edges = replace(edges, sources=edges.sources[~below], targets=edges.targets[~below])
         values = values[~below]
     elif options.unweighted:
-        warn_of_negatives(int(below.sum()), "the weight", reading.report)
+        warn_of_negatives(int(below.sum()), "the weight", context.report)
     if options.unweighted or not (ones_count or (values != 1).any()):
         return edges
 
-    def place(at: int) -> str:
+    def locate(at: int) -> str:
         if len(edges.ids):
             return f"edge {at + 1}"
         return f"row {edges.sources[at]}, column {edges.targets[at]}"
 
-    return replace(edges, weights=checked(values.astype(np.float64, copy=False), place))
+    return replace(edges, weights=checked(values.astype(np.float64, copy=False), locate))
 
 
-def mirrored(edges: EdgeList) -> EdgeList:
+def to_directed(edges: EdgeList) -> EdgeList:
     """An undirected graph as a directed one, with an arc each way."""
     if edges.directed:
         return edges
@@ -84,7 +96,7 @@ def mirrored(edges: EdgeList) -> EdgeList:
     )
 
 
-def folded(edges: EdgeList) -> EdgeList:
+def to_undirected(edges: EdgeList) -> EdgeList:
     """A matrix as an undirected graph. If it is symmetric, its two halves are the same edges."""
     if edges.directed:
         values = np.ones(len(edges.sources)) if edges.weights is None else edges.weights
@@ -99,11 +111,11 @@ def folded(edges: EdgeList) -> EdgeList:
     return replace(edges, directed=False)
 
 
-def declared(edges: EdgeList, reading: Reading) -> EdgeList:
+def apply_graph_flags(edges: EdgeList, context: ReadContext) -> EdgeList:
     """Apply the flags to a graph whose file lists its nodes and gives its direction."""
-    options = reading.options
+    options = context.options
     if options.kinds and not edges.kinds:
-        return replace(separated(edges, options.kinds), directed=options.directed)
+        return replace(split_kinds(edges, options.kinds), directed=options.directed)
     if options.undirected:
         return replace(edges, directed=False)
-    return mirrored(edges) if options.directed else edges
+    return to_directed(edges) if options.directed else edges

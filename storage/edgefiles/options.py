@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_type_hints
 from urllib.parse import quote
 
 from indexer.errors import InvalidInput
-from storage.edgefiles.limits import Limit
+from storage.edgefiles.limits import ReadLimits
 from storage.edgefiles.report import ReadReport, quoted
 
 WHITESPACE = " "
@@ -106,11 +106,11 @@ def _is_mark(text: str) -> bool:
 
 
 @dataclass
-class Reading:
+class ReadContext:
     """One file being read."""
 
     options: ReadOptions
-    limit: Limit
+    limits: ReadLimits
     report: ReadReport = field(default_factory=ReadReport)
     of_nodes: bool = False  # it lists nodes and their labels, not edges
 
@@ -126,7 +126,7 @@ _FLAG = rf"--(no-)?([a-z]+(?:-[a-z]+)?)(?: ('[^']*'|\d+\b|\w+,\w+|(?:{_WORDS})\b
 _QUOTED_OR_FLAGS = re.compile(rf"""(?<!\w)(?:'[^']*'|"[^"]*"|({_FLAG}(?: {_FLAG})*))""")
 
 
-def respelled(message: str, spelling: Spelling) -> str:
+def spell_flags(message: str, spelling: Spelling) -> str:
     """`--skip-lines 1 --no-header` becomes `skip_lines=1&header=false`, or Python's keywords."""
 
     def one(flag: re.Match[str]) -> str:

@@ -27,16 +27,16 @@ from storage.edgefiles.formats import (
     parquet,
     workbook,
 )
-from storage.edgefiles.ids import CHUNK
+from storage.edgefiles.ids import EDGES_PER_PASS
 from storage.edgefiles.labels import kind_labels
-from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.options import ReadContext, ReadOptions
 from storage.edgefiles.report import ReadReport, quoted
-from storage.edgefiles.table import Table
+from storage.edgefiles.table import InputTable
 from storage.edgefiles.text.read import read_text
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
 
-Reader = Callable[[Input, Reading], Table | EdgeList]
+Reader = Callable[[Input, ReadContext], InputTable | EdgeList]
 
 _XML = rb"(?s)(?:\s*+(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>[]*(?:\[.*?]\s*)?>))*+\s*<(?:\w+:)?"
 # Each format: how its content starts, and its reader, or its name if it is refused. The first
@@ -92,44 +92,46 @@ _DAMAGE = (
 )
 
 
-def read(path: Path, nodes: Path | None, reading: Reading, progress: Progress | None) -> EdgeList:
-    options = reading.options
+def read(
+    path: Path, nodes: Path | None, context: ReadContext, progress: Progress | None
+) -> EdgeList:
+    options = context.options
     if nodes or options.nodes:  # these two flags are then for that table
-        reading = replace(reading, options=replace(options, id_column=None, label_column=None))
-    with _opened(path, options.member, reading, progress) as edges:
-        if isinstance(edges, Table):
-            if reading.options.label_column or reading.options.id_column:
+        context = replace(context, options=replace(options, id_column=None, label_column=None))
+    with _opened(path, options.member, context, progress) as edges:
+        if isinstance(edges, InputTable):
+            if context.options.label_column or context.options.id_column:
                 raise InvalidInput(
                     "--label-column and --id-column go with --nodes, a table of nodes"
                 )
-            edges = collect.graph_of(edges, reading)
+            edges = collect.graph_from_table(edges, context)
     if options.kinds and edges.kinds != options.kinds:
         raise InvalidInput(f"the file has the kinds {edges.kinds}: leave out --bipartite")
     if nodes or options.nodes:
-        edges = _with_nodes(edges, nodes or path, options, reading)
+        edges = _with_nodes(edges, nodes or path, options, context)
     for kind, members in kind_labels(edges).items():
         edges.labels[kind] = np.union1d(edges.labels.get(kind, members), members)
-    _count(edges, reading.report)
+    _count(edges, context.report)
     return edges
 
 
 @contextmanager
 def _opened(
-    path: Path, member: str | None, reading: Reading, progress: Progress | None = None
-) -> Iterator[Table | EdgeList]:
+    path: Path, member: str | None, context: ReadContext, progress: Progress | None = None
+) -> Iterator[InputTable | EdgeList]:
     file = None
     try:
-        with closing(file := Input(path, member, reading, progress)):
-            formats = _BINARY + _TEXTUAL * (reading.options.delimiter is None)
+        with closing(file := Input(path, member, context, progress)):
+            formats = _BINARY + _TEXTUAL * (context.options.delimiter is None)
             reader = next((r for magic, r in formats if re.match(magic, file.signature)), read_text)
             if isinstance(reader, str):
                 raise InvalidInput(
                     f"the file is {reader}. That is not read: save the edges as CSV or Parquet, "
                     "or the graph as GraphML"
                 )
-            if reading.of_nodes and file.first.member and not file.first.archive:
+            if context.of_nodes and file.first.member and not file.first.archive:
                 raise InvalidInput(f"{quoted(member)} is no file, member of an archive or sheet")
-            yield reader(file, reading)
+            yield reader(file, context)
             file.check_done()
     except InvalidInput as error:
         raise InvalidInput(file.located(str(error)) if file else str(error)) from None
@@ -141,18 +143,20 @@ def _opened(
         pa.default_memory_pool().release_unused()
 
 
-def _with_nodes(edges: EdgeList, path: Path, options: ReadOptions, reading: Reading) -> EdgeList:
+def _with_nodes(
+    edges: EdgeList, path: Path, options: ReadOptions, context: ReadContext
+) -> EdgeList:
     kept = {name: getattr(options, name) for name in ("encoding", "id_column", "label_column")}
-    own = Reading(ReadOptions(nodes=options.nodes, **kept), reading.limit, of_nodes=True)
+    own = ReadContext(ReadOptions(nodes=options.nodes, **kept), context.limits, of_nodes=True)
     try:
         with _opened(path, options.nodes, own) as table:
-            if not isinstance(table, Table):
+            if not isinstance(table, InputTable):
                 raise InvalidInput("it is not a table of ids and labels")
             edges = collect.with_nodes(edges, table, own)
     except InvalidInput as error:
         raise InvalidInput(f"--nodes: {error}") from None
-    reading.report.notes += [f"--nodes: {text}" for text in own.report.notes]
-    reading.report.warnings += [f"--nodes: {text}" for text in own.report.warnings]
+    context.report.notes += [f"--nodes: {text}" for text in own.report.notes]
+    context.report.warnings += [f"--nodes: {text}" for text in own.report.warnings]
     return edges
 
 
@@ -162,7 +166,7 @@ def _count(edges: EdgeList, report: ReadReport) -> None:
     report.directed, report.weighted = edges.directed, weights is not None
     report.labels = {name: len(members) for name, members in sorted(edges.labels.items())}
     keys, end = np.empty(rows, np.uint64), 0
-    for part in (slice(first, first + CHUNK) for first in range(0, rows, CHUNK)):
+    for part in (slice(first, first + EDGES_PER_PASS) for first in range(0, rows, EDGES_PER_PASS)):
         low, high = edges.sources[part], edges.targets[part]
         if not edges.directed:
             low, high = np.minimum(low, high), np.maximum(low, high)

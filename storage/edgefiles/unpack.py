@@ -20,9 +20,9 @@ import pyarrow as pa
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import shown
 from indexer.index import Progress
-from storage.edgefiles.decode import Block, decoded, marked, text_blocks
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading, ReadOptions
+from storage.edgefiles.decode import Block, decoded, marked_encoding, text_blocks
+from storage.edgefiles.limits import ReadLimits
+from storage.edgefiles.options import ReadContext, ReadOptions
 from storage.edgefiles.report import quoted
 
 BLOCK_BYTES = 2**23
@@ -34,7 +34,7 @@ _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
     "zstd": (rb"\x28\xb5\x2f\xfd", lambda stream: pa.CompressedInputStream(stream, "zstd")),
 }
-_PAPERWORK = re.compile(r"(?i)(^|/)([._]|readme|licen[cs]e|citation)")
+_NOT_DATA = re.compile(r"(?i)(^|/)([._]|readme|licen[cs]e|citation)")
 _SERIAL = re.compile(r"[0-9a-f]{8}[-0-9a-f]*|\d+|^x[a-z]{2}$|(?<==)[^/]*")  # of a part's name
 _PACKAGE = re.compile(r"\[Content_Types]\.xml|content\.xml|.*/data\.pkl")  # one document, zipped
 
@@ -42,8 +42,8 @@ _PACKAGE = re.compile(r"\[Content_Types]\.xml|content\.xml|.*/data\.pkl")  # one
 class Content(io.RawIOBase):
     """A stream whose first bytes can be looked at, and that stops at the limit."""
 
-    def __init__(self, stream: IO[bytes], limit: Limit, layer: int) -> None:
-        self._stream, self._limit, self._layer = stream, limit, layer
+    def __init__(self, stream: IO[bytes], limits: ReadLimits, layer: int) -> None:
+        self._stream, self._limits, self._layer = stream, limits, layer
         self.head = self._unread = stream.read(_HEAD_BYTES)
         self.empty = len(self.head) < _HEAD_BYTES and not self.head.strip()
         self.name = ""
@@ -56,18 +56,18 @@ class Content(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         data, self._unread = self._unread[:size], self._unread[size:]
         data += self._stream.read(size - len(data))
-        self._limit.count(self._layer, len(data))
+        self._limits.count(self._layer, len(data))
         return data
 
     def whole(self) -> IO[bytes]:
         """The content with random access, for formats that keep their directory at the end."""
         if self._layer == 0 and self._stream.seekable():
-            self._limit.count(0, self._stream.seek(0, io.SEEK_END))
+            self._limits.count(0, self._stream.seek(0, io.SEEK_END))
             self._stream.seek(0)
             return self._stream
         copy = io.BytesIO()
         while block := self.read(BLOCK_BYTES):
-            self._limit.hold(len(block))
+            self._limits.reserve(len(block))
             copy.write(block)
         copy.seek(0)
         return copy
@@ -77,9 +77,9 @@ class Input:
     """A file, or the part files of one table. `signature` tells the format."""
 
     def __init__(
-        self, path: Path, member: str | None, reading: Reading, progress: Progress | None = None
+        self, path: Path, member: str | None, context: ReadContext, progress: Progress | None = None
     ) -> None:
-        self._reading, self._progress = reading, progress
+        self._context, self._progress = context, progress
         self._tick: Callable[[], None] = lambda: None
         self._parts = self._open(path, member)
         self.first = next(self._parts)
@@ -89,7 +89,7 @@ class Input:
         if archive := self.first.archive:
             self.signature = "\n".join(["PK\3\4", *archive.namelist()]).encode(errors="replace")
         else:
-            head, encoding = self.first.head, marked(self.first.head)
+            head, encoding = self.first.head, marked_encoding(self.first.head)
             text = head.decode(encoding, "ignore").lstrip("\ufeff").encode() if encoding else head
             self.signature = text.replace(b"\r", b"\n")
 
@@ -105,7 +105,7 @@ class Input:
 
     def text(self) -> Iterator[Block]:
         """The lines of all parts, numbered right through."""
-        options, report = self._reading.options, self._reading.report
+        options, report = self._context.options, self._context.report
         line, pending = 1, Block(1, b"")
         for part in self.parts():
             block = None
@@ -124,12 +124,12 @@ class Input:
 
     def document(self, growth: int, declared: str | None = None) -> str:
         """All the text, whose parser takes `growth` bytes for each. Lines may have any length."""
-        blocks, reading = [], self._reading
+        blocks, context = [], self._context
         for block in self._blocks(self.first):
-            reading.limit.hold(growth * len(block))
+            context.limits.reserve(growth * len(block))
             blocks.append(block)
-        encoding = reading.options.encoding or ReadOptions(encoding=declared).encoding
-        return decoded(b"".join(blocks), encoding, reading.report)
+        encoding = context.options.encoding or ReadOptions(encoding=declared).encoding
+        return decoded(b"".join(blocks), encoding, context.report)
 
     def located(self, message: str) -> str:
         """A message with its line numbers as those of a part."""
@@ -162,22 +162,22 @@ class Input:
             with opened as file:
                 if self._progress and file.seekable():
                     self._tick = partial(_report, self._progress, file, done, len(files))
-                yield from self._peel(file, name, member, 0)
+                yield from self._unpack(file, name, member, 0)
 
-    def _peel(
+    def _unpack(
         self, file: IO[bytes], name: str, member: str | None, layer: int
     ) -> Iterator[Content]:
-        if layer > _MAX_LAYERS + bool(self._reading.options.nodes):
+        if layer > _MAX_LAYERS + bool(self._context.options.nodes):
             raise InvalidInput(
                 f"the file is packed more than {_MAX_LAYERS} times over: unpack it first"
             )
-        limit, report = self._reading.limit, self._reading.report
-        content = Content(file, limit, layer)
+        limits, report = self._context.limits, self._context.report
+        content = Content(file, limits, layer)
         content.name, content.member = name, member
         for codec, (magic, opener) in _CODECS.items():
             if re.match(magic, content.head):
                 report.format.append(codec)
-                yield from self._peel(opener(content), name, member, layer + 1)
+                yield from self._unpack(opener(content), name, member, layer + 1)
                 return
         if not content.head.startswith((b"PK\3\4", b"PK\5\6")):
             yield content
@@ -191,9 +191,9 @@ class Input:
             yield content
             return
         names, member = self._choose(names, member, "zip archive")
-        limit.check(sum(archive.getinfo(name).file_size for name in names))
+        limits.check(sum(archive.getinfo(name).file_size for name in names))
         for name in names:
-            yield from self._peel(archive.open(name), name, member, layer + 1)
+            yield from self._unpack(archive.open(name), name, member, layer + 1)
 
     def _choose(
         self, names: list[str], member: str | None, what: str
@@ -205,16 +205,16 @@ class Input:
 
         if not names:
             raise InvalidInput(f"the {what} is empty")
-        nodes = named(self._reading.options.nodes)
+        nodes = named(self._context.options.nodes)
         if found := named(member):
             member = None
         elif member is None or nodes:
             found = [name for name in names if name not in nodes]
-        found = [name for name in found if not _PAPERWORK.search(name)] or found
+        found = [name for name in found if not _NOT_DATA.search(name)] or found
         if len({_SERIAL.sub("0", name) for name in found}) != 1:
             raise InvalidInput(f"the {what} holds {shown(names, 10)}: pick one with --member")
         chosen = f"{len(found):,} part files" if found[1:] else quoted(found[0])
-        self._reading.report.format.append(f"{chosen} in a {what}")
+        self._context.report.format.append(f"{chosen} in a {what}")
         return sorted(found), member
 
 

@@ -11,17 +11,17 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import WEIGHT_RULE, bad_weights
 from storage.edgefiles.report import ReadReport, counted, quoted
-from storage.edgefiles.table import Place, matches
+from storage.edgefiles.table import Locator, matches
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*|(?:18|19|20)\d\d(?:\.0)?")
 _SPACES = " '’\xa0\u202f"
 _MARKS = {"point": ".", "comma": ","}
-_WAY_OUT_OF_NEGATIVE = (
+_ADVICE_IF_NEGATIVE = (
     "Pass --drop-negative to leave such rows out, or --unweighted --drop-negative to ignore the "
     "other weights too"
 )
-_WAY_OUT = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
+_ADVICE = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
 
 
 def is_number(text: str) -> bool:
@@ -52,13 +52,13 @@ def looks_like_time(values: list[str]) -> bool:
     return bool(unix or (whole and (years or days or clock)))
 
 
-def checked(weights: Array, place: Place) -> Array:
+def checked(weights: Array, locate: Locator) -> Array:
     if len(bad := bad_weights(weights)):
         value = weights[bad[0]]
         fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
-        way_out = _WAY_OUT_OF_NEGATIVE if fault == "negative" else _WAY_OUT
+        advice = _ADVICE_IF_NEGATIVE if fault == "negative" else _ADVICE
         raise InvalidInput(
-            f"{place(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {way_out}"
+            f"{locate(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {advice}"
         )
     return weights
 
@@ -85,23 +85,23 @@ class WeightParser:
         """With `signed`, negative values are left for the caller to deal with."""
         self.decimal, self._semicolons, self._signed = decimal, semicolons, signed
 
-    def parse(self, column: pa.Array, place: Place) -> Array:
+    def parse(self, column: pa.Array, locate: Locator) -> Array:
         if column.type == pa.string():
-            weights = self._written(column, place)
+            weights = self._parse_text(column, locate)
         else:
             weights = column.cast(pa.float64(), safe=False).to_numpy()
-        checked(abs(weights) if self._signed else weights, place)
+        checked(abs(weights) if self._signed else weights, locate)
         return weights
 
-    def _written(self, text: pa.Array, place: Place) -> Array:
+    def _parse_text(self, text: pa.Array, locate: Locator) -> Array:
         if self.decimal is None:
-            self.decimal = self._settle(text, place)
+            self.decimal = self._detect_decimal(text, locate)
         try:
-            return _floats(text) if self.decimal != "comma" else self._spelled(text, place)
+            return _floats(text) if self.decimal != "comma" else self._parse_formatted(text, locate)
         except pa.ArrowInvalid:
-            return self._spelled(text, place)
+            return self._parse_formatted(text, locate)
 
-    def _settle(self, text: pa.Array, place: Place) -> str | None:
+    def _detect_decimal(self, text: pa.Array, locate: Locator) -> str | None:
         marked = np.flatnonzero(matches(text, "[.,]"))
         if not len(marked):
             return None
@@ -115,11 +115,11 @@ class WeightParser:
         if (last == ",") == self._semicolons:
             return "comma" if self._semicolons else "point"
         raise InvalidInput(
-            f"{place(marked[0])}: in the weight {quoted(first)}, {last!r} could mark decimals or "
+            f"{locate(marked[0])}: in the weight {quoted(first)}, {last!r} could mark decimals or "
             "thousands: pass --decimal point or --decimal comma"
         )
 
-    def _spelled(self, text: pa.Array, place: Place) -> Array:
+    def _parse_formatted(self, text: pa.Array, locate: Locator) -> Array:
         decimal = self.decimal or "point"
         mark, group = _MARKS[decimal], f"[{_SPACES}{'.' if decimal == 'comma' else ','}]"
         digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
@@ -131,7 +131,7 @@ class WeightParser:
             fault = f"{quoted(value)} is not a number" if value else "is empty"
             if is_number(value) and re.search("[.,]", value):
                 fault += f" with a decimal {decimal} (see --decimal)"
-            raise InvalidInput(f"{place(row)}: the weight {fault}. {_WAY_OUT}")
+            raise InvalidInput(f"{locate(row)}: the weight {fault}. {_ADVICE}")
         return _floats(pc.replace_substring(pc.replace_substring_regex(text, group, ""), mark, "."))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stackppr
-from storage.edgefiles.options import respelled
+from storage.edgefiles.options import spell_flags
 from tests.storage.edgefiles.questions import HEADED, REFUSED, WARNED, file_of
 from tests.storage.edgefiles.reading import graph
 
@@ -27,8 +27,8 @@ def keywords(advice):
 
 def test_spelling():
     message = "'--header' in a file's row: pass --no-header --weight-column 'a b', or --decimal"
-    assert respelled(message, "url").endswith("pass header=false&weight_column=a%20b, or decimal")
-    assert respelled(message, "python") == (
+    assert spell_flags(message, "url").endswith("pass header=false&weight_column=a%20b, or decimal")
+    assert spell_flags(message, "python") == (
         "'--header' in a file's row: pass header=False, weight_column='a b', or decimal"
     )
 
@@ -38,13 +38,13 @@ def test_every_refusal(client, name, tmp_path):
     with httpx.Client() as http:
         for content, flags, expected in REFUSED:
             path.write_bytes(body := file_of(content))
-            query = [respelled(part, "url") for part in flags.split(" + ")]
+            query = [spell_flags(part, "url") for part in flags.split(" + ")]
             message = http.put(url, content=body).json()["error"]["message"]
             assert all(part in message for part in query) and not re.search(" --[a-z]", message)
             http.put(f"{url}?forests=1&{'&'.join(query)}", content=body).raise_for_status()
             assert arcs_of(client.graph(name)) == graph(expected), content
 
-            advice = [respelled(part, "python") for part in flags.split(" + ")]
+            advice = [spell_flags(part, "python") for part in flags.split(" + ")]
             with pytest.raises(stackppr.InvalidInput) as refusal:
                 client.create(name, path)
             assert all(part in str(refusal.value) for part in advice)

@@ -24,7 +24,7 @@ from indexer.graph.edges import EdgeList
 from indexer.index import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from storage.directory import check_name
 from storage.edgefiles import ReadOptions, read_edges
-from storage.edgefiles.options import respelled
+from storage.edgefiles.options import spell_flags
 
 router = APIRouter(
     prefix="/v1",
@@ -82,7 +82,7 @@ async def put_graph(
     python = request.headers.get("stackppr-spelling") == "python"
 
     def spell(message: str) -> str:
-        return respelled(message, "python" if python else "url")
+        return spell_flags(message, "python" if python else "url")
 
     def work(path: Path, cancel: Cancel) -> Response:
         try:

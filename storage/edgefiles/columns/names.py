@@ -24,8 +24,8 @@ TRIPLE = (
     re.compile("(?:t|tail|o|obj|object)(?:entity|node)?(?:id|name|label)?"),
 )
 # Two names that differ in such a pair of words, as from_user and to_user do.
-_ARROWS = {("from", "to"), ("source", "target"), ("src", "dst"), ("source", "destination")}
-_TWINS = {*_ARROWS, ("1", "2"), ("0", "1"), ("a", "b"), ("x", "y")}
+_DIRECTED_PAIRS = {("from", "to"), ("source", "target"), ("src", "dst"), ("source", "destination")}
+_PAIRS = {*_DIRECTED_PAIRS, ("1", "2"), ("0", "1"), ("a", "b"), ("x", "y")}
 # Parts that suggest a direction, though users draw such edges either way.
 _ACTOR = re.compile("sender|citing|follower|caller|payer|start")
 _ACTED_ON = re.compile("receiver|recipient|cited|followee|followed|callee|payee|end")
@@ -45,7 +45,7 @@ SIGNED = re.compile(
 RELATION = re.compile(
     r"r|p|(?:rel|relation|relationship|pred|predicate|interaction|verb)(?:id|name|type)?|(?:meta)?edge(?:type)?"
 )
-PROSE = re.compile(r"(?:edge)?name|notes?|comments?|description|text|title|kind")
+FREE_TEXT = re.compile(r"(?:edge)?name|notes?|comments?|description|text|title|kind")
 # What R, pandas, Spark and others call columns that were given no names.
 DEFAULT = re.compile(r"(?:v|x|var|col|column|c|field)?\d+")
 ROW_INDEX = re.compile(r"unnamed0\d*|index|idx|level0|row(?:id|name|names|number)?")
@@ -103,7 +103,7 @@ def fits(name: str, *patterns: re.Pattern[str]) -> bool:
 
 
 def find(names: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
-    return [place for place, name in enumerate(names) if fits(name, pattern)]
+    return [position for position, name in enumerate(names) if fits(name, pattern)]
 
 
 def is_known(name: str) -> bool:
@@ -130,13 +130,13 @@ def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
     return [], []
 
 
-def twins(first: str, second: str) -> int:
+def pair_order(first: str, second: str) -> int:
     """1 if the names are a pair such as gene1 and gene2, −1 if such as to_user and from_user."""
     one, other = _words(first), _words(second)
     differing = [pair for pair in zip(one, other, strict=False) if pair[0] != pair[1]]
     if len(one) != len(other) or len(one) < 2 or len(differing) != 1 or is_known(first):
         return 0
-    return -1 if differing[0][::-1] in _ARROWS else int(differing[0] in _TWINS)
+    return -1 if differing[0][::-1] in _DIRECTED_PAIRS else int(differing[0] in _PAIRS)
 
 
 def run_backwards(first: str, second: str) -> bool:

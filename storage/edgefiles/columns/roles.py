@@ -8,46 +8,51 @@ from indexer.errors import InvalidInput
 from indexer.graph.nodes import shown
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.values import (
-    Guess,
-    Values,
-    odd_columns,
+    ColumnSample,
+    RoleGuess,
+    guess_roles,
     other_layouts,
 )
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted, some
-from storage.edgefiles.table import Table
+from storage.edgefiles.table import InputTable
 from storage.edgefiles.weights import are_dates, looks_like_time
 
 
-class Survey:
-    def __init__(self, table: Table, reading: Reading) -> None:
-        self.table, self.options, self.report = table, reading.options, reading.report
-        self.headed, self.values = table.names is not None, [Values(v) for v in table.sample]
+class ColumnLookup:
+    def __init__(self, table: InputTable, context: ReadContext) -> None:
+        self.table, self.options, self.report = table, context.options, context.report
+        self.has_header, self.values = (
+            table.names is not None,
+            [ColumnSample(v) for v in table.sample],
+        )
         self.names = [*(table.names or []), *[""] * (len(table.sample) - len(table.names or []))]
         # Under a header, a column with no name is a row index or a stray separator.
-        marks = self.names if self.headed else map(any, table.sample)
-        self.filled = [place for place, mark in enumerate(marks) if mark]
-        self.anonymous = all(names.fits(self.names[at], names.DEFAULT) for at in self.filled)
+        marks = self.names if self.has_header else map(any, table.sample)
+        self.filled = [position for position, mark in enumerate(marks) if mark]
+        self.default_names = all(names.fits(self.names[at], names.DEFAULT) for at in self.filled)
 
-    def label(self, place: int) -> str:
-        return quoted(self.names[place]) if self.names[place] else f"column {place + 1}"
+    def title(self, position: int) -> str:
+        return quoted(self.names[position]) if self.names[position] else f"column {position + 1}"
 
-    def _flag(self, role: str, place: int) -> str:
-        return f"--{role}-column {repr(self.names[place]) if self.table.by_name else place + 1}"
+    def _flag(self, role: str, position: int) -> str:
+        return (
+            f"--{role}-column {repr(self.names[position]) if self.table.by_name else position + 1}"
+        )
 
     def _ends_flags(self, source: int, target: int) -> str:
         return f"{self._flag('source', source)} {self._flag('target', target)}"
 
     def _listing(self) -> str:
-        if self.headed:
+        if self.has_header:
             return f"the columns are {shown(self.names, 12)}"
         return f"the first row is {shown([values[0] for values in self.table.sample], 12)}"
 
-    def _place(self, column: str, role: str) -> int:
+    def _position(self, column: str, role: str) -> int:
         numbered = not names.is_name(column) and not (self.table.by_name and column in self.names)
         if numbered and 1 <= int(column) <= len(self.names):
             return int(column) - 1
-        found = [place for place, name in enumerate(self.names) if name == column]
+        found = [position for position, name in enumerate(self.names) if name == column]
         found = found or [
             p for p, name in enumerate(self.names) if names.key(name) == names.key(column) != ""
         ]
@@ -61,28 +66,28 @@ class Survey:
     def _only(self, found: list[int], role: str) -> int:
         if len(found) > 1:
             raise InvalidInput(
-                f"{self.label(found[0])} and {self.label(found[1])} could both be the {role}: "
+                f"{self.title(found[0])} and {self.title(found[1])} could both be the {role}: "
                 f"pass {self._flag(role, found[0])} or {self._flag(role, found[1])}"
             )
         return found[0]
 
-    def _is_entity(self, place: int) -> bool:
-        return names.is_entity(self.names[place])
+    def _is_entity(self, position: int) -> bool:
+        return names.is_entity(self.names[position])
 
-    def _set_aside(self, places: list[int]) -> None:
-        self.filled = [place for place in self.filled if place not in places]
+    def _mark_unused(self, positions: list[int]) -> None:
+        self.filled = [position for position in self.filled if position not in positions]
 
 
-class _Rival(NamedTuple):
+class _OtherSource(NamedTuple):
     """A column that may be the first end, though another is named `source`."""
 
-    place: int
+    position: int
     flags: str
     signs: int
 
 
-class EndFinder(Survey):
-    _rival: _Rival | None = None
+class EndpointFinder(ColumnLookup):
+    _other_source: _OtherSource | None = None
     _other_ends = ""  # advice, if the ends were a guess
 
     def _ends(self, source: int | None, target: int | None, weight: int | None) -> tuple[int, int]:
@@ -92,12 +97,12 @@ class EndFinder(Survey):
             target = self._only(targets, "target") if target is None else target
             if source is None:
                 source = self._only(sources, "source")
-                self._look_for_rival(source, target, weight)
-            self._set_aside([p for p in sources + targets if p not in (source, target, weight)])
+                self._look_for_other_source(source, target, weight)
+            self._mark_unused([p for p in sources + targets if p not in (source, target, weight)])
             return source, target
         # Where one end was named against the header, the other is what remains.
         taken = (*given, *names.find(self.names, names.WEIGHTS[0]))
-        free = [place for place in sources + targets or self.filled if place not in taken]
+        free = [position for position in sources + targets or self.filled if position not in taken]
         needed, sure = (source is None) + (target is None), False
         if len(free) < needed:
             raise InvalidInput(f"an edge needs a source and a target, but {self._listing()}")
@@ -106,7 +111,7 @@ class EndFinder(Survey):
         if not sure and not self._ends_come_first(free[:needed], free[needed:], weight):
             advice = "name the two ends with --source-column and --target-column"
             numbers = any(
-                self.values[p].numbers for p in free[needed:] if p not in self.table.texts
+                self.values[p].numbers for p in free[needed:] if p not in self.table.text_columns
             )
             settled = self.options.unweighted or weight is not None or len(taken) > len(given)
             if not self.table.frame or (numbers and not settled):
@@ -117,53 +122,71 @@ class EndFinder(Survey):
         source = free.pop(0) if source is None else source
         return source, free[0] if target is None else target
 
-    def _look_for_rival(self, source: int, target: int, weight: int | None) -> None:
+    def _look_for_other_source(self, source: int, target: int, weight: int | None) -> None:
         """In `drug,target,source`, the source is a database."""
-        explained = (*names.WEIGHTS, names.NEVER_WEIGHT, names.SIGNED, names.RELATION, names.PROSE)
+        explained = (
+            *names.WEIGHTS,
+            names.NEVER_WEIGHT,
+            names.SIGNED,
+            names.RELATION,
+            names.FREE_TEXT,
+        )
         sources = len(self.values[source].distinct)
 
-        def outnumbers(place: int) -> bool:
-            return 5 * sources <= len(self.values[place].distinct)
+        def outnumbers(position: int) -> bool:
+            return 5 * sources <= len(self.values[position].distinct)
 
-        rivals = [
-            place
-            for place in self.filled
-            if place not in (source, target, weight)
-            and not names.fits(self.names[place], *explained)
+        candidates = [
+            position
+            for position in self.filled
+            if position not in (source, target, weight)
+            and not names.fits(self.names[position], *explained)
             and (
-                self.values[place].words
-                or self._is_entity(place)
-                or (self.values[place].whole and place < target < source and outnumbers(place))
+                self.values[position].words
+                or self._is_entity(position)
+                or (
+                    self.values[position].whole
+                    and position < target < source
+                    and outnumbers(position)
+                )
             )
         ]
-        if rivals[1:] and all(are_dates(self.values[end].all) for end in (source, target)):
+        if candidates[1:] and all(are_dates(self.values[end].all) for end in (source, target)):
             raise InvalidInput(
-                f"{self.label(source)} and {self.label(target)} may give a period: pass "
-                f"{self._ends_flags(*rivals[:2])} if so, or else {self._ends_flags(source, target)}"
+                f"{self.title(source)} and {self.title(target)} may give a period: pass "
+                f"{self._ends_flags(*candidates[:2])} if so, "
+                f"or else {self._ends_flags(source, target)}"
             )
         name = re.fullmatch("(?:source|origin|src)(id|name)?", names.key(self.names[source]))
-        if not rivals or not name:
+        if not candidates or not name:
             return
-        values, first_two = self.values[rivals[0]], [self.names[place] for place in rivals[:2]]
+        values, first_two = (
+            self.values[candidates[0]],
+            [self.names[position] for position in candidates[:2]],
+        )
         few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
-        few |= outnumbers(rivals[0]) and source > target
-        pair = rivals[:2] == self.filled[:2] and (
+        few |= outnumbers(candidates[0]) and source > target
+        pair = candidates[:2] == self.filled[:2] and (
             all(map(names.is_entity, first_two)) or all(names.known_ends(first_two))
         )
-        signs = few + pair + (source > target) + (rivals[0] < max(source, target))
-        if few or outnumbers(rivals[0]) or signs > 1:
+        signs = few + pair + (source > target) + (candidates[0] < max(source, target))
+        if few or outnumbers(candidates[0]) or signs > 1:
             signs -= bool(name[1])  # `source_id` is more often a true end
-            flags = self._ends_flags(*rivals[:2]) if pair else self._flag("source", rivals[0])
-            self._rival = _Rival(rivals[0], flags, signs)
-            self._set_aside(rivals[: 1 + pair])
+            flags = (
+                self._ends_flags(*candidates[:2]) if pair else self._flag("source", candidates[0])
+            )
+            self._other_source = _OtherSource(candidates[0], flags, signs)
+            self._mark_unused(candidates[: 1 + pair])
 
-    def _check_rival(self, source: int, overlap: bool) -> None:
+    def _check_other_source(self, source: int, overlap: bool) -> None:
         """A database is never at the other end too, as most true sources are."""
-        if self._rival:
-            rival, flags, signs = self._rival
-            doubt = f"{self.label(source)} may say where a row comes from, and {self.label(rival)} "
-            doubt += f"be the first end: pass {flags} if so, "
-            doubt += f"or else {self._flag('source', source)}"
+        if self._other_source:
+            other_ends, flags, signs = self._other_source
+            doubt = (
+                f"{self.title(source)} may say where a row comes from, and "
+                f"{self.title(other_ends)} be the first end: pass {flags} if so, "
+                f"or else {self._flag('source', source)}"
+            )
             if signs > 1 and not overlap:
                 raise InvalidInput(doubt)
             if signs > 2 or not overlap:
@@ -171,7 +194,7 @@ class EndFinder(Survey):
 
     def _ends_first(self, free: list[int]) -> tuple[list[int], bool]:
         """The free columns with the two ends in front, and whether that much is sure."""
-        if self.headed:
+        if self.has_header:
             free, sure = self._ends_by_name(free)
         else:
             sure = False
@@ -182,65 +205,68 @@ class EndFinder(Survey):
         worded = names.key(self.names[third]) == "value" and self.values[third].words
         if names.is_measure(self.names[third]) and not worded:
             return free, False
-        if self.headed and self.values[first].shared(self.values[second]):
-            rest = [self.values[place] for place in free[2:]]
+        if self.has_header and self.values[first].shared(self.values[second]):
+            rest = [self.values[position] for position in free[2:]]
             if all(values.words and not values.shared(self.values[first]) for values in rest):
                 return free, True
-        if names.fits(self.names[third], names.PROSE):
+        if names.fits(self.names[third], names.FREE_TEXT):
             return free, not free[3:]
-        guess = odd_columns([self.values[place] for place in free], self.options.unweighted)
-        if guess.rival == (0, 2) and names.is_known(self.names[second]):  # such as `type`
-            guess = Guess(guess.why, aside=(1,))
+        guess = guess_roles([self.values[position] for position in free], self.options.unweighted)
+        if guess.other_ends == (0, 2) and names.is_known(self.names[second]):  # such as `type`
+            guess = RoleGuess(guess.why, unused=(1,))
         elif not guess.why and self._is_entity(third):
             names_row = self.values[first].unique and self._is_entity(second)  # as `review_id`
-            guess = Guess(f"{self.label(third)} is an end", rival=(int(names_row), 2))
-        if guess.rival:
-            flags = self._ends_flags(free[guess.rival[0]], free[guess.rival[1]])
+            guess = RoleGuess(f"{self.title(third)} is an end", other_ends=(int(names_row), 2))
+        if guess.other_ends:
+            flags = self._ends_flags(free[guess.other_ends[0]], free[guess.other_ends[1]])
             flags += " --unweighted" * self.values[third].numbers
             self._other_ends = f"If {guess.why}, pass {flags}"
             (self.report.notes if guess.weak else self.report.warnings).append(
-                f"{self.label(first)} and {self.label(second)} were taken as the ends. "
+                f"{self.title(first)} and {self.title(second)} were taken as the ends. "
                 + self._other_ends
             )
         elif guess.why:
             self.report.notes.append(f"it was assumed that {guess.why}")
         if guess.measure is not None:
             free.insert(2, free.pop(guess.measure))
-        self._set_aside([free[at] for at in guess.aside])
-        return [place for place in free if place in self.filled], False
+        self._mark_unused([free[at] for at in guess.unused])
+        return [position for position in free if position in self.filled], False
 
     def _ends_by_name(self, free: list[int]) -> tuple[list[int], bool]:
-        def is_aside(place: int) -> bool:
-            name = self.names[place]
+        def is_unused(position: int) -> bool:
+            name = self.names[position]
             index = name in ("X", "...1") or names.fits(name, names.ROW_INDEX)
-            values = self.values[place]
+            values = self.values[position]
             numbers = values.ascending or (values.whole and values.unique and name != "X")
             return names.fits(name, names.RELATION) or (index and numbers)
 
-        kept = [place for place in free if not is_aside(place)]
-        if sum(not names.is_known(self.names[place]) for place in kept) > 1:
-            self._set_aside([place for place in free if place not in kept])
+        kept = [position for position in free if not is_unused(position)]
+        if sum(not names.is_known(self.names[position]) for position in kept) > 1:
+            self._mark_unused([position for position in free if position not in kept])
             free = kept
-        if self.anonymous:
+        if self.default_names:
             return free, False
-        twins = ((place, names.twins(self.names[free[0]], self.names[place])) for place in free[1:])
-        ends = next(([free[0], place][::order] for place, order in twins if order), None)
+        pair_order = (
+            (position, names.pair_order(self.names[free[0]], self.names[position]))
+            for position in free[1:]
+        )
+        ends = next(([free[0], position][::order] for position, order in pair_order if order), None)
         if ends is None:
             ends = list(filter(self._is_entity, free))
             if len(ends) != 2:
                 return free, False
-            before = [place for place in free[: free.index(ends[1])] if place != ends[0]]
+            before = [position for position in free[: free.index(ends[1])] if position != ends[0]]
             # `id` and `label` can be ends themselves, but not ahead of two kinds of thing.
             if not all(names.is_measure(self.names[at]) for at in before):
                 return free, False
             # In `transfer_id,account,payee`, the first column names the edge.
             first, spare = self.values[ends[0]], [self.names[p] for p in free if p not in ends]
             unexplained = [
-                n for n in spare if not (names.is_measure(n) or names.fits(n, names.PROSE))
+                n for n in spare if not (names.is_measure(n) or names.fits(n, names.FREE_TEXT))
             ]
             if unexplained and ends == free[:2] and len(first.distinct) == len(first.all):
                 return free, False
-        return ends + [place for place in free if place not in ends], True
+        return ends + [position for position in free if position not in ends], True
 
     def _check_first_column(self, free: list[int]) -> None:
         """A table may stand indented, but `,b,2.5` is an edge that has lost an end."""
@@ -250,23 +276,23 @@ class EndFinder(Survey):
         if second > 1 and (fractions or (other.whole and not one.numbers and not free[2:])):
             empty = "the first column" if first else "column 2"
             raise InvalidInput(
-                f"{empty} is empty, and {self.label(second)} holds numbers such as weights: "
+                f"{empty} is empty, and {self.title(second)} holds numbers such as weights: "
                 "fill in the missing ids, or name the --source-column and --target-column"
             )
         if first:
             self.report.notes.append("the first column is empty, and was passed over")
         if fractions and not free[2:]:
             self.report.warnings.append(
-                f"{self.label(second)} was taken as the target, but holds numbers such as weights"
+                f"{self.title(second)} was taken as the target, but holds numbers such as weights"
             )
 
     def _ends_come_first(self, ends: list[int], spare: list[int], weight: int | None) -> bool:
         """Whether the columns that follow look like a weight and a time, not like an end."""
-        if self.headed and spare:
+        if self.has_header and spare:
             if names.fits(self.names[ends[0]], names.NEVER_WEIGHT):
                 return False
-            spare = [place for place in spare if not names.is_known(self.names[place])]
-            return len(spare) < 2 and all(self.values[place].some_numbers for place in spare)
+            spare = [position for position in spare if not names.is_known(self.names[position])]
+            return len(spare) < 2 and all(self.values[position].some_numbers for position in spare)
         settled = self.options.unweighted or weight is not None
         return len(spare) < 2 or (
             len(spare) == 2 and (settled or looks_like_time(self.values[spare[1]].all))
@@ -288,11 +314,11 @@ class Columns:
     label: int | None = None
 
 
-class Chooser(EndFinder):
+class ColumnChooser(EndpointFinder):
     def edge_columns(self) -> Columns:
         options, listed = self.options, list(self.filled)
         source, target, weight = (
-            None if column is None else self._place(str(column), role)
+            None if column is None else self._position(str(column), role)
             for column, role in zip(options.columns, ("source", "target", "weight"), strict=True)
         )
         if source is None and target is None and self.table.ends:
@@ -302,18 +328,18 @@ class Chooser(EndFinder):
         if len({source, target, weight}) < 3:
             raise InvalidInput("the source, the target and the weight must be different columns")
         self.chosen = chosen = Columns(source, target, weight)
-        others = [place for place in self.filled if place not in (source, target, weight)]
+        others = [position for position in self.filled if position not in (source, target, weight)]
         chosen.direction = next(filter(self._is_direction, listed), None)
         if self.table.exported:
             chosen.label = next(iter(names.find(self.names, names.LABEL)), None)
-        others = [place for place in others if place != chosen.direction]
+        others = [position for position in others if position != chosen.direction]
         if weight is None and not options.unweighted:
             chosen.weight = self._weight(others)
-        chosen.sign = self._sign([place for place in others if place != chosen.weight])
+        chosen.sign = self._sign([position for position in others if position != chosen.weight])
         roles = {"source": source, "target": target, "weight": chosen.weight}
-        parts = [f"{role} = {self.label(at)}" for role, at in roles.items() if at is not None]
+        parts = [f"{role} = {self.title(at)}" for role, at in roles.items() if at is not None]
         used = (*roles.values(), chosen.direction, chosen.label)
-        if unused := [self.label(place) for place in listed if place not in used]:
+        if unused := [self.title(position) for position in listed if position not in used]:
             parts.append(f"not used: {some(unused)}")
         self.report.columns = "; ".join(parts)
         return chosen
@@ -322,11 +348,11 @@ class Chooser(EndFinder):
         """The id and the label, in a table of nodes."""
         options, label = self.options, None
         if options.label_column not in (None, "none"):
-            label = self._place(str(options.label_column), "label")
-        free = [place for place in self.filled if place != label]
-        labels = [place for place in names.find(self.names, names.LABEL) if place in free]
+            label = self._position(str(options.label_column), "label")
+        free = [position for position in self.filled if position != label]
+        labels = [position for position in names.find(self.names, names.LABEL) if position in free]
         if options.id_column is not None:
-            node = self._place(options.id_column, "id")
+            node = self._position(options.id_column, "id")
         elif found := names.find(self.names, names.NODE_ID) or [p for p in free if p not in labels]:
             node = found[0]
         else:
@@ -337,47 +363,50 @@ class Chooser(EndFinder):
                     f"{self._listing()}: name the labels with --label-column, "
                     "or pass --label-column none"
                 )
-            label = next((place for place in labels if place != node), others[0])
+            label = next((position for position in labels if position != node), others[0])
         return node, label
 
     def check_ends(self, overlap: bool, integers: bool) -> None:
         """Once the table is read: `overlap` says whether any id stands at both ends."""
         source, target = self.chosen.source, self.chosen.target
-        self._check_rival(source, overlap)
+        self._check_other_source(source, overlap)
         given = any(self.options.columns[:2]) or not self.options.is_directed()
         if not given and names.run_backwards(self.names[source], self.names[target]):
             self.report.warnings.append(
-                f"edges were taken to run from {self.label(source)} to {self.label(target)}: "
+                f"edges were taken to run from {self.title(source)} to {self.title(target)}: "
                 f"pass {self._ends_flags(target, source)} to turn them round"
             )
         if self.options.kinds or self.options.same_ids or self.table.exported:
             return
         if overlap and (question := self._kinds_question()):
             raise InvalidInput(question)
-        if not self.headed:
+        if not self.has_header:
             self.report.notes.append(SAME_IDS)
         elif overlap and integers and self._kinds_differ() == "maybe":
             kinds = names.suggested_kinds(self.names[source], self.names[target])
             self.report.warnings.append(
-                f"an id was taken to mean the same node in {self.label(source)} and "
-                f"{self.label(target)}, as with --same-ids. {_TWO_KINDS} {kinds}"
+                f"an id was taken to mean the same node in {self.title(source)} and "
+                f"{self.title(target)}, as with --same-ids. {_TWO_KINDS} {kinds}"
             )
 
     @property
     def keeps_text(self) -> bool:
-        return self.chosen.source in self.table.texts or self.chosen.target in self.table.texts
+        return (
+            self.chosen.source in self.table.text_columns
+            or self.chosen.target in self.table.text_columns
+        )
 
-    def _is_direction(self, place: int) -> bool:
-        words = {value.lower() for value in self.values[place].distinct}
-        name = names.key(self.names[place])
+    def _is_direction(self, position: int) -> bool:
+        words = {value.lower() for value in self.values[position].distinct}
+        name = names.key(self.names[position])
         if name in ("type", "edgetype", "direction") and words <= {"directed", "undirected"}:
             return bool(words)
-        between = self.chosen.source < place < self.chosen.target
+        between = self.chosen.source < position < self.chosen.target
         return (name, words) == ("directed", {"false"}) or (between and words in ({"--"}, {"<->"}))
 
-    def _is_relation(self, place: int) -> bool:
+    def _is_relation(self, position: int) -> bool:
         """Elsewhere than between the ends, `r` and `p` may be statistics."""
-        name, between = self.names[place], self.chosen.source < place < self.chosen.target
+        name, between = self.names[position], self.chosen.source < position < self.chosen.target
         triple = names.fits(self.names[self.chosen.source], names.TRIPLE[0])
         return names.fits(name, names.RELATION) and (
             between or triple or names.key(name).startswith("rel")
@@ -393,7 +422,7 @@ class Chooser(EndFinder):
         elif not (kinds := self.table.two_kinds or self._stated_kinds()):
             return None
         return (
-            f"{self.label(source)} and {self.label(target)} seem to be two kinds of thing, yet "
+            f"{self.title(source)} and {self.title(target)} seem to be two kinds of thing, yet "
             f"they share ids: pass --bipartite {kinds} to keep them apart, or --same-ids if an id "
             "means the same node in both"
         )
@@ -408,76 +437,82 @@ class Chooser(EndFinder):
 
     def _weight(self, others: list[int]) -> int | None:
         for pattern in names.WEIGHTS:
-            found = [place for place in names.find(self.names, pattern) if place in others]
+            found = [position for position in names.find(self.names, pattern) if position in others]
             if found and (pattern is names.WEIGHTS[0] or self.values[found[0]].some_numbers):
                 return self._only(found, "weight")
         others = [p for p in others if not (names.is_known(self.names[p]) or self._is_relation(p))]
-        numeric = [p for p in others if self.values[p].some_numbers and p not in self.table.texts]
+        numeric = [
+            p for p in others if self.values[p].some_numbers and p not in self.table.text_columns
+        ]
         third = others[:1] == self.filled[2:3] and len(self.filled) in (3, 4)
         plain = bool(numeric) and not (self._other_ends or other_layouts(self.table))
-        if third and (not self.headed or (self.anonymous and plain)):
+        if third and (not self.has_header or (self.default_names and plain)):
             return self._third(others)
         if numeric and len(self.filled) == 3:
             if self.names[numeric[0]] == "Freq":  # R's tables, which list the zeros too
                 return numeric[0]
-            raise self._doubt(numeric[0], "may or may not be a weight")
+            raise self._weight_question(numeric[0], "may or may not be a weight")
         if numeric:
             self.report.notes.append("no column was taken as the weight; --weight-column names one")
         return None
 
     def _third(self, others: list[int]) -> int | None:
         """With no header, the custom is source, target, weight and perhaps a time."""
-        place, values = others[0], self.values[others[0]]
+        position, values = others[0], self.values[others[0]]
         if looks_like_time(values.all):
             if not values.some_numbers:
                 return None
-            raise self._doubt(place, "looks like a time, not a weight")
+            raise self._weight_question(position, "looks like a time, not a weight")
         if not values.some_numbers:
             if None not in self.options.columns[:2]:
                 return None
             source, target = self.chosen.source, self.chosen.target
             raise InvalidInput(
-                f"{self.label(place)} holds {quoted(values.all[0])}, which is no weight: pass "
-                f"{self._ends_flags(source, place)} if rows are triples with a relation in the "
+                f"{self.title(position)} holds {quoted(values.all[0])}, which is no weight: pass "
+                f"{self._ends_flags(source, position)} if rows are triples with a relation in the "
                 f"middle, {self._ends_flags(source, target)} to leave it out, or "
                 "--layout adjacency if each line lists a node and its neighbours"
             )
         if others[1:] and not looks_like_time(self.values[others[1]].all):
-            raise self._doubt(place, "may or may not be a weight")
+            raise self._weight_question(position, "may or may not be a weight")
         if values.whole and "0" in values.distinct and len(values.distinct) > 2:
             self.report.warnings.append(
-                f"{self.label(place)} was taken as the weight, so a 0 in it means no edge. "
+                f"{self.title(position)} was taken as the weight, so a 0 in it means no edge. "
                 "If it numbers kinds of relation, pass --unweighted"
             )
-        return place
+        return position
 
     def _sign(self, others: list[int]) -> int | None:
-        numeric = [place for place in others if self.values[place].some_numbers]
-        numeric.sort(key=lambda place: not self.values[place].negatives)
+        numeric = [position for position in others if self.values[position].some_numbers]
+        numeric.sort(key=lambda position: not self.values[position].negatives)
         if numeric and self.values[numeric[0]].distinct in ({"-1", "1"}, {"-1", "0", "1"}):
             return numeric[0]
         for pattern in (*names.WEIGHTS, names.SIGNED):
-            if found := [place for place in numeric if names.fits(self.names[place], pattern)]:
+            if found := [
+                position for position in numeric if names.fits(self.names[position], pattern)
+            ]:
                 return found[0]
         if self.chosen.weight is not None:
             return None
-        numeric = sorted(place for place in numeric if not names.is_known(self.names[place]))
-        sole = len(numeric) == 1 or (not self.headed and numeric[:1] == self.filled[2:3])
+        numeric = sorted(
+            position for position in numeric if not names.is_known(self.names[position])
+        )
+        sole = len(numeric) == 1 or (not self.has_header and numeric[:1] == self.filled[2:3])
         return numeric[0] if numeric and sole else None
 
-    def _doubt(self, place: int, why: str) -> InvalidInput:
+    def _weight_question(self, position: int, why: str) -> InvalidInput:
         """Asks all that the sample leaves open at once, so that one more try is enough."""
-        options, values = self.options, self.values[place]
+        options, values = self.options, self.values[position]
         source, target = self.chosen.source, self.chosen.target
-        if self._other_ends and self._is_entity(place):
+        if self._other_ends and self._is_entity(position):
             return InvalidInput(
                 f"{self._listing()}. {self._other_ends}; or else "
                 f"{self._ends_flags(source, target)} --unweighted"
             )
         drop = " --drop-negative" * (values.negatives and not options.drop_negative)
-        text = f"{self.label(place)} ({shown(values.all[:2])}, …) {why}"
+        text = f"{self.title(position)} ({shown(values.all[:2])}, …) {why}"
         text += ", and has negative values" * bool(drop)
-        text += f": pass {self._flag('weight', place)}{drop} or --unweighted{drop}"
+        text += f": pass {self._flag('weight', position)}{drop} or --unweighted{drop}"
         shared = self.values[source].shared(self.values[target])
         if shared and not (options.kinds or options.same_ids) and self._kinds_question():
             text += f". Also, {self._kinds_question()}"

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from indexer.errors import InvalidInput
 from storage.edgefiles.columns import names
 from storage.edgefiles.escapes import compose
-from storage.edgefiles.options import Reading
-from storage.edgefiles.table import SAMPLE_ROWS, Table
+from storage.edgefiles.options import ReadContext
+from storage.edgefiles.table import SAMPLE_ROWS, InputTable
 from storage.edgefiles.weights import is_number, looks_like_time
 
 _WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?")
@@ -19,7 +19,7 @@ _TOP_RATING = 10  # values up to this may be stars, though each is some node's i
 ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
 
 
-class Values:
+class ColumnSample:
     """The sample of one column."""
 
     def __init__(self, values: list[str]) -> None:
@@ -81,16 +81,16 @@ class Values:
     def relations(self) -> bool:
         return bool(self.distinct) and all(map(names.RELATION_VALUE.fullmatch, self.distinct))
 
-    def shared(self, other: "Values") -> int:
+    def shared(self, other: "ColumnSample") -> int:
         if self.whole and other.whole:
             return len(set(self.integers) & set(other.integers))
         return len(self.distinct & other.distinct)
 
 
-class Guess(NamedTuple):
+class RoleGuess(NamedTuple):
     why: str = ""
-    aside: tuple[int, ...] = ()  # columns that are neither an end nor the weight
-    rival: tuple[int, int] | None = None  # or else the ends that the user may have meant
+    unused: tuple[int, ...] = ()  # columns that are neither an end nor the weight
+    other_ends: tuple[int, int] | None = None  # or else the ends that the user may have meant
     weak: bool = False
     measure: int | None = None  # a column before an end that may be the weight
 
@@ -99,7 +99,7 @@ _TRIPLES = "the rows are triples, with a relation in the middle"
 _NUMBERED = "the first column numbers the rows"
 
 
-def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
+def guess_roles(columns: list[ColumnSample], unweighted: bool) -> RoleGuess:
     """Of three or more columns: the two ends share values, and a relation has few of its own."""
     a, b, c = columns[:3]
     ab, ac, bc = a.shared(b), a.shared(c), b.shared(c)
@@ -110,49 +110,53 @@ def odd_columns(columns: list[Values], unweighted: bool) -> Guess:
         and c.words
         and (rest or (a.counts_rows and not unweighted))
     ):
-        if len(columns) > 3 and (inner := odd_columns(columns[1:], unweighted)).aside:
-            return Guess(f"{_NUMBERED} and {inner.why}", (0, *(at + 1 for at in inner.aside)))
-        return Guess(_NUMBERED, (0,))
+        if len(columns) > 3 and (inner := guess_roles(columns[1:], unweighted)).unused:
+            return RoleGuess(f"{_NUMBERED} and {inner.why}", (0, *(at + 1 for at in inner.unused)))
+        return RoleGuess(_NUMBERED, (0,))
     if (guess := _measure_first(a, b, c)).why:
         return guess
     if (b.words or b.relations) and (ac > ab + bc or not ab + bc):
         if _are_triples(a, b, c):  # N-Triples end in a point
-            return Guess(_TRIPLES, (1, 3) if columns[3:] and columns[3].distinct == {"."} else (1,))
+            return RoleGuess(
+                _TRIPLES, (1, 3) if columns[3:] and columns[3].distinct == {"."} else (1,)
+            )
         alike = (a.whole and c.whole) or (unweighted and c.words)
         if alike and (len(b.distinct) < len(c.distinct) + bool(ac) or _linked_numbers(c, a)):
-            return Guess(_TRIPLES, rival=(0, 2))
+            return RoleGuess(_TRIPLES, other_ends=(0, 2))
     remark = c.words and not c.some_numbers and not ac + bc
     if remark and (ab or c.relations or (a.whole and b.whole)):
-        return Guess("the third column is a remark or a relation", (2,))
+        return RoleGuess("the third column is a remark or a relation", (2,))
     if a.words and not ab + ac and ((a.relations and b.whole == c.whole) or (bc and c.words)):
-        return Guess("the first column is a name or a relation", (0,))
+        return RoleGuess("the first column is a name or a relation", (0,))
     if a.whole and b.whole and c.whole:
         weak, linked = len(a.all) < ENOUGH_ROWS, 3 * bc >= max(len(b.distinct), len(c.distinct))
         if a.unique and linked and _linked_numbers(c, b):
             weighted = len(columns) == 4 and columns[3].fractions
-            return Guess(_NUMBERED, (0,)) if weighted else Guess(_NUMBERED, rival=(1, 2))
+            return (
+                RoleGuess(_NUMBERED, (0,)) if weighted else RoleGuess(_NUMBERED, other_ends=(1, 2))
+            )
         if a.counts_rows and len(a.all) > 2 and (_like_ids(c, b) or min(c.integers) > _TOP_RATING):
-            return Guess(_NUMBERED, rival=(1, 2), weak=weak or not linked)
+            return RoleGuess(_NUMBERED, other_ends=(1, 2), weak=weak or not linked)
         if len(b.distinct) < len(c.distinct) and _like_ids(c, a) and (ac > ab or not weak):
-            return Guess(_TRIPLES, rival=(0, 2), weak=weak and len(b.distinct) > 1)
-    return Guess()
+            return RoleGuess(_TRIPLES, other_ends=(0, 2), weak=weak and len(b.distinct) > 1)
+    return RoleGuess()
 
 
-def _measure_first(a: Values, b: Values, c: Values) -> Guess:
+def _measure_first(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> RoleGuess:
     """Whether a number or a time stands before an end, as in `2.5 a b` and `a 7 b`."""
     for at, odd, end in ((0, a, b), (1, b, a)):
         timed = odd.times and not end.times
-        texts = end.words and c.words and end.shared(c) and not odd.shared(c)
+        text_columns = end.words and c.words and end.shared(c) and not odd.shared(c)
         numbers = _linked_numbers(c, end)
         why = f"the {('first', 'second')[at]} column is no end"
-        if (texts and (odd.numbers or timed)) or (numbers and odd.fractions):
-            return Guess(why, measure=at)
+        if (text_columns and (odd.numbers or timed)) or (numbers and odd.fractions):
+            return RoleGuess(why, measure=at)
         if numbers and timed:
-            return Guess(f"{why}, but a time", rival=(1 - at, 2))
-    return Guess()
+            return RoleGuess(f"{why}, but a time", other_ends=(1 - at, 2))
+    return RoleGuess()
 
 
-def _are_triples(a: Values, b: Values, c: Values) -> bool:
+def _are_triples(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> bool:
     relations, tails, linked = len(b.distinct), len(c.distinct), bool(a.shared(c))
     if b.relations and (a.some_numbers or not c.numbers):
         return True
@@ -167,72 +171,74 @@ def _are_triples(a: Values, b: Values, c: Values) -> bool:
     return padded or (linked and relations == 1) or (few and _linked_numbers(c, a))
 
 
-def _linked_numbers(column: Values, ids: Values) -> bool:
+def _linked_numbers(column: ColumnSample, ids: ColumnSample) -> bool:
     """Whether a column holds more of the same integer ids, and not ratings."""
     whole = column.whole and ids.whole
     return whole and max(column.integers) > _TOP_RATING and _like_ids(column, ids)
 
 
-def _like_ids(column: Values, ids: Values) -> bool:
+def _like_ids(column: ColumnSample, ids: ColumnSample) -> bool:
     """Counts are mostly far smaller than ids, even where each is also one."""
     return bool(column.shared(ids)) and 3 * median(column.integers) >= median(ids.integers)
 
 
-def matrix_columns(table: Table) -> tuple[int | None, list[int]]:
+def matrix_columns(table: InputTable) -> tuple[int | None, list[int]]:
     """Were the table a matrix: the column that names its rows, if any, and those of its entries."""
     titles, first = table.names, table.sample[0]
     if titles and titles[0] and not titles[-1]:  # a DataFrame's index comes last
         return len(titles) - 1, list(range(len(titles) - 1))
     if titles is None:
-        labelled = Values(first).words
+        labelled = ColumnSample(first).words
     else:
         repeated = titles[0] != "0" and first == titles[1 : len(first) + 1]
-        labelled = not titles[0] or not Values(first).numbers or repeated
+        labelled = not titles[0] or not ColumnSample(first).numbers or repeated
     return 0 if labelled else None, list(range(labelled, len(table.sample)))
 
 
-def _entries(table: Table) -> list[list[str]]:
+def _entries(table: InputTable) -> list[list[str]]:
     """By column, if they are all numbers."""
-    entries = [table.sample[place] for place in matrix_columns(table)[1]]
+    entries = [table.sample[position] for position in matrix_columns(table)[1]]
     gaps = not table.names and any("" in values[:50] for values in entries)
-    return entries if not gaps and all(Values(values[:50]).numbers for values in entries) else []
+    return (
+        entries if not gaps and all(ColumnSample(values[:50]).numbers for values in entries) else []
+    )
 
 
-def is_matrix(table: Table, reading: Reading) -> bool:
+def is_matrix(table: InputTable, context: ReadContext) -> bool:
     """Whether a table is plainly an adjacency matrix. Asks if it may as well be a list of edges."""
-    if any(reading.options.columns) or table.ends or all(names.known_ends(table.names or [])):
+    if any(context.options.columns) or table.ends or all(names.known_ends(table.names or [])):
         return False
-    entries, (labels, places) = _entries(table), matrix_columns(table)
+    entries, (labels, positions) = _entries(table), matrix_columns(table)
     n = len(entries)
-    if n == 3 and len(entries[0]) == 2 and not table.names and Values(entries[2]).whole:
-        reading.report.notes.append(f"the rows were taken as edges{other_layouts(table)}")
+    if n == 3 and len(entries[0]) == 2 and not table.names and ColumnSample(entries[2]).whole:
+        context.report.notes.append(f"the rows were taken as edges{other_layouts(table)}")
     if n < 2 or len(entries[0]) != min(n, SAMPLE_ROWS):
         return False
     if labels is not None and table.names:
-        titles = [table.names[place] for place in places]
+        titles = [table.names[position] for position in positions]
         default = titles == [str(at) for at in range(n)]  # as pandas numbers any square table
         if not default and set(map(compose, table.sample[labels])) <= set(map(compose, titles)):
             return True
     top = [values[:50] for values in entries[:50]]
     zero = [[not re.search("[1-9]", value) for value in values] for values in top]
-    hollow = all(zero[at][at] for at in range(len(top)))
+    zero_diagonal = all(zero[at][at] for at in range(len(top)))
     symmetric = top == [list(row) for row in zip(*top, strict=True)]
     bits = {value.removesuffix(".0") for values in top for value in values} == {"0", "1"}
-    fractions = all(Values(values).fractions for values in top[:2])  # as few ids are
+    fractions = all(ColumnSample(values).fractions for values in top[:2])  # as few ids are
     if n > 4:
-        return hollow or symmetric or fractions or 3 * sum(map(sum, zero)) > len(top) ** 2
-    if n > 2 and (hollow or bits):
+        return zero_diagonal or symmetric or fractions or 3 * sum(map(sum, zero)) > len(top) ** 2
+    if n > 2 and (zero_diagonal or bits):
         raise InvalidInput(
             f"the table could be a {n} × {n} adjacency matrix, or {n} edges: "
             "pass --layout matrix or --layout edges"
         )
     if other := other_layouts(table):
-        said = reading.report.warnings if symmetric or fractions else reading.report.notes
+        said = context.report.warnings if symmetric or fractions else context.report.notes
         said.append(f"the rows were taken as edges{other}")
     return False
 
 
-def other_layouts(table: Table) -> str:
+def other_layouts(table: InputTable) -> str:
     """What else a table of numbers may be, for a question about its columns."""
     titles = (table.names or [])[1:]
     listed = all(names.known_ends(table.names or [])) or any(
@@ -245,6 +251,6 @@ def other_layouts(table: Table) -> str:
         return ". If it is an adjacency matrix, pass --layout matrix instead"
     if rows == 2 and not table.names:
         return ". If it is a row of sources over a row of targets, pass --layout edge_index instead"
-    if columns > 3 or (table.names and Values(table.sample[0]).words):
+    if columns > 3 or (table.names and ColumnSample(table.sample[0]).words):
         return ". If it is a matrix, pass --layout matrix --bipartite row,column instead"
     return ""

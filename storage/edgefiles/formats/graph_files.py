@@ -10,16 +10,16 @@ from xml.etree.ElementTree import Element
 
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
-from storage.edgefiles.formats.objects import network
+from storage.edgefiles.formats.objects import graph_from_objects
 from storage.edgefiles.formats.xml_guard import refuse_declarations
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.unpack import Input
 
 _GRAPH_BYTES = 45  # of trees and dictionaries, for each byte of a file with short ids
 
 
-def read_graphml(file: Input, reading: Reading) -> EdgeList:
+def read_graphml(file: Input, context: ReadContext) -> EdgeList:
     root, graph = _tree(file, "http://graphml.graphdrawing.org/xmlns")
     for key in root.findall("key"):
         key.attrib = {"attr.name": key.get("id", ""), "attr.type": "string"} | key.attrib
@@ -28,27 +28,27 @@ def read_graphml(file: Input, reading: Reading) -> EdgeList:
         for inner in outer.findall("graph"):
             graph.extend(part for part in inner if part.tag in ("node", "edge", "hyperedge"))
             outer.remove(inner)
-    _one_direction(graph, graph, "edgedefault", "directed", reading)
+    _one_direction(graph, graph, "edgedefault", "directed", context)
     found = _parsed(
-        "GraphML", reading, lambda nx: nx.read_graphml(_saved(root), force_multigraph=True)
+        "GraphML", context, lambda nx: nx.read_graphml(_saved(root), force_multigraph=True)
     )
     numbered = all(re.fullmatch(r"n\d+", node) for node in found)  # by igraph and others
-    return _graph(found, reading, ["name"] * numbered)
+    return _graph(found, context, ["name"] * numbered)
 
 
-def read_gexf(file: Input, reading: Reading) -> EdgeList:
+def read_gexf(file: Input, context: ReadContext) -> EdgeList:
     root, graph = _tree(file, "http://www.gexf.net/1.2draft")
     for edges in graph.findall("edges"):
-        _one_direction(graph, edges, "defaultedgetype", "type", reading)
-    return _graph(_parsed("GEXF", reading, lambda nx: nx.read_gexf(_saved(root))), reading, [])
+        _one_direction(graph, edges, "defaultedgetype", "type", context)
+    return _graph(_parsed("GEXF", context, lambda nx: nx.read_gexf(_saved(root))), context, [])
 
 
-def read_gml(file: Input, reading: Reading) -> EdgeList:
+def read_gml(file: Input, context: ReadContext) -> EdgeList:
     text = file.document(_GRAPH_BYTES)
     # NetworkX refuses a repeated edge unless the graph says that it has some.
     text = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
-    found = _parsed("GML", reading, lambda nx: nx.parse_gml(text, label=None))
-    return _graph(found, reading, ["label", "name"])
+    found = _parsed("GML", context, lambda nx: nx.parse_gml(text, label=None))
+    return _graph(found, context, ["label", "name"])
 
 
 def _tree(file: Input, namespace: str) -> tuple[Element, Element]:
@@ -71,7 +71,7 @@ def _tree(file: Input, namespace: str) -> tuple[Element, Element]:
 
 
 def _one_direction(
-    graph: Element, parent: Element, default: str, own: str, reading: Reading
+    graph: Element, parent: Element, default: str, own: str, context: ReadContext
 ) -> None:
     """Edges may each have a direction. If some are directed, the others become an arc each way."""
     edges, usual = parent.findall("edge"), graph.get(default, "undirected")
@@ -83,7 +83,7 @@ def _one_direction(
         if source is None or target is None:
             raise InvalidInput(f"edge {number} has no source and target")
         edge.attrib.pop("id", None)  # or two edges with one id would become one
-        if directed and not single and source != target and not reading.options.undirected:
+        if directed and not single and source != target and not context.options.undirected:
             parent.append(back := deepcopy(edge))
             back.attrib |= {"source": target, "target": source}
 
@@ -92,10 +92,10 @@ def _saved(root: Element) -> io.BytesIO:
     return io.BytesIO(ElementTree.tostring(root))
 
 
-def _parsed(name: str, reading: Reading, parse: Callable[[Any], Any]) -> Any:
+def _parsed(name: str, context: ReadContext, parse: Callable[[Any], Any]) -> Any:
     import networkx
 
-    reading.report.format.append(name)
+    context.report.format.append(name)
     try:
         return parse(networkx)
     except MemoryError:
@@ -104,11 +104,11 @@ def _parsed(name: str, reading: Reading, parse: Callable[[Any], Any]) -> Any:
         raise InvalidInput(f"the {name} cannot be read: {quoted(str(error))}") from None
 
 
-def _graph(graph: Any, reading: Reading, called: list[str]) -> EdgeList:
+def _graph(graph: Any, context: ReadContext, called: list[str]) -> EdgeList:
     node_default, edge_default = (graph.graph.get(f"{part}_default") for part in ("node", "edge"))
     nodes = {node: (node_default or {}) | data for node, data in graph.nodes(data=True)}
     edges = [
         (edge_default or {}) | data | {"source": source, "target": target}
         for source, target, data in graph.edges(data=True)
     ]
-    return network(nodes, edges, graph.is_directed(), reading, called)
+    return graph_from_objects(nodes, edges, graph.is_directed(), context, called)

@@ -11,19 +11,24 @@ import orjson
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles.columns import names
-from storage.edgefiles.formats.objects import Batch, ObjectTable, Record, network
-from storage.edgefiles.options import Reading
-from storage.edgefiles.table import Table, numbered_rows
+from storage.edgefiles.formats.objects import (
+    Attributes,
+    ObjectChunk,
+    ObjectTable,
+    graph_from_objects,
+)
+from storage.edgefiles.options import ReadContext
+from storage.edgefiles.table import InputTable, row_locator
 from storage.edgefiles.unpack import Input
 
 _OBJECT_BYTES = 30  # of Python objects, for each byte of a document of short records
 _WRAPPERS = {"edges", "links", "triples", "relations", "relationships", "edge_index"}
 
 
-def read_json(file: Input, reading: Reading) -> Table | EdgeList:
+def read_json(file: Input, context: ReadContext) -> InputTable | EdgeList:
     if _has_lines(file.signature):
-        reading.report.format.append("JSON Lines")
-        return ObjectTable(_lines(file, reading), reading.of_nodes)
+        context.report.format.append("JSON Lines")
+        return ObjectTable(_lines(file, context), context.of_nodes)
     document = _parsed(file.document(_OBJECT_BYTES))
     graph = document
     for wrapper in ("elements", "graph"):  # Cytoscape; the JSON Graph Format
@@ -33,18 +38,18 @@ def read_json(file: Input, reading: Reading) -> Table | EdgeList:
     if wrapped := len(keys) == 1 and keys <= _WRAPPERS:  # a list of edges, and nothing else
         (document,) = graph.values()
     elif keys & {"links", "edges", "adjacency"}:
-        reading.report.format.append("node-link JSON")
-        return _node_link(graph, reading)
-    reading.report.format.append("a table in JSON")
-    if keys == {"edge_index"} or reading.options.layout == "edge_index":
+        context.report.format.append("node-link JSON")
+        return _node_link(graph, context)
+    context.report.format.append("a table in JSON")
+    if keys == {"edge_index"} or context.options.layout == "edge_index":
         document = _transposed(document)
-        reading.options = replace(reading.options, layout="edges")
-    table = ObjectTable([(_table(document), numbered_rows(0))], reading.of_nodes)
+        context.options = replace(context.options, layout="edges")
+    table = ObjectTable([(_table(document), row_locator(0))], context.of_nodes)
     table.weights_default = wrapped
     return table
 
 
-def _transposed(rows: Any) -> list[Record]:
+def _transposed(rows: Any) -> list[Attributes]:
     lists = isinstance(rows, list) and all(isinstance(row, list) for row in rows)
     if not lists or len(rows) not in (2, 3) or len(set(map(len, rows))) > 1:
         raise InvalidInput("an edge_index is two or three lists of equal length")
@@ -74,15 +79,15 @@ def _has_lines(start: bytes) -> bool:
     return bool(rest) or not any(isinstance(each, dict | list) for each in values)
 
 
-def _lines(file: Input, reading: Reading) -> Iterator[Batch]:
+def _lines(file: Input, context: ReadContext) -> Iterator[ObjectChunk]:
     for first, data in file.text():
-        reading.limit.hold(len(data) * _OBJECT_BYTES if first == 1 else 0)  # a block at a time
+        context.limits.reserve(len(data) * _OBJECT_BYTES if first == 1 else 0)  # a block at a time
         found = [pair for pair in enumerate(data.decode().split("\n"), first) if pair[1].strip()]
         rows = [_record(_parsed(text, line), f"line {line}") for line, text in found]
         yield rows, lambda row, found=found: f"line {found[row][0]}"  # type: ignore[misc]
 
 
-def _record(value: Any, where: str) -> Record:
+def _record(value: Any, where: str) -> Attributes:
     """Some writers keep the fields one level down, and NetworkX's rows end in their attributes."""
     if isinstance(value, list):
         if len(value) == 3 and isinstance(value[2], dict):
@@ -96,7 +101,7 @@ def _record(value: Any, where: str) -> Record:
     return value
 
 
-def _table(document: Any) -> list[Record]:
+def _table(document: Any) -> list[Attributes]:
     rows = document
     if isinstance(document, dict):
         parts = list(document.values())
@@ -124,7 +129,7 @@ def _table(document: Any) -> list[Record]:
     return [_record(row, f"row {at}") for at, row in enumerate(rows, 1)]
 
 
-def _node_link(graph: Record, reading: Reading) -> EdgeList:
+def _node_link(graph: Attributes, context: ReadContext) -> EdgeList:
     listed = graph.get("nodes", [])
     if isinstance(listed, dict):
         listed = [_record(node, "a node") | {"id": key} for key, node in listed.items()]
@@ -145,17 +150,17 @@ def _node_link(graph: Record, reading: Reading) -> EdgeList:
     ends = {edge[end] for edge in edges for end in ("source", "target")}
     by_name = {node.get("name"): node for node in records if isinstance(node.get("name"), str)}
     if ends <= nodes.keys() or not nodes:
-        return network(
-            nodes, edges, directed, reading, ["name"] * all("id" not in n for n in records)
+        return graph_from_objects(
+            nodes, edges, directed, context, ["name"] * all("id" not in n for n in records)
         )
     if ends <= by_name.keys():
-        return network(by_name, edges, directed, reading)
+        return graph_from_objects(by_name, edges, directed, context)
     if ends <= set(range(len(keys))) and not ends & nodes.keys():  # D3 links by position
-        return network(dict(enumerate(records)), edges, directed, reading, ["id"])
-    return network(nodes, edges, directed, reading)
+        return graph_from_objects(dict(enumerate(records)), edges, directed, context, ["id"])
+    return graph_from_objects(nodes, edges, directed, context)
 
 
-def _ends_named(edge: Record, number: int) -> Record:
+def _ends_named(edge: Attributes, number: int) -> Attributes:
     for source, target in (("source", "target"), ("from", "to"), ("src", "dst"), (0, 1)):
         if source in edge and target in edge:
             renamed = {source: "source", target: "target", 2: "weight"}

@@ -11,9 +11,9 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import matrices
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.options import WHITESPACE, Reading
+from storage.edgefiles.options import WHITESPACE, ReadContext
 from storage.edgefiles.report import quoted
-from storage.edgefiles.table import Place, matches
+from storage.edgefiles.table import Locator, matches
 from storage.edgefiles.text.records import Dialect, Records, cells, records
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import WeightParser, negative
@@ -23,58 +23,58 @@ _DIALECT = Dialect(WHITESPACE, ("%",))
 _KINDS = re.compile(r"matrix coordinate (pattern|integer|real|double) (general|symmetric)")
 
 
-def read_market(file: Input, reading: Reading) -> EdgeList:
-    options = reading.options
-    matrices.refuse_columns(reading)
+def read_market(file: Input, context: ReadContext) -> EdgeList:
+    options = context.options
+    matrices.refuse_columns(context)
     banner = " ".join(re.findall(BANNER, file.signature)[0].decode(errors="ignore").lower().split())
     if not (kind := _KINDS.fullmatch(banner)):
         raise InvalidInput(
             f"the Matrix Market file is {quoted(banner)}; a graph is a coordinate matrix, "
             "pattern, integer or real, and general or symmetric"
         )
-    pieces = (rows for rows, _ in records(file.text(), _DIALECT) if len(rows))
-    if (top := next(pieces, None)) is None:
+    chunks = (rows for rows, _ in records(file.text(), _DIALECT) if len(rows))
+    if (top := next(chunks, None)) is None:
         raise InvalidInput("the Matrix Market file ends before the line that gives its size")
-    *shape, entries = _size(top, reading)
+    *shape, entries = _size(top, context)
     width = 2 if kind[1] == "pattern" else 3
     parser = WeightParser(options.decimal, signed=options.drop_negative)
     sources, targets, weights = [np.empty(0, np.uint32)], [np.empty(0, np.uint32)], [np.empty(0)]
-    for rows in filter(len, chain([top.where(top.lines > top.lines[0])], pieces)):
-        reading.limit.hold(len(rows) * EDGE_BYTES)
+    for rows in filter(len, chain([top.where(top.lines > top.lines[0])], chunks)):
+        context.limits.reserve(len(rows) * EDGE_BYTES)
         found = cells(rows, _DIALECT, width, list(range(width)), 2 if options.unweighted else width)
-        sources.append(positions(found[0], rows.place, shape[0]))
-        targets.append(positions(found[1], rows.place, shape[1]))
+        sources.append(positions(found[0], rows.locate, shape[0]))
+        targets.append(positions(found[1], rows.locate, shape[1]))
         for column in found[2:]:  # of weights that are ignored, only the sign matters
             signs = np.where(negative(column), -1.0, 1.0) if options.unweighted else None
-            weights.append(parser.parse(column, rows.place) if signs is None else signs)
+            weights.append(parser.parse(column, rows.locate) if signs is None else signs)
     if (count := sum(map(len, sources))) != entries:
-        raise InvalidInput(f"{top.place(0)} declares {entries:,} entries, but {count:,} follow")
-    reading.report.format.append(f"Matrix Market ({kind[1]} {kind[2]}), nodes numbered from 1")
+        raise InvalidInput(f"{top.locate(0)} declares {entries:,} entries, but {count:,} follow")
+    context.report.format.append(f"Matrix Market ({kind[1]} {kind[2]}), nodes numbered from 1")
     edges = EdgeList(
         sources=np.concatenate(sources),
         targets=np.concatenate(targets),
         directed=kind[2] == "general",
     )
     if width == 3:
-        edges = matrices.weighed(edges, np.concatenate(weights), reading)
+        edges = matrices.with_weights(edges, np.concatenate(weights), context)
     if not edges.directed and shape[0] != shape[1]:
         raise InvalidInput("the matrix is said to be symmetric, but it is not square")
-    return matrices.from_entries(shape, 1, edges, reading)
+    return matrices.from_entries(shape, 1, edges, context)
 
 
-def _size(top: Records, reading: Reading) -> tuple[int, int, int]:
+def _size(top: Records, context: ReadContext) -> tuple[int, int, int]:
     line, text = top.head(1)[0]
     if not (size := re.fullmatch(r"\s*(\d{1,30})\s+(\d{1,30})\s+(\d{1,30})\s*", text)):
         raise InvalidInput(
             f"line {line} should give the rows, columns and entries, not {quoted(text.strip())}"
         )
     rows, columns, entries = map(int, size.groups())
-    reading.limit.check(4 * entries, f"line {line} declares {entries:,} entries, which would take")
-    matrices.check_shape((rows, columns), entries, reading)
+    context.limits.check(4 * entries, f"line {line} declares {entries:,} entries, which would take")
+    matrices.check_shape((rows, columns), entries, context)
     return rows, columns, entries
 
 
-def positions(text: pa.Array, place: Place, n: int) -> Array:
+def positions(text: pa.Array, locate: Locator, n: int) -> Array:
     """Numbers from 1 to n, as positions from 0."""
     try:
         numbers = text.cast(pa.int64()).to_numpy()
@@ -84,6 +84,6 @@ def positions(text: pa.Array, place: Place, n: int) -> Array:
     if not valid.all():
         row = int(valid.argmin())
         raise InvalidInput(
-            f"{place(row)}: {quoted(text[row].as_py())} is not a position from 1 to {n:,}"
+            f"{locate(row)}: {quoted(text[row].as_py())} is not a position from 1 to {n:,}"
         )
     return (numbers - 1).astype(np.uint32)

@@ -19,17 +19,17 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
 from storage.edgefiles import labels, matrices
 from storage.edgefiles.formats.parquet import decoded, sample_of
-from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, Limit
-from storage.edgefiles.options import Reading
+from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, ReadLimits
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.table import (
+    CHUNK_ROWS,
     MAX_COLUMNS,
-    PIECE_ROWS,
     SAMPLE_ROWS,
-    Piece,
-    Table,
+    Chunk,
+    InputTable,
     kinds_of,
-    numbered_rows,
+    row_locator,
 )
 from storage.edgefiles.unpack import Input
 
@@ -39,8 +39,8 @@ _KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolea
 class _Arrays:
     """The members of an archive, each checked against the limit before it is loaded."""
 
-    def __init__(self, archive: zipfile.ZipFile, limit: Limit) -> None:
-        self._archive, self._limit = archive, limit
+    def __init__(self, archive: zipfile.ZipFile, limits: ReadLimits) -> None:
+        self._archive, self._limits = archive, limits
         self.names = [name.removesuffix(".npy") for name in archive.namelist()]
 
     def get(self, name: str, kinds: str, ndim: int | None = 1) -> Array:
@@ -60,15 +60,15 @@ class _Arrays:
                 )
             if min(shape, default=0) < 0:
                 raise InvalidInput(f"the array {name!r} has the shape {shape}")
-            self._limit.count("arrays", math.prod(shape) * dtype.itemsize)
-            self._limit.hold(math.prod(shape) * (dtype.itemsize + 8))  # and a copy as 64 bits
+            self._limits.count("arrays", math.prod(shape) * dtype.itemsize)
+            self._limits.reserve(math.prod(shape) * (dtype.itemsize + 8))  # and a copy as 64 bits
             member.seek(0)
             array = npy.read_array(member, allow_pickle=False)
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def json(self, name: str) -> Any:
         text = self.get(f"{name}_json", "iu").tobytes()
-        self._limit.hold(sum(map(text.count, (b",", b"[", b"{"))) * TEXT_ID_BYTES)
+        self._limits.reserve(sum(map(text.count, (b",", b"[", b"{"))) * TEXT_ID_BYTES)
         return orjson.loads(text)
 
     def strings(self, name: str) -> list[str]:
@@ -84,31 +84,31 @@ class _Arrays:
         return found
 
 
-def read_npz(file: Input, reading: Reading) -> Table | EdgeList:
+def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
     assert file.first.archive
-    arrays, report = _Arrays(file.first.archive, reading.limit), reading.report
+    arrays, report = _Arrays(file.first.archive, context.limits), context.report
     if "columns_json" in arrays.names:
         report.format.append("a DataFrame")
-        return _Frame(arrays, reading.limit)
-    matrices.refuse_columns(reading)
+        return _Frame(arrays, context.limits)
+    matrices.refuse_columns(context)
     if "sources" in arrays.names:
         report.format.append("arrays of edges (.npz)")
-        return matrices.declared(_edge_arrays(arrays, reading), reading)
-    matrix = _matrix(arrays, reading)
+        return matrices.apply_graph_flags(_edge_arrays(arrays, context), context)
+    matrix = _matrix(arrays, context)
     report.format.append("SciPy sparse matrix (.npz), nodes numbered from 0")
     stored = matrix.data != 0
     sources, targets = (axis[stored].astype(np.uint32) for axis in matrix.coords)
     edges = EdgeList(sources=sources, targets=targets)
-    edges = matrices.weighed(edges, matrix.data[stored], reading, ones_count=False)
-    if (name := reading.options.label_column) not in (None, "none"):
+    edges = matrices.with_weights(edges, matrix.data[stored], context, ones_count=False)
+    if (name := context.options.label_column) not in (None, "none"):
         classes, rows = arrays.get(str(name), "biuf"), np.arange(matrix.shape[0], dtype=np.uint32)
         if len(classes) != len(rows):
             raise InvalidInput(f"the array {name!r} should have a value for each row")
         edges.labels = labels.node_list(edges.ids, rows, pa.array(classes)).labels
-    return matrices.from_entries(matrix.shape, 0, edges, reading)
+    return matrices.from_entries(matrix.shape, 0, edges, context)
 
 
-class _Frame(Table):
+class _Frame(InputTable):
     """Column i is `column_i`: numbers, or positions in `values_i_json`.
 
     `faults_json` says for each column why only its first rows were sent, or holds "".
@@ -116,45 +116,45 @@ class _Frame(Table):
 
     frame = by_name = True
 
-    def __init__(self, arrays: _Arrays, limit: Limit) -> None:
-        self._limit, self.names = limit, arrays.strings("columns")
+    def __init__(self, arrays: _Arrays, limits: ReadLimits) -> None:
+        self._limits, self.names = limits, arrays.strings("columns")
         self._faults = arrays.strings("faults")
         if not 0 < len(self.names) == len(self._faults) <= MAX_COLUMNS:
             raise InvalidInput(f"a table has 1 to {MAX_COLUMNS} columns")
-        self._columns = [self._column(arrays, place) for place in range(len(self.names))]
+        self._columns = [self._column(arrays, position) for position in range(len(self.names))]
         self.sample = [sample_of(column[:SAMPLE_ROWS]) for column in self._columns]
-        self.texts = [
+        self.text_columns = [
             p for p, column in enumerate(self._columns) if pa.types.is_dictionary(column.type)
         ]
 
     @staticmethod
-    def _column(arrays: _Arrays, place: int) -> pa.Array:
-        if f"values_{place}_json" in arrays.names:
-            values = arrays.strings(f"values_{place}")
-            codes = arrays.positions(f"column_{place}", len(values), "values")
+    def _column(arrays: _Arrays, position: int) -> pa.Array:
+        if f"values_{position}_json" in arrays.names:
+            values = arrays.strings(f"values_{position}")
+            codes = arrays.positions(f"column_{position}", len(values), "values")
             return pa.DictionaryArray.from_arrays(codes, pa.array(values, pa.string()))
-        numbers = arrays.get(f"column_{place}", "biuf")
+        numbers = arrays.get(f"column_{position}", "biuf")
         return pa.array(numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64)))
 
-    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
-        if faults := [self._faults[place] for place in needed if self._faults[place]]:
+    def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        if faults := [self._faults[position] for position in needed if self._faults[position]]:
             raise InvalidInput(faults[0][:300])
         rows = max(map(len, self._columns))
-        short = [place for place in needed + optional if len(self._columns[place]) < rows]
+        short = [position for position in needed + optional if len(self._columns[position]) < rows]
         if set(short) & set(needed):
             raise InvalidInput("the table's columns must be equally long")
-        for first in range(0, rows, PIECE_ROWS):
-            count = min(PIECE_ROWS, rows - first)
+        for first in range(0, rows, CHUNK_ROWS):
+            count = min(CHUNK_ROWS, rows - first)
             cells = {
-                place: pa.nulls(count, "string")
-                if place in short
-                else decoded(self._columns[place][first : first + count], self._limit)
-                for place in needed + optional
+                position: pa.nulls(count, "string")
+                if position in short
+                else decoded(self._columns[position][first : first + count], self._limits)
+                for position in needed + optional
             }
-            yield cells, numbered_rows(first)
+            yield cells, row_locator(first)
 
 
-def _matrix(arrays: _Arrays, reading: Reading) -> scipy.sparse.coo_array:
+def _matrix(arrays: _Arrays, context: ReadContext) -> scipy.sparse.coo_array:
     # Benchmark collections keep a graph's CSR arrays under a prefix, beside its features.
     prefixes = [p for p in ("", "adj_", "adj_matrix.") if f"{p}shape" in arrays.names]
     if not prefixes:
@@ -167,9 +167,9 @@ def _matrix(arrays: _Arrays, reading: Reading) -> scipy.sparse.coo_array:
         layout = str(arrays.get(f"{prefix}format", "SU", 0).astype(str))
     shape = tuple(arrays.get(f"{prefix}shape", "iu")[:4].tolist())
     data = arrays.get(f"{prefix}data", "biuf", None)
-    matrices.check_shape(shape, int(np.count_nonzero(data)), reading)
-    reading.limit.check(8 * data.size)
-    reading.limit.hold(data.size * EDGE_BYTES)
+    matrices.check_shape(shape, int(np.count_nonzero(data)), context)
+    context.limits.check(8 * data.size)
+    context.limits.reserve(data.size * EDGE_BYTES)
     data = data.astype(np.float64)
     if layout in ("csr", "csc", "bsr"):
         parts = data, arrays.get(f"{prefix}indices", "iu"), arrays.get(f"{prefix}indptr", "iu")
@@ -188,13 +188,13 @@ def _matrix(arrays: _Arrays, reading: Reading) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((data, ends), shape=shape)
 
 
-def _edge_arrays(arrays: _Arrays, reading: Reading) -> EdgeList:
+def _edge_arrays(arrays: _Arrays, context: ReadContext) -> EdgeList:
     ids, rank = _nodes(arrays)
     sources, targets = (rank[arrays.positions(name, len(ids))] for name in ("sources", "targets"))
     weights = arrays.get("weights", "biuf") if "weights" in arrays.names else None
     if len({len(array) for array in (sources, targets, weights) if array is not None}) > 1:
         raise InvalidInput("'sources', 'targets' and 'weights' must be equally long")
-    reading.limit.check_nodes(len(ids), len(sources))
+    context.limits.check_nodes(len(ids), len(sources))
     directed = "directed" not in arrays.names or bool(arrays.get("directed", "b", 0))
     edges = EdgeList(ids, sources, targets, None, directed)
     if "kinds_json" in arrays.names:
@@ -206,7 +206,7 @@ def _edge_arrays(arrays: _Arrays, reading: Reading) -> EdgeList:
         if len(given) != len(members):
             raise InvalidInput("'label_numbers' and 'label_nodes' must be equally long")
         edges.labels = labels.node_list(ids, members, given).labels
-    return edges if weights is None else matrices.weighed(edges, weights, reading)
+    return edges if weights is None else matrices.with_weights(edges, weights, context)
 
 
 def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:

@@ -12,27 +12,27 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import shown
 from storage.edgefiles import collect, matrices
 from storage.edgefiles.columns import names
-from storage.edgefiles.columns.roles import Chooser
+from storage.edgefiles.columns.roles import ColumnChooser
 from storage.edgefiles.escapes import compose
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
-    Piece,
-    Place,
-    Table,
-    numbered_rows,
+    Chunk,
+    InputTable,
+    Locator,
+    row_locator,
 )
 
-Record = dict[Any, Any]
-Batch = tuple[list[Record], Place]
+Attributes = dict[Any, Any]
+ObjectChunk = tuple[list[Attributes], Locator]
 
 
-class ObjectTable(Table):
+class ObjectTable(InputTable):
     """A row for each record and a column for each key. The keys 0, 1, … mean no header."""
 
-    def __init__(self, batches: Iterable[Batch], of_nodes: bool = False) -> None:
+    def __init__(self, batches: Iterable[ObjectChunk], of_nodes: bool = False) -> None:
         batches, self._of_nodes = (batch for batch in batches if batch[0]), of_nodes
         if (first := next(batches, None)) is None:
             raise InvalidInput("the file has no edges")
@@ -46,29 +46,29 @@ class ObjectTable(Table):
             for key in self._keys
         ]
 
-    def respell(self, node: str) -> str:
+    def normalize_id(self, node: str) -> str:
         return compose(node)
 
-    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
-        for rows, place in self._batches:
+    def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        for rows, locate in self._batches:
             for key in set().union(*rows).difference(self._keys):
                 if names.fits(str(key), names.WEIGHTS[0]):
-                    raise InvalidInput(f"{place(0)}: only from here on do rows have a {key!r}")
+                    raise InvalidInput(f"{locate(0)}: only from here on do rows have a {key!r}")
             for key in (self._keys[at] for at in optional if self._of_nodes):
                 rows = [row | {key: label} for row in rows for label in _as_list(row.get(key))]
             cells = {at: [row.get(self._keys[at]) for row in rows] for at in needed + optional}
-            yield {at: _column(values, place) for at, values in cells.items()}, place
+            yield {at: _column(values, locate) for at, values in cells.items()}, locate
 
 
 def _as_list(value: object) -> list[Any]:
     return (value or [None]) if isinstance(value, list) else [value]
 
 
-def _column(values: list[Any], place: Place) -> pa.Array:
+def _column(values: list[Any], locate: Locator) -> pa.Array:
     kinds = set(map(type, values)) - {type(None)}
     if not kinds <= {str, int, float, bool}:
         row = next(at for at, v in enumerate(values) if not isinstance(v, str | int | float | None))
-        raise InvalidInput(f"{place(row)}: {shown([values[row]])} is neither text nor a number")
+        raise InvalidInput(f"{locate(row)}: {shown([values[row]])} is neither text nor a number")
     if kinds == {bool}:
         return pa.array(values, pa.bool_())
     if kinds <= {int, float} and all(abs(v) < 2**53 for v in values if type(v) is int):
@@ -76,19 +76,19 @@ def _column(values: list[Any], place: Place) -> pa.Array:
     return pa.array([None if value is None else str(value) for value in values], pa.string())
 
 
-def network(
-    nodes: dict[Any, Record],
-    edges: list[Record],
+def graph_from_objects(
+    nodes: dict[Any, Attributes],
+    edges: list[Attributes],
     directed: bool,
-    reading: Reading,
+    context: ReadContext,
     called: Iterable[str] = (),
 ) -> EdgeList:
     """Each edge has a `source` and a `target`, which are keys of `nodes`.
 
     A node's id is that key, or the first attribute in `called` that tells all nodes apart.
     """
-    options = reading.options
-    ids = _ids(nodes, called, reading)
+    options = context.options
+    ids = _ids(nodes, called, context)
     sides = [node.get("bipartite") for node in nodes.values()]
     if options.kinds and all(side in (0, 1) for side in sides):
         kinds = (options.kinds[side == 1] for side in sides)
@@ -97,33 +97,35 @@ def network(
     listed = set(map(str, nodes))
     unlisted = {e[end] for e in edges for end in ("source", "target") if str(e[end]) not in listed}
     if nodes and unlisted:
-        reading.report.warnings.append(
+        context.report.warnings.append(
             f"edges name {shown([*unlisted])}, which the list of nodes lacks"
         )
     if edges:
         ends = ({end: ids.get(e[end], e[end]) for end in ("source", "target")} for e in edges)
         rows = [pair | edge | pair for pair, edge in zip(ends, edges, strict=True)]
-        table = ObjectTable([(rows, numbered_rows(0, "edge"))])
+        table = ObjectTable([(rows, row_locator(0, "edge"))])
         table.ends, table.weights_default = (0, 1), True
-        graph = collect.edges_of(Chooser(table, reading), reading)
+        graph = collect.edges_from_rows(ColumnChooser(table, context), context)
     label = None if options.label_column in (None, "none") else options.label_column
     if label and not any(label in node for node in nodes.values()):
         raise _no_attribute("--label-column", label, nodes)
     if nodes:
         rows = [{"id": ids[key], "label": node.get(label)} for key, node in nodes.items()]
-        table = ObjectTable([(rows, numbered_rows(0, "node"))], of_nodes=True)
-        plain = replace(reading, options=replace(options, id_column=None, label_column=None))
+        table = ObjectTable([(rows, row_locator(0, "node"))], of_nodes=True)
+        plain = replace(context, options=replace(options, id_column=None, label_column=None))
         graph = collect.with_nodes(graph, table, plain)
-    return matrices.declared(replace(graph, directed=directed and graph.directed), reading)
+    return matrices.apply_graph_flags(replace(graph, directed=directed and graph.directed), context)
 
 
-def _ids(nodes: dict[Any, Record], called: Iterable[str], reading: Reading) -> dict[Any, Any]:
-    asked = reading.options.id_column
+def _ids(
+    nodes: dict[Any, Attributes], called: Iterable[str], context: ReadContext
+) -> dict[Any, Any]:
+    asked = context.options.id_column
     for name in called if asked is None else [asked] * (asked != "id"):
         found = [node.get(name) for node in nodes.values()]
         usable = all(isinstance(value, str | int) and value != "" for value in found)
         if nodes and usable and len(set(map(str, found))) == len(found):
-            reading.report.format.append(f"ids from the attribute {quoted(name)}")
+            context.report.format.append(f"ids from the attribute {quoted(name)}")
             return dict(zip(nodes, found, strict=True))
         if asked and not any(found):
             raise _no_attribute("--id-column", name, nodes)
@@ -132,7 +134,7 @@ def _ids(nodes: dict[Any, Record], called: Iterable[str], reading: Reading) -> d
     return {key: key for key in nodes}
 
 
-def _no_attribute(flag: str, name: str, nodes: dict[Any, Record]) -> InvalidInput:
+def _no_attribute(flag: str, name: str, nodes: dict[Any, Attributes]) -> InvalidInput:
     known = list(dict.fromkeys(chain.from_iterable(nodes.values())))
     return InvalidInput(
         f"{flag}: no node has the attribute {quoted(name)}"

@@ -4,8 +4,8 @@ import re
 
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
-from storage.edgefiles.formats.objects import Record, network
-from storage.edgefiles.options import Reading
+from storage.edgefiles.formats.objects import Attributes, graph_from_objects
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
@@ -15,9 +15,9 @@ _OBJECT_BYTES, _NODE_BYTES = 200, 800  # for each byte of the file, and each dec
 _SECTIONS = ("*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix", "*network")
 
 
-def read_pajek(file: Input, reading: Reading) -> EdgeList:
-    nodes: dict[int, Record] = {}
-    links: dict[bool, list[Record]] = {True: [], False: []}  # by whether they are directed
+def read_pajek(file: Input, context: ReadContext) -> EdgeList:
+    nodes: dict[int, Attributes] = {}
+    links: dict[bool, list[Attributes]] = {True: [], False: []}  # by whether they are directed
     section, row, first_kind = "", 0, 0
     for line, text in enumerate(file.document(_OBJECT_BYTES).splitlines(), 1):
         cells = [quoted_cell or bare for quoted_cell, bare in _CELL.findall(text)]
@@ -27,11 +27,11 @@ def read_pajek(file: Input, reading: Reading) -> EdgeList:
             if cells[0].startswith("*"):
                 section, row = cells[0].lower(), 0
                 if section not in _SECTIONS or (section == "*vertices" and nodes):
-                    reading.report.warnings.append(f"from line {line} on, the file was not read")
+                    context.report.warnings.append(f"from line {line} on, the file was not read")
                     break
                 if section == "*vertices":
                     first_kind = int(cells[2]) if cells[2:] else 0  # a two-mode network
-                    nodes = _nodes(int(cells[1]), first_kind, reading)
+                    nodes = _nodes(int(cells[1]), first_kind, context)
             elif section == "*vertices":
                 nodes[int(cells[0])]["label"] = cells[1] if cells[1:] else cells[0]
             else:
@@ -45,18 +45,20 @@ def read_pajek(file: Input, reading: Reading) -> EdgeList:
             raise InvalidInput(
                 f"line {line} should have node numbers from 1 to {len(nodes):,}: {quoted(text)}"
             ) from None
-    reading.report.format.append("Pajek")
+    context.report.format.append("Pajek")
     arcs, edges = links[True], links[False]
     directed = bool(arcs) and not first_kind
-    if directed and not reading.options.undirected:
+    if directed and not context.options.undirected:
         loopless = (edge for edge in edges if edge["source"] != edge["target"])
         arcs += [edge | {"source": edge["target"], "target": edge["source"]} for edge in loopless]
-    return network(nodes, arcs + edges, directed, reading, ["label"])
+    return graph_from_objects(nodes, arcs + edges, directed, context, ["label"])
 
 
-def _nodes(count: int, first_kind: int, reading: Reading) -> dict[int, Record]:
-    reading.limit.check_nodes(count, 0)
-    reading.limit.hold(count * _NODE_BYTES, f"the file declares {count:,} nodes, which would take")
+def _nodes(count: int, first_kind: int, context: ReadContext) -> dict[int, Attributes]:
+    context.limits.check_nodes(count, 0)
+    context.limits.reserve(
+        count * _NODE_BYTES, f"the file declares {count:,} nodes, which would take"
+    )
     return {
         node: {"bipartite": int(node > first_kind)} if first_kind else {}
         for node in range(1, count + 1)
@@ -65,7 +67,7 @@ def _nodes(count: int, first_kind: int, reading: Reading) -> dict[int, Record]:
 
 def _links(
     section: str, cells: list[str], row: int, first_kind: int
-) -> list[tuple[int, int, Record]]:
+) -> list[tuple[int, int, Attributes]]:
     if section == "*matrix":
         entries = enumerate(map(float, cells), first_kind + 1)
         return [(row, column, {"weight": value}) for column, value in entries if value]

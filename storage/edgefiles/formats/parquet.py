@@ -11,17 +11,17 @@ import pyarrow.parquet as pq
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import MAX_ID_LENGTH, shown
 from storage.edgefiles.columns import names
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading
+from storage.edgefiles.limits import ReadLimits
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.table import (
+    CHUNK_ROWS,
     MAX_COLUMNS,
-    PIECE_ROWS,
     SAMPLE_ROWS,
-    Piece,
-    Table,
+    Chunk,
+    InputTable,
     kinds_of,
-    numbered_rows,
+    row_locator,
 )
 from storage.edgefiles.unpack import Content, Input
 
@@ -29,24 +29,24 @@ from storage.edgefiles.unpack import Content, Input
 EXPORT_KEY, KINDS_KEY = b"stackppr", b"stackppr.kinds"
 
 
-def read_parquet(file: Input, reading: Reading) -> Table:
-    parts = (_Part(part, reading.limit) for part in file.parts())
+def read_parquet(file: Input, context: ReadContext) -> InputTable:
+    parts = (_Part(part, context.limits) for part in file.parts())
     for first in parts:
         if first.file.metadata.num_rows or EXPORT_KEY in first.metadata:
-            reading.report.format.append("Parquet")
-            return _ParquetTable(first, parts, reading.limit)
+            context.report.format.append("Parquet")
+            return _ParquetTable(first, parts, context.limits)
     raise InvalidInput("the Parquet file has no rows")
 
 
 class _Part:
-    def __init__(self, content: Content, limit: Limit) -> None:
+    def __init__(self, content: Content, limits: ReadLimits) -> None:
         meta = pq.read_metadata(file := content.whole())
         schema = meta.schema.to_arrow_schema()
-        limit.check(
+        limits.check(
             8 * meta.num_rows, f"the file declares {meta.num_rows:,} rows, which would take"
         )
         groups = [meta.row_group(i).total_byte_size for i in range(meta.num_row_groups)]
-        limit.count("row groups", sum(groups))
+        limits.count("row groups", sum(groups))
         self.name, self.metadata = content.name, schema.metadata or {}
         self.fields = {field.name: field.type for field in list(schema)[:MAX_COLUMNS]}
         if len(set(schema.names)) < len(schema):
@@ -56,9 +56,9 @@ class _Part:
         self.file = pq.ParquetFile(file, read_dictionary=text)
 
 
-class _ParquetTable(Table):
-    def __init__(self, first: _Part, rest: Iterator[_Part], limit: Limit) -> None:
-        self._parts, self._limit = chain([first], rest), limit
+class _ParquetTable(InputTable):
+    def __init__(self, first: _Part, rest: Iterator[_Part], limits: ReadLimits) -> None:
+        self._parts, self._limits = chain([first], rest), limits
         self._fields = [name for name in first.fields if not name.startswith("__index_level_")]
         # pandas stores its index last, though it shows it first. That counts if it holds an end.
         index = orjson.loads(first.metadata.get(b"pandas", b"{}")).get("index_columns", [])
@@ -71,21 +71,21 @@ class _ParquetTable(Table):
         self.sample = [_sample(first.file, name, first.fields[name]) for name in self._fields]
         if direction := first.metadata.get(EXPORT_KEY):
             self.exported, self.undirected = True, direction == b"undirected"
-            self.texts = [0] * _is_text(first.fields[self._fields[0]])
+            self.text_columns = [0] * _is_text(first.fields[self._fields[0]])
             self.kinds = kinds_of(orjson.loads(first.metadata.get(KINDS_KEY, b"null")))
 
-    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
-        wanted = {place: self._fields[place] for place in needed + optional}
+    def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        wanted = {position: self._fields[position] for position in needed + optional}
         for part in self._parts:
             if missing := [name for name in wanted.values() if name not in part.fields]:
                 raise InvalidInput(f"{quoted(part.name)} has no column {quoted(missing[0])}")
             first, noun = 0, f"{quoted(part.name)}, row" if part.name else "row"
-            for batch in part.file.iter_batches(PIECE_ROWS, columns=list(wanted.values())):
+            for batch in part.file.iter_batches(CHUNK_ROWS, columns=list(wanted.values())):
                 cells = {
-                    place: _plain(decoded(batch[name], self._limit), name)
-                    for place, name in wanted.items()
+                    position: _plain(decoded(batch[name], self._limits), name)
+                    for position, name in wanted.items()
                 }
-                yield cells, numbered_rows(first, noun)
+                yield cells, row_locator(first, noun)
                 first += len(batch)
 
 
@@ -111,7 +111,7 @@ def sample_of(column: pa.Array) -> list[str]:
     return ["" if value is None or value != value else str(value)[:200] for value in values]
 
 
-def decoded(column: pa.Array, limit: Limit) -> pa.Array:
+def decoded(column: pa.Array, limits: ReadLimits) -> pa.Array:
     """A column out of its dictionary, in which a few bytes can stand for very many."""
     size = column.nbytes
     if pa.types.is_dictionary(column.type) and _is_text(column.type):
@@ -119,7 +119,7 @@ def decoded(column: pa.Array, limit: Limit) -> pa.Array:
         if (pc.max(lengths).as_py() or 0) > 4 * MAX_ID_LENGTH:
             raise InvalidInput(f"a value is longer than {MAX_ID_LENGTH} characters")
         size = pc.sum(lengths).as_py() or 0
-    limit.count("columns", size)
+    limits.count("columns", size)
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 

@@ -12,10 +12,10 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import shown
 from storage.edgefiles.decode import Block
 from storage.edgefiles.formats.xml_guard import refuse_declarations
-from storage.edgefiles.limits import Limit
-from storage.edgefiles.options import Reading
+from storage.edgefiles.limits import ReadLimits
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
-from storage.edgefiles.table import Table
+from storage.edgefiles.table import InputTable
 from storage.edgefiles.text.read import read_blocks
 from storage.edgefiles.text.sniff import names_ends
 from storage.edgefiles.unpack import BLOCK_BYTES, Input
@@ -24,38 +24,38 @@ _MOST_ROWS = 2**20  # Excel's own limit; a row's number could otherwise ask for 
 _TREE_BYTES = 12  # of parsed XML, for each byte of it
 
 
-def read_workbook(file: Input, reading: Reading) -> Table | EdgeList:
+def read_workbook(file: Input, context: ReadContext) -> InputTable | EdgeList:
     import openpyxl
 
     archive = file.first.archive
     assert archive and archive.fp
     size = sum(entry.file_size for entry in archive.infolist())
-    reading.limit.check(size)
-    reading.limit.hold(size * _TREE_BYTES)
+    context.limits.check(size)
+    context.limits.reserve(size * _TREE_BYTES)
     for entry in archive.infolist():
         with archive.open(entry) as member:
             refuse_declarations(member)
     book = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
-    sheet = _choose(book.worksheets, file.first.member, reading)
-    reading.report.format.append(f"the sheet {quoted(sheet.title)} of a workbook")
-    as_text = replace(reading, options=replace(reading.options, delimiter="tab"))
-    table = read_blocks(_blocks(sheet, reading.limit), as_text, [])
-    reading.report.format[:] = [w for w in reading.report.format if w != "tab-separated text"]
+    sheet = _choose(book.worksheets, file.first.member, context)
+    context.report.format.append(f"the sheet {quoted(sheet.title)} of a workbook")
+    as_text = replace(context, options=replace(context.options, delimiter="tab"))
+    table = read_blocks(_blocks(sheet, context.limits), as_text, [])
+    context.report.format[:] = [w for w in context.report.format if w != "tab-separated text"]
     return table
 
 
-def _choose(sheets: list[Any], name: str | None, reading: Reading) -> Any:
+def _choose(sheets: list[Any], name: str | None, context: ReadContext) -> Any:
     titles = [sheet.title for sheet in sheets]
     for sheet in sheets:
         sheet.reset_dimensions()  # many writers state them wrongly
     if name is not None:
         found = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
     else:
-        others = (sheet for sheet in sheets if sheet.title != reading.options.nodes)
+        others = (sheet for sheet in sheets if sheet.title != context.options.nodes)
         tops = {sheet: _top(sheet) for sheet in others}
         found = (
             [sheet for sheet in tops if sheet.title.casefold() in ("edges", "links")]
-            or [s for s, rows in tops.items() if any(names_ends(r, reading.options) for r in rows)]
+            or [s for s, rows in tops.items() if any(names_ends(r, context.options) for r in rows)]
             or [sheet for sheet, rows in tops.items() if any(row[1:] for row in rows)]
             or [*tops]
         )
@@ -70,14 +70,14 @@ def _top(sheet: Any) -> list[list[str]]:
     return [[str(cell) for cell in row if cell is not None] for row in islice(sheet.values, 30)]
 
 
-def _blocks(sheet: Any, limit: Limit) -> Iterator[Block]:
+def _blocks(sheet: Any, limits: ReadLimits) -> Iterator[Block]:
     line, text = 1, io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number, row in enumerate(sheet.values, 1):
         if number > _MOST_ROWS:
             raise InvalidInput(f"the sheet has more than {_MOST_ROWS:,} rows")
         cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in row]
-        limit.count("sheet", writer.writerow(cells))
+        limits.count("sheet", writer.writerow(cells))
         if text.tell() >= BLOCK_BYTES:
             yield Block(line, data := text.getvalue().encode())
             line += data.count(b"\n")

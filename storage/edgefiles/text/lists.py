@@ -14,14 +14,14 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes, matrices
 from storage.edgefiles.columns.roles import SAME_IDS
-from storage.edgefiles.columns.values import Values
+from storage.edgefiles.columns.values import ColumnSample
 from storage.edgefiles.decode import Block
 from storage.edgefiles.formats.matrix_market import positions
-from storage.edgefiles.ids import Numbering, sides_of, whole_numbers
-from storage.edgefiles.labels import separated
+from storage.edgefiles.ids import Numbering, endpoint_masks, floats_to_integers
+from storage.edgefiles.labels import split_kinds
 from storage.edgefiles.limits import EDGE_BYTES
-from storage.edgefiles.options import WHITESPACE, Reading
-from storage.edgefiles.table import SAMPLE_ROWS, Place, numbered_rows, within
+from storage.edgefiles.options import WHITESPACE, ReadContext
+from storage.edgefiles.table import SAMPLE_ROWS, Locator, row_locator, subset_locator
 from storage.edgefiles.text.records import Dialect, Records, records
 from storage.edgefiles.weights import WeightParser
 
@@ -46,15 +46,17 @@ class Adjacency:
         self._sif = len(self._widths) > 1 and 2 not in self._widths and self._has_relations(heads)
 
     def _has_relations(self, heads: set[str]) -> bool:
-        second = Values([row[1] for row in self._lists if row[1:]])
-        tails = Values([cell for row in self._lists for cell in row[2:]])
+        second = ColumnSample([row[1] for row in self._lists if row[1:]])
+        tails = ColumnSample([cell for row in self._lists for cell in row[2:]])
         if not second.words or second.distinct & (heads | tails.distinct):
             return False
         repeated = len(second.distinct) < len(second.all)
-        return second.relations or (repeated and Values([*heads & tails.distinct]).words)
+        return second.relations or (repeated and ColumnSample([*heads & tails.distinct]).words)
 
-    def is_plain(self, remarks: list[tuple[int, str]]) -> bool:
-        if any(text.startswith("# GMT ") for _, text in remarks[:3]):  # NetworkX's write_adjlist
+    def is_plain(self, top_comments: list[tuple[int, str]]) -> bool:
+        if any(
+            text.startswith("# GMT ") for _, text in top_comments[:3]
+        ):  # NetworkX's write_adjlist
             if any(row[-1].endswith("}") for row in self._cells):
                 raise InvalidInput("NetworkX's multiline adjacency lists are not read: use GraphML")
             return True
@@ -65,53 +67,53 @@ class Adjacency:
         titled = self._sif and len(self._lists[0]) == 1
         return (self._sif and not titled) or (self._integers and wide and self.possible)
 
-    def read(self, pieces: Iterator[Records], reading: Reading) -> EdgeList:
-        options, report = reading.options, reading.report
-        numbering, skip = Numbering(options.text_ids, reading.limit), 1 + self._sif
+    def read(self, chunks: Iterator[Records], context: ReadContext) -> EdgeList:
+        options, report = context.options, context.report
+        numbering, skip = Numbering(options.text_ids, context.limits), 1 + self._sif
         lines = 0
-        for rows in filter(len, pieces):
+        for rows in filter(len, chunks):
             cells, row, column = _flat(rows, None if self._integers else self._dialect)
-            reading.limit.hold(len(cells) * EDGE_BYTES)
+            context.limits.reserve(len(cells) * EDGE_BYTES)
             heads, ends = np.flatnonzero(column == 0), np.flatnonzero(column >= skip)
             lines += len(heads)
-            numbering.add("node", cells.take(heads), within(rows.place, row[heads]))
-            place = within(rows.place, row[ends])
-            numbering.add("source", cells.take(ends - column[ends]), place)
-            numbering.add("target", cells.take(ends), place)
-        edges = _numbered(numbering, reading)
+            numbering.add("node", cells.take(heads), subset_locator(rows.locate, row[heads]))
+            locate = subset_locator(rows.locate, row[ends])
+            numbering.add("source", cells.take(ends - column[ends]), locate)
+            numbering.add("target", cells.take(ends), locate)
+        edges = _numbered(numbering, context)
         report.format.append("SIF" if self._sif else "adjacency lists")
-        return _with_flags(edges, reading, len(edges.ids) - lines)
+        return _with_flags(edges, context, len(edges.ids) - lines)
 
 
-def read_edge_index(pieces: Iterator[Records], dialect: Dialect, reading: Reading) -> EdgeList:
+def read_edge_index(chunks: Iterator[Records], dialect: Dialect, context: ReadContext) -> EdgeList:
     """A line of sources, a line of targets, and perhaps one of weights."""
-    lines = (text for rows in pieces for _, text in rows.head(4))
+    lines = (text for rows in chunks for _, text in rows.head(4))
     found = [pa.array(dialect.split(text)) for text in islice(lines, 4)]
     if len(found) not in (2, 3) or len(set(map(len, found))) > 1:
         raise InvalidInput("--layout edge_index needs two or three lines of equal length")
-    numbering, place = Numbering(reading.options.text_ids), numbered_rows(0, "column")
+    numbering, locate = Numbering(context.options.text_ids), row_locator(0, "column")
     for role, ids in zip(("source", "target"), found, strict=False):
-        numbering.add(role, ids, place)
-    edges = _numbered(numbering, reading)
+        numbering.add(role, ids, locate)
+    edges = _numbered(numbering, context)
     for text in found[2:]:
-        weights = WeightParser(reading.options.decimal, signed=True).parse(text, place)
-        edges = matrices.weighed(edges, weights, reading)
-    reading.report.format.append("a line of sources over a line of targets")
-    return _with_flags(edges, reading)
+        weights = WeightParser(context.options.decimal, signed=True).parse(text, locate)
+        edges = matrices.with_weights(edges, weights, context)
+    context.report.format.append("a line of sources over a line of targets")
+    return _with_flags(edges, context)
 
 
-def _numbered(numbering: Numbering, reading: Reading) -> EdgeList:
-    return whole_numbers(EdgeList(*numbering.finish(escapes.compose)), reading)
+def _numbered(numbering: Numbering, context: ReadContext) -> EdgeList:
+    return floats_to_integers(EdgeList(*numbering.finish(escapes.compose)), context)
 
 
-def _with_flags(edges: EdgeList, reading: Reading, unlisted: int = 0) -> EdgeList:
+def _with_flags(edges: EdgeList, context: ReadContext, unlisted: int = 0) -> EdgeList:
     """`unlisted` nodes have no line of their own. If many, they are likely of another kind."""
-    options, (sources, targets) = reading.options, sides_of(edges)
+    options, (sources, targets) = context.options, endpoint_masks(edges)
     if options.kinds:
-        edges = separated(edges, options.kinds, (sources | ~targets, targets))
+        edges = split_kinds(edges, options.kinds, (sources | ~targets, targets))
     elif not options.same_ids:
         likely = (sources & targets).any() and unlisted > len(edges.ids) / 5
-        said = reading.report.warnings if likely and len(edges.ids) > 50 else reading.report.notes
+        said = context.report.warnings if likely and len(edges.ids) > 50 else context.report.notes
         said.append(SAME_IDS)
     return replace(edges, directed=options.is_directed())
 
@@ -158,7 +160,7 @@ def is_metis(first: Block) -> bool:
     return telling and all((v, u) in near for u, v in near)
 
 
-def read_metis(blocks: Iterator[Block], reading: Reading) -> EdgeList:
+def read_metis(blocks: Iterator[Block], context: ReadContext) -> EdgeList:
     header, skipped, found = None, np.empty(0, np.int64), list[tuple[Array, Array, Array]]()
     parser = WeightParser("point")
     for rows, comments in records(blocks, Dialect(WHITESPACE, ("%",))):
@@ -171,25 +173,25 @@ def read_metis(blocks: Iterator[Block], reading: Reading) -> EdgeList:
         if header and len(rows):
             n, _, before, step = header
             cells, row, column = _flat(rows, None)
-            reading.limit.hold(len(cells) * EDGE_BYTES)
+            context.limits.reserve(len(cells) * EDGE_BYTES)
             ends = np.flatnonzero((column >= before) & ((column - before) % step == 0))
-            place: Place = within(rows.place, row[ends])
+            locate: Locator = subset_locator(rows.locate, row[ends])
             nodes = (rows.lines - skipped.searchsorted(rows.lines))[row[ends]]
             weights = np.empty(0)
             if step > 1:
-                weights = parser.parse(cells.take(np.minimum(ends + 1, len(cells) - 1)), place)
-            sources = positions(pa.array(nodes).cast(pa.string()), place, n)
-            found.append((sources, positions(cells.take(ends), place, n), weights))
+                weights = parser.parse(cells.take(np.minimum(ends + 1, len(cells) - 1)), locate)
+            sources = positions(pa.array(nodes).cast(pa.string()), locate, n)
+            found.append((sources, positions(cells.take(ends), locate, n), weights))
     if not header or not found:
         raise InvalidInput("the METIS file has no edges")
     n, m, _, step = header
     sources, targets, weights = map(np.concatenate, zip(*found, strict=True))
     if len(sources) != 2 * m:
         raise InvalidInput(f"the METIS file declares {m:,} edges, but lists {len(sources) / 2:,g}")
-    matrices.check_shape((n, n), m, reading)
+    matrices.check_shape((n, n), m, context)
     once = sources <= targets
     edges = EdgeList(sources=sources[once], targets=targets[once], directed=False)
     if step > 1:
-        edges = matrices.weighed(edges, weights[once], reading)
-    reading.report.format.append("METIS, nodes numbered from 1")
-    return matrices.from_entries((n, n), 1, edges, reading)
+        edges = matrices.with_weights(edges, weights[once], context)
+    context.report.format.append("METIS, nodes numbered from 1")
+    return matrices.from_entries((n, n), 1, edges, context)

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from storage.edgefiles.columns import names
 from storage.edgefiles.decode import Block
-from storage.edgefiles.options import Reading
+from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.text.records import Records
 
@@ -70,8 +70,8 @@ def attributes_delimiter(sample: list[str]) -> str | None:
     return found[0][1] if found and all(found) and found[0] else None
 
 
-def weight_attribute(first: Block, reading: Reading) -> str | None:
-    options = reading.options
+def weight_attribute(first: Block, context: ReadContext) -> str | None:
+    options = context.options
     name = options.weight_column if options.weight_column not in (None, "3") else "weight"
     if f"'{name}':".encode() in first.data:
         return name
@@ -80,7 +80,7 @@ def weight_attribute(first: Block, reading: Reading) -> str | None:
     found = [(sign, key) for key, sign in numeric if names.fits(key, *names.WEIGHTS, names.SIGNED)]
     if found and not options.unweighted:
         minus, key = max(found)
-        reading.report.warnings.append(
+        context.report.warnings.append(
             f"the attribute {quoted(key)}{' has negative values, and' * bool(minus)} was not used: "
             f"pass --weight-column {quoted(key)}{' --drop-negative' * bool(minus)} to weigh by it"
         )

@@ -9,8 +9,8 @@ from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
 from storage.edgefiles.columns import names
 from storage.edgefiles.decode import Block
-from storage.edgefiles.options import Reading
-from storage.edgefiles.table import SAMPLE_ROWS, Table
+from storage.edgefiles.options import ReadContext
+from storage.edgefiles.table import SAMPLE_ROWS, InputTable
 from storage.edgefiles.text import lists, normalize, sniff
 from storage.edgefiles.text.records import Dialect, records
 from storage.edgefiles.text.table import TextTable
@@ -21,55 +21,55 @@ _HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18
 _SAMPLE_BYTES = 30  # of Python's lists of cells, for each byte of the rows that are sampled
 
 
-def read_text(file: Input, reading: Reading) -> Table | EdgeList:
-    return read_blocks(file.text(), reading, file.starts)
+def read_text(file: Input, context: ReadContext) -> InputTable | EdgeList:
+    return read_blocks(file.text(), context, file.starts)
 
 
 def read_blocks(
-    blocks: Iterator[Block], reading: Reading, starts: list[tuple[int, str, bytes]]
-) -> Table | EdgeList:
+    blocks: Iterator[Block], context: ReadContext, starts: list[tuple[int, str, bytes]]
+) -> InputTable | EdgeList:
     """`starts` gains the first line of each part file, as the blocks go by."""
-    options = reading.options
+    options = context.options
     first, blocks = _skip(blocks, options.skip_lines)
     separator = options.separator
     if excel := re.match(rb'(?i)"?sep=([\t -/:-@|])"?[,;\t]*\n', first.data):
         separator = separator or excel[1].decode().replace('"', ",")
         first, blocks = _skip(chain([first], blocks), first.line)
     blocks = chain([first], blocks)
-    open_layout = not (options.layout or any(options.columns) or options.header or reading.of_nodes)
+    open_layout = not (options.layout or any(options.columns) or options.header or context.of_nodes)
     if options.layout == "metis" or (open_layout and lists.is_metis(first)):
-        return lists.read_metis(blocks, reading)
+        return lists.read_metis(blocks, context)
     marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))
     sample = _first_lines(first, marks)
     if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
         separator = separator or "\t"
-    elif reading.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
+    elif context.of_nodes and sample and names.fits(sample[0], names.NODE_ID):
         separator = separator or "\t"  # one column, whose ids may have spaces
     blocks, separator = normalize.plain_blocks(blocks, sample, separator)
     networkx = normalize.attributes_delimiter(sample)
     separator = separator or networkx or normalize.adjlist_delimiter(first, sample)
     dialect = Dialect(separator or sniff.delimiter(sample, options), marks)
-    pieces = records(blocks, dialect)
+    chunks = records(blocks, dialect)
     if networkx == dialect.delimiter:
-        weight = normalize.weight_attribute(first, reading)
-        plain = ((normalize.without_attributes(rows, networkx, weight), c) for rows, c in pieces)
-        reading.report.format.append("NetworkX edge list")
+        weight = normalize.weight_attribute(first, context)
+        plain = ((normalize.without_attributes(rows, networkx, weight), c) for rows, c in chunks)
+        context.report.format.append("NetworkX edge list")
         columns = ["source", "target", *[weight or ""] * bool(weight)]
-        return TextTable(plain, dialect, reading, starts, columns)
-    rows, comments = top = next(pieces)
-    pieces = chain([top], pieces)
-    reading.limit.hold(rows.text[:SAMPLE_ROWS].nbytes * _SAMPLE_BYTES)
+        return TextTable(plain, dialect, context, starts, columns)
+    rows, comments = top = next(chunks)
+    chunks = chain([top], chunks)
+    context.limits.reserve(rows.text[:SAMPLE_ROWS].nbytes * _SAMPLE_BYTES)
     if options.layout == "edge_index":
-        return lists.read_edge_index((rows for rows, _ in pieces), dialect, reading)
-    adjacency, remarks = lists.Adjacency(rows, dialect), comments.head(3)
-    open_layout &= not any(text.startswith(escapes.MARKER) for _, text in remarks)
-    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(remarks)):
+        return lists.read_edge_index((rows for rows, _ in chunks), dialect, context)
+    adjacency, top_comments = lists.Adjacency(rows, dialect), comments.head(3)
+    open_layout &= not any(text.startswith(escapes.MARKER) for _, text in top_comments)
+    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(top_comments)):
         if options.header:
-            pieces = chain(
-                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(pieces, 1, None)
+            chunks = chain(
+                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(chunks, 1, None)
             )
-        return adjacency.read((rows for rows, _ in pieces), reading)
-    return TextTable(pieces, dialect, reading, starts, ragged=open_layout and adjacency.possible)
+        return adjacency.read((rows for rows, _ in chunks), context)
+    return TextTable(chunks, dialect, context, starts, ragged=open_layout and adjacency.possible)
 
 
 def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:

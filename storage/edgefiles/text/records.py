@@ -59,7 +59,7 @@ class Records:
     def head(self, count: int) -> list[tuple[int, str]]:
         return list(zip(self.lines[:count].tolist(), self.text[:count].to_pylist(), strict=True))
 
-    def place(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         return f"line {self.lines[row]}"
 
 
@@ -130,7 +130,7 @@ def cells(
     rows: Records, dialect: Dialect, width: int, wanted: list[int], least: int
 ) -> list[pa.Array]:
     """The wanted columns, as trimmed text. A row may end after `least` cells."""
-    data = _tidy(rows.text, dialect.delimiter)
+    data = _strip_padding(rows.text, dialect.delimiter)
     # Separators at the end of each row make empty columns, which must stay empty.
     top = data[: min(data.find(b"\n"), 2**16)].decode(errors="ignore")
     spare = list(range(width, min(len(dialect.fields(top)), width + 64)))
@@ -150,7 +150,7 @@ def cells(
     return columns if plain else [pc.utf8_trim_whitespace(column) for column in columns]
 
 
-def _tidy(text: pa.Array, delimiter: str) -> bytes:
+def _strip_padding(text: pa.Array, delimiter: str) -> bytes:
     """Remove the padding that would make pyarrow see more fields, or miss a quote."""
     data = _joined(text)
     if delimiter != WHITESPACE:
@@ -184,7 +184,7 @@ def _parse(data: bytes, delimiter: str, width: int, wanted: list[int]) -> pa.Tab
     )
 
 
-def misfit(line: int, found: int, width: int) -> str:
+def wrong_width(line: int, found: int, width: int) -> str:
     return f"line {line} has {counted(found, 'field')} where {width} are expected"
 
 
@@ -197,7 +197,9 @@ def _ragged(
         found = dialect.split(text)
         if not least <= len(found) <= width:
             hint = "; check its quotes, or the --delimiter" if len(found) > width else ""
-            raise InvalidInput(f"{misfit(line, len(found), width)}: {quoted(text.strip())}{hint}")
-        for column, place in zip(columns, wanted, strict=True):
-            column.append(found[place] if place < len(found) else "")
+            raise InvalidInput(
+                f"{wrong_width(line, len(found), width)}: {quoted(text.strip())}{hint}"
+            )
+        for column, position in zip(columns, wanted, strict=True):
+            column.append(found[position] if position < len(found) else "")
     return [pa.array(column, pa.string()) for column in columns]

@@ -11,7 +11,7 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import plain_integer
 from storage.edgefiles.columns import names
-from storage.edgefiles.columns.values import ENOUGH_ROWS, Values
+from storage.edgefiles.columns.values import ENOUGH_ROWS, ColumnSample
 from storage.edgefiles.options import DELIMITERS, WHITESPACE, ReadOptions
 from storage.edgefiles.report import ReadReport, quoted
 from storage.edgefiles.table import MAX_COLUMNS, SAMPLE_ROWS
@@ -53,13 +53,13 @@ def names_ends(cells: list[str], options: ReadOptions) -> bool:
 def delimiter(lines: list[str], options: ReadOptions) -> str:
     tables = {mark: [Dialect(mark, ()).split(line) for line in lines] for mark in DELIMITER_NAMES}
     fits = {mark: usual_width(rows) for mark, rows in tables.items()}
-    headed = [
+    with_header = [
         mark
         for mark, rows in tables.items()
         if any(names_ends(row, options) for row in rows[:_TITLE_ROWS])
     ]
-    best = max(headed or "\t;,", key=lambda mark: (fits[mark][1], mark != WHITESPACE))
-    if headed:
+    best = max(with_header or "\t;,", key=lambda mark: (fits[mark][1], mark != WHITESPACE))
+    if with_header:
         return best
     (width, share), (spaced_width, spaced_share) = fits[best], fits[WHITESPACE]
     numbers = all(is_number(cell) for row in tables[WHITESPACE][-20:] for cell in row)
@@ -85,23 +85,23 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
         for row in above:  # as in SNAP's files: "# FromNodeId  ToNodeId"
             if width in (1, len(row.cells)) and names_ends(row.cells, options):
                 return Header(row, named=True)
-    for place, row in enumerate(rows[:_TITLE_ROWS]):
-        if names_ends(row.cells, options) and _is_header(rows, place, options):
+    for position, row in enumerate(rows[:_TITLE_ROWS]):
+        if names_ends(row.cells, options) and _is_header(rows, position, options):
             return Header(row, named=True)
     if options.header is None and _is_index(rows[0], rows[1:], options):
         return Header(rows[0], named=True, repeats=False)
     if options.header:
         return Header(next((row for row in rows if len(row.cells) >= width), rows[0]), named=True)
-    for place, row in enumerate(rows[:_TITLE_ROWS]):
+    for position, row in enumerate(rows[:_TITLE_ROWS]):
         if any(map(is_number, row.cells[:1])):
             break
-        below = rows[place + 1 :]
+        below = rows[position + 1 :]
         # Its last columns may be empty in most rows.
         fits = len(row.cells) == width or (
             len(row.cells) > width > 2 and sum(map(names.is_entity, row.cells[:MAX_COLUMNS])) > 1
         )
-        if fits and (_tops_numbers(row, below) or _names_things(row, below)):
-            return Header(row, named=False) if _are_titles(rows, place) else None
+        if fits and (_heads_numbers(row, below) or _names_things(row, below)):
+            return Header(row, named=False) if _are_titles(rows, position) else None
     met = {cell for row in rows[1:] for cell in row.cells}
     words = not any(is_number(cell) or cell in met for cell in rows[0].cells)
     if words and len(rows[0].cells) == width and _numeric_columns(rows[0], rows[1:]):
@@ -112,7 +112,7 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
 def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
     """The same in a table of nodes, whose labels may well be words such as `user` or `id`."""
     asked = {names.key(column or "") for column in (options.id_column, options.label_column)}
-    for place, row in enumerate(rows[:_TITLE_ROWS]):
+    for position, row in enumerate(rows[:_TITLE_ROWS]):
         known = [
             names.fits(cell, names.NODE_ID, names.LABEL) or names.key(cell) in asked - {""}
             for cell in row.cells
@@ -120,12 +120,12 @@ def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
         named = (
             any(known)
             or names.is_entity(row.cells[0])
-            or _numeric_columns(row, rows[place + 1 :])[:1] == [0]
+            or _numeric_columns(row, rows[position + 1 :])[:1] == [0]
         )
         digits = any(map(is_number, row.cells)) or (
             not any(known) and re.search(r"[\d:]", row.cells[0])
         )
-        if named and not digits and _are_titles(rows, place):
+        if named and not digits and _are_titles(rows, position):
             return Header(row, named=True)
     return None
 
@@ -137,11 +137,11 @@ def row_names(rows: list[Row], options: ReadOptions, quotes: bool) -> bool:
         return False
     if any(len(row) != len(top) + 1 for row in below) or str(options.source_column) == "1":
         return False
-    first = Values([row[0] for row in below])
+    first = ColumnSample([row[0] for row in below])
     square = first.all == top[: len(below)] and len(below) > 1
     if len(first.distinct) < len(below) or not (square or quotes or _are_names(top)):
         return False
-    beside_text = first.ascending and Values([row[1] for row in below]).words
+    beside_text = first.ascending and ColumnSample([row[1] for row in below]).words
     counts = first.counts_rows and len(below) > 4
     if square or quotes or beside_text or counts or options.source_column:
         return True
@@ -194,7 +194,7 @@ def _names_things(row: Row, below: list[Row]) -> bool:
     if len(ends) < 2 or not below or any(map(is_number, row.cells)) or stems & set(map(stem, ends)):
         return False
     default = names.fits(ends[0], names.DEFAULT)
-    alike = names.twins(*ends) and (default or names.is_entity(ends[0]))
+    alike = names.pair_order(*ends) and (default or names.is_entity(ends[0]))
     keys = {names.key(cell) for cell in row.cells if row.cells[2:] and stem(cell) not in stems}
     return (
         alike
@@ -216,38 +216,38 @@ def stem(name: str) -> str:
     return re.sub(r"\d+", "0", name)
 
 
-def _is_header(rows: list[Row], place: int, options: ReadOptions) -> bool:
+def _is_header(rows: list[Row], position: int, options: ReadOptions) -> bool:
     """Well-known names may still be ids, as in a graph of words or one with `node1` in it."""
-    row = rows[place]
+    row = rows[position]
     if options.header:
         return True
-    if any(map(names.is_name, options.columns)) or _numeric_columns(row, rows[place + 1 :]):
-        return _check_titles(rows, place)
+    if any(map(names.is_name, options.columns)) or _numeric_columns(row, rows[position + 1 :]):
+        return _check_titles(rows, position)
     first = next(at for at, cell in enumerate(row.cells) if cell)
-    places = slice(first, first + 2)
-    ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[places]}
-    ends, kinds = row.cells[places], set(map(stem, ids))
+    positions = slice(first, first + 2)
+    ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[positions]}
+    ends, kinds = row.cells[positions], set(map(stem, ids))
     if any(map(is_number, row.cells)) or any(cell in ids and stem(cell) != cell for cell in ends):
         return False
     if not any(stem(cell) in kinds for cell in ends):
-        return _check_titles(rows, place)
-    if _are_titles(rows, place):
+        return _check_titles(rows, position)
+    if _are_titles(rows, position):
         raise header_or_edge(row)
     return False
 
 
-def _are_titles(rows: list[Row], place: int) -> bool:
+def _are_titles(rows: list[Row], position: int) -> bool:
     """Whether the rows above `place` stand apart from the table, by a gap or by their shape."""
-    width = len(rows[place].cells)
-    if place and rows[place - 1].line < rows[place].line - 1:
+    width = len(rows[position].cells)
+    if position and rows[position - 1].line < rows[position].line - 1:
         return True
-    return all(len(row.cells) != width or not all(row.cells) for row in rows[:place])
+    return all(len(row.cells) != width or not all(row.cells) for row in rows[:position])
 
 
-def _check_titles(rows: list[Row], place: int) -> bool:
-    if _are_titles(rows, place):
+def _check_titles(rows: list[Row], position: int) -> bool:
+    if _are_titles(rows, position):
         return True
-    line = rows[place].line
+    line = rows[position].line
     raise InvalidInput(
         f"line {line} looks like a header, but the lines above it look like edges: "
         f"pass --skip-lines {line - 1} or --no-header"
@@ -257,21 +257,21 @@ def _check_titles(rows: list[Row], place: int) -> bool:
 def _numeric_columns(row: Row, below: list[Row]) -> list[int]:
     """The columns where `row` has a word and nearly every row below has a number."""
     found = []
-    for place, cell in enumerate(row.cells[:MAX_COLUMNS]):
-        values = [other.cells[place] for other in below[:100] if place < len(other.cells)]
+    for position, cell in enumerate(row.cells[:MAX_COLUMNS]):
+        values = [other.cells[position] for other in below[:100] if position < len(other.cells)]
         word = re.search(r"[^\W\d]", cell) and not is_number(cell) and cell.lower() not in _MISSING
         if word and values and is_number(values[0]):
-            found += [place] * (sum(map(is_number, values)) >= 0.9 * len(values))
+            found += [position] * (sum(map(is_number, values)) >= 0.9 * len(values))
     return found
 
 
-def _tops_numbers(row: Row, below: list[Row]) -> bool:
+def _heads_numbers(row: Row, below: list[Row]) -> bool:
     """Whether a row of unknown words names columns: those of integer ids, or a known weight."""
     numeric = _numeric_columns(row, below)
     if not numeric or any(map(is_number, row.cells)):
         return False
-    ends = [place for place, cell in enumerate(row.cells) if cell][:2]
-    titles = [row.cells[place] for place in numeric]
+    ends = [position for position, cell in enumerate(row.cells) if cell][:2]
+    titles = [row.cells[position] for position in numeric]
     things = sum(map(names.is_entity, titles)) > 1
     return things or set(ends) <= set(numeric) or any(map(names.is_known, titles))
 

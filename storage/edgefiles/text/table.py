@@ -14,63 +14,65 @@ from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
 from storage.edgefiles.columns import names
-from storage.edgefiles.columns.values import ENOUGH_ROWS, Values
-from storage.edgefiles.options import WHITESPACE, Reading
+from storage.edgefiles.columns.values import ENOUGH_ROWS, ColumnSample
+from storage.edgefiles.options import WHITESPACE, ReadContext
 from storage.edgefiles.report import counted, quoted
 from storage.edgefiles.table import (
     MAX_COLUMNS,
     SAMPLE_ROWS,
-    Piece,
-    Table,
+    Chunk,
+    InputTable,
     kinds_of,
     matches,
 )
 from storage.edgefiles.text import sniff
-from storage.edgefiles.text.records import Dialect, Records, cells, misfit
+from storage.edgefiles.text.records import Dialect, Records, cells, wrong_width
 from storage.edgefiles.text.sniff import Row
 
 _FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*(?:sym|bip)\b|#\s*undirected graph\b)")  # KONECT; SNAP
 
-Pieces = Iterator[tuple[Records, Records]]
+RecordChunks = Iterator[tuple[Records, Records]]
 
 
-class TextTable(Table):
+class TextTable(InputTable):
     header: sniff.Header | None
 
     def __init__(
         self,
-        pieces: Pieces,
+        chunks: RecordChunks,
         dialect: Dialect,
-        reading: Reading,
+        context: ReadContext,
         starts: list[tuple[int, str, bytes]],
         columns: list[str] | None = None,
         ragged: bool = False,
     ) -> None:
         """`columns` are their names, if known. `ragged` lines may be adjacency lists."""
-        self.dialect, self.options, self.report = dialect, reading.options, reading.report
-        self._starts, self._of_nodes, self._ends = starts, reading.of_nodes, list[int]()
+        self.dialect, self.options, self.report = dialect, context.options, context.report
+        self._starts, self._of_nodes, self._ends = starts, context.of_nodes, list[int]()
         self._checked = 1  # parts
-        self._doubt: tuple[int, str] | None = None
-        rows, comments = next(pieces)
-        remarks = comments.head(SAMPLE_ROWS)
-        self._heed(remarks)
+        self._edge_like_comment: tuple[int, str] | None = None
+        rows, comments = next(chunks)
+        top_comments = comments.head(SAMPLE_ROWS)
+        self._read_comments(top_comments)
         sample = [Row(line, dialect.split(text)) for line, text in rows.head(SAMPLE_ROWS + 1)]
         again = set(self._first_line_again())
         sample = [row for row in sample if row.line not in again]
         if sample and sniff.names_ends(sample[0].cells, self.options):
             self._check_parts(sample[0].cells)
         if not sample and not self.exported:
-            hint = "; if its ids start with a comment sign, pass --comments none" * bool(remarks)
+            hint = "; if its ids start with a comment sign, pass --comments none" * bool(
+                top_comments
+            )
             raise InvalidInput(f"the file has no edges, only comments or empty rows{hint}")
         if columns or not sample:
             self.header = sniff.Header(Row(0, columns or ["source", "target"]), True, False)
         else:
-            self.header = self._header(sample, remarks, rows)
+            self.header = self._header(sample, top_comments, rows)
         self.names = self.header.row.cells if self.header else None
         after = self.header.row.line if self.header else 0
-        self._survey([row for row in sample if row.line > after][:SAMPLE_ROWS], ragged)
-        self._pieces = chain([(rows.where(rows.lines > after), comments)], pieces)
+        self._take_sample([row for row in sample if row.line > after][:SAMPLE_ROWS], ragged)
+        self._chunks = chain([(rows.where(rows.lines > after), comments)], chunks)
         name = sniff.DELIMITER_NAMES.get(dialect.delimiter, repr(dialect.delimiter))
         self.report.format += [
             f"{name}-separated text",
@@ -79,10 +81,10 @@ class TextTable(Table):
         if titles := sum(row.line < after for row in sample):
             self.report.format.append(counted(titles, "title line"))
 
-    def _heed(self, remarks: list[tuple[int, str]]) -> None:
+    def _read_comments(self, top_comments: list[tuple[int, str]]) -> None:
         """What the comments at the top say of the graph."""
-        top = [text.strip() for _, text in remarks[:5]]
-        self.exported = any(text.startswith(escapes.MARKER) for _, text in remarks)
+        top = [text.strip() for _, text in top_comments[:5]]
+        self.exported = any(text.startswith(escapes.MARKER) for _, text in top_comments)
         self.undirected = any(map(_UNDIRECTED.match, top))
         self.two_kinds = "left,right" * bool(top and re.match(r"%\s*bip\b", top[0]))
         self.semicolons = self.dialect.delimiter == ";"
@@ -91,11 +93,13 @@ class TextTable(Table):
                 self.kinds = kinds_of(list(map(unquote, text.strip(",;").split()[2:4])))
 
     def _header(
-        self, sample: list[Row], remarks: list[tuple[int, str]], rows: Records
+        self, sample: list[Row], top_comments: list[tuple[int, str]], rows: Records
     ) -> sniff.Header | None:
         if self._of_nodes:
             return sniff.node_header(sample, self.options)
-        commented = [Row(line, self.dialect.split(text.lstrip("#%/ \t"))) for line, text in remarks]
+        commented = [
+            Row(line, self.dialect.split(text.lstrip("#%/ \t"))) for line, text in top_comments
+        ]
         if self.exported:
             for row in (*commented, sample[0]):
                 if row.cells[:2] == ["source", "target"]:
@@ -112,7 +116,7 @@ class TextTable(Table):
             return sniff.Header(Row(sample[0].line, ["", *sample[0].cells]), True, False)
         return sniff.header(sample, commented, self.options)
 
-    def _survey(self, data: list[Row], ragged: bool) -> None:
+    def _take_sample(self, data: list[Row], ragged: bool) -> None:
         """How many cells a row has. Without a header, rows may leave their last ones empty."""
         if self.header and not data and not (self.exported or self._of_nodes):
             raise InvalidInput(
@@ -131,7 +135,7 @@ class TextTable(Table):
         table = [row.cells + [""] * (self.width - len(row.cells)) for row in data]
         if self.header and self.header.repeats:
             table = [row for row in table if row[: self.width] != self.names] or table
-        self.sample = [[row[place] for row in table] for place in range(self.width)]
+        self.sample = [[row[position] for row in table] for position in range(self.width)]
 
     def _check_widths(self, data: list[Row], ragged: bool) -> None:
         first, options = self.first, self.options
@@ -146,14 +150,14 @@ class TextTable(Table):
         counts = len(data) > 3 and first.cells[-1] == str(len(data) - 1)
         if counts and len(widths) == 1 and len(first.cells) not in widths:
             raise InvalidInput(
-                f"{misfit(first.line, len(first.cells), *widths)}: if it gives the numbers of "
+                f"{wrong_width(first.line, len(first.cells), *widths)}: if it gives the numbers of "
                 f"nodes and edges, pass --skip-lines {first.line}"
             )
         # NetworkX's write_weighted_edgelist leaves out the weights that edges do not have.
-        third = Values([row.cells[2] for row in data if row.cells[2:]])
+        third = ColumnSample([row.cells[2] for row in data if row.cells[2:]])
         spaced = self.dialect.delimiter == WHITESPACE
         gaps = widths | {len(first.cells)} == {2, 3} and third.numbers and not options.unweighted
-        plain = "." in "".join(third.all) or Values([row.cells[0] for row in data]).words
+        plain = "." in "".join(third.all) or ColumnSample([row.cells[0] for row in data]).words
         if gaps and (options.layout == "edges" or (spaced and plain)):
             self.width, self.weights_default = 3, True
             self.report.warnings.append("some rows have no weight, and were given the weight 1")
@@ -164,26 +168,26 @@ class TextTable(Table):
                 count = len(row.cells)
                 if not min(self.width, 3) <= count <= self.width or 4 < self.width != count:
                     raise InvalidInput(
-                        f"{misfit(row.line, count, self.width)}: correct it, or pass {lists}"
+                        f"{wrong_width(row.line, count, self.width)}: correct it, or pass {lists}"
                         + ", or --layout edges if a missing weight means 1" * (gaps and spaced)
                     )
 
-    def respell(self, node: str) -> str:
+    def normalize_id(self, node: str) -> str:
         return escapes.unescape(node) if self.exported else escapes.compose(node)
 
-    def pieces(self, needed: list[int], optional: list[int]) -> Iterator[Piece]:
+    def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
         self._ends, wanted, skipped = needed[:2], needed + optional, 0
         least = max(self._ends if self.weights_default else needed, default=0) + 1
-        for rows, comments in self._pieces:
+        for rows, comments in self._chunks:
             skipped += len(comments)
-            self._doubt = self._doubt or self._edge_among(comments, least)
+            self._edge_like_comment = self._edge_like_comment or self._edge_among(comments, least)
             if self.names:
                 self._check_parts(self.names)
             if len(rows):
                 found = cells(rows, self.dialect, self.width, wanted, 1 if self.exported else least)
                 if (keep := self._no_header(found, wanted, rows)) is not None:
                     rows, found = rows.where(keep), [each.filter(pa.array(keep)) for each in found]
-                yield dict(zip(wanted, found, strict=True)), rows.place
+                yield dict(zip(wanted, found, strict=True)), rows.locate
         if skipped:
             self.report.format.append(counted(skipped, "comment line"))
 
@@ -211,7 +215,7 @@ class TextTable(Table):
         if not again.true_count:
             return None
         keep = ~again.to_numpy(zero_copy_only=False)
-        self.report.notes.append(f"{rows.place(int(keep.argmin()))} repeats the header")
+        self.report.notes.append(f"{rows.locate(int(keep.argmin()))} repeats the header")
         return keep
 
     def _edge_among(self, comments: Records, least: int) -> tuple[int, str] | None:
@@ -233,8 +237,8 @@ class TextTable(Table):
 
     def check(self, edges: EdgeList) -> None:
         ids = edges.ids
-        if self._doubt and not ids.integer:
-            line, text = self._doubt
+        if self._edge_like_comment and not ids.integer:
+            line, text = self._edge_like_comment
             raise InvalidInput(
                 f"line {line} ({quoted(text)}) could be a comment or an edge: "
                 f"pass --comments '{text[0]}' or --comments none"
@@ -242,7 +246,7 @@ class TextTable(Table):
         if self.options.header is not None or self.exported:
             return
         if self.header:
-            ends = [self.header.row.cells[place] for place in self._ends]
+            ends = [self.header.row.cells[position] for position in self._ends]
             if not self.header.named and any(ids.find(name) >= 0 for name in ends):
                 raise sniff.header_or_edge(self.header.row)
             return
