@@ -1,4 +1,4 @@
-"""A graph as a plain list of edges: what readers give and exports take."""
+"""A graph as a plain list of edges, which file readers produce and exports consume."""
 
 from dataclasses import dataclass, field
 
@@ -13,13 +13,13 @@ WEIGHT_RULE = f"a weight is 0 (no edge) or a finite number from {MIN_WEIGHT:g} t
 
 
 def bad_weights(weights: Array) -> Array:
-    """The positions of weights that break WEIGHT_RULE."""
+    """Return the positions of the weights that break WEIGHT_RULE."""
     return np.flatnonzero(~((weights == 0) | ((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))))
 
 
 @dataclass
 class EdgeList:
-    """Edges by node number. They may repeat or weigh 0, and a node may have none."""
+    """Lists a graph's edges by node number. Edges may repeat or weigh 0; a node may have none."""
 
     ids: NodeIds = field(default_factory=NodeIds)
     sources: Array = field(default_factory=lambda: np.empty(0, np.uint32))
@@ -28,3 +28,8 @@ class EdgeList:
     directed: bool = True
     labels: dict[str, Array] = field(default_factory=dict)  # each label's node numbers
     kinds: tuple[str, str] | None = None  # if bipartite: an id `KIND:…` has the label KIND
+    types: Array | None = None  # uint16: each edge's position in `type_names`
+    type_names: list[str] = field(default_factory=list)
+    half_life: float | None = None  # seconds
+    times: Array | None = None  # float64: when each edge's event happened, in epoch seconds
+    as_of: float | None = None  # the time of all the edges, if `times` is None; by default, now
