@@ -11,9 +11,9 @@ from benchmarks.truth import Truth
 from indexer.cancel import NEVER
 from indexer.index import Index
 from queries.engine import Engine
+from queries.kernels.node_filter import scales
 from queries.kernels.push import Gauge
 from queries.kernels.ranking import best
-from queries.kernels.sieve import scales
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels
 

@@ -12,22 +12,20 @@ from indexer.errors import InvalidInput
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.nodes import shown
 from indexer.index import Index
-from queries.job import WORKSPACE_BYTES, Estimate, Job, Workspace
 from queries.kernels.sweep import LANES
 from queries.push_cache import PushCache
+from queries.query_state import WORKSPACE_BYTES, Estimate, Job, Workspace
 from queries.request import Options, Ranking, Seeds, Trim
 from queries.strategies import (
     estimate,
     fora,
     planner,
     pushes,
-    solved,
     solver,
     sweeps,
 )
-from queries.strategies.divisors import DivisorCache
-from queries.strategies.global_rank import GlobalRanks
 from queries.strategies.methods import Method, resolve
+from queries.strategies.solution_cache import DivisorCache, GlobalRanks
 
 _ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
 _LEAST_CAP = 2**24
@@ -138,7 +136,7 @@ class Engine:
             if not result.settled:
                 with self.job(lanes[place].start, False, options, trim, cancel) as job:
                     job.restart()
-                    rankings[place] = _estimated(job, "solver", solved.estimate(job))
+                    rankings[place] = _estimated(job, "solver", solver.estimate(job))
         return rankings
 
     def _answer(self, job: Job) -> Ranking:
@@ -163,12 +161,12 @@ class Engine:
         ranking = self._solved(job, solver.solve)
         return replace(ranking, method=name) if method.sampler and options.alpha == 1 else ranking
 
-    def _solved(self, job: Job, solve: solved.Solve) -> Ranking:
+    def _solved(self, job: Job, solve: solver.Solve) -> Ranking:
         estimates = job.options.estimates
         if estimates:
-            job.options = solved.in_place_of_estimate(job)
+            job.options = solver.in_place_of_estimate(job)
         self._divide(job)
-        return solved.stand_in(job, solve) if estimates else solved.proved(job, "solver", solve)
+        return solver.stand_in(job, solve) if estimates else solver.proved(job, "solver", solve)
 
     def _start(self, job: Job) -> None:
         self._divide(job)
@@ -192,7 +190,7 @@ def _walks_prove(job: Job) -> bool:
     if not options.epsilon or options.needs_solver or job.system.backward:
         return False
     few = len(job.start.nodes) <= job.n // planner.DENSE_SHARE
-    return few and job.sweep >= solved.SMALL and options.alpha >= planner.SHORT_WALKS
+    return few and job.sweep >= solver.SMALL and options.alpha >= planner.SHORT_WALKS
 
 
 def _most_work(job: Job) -> float:
@@ -205,7 +203,7 @@ def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
     if options.estimates:
         return _estimated(job, name, estimate.estimate(job, method, _most_work(job)))
     if options.tolerance or not method.independent or options.needs_solver:
-        return solved.proved(job, name, solved.starting_from(estimate.as_guess(job, method)))
+        return solver.proved(job, name, solver.starting_from(estimate.as_guess(job, method)))
     ranking = fora.guaranteed(
         job, name, method, solver.typical_work(job) if automatic else _PROOF_WORK
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array, inline, kernel
-from queries.kernels.sieve import Sieve, allows
+from queries.kernels.node_filter import Sieve, allows
 
 POSITIVE = 5e-324
 _HEAP_SIZE, _HEAP_SHARE = 1024, 32  # past both, sorting everything beats a heap

@@ -12,10 +12,9 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from indexer.compiler.kernel import Array, between, frequent, inline
+from queries.kernels.node_filter import Sieve, allows, scale, scale_at_most
 from queries.kernels.ranking import Heap, offer
-from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from queries.kernels.system import System, loop_at
-from queries.kernels.vectors import (
+from queries.kernels.simd import (
     Vector,
     if_above,
     lane,
@@ -25,6 +24,7 @@ from queries.kernels.vectors import (
     store,
     zeros,
 )
+from queries.kernels.system import System, loop_at
 
 LANES = 16
 TINY = 1e-30  # y below this counts as 0, which keeps slow subnormal numbers out

@@ -20,9 +20,9 @@ from indexer.errors import InvalidInput, InvalidMethod
 from indexer.graph.graph import Graph
 from indexer.graph.rows import Rows, slots
 from queries.engine import Engine
-from queries.job import Job
 from queries.kernels.push import Gauge
 from queries.kernels.ranking import best
+from queries.query_state import Job
 from queries.request import Options, Seeds, Trim
 from queries.strategies import solver
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array
-from queries.job import Job
-from queries.kernels.bracket import Slack
-from queries.kernels.sieve import scales
+from queries.kernels.node_filter import scales
+from queries.kernels.residue_bounds import Slack
+from queries.query_state import Job
 
 _ROUNDING = 2.0**-53
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, frequent, inline
 from indexer.fora.walks import DEFAULT_ALPHA
-from queries.job import Estimate, Job
-from queries.kernels.bracket import PUSH_ROUNDING
+from queries.kernels.node_filter import Sieve, allows, scale
 from queries.kernels.ranking import (
     POSITIVE,
     best,
@@ -18,9 +17,8 @@ from queries.kernels.ranking import (
     place_of,
     tagged,
 )
-from queries.kernels.sieve import Sieve, allows, scale
-from queries.kernels.system import residue_of
-from queries.kernels.verdict import (
+from queries.kernels.residue_bounds import PUSH_ROUNDING
+from queries.kernels.stopping_rule import (
     Ask,
     Bars,
     Verdict,
@@ -28,9 +26,11 @@ from queries.kernels.verdict import (
     judge,
     rival,
 )
+from queries.kernels.system import residue_of
+from queries.query_state import Estimate, Job
 from queries.strategies.methods import Method
-from queries.strategies.pace import LEAST_STEP, Pace
-from queries.strategies.polish import iterate, polish
+from queries.strategies.power_iteration import iterate, polish
+from queries.strategies.sample_size import LEAST_STEP, Pace
 from queries.strategies.samplers import (
     LOCAL_SHARE,
     UNSEEN,

@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array
-from queries.job import Job
+from queries.kernels.node_filter import scales
 from queries.kernels.ranking import best
-from queries.kernels.sieve import scales
+from queries.query_state import Job
 from queries.request import Ranking
 from queries.strategies.bounds import guarantee_asked, ranking_epsilon
 from queries.strategies.methods import Method
-from queries.strategies.polish import iterate
-from queries.strategies.samplers.tally import Tallied, values_of
+from queries.strategies.power_iteration import iterate
+from queries.strategies.samplers.walk_counts import Tallied, values_of
 from queries.strategies.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push

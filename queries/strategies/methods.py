@@ -13,7 +13,7 @@ from queries.strategies.samplers.forests import (
     by_root,
     forests,
 )
-from queries.strategies.samplers.tally import Walking
+from queries.strategies.samplers.walk_counts import Walking
 from queries.strategies.samplers.walks import walks
 
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled
 from indexer.fora.walks import DEFAULT_ALPHA
-from queries.job import Estimate, Job
-from queries.strategies import estimate, pushes, solved, solver, sweeps
+from queries.query_state import Estimate, Job
+from queries.strategies import estimate, pushes, solver, sweeps
 from queries.strategies.methods import resolve
-from queries.strategies.pace import Pace
+from queries.strategies.sample_size import Pace
 
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
@@ -70,7 +70,7 @@ Records = dict[Hashable, Record]
 def plans_estimate(job: Job) -> bool:
     """Whether the job is one for this module. The solver takes all others."""
     k = job.trim.k
-    return k is not None and k <= job.n // _WHOLE_SHARE and job.sweep >= solved.SMALL
+    return k is not None and k <= job.n // _WHOLE_SHARE and job.sweep >= solver.SMALL
 
 
 def _spread_plans(job: Job) -> list[str]:
@@ -102,7 +102,7 @@ def _spread_work(job: Job, plan: str) -> float:
 
 def _try(job: Job, plan: str, most_work: float, pace: Pace) -> Estimate:
     if plan == "solver":
-        return solved.estimate(job)
+        return solver.estimate(job)
     if plan == "sweeps":
         return sweeps.estimate(job)
     if plan == "push":

@@ -2,10 +2,10 @@
 
 import math
 
-from queries.job import Estimate, Job
-from queries.kernels.bracket import judge_push
 from queries.kernels.push import Gauge
-from queries.kernels.verdict import Verdict
+from queries.kernels.residue_bounds import judge_push
+from queries.kernels.stopping_rule import Verdict
+from queries.query_state import Estimate, Job
 
 # Judging costs a pass over the touched nodes, so the work grows by at least this between two looks,
 # and by no more than this, since a local push gains digits far faster than a wide one.

@@ -11,10 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array, frequent, prefetch
-from queries.job import Estimate, Job
-from queries.kernels.bracket import unlisted
+from queries.kernels.node_filter import Sieve, allowed_range, mark, scale
 from queries.kernels.ranking import drain, offer, place_of, tagged
-from queries.kernels.sieve import Sieve, allowed_range, mark, scale
+from queries.kernels.residue_bounds import unlisted
+from queries.kernels.simd import aligned_zeros
+from queries.kernels.stopping_rule import (
+    SIGMAS,
+    Ask,
+    Bars,
+    Verdict,
+    as_heap,
+    judge,
+    leaders,
+    pair_noise,
+)
 from queries.kernels.sweep import (
     FRONT,
     FRONT_LEVEL,
@@ -27,19 +37,9 @@ from queries.kernels.sweep import (
     sweep_one,
 )
 from queries.kernels.system import System
-from queries.kernels.vectors import aligned_zeros
-from queries.kernels.verdict import (
-    SIGMAS,
-    Ask,
-    Bars,
-    Verdict,
-    as_heap,
-    judge,
-    leaders,
-    pair_noise,
-)
+from queries.query_state import Estimate, Job
 from queries.request import Seeds
-from queries.strategies import levelling
+from queries.strategies import coarse_correction
 
 BLOCK_BYTES = 4 * LANES + 2  # for each node
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins
@@ -80,7 +80,7 @@ class _Progress(NamedTuple):
 def suits(job: Job) -> bool:
     graph = job.index.graph
     least_alpha = _LEAST_DIRECTED_ALPHA if graph.directed else _LEAST_ALPHA
-    least_alpha = levelling.LEAST_ALPHA if levelling.suits(job) else least_alpha
+    least_alpha = coarse_correction.LEAST_ALPHA if coarse_correction.suits(job) else least_alpha
     return job.system.alpha >= least_alpha and graph.most_strength <= _MOST_STRENGTH
 
 
@@ -189,7 +189,9 @@ def _run(
     first, last = allowed_range(job.sieve, job.n) if job.trim.among_labels else (0, job.n)
     plain, whole = sweep._replace(omega=1.0), ((last, job.n), (0, last))
     advance(plain, (first, last))
-    leveller = levelling.begin(job, y, lambda: advance(plain, *whole)[0][0]) if may_level else None
+    leveller = (
+        coarse_correction.begin(job, y, lambda: advance(plain, *whole)[0][0]) if may_level else None
+    )
     before = finds.sums[[TOTAL, MOVED]].T.tolist()
     most_rate, most = (1 - system.alpha) ** (1 if job.index.graph.directed else 2), 3 * _passes(job)
     handed_on = _HANDED_ON_DIRECTED if job.index.graph.directed else _HANDED_ON
@@ -224,7 +226,7 @@ def estimate(job: Job) -> Estimate:
     """Go on from the job's push."""
     y = job.space.tally[: job.n].view(np.float32).reshape(job.n, 1)
     try:
-        (result,) = _run(job, [Lane.of(job)], y, job.space.marks[:0], levelling.suits(job))
+        (result,) = _run(job, [Lane.of(job)], y, job.space.marks[:0], coarse_correction.suits(job))
     finally:
         y.fill(0)
     return estimate(job) if job.expect_fewer(result.verdict, 2 * job.sweep) else result

@@ -17,8 +17,8 @@ from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.strategies import sweeps
-from queries.strategies.pace import Pace
 from queries.strategies.planner import Record
+from queries.strategies.sample_size import Pace
 
 N, K, SOURCE = 30_000, 20, 4321
 

@@ -11,7 +11,7 @@ from benchmarks.truth import Truth
 from indexer.index import Index
 from queries.engine import Engine
 from queries.request import Options
-from queries.strategies.solved import SMALL
+from queries.strategies.solver import SMALL
 
 SIZE, ANSWERS = 0.25, 12
 RETRIEVAL = workloads.WORKLOADS["retrieval"]._replace(

@@ -11,12 +11,12 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, InvalidMethod
 from queries.engine import Engine
-from queries.job import Job
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
 from queries.kinds.pairs.sampling import Share
 from queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
+from queries.query_state import Job
 from queries.request import Options, Seeds, Trim
-from queries.strategies import bounds, solved, solver
+from queries.strategies import bounds, solver
 from queries.strategies.planner import LONG_WALKS
 
 SCHEMES = {
@@ -63,7 +63,7 @@ def pairs(
         worthwhile = name == "auto" and _worth_sampling(job, len(rows), len(columns))
         if (name in SCHEMES or worthwhile) and not options.needs_solver:
             found = _sampled(engine, job, rows, columns, sampling == "avg")
-        exact = solved.in_place_of_estimate(job) if options.estimates else options
+        exact = solver.in_place_of_estimate(job) if options.estimates else options
     if found is None:
         found = _solved(engine, rows, columns, exact, cancel)
         if options.estimates:
@@ -76,7 +76,7 @@ def pairs(
 
 
 def _worth_sampling(job: Job, rows: int, columns: int) -> bool:
-    if job.options.tolerance or job.sweep < solved.SMALL or job.options.alpha < LONG_WALKS:
+    if job.options.tolerance or job.sweep < solver.SMALL or job.options.alpha < LONG_WALKS:
         return False
     # Each node is pushed a few times, so a short list against a long one is better solved.
     return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(job)

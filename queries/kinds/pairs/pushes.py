@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
-from queries.job import Job
 from queries.kernels.push import TOUCHED, Gauge, Mass, unmarked
 from queries.kernels.system import System, system_of
 from queries.push_cache import Key, PushCache, Pushed
+from queries.query_state import Job
 
 CALL_WORK = 2**13  # Python's part in one push, in arcs pushed
 _MOST_ENTRIES = 2**24  # in the pushes of one side of a tile

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array
-from queries.job import Job
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
-from queries.kinds.pairs.sampling import Share, demand, join
-from queries.kinds.pairs.table import Table, tabulate
+from queries.kinds.pairs.sampling import Share, Table, demand, join, tabulate
 from queries.push_cache import PushCache, Pushed
+from queries.query_state import Job
 from queries.strategies.fora import bernstein
 from queries.strategies.samplers.walks import STEP_WORK
 

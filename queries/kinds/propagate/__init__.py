@@ -14,9 +14,9 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidMethod
 from queries.engine import Engine
-from queries.job import Job
 from queries.kinds.propagate.blocks import Block, solve
 from queries.kinds.propagate.forests import estimate
+from queries.query_state import Job
 from queries.request import Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")

@@ -11,8 +11,8 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.graph.rows import slots
-from queries.job import Job
 from queries.kernels.system import System, lingering
+from queries.query_state import Job
 from queries.request import Seeds
 from queries.strategies import solver
 from queries.strategies.bounds import Approximation, Proof, largest_error, rounding

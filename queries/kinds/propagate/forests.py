@@ -8,8 +8,8 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.stackindex.forests import Forests
-from queries.job import Job
 from queries.kinds.propagate.blocks import Block, sweep
+from queries.query_state import Job
 
 _MOST_SWEEPS = 512
 

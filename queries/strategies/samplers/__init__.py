@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from indexer.compiler.kernel import Array
-from queries.job import Job
-from queries.kernels.bracket import Slack
+from queries.kernels.residue_bounds import Slack
+from queries.query_state import Job
 
 # An event that is expected this many times fails to happen once in 1,100 tries.
 UNSEEN = 7

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array, frequent, inline
-from queries.job import GROUPS, Job
-from queries.kernels.bracket import Slack, slack_at, unlisted
+from queries.kernels.node_filter import Sieve, allows, scale, scale_at_most
 from queries.kernels.ranking import POSITIVE, Heap, entry_level, offer
-from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
+from queries.kernels.residue_bounds import Slack, slack_at, unlisted
+from queries.kernels.stopping_rule import Bars
 from queries.kernels.system import System, concentration
-from queries.kernels.verdict import Bars
+from queries.query_state import GROUPS, Job
 from queries.strategies.samplers import UNSEEN, Effort, Sample
 
 _PULL_WORK = 8  # for a node, beside its arcs

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from indexer.compiler.kernel import Array, between, kernel
-from queries.job import GROUPS, Job
-from queries.kernels.bracket import Slack, slack_at
-from queries.kernels.sieve import Sieve, scale
+from queries.kernels.node_filter import Sieve, scale
+from queries.kernels.residue_bounds import Slack, slack_at
+from queries.kernels.simd import lane, mean, zeros
 from queries.kernels.system import System, concentration
-from queries.kernels.vectors import lane, mean, zeros
+from queries.query_state import GROUPS, Job
 from queries.strategies.samplers import (
     UNSEEN,
     Effort,
@@ -17,7 +17,7 @@ from queries.strategies.samplers import (
     slack_of,
     work_to_close,
 )
-from queries.strategies.samplers.flow import Flow, at, pulled, put
+from queries.strategies.samplers.group_estimates import Flow, at, pulled, put
 from queries.strategies.samplers.shortlist import Counted, shortlisted
 
 _SWEEP_WORK = 0.1  # a smoothing sweep, against one of a push together with its walks

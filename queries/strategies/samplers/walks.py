@@ -13,13 +13,13 @@ import numpy as np
 
 from indexer.compiler.kernel import frequent, inline, prefetch
 from indexer.graph.rows import slots
-from queries.job import GROUPS, Job
-from queries.kernels.bracket import Slack, slack_at
+from queries.kernels.node_filter import Sieve, scale
 from queries.kernels.ranking import Heap, entry_level, offer
-from queries.kernels.sieve import Sieve, scale
+from queries.kernels.residue_bounds import Slack, slack_at
+from queries.kernels.simd import Vector, lane, mean, zeros
+from queries.kernels.stopping_rule import SIGMAS, Bars
 from queries.kernels.system import HEAVY, System, concentration, lingering
-from queries.kernels.vectors import Vector, lane, mean, zeros
-from queries.kernels.verdict import SIGMAS, Bars
+from queries.query_state import GROUPS, Job
 from queries.strategies.samplers import (
     LOCAL_SHARE,
     UNSEEN,
@@ -27,10 +27,10 @@ from queries.strategies.samplers import (
     Sample,
     slack_of,
 )
-from queries.strategies.samplers.flow import Flow, at, pulled, stepped, to_flow
+from queries.strategies.samplers.group_estimates import Flow, at, pulled, stepped, to_flow
 from queries.strategies.samplers.shortlist import Counted, shortlisted
 from queries.strategies.samplers.smoothing import smoothed
-from queries.strategies.samplers.tally import Tallied, Tally, Walking
+from queries.strategies.samplers.walk_counts import Tallied, Tally, Walking
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
-from queries.job import Job
+from queries.query_state import Job
 
 LEAST_ALPHA, _MOST_ALPHA = 0.001, 0.05  # below, the solver wins; above, walks end before they mix
 _TRIES, _MIXED = 2, 3e-4  # walks mix if so few more sweeps bring most nodes so much of a share

@@ -8,8 +8,8 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.graph.rows import slots
-from queries.job import Job
 from queries.kernels.system import System, concentration, row_sum
+from queries.query_state import Job
 from queries.strategies.samplers import Sample
 
 

@@ -11,8 +11,7 @@ from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
 from indexer.fora.walker import lanes
 from indexer.index import Index
-from queries.kernels.push import Front
-from queries.kernels.sieve import (
+from queries.kernels.node_filter import (
     ASKED,
     BARRED,
     NO_NODE,
@@ -20,9 +19,10 @@ from queries.kernels.sieve import (
     count_reached,
     mark,
 )
+from queries.kernels.push import Front
+from queries.kernels.simd import aligned_zeros
+from queries.kernels.stopping_rule import Ask, Bars, Verdict, bars_of, leaders
 from queries.kernels.system import System, system_of
-from queries.kernels.vectors import aligned_zeros
-from queries.kernels.verdict import Ask, Bars, Verdict, bars_of, leaders
 from queries.request import Options, Seeds, Trim
 
 GROUPS = 8  # independent estimates from one set of walks; with sixteen, scratch would be half more

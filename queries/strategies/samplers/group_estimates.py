@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from indexer.compiler.kernel import Array, frequent, inline, prefetch
 from indexer.graph.rows import slots
-from queries.job import GROUPS
+from queries.kernels.simd import Vector, lane, load, mean, pull, store, zeros
 from queries.kernels.system import System, lingering
-from queries.kernels.vectors import Vector, lane, load, mean, pull, store, zeros
-from queries.strategies.samplers.tally import Tally, kind_at
+from queries.query_state import GROUPS
+from queries.strategies.samplers.walk_counts import Tally, kind_at
 
 _AHEAD = 12  # nodes
 

@@ -24,10 +24,10 @@ from indexer.draws import (
 from indexer.fora.walker import LANES, Lanes, launch, move, sift, trapped
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.rows import Rows
-from queries.job import GROUPS, Job
 from queries.kernels.push import Mass, unmarked
+from queries.kernels.simd import store, zeros
 from queries.kernels.system import System, loop_at
-from queries.kernels.vectors import store, zeros
+from queries.query_state import GROUPS, Job
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
 _BATCH, _FEW = 256, 4

@@ -8,11 +8,10 @@ import math
 from typing import NamedTuple
 
 from indexer.compiler.kernel import Array, frequent, inline, kernel
+from queries.kernels.node_filter import Sieve, allows, scale, scale_at_most
 from queries.kernels.push import Mass, Totals, unmarked
 from queries.kernels.ranking import POSITIVE, drain, entry_level, offer
-from queries.kernels.sieve import Sieve, allows, scale, scale_at_most
-from queries.kernels.system import System
-from queries.kernels.verdict import (
+from queries.kernels.stopping_rule import (
     SIGMAS,
     Ask,
     Bars,
@@ -21,6 +20,7 @@ from queries.kernels.verdict import (
     judge,
     pair_noise,
 )
+from queries.kernels.system import System
 
 # A bound over the noise that it stands for. All errors of a push have one sign, so they differ far
 # less than the bound; a solver's are far below it.
