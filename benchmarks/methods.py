@@ -48,10 +48,10 @@ def _point(
     graph = engine.index.graph
     start = Seeds.single(node)
     start.weights[0] = graph.strength[node] if backward else 1
-    with engine.job(start, backward, options, Trim(), NEVER) as job:
+    with engine.open_query(start, backward, options, Trim(), NEVER) as state:
         if backward:
-            job.divide_by(engine.divisors.get(job, 1e-9))
-        job.restart()
+            state.normalise_by(engine.normalisers.get(state, 1e-9))
+        state.restart()
         scores = np.zeros(graph.n)
         if options.method == "solver":
             ask = engine.to_target if backward else engine.from_seeds
@@ -60,7 +60,7 @@ def _point(
             scores[found.nodes] = found.scores
         else:
             method = resolve(options.method, graph.directed, backward)
-            result = attempt(job, method, effort * job.sweep)
+            result = attempt(state, method, effort * state.pass_work)
             scores[result.nodes] = result.scores
     return scores
 

@@ -66,8 +66,8 @@ class Case:
 
     def merging(self, alpha: float) -> float:
         """The work of the merged backward push over that of the plain one, at one threshold."""
-        with self.engine.job(Seeds.single(0), True, Options(alpha), Trim(), NEVER) as job:
-            pushers = (Pusher(job, PushCache(), np.sort(self.targets), True, m) for m in (1, 0))
+        with self.engine.open_query(Seeds.single(0), True, Options(alpha), Trim(), NEVER) as state:
+            pushers = (Pusher(state, PushCache(), np.sort(self.targets), True, m) for m in (1, 0))
             merged, plain = (
                 sum(pushed.work for pushed in pusher.push(2**-9, Budget(2**40)))
                 for pusher in pushers

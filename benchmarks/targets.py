@@ -12,7 +12,7 @@ from indexer.cancel import NEVER
 from indexer.index import Index
 from queries.engine import Engine
 from queries.kernels.node_filter import scales
-from queries.kernels.push import Gauge
+from queries.kernels.push import ResidueScaling
 from queries.kernels.ranking import best
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels
@@ -33,15 +33,17 @@ def _error(truth: np.ndarray, nodes: np.ndarray, scores: np.ndarray) -> float:
 def _plain_push(engine: Engine, target: int, alpha: float, truth: np.ndarray, goal: float) -> float:
     """The time that pushing alone takes to reach the error `goal`. Checking it is not counted."""
     start = Seeds(np.array([target], np.uint32), engine.index.graph.strength[[target]])
-    with engine.job(start, True, Options(alpha), Trim(K), NEVER) as job:
-        job.divide_by(engine.divisors.get(job, 1e-6))
-        seconds, work = timed(job.restart)[0], 256.0
+    with engine.open_query(start, True, Options(alpha), Trim(K), NEVER) as state:
+        state.normalise_by(engine.normalisers.get(state, 1e-6))
+        seconds, work = timed(state.restart)[0], 256.0
         while True:
-            seconds += timed(job.front.push, Gauge.STRENGTH, work, NEVER)[0]
-            nodes, work = job.front.nodes, work * 1.25
-            last, scores = timed(lambda n=nodes: job.front.values() * scales(job.sieve, n))
+            seconds += timed(state.push_state.push, ResidueScaling.STRENGTH, work, NEVER)[0]
+            nodes, work = state.push_state.nodes, work * 1.25
+            last, scores = timed(
+                lambda n=nodes: state.push_state.values() * scales(state.node_filter, n)
+            )
             if _error(truth, nodes, scores) <= max(goal, 1e-6):
-                return seconds + last + timed(best, nodes, scores, job.sieve, K)[0]
+                return seconds + last + timed(best, nodes, scores, state.node_filter, K)[0]
 
 
 def run(data: Path, quick: bool = False) -> dict:

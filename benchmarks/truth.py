@@ -115,8 +115,10 @@ class Truth:
     def _sums_guess(self, alpha: float) -> np.ndarray:
         if self._guesses is None:
             return np.ones(len(self._degree))
-        with self._guesses.job(Seeds.single(0), True, Options(alpha), Trim(), NEVER) as job:
-            return np.array(self._guesses.divisors.get(job, 1e-12).sums)
+        with self._guesses.open_query(
+            Seeds.single(0), True, Options(alpha), Trim(), NEVER
+        ) as state:
+            return np.array(self._guesses.normalisers.get(state, 1e-12).sums)
 
     @cached_property
     def _in_weight(self) -> np.ndarray:

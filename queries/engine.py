@@ -12,9 +12,9 @@ from indexer.errors import InvalidInput
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.nodes import shown
 from indexer.index import Index
-from queries.kernels.sweep import LANES
+from queries.kernels.sweep import BLOCK_SIZE
 from queries.push_cache import PushCache
-from queries.query_state import WORKSPACE_BYTES, Estimate, Job, Workspace
+from queries.query_state import WORKSPACE_BYTES, Estimate, QueryState, Workspace
 from queries.request import Options, Ranking, Seeds, Trim
 from queries.strategies import (
     estimate,
@@ -25,14 +25,14 @@ from queries.strategies import (
     sweeps,
 )
 from queries.strategies.methods import Method, resolve
-from queries.strategies.solution_cache import DivisorCache, GlobalRanks
+from queries.strategies.solution_cache import GlobalRanks, NormaliserCache
 
-_ESTIMATE_SWEEPS = 100  # a named method gives up on an estimate's goal after this much work
+_ESTIMATE_PASSES = 100  # a named method gives up on an estimate's goal after this much work
 _LEAST_CAP = 2**24
 _PROOF_WORK = 2**36  # a few minutes; a guarantee that needs more is refused at once
 _SOLVER_BYTES = 130  # for each node: the vectors of BiCGSTAB, its trial and its residue
 _SPARE_SECONDS = 0.5
-_LEAST_LANES = 4  # with fewer queries, a block costs more than they would alone
+_LEAST_BLOCK = 4  # with fewer queries, a block costs more than they would alone
 
 
 class Engine:
@@ -42,11 +42,11 @@ class Engine:
         """`like` served the same graph before: this one shares its scratch and what it learnt."""
         self.index = index
         self.workspaces: list[Workspace] = like.workspaces if like else []
-        self.records: planner.Records = like.records if like else {}
+        self.plan_stats: planner.PlanStatsByClass = like.plan_stats if like else {}
         self._forget()
 
     def _forget(self) -> None:
-        self.divisors, self.pushes, self._global = DivisorCache(), PushCache(), GlobalRanks()
+        self.normalisers, self.pushes, self._global = NormaliserCache(), PushCache(), GlobalRanks()
 
     def release(self) -> None:
         """Give back all the memory that later queries can do without."""
@@ -69,36 +69,36 @@ class Engine:
         """Adapt the forests to an α ahead of its queries."""
         self.index.forests.get(alpha, cancel)
 
-    def job(
+    def open_query(
         self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
-    ) -> Job:
-        return Job.of(self.index, self.workspaces, (start, backward, options, trim), cancel)
+    ) -> QueryState:
+        return QueryState.of(self.index, self.workspaces, (start, backward, options, trim), cancel)
 
     def from_seeds(
         self, seeds: Seeds, options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> Ranking:
-        with self.job(seeds, False, options, trim, cancel) as job:
-            return self._warn(self._answer(job), trim)
+        with self.open_query(seeds, False, options, trim, cancel) as query:
+            return self._warn(self._answer(query), trim)
 
     def to_target(
         self, target: int, options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> Ranking:
         start = Seeds(np.array([target], np.uint32), self.index.graph.strength[[target]])
-        with self.job(start, True, options, trim, cancel) as job:
-            return self._warn(self._answer(job), trim)
+        with self.open_query(start, True, options, trim, cancel) as query:
+            return self._warn(self._answer(query), trim)
 
     def pagerank(self, options: Options, trim: Trim, cancel: Cancel = NEVER) -> Ranking:
         seeds = Seeds.uniform(self.index.ids.alive())
         trim = replace(trim, exclude_seeds=False, exclude_neighbors=False)
         if options.method != "auto":
             return self.from_seeds(seeds, options, trim, cancel)
-        with self.job(seeds, False, options, trim, cancel) as job:
-            return self._warn(self._solved(job, self._global.solve), trim)
+        with self.open_query(seeds, False, options, trim, cancel) as query:
+            return self._warn(self._solved(query, self._global.solve), trim)
 
     def from_many(
         self, starts: Sequence[Seeds], options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> list[Ranking]:
-        if len(starts) < _LEAST_LANES:
+        if len(starts) < _LEAST_BLOCK:
             return [self.from_seeds(seeds, options, trim, cancel) for seeds in starts]
         return self.in_blocks(starts, options, trim, cancel)
 
@@ -107,74 +107,78 @@ class Engine:
     ) -> list[Ranking]:
         """`from_many`, in which no answer depends on the others, or on what `auto` learnt."""
         found: dict[int, Ranking] = {}
-        lanes: dict[int, sweeps.Lane] = {}
+        block: dict[int, sweeps.BlockQuery] = {}
         for place, seeds in enumerate(starts):
-            with self.job(seeds, False, options, trim, cancel) as job:
-                if options.method == "auto" and options.estimates and planner.plans_estimate(job):
-                    job.restart()
-                    result = planner.before_block(job)
-                    if isinstance(result, sweeps.Lane):
-                        lanes[place] = result
+            with self.open_query(seeds, False, options, trim, cancel) as query:
+                if options.method == "auto" and options.estimates and planner.plans_estimate(query):
+                    query.restart()
+                    result = planner.before_block(query)
+                    if isinstance(result, sweeps.BlockQuery):
+                        block[place] = result
                     else:
-                        found[place] = _estimated(job, *result)
+                        found[place] = _estimated(query, *result)
                 else:
-                    found[place] = self._answer(job)
-            if len(lanes) == LANES or (lanes and place == len(starts) - 1):
-                swept = self._swept(list(lanes.values()), options, trim, cancel)
-                found |= dict(zip(lanes, swept, strict=True))
-                lanes.clear()
+                    found[place] = self._answer(query)
+            if len(block) == BLOCK_SIZE or (block and place == len(starts) - 1):
+                swept = self._swept(list(block.values()), options, trim, cancel)
+                found |= dict(zip(block, swept, strict=True))
+                block.clear()
         return [self._warn(found[place], trim) for place in range(len(starts))]
 
     def _swept(
-        self, lanes: list[sweeps.Lane], options: Options, trim: Trim, cancel: Cancel
+        self, block: list[sweeps.BlockQuery], options: Options, trim: Trim, cancel: Cancel
     ) -> list[Ranking]:
         shared = replace(trim, exclude_seeds=False, exclude_neighbors=False)
-        with self.job(lanes[0].start, False, options, shared, cancel) as job:
-            results = sweeps.in_block(job, lanes, (trim.exclude_seeds, trim.exclude_neighbors))
-            rankings = [_estimated(job, "sweeps", result) for result in results]
+        with self.open_query(block[0].start, False, options, shared, cancel) as query:
+            results = sweeps.in_block(query, block, (trim.exclude_seeds, trim.exclude_neighbors))
+            rankings = [_estimated(query, "sweeps", result) for result in results]
         for place, result in enumerate(results):
-            if not result.settled:
-                with self.job(lanes[place].start, False, options, trim, cancel) as job:
-                    job.restart()
-                    rankings[place] = _estimated(job, "solver", solver.estimate(job))
+            if not result.converged:
+                with self.open_query(block[place].start, False, options, trim, cancel) as query:
+                    query.restart()
+                    rankings[place] = _estimated(query, "solver", solver.estimate(query))
         return rankings
 
-    def _answer(self, job: Job) -> Ranking:
-        options, name = job.options, job.options.method
+    def _answer(self, query: QueryState) -> Ranking:
+        options, name = query.options, query.options.method
         if name == "auto":
-            if options.estimates and planner.plans_estimate(job):
-                self._start(job)
-                return _estimated(job, *planner.best_estimate(job, self.records))
-            name = "fora+" if _walks_prove(job) else "solver"
-        method = resolve(name, self.index.graph.directed, job.system.backward)
+            if options.estimates and planner.plans_estimate(query):
+                self._start(query)
+                return _estimated(query, *planner.best_estimate(query, self.plan_stats))
+            name = "fora+" if _walks_prove(query) else "solver"
+        method = resolve(name, self.index.graph.directed, query.system.backward)
         if method.sampler is not None and options.alpha < 1:  # at 1, no walk takes a step
-            self._start(job)
-            if ranking := _sampled(job, name, method):
+            self._start(query)
+            if ranking := _sampled(query, name, method):
                 return ranking
-        elif name == "push" and options.estimates and job.trim.k:
-            self._start(job)
-            return _estimated(job, name, pushes.estimate(job, _most_work(job), patient=True))
-        elif name == "sweeps" and options.estimates and job.trim.k and sweeps.suits(job):
-            self._start(job)
-            pushes.settle(job, estimate.first_work(job))
-            return _estimated(job, name, sweeps.estimate(job))
-        ranking = self._solved(job, solver.solve)
+        elif name == "push" and options.estimates and query.trim.k:
+            self._start(query)
+            return _estimated(query, name, pushes.estimate(query, _most_work(query), patient=True))
+        elif name == "sweeps" and options.estimates and query.trim.k and sweeps.suits(query):
+            self._start(query)
+            pushes.push_until_converged(query, estimate.first_work(query))
+            return _estimated(query, name, sweeps.estimate(query))
+        ranking = self._solved(query, solver.solve)
         return replace(ranking, method=name) if method.sampler and options.alpha == 1 else ranking
 
-    def _solved(self, job: Job, solve: solver.Solve) -> Ranking:
-        estimates = job.options.estimates
+    def _solved(self, query: QueryState, solve: solver.Solve) -> Ranking:
+        estimates = query.options.estimates
         if estimates:
-            job.options = solver.in_place_of_estimate(job)
-        self._divide(job)
-        return solver.stand_in(job, solve) if estimates else solver.proved(job, "solver", solve)
+            query.options = solver.in_place_of_estimate(query)
+        self._normalise(query)
+        return solver.stand_in(query, solve) if estimates else solver.proved(query, "solver", solve)
 
-    def _start(self, job: Job) -> None:
-        self._divide(job)
-        job.restart()
+    def _start(self, query: QueryState) -> None:
+        self._normalise(query)
+        query.restart()
 
-    def _divide(self, job: Job) -> None:
-        if job.system.backward:
-            job.divide_by(self.divisors.get(job, job.options.divisor_error / job.sieve.per_level))
+    def _normalise(self, query: QueryState) -> None:
+        if query.system.backward:
+            query.normalise_by(
+                self.normalisers.get(
+                    query, query.options.normaliser_tolerance / query.node_filter.score_per_density
+                )
+            )
 
     def _warn(self, ranking: Ranking, trim: Trim) -> Ranking:
         if trim.among_labels or trim.exclude_labels:
@@ -184,28 +188,28 @@ class Engine:
         return ranking
 
 
-def _walks_prove(job: Job) -> bool:
+def _walks_prove(query: QueryState) -> bool:
     """Whether `auto` tries walks for a guarantee."""
-    options = job.options
-    if not options.epsilon or options.needs_solver or job.system.backward:
+    options = query.options
+    if not options.epsilon or options.needs_solver or query.system.backward:
         return False
-    few = len(job.start.nodes) <= job.n // planner.DENSE_SHARE
-    return few and job.sweep >= solver.SMALL and options.alpha >= planner.SHORT_WALKS
+    few = len(query.start.nodes) <= query.n // planner.DENSE_SHARE
+    return few and query.pass_work >= solver.SMALL and options.alpha >= planner.SHORT_WALKS
 
 
-def _most_work(job: Job) -> float:
-    return max(_ESTIMATE_SWEEPS * job.sweep, _LEAST_CAP)
+def _most_work(query: QueryState) -> float:
+    return max(_ESTIMATE_PASSES * query.pass_work, _LEAST_CAP)
 
 
-def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
+def _sampled(query: QueryState, name: str, method: Method) -> Ranking | None:
     """None if `auto` finds that solving would be quicker."""
-    options, automatic = job.options, job.options.method == "auto"
+    options, automatic = query.options, query.options.method == "auto"
     if options.estimates:
-        return _estimated(job, name, estimate.estimate(job, method, _most_work(job)))
+        return _estimated(query, name, estimate.estimate(query, method, _most_work(query)))
     if options.tolerance or not method.independent or options.needs_solver:
-        return solver.proved(job, name, solver.starting_from(estimate.as_guess(job, method)))
+        return solver.proved(query, name, solver.starting_from(estimate.as_guess(query, method)))
     ranking = fora.guaranteed(
-        job, name, method, solver.typical_work(job) if automatic else _PROOF_WORK
+        query, name, method, solver.typical_work(query) if automatic else _PROOF_WORK
     )
     if ranking is None and not automatic:
         raise InvalidInput(
@@ -215,12 +219,12 @@ def _sampled(job: Job, name: str, method: Method) -> Ranking | None:
     return ranking
 
 
-def _estimated(job: Job, name: str, result: Estimate) -> Ranking:
-    nodes, scores, stderr, verdict = result
+def _estimated(query: QueryState, name: str, result: Estimate) -> Ranking:
+    nodes, scores, stderr, assessment = result
     accuracy = {
         "kind": "estimate",
-        "relative_stderr": verdict.relative,
-        "best_omitted": verdict.omitted,
+        "relative_stderr": assessment.relative_stderr,
+        "best_omitted": assessment.best_omitted,
     }
-    warnings = [] if result.settled else [job.unsettled(name, verdict)]
+    warnings = [] if result.converged else [query.work_limit_warning(name, assessment)]
     return Ranking(nodes, scores, stderr, name, accuracy, warnings)

@@ -7,7 +7,7 @@ import threading
 from collections import OrderedDict
 from typing import NamedTuple
 
-from queries.kernels.push import Mass
+from queries.kernels.push import PushVectors
 
 DEFAULT_BUDGET = 2**28
 _ENTRY_BYTES = 800  # the Python objects around the arrays
@@ -21,13 +21,13 @@ class Key(NamedTuple):
 
 
 class Pushed(NamedTuple):
-    mass: Mass  # packed: reserve and residue in the order of `touched`
+    vectors: PushVectors  # packed: reserve and residue in the order of `touched`
     work: int  # what the push cost when it ran
     lineage: int  # stands for the other pushes that it could merge with; 0 for none
 
     @property
     def nbytes(self) -> int:
-        return _ENTRY_BYTES + 20 * len(self.mass.touched)
+        return _ENTRY_BYTES + 20 * len(self.vectors.touched)
 
 
 class PushCache:
@@ -36,7 +36,7 @@ class PushCache:
     def __init__(self, budget: int = DEFAULT_BUDGET) -> None:
         self.budget = budget
         self.nbytes = self.hits = self.misses = 0
-        self._kept: OrderedDict[Key, Pushed] = OrderedDict()
+        self._cache: OrderedDict[Key, Pushed] = OrderedDict()
         self._revision = 0
         self._lock = threading.Lock()
 
@@ -44,25 +44,25 @@ class PushCache:
         """A `lineage` of None takes any: each is valid, but they are not the same numbers."""
         with self._lock:
             self._follow(revision)
-            found = self._kept.get(key)
+            found = self._cache.get(key)
             if found is None or lineage not in (None, found.lineage):
                 self.misses += 1
                 return None
             self.hits += 1
-            self._kept.move_to_end(key)
+            self._cache.move_to_end(key)
             return found
 
     def put(self, revision: int, key: Key, pushed: Pushed) -> None:
         with self._lock:
             self._follow(revision)
-            if (old := self._kept.pop(key, None)) is not None:
+            if (old := self._cache.pop(key, None)) is not None:
                 self.nbytes -= old.nbytes
-            self._kept[key] = pushed
+            self._cache[key] = pushed
             self.nbytes += pushed.nbytes
             while self.nbytes > self.budget:
-                self.nbytes -= self._kept.popitem(last=False)[1].nbytes
+                self.nbytes -= self._cache.popitem(last=False)[1].nbytes
 
     def _follow(self, revision: int) -> None:
         if revision != self._revision:
-            self._kept.clear()
+            self._cache.clear()
             self._revision, self.nbytes = revision, 0

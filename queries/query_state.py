@@ -12,21 +12,27 @@ from indexer.compiler.kernel import Array
 from indexer.fora.walker import lanes
 from indexer.index import Index
 from queries.kernels.node_filter import (
-    ASKED,
-    BARRED,
+    EXCLUDED,
+    INCLUDED,
     NO_NODE,
-    Sieve,
+    NodeFilter,
     count_reached,
     mark,
 )
-from queries.kernels.push import Front
+from queries.kernels.push import PushState
 from queries.kernels.simd import aligned_zeros
-from queries.kernels.stopping_rule import Ask, Bars, Verdict, bars_of, leaders
+from queries.kernels.stopping_rule import (
+    Assessment,
+    Candidates,
+    TopKGoal,
+    candidate_count,
+    empty_candidates,
+)
 from queries.kernels.system import System, system_of
 from queries.request import Options, Seeds, Trim
 
 GROUPS = 8  # independent estimates from one set of walks; with sixteen, scratch would be half more
-JUDGED = 100  # of a whole vector, the nodes whose errors are judged one by one
+WHOLE_VECTOR_K = 100  # of a whole vector, the nodes whose errors are judged one by one
 WORKSPACE_BYTES = 71  # for each node
 _NO_ROWS, _NO_BITS, _NONE = np.empty(0, np.int64), np.empty((0, 0), np.uint64), np.empty(0)
 
@@ -36,23 +42,23 @@ class Workspace:
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.used_at = capacity, 0.0
-        self.front = Front(capacity)
-        self.lanes = lanes()
+        self.push_state = PushState(capacity)
+        self.walkers = lanes()
         self.marks = np.zeros(capacity, np.uint16)  # zeroed
         self.seen = np.zeros(capacity, np.uint8)  # zeroed
         self.numbering = np.zeros(capacity, np.uint32)  # zeroed
-        self.tally = aligned_zeros(capacity * GROUPS, np.int32)  # zeroed
+        self.walk_counts = aligned_zeros(capacity * GROUPS, np.int32)  # zeroed
         self.listed = np.empty(capacity + 1, np.uint32)
         self.values = np.empty(capacity)
-        self._bars = bars_of(0)
+        self._candidates = empty_candidates(0)
 
-    def bars(self, k: int) -> Bars:
-        if len(self._bars.nodes) != leaders(k):
-            self._bars = bars_of(leaders(k))
-        return self._bars
+    def candidates(self, k: int) -> Candidates:
+        if len(self._candidates.nodes) != candidate_count(k):
+            self._candidates = empty_candidates(candidate_count(k))
+        return self._candidates
 
 
-class Divisors(NamedTuple):
+class Normalisers(NamedTuple):
     """Σx of every source, for scores to a target."""
 
     sums: Array
@@ -65,21 +71,23 @@ class Estimate(NamedTuple):
     nodes: Array
     scores: Array
     stderr: Array
-    verdict: Verdict
+    assessment: Assessment
 
     @classmethod
-    def of(cls, bars: Bars, verdict: Verdict) -> "Estimate":
-        kept = verdict.kept
-        nodes = bars.nodes[:kept].astype(np.uint32)
-        return cls(nodes, bars.scores[:kept].copy(), bars.stderr[:kept].copy(), verdict)
+    def of(cls, candidates: Candidates, assessment: Assessment) -> "Estimate":
+        kept = assessment.returned
+        nodes = candidates.nodes[:kept].astype(np.uint32)
+        return cls(
+            nodes, candidates.scores[:kept].copy(), candidates.stderr[:kept].copy(), assessment
+        )
 
     @property
-    def settled(self) -> bool:
-        return self.verdict.shortfall <= 1
+    def converged(self) -> bool:
+        return self.assessment.error_ratio <= 1
 
 
 @dataclass(slots=True)
-class Job:
+class QueryState:
     index: Index
     system: System
     start: Seeds  # the system's b
@@ -87,10 +95,10 @@ class Job:
     trim: Trim
     cancel: Cancel
     space: Workspace
-    sieve: Sieve
-    ask: Ask
+    node_filter: NodeFilter
+    goal: TopKGoal
     idle: list[Workspace]  # where the scratch memory goes back to
-    divisors: Divisors | None = None  # set exactly when the query is to a target
+    normalisers: Normalisers | None = None  # set exactly when the query is to a target
     spent: float = 0.0  # counted work, apart from the front's
 
     @classmethod
@@ -98,11 +106,11 @@ class Job:
         cls,
         index: Index,
         idle: list[Workspace],
-        query: tuple[Seeds, bool, Options, Trim],
+        asked: tuple[Seeds, bool, Options, Trim],
         cancel: Cancel,
-    ) -> "Job":
+    ) -> "QueryState":
         """To be used in a `with` block. A backward job still needs `divide_by`."""
-        (start, backward, options, trim), graph = query, index.graph
+        (start, backward, options, trim), graph = asked, index.graph
         try:
             space = idle.pop()
         except IndexError:
@@ -110,13 +118,13 @@ class Job:
         if space.capacity < graph.n:
             space = Workspace(graph.capacity)
         system = system_of(graph, options.alpha, backward)
-        k, least = min(trim.k or JUDGED, graph.n), float(trim.min_score)
-        ask = Ask(k, least, options.stderr_goal, True)
-        sieve = _sieve(index, system, trim, space.marks)
-        return cls(index, system, start, options, trim, cancel, space, sieve, ask, idle)
+        k, least = min(trim.k or WHOLE_VECTOR_K, graph.n), float(trim.min_score)
+        goal = TopKGoal(k, least, options.stderr_goal, True)
+        node_filter = _node_filter(index, system, trim, space.marks)
+        return cls(index, system, start, options, trim, cancel, space, node_filter, goal, idle)
 
-    def __enter__(self) -> "Job":
-        self._mark(ASKED, BARRED)
+    def __enter__(self) -> "QueryState":
+        self._mark(INCLUDED, EXCLUDED)
         return self
 
     def __exit__(self, error: type | None, *_: object) -> None:
@@ -125,24 +133,24 @@ class Job:
             self.space.used_at = time.monotonic()
             self.idle.append(self.space)
 
-    def _mark(self, asked: int, barred: int) -> None:
+    def _mark(self, included: int, excluded: int) -> None:
         trim, rows, marks = self.trim, self.system.scatter, self.space.marks
         if trim.among is not None:
-            mark(rows, trim.among, (True, False), marks, asked)
+            mark(rows, trim.among, (True, False), marks, included)
         if trim.exclude is not None:
-            mark(rows, trim.exclude, (True, False), marks, barred)
+            mark(rows, trim.exclude, (True, False), marks, excluded)
         if trim.exclude_seeds or trim.exclude_neighbors:
             which = trim.exclude_seeds, trim.exclude_neighbors
-            mark(rows, self.start.nodes, which, marks, barred)
+            mark(rows, self.start.nodes, which, marks, excluded)
 
-    def divide_by(self, divisors: Divisors) -> None:
-        self.divisors = divisors
+    def normalise_by(self, normalisers: Normalisers) -> None:
+        self.normalisers = normalisers
         if self.index.graph.dead_ends:
-            self.sieve = self.sieve._replace(sums=divisors.sums)
+            self.node_filter = self.node_filter._replace(sums=normalisers.sums)
 
     @property
-    def front(self) -> Front:
-        return self.space.front
+    def push_state(self) -> PushState:
+        return self.space.push_state
 
     @property
     def n(self) -> int:
@@ -150,7 +158,7 @@ class Job:
         return self.index.graph.n
 
     @property
-    def sweep(self) -> int:
+    def pass_work(self) -> int:
         """The work of one pass over the graph."""
         return self.index.graph.arcs + 4 * self.index.graph.n
 
@@ -168,15 +176,15 @@ class Job:
         return 1 - (1 - self.system.alpha) * float(stranded)
 
     @property
-    def drift(self) -> float:
-        return 0.0 if self.divisors is None else self.divisors.error
+    def normaliser_error(self) -> float:
+        return 0.0 if self.normalisers is None else self.normalisers.error
 
     @property
     def guarantee(self) -> tuple[float, float, float]:
         return self.options.guarantee(self.index.graph.nodes)
 
     def restart(self) -> None:
-        self.space.front.start(self.system, self.start.nodes, self.start.weights)
+        self.space.push_state.start(self.system, self.start.nodes, self.start.weights)
 
     def dense_start(self) -> Array:
         start = np.zeros(self.n)
@@ -189,26 +197,30 @@ class Job:
     def reached(self, enough: int, work: float) -> int:
         """The allowed nodes that score at all, up to `enough`; −1 if that takes over `work`."""
         scratch, rows = (self.space.seen, self.space.listed), self.system.scatter
-        return count_reached(rows, self.sieve, self.start.nodes, scratch, enough, int(work))
+        return count_reached(rows, self.node_filter, self.start.nodes, scratch, enough, int(work))
 
-    def expect_fewer(self, verdict: Verdict, work: float) -> bool:
+    def expect_fewer(self, assessment: Assessment, work: float) -> bool:
         """Ask for fewer than k nodes, if fewer were found and no more than that can score."""
-        k = self.ask.k
-        if verdict.kept < k and self.ask.cut and 0 <= (count := self.reached(k, work)) < k:
-            self.ask = self.ask._replace(k=count, cut=False)
+        k = self.goal.k
+        if (
+            assessment.returned < k
+            and self.goal.truncated
+            and 0 <= (count := self.reached(k, work)) < k
+        ):
+            self.goal = self.goal._replace(k=count, truncated=False)
             return True
         return False
 
     def unless_complete(self, omitted: float, kept: int) -> float:
         """The bound on the nodes left out; or 0, if a short ranking holds all that can score."""
         short = omitted and kept != self.trim.k and not self.trim.min_score
-        work = 2 * self.sweep * min(4 * (kept + 64) / self.n, 1)
+        work = 2 * self.pass_work * min(4 * (kept + 64) / self.n, 1)
         return 0.0 if short and self.reached(kept + 1, work) == kept else omitted
 
-    def unsettled(self, method: str, verdict: Verdict) -> str:
+    def work_limit_warning(self, method: str, assessment: Assessment) -> str:
         found = "its errors were as small as intended"
-        if verdict.kept < self.ask.k and self.ask.cut and not self.ask.min_score:
-            found = f"it had found more than {verdict.kept} of the nodes that score"
+        if assessment.returned < self.goal.k and self.goal.truncated and not self.goal.min_score:
+            found = f"it had found more than {assessment.returned} of the nodes that score"
         advice = "" if self.options.method == "auto" else ", or use method 'auto'"
         return (
             f"method {method!r} reached its work limit before {found}; "
@@ -216,9 +228,14 @@ class Job:
         )
 
 
-def _sieve(index: Index, system: System, trim: Trim, marks: Array) -> Sieve:
+def _node_filter(index: Index, system: System, trim: Trim, marks: Array) -> NodeFilter:
     graph, power = index.graph, float(trim.degree_power)
-    wanted, bits, among, exclude = 0 if trim.among is None else ASKED, _NO_BITS, _NO_ROWS, _NO_ROWS
+    wanted, bits, among, exclude = (
+        0 if trim.among is None else INCLUDED,
+        _NO_BITS,
+        _NO_ROWS,
+        _NO_ROWS,
+    )
     if trim.exclude_labels:
         bits, exclude = index.labels.bits, index.labels.rows(trim.exclude_labels)[0]
     if trim.among_labels is not None:
@@ -227,6 +244,6 @@ def _sieve(index: Index, system: System, trim: Trim, marks: Array) -> Sieve:
     weights, most = (graph.in_strength, graph.least_in_strength**-power) if power else (_NONE, 1.0)
     filters = marks, wanted, bits, among, exclude, weights, power
     if system.backward:
-        return Sieve(*filters, system.strength, _NONE, math.inf, most)
-    per_level = math.inf if graph.directed else graph.most_strength ** (1 - power)
-    return Sieve(*filters, _NONE, _NONE, most, per_level)
+        return NodeFilter(*filters, system.strength, _NONE, math.inf, most)
+    score_per_density = math.inf if graph.directed else graph.most_strength ** (1 - power)
+    return NodeFilter(*filters, _NONE, _NONE, most, score_per_density)

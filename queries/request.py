@@ -51,7 +51,7 @@ class Options:
         return self.relative_stderr or _DEFAULT_RELATIVE_STDERR
 
     @property
-    def divisor_error(self) -> float:
+    def normaliser_tolerance(self) -> float:
         """Divisors may take only a small part of the error that the answer is allowed."""
         return min((self.tolerance or self.epsilon or self.stderr_goal) / 8, 1e-6)
 

@@ -13,7 +13,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings, Progress
 from queries.engine import Engine
 from queries.kernels import krylov
-from queries.kernels.push import Front, Mass
+from queries.kernels.push import PushState, PushVectors
 from queries.kernels.system import system_of
 from queries.kinds.cluster import clusters
 from queries.kinds.pairs import pairs
@@ -65,14 +65,14 @@ def _use_local_paths() -> None:
     for method, alpha in (("stackindex", 0.15), ("stackindex", 0.01), ("sweeps", 0.04)):
         engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
     engine.from_seeds(Seeds.single(0), Options(method="fora"), Trim(k=10))
-    with engine.job(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as job:
-        job.restart()
-        sweeps.in_block(job, [sweeps.Lane.of(job)] * 2, (True, True))
+    with engine.open_query(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as query:
+        query.restart()
+        sweeps.in_block(query, [sweeps.BlockQuery.of(query)] * 2, (True, True))
 
 
 def _use_other_queries(engine: Engine) -> None:
     nodes, sampled = np.arange(4, dtype=np.uint32), Options(method="stackindex")
     pairs(engine, nodes, nodes, Options(method="matrix"))
-    Front(4).add(Mass(np.zeros(4), np.zeros(4), nodes), 1.0)
+    PushState(4).add(PushVectors(np.zeros(4), np.zeros(4), nodes), 1.0)
     clusters(engine, Seeds.single(0), Options(), [0.15])
     propagate(engine, Features(nodes, np.eye(4)), nodes, sampled, [0.15])

@@ -10,10 +10,10 @@ import numpy as np
 from indexer.compiler.kernel import Array, frequent, inline, kernel
 from indexer.graph.rows import Rows, slots
 
-ASKED, BARRED, NO_NODE = 1, 2, 4  # marks
+INCLUDED, EXCLUDED, NO_NODE = 1, 2, 4  # marks
 
 
-class Sieve(NamedTuple):
+class NodeFilter(NamedTuple):
     marks: Array  # uint16 [node]; a node may be ranked only when its mark equals `wanted`
     wanted: int
     bits: Array  # uint64 [label, word]
@@ -25,51 +25,57 @@ class Sieve(NamedTuple):
     sums: Array  # and by this, unless it is empty
     # The most that any node scores if its v is 1, or its strength. Infinite where the residue's
     # sum, or its peak, proves nothing.
-    per_mass: float
-    per_level: float
+    score_per_value: float
+    score_per_density: float
 
 
 @inline
-def _has_any(sieve: Sieve, rows: Array, node: int) -> bool:
+def _has_any(node_filter: NodeFilter, rows: Array, node: int) -> bool:
     word, found = np.uint64(node) >> np.uint64(6), np.uint64(0)
     for row in rows:
-        found |= sieve.bits[np.uint64(row), word]
+        found |= node_filter.bits[np.uint64(row), word]
     return bool(found >> (np.uint64(node) & np.uint64(63)) & np.uint64(1))
 
 
 @inline
-def allows(sieve: Sieve, node: int) -> bool:
-    if len(sieve.among) and not _has_any(sieve, sieve.among, node):
+def allows(node_filter: NodeFilter, node: int) -> bool:
+    if len(node_filter.among) and not _has_any(node_filter, node_filter.among, node):
         return False
-    if len(sieve.exclude) and _has_any(sieve, sieve.exclude, node):
+    if len(node_filter.exclude) and _has_any(node_filter, node_filter.exclude, node):
         return False
-    return bool(sieve.marks[node] == sieve.wanted)
+    return bool(node_filter.marks[node] == node_filter.wanted)
 
 
 @inline
-def _share(sieve: Sieve, node: int) -> float:
-    if len(sieve.strength) == 0:
+def _share(node_filter: NodeFilter, node: int) -> float:
+    if len(node_filter.strength) == 0:
         return 1.0
-    return float(1 / (sieve.strength[node] * (sieve.sums[node] if len(sieve.sums) else 1.0)))
+    return float(
+        1
+        / (node_filter.strength[node] * (node_filter.sums[node] if len(node_filter.sums) else 1.0))
+    )
 
 
 @inline
-def scale(sieve: Sieve, node: int) -> float:
+def scale(node_filter: NodeFilter, node: int) -> float:
     """A node's score is its v times this; from sources, over Σv."""
-    if sieve.power == 0:
-        return _share(sieve, node)
-    return float(_share(sieve, node) * sieve.in_strength[node] ** -sieve.power)
+    if node_filter.power == 0:
+        return _share(node_filter, node)
+    return float(_share(node_filter, node) * node_filter.in_strength[node] ** -node_filter.power)
 
 
 @inline
-def scale_at_most(sieve: Sieve, node: int) -> float:
+def scale_at_most(node_filter: NodeFilter, node: int) -> float:
     """Within 13% of `scale` and never below it, without the cost of a power."""
-    if sieve.power == 0:
-        return _share(sieve, node)
+    if node_filter.power == 0:
+        return _share(node_filter, node)
     # A float's bits are a piecewise linear logarithm, low by at most 0.087.
     one = np.int64(1023) << 52
-    log = np.float64(sieve.in_strength[node]).view(np.int64) - one
-    return float(_share(sieve, node) * np.int64(one - np.int64(sieve.power * log)).view(np.float64))
+    log = np.float64(node_filter.in_strength[node]).view(np.int64) - one
+    return float(
+        _share(node_filter, node)
+        * np.int64(one - np.int64(node_filter.power * log)).view(np.float64)
+    )
 
 
 @kernel
@@ -86,7 +92,12 @@ def mark(rows: Rows, nodes: Array, which: tuple[bool, bool], marks: Array, bits:
 
 @kernel
 def count_reached(
-    rows: Rows, sieve: Sieve, start: Array, scratch: tuple[Array, Array], enough: int, work: int
+    rows: Rows,
+    node_filter: NodeFilter,
+    start: Array,
+    scratch: tuple[Array, Array],
+    enough: int,
+    work: int,
 ) -> int:
     """The allowed nodes that a walk can reach, up to `enough`; −1 if the work runs out first."""
     seen, queue = scratch
@@ -96,7 +107,11 @@ def count_reached(
         length += 1
     while done < length and found < enough and work > 0:
         node = queue[done]
-        done, found, work = done + 1, found + allows(sieve, node), work - rows.span[node, 1] - 4
+        done, found, work = (
+            done + 1,
+            found + allows(node_filter, node),
+            work - rows.span[node, 1] - 4,
+        )
         for slot in slots(rows, node):
             queue[length] = other = rows.neighbour[slot]
             length += seen[other] == 0
@@ -107,24 +122,24 @@ def count_reached(
 
 
 @frequent
-def allowed_range(sieve: Sieve, n: int) -> tuple[int, int]:
+def allowed_range(node_filter: NodeFilter, n: int) -> tuple[int, int]:
     """The node numbers from the first that is allowed to just after the last."""
     first = 0
-    while n and not allows(sieve, n - 1):
+    while n and not allows(node_filter, n - 1):
         n -= 1
-    while first < n and not allows(sieve, first):
+    while first < n and not allows(node_filter, first):
         first += 1
     return first, n
 
 
 @kernel
-def _scales(sieve: Sieve, nodes: Array, out: Array) -> None:
+def _scales(node_filter: NodeFilter, nodes: Array, out: Array) -> None:
     for place, node in enumerate(nodes):
-        out[place] = scale(sieve, node) if allows(sieve, node) else 0.0
+        out[place] = scale(node_filter, node) if allows(node_filter, node) else 0.0
 
 
-def scales(sieve: Sieve, nodes: Array) -> Array:
+def scales(node_filter: NodeFilter, nodes: Array) -> Array:
     """Each node's scale; 0 where it is not allowed."""
     out = np.empty(len(nodes))
-    _scales(sieve, nodes, out)
+    _scales(node_filter, nodes, out)
     return out

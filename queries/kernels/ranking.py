@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from indexer.compiler.kernel import Array, inline, kernel
-from queries.kernels.node_filter import Sieve, allows
+from queries.kernels.node_filter import NodeFilter, allows
 
 POSITIVE = 5e-324
 _HEAP_SIZE, _HEAP_SHARE = 1024, 32  # past both, sorting everything beats a heap
@@ -59,13 +59,13 @@ def offer(heap: Heap, size: int, key: float, item: int) -> int:
 
 
 @inline
-def entry_level(heap: Heap, size: int, least: float) -> float:
+def entry_key(heap: Heap, size: int, least: float) -> float:
     """What a key must reach to be worth offering."""
     return float(heap.keys[0]) if size == len(heap.keys) else least
 
 
 @inline
-def drain(heap: Heap, size: int) -> None:
+def sort_heap(heap: Heap, size: int) -> None:
     """Sort the heap, best first."""
     keys, items = heap
     for last in range(size - 1, 0, -1):
@@ -86,13 +86,13 @@ def place_of(item: int) -> int:
 
 
 @kernel
-def _best(nodes: Array, scores: Array, sieve: Sieve, heap: Heap) -> int:
+def _best(nodes: Array, scores: Array, node_filter: NodeFilter, heap: Heap) -> int:
     size, least = 0, POSITIVE
     for place, node in enumerate(nodes):
-        if scores[place] >= least and allows(sieve, node):
+        if scores[place] >= least and allows(node_filter, node):
             size = offer(heap, size, scores[place], tagged(node, place))
-            least = entry_level(heap, size, least)
-    drain(heap, size)
+            least = entry_key(heap, size, least)
+    sort_heap(heap, size)
     for rank in range(size):
         heap.items[rank] = place_of(heap.items[rank])
     return size
@@ -100,12 +100,12 @@ def _best(nodes: Array, scores: Array, sieve: Sieve, heap: Heap) -> int:
 
 @kernel
 def _keys(
-    nodes: Array, bits: Array, sieve: Sieve, low: np.uint64, keys: Array, position: Array
+    nodes: Array, bits: Array, node_filter: NodeFilter, low: np.uint64, keys: Array, position: Array
 ) -> int:
     count = 0
     for place, node in enumerate(nodes):
         keys[count], position[node] = ~(bits[place] | low) | np.uint64(node), place
-        count += bool(np.int64(bits[place]) > 0) & allows(sieve, node)
+        count += bool(np.int64(bits[place]) > 0) & allows(node_filter, node)
     return count
 
 
@@ -119,16 +119,19 @@ def _unkey(keys: Array, low: int, position: Array, scores: Array) -> bool:
     return descending
 
 
-def best(nodes: Array, scores: Array, sieve: Sieve, k: int | None) -> Array:
+def best(nodes: Array, scores: Array, node_filter: NodeFilter, k: int | None) -> Array:
     """Positions of the best k allowed nodes that have a positive score, in order."""
     if k is not None and k <= max(_HEAP_SIZE, len(nodes) // _HEAP_SHARE):
         heap = heap_of(k)
-        return heap.items[: _best(nodes, scores, sieve, heap)] if k else heap.items
+        return heap.items[: _best(nodes, scores, node_filter, heap)] if k else heap.items
     # Sorting plain integers is several times faster than an argsort. The node number replaces the
     # score's last bits, and where that mattered a stable sort of the result puts it right.
-    low = np.uint64(2 ** len(sieve.marks).bit_length() - 1)
-    keys, position = np.empty(len(nodes) + 1, np.uint64), np.empty(len(sieve.marks), np.uint32)
-    keys = keys[: _keys(nodes, scores.view(np.uint64), sieve, low, keys, position)]
+    low = np.uint64(2 ** len(node_filter.marks).bit_length() - 1)
+    keys, position = (
+        np.empty(len(nodes) + 1, np.uint64),
+        np.empty(len(node_filter.marks), np.uint32),
+    )
+    keys = keys[: _keys(nodes, scores.view(np.uint64), node_filter, low, keys, position)]
     keys.sort()
     order = keys.view(np.int64)
     if not _unkey(order, int(low), position, scores):

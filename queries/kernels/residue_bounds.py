@@ -8,16 +8,16 @@ import math
 from typing import NamedTuple
 
 from indexer.compiler.kernel import Array, frequent, inline, kernel
-from queries.kernels.node_filter import Sieve, allows, scale, scale_at_most
-from queries.kernels.push import Mass, Totals, unmarked
-from queries.kernels.ranking import POSITIVE, drain, entry_level, offer
+from queries.kernels.node_filter import NodeFilter, allows, scale, scale_at_most
+from queries.kernels.push import PushTotals, PushVectors, unmarked
+from queries.kernels.ranking import POSITIVE, entry_key, offer, sort_heap
 from queries.kernels.stopping_rule import (
     SIGMAS,
-    Ask,
-    Bars,
-    Verdict,
+    Assessment,
+    Candidates,
+    TopKGoal,
     as_heap,
-    judge,
+    check_stopping_rule,
     pair_noise,
 )
 from queries.kernels.system import System
@@ -28,101 +28,135 @@ _LOOSENESS = 8
 PUSH_ROUNDING = 1e-12  # it adds positive terms only, so this is relative at every node
 
 
-class Slack(NamedTuple):
-    mass: float  # Σ |r|
-    level: float  # max |r| / strength
+class ResidueBound(NamedTuple):
+    l1: float  # Σ |r|
+    max_density: float  # max |r| / strength
     total: float  # what v is divided by
-    drift: float  # the relative error of that, or of the sums to a target
+    normaliser_error: float  # the relative error of that, or of the sums to a target
 
 
 @inline
-def slack_at(system: System, sieve: Sieve, slack: Slack, node: int) -> float:
+def error_bound_at(
+    system: System, node_filter: NodeFilter, bound: ResidueBound, node: int
+) -> float:
     """The most by which v is off at a node."""
-    if sieve.per_level == math.inf:
-        return slack.mass
-    level = slack.level * system.strength[node] * (sieve.sums[node] if len(sieve.sums) else 1.0)
-    return float(level if system.backward else min(level, slack.mass))
+    if node_filter.score_per_density == math.inf:
+        return bound.l1
+    density = (
+        bound.max_density
+        * system.strength[node]
+        * (node_filter.sums[node] if len(node_filter.sums) else 1.0)
+    )
+    return float(density if system.backward else min(density, bound.l1))
 
 
 @inline
-def unlisted(sieve: Sieve, mass: float, level: float) -> float:
+def untouched_bound(node_filter: NodeFilter, l1: float, density: float) -> float:
     """The most that a node scores, before the division by Σv, if all its v is within the slack."""
-    return min(mass * sieve.per_mass, level * sieve.per_level) if mass > 0 else 0.0
+    return (
+        min(l1 * node_filter.score_per_value, density * node_filter.score_per_density)
+        if l1 > 0
+        else 0.0
+    )
 
 
 @inline
-def _error(system: System, sieve: Sieve, slack: Slack, node: int, score: float) -> float:
-    error = slack_at(system, sieve, slack, node) * scale(sieve, node) / slack.total
-    return error + (score + error) * slack.drift
+def _error(
+    system: System, node_filter: NodeFilter, bound: ResidueBound, node: int, score: float
+) -> float:
+    error = (
+        error_bound_at(system, node_filter, bound, node) * scale(node_filter, node) / bound.total
+    )
+    return error + (score + error) * bound.normaliser_error
 
 
 @inline
-def _rest(system: System, sieve: Sieve, mass: Mass, slack: Slack) -> float:
-    listed_all = len(mass.touched) == len(system.strength)
-    return 0.0 if listed_all else unlisted(sieve, slack.mass, slack.level)
+def _others_bound(
+    system: System, node_filter: NodeFilter, vectors: PushVectors, bound: ResidueBound
+) -> float:
+    listed_all = len(vectors.touched) == len(system.strength)
+    return 0.0 if listed_all else untouched_bound(node_filter, bound.l1, bound.max_density)
 
 
 @kernel
-def bound_all(system: System, sieve: Sieve, mass: Mass, slack: Slack, table: Array) -> float:
+def bound_all(
+    system: System, node_filter: NodeFilter, vectors: PushVectors, bound: ResidueBound, table: Array
+) -> float:
     """The score and error of each node listed, 0 if not allowed. Returns the most of any other."""
-    for place, node in enumerate(mass.touched):
+    for place, node in enumerate(vectors.touched):
         score = error = 0.0
-        if allows(sieve, node):
-            score = mass.reserve[node] * scale(sieve, node) / slack.total
-            score = score if sieve.power else min(score, 1.0)
-            error = _error(system, sieve, slack, node, score)
+        if allows(node_filter, node):
+            score = vectors.reserve[node] * scale(node_filter, node) / bound.total
+            score = score if node_filter.power else min(score, 1.0)
+            error = _error(system, node_filter, bound, node, score)
         table[0, place], table[1, place] = score, error
-    return _rest(system, sieve, mass, slack) * (1 + slack.drift) / slack.total
+    return (
+        _others_bound(system, node_filter, vectors, bound)
+        * (1 + bound.normaliser_error)
+        / bound.total
+    )
 
 
 @kernel
-def judge_values(
-    system: System, sieve: Sieve, mass: Mass, slack: Slack, ask: Ask, bars: Bars
-) -> Verdict:
+def assess_values(
+    system: System,
+    node_filter: NodeFilter,
+    vectors: PushVectors,
+    bound: ResidueBound,
+    goal: TopKGoal,
+    candidates: Candidates,
+) -> Assessment:
     """v is the reserve, and α of any residue."""
-    heap, count, least = as_heap(bars), 0, POSITIVE
-    own = system.alpha if len(mass.residue) else 0.0
-    rest = _rest(system, sieve, mass, slack)
-    for node in mass.touched:
-        value = mass.reserve[node] + (own * unmarked(mass.residue[node]) if own else 0.0)
-        hope = value + slack_at(system, sieve, slack, node)
-        if hope * scale_at_most(sieve, node) < min(rest, least) or not allows(sieve, node):
+    heap, count, least = as_heap(candidates), 0, POSITIVE
+    own = system.alpha if len(vectors.residue) else 0.0
+    others_bound = _others_bound(system, node_filter, vectors, bound)
+    for node in vectors.touched:
+        value = vectors.reserve[node] + (own * unmarked(vectors.residue[node]) if own else 0.0)
+        upper_bound = value + error_bound_at(system, node_filter, bound, node)
+        if upper_bound * scale_at_most(node_filter, node) < min(others_bound, least) or not allows(
+            node_filter, node
+        ):
             continue
-        factor = scale(sieve, node)
+        factor = scale(node_filter, node)
         if value * factor < least:
-            rest = max(rest, hope * factor)
+            others_bound = max(others_bound, upper_bound * factor)
             continue
         if count == len(heap.keys):  # this node or the worst so far has to go
             out = node if value * factor == least and node > heap.items[0] else heap.items[0]
-            rest = max(rest, least + slack_at(system, sieve, slack, out) * scale(sieve, out))
+            others_bound = max(
+                others_bound,
+                least + error_bound_at(system, node_filter, bound, out) * scale(node_filter, out),
+            )
         count = offer(heap, count, value * factor, node)
-        least = entry_level(heap, count, least)
-    drain(heap, count)
+        least = entry_key(heap, count, least)
+    sort_heap(heap, count)
     for rank in range(count):
-        node = bars.nodes[rank]
-        bars.scores[rank] = score = bars.scores[rank] / slack.total
-        error = _error(system, sieve, slack, node, score)
-        bars.noise[rank] = (error - score * slack.drift) / _LOOSENESS
-        bars.stderr[rank], bars.hope[rank] = error / SIGMAS, score + error
-    pair_noise(bars, count, ask.k)
-    return judge(bars, count, rest * (1 + slack.drift) / slack.total, ask, True)
+        node = candidates.nodes[rank]
+        candidates.scores[rank] = score = candidates.scores[rank] / bound.total
+        error = _error(system, node_filter, bound, node, score)
+        candidates.noise[rank] = (error - score * bound.normaliser_error) / _LOOSENESS
+        candidates.stderr[rank], candidates.upper_bound[rank] = error / SIGMAS, score + error
+    pair_noise(candidates, count, goal.k)
+    return check_stopping_rule(
+        candidates, count, others_bound * (1 + bound.normaliser_error) / bound.total, goal, True
+    )
 
 
 @frequent
-def judge_push(
+def assess_push(
     system: System,
-    sieve: Sieve,
-    mass: Mass,
-    known: tuple[Totals, bool, float],
-    ask: Ask,
-    bars: Bars,
-) -> Verdict:
+    node_filter: NodeFilter,
+    vectors: PushVectors,
+    known: tuple[PushTotals, bool, float],
+    goal: TopKGoal,
+    candidates: Candidates,
+) -> Assessment:
     """`known` also says whether mass may yet leak at dead ends, and the error of the sums."""
-    (reserve, residue, peak, stranded, _), leaks, drift = known
-    moving, total, drift = 1 - system.alpha, 1.0, drift + PUSH_ROUNDING
+    (reserve, residue, max_density, stranded, _), leaks, normaliser_error = known
+    moving, total, normaliser_error = 1 - system.alpha, 1.0, normaliser_error + PUSH_ROUNDING
     if not system.backward:
         total = reserve + residue - moving * stranded
-        drift += leaks * (total / (reserve + system.alpha * residue) - 1)
+        normaliser_error += leaks * (total / (reserve + system.alpha * residue) - 1)
         residue -= stranded
-    slack = Slack(moving * max(residue, 0.0), moving * peak, total, drift)
-    return judge_values(system, sieve, mass, slack, ask, bars)
+    bound = ResidueBound(moving * max(residue, 0.0), moving * max_density, total, normaliser_error)
+    return assess_values(system, node_filter, vectors, bound, goal, candidates)

@@ -26,43 +26,43 @@ _MISPLACED = 0.75  # times the goal: aiming lower keeps the mean over many answe
 _FLATTEST, _STEEPEST = 0.015, 0.3
 
 
-class Ask(NamedTuple):
+class TopKGoal(NamedTuple):
     k: int
     min_score: float
-    goal: float
-    cut: bool  # False once it is known that no more than k nodes can score
+    relative_stderr: float
+    truncated: bool  # False once it is known that no more than k nodes can score
 
 
-class Bars(NamedTuple):
+class Candidates(NamedTuple):
     """The leaders, best first. Its first two arrays double as the heap that finds them."""
 
     scores: Array
     nodes: Array  # int64
     stderr: Array
     noise: Array  # the error of its lead over its rival: the nearest node across the cut
-    hope: Array  # the most that the node can score
+    upper_bound: Array  # the most that the node can score
 
 
-class Verdict(NamedTuple):
-    kept: int
-    shortfall: float  # how many times too large the errors still are; at most 1 when done
-    relative: float  # the mean of stderr / score
-    omitted: float
+class Assessment(NamedTuple):
+    returned: int
+    error_ratio: float  # how many times too large the errors still are; at most 1 when done
+    relative_stderr: float  # the mean of stderr / score
+    best_omitted: float
 
 
-def leaders(k: int) -> int:
+def candidate_count(k: int) -> int:
     """How many nodes are judged one by one: enough to see those in doubt, and the slope."""
     return k + k // 4 + 8
 
 
-def bars_of(size: int) -> Bars:
-    scores, stderr, noise, hope = np.empty((4, size))
-    return Bars(scores, np.empty(size, np.int64), stderr, noise, hope)
+def empty_candidates(size: int) -> Candidates:
+    scores, stderr, noise, upper_bound = np.empty((4, size))
+    return Candidates(scores, np.empty(size, np.int64), stderr, noise, upper_bound)
 
 
 @inline
-def as_heap(bars: Bars) -> Heap:
-    return Heap(bars.scores, bars.nodes)
+def as_heap(candidates: Candidates) -> Heap:
+    return Heap(candidates.scores, candidates.nodes)
 
 
 @inline
@@ -71,61 +71,80 @@ def rival(rank: int, k: int) -> int:
 
 
 @inline
-def pair_noise(bars: Bars, count: int, k: int) -> None:
+def pair_noise(candidates: Candidates, count: int, k: int) -> None:
     """Turn each node's own noise into that against its rival, if the two are independent."""
     if 0 < k < count:
-        inside, outside = bars.noise[k - 1], bars.noise[k]
+        inside, outside = candidates.noise[k - 1], candidates.noise[k]
         for rank in range(count):
-            bars.noise[rank] = math.sqrt(
-                bars.noise[rank] ** 2 + (outside if rank < k else inside) ** 2
+            candidates.noise[rank] = math.sqrt(
+                candidates.noise[rank] ** 2 + (outside if rank < k else inside) ** 2
             )
 
 
 @inline
-def _misplaced(bars: Bars, count: int, k: int, shrink: float, negligible: float) -> float:
+def _misplaced(
+    candidates: Candidates, count: int, k: int, shrink: float, negligible: float
+) -> float:
     """The expected number of nodes that would pass their rival, were the noise to shrink."""
     total = 0.0
     for rank in range(count):
-        gap, noise = abs(bars.scores[rank] - bars.scores[rival(rank, k)]), bars.noise[rank] / shrink
+        gap, noise = (
+            abs(candidates.scores[rank] - candidates.scores[rival(rank, k)]),
+            candidates.noise[rank] / shrink,
+        )
         if noise > negligible and gap < 4 * noise:
             total += math.erfc(gap / noise / 2**0.5)
     return total / 4  # erfc is twice the chance, and a swap is seen from both sides
 
 
 @inline
-def _doubt(bars: Bars, count: int, rest: float, ask: Ask) -> float:
+def _doubt(candidates: Candidates, count: int, others_bound: float, goal: TopKGoal) -> float:
     """How many times too large the noise is for the order at the cut."""
-    k, size = ask.k, len(bars.scores)
-    lowest = bars.scores[count - 1] if count == size else min(bars.scores[count - 1], rest + 1e-300)
-    slope = math.log(bars.scores[k - 1] / lowest) / math.log(size / k)
-    negligible = bars.scores[k - 1] * ask.goal * min(max(slope, _FLATTEST), _STEEPEST)
-    shrink, allowed = 1.0, _MISPLACED * ask.goal * k
-    while shrink < UNKNOWN and _misplaced(bars, count, k, shrink, negligible) > allowed:
+    k, size = goal.k, len(candidates.scores)
+    lowest = (
+        candidates.scores[count - 1]
+        if count == size
+        else min(candidates.scores[count - 1], others_bound + 1e-300)
+    )
+    slope = math.log(candidates.scores[k - 1] / lowest) / math.log(size / k)
+    negligible = (
+        candidates.scores[k - 1] * goal.relative_stderr * min(max(slope, _FLATTEST), _STEEPEST)
+    )
+    shrink, allowed = 1.0, _MISPLACED * goal.relative_stderr * k
+    while shrink < UNKNOWN and _misplaced(candidates, count, k, shrink, negligible) > allowed:
         shrink *= 1.2 if shrink < 2 else 1.5
     return shrink
 
 
 @inline
-def judge(bars: Bars, count: int, rest: float, ask: Ask, proved: bool) -> Verdict:
+def check_stopping_rule(
+    candidates: Candidates, count: int, others_bound: float, goal: TopKGoal, proved: bool
+) -> Assessment:
     """`count` bars are filled, and no other allowed node scores above `rest`.
 
     Unless hopes are `proved`, what is stated as omitted doubles their margin where there is room.
     """
-    kept, relative = 0, 0.0
-    while kept < min(count, ask.k) and bars.scores[kept] >= ask.min_score:
-        relative += bars.stderr[kept] / bars.scores[kept]
-        kept += 1
-    relative /= max(kept, 1)
-    shortfall, omitted = relative / ask.goal, rest
-    if kept == ask.k and not ask.cut:
-        return Verdict(kept, shortfall, relative, 0.0)
-    limit = (bars.scores[kept - 1] if kept == ask.k else ask.min_score) * (1 + _MARGIN * ask.goal)
-    for rank in range(kept, count):
-        score, hope = bars.scores[rank], bars.hope[rank]
-        shortfall = max(shortfall, (hope - score) / (limit - score))
-        omitted = max(omitted, hope, 0.0 if proved else min(2 * hope - score, _ROOM * limit))
-    if rest > 0:
-        shortfall = max(shortfall, rest / limit)
-    if count > kept == ask.k:
-        shortfall = max(shortfall, _doubt(bars, count, rest, ask))
-    return Verdict(kept, min(shortfall, UNKNOWN), relative, omitted)
+    returned, relative_stderr = 0, 0.0
+    while returned < min(count, goal.k) and candidates.scores[returned] >= goal.min_score:
+        relative_stderr += candidates.stderr[returned] / candidates.scores[returned]
+        returned += 1
+    relative_stderr /= max(returned, 1)
+    error_ratio, best_omitted = relative_stderr / goal.relative_stderr, others_bound
+    if returned == goal.k and not goal.truncated:
+        return Assessment(returned, error_ratio, relative_stderr, 0.0)
+    limit = (candidates.scores[returned - 1] if returned == goal.k else goal.min_score) * (
+        1 + _MARGIN * goal.relative_stderr
+    )
+    for rank in range(returned, count):
+        score, upper_bound = candidates.scores[rank], candidates.upper_bound[rank]
+        error_ratio = max(error_ratio, (upper_bound - score) / (limit - score))
+        best_omitted = max(
+            best_omitted,
+            upper_bound,
+            0.0 if proved else min(2 * upper_bound - score, _ROOM * limit),
+        )
+    if others_bound > 0:
+        error_ratio = max(error_ratio, others_bound / limit)
+    if count > returned == goal.k:
+        error_ratio = max(error_ratio, _doubt(candidates, count, others_bound, goal))
+    return Assessment(returned, min(error_ratio, UNKNOWN), relative_stderr, best_omitted)

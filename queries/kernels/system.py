@@ -41,7 +41,7 @@ def loop_at(system: System, node: int) -> float:
 
 
 @inline
-def lingering(system: System, node: int) -> float:
+def loop_factor(system: System, node: int) -> float:
     """How many times mass at a node is counted there, by going round its loop."""
     strength, loop = system.strength[node], loop_at(system, node)
     return float(strength / (strength - loop + system.alpha * loop)) if loop else 1.0
@@ -74,16 +74,16 @@ def concentration(system: System, node: int, values: Array, steps: int) -> float
     for slot in _stride(rows, node):
         other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
         share = weight / system.strength[other]
-        flow = (share * values[other] + weight * 1e-140 if len(values) else weight) * (
+        inflow = (share * values[other] + weight * 1e-140 if len(values) else weight) * (
             other != node
         )
         if steps > 1 and share >= HEAVY:
-            back, share = back + flow * share, share * _mean_share(system, other)
-        arriving, shares = arriving + flow, shares + flow * share
+            back, share = back + inflow * share, share * _mean_share(system, other)
+        arriving, shares = arriving + inflow, shares + inflow * share
     if arriving == 0:
         return 1.0
     # What goes out to many leaves comes back from all of them together.
-    return min((shares / arriving + (back / arriving) ** 3) * lingering(system, node), 1.0)
+    return min((shares / arriving + (back / arriving) ** 3) * loop_factor(system, node), 1.0)
 
 
 @inline

@@ -20,9 +20,9 @@ from indexer.errors import InvalidInput, InvalidMethod
 from indexer.graph.graph import Graph
 from indexer.graph.rows import Rows, slots
 from queries.engine import Engine
-from queries.kernels.push import Gauge
+from queries.kernels.push import ResidueScaling
 from queries.kernels.ranking import best
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.request import Options, Seeds, Trim
 from queries.strategies import solver
 
@@ -57,10 +57,10 @@ def _sides(graph: Graph) -> list[Rows]:
     return [graph.out, graph.into] if graph.directed else [graph.out]
 
 
-def _arcs_by_kind(job: Job, order: Array) -> Array:
-    weights, place_of = np.zeros((len(order), 4)), job.space.numbering
+def _arcs_by_kind(query: QueryState, order: Array) -> Array:
+    weights, place_of = np.zeros((len(order), 4)), query.space.numbering
     place_of[order] = np.arange(1, len(order) + 1)
-    for rows in _sides(job.index.graph):
+    for rows in _sides(query.index.graph):
         _sort_arcs(rows, order, place_of, weights)
     place_of[order] = 0
     return weights
@@ -87,47 +87,50 @@ def _total_volume(graph: Graph, enough: float) -> float:
     return total
 
 
-def _sweep(job: Job, order: Array, least: int) -> tuple[Array, float]:
+def _sweep(query: QueryState, order: Array, least: int) -> tuple[Array, float]:
     """The best prefix of at least `least` nodes, and its conductance."""
-    weights = _arcs_by_kind(job, order)
+    weights = _arcs_by_kind(query, order)
     cut = np.cumsum(weights[:, _OUTSIDE] + weights[:, _LATER] - weights[:, _EARLIER])
     volume = np.cumsum(weights.sum(axis=1))
-    total = _total_volume(job.index.graph, 2 * volume[-1])
+    total = _total_volume(query.index.graph, 2 * volume[-1])
     smaller = np.maximum(np.minimum(volume, total - volume), 1e-300)
     most = max(least, int(np.count_nonzero(volume <= _MOST_VOLUME * total)))
     with np.errstate(over="ignore"):
         size = least + int(np.argmin((cut / smaller)[least - 1 : most]))
     # The running cut is a difference of sums, so with weights it has lost digits.
-    leaving = float(_arcs_by_kind(job, order[:size])[:, _OUTSIDE].sum())
+    leaving = float(_arcs_by_kind(query, order[:size])[:, _OUTSIDE].sum())
     return order[:size], leaving / max(float(smaller[size - 1]), leaving)
 
 
-def _scores(engine: Engine, job: Job, size: int) -> tuple[Array, Array, Cluster]:
+def _scores(engine: Engine, query: QueryState, size: int) -> tuple[Array, Array, Cluster]:
     """Nodes, their scores up to a factor, and a cluster that still lacks its members."""
-    options, alpha = job.options, job.options.alpha
-    blank = Cluster(job.start.nodes, 1.0, alpha, "push", {"kind": "estimate"}, [])
+    options, alpha = query.options, query.options.alpha
+    blank = Cluster(query.start.nodes, 1.0, alpha, "push", {"kind": "estimate"}, [])
     asked = options.tolerance or options.epsilon or options.relative_stderr
     if options.method == "push" and asked:
         raise InvalidMethod("method 'push' takes no accuracy: max_size sets how far it goes")
-    work, solving = _PUSH_DEPTH * size * job.sweep / job.n / alpha, solver.typical_work(job)
+    work, solving = (
+        _PUSH_DEPTH * size * query.pass_work / query.n / alpha,
+        solver.typical_work(query),
+    )
     if options.method == "push" or (options.method == "auto" and not asked and work < solving):
-        job.restart()
+        query.restart()
         work = max(min(work, _MOST_SOLVES * solving), 2**14)
-        job.front.push(Gauge.STRENGTH, work, job.cancel, sweeps=False)
-        return job.front.nodes, job.front.values(), blank
-    found = engine.from_seeds(job.start, options, Trim(), job.cancel)
+        query.push_state.push(ResidueScaling.STRENGTH, work, query.cancel, dense=False)
+        return query.push_state.nodes, query.push_state.values(), blank
+    found = engine.from_seeds(query.start, options, Trim(), query.cancel)
     del found.accuracy["best_omitted"]
     blank.method, blank.accuracy, blank.warnings = found.method, found.accuracy, found.warnings
     return found.nodes, found.scores, blank
 
 
-def _cluster_at(engine: Engine, job: Job, least: int, most: int) -> Cluster:
-    nodes, scores, cluster = _scores(engine, job, most)
-    seeds = job.start.nodes
-    levels = scores / np.maximum(_volumes(job.index.graph, nodes), 1e-150)
-    others = nodes[best(nodes, levels, job.sieve, most - len(seeds))]
+def _cluster_at(engine: Engine, query: QueryState, least: int, most: int) -> Cluster:
+    nodes, scores, cluster = _scores(engine, query, most)
+    seeds = query.start.nodes
+    densities = scores / np.maximum(_volumes(query.index.graph, nodes), 1e-150)
+    others = nodes[best(nodes, densities, query.node_filter, most - len(seeds))]
     order = np.concatenate([seeds, others])
-    cluster.nodes, cluster.conductance = _sweep(job, order, min(least, len(order)))
+    cluster.nodes, cluster.conductance = _sweep(query, order, min(least, len(order)))
     if len(order) < least:
         cluster.warnings.append(f"walks reached only {len(order):,} nodes, fewer than min_size")
     return cluster
@@ -152,6 +155,8 @@ def clusters(
     for alpha in alphas:
         cancel.check()
         others = Trim(exclude=seeds.nodes)
-        with engine.job(seeds, False, replace(options, alpha=alpha), others, cancel) as job:
-            found.append(_cluster_at(engine, job, least, min(most, job.n)))
+        with engine.open_query(
+            seeds, False, replace(options, alpha=alpha), others, cancel
+        ) as query:
+            found.append(_cluster_at(engine, query, least, min(most, query.n)))
     return found

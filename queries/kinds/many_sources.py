@@ -20,7 +20,7 @@ from indexer.compiler.kernel import Array
 from indexer.errors import Cancelled, StackpprError
 from indexer.index import Index
 from queries.engine import Engine
-from queries.kernels.sweep import LANES
+from queries.kernels.sweep import BLOCK_SIZE
 from queries.request import Options, Seeds, Trim
 from queries.strategies.methods import resolve
 from queries.strategies.planner import FORESTS_FIRST
@@ -48,7 +48,7 @@ class Request:
     def part_size(self, workers: int) -> int:
         """Sources in one task: enough to fill blocks, few enough to share out evenly."""
         most = min(_PART_SOURCES, _PART_ROWS // (self.trim.k or 1), self.sources // (4 * workers))
-        return most // LANES * LANES or max(1, min(LANES, self.sources // workers))
+        return most // BLOCK_SIZE * BLOCK_SIZE or max(1, min(BLOCK_SIZE, self.sources // workers))
 
 
 class Rankings(NamedTuple):

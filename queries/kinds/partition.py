@@ -11,7 +11,7 @@ import scipy.sparse
 from indexer.cancel import NEVER
 from indexer.compiler.kernel import Array
 from indexer.graph.graph import Graph
-from queries.kernels.push import Front, Gauge
+from queries.kernels.push import PushState, ResidueScaling
 from queries.kernels.system import system_of
 
 PUSH_WORK = 2**13  # enough to tell which sources lie near each other
@@ -20,14 +20,14 @@ _SLACK = 1.125
 
 def walk_starts(graph: Graph, sources: Array, alpha: float) -> scipy.sparse.csr_array:
     """Row i is σ of source i; it is empty if the push left nothing to walk from."""
-    system, front = system_of(graph, alpha), Front(graph.capacity)
+    system, push_state = system_of(graph, alpha), PushState(graph.capacity)
     nodes, shares = [], []
     for source in sources:
-        front.start(system, np.array([source], np.uint32), np.ones(1))
-        front.push(Gauge.DEGREE, PUSH_WORK, NEVER, sweeps=False)
-        residue = front.mass.residue[front.nodes]
+        push_state.start(system, np.array([source], np.uint32), np.ones(1))
+        push_state.push(ResidueScaling.DEGREE, PUSH_WORK, NEVER, dense=False)
+        residue = push_state.vectors.residue[push_state.nodes]
         left = residue > 1e-12
-        nodes.append(front.nodes[left])
+        nodes.append(push_state.nodes[left])
         shares.append((residue[left] / residue[left].sum()).astype(np.float32))
     offsets = np.cumsum([0, *map(len, nodes)])
     rows = np.concatenate(shares), np.concatenate(nodes), offsets

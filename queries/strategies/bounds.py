@@ -15,8 +15,8 @@ import numpy as np
 
 from indexer.compiler.kernel import Array
 from queries.kernels.node_filter import scales
-from queries.kernels.residue_bounds import Slack
-from queries.query_state import Job
+from queries.kernels.residue_bounds import ResidueBound
+from queries.query_state import QueryState
 
 _ROUNDING = 2.0**-53
 
@@ -25,11 +25,11 @@ class Approximation(NamedTuple):
     nodes: Array | slice  # v is 0 elsewhere
     values: Array  # v, not negative
     residue: float  # Σ |r|
-    peak: float  # max |r| / strength
+    max_density: float  # max |r| / strength
 
 
 class Proof(NamedTuple):
-    shortfall: float  # how many times too large the residue still is; at most 1 when done
+    error_ratio: float  # how many times too large the residue still is; at most 1 when done
     error: float  # the tolerance or the epsilon that is proved
 
 
@@ -41,74 +41,93 @@ def rounding(alpha: float, terms: Array | float = 0.0) -> Any:
     return (8.0 + terms) * (_ROUNDING / alpha)
 
 
-def _noise(job: Job, found: Approximation) -> Array:
+def _noise(query: QueryState, found: Approximation) -> Array:
     """The solver sums a residue with compensation; a push adds its terms one by one."""
     pushed = not isinstance(found.nodes, slice)
-    terms = job.system.gather.span[found.nodes, 1] if pushed else 0.0
-    return rounding(job.system.alpha, terms) * found.values
+    terms = query.system.gather.span[found.nodes, 1] if pushed else 0.0
+    return rounding(query.system.alpha, terms) * found.values
 
 
-def largest_error(job: Job, found: Approximation) -> float:
+def largest_error(query: QueryState, found: Approximation) -> float:
     """To a target: the bound on every |error of x(v)| / Σx(v, ·)."""
-    noise = _noise(job, found) / job.system.strength[found.nodes]
-    return found.peak + float(noise.max(initial=0))
+    noise = _noise(query, found) / query.system.strength[found.nodes]
+    return found.max_density + float(noise.max(initial=0))
 
 
-def slack(job: Job, found: Approximation) -> Slack:
+def residue_bound(query: QueryState, found: Approximation) -> ResidueBound:
     """The bounds at each node. A push's rounding is a share of each value, a solver's is not."""
-    mass, level, drift = found.residue, found.peak, job.drift + 2 * _ROUNDING
+    l1, max_density, normaliser_error = (
+        found.residue,
+        found.max_density,
+        query.normaliser_error + 2 * _ROUNDING,
+    )
     if isinstance(found.nodes, slice):
-        mass, level = mass + float(_noise(job, found).sum()), largest_error(job, found)
+        l1, max_density = l1 + float(_noise(query, found).sum()), largest_error(query, found)
     else:
-        drift += rounding(job.system.alpha, float(job.system.gather.span[found.nodes, 1].max()))
-    if job.system.backward:
-        return Slack(mass, level, 1.0, drift / (1 - drift))
+        normaliser_error += rounding(
+            query.system.alpha, float(query.system.gather.span[found.nodes, 1].max())
+        )
+    if query.system.backward:
+        return ResidueBound(l1, max_density, 1.0, normaliser_error / (1 - normaliser_error))
     total = float(found.values.sum())
-    if job.leaks:
-        return Slack(mass, level, total or 1.0, drift + mass / max(total - mass, job.system.alpha))
-    off = min(mass, abs(total - job.total) + 64 * _ROUNDING)
-    return Slack(mass, level, total or 1.0, drift + off / job.total)
+    if query.leaks:
+        return ResidueBound(
+            l1,
+            max_density,
+            total or 1.0,
+            normaliser_error + l1 / max(total - l1, query.system.alpha),
+        )
+    off = min(l1, abs(total - query.total) + 64 * _ROUNDING)
+    return ResidueBound(l1, max_density, total or 1.0, normaliser_error + off / query.total)
 
 
-def _to_target(job: Job, found: Approximation) -> Proof:
-    assert job.divisors is not None
-    error, drift = largest_error(job, found) * job.sieve.per_level, job.divisors.error
-    if job.options.epsilon:
-        epsilon, delta, _ = job.guarantee
-        proved = (error / delta + drift) / (1 - drift)
-        return Proof(proved / _goal(job, epsilon), proved)
-    proved = (error + drift * job.sieve.per_level) / (1 - drift)
-    return Proof(proved / (job.options.tolerance or 1), proved)
+def _to_target(query: QueryState, found: Approximation) -> Proof:
+    assert query.normalisers is not None
+    error, normaliser_error = (
+        largest_error(query, found) * query.node_filter.score_per_density,
+        query.normalisers.error,
+    )
+    if query.options.epsilon:
+        epsilon, delta, _ = query.guarantee
+        proved = (error / delta + normaliser_error) / (1 - normaliser_error)
+        return Proof(proved / _goal(query, epsilon), proved)
+    proved = (error + normaliser_error * query.node_filter.score_per_density) / (
+        1 - normaliser_error
+    )
+    return Proof(proved / (query.options.tolerance or 1), proved)
 
 
-def _from_sources(job: Job, found: Approximation) -> Proof:
-    graph, total = job.index.graph, float(found.values.sum())
-    noise = _noise(job, found)
+def _from_sources(query: QueryState, found: Approximation) -> Proof:
+    graph, total = query.index.graph, float(found.values.sum())
+    noise = _noise(query, found)
     l1 = found.residue + float(noise.sum())
     if total <= l1:
-        return Proof(1e3 * l1 / max(total, job.system.alpha), 2.0)
-    dense, sieve = isinstance(found.nodes, slice), job.sieve
-    if not job.options.epsilon:
+        return Proof(1e3 * l1 / max(total, query.system.alpha), 2.0)
+    dense, node_filter = isinstance(found.nodes, slice), query.node_filter
+    if not query.options.epsilon:
         proved = 2 * l1 / total
-        if sieve.power:
+        if node_filter.power:
             factors = scales(
-                sieve, job.all_nodes() if isinstance(found.nodes, slice) else found.nodes
+                node_filter, query.all_nodes() if isinstance(found.nodes, slice) else found.nodes
             )
-            spread = min(l1 * sieve.per_mass, largest_error(job, found) * sieve.per_level * job.n)
+            spread = min(
+                l1 * node_filter.score_per_value,
+                largest_error(query, found) * node_filter.score_per_density * query.n,
+            )
             proved = (spread + l1 * float(factors @ found.values) / total) / (total - l1)
-        return Proof(proved / (job.options.tolerance or 1), proved)
-    epsilon, delta, _ = job.guarantee
-    drift = l1 if graph.dead_ends else min(l1, abs(total - 1) + 64 * _ROUNDING)
+        return Proof(proved / (query.options.tolerance or 1), proved)
+    epsilon, delta, _ = query.guarantee
+    normaliser_error = l1 if graph.dead_ends else min(l1, abs(total - 1) + 64 * _ROUNDING)
     scores: Array | float = 0.0
-    error: Array | float = l1 * sieve.per_mass
+    error: Array | float = l1 * node_filter.score_per_value
     if dense and not graph.directed:
-        factors = scales(sieve, job.all_nodes())
+        factors = scales(node_filter, query.all_nodes())
         scores = factors * found.values / total
-        error = factors * np.minimum(l1, job.system.strength * largest_error(job, found))
+        error = factors * np.minimum(l1, query.system.strength * largest_error(query, found))
     # |error of π| ≤ (error of x + π·drift) / total, and the true π is at least `least`.
-    least = np.maximum(delta, (scores * total - error) / (total + drift))
-    proved = float((np.max(error / least) + drift) / total)
-    return Proof(proved / _goal(job, epsilon), proved)
+    least = np.maximum(delta, (scores * total - error) / (total + normaliser_error))
+    proved = float((np.max(error / least) + normaliser_error) / total)
+    return Proof(proved / _goal(query, epsilon), proved)
 
 
 def ranking_epsilon(epsilon: float) -> float:
@@ -116,26 +135,26 @@ def ranking_epsilon(epsilon: float) -> float:
     return epsilon / (2 - epsilon)
 
 
-def _goal(job: Job, epsilon: float) -> float:
-    return epsilon if job.trim.k is None else ranking_epsilon(epsilon)
+def _goal(query: QueryState, epsilon: float) -> float:
+    return epsilon if query.trim.k is None else ranking_epsilon(epsilon)
 
 
-def prove(job: Job, found: Approximation) -> Proof:
-    return _to_target(job, found) if job.system.backward else _from_sources(job, found)
+def prove(query: QueryState, found: Approximation) -> Proof:
+    return _to_target(query, found) if query.system.backward else _from_sources(query, found)
 
 
-def guarantee_asked(job: Job) -> dict[str, Any]:
+def guarantee_asked(query: QueryState) -> dict[str, Any]:
     """The `accuracy` of an answer from walks that met the job's guarantee."""
     names = "epsilon", "delta", "failure_probability"
-    return {"kind": "guaranteed", **dict(zip(names, job.guarantee, strict=True))}
+    return {"kind": "guaranteed", **dict(zip(names, query.guarantee, strict=True))}
 
 
-def claim(job: Job, proof: Proof) -> dict[str, Any]:
+def claim(query: QueryState, proof: Proof) -> dict[str, Any]:
     """The `accuracy` of an answer: what was asked if it was proved, else what was proved."""
-    if job.options.epsilon:
-        epsilon, delta, _ = job.guarantee
+    if query.options.epsilon:
+        epsilon, delta, _ = query.guarantee
         bound = max(epsilon, proof.error)
         return {"kind": "guaranteed", "epsilon": bound, "delta": delta, "failure_probability": 0.0}
-    tolerance = max(job.options.tolerance or 0, proof.error)
-    norm = "max" if job.system.backward else "l1"
+    tolerance = max(query.options.tolerance or 0, proof.error)
+    norm = "max" if query.system.backward else "l1"
     return {"kind": "exact", "tolerance": tolerance, "error_bound": proof.error, "norm": norm}

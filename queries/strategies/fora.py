@@ -19,12 +19,12 @@ import numpy as np
 from indexer.compiler.kernel import Array
 from queries.kernels.node_filter import scales
 from queries.kernels.ranking import best
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.request import Ranking
 from queries.strategies.bounds import guarantee_asked, ranking_epsilon
 from queries.strategies.methods import Method
 from queries.strategies.power_iteration import iterate
-from queries.strategies.samplers.walk_counts import Tallied, values_of
+from queries.strategies.samplers.walk_counts import CountedWalks, values_of
 from queries.strategies.samplers.walks import STEP_WORK
 
 _STORED_FLOOR = 0.85  # residues reach twice the floor, and a few live walks beat a longer push
@@ -44,18 +44,18 @@ def bernstein(epsilon: float, delta: float, failure: float) -> float:
     return epsilon**2 * delta / ((2 + 2 * epsilon / 3) * (math.log(2) - math.log(failure)))
 
 
-def _known_total(job: Job) -> float | None:
+def _known_total(query: QueryState) -> float | None:
     """Σv, unless walks may yet run into dead ends."""
-    graph = job.index.graph
-    return None if graph.directed and graph.dead_ends else job.front.final_total()
+    graph = query.index.graph
+    return None if graph.directed and graph.dead_ends else query.push_state.final_total()
 
 
-def _unit(job: Job, epsilon: float, delta: float, failure: float) -> float:
-    totals, failure = job.front.totals(), max(failure, 1e-300)
-    delta /= job.sieve.per_mass  # the least v of a node that scores δ
-    if total := _known_total(job):
+def _unit(query: QueryState, epsilon: float, delta: float, failure: float) -> float:
+    totals, failure = query.push_state.totals(), max(failure, 1e-300)
+    delta /= query.node_filter.score_per_value  # the least v of a node that scores δ
+    if total := _known_total(query):
         return total * bernstein(epsilon, delta, failure)
-    least_total = totals.reserve + job.system.alpha * totals.residue
+    least_total = totals.reserve + query.system.alpha * totals.residue
     for_total = epsilon * min(0.2, math.sqrt(delta))
     for_value = epsilon - for_total * (1 + epsilon)
     return least_total * min(
@@ -63,47 +63,55 @@ def _unit(job: Job, epsilon: float, delta: float, failure: float) -> float:
     )
 
 
-def _balance(job: Job, method: Method, unit_now: Callable[[], float], most: float) -> float:
+def _balance(
+    query: QueryState, method: Method, unit_now: Callable[[], float], most: float
+) -> float:
     """Push as far as pays, and return the unit that meets the goal; 0 if that costs over `most`."""
     assert method.independent is not None
-    front, alpha, walking = job.front, job.system.alpha, method.independent
+    push_state, alpha, walk_options = query.push_state, query.system.alpha, method.independent
     while (unit := unit_now()) > 1e-250:
-        totals = front.totals()
-        walks = (totals.residue - totals.stranded * walking.pruned) / unit
+        totals = push_state.totals()
+        walks = (totals.residue - totals.stranded * walk_options.pruned) / unit
         cost = walks * STEP_WORK / alpha
         if method.push is None:
-            return unit if method.polish or (cost <= most and walks < _MOST_WALKS) else 0.0
+            return unit if method.refine or (cost <= most and walks < _MOST_WALKS) else 0.0
         # A node has a stored walk for each arc, so those suffice for residues near this floor.
-        floor = unit / (1 - alpha) * _STORED_FLOOR * walking.stored
-        if cost <= min(front.work, job.sweep / (3 * alpha)) or front.threshold <= floor:
+        floor = unit / (1 - alpha) * _STORED_FLOOR * walk_options.stored
+        if (
+            cost <= min(push_state.work, query.pass_work / (3 * alpha))
+            or push_state.threshold <= floor
+        ):
             return unit
-        if front.work > most:
+        if push_state.work > most:
             break
-        step = max(front.work * (1.5 if walking.stored or cost > 8 * front.work else 0.3), 2**14)
-        until = front.work + min(step, job.sweep / alpha)
-        front.push(method.push, until, job.cancel, floor=floor)
+        step = max(
+            push_state.work * (1.5 if walk_options.stored or cost > 8 * push_state.work else 0.3),
+            2**14,
+        )
+        until = push_state.work + min(step, query.pass_work / alpha)
+        push_state.push(method.push, until, query.cancel, floor=floor)
     return 0.0
 
 
-def _values(job: Job, method: Method, unit: float) -> tuple[Array, Array]:
+def _values(query: QueryState, method: Method, unit: float) -> tuple[Array, Array]:
     """Nodes and their v, to which no walk adds more than `unit`."""
     assert method.independent is not None
-    alpha, times = job.system.alpha, 0
-    if method.polish:
+    alpha, times = query.system.alpha, 0
+    if method.refine:
         # Each iteration shrinks what one walk can add to a value by 1−α. Balance the two costs.
-        surplus = STEP_WORK / (unit * job.sweep)
+        surplus = STEP_WORK / (unit * query.pass_work)
         times = max(1, math.ceil(math.log(max(surplus, 1)) / -math.log1p(-alpha)))
         unit = min(unit / (1 - alpha) ** times, 1.0)
-    with Tallied(job, method.independent, unit, 1) as tally:
-        if len(tally.seen):
-            tally.nodes.sort()  # so that sums are the same wherever the walks came from
-        nodes, values = tally.nodes.copy(), values_of(job, tally)
+    with CountedWalks(query, method.independent, unit, 1) as walk_counts:
+        if len(walk_counts.seen):
+            walk_counts.nodes.sort()  # so that sums are the same wherever the walks came from
+        nodes, values = walk_counts.nodes.copy(), values_of(query, walk_counts)
     if not times:
         return nodes, values
-    block = np.zeros((job.n, 1))
+    block = np.zeros((query.n, 1))
     block[nodes, 0] = values
-    iterate(job, block, times)
-    return job.all_nodes(), block[:, 0]
+    iterate(query, block, times)
+    return query.all_nodes(), block[:, 0]
 
 
 def _interval(value: Array, certain: Array, unit: Array, surprise: float) -> tuple[Array, Array]:
@@ -114,37 +122,39 @@ def _interval(value: Array, certain: Array, unit: Array, surprise: float) -> tup
     return certain + unit * low, certain + unit * high
 
 
-def _scaled(job: Job, nodes: Array, values: Array) -> Array:
-    return values * scales(job.sieve, nodes) if job.sieve.power else values
+def _scaled(query: QueryState, nodes: Array, values: Array) -> Array:
+    return values * scales(query.node_filter, nodes) if query.node_filter.power else values
 
 
-def _bounds(job: Job, walked: Walked, order: Array, others: float) -> tuple[Array, Array, Array]:
+def _bounds(
+    query: QueryState, walked: Walked, order: Array, others: float
+) -> tuple[Array, Array, Array]:
     """Scores, lows and highs of the nodes at `order`, and then of any whose value is `others`.
 
     The intervals hold for all nodes at once.
     """
     nodes, values, unit, failure = walked
-    factors = scales(job.sieve, nodes[order])
+    factors = scales(query.node_filter, nodes[order])
     found = np.append(values[order] * factors, [others, values.sum()])
-    certain = np.append(job.front.mass.reserve[nodes[order]] * factors, [0, 0])
-    units = unit * np.append(factors, [job.sieve.per_mass, 1])
-    low, high = _interval(found, certain, units, math.log(2 * (job.n + 1)) - math.log(failure))
-    if total := _known_total(job):
+    certain = np.append(query.push_state.vectors.reserve[nodes[order]] * factors, [0, 0])
+    units = unit * np.append(factors, [query.node_filter.score_per_value, 1])
+    low, high = _interval(found, certain, units, math.log(2 * (query.n + 1)) - math.log(failure))
+    if total := _known_total(query):
         found[-1] = low[-1] = high[-1] = total
     return found[:-1] / found[-1], low[:-1] / high[-1], high[:-1] / (low[-1] + 1e-300)
 
 
-def _leaders(job: Job, walked: Walked, count: int) -> tuple[Array, float]:
+def _candidates(query: QueryState, walked: Walked, count: int) -> tuple[Array, float]:
     """The best nodes' places, and the most that any other was found to have."""
-    scaled = _scaled(job, walked.nodes, walked.values)
-    order = best(walked.nodes, scaled, job.sieve, count)
+    scaled = _scaled(query, walked.nodes, walked.values)
+    order = best(walked.nodes, scaled, query.node_filter, count)
     return order, scaled[order[-1]] if len(order) == count else 0.0
 
 
-def _proves_top(job: Job, walked: Walked) -> bool:
+def _proves_top(query: QueryState, walked: Walked) -> bool:
     """Whether the intervals prove the best k's scores and ranks."""
-    (epsilon, delta, _), k = job.guarantee, job.ask.k
-    bounds = _bounds(job, walked, *_leaders(job, walked, 3 * k))
+    (epsilon, delta, _), k = query.guarantee, query.goal.k
+    bounds = _bounds(query, walked, *_candidates(query, walked, 3 * k))
     scores, low, high = (np.pad(part, (0, k), "edge") for part in bounds)
     scores, low = scores[:k], low[:k]
     close = (scores <= (1 + epsilon) * np.maximum(low, delta)) & (
@@ -155,60 +165,64 @@ def _proves_top(job: Job, walked: Walked) -> bool:
     return bool(((close | (high[:k] <= delta)) & (ranked | (ideal <= delta))).all())
 
 
-def _kth(job: Job, nodes: Array, values: Array, total: float) -> float:
-    scaled = _scaled(job, nodes, values)
-    order = best(nodes, scaled, job.sieve, job.trim.k)
-    return float(scaled[order[-1]]) / total if len(order) == job.trim.k else 0.0
+def _kth(query: QueryState, nodes: Array, values: Array, total: float) -> float:
+    scaled = _scaled(query, nodes, values)
+    order = best(nodes, scaled, query.node_filter, query.trim.k)
+    return float(scaled[order[-1]]) / total if len(order) == query.trim.k else 0.0
 
 
-def _top(job: Job, method: Method, most_work: float) -> Walked | None:
+def _top(query: QueryState, method: Method, most_work: float) -> Walked | None:
     """δ need only be near the k-th score: guess that, and halve it until the answer is proved.
 
     These are the paper's Algorithm 5 and bound refinement. Each try has its share of p.
     """
-    epsilon, delta, failure = job.guarantee
-    front, level = job.front, 1 / (job.trim.k or 1)
+    epsilon, delta, failure = query.guarantee
+    push_state, delta_guess = query.push_state, 1 / (query.trim.k or 1)
 
-    def unit_at_level() -> float:
-        return _unit(job, ranking_epsilon(epsilon), level, failure / job.n)
+    def unit_at_delta() -> float:
+        return _unit(query, ranking_epsilon(epsilon), delta_guess, failure / query.n)
 
     def unit_at_guess() -> float:
-        nonlocal level
+        nonlocal delta_guess
         if method.push is not None:  # as if the residue will spread as the reserve has
-            known = front.totals().reserve + job.system.alpha * front.totals().residue
-            level = max(_OPTIMISM * _kth(job, front.nodes, front.values(), known), delta)
-        return unit_at_level()
+            known = push_state.totals().reserve + query.system.alpha * push_state.totals().residue
+            delta_guess = max(
+                _OPTIMISM * _kth(query, push_state.nodes, push_state.values(), known), delta
+            )
+        return unit_at_delta()
 
-    unit, hope = _balance(job, method, unit_at_guess, most_work), math.inf
+    unit, retry_below = _balance(query, method, unit_at_guess, most_work), math.inf
     while unit:
         failure = max(failure / 2, 1e-300)
         # Some tries are skipped, but not their pushes, whose state must never depend on chance.
-        if level <= hope:
-            nodes, values = _values(job, method, unit)
-            if _proves_top(job, walked := Walked(nodes, values, unit, failure)):
+        if delta_guess <= retry_below:
+            nodes, values = _values(query, method, unit)
+            if _proves_top(query, walked := Walked(nodes, values, unit, failure)):
                 return walked
-            hope = max(2 * _OPTIMISM * _kth(job, nodes, values, values.sum()), level / 16, delta)
-        level /= 2
-        unit = _balance(job, method, unit_at_level, most_work)
+            retry_below = max(
+                2 * _OPTIMISM * _kth(query, nodes, values, values.sum()), delta_guess / 16, delta
+            )
+        delta_guess /= 2
+        unit = _balance(query, method, unit_at_delta, most_work)
     return None
 
 
-def _whole(job: Job, method: Method, most_work: float) -> Walked | None:
-    unit = _balance(job, method, partial(_unit, job, *job.guarantee), most_work)
-    return Walked(*_values(job, method, unit), unit, job.guarantee[2]) if unit else None
+def _whole(query: QueryState, method: Method, most_work: float) -> Walked | None:
+    unit = _balance(query, method, partial(_unit, query, *query.guarantee), most_work)
+    return Walked(*_values(query, method, unit), unit, query.guarantee[2]) if unit else None
 
 
-def guaranteed(job: Job, name: str, method: Method, most_work: float) -> Ranking | None:
+def guaranteed(query: QueryState, name: str, method: Method, most_work: float) -> Ranking | None:
     """A ranking that meets the job's guarantee; None if that takes over `most_work`."""
-    walked = (_top if job.trim.k else _whole)(job, method, most_work)
+    walked = (_top if query.trim.k else _whole)(query, method, most_work)
     if walked is None:
         return None
-    nodes, scaled = walked.nodes, _scaled(job, walked.nodes, walked.values)
-    total, k = _known_total(job) or walked.values.sum(), job.trim.k
-    order = best(nodes, scaled, job.sieve, k and k + 1)
+    nodes, scaled = walked.nodes, _scaled(query, walked.nodes, walked.values)
+    total, k = _known_total(query) or walked.values.sum(), query.trim.k
+    order = best(nodes, scaled, query.node_filter, k and k + 1)
     scores = scaled[order] / total
-    kept = min(k or len(order), int(np.count_nonzero(scores >= job.trim.min_score)))
+    kept = min(k or len(order), int(np.count_nonzero(scores >= query.trim.min_score)))
     others = scaled[order[kept]] if kept < len(order) else 0.0
-    omitted = job.unless_complete(float(_bounds(job, walked, order[:0], others)[2][0]), kept)
-    accuracy = guarantee_asked(job) | {"best_omitted": omitted}
+    omitted = query.unless_complete(float(_bounds(query, walked, order[:0], others)[2][0]), kept)
+    accuracy = guarantee_asked(query) | {"best_omitted": omitted}
     return Ranking(nodes[order[:kept]], scores[:kept], None, name, accuracy)

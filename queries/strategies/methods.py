@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from indexer.errors import InvalidMethod
-from queries.kernels.push import Gauge
+from queries.kernels.push import ResidueScaling
 from queries.strategies.samplers import Sampler
 from queries.strategies.samplers.forests import (
     Estimator,
@@ -13,18 +13,18 @@ from queries.strategies.samplers.forests import (
     by_root,
     forests,
 )
-from queries.strategies.samplers.walk_counts import Walking
+from queries.strategies.samplers.walk_counts import WalkOptions
 from queries.strategies.samplers.walks import walks
 
 
 @dataclass(frozen=True)
 class Method:
     sampler: Sampler | None = None  # None for those that draw nothing
-    push: Gauge | None = None
-    sweeps: bool = True  # the push may switch to sweeps over the whole graph
-    polish: bool = False  # power iterations follow
+    push: ResidueScaling | None = None
+    dense_push: bool = True  # the push may switch to sweeps over the whole graph
+    refine: bool = False  # power iterations follow
     rounds: int = 1  # each later round samples the residue of the one before
-    independent: Walking | None = None  # the walks that prove `epsilon`; else the solver does
+    independent: WalkOptions | None = None  # the walks that prove `epsilon`; else the solver does
     from_sources: bool = True
     to_target: bool = False
     undirected_only: bool = False
@@ -32,9 +32,9 @@ class Method:
     if_target: "Method | None" = None
 
 
-def _walks(walking: Walking, smooth: bool = False, balanced: bool = True) -> Method:
-    sampler = partial(walks, walking=walking, smooth=smooth, balanced=balanced)
-    return Method(sampler, independent=walking._replace(visits=False))
+def _walks(walk_options: WalkOptions, smooth: bool = False, balanced: bool = True) -> Method:
+    sampler = partial(walks, walk_options=walk_options, smooth=smooth, balanced=balanced)
+    return Method(sampler, independent=walk_options._replace(visits=False))
 
 
 def _forests(estimator: Estimator, indexed: bool = False) -> Method:
@@ -43,15 +43,15 @@ def _forests(estimator: Estimator, indexed: bool = False) -> Method:
 
 
 def _backward(method: Method) -> Method:
-    return replace(method, push=Gauge.STRENGTH, from_sources=False, to_target=True)
+    return replace(method, push=ResidueScaling.STRENGTH, from_sources=False, to_target=True)
 
 
-_MC, _ROOT, _DEGREE = _walks(Walking(pruned=False)), _forests(by_root), _forests(by_degree)
+_MC, _ROOT, _DEGREE = _walks(WalkOptions(pruned=False)), _forests(by_root), _forests(by_degree)
 _STORED_ROOT, _STORED_DEGREE = _forests(by_root, True), _forests(by_degree, True)
 _SMOOTHED = _forests(by_neighbours, True)
-_PROGRESSIVE = partial(replace, polish=True, rounds=3, independent=None)
-_FLAT = partial(replace, push=Gauge.FLAT, sweeps=False)
-_POWER = partial(replace, push=Gauge.DEGREE)
+_PROGRESSIVE = partial(replace, refine=True, rounds=3, independent=None)
+_FLAT = partial(replace, push=ResidueScaling.FLAT, dense_push=False)
+_POWER = partial(replace, push=ResidueScaling.DEGREE)
 
 METHODS: dict[str, Method] = {
     "solver": Method(to_target=True),
@@ -59,15 +59,15 @@ METHODS: dict[str, Method] = {
     "sweeps": Method(to_target=True),
     "stackindex": replace(
         _SMOOTHED,
-        push=Gauge.DEGREE,
+        push=ResidueScaling.DEGREE,
         to_target=True,
         undirected_only=False,
         if_target=_backward(_SMOOTHED),
-        if_directed=_POWER(_STORED_ROOT, polish=True, if_target=_backward(_STORED_ROOT)),
+        if_directed=_POWER(_STORED_ROOT, refine=True, if_target=_backward(_STORED_ROOT)),
     ),
-    "fora": _POWER(_walks(Walking(visits=True), smooth=True)),
-    "fora+": _POWER(_walks(Walking(stored=True), smooth=True, balanced=False)),
-    "speedppr": _POWER(_walks(Walking(), balanced=False)),
+    "fora": _POWER(_walks(WalkOptions(visits=True), smooth=True)),
+    "fora+": _POWER(_walks(WalkOptions(stored=True), smooth=True, balanced=False)),
+    "speedppr": _POWER(_walks(WalkOptions(), balanced=False)),
     "foral": _FLAT(_ROOT),
     "foralv": _FLAT(_DEGREE),
     "foralv+": _FLAT(_STORED_DEGREE),
@@ -79,9 +79,9 @@ METHODS: dict[str, Method] = {
     "mc": _MC,
     "mcf": _ROOT,
     "mcfv": _DEGREE,
-    "pw": replace(_MC, polish=True),
-    "pf": replace(_ROOT, polish=True),
-    "pfv": replace(_DEGREE, polish=True),
+    "pw": replace(_MC, refine=True),
+    "pf": replace(_ROOT, refine=True),
+    "pfv": replace(_DEGREE, refine=True),
     "ppw": _PROGRESSIVE(_MC),
     "ppf": _PROGRESSIVE(_ROOT),
     "ppfv": _PROGRESSIVE(_DEGREE),

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled
 from indexer.fora.walks import DEFAULT_ALPHA
-from queries.query_state import Estimate, Job
+from queries.query_state import Estimate, QueryState
 from queries.strategies import estimate, pushes, solver, sweeps
 from queries.strategies.methods import resolve
-from queries.strategies.sample_size import Pace
+from queries.strategies.sample_size import SampleSizeTuner
 
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
@@ -35,101 +35,105 @@ _MOST_LEEWAY = 8  # times the counted work of covering the graph
 _MEMORY = 0.6  # the weight that earlier races keep
 _MOST_RECORDS = 256
 
-Paces = defaultdict[str, Pace]  # by plan
+Tuners = defaultdict[str, SampleSizeTuner]  # by plan
 
 
 @dataclass
-class Record:
+class PlanStats:
     """What is known of one sort of query."""
 
     queries: int = 0
-    lags: dict[str, float] = field(default_factory=dict)  # mean log of a plan's time over the best
-    paces: Paces = field(default_factory=lambda: defaultdict(Pace))
-    upset: bool = False  # the last race had a new winner, which one more has to confirm
+    slowdowns: dict[str, float] = field(
+        default_factory=dict
+    )  # mean log of a plan's time over the best
+    tuners: Tuners = field(default_factory=lambda: defaultdict(SampleSizeTuner))
+    winner_changed: bool = False  # the last race had a new winner, which one more has to confirm
 
     def order(self, plans: list[str]) -> list[str]:
-        return sorted(plans, key=lambda plan: self.lags.get(plan, math.inf))
+        return sorted(plans, key=lambda plan: self.slowdowns.get(plan, math.inf))
 
     def race_due(self, plans: list[str]) -> bool:
-        if self.queries in _RACES or self.queries % _RACE_EVERY == 0 or self.upset:
+        if self.queries in _RACES or self.queries % _RACE_EVERY == 0 or self.winner_changed:
             return True
-        return bool(self.lags) and not self.lags.keys() >= set(plans)
+        return bool(self.slowdowns) and not self.slowdowns.keys() >= set(plans)
 
     def learn(self, seconds: dict[str, float]) -> None:
         plans, best = list(seconds), min(seconds.values())
         favourite = self.order(plans)[0]
         for plan, taken in seconds.items():
             lag = math.log(taken / best)
-            self.lags[plan] = _MEMORY * self.lags.get(plan, lag) + (1 - _MEMORY) * lag
-        self.upset = not self.upset and self.order(plans)[0] != favourite
+            self.slowdowns[plan] = _MEMORY * self.slowdowns.get(plan, lag) + (1 - _MEMORY) * lag
+        self.winner_changed = not self.winner_changed and self.order(plans)[0] != favourite
 
 
-Records = dict[Hashable, Record]
+PlanStatsByClass = dict[Hashable, PlanStats]
 
 
-def plans_estimate(job: Job) -> bool:
+def plans_estimate(query: QueryState) -> bool:
     """Whether the job is one for this module. The solver takes all others."""
-    k = job.trim.k
-    return k is not None and k <= job.n // _WHOLE_SHARE and job.sweep >= solver.SMALL
+    k = query.trim.k
+    return k is not None and k <= query.n // _WHOLE_SHARE and query.pass_work >= solver.SMALL
 
 
-def _spread_plans(job: Job) -> list[str]:
-    return ["sweeps", "solver"] if sweeps.suits(job) else ["solver"]
+def _spread_plans(query: QueryState) -> list[str]:
+    return ["sweeps", "solver"] if sweeps.suits(query) else ["solver"]
 
 
-def _forests_suit(job: Job) -> bool:
+def _forests_suit(query: QueryState) -> bool:
     """From sources on a directed graph, they need passes over all of it."""
-    usable = job.system.backward or not job.index.graph.directed
-    return usable and _FOREST_ALPHAS[0] <= job.system.alpha <= _FOREST_ALPHAS[1]
+    usable = query.system.backward or not query.index.graph.directed
+    return usable and _FOREST_ALPHAS[0] <= query.system.alpha <= _FOREST_ALPHAS[1]
 
 
-def _plans(job: Job, stored: bool) -> list[str]:
+def _plans(query: QueryState, stored: bool) -> list[str]:
     """Those worth a try, the likeliest first. `stored` says whether the stored walks are there."""
-    alpha = job.system.alpha
-    if len(job.start.nodes) > job.n // DENSE_SHARE:
-        return _spread_plans(job)
+    alpha = query.system.alpha
+    if len(query.start.nodes) > query.n // DENSE_SHARE:
+        return _spread_plans(query)
     plans = ["push"]
-    if alpha >= LONG_WALKS and not job.system.backward:
+    if alpha >= LONG_WALKS and not query.system.backward:
         plans.insert(0, "fora+" if alpha == DEFAULT_ALPHA and stored else "fora")
-    if _forests_suit(job) and job.index.forests.is_warm(alpha):
+    if _forests_suit(query) and query.index.forests.is_warm(alpha):
         plans.insert(0 if alpha < FORESTS_FIRST else 1, "stackindex")
-    return plans + _spread_plans(job)
+    return plans + _spread_plans(query)
 
 
-def _spread_work(job: Job, plan: str) -> float:
-    return sweeps.typical_work(job) if plan == "sweeps" else solver.typical_work(job) / 2
+def _spread_work(query: QueryState, plan: str) -> float:
+    return sweeps.typical_work(query) if plan == "sweeps" else solver.typical_work(query) / 2
 
 
-def _try(job: Job, plan: str, most_work: float, pace: Pace) -> Estimate:
+def _try(query: QueryState, plan: str, most_work: float, tuner: SampleSizeTuner) -> Estimate:
     if plan == "solver":
-        return solver.estimate(job)
+        return solver.estimate(query)
     if plan == "sweeps":
-        return sweeps.estimate(job)
+        return sweeps.estimate(query)
     if plan == "push":
-        return pushes.estimate(job, most_work)
-    if job.index.graph.weighted:
-        job.front.rewind(job.system)  # a sampler's push has another gauge
-    method = resolve(plan, job.index.graph.directed, job.system.backward)
-    return estimate.estimate(job, method, most_work / _SAMPLING_COST, pace)
+        return pushes.estimate(query, most_work)
+    if query.index.graph.weighted:
+        query.push_state.rewind(query.system)  # a sampler's push has another gauge
+    method = resolve(plan, query.index.graph.directed, query.system.backward)
+    return estimate.estimate(query, method, most_work / _SAMPLING_COST, tuner)
 
 
-def _follow(job: Job, plan: str, order: list[str], pace: Pace) -> tuple[str, Estimate]:
+def _follow(
+    query: QueryState, plan: str, order: list[str], tuner: SampleSizeTuner
+) -> tuple[str, Estimate]:
     """A plan that would cost more than covering the whole graph gives way to one that does."""
     spread = next(each for each in order if each in ("sweeps", "solver"))
-    started, counted = time.thread_time(), _spread_work(job, spread)
-    most_work = pace.most or counted
-    name, result = plan, _try(job, plan, most_work, pace)
-    if result.settled or plan == "solver":
+    started, counted = time.thread_time(), _spread_work(query, spread)
+    most_work = tuner.most or counted
+    name, result = plan, _try(query, plan, most_work, tuner)
+    if result.converged or plan == "solver":
         return name, result
-    work, gave_way = job.spent + job.front.work, time.thread_time()
+    work, gave_way = query.spent + query.push_state.work, time.thread_time()
     for name in ("solver",) if plan == spread else dict.fromkeys((spread, "solver")):
-        job.cancel.check()
-        job.expect_fewer(result.verdict, 2 * job.sweep)
-        if (result := _try(job, name, most_work, pace)).settled:
+        query.cancel.check()
+        query.expect_fewer(result.assessment, 2 * query.pass_work)
+        if (result := _try(query, name, most_work, tuner)).converged:
             break
     # Arcs cost more or less with the graph's locality, so the clock corrects the count.
     fair = work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6)
-    pace.most = min(max(fair, counted), _MOST_LEEWAY * counted)
+    tuner.most = min(max(fair, counted), _MOST_LEEWAY * counted)
     return name, result
 
 
@@ -147,75 +151,90 @@ class _Deadline(Cancel):
             raise _Late
 
 
-def _race(job: Job, record: Record, order: list[str]) -> tuple[str, Estimate]:
+def _race(query: QueryState, stats: PlanStats, order: list[str]) -> tuple[str, Estimate]:
     """The favourite answers. Its rivals then get a little more than the best time so far."""
     seconds: dict[str, float] = {}
-    cancel, answers, work = job.cancel, [], math.inf
+    cancel, answers, work = query.cancel, [], math.inf
     for plan in order:
         best = min(seconds.values(), default=math.inf)
         seconds[plan] = 2 * _PATIENCE * best
-        if plan in ("sweeps", "solver") and _spread_work(job, plan) > 4 * work:
+        if plan in ("sweeps", "solver") and _spread_work(query, plan) > 4 * work:
             continue  # hopeless, and slow to stop
-        job.cancel, job.spent = _Deadline(cancel, _PATIENCE * best), 0
+        query.cancel, query.spent = _Deadline(cancel, _PATIENCE * best), 0
         started = time.thread_time()
         try:
-            job.restart()
-            _first_push(job)
-            answers.append(_follow(job, plan, order, record.paces[plan]))
+            query.restart()
+            _first_push(query)
+            answers.append(_follow(query, plan, order, stats.tuners[plan]))
         except _Late:
             continue
         finally:
-            job.cancel = cancel
+            query.cancel = cancel
         seconds[plan] = max(time.thread_time() - started, 1e-6)
-        work = min(work, job.spent + job.front.work)
-    record.learn(seconds)
+        work = min(work, query.spent + query.push_state.work)
+    stats.learn(seconds)
     return answers[0]
 
 
-def _first_push(job: Job) -> Estimate | None:
+def _first_push(query: QueryState) -> Estimate | None:
     """It goes no further than any sampler's would, so all it adds is a look or two."""
-    if len(job.start.nodes) > job.n // DENSE_SHARE:
+    if len(query.start.nodes) > query.n // DENSE_SHARE:
         return None
-    verdict = pushes.settle(job, estimate.first_work(job))
-    return Estimate.of(job.space.bars(job.ask.k), verdict) if verdict.shortfall <= 1 else None
+    assessment = pushes.push_until_converged(query, estimate.first_work(query))
+    return (
+        Estimate.of(query.space.candidates(query.goal.k), assessment)
+        if assessment.error_ratio <= 1
+        else None
+    )
 
 
-def _sort(job: Job) -> Hashable:
+def _sort(query: QueryState) -> Hashable:
     """Queries of one sort are expected to have the same winner."""
-    trim, among = job.trim, 0 if job.trim.among is None else len(job.trim.among)
+    trim, among = query.trim, 0 if query.trim.among is None else len(query.trim.among)
     filters = trim.among_labels, trim.exclude_neighbors, round(trim.degree_power * 2)
-    sizes = [size.bit_length() // 2 for size in (job.ask.k, len(job.start.nodes), among)]
-    return job.system.alpha, job.system.backward, job.ask.goal, filters, *sizes
+    sizes = [size.bit_length() // 2 for size in (query.goal.k, len(query.start.nodes), among)]
+    return query.system.alpha, query.system.backward, query.goal.relative_stderr, filters, *sizes
 
 
-def best_estimate(job: Job, records: Records) -> tuple[str, Estimate]:
-    if result := _first_push(job):
+def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str, Estimate]:
+    if result := _first_push(query):
         return "push", result
-    if len(records) > _MOST_RECORDS:
-        records.clear()
-    record = records.get(sort := _sort(job)) or records.setdefault(sort, Record())
-    record.queries += 1
-    stored = job.system.alpha == DEFAULT_ALPHA and job.index.walks.stored_share > _STORED_SHARE
-    order = record.order(_plans(job, stored))
-    if _forests_suit(job) and "stackindex" not in order and record.lags.get("stackindex", 0) < 0.1:
-        job.index.forests.want(job.system.alpha)
-    if len(order) > 1 and record.race_due(order):
-        return _race(job, record, order)
-    return _follow(job, order[0], order, record.paces[order[0]])
+    if len(plan_stats) > _MOST_RECORDS:
+        plan_stats.clear()
+    stats = plan_stats.get(sort := _sort(query)) or plan_stats.setdefault(sort, PlanStats())
+    stats.queries += 1
+    stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.stored_share > _STORED_SHARE
+    order = stats.order(_plans(query, stored))
+    if (
+        _forests_suit(query)
+        and "stackindex" not in order
+        and stats.slowdowns.get("stackindex", 0) < 0.1
+    ):
+        query.index.forests.want(query.system.alpha)
+    if len(order) > 1 and stats.race_due(order):
+        return _race(query, stats, order)
+    return _follow(query, order[0], order, stats.tuners[order[0]])
 
 
-def before_block(job: Job) -> tuple[str, Estimate] | sweeps.Lane:
+def before_block(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
     """An answer, if it costs less than a lane of a block sweep. It depends on no other query."""
-    order, most_work = _plans(job, True), sweeps.typical_work(job, block=True)
-    if sweeps.suits(job) and most_work < _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(job):
-        job.front.push(pushes.gauge(job), estimate.first_work(job) / 2, job.cancel)
-        if job.front.threshold:  # or else it has reached all that it can
-            return sweeps.Lane.of(job)
-    if result := _first_push(job):
+    order, most_work = _plans(query, True), sweeps.typical_work(query, block=True)
+    if sweeps.suits(query) and most_work < _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(
+        query
+    ):
+        query.push_state.push(
+            pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel
+        )
+        if query.push_state.threshold:  # or else it has reached all that it can
+            return sweeps.BlockQuery.of(query)
+    if result := _first_push(query):
         return "push", result
-    if not sweeps.suits(job):
-        return _follow(job, order[0], order, Pace())
-    lane = sweeps.Lane.of(job)
-    if order[0] != "sweeps" and (result := _try(job, order[0], most_work, Pace())).settled:
+    if not sweeps.suits(query):
+        return _follow(query, order[0], order, SampleSizeTuner())
+    block_query = sweeps.BlockQuery.of(query)
+    if (
+        order[0] != "sweeps"
+        and (result := _try(query, order[0], most_work, SampleSizeTuner())).converged
+    ):
         return order[0], result
-    return lane
+    return block_query

@@ -9,7 +9,7 @@ import numpy as np
 from indexer.compiler.kernel import Array, kernel
 from indexer.graph.rows import slots
 from queries.kernels.system import System, concentration, row_sum
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.strategies.samplers import Sample
 
 
@@ -32,13 +32,13 @@ def _iterate(system: System, start: Array, block: Array, spare: Array, times: in
                     block[node, column] += weight * spare[rows.neighbour[slot], column]
 
 
-def iterate(job: Job, block: Array, times: int) -> None:
+def iterate(query: QueryState, block: Array, times: int) -> None:
     """Improve the columns of `block`, [n, estimate], in place."""
-    start, spare = job.dense_start(), np.empty_like(block)
-    at_once = max(1, 2**22 // job.sweep)
+    start, spare = query.dense_start(), np.empty_like(block)
+    at_once = max(1, 2**22 // query.pass_work)
     for done in range(0, times, at_once):
-        _iterate(job.system, start, block, spare, min(at_once, times - done))
-        job.cancel.check()
+        _iterate(query.system, start, block, spare, min(at_once, times - done))
+        query.cancel.check()
 
 
 @kernel
@@ -47,16 +47,16 @@ def _concentrations(system: System, values: Array, out: Array) -> None:
         out[node] = concentration(system, node, values, 1)
 
 
-def polish(job: Job, sample: Sample, times: int) -> Sample:
-    block, grain = np.zeros((job.n, sample.values.shape[1])), np.empty(job.n)
+def refine(query: QueryState, sample: Sample, times: int) -> Sample:
+    block, increment = np.zeros((query.n, sample.values.shape[1])), np.empty(query.n)
     block[sample.nodes] = sample.values
-    iterate(job, block, times)
-    job.spent += times * block.shape[1] * job.sweep / 2
+    iterate(query, block, times)
+    query.spent += times * block.shape[1] * query.pass_work / 2
     # An iteration spreads a rare event over the neighbours, except where walks get caught.
-    forward = job.index.graph.directed and not job.system.backward
-    _concentrations(job.system, np.abs(block[: job.n * forward, 0]), grain)
-    grain **= min(times, 3)
-    grain *= sample.grain.max(initial=0) * (1 - job.system.alpha) ** times
+    forward = query.index.graph.directed and not query.system.backward
+    _concentrations(query.system, np.abs(block[: query.n * forward, 0]), increment)
+    increment **= min(times, 3)
+    increment *= sample.increment.max(initial=0) * (1 - query.system.alpha) ** times
     if block.shape[1] == 1:
-        grain += np.abs(block[:, 0])
-    return Sample(job.all_nodes(), block, block.sum(axis=0), grain, 0.0)
+        increment += np.abs(block[:, 0])
+    return Sample(query.all_nodes(), block, block.sum(axis=0), increment, 0.0)

@@ -8,7 +8,7 @@ _FAILING = 0.6  # what a round that falls short wastes beside its work, as a sha
 
 
 @dataclass
-class Pace:
+class SampleSizeTuner:
     work: float = 0.0  # for a sampler's first round
     most: float = 0.0  # that takes as long as covering the whole graph; 0 until that has been timed
     needed: list[float] = field(default_factory=list)

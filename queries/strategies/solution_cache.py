@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from indexer.cancel import Cancel
-from queries.query_state import Divisors, Job
+from queries.query_state import Normalisers, QueryState
 from queries.request import Seeds
 from queries.strategies import solver
 from queries.strategies.bounds import Approximation, Proof, Prover, largest_error
@@ -26,7 +26,7 @@ class Entry(Generic[T]):
     solving: threading.Lock = field(default_factory=threading.Lock)
 
 
-class Kept(Generic[T]):
+class SolutionCache(Generic[T]):
     def __init__(self, most: int) -> None:
         self._most = most
         self._entries: OrderedDict[Hashable, Entry[T]] = OrderedDict()
@@ -43,44 +43,44 @@ class Kept(Generic[T]):
             yield entry
 
 
-_KEPT = 8
+_CACHED_NORMALISERS = 8
 
 
-class DivisorCache:
+class NormaliserCache:
     def __init__(self) -> None:
-        self._kept: Kept[Divisors] = Kept(_KEPT)
+        self._cache: SolutionCache[Normalisers] = SolutionCache(_CACHED_NORMALISERS)
 
-    def get(self, job: Job, error: float) -> Divisors:
+    def get(self, query: QueryState, error: float) -> Normalisers:
         """Sums within the relative `error`, as far as rounding allows."""
-        graph, alpha = job.index.graph, job.system.alpha
+        graph, alpha = query.index.graph, query.system.alpha
         if not graph.dead_ends:
-            return Divisors(np.broadcast_to(1.0, graph.n), 0.0)
+            return Normalisers(np.broadcast_to(1.0, graph.n), 0.0)
         error = 1e3 ** math.floor(math.log(min(max(error, 1e-30), 1e-6), 1e3) + 1e-9)
-        warm = job.options.method == "auto"  # a warm start changes the last digits
+        warm = query.options.method == "auto"  # a warm start changes the last digits
         key = (alpha, error, warm) if graph.directed else (alpha, 0.0, False)
-        with self._kept.entry(key, job.cancel) as entry:
-            if entry.value is None or entry.revision != job.index.revision:
+        with self._cache.entry(key, query.cancel) as entry:
+            if entry.value is None or entry.revision != query.index.revision:
                 if graph.directed:
-                    entry.value = _solve(job, error, entry.value if warm else None)
+                    entry.value = _solve(query, error, entry.value if warm else None)
                 else:
-                    entry.value = Divisors(np.where(graph.degree == 0, alpha, 1.0), 0.0)
-                entry.revision = job.index.revision
+                    entry.value = Normalisers(np.where(graph.degree == 0, alpha, 1.0), 0.0)
+                entry.revision = query.index.revision
             return entry.value
 
 
-def _solve(job: Job, error: float, old: Divisors | None) -> Divisors:
-    strength = job.system.strength
-    job = replace(job, start=Seeds(job.all_nodes(), strength))
+def _solve(query: QueryState, error: float, old: Normalisers | None) -> Normalisers:
+    strength = query.system.strength
+    query = replace(query, start=Seeds(query.all_nodes(), strength))
 
     def prove(found: Approximation) -> Proof:
-        proved = largest_error(job, found)
+        proved = largest_error(query, found)
         return Proof(proved / error, proved)
 
-    guess = np.where(job.index.graph.degree == 0, job.system.alpha, 1.0)
+    guess = np.where(query.index.graph.degree == 0, query.system.alpha, 1.0)
     if old is not None:
         guess[: len(old.sums)] = old.sums
-    found, proof = solver.solve(job, prove, guess * strength)
-    return Divisors(np.maximum(found.values / strength, job.system.alpha), proof.error)
+    found, proof = solver.solve(query, prove, guess * strength)
+    return Normalisers(np.maximum(found.values / strength, query.system.alpha), proof.error)
 
 
 _ALPHAS = 4  # each takes 8 bytes a node
@@ -88,21 +88,21 @@ _ALPHAS = 4  # each takes 8 bytes a node
 
 class GlobalRanks:
     def __init__(self) -> None:
-        self._kept: Kept[Approximation] = Kept(_ALPHAS)
+        self._cache: SolutionCache[Approximation] = SolutionCache(_ALPHAS)
 
-    def solve(self, job: Job, prove: Prover) -> tuple[Approximation, Proof]:
+    def solve(self, query: QueryState, prove: Prover) -> tuple[Approximation, Proof]:
         """The kept vector if it is good enough; else go on from it, even after an update."""
-        with self._kept.entry(job.system.alpha, job.cancel) as entry:
+        with self._cache.entry(query.system.alpha, query.cancel) as entry:
             old = entry.value
             if (
                 old
-                and entry.revision == job.index.revision
-                and (proof := prove(old)).shortfall <= 1
+                and entry.revision == query.index.revision
+                and (proof := prove(old)).error_ratio <= 1
             ):
                 return old, proof
-            guess = job.dense_start()
+            guess = query.dense_start()
             if old:
                 guess[: len(old.values)] = np.where(guess[: len(old.values)] > 0, old.values, 0)
-            entry.value, proof = solver.solve(job, prove, guess)
-            entry.revision = job.index.revision
+            entry.value, proof = solver.solve(query, prove, guess)
+            entry.revision = query.index.revision
             return entry.value, proof

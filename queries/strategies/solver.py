@@ -12,12 +12,12 @@ import numpy as np
 
 from indexer.compiler.kernel import Array
 from queries.kernels import krylov
-from queries.kernels.push import Gauge, Mass
+from queries.kernels.push import PushVectors, ResidueScaling
 from queries.kernels.ranking import best
-from queries.kernels.residue_bounds import bound_all, judge_values
-from queries.kernels.stopping_rule import Verdict
+from queries.kernels.residue_bounds import assess_values, bound_all
+from queries.kernels.stopping_rule import Assessment
 from queries.kernels.system import residue_of
-from queries.query_state import Estimate, Job
+from queries.query_state import Estimate, QueryState
 from queries.request import Options, Ranking
 from queries.strategies import bounds
 from queries.strategies.bounds import Approximation, Proof, Prover
@@ -27,56 +27,62 @@ _MARGIN = 0.7
 _FINEST = 1e-14  # one run of an iteration cannot shrink a residue by more
 
 
-def typical_work(job: Job) -> float:
+def typical_work(query: QueryState) -> float:
     """About what a solve to a few digits costs, in the units of `Front.work`."""
-    return job.sweep * 3 / math.sqrt(job.system.alpha)
+    return query.pass_work * 3 / math.sqrt(query.system.alpha)
 
 
-def solve(job: Job, prove: Prover, guess: Array | None = None) -> tuple[Approximation, Proof]:
+def solve(
+    query: QueryState, prove: Prover, guess: Array | None = None
+) -> tuple[Approximation, Proof]:
     """`guess` is a dense v to start from."""
     if guess is None:
-        local = job.sweep / math.sqrt(job.system.alpha), job.n // _LOCAL_SHARE
-        found, proof = push(job, prove, *local)
-        if proof.shortfall <= 1:
+        local = query.pass_work / math.sqrt(query.system.alpha), query.n // _LOCAL_SHARE
+        found, proof = push(query, prove, *local)
+        if proof.error_ratio <= 1:
             return found, proof
-        guess = np.zeros(job.n)
+        guess = np.zeros(query.n)
         guess[found.nodes] = found.values
-    return _iterate(job, prove, guess)
+    return _iterate(query, prove, guess)
 
 
-def solve_from_push(job: Job, prove: Prover) -> tuple[Approximation, Proof]:
+def solve_from_push(query: QueryState, prove: Prover) -> tuple[Approximation, Proof]:
     """The same, without repeating a push that has already stopped being local."""
-    front, guess = job.front, None
-    if front.count > job.n // _LOCAL_SHARE:
-        guess = np.zeros(job.n)
-        guess[front.nodes] = front.values()
-    return solve(job, prove, guess)
+    push_state, guess = query.push_state, None
+    if push_state.count > query.n // _LOCAL_SHARE:
+        guess = np.zeros(query.n)
+        guess[push_state.nodes] = push_state.values()
+    return solve(query, prove, guess)
 
 
-def push(job: Job, prove: Prover, most_work: float, most_nodes: int) -> tuple[Approximation, Proof]:
-    front = job.front
-    gauge = Gauge.STRENGTH if job.system.backward else Gauge.DEGREE
-    job.restart()
+def push(
+    query: QueryState, prove: Prover, most_work: float, most_nodes: int
+) -> tuple[Approximation, Proof]:
+    push_state = query.push_state
+    scaling = ResidueScaling.STRENGTH if query.system.backward else ResidueScaling.DEGREE
+    query.restart()
     work, check_below = 2.0**12, math.inf
     while True:
-        if front.count <= most_nodes:
-            front.push(gauge, work, job.cancel, sweeps=False)
-        totals = front.totals()
-        done = front.count > most_nodes or work > most_work or front.threshold == 0
+        if push_state.count <= most_nodes:
+            push_state.push(scaling, work, query.cancel, dense=False)
+        totals = push_state.totals()
+        done = push_state.count > most_nodes or work > most_work or push_state.threshold == 0
         if done or totals.residue <= check_below:
-            found = Approximation(front.nodes.copy(), front.values(), totals.residue, totals.peak)
+            found = Approximation(
+                push_state.nodes.copy(), push_state.values(), totals.residue, totals.max_density
+            )
             proof = prove(found)
-            if done or proof.shortfall <= 1:
+            if done or proof.error_ratio <= 1:
                 return found, proof
-            check_below = totals.residue / min(proof.shortfall, 1e3) * 2
+            check_below = totals.residue / min(proof.error_ratio, 1e3) * 2
         work *= 1.5
 
 
-def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proof]:
-    system, graph, start = job.system, job.index.graph, job.dense_start()
+def _iterate(query: QueryState, prove: Prover, guess: Array) -> tuple[Approximation, Proof]:
+    system, graph, start = query.system, query.index.graph, query.dense_start()
     fast = krylov.bicgstab if graph.directed else krylov.conjugate_gradients
-    work = np.empty((7 if graph.directed else 4, job.n))
-    loops = system.loop[: job.n] if len(system.loop) else 0.0
+    work = np.empty((7 if graph.directed else 4, query.n))
+    loops = system.loop[: query.n] if len(system.loop) else 0.0
     work[0] = 1 / (system.strength - (1 - system.alpha) * loops)
 
     def examine(shares: Array) -> tuple[Array, Approximation, Proof]:
@@ -84,26 +90,26 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
         sizes = np.abs(residue)
         # Raising a negative value to 0 only brings it nearer the truth.
         values = np.maximum(shares, 0) * system.strength
-        peak = float((sizes / system.strength).max())
-        found = Approximation(slice(job.n), values, float(sizes.sum()), peak)
+        max_density = float((sizes / system.strength).max())
+        found = Approximation(slice(query.n), values, float(sizes.sum()), max_density)
         return residue, found, prove(found)
 
     def size(found: Approximation) -> float:
-        return found.peak if system.backward else found.residue
+        return found.max_density if system.backward else found.residue
 
     shares = guess / system.strength
     residue, found, proof = examine(shares)
     # Gauss–Seidel takes over for a turn whenever the fast iteration gets nowhere.
     turns = {fast: 50 + 40 / math.sqrt(system.alpha), krylov.gauss_seidel: 50 + 20 / system.alpha}
     iteration, resume = fast, False
-    while proof.shortfall > 1 and size(found) > 0:
+    while proof.error_ratio > 1 and size(found) > 0:
         trial = shares.copy()
         if not resume:
             work[1] = residue
-        factor = max(min(_MARGIN / proof.shortfall, 0.25), _FINEST)
+        factor = max(min(_MARGIN / proof.error_ratio, 0.25), _FINEST)
         goals = float(factor), int(turns[iteration]), resume
-        iteration(system, trial, work, goals, job.cancel.flag)
-        job.cancel.check()
+        iteration(system, trial, work, goals, query.cancel.flag)
+        query.cancel.check()
         with np.errstate(all="ignore"):
             outcome = examine(trial)
         gain = size(outcome[1]) / size(found)
@@ -121,105 +127,115 @@ def _iterate(job: Job, prove: Prover, guess: Array) -> tuple[Approximation, Proo
 
 def _only_rounding(prove: Prover, found: Approximation, proof: Proof) -> bool:
     """Whether the bound is near the best that can be proved."""
-    return proof.shortfall < 2 * prove(found._replace(residue=0.0, peak=0.0)).shortfall
+    return proof.error_ratio < 2 * prove(found._replace(residue=0.0, max_density=0.0)).error_ratio
 
 
 SMALL = 2**16  # the work of a sweep below which solving outright is as quick as anything
 _LAST_PUSH = 2**28  # about a second, on top of the work of a few solves
 
-Solve = Callable[[Job, Prover], tuple[Approximation, Proof]]
+Solve = Callable[[QueryState, Prover], tuple[Approximation, Proof]]
 
 
-def in_place_of_estimate(job: Job) -> Options:
+def in_place_of_estimate(query: QueryState) -> Options:
     """The tolerance at which the solver stands in for an estimate."""
     # The error allowed to a score of 1/n; from sources, where errors add up, to a hundred of them.
-    error = job.options.stderr_goal / job.index.graph.nodes
-    tolerance = error if job.system.backward else min(100 * error, 1e-4)
-    tolerance = 1e-9 if job.sweep < SMALL else max(tolerance, 1e-30)
-    return replace(job.options, relative_stderr=None, tolerance=tolerance)
+    error = query.options.stderr_goal / query.index.graph.nodes
+    tolerance = error if query.system.backward else min(100 * error, 1e-4)
+    tolerance = 1e-9 if query.pass_work < SMALL else max(tolerance, 1e-30)
+    return replace(query.options, relative_stderr=None, tolerance=tolerance)
 
 
-def _mass(job: Job, found: Approximation) -> Mass:
+def _as_vectors(query: QueryState, found: Approximation) -> PushVectors:
     if isinstance(found.nodes, slice):
-        return Mass(found.values, found.values[:0], job.all_nodes())
-    job.space.values[found.nodes] = found.values
-    return Mass(job.space.values, found.values[:0], found.nodes)
+        return PushVectors(found.values, found.values[:0], query.all_nodes())
+    query.space.values[found.nodes] = found.values
+    return PushVectors(query.space.values, found.values[:0], found.nodes)
 
 
-def _verdict(job: Job, found: Approximation) -> Verdict:
-    judge = partial(
-        judge_values, job.system, job.sieve, _mass(job, found), bounds.slack(job, found)
+def _assess(query: QueryState, found: Approximation) -> Assessment:
+    assess = partial(
+        assess_values,
+        query.system,
+        query.node_filter,
+        _as_vectors(query, found),
+        bounds.residue_bound(query, found),
     )
-    verdict = judge(job.ask, job.space.bars(job.ask.k))
-    if verdict.shortfall > 1 and job.expect_fewer(
-        verdict, 8 * len(found.values) * job.sweep / job.n
+    assessment = assess(query.goal, query.space.candidates(query.goal.k))
+    if assessment.error_ratio > 1 and query.expect_fewer(
+        assessment, 8 * len(found.values) * query.pass_work / query.n
     ):
-        verdict = judge(job.ask, job.space.bars(job.ask.k))
-    if job.trim.k is None and verdict.kept:  # of a whole vector, only the best scores' errors count
-        return verdict._replace(shortfall=verdict.relative / job.ask.goal)
-    return verdict
+        assessment = assess(query.goal, query.space.candidates(query.goal.k))
+    if (
+        query.trim.k is None and assessment.returned
+    ):  # of a whole vector, only the best scores' errors count
+        return assessment._replace(
+            error_ratio=assessment.relative_stderr / query.goal.relative_stderr
+        )
+    return assessment
 
 
-def _settle(job: Job, solve: Solve) -> tuple[Approximation, Proof]:
+def _settle(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
     """Meet the job's tolerance, if it has one, and settle its ranking."""
 
     def prove(found: Approximation) -> Proof:
-        proof = bounds.prove(job, found) if job.options.tolerance else Proof(0.0, 0.0)
-        if proof.shortfall > 1 and found.residue:
+        proof = bounds.prove(query, found) if query.options.tolerance else Proof(0.0, 0.0)
+        if proof.error_ratio > 1 and found.residue:
             return proof
-        return Proof(_verdict(job, found).shortfall, proof.error)
+        return Proof(_assess(query, found).error_ratio, proof.error)
 
-    found, proof = solve(job, prove)
-    if proof.shortfall > 1 and (shortfall := _verdict(job, found).shortfall) > 1:
+    found, proof = solve(query, prove)
+    if proof.error_ratio > 1 and (error_ratio := _assess(query, found).error_ratio) > 1:
         # The solver's rounding is a share of the largest score, and a push's of each one's own.
-        pushed = push(job, prove, _LAST_PUSH + 4 * typical_work(job), job.n)
-        if _verdict(job, pushed[0]).shortfall < shortfall:
+        pushed = push(query, prove, _LAST_PUSH + 4 * typical_work(query), query.n)
+        if _assess(query, pushed[0]).error_ratio < error_ratio:
             return pushed
     return found, proof
 
 
-def estimate(job: Job) -> Estimate:
+def estimate(query: QueryState) -> Estimate:
     """Go on from the job's push, just as far as its top k needs."""
-    found, _ = _settle(job, solve_from_push)
-    job.spent += typical_work(job)
-    verdict = _verdict(job, found)
-    return Estimate.of(job.space.bars(job.ask.k), verdict)
+    found, _ = _settle(query, solve_from_push)
+    query.spent += typical_work(query)
+    assessment = _assess(query, found)
+    return Estimate.of(query.space.candidates(query.goal.k), assessment)
 
 
-def _rank(job: Job, found: Approximation, name: str, proof: Proof) -> Ranking:
+def _rank(query: QueryState, found: Approximation, name: str, proof: Proof) -> Ranking:
     """With the bound on each score as its `stderr`."""
-    mass = _mass(job, found)
-    scores, errors = table = np.empty((2, len(mass.touched)))
-    omitted = bound_all(job.system, job.sieve, mass, bounds.slack(job, found), table)
-    order = best(mass.touched, scores, job.sieve, job.trim.k)
-    if job.trim.min_score:
-        order = order[scores[order] >= job.trim.min_score]
-    nodes, kept, kept_errors = mass.touched[order], scores[order], errors[order]
+    vectors = _as_vectors(query, found)
+    scores, errors = table = np.empty((2, len(vectors.touched)))
+    omitted = bound_all(
+        query.system, query.node_filter, vectors, bounds.residue_bound(query, found), table
+    )
+    order = best(vectors.touched, scores, query.node_filter, query.trim.k)
+    if query.trim.min_score:
+        order = order[scores[order] >= query.trim.min_score]
+    nodes, kept, kept_errors = vectors.touched[order], scores[order], errors[order]
     errors += scores
     errors[order] = 0
-    omitted = job.unless_complete(max(omitted, float(errors.max(initial=0))), len(order))
+    omitted = query.unless_complete(max(omitted, float(errors.max(initial=0))), len(order))
     return Ranking(
-        nodes, kept, kept_errors, name, bounds.claim(job, proof) | {"best_omitted": omitted}
+        nodes, kept, kept_errors, name, bounds.claim(query, proof) | {"best_omitted": omitted}
     )
 
 
-def stand_in(job: Job, solve: Solve = solve) -> Ranking:
+def stand_in(query: QueryState, solve: Solve = solve) -> Ranking:
     """An exact answer where an estimate was asked for. The job has the options for that."""
-    found, proof = _settle(job, solve)
-    ranking, verdict = _rank(job, found, "solver", proof), _verdict(job, found)
+    found, proof = _settle(query, solve)
+    ranking, assessment = _rank(query, found, "solver", proof), _assess(query, found)
     assert ranking.stderr is not None
     ranking.stderr.clip(max=proof.error, out=ranking.stderr)
-    ranking.accuracy["relative_stderr"] = verdict.relative
-    if verdict.shortfall > 1:
-        ranking.warnings.append(job.unsettled("solver", verdict))
+    ranking.accuracy["relative_stderr"] = assessment.relative_stderr
+    if assessment.error_ratio > 1:
+        ranking.warnings.append(query.work_limit_warning("solver", assessment))
     return ranking
 
 
-def proved(job: Job, name: str, solve: Solve = solve) -> Ranking:
+def proved(query: QueryState, name: str, solve: Solve = solve) -> Ranking:
     """An answer to the job's tolerance or epsilon."""
-    found, proof = solve(job, partial(bounds.prove, job))
-    ranking = replace(_rank(job, found, name, proof), stderr=None)
-    if proof.error > (job.options.tolerance or job.options.epsilon or 0):
+    found, proof = solve(query, partial(bounds.prove, query))
+    ranking = replace(_rank(query, found, name, proof), stderr=None)
+    if proof.error > (query.options.tolerance or query.options.epsilon or 0):
         ranking.warnings.append(
             f"double precision cannot prove the accuracy asked for at this alpha; "
             f"the bound proved is {proof.error:.3g}"

@@ -119,8 +119,8 @@ def test_ties_go_by_node_number(k):
     nodes = rng.permutation(2000).astype(np.uint32)
     scores = rng.choice([0, 0.1, 0.1 + 1e-16, 0.3, 1e-300], 2000)
     engine = Engine(Index.build(EdgeList(NodeIds(np.arange(2000)))))
-    with engine.job(Seeds.single(0), False, Options(), Trim(), Cancel()) as job:
-        order = best(nodes, scores, job.sieve, k)
+    with engine.open_query(Seeds.single(0), False, Options(), Trim(), Cancel()) as state:
+        order = best(nodes, scores, state.node_filter, k)
     assert order.tolist() == [i for i in np.lexsort((nodes, -scores)) if scores[i]][:k]
 
 

@@ -94,7 +94,7 @@ def test_on_a_large_graph_it_stays_local(weight):
     assert sorted(found.nodes) == list(range(1230, 1240)) and found.method == "push"
     assert found.conductance == pytest.approx(2 / 92)
     for space in engine.workspaces:
-        assert 0 < space.front.count < 500
+        assert 0 < space.push_state.count < 500
 
 
 def test_a_cancelled_query_stops():

@@ -34,11 +34,11 @@ def errors(directed, name, work, backward=False, k=None, **changes):
     truth = leaking(matrix, ALPHA)[:, 0] * strength if backward else leaking(matrix, ALPHA)[0]
     found = np.zeros((RUNS, N))
     for run, engine in enumerate(engines):
-        with engine.job(start, backward, Options(ALPHA, name), Trim(), NEVER) as job:
+        with engine.open_query(start, backward, Options(ALPHA, name), Trim(), NEVER) as state:
             if backward:
-                job.divide_by(engine.divisors.get(job, 1e-9))
-            job.restart()
-            sample = draw(job, method, Effort(work, 0, k))
+                state.normalise_by(engine.normalisers.get(state, 1e-9))
+            state.restart()
+            sample = draw(state, method, Effort(work, 0, k))
             found[run, sample.nodes] = sample.values.mean(axis=1)
     return found - truth
 

@@ -13,7 +13,7 @@ from queries.engine import Engine
 from queries.kinds import pairs as pairs_module
 from queries.kinds.pairs import SCHEMES, pairs, pushes
 from queries.kinds.pairs.pushes import Budget, Pusher
-from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.sampling import WalkSharing
 from queries.kinds.pairs.tile import Counts, Scheme, Tile
 from queries.request import Options, Seeds, Trim
 from tests.oracle import index_of, leaking, lopsided, ppr_matrix
@@ -88,16 +88,16 @@ def test_estimates_lie_within_their_standard_errors(directed, weighted, method, 
 
 
 @pytest.mark.parametrize("directed", (True, False))
-@pytest.mark.parametrize("scheme", [*SCHEMES.values(), Scheme(Share.AVERAGE)])
+@pytest.mark.parametrize("scheme", [*SCHEMES.values(), Scheme(WalkSharing.AVERAGE)])
 def test_one_round_is_unbiased_and_knows_its_variance(directed, scheme):
     matrix, runs = lopsided(N, directed, True, 7), 150
     rows, columns = np.unique(SOURCES), np.unique(TARGETS)
     scores, stderr = np.empty((2, runs, len(rows), len(columns)))
     for seed in range(runs):
         engine = Engine(index_of(matrix, directed, seed=seed, forests=1))
-        with engine.job(Seeds.single(0), True, Options(), Trim(), NEVER) as job:
-            job.divisors = engine.divisors.get(job, 1e-9)
-            tile = Tile(job, engine.pushes, rows, columns, scheme, Budget(2**30), Counts())
+        with engine.open_query(Seeds.single(0), True, Options(), Trim(), NEVER) as state:
+            state.normalisers = engine.normalisers.get(state, 1e-9)
+            tile = Tile(state, engine.pushes, rows, columns, scheme, Budget(2**30), Counts())
             scores[seed], stderr[seed], _ = tile.guaranteed(1, 1e-3, 1)
     spread = scores.std(axis=0)
     bias = scores.mean(axis=0) - ppr_matrix(matrix, 0.15)[np.ix_(rows, columns)]
@@ -111,9 +111,9 @@ def test_a_merged_push_keeps_the_invariant_and_saves_work():
     matrix += matrix.T
     engine, targets = Engine(index_of(matrix, False)), np.arange(100, 120, dtype=np.uint32)
     x, strength, work = leaking(matrix, 0.01), matrix.sum(axis=1), {}
-    with engine.job(Seeds.single(0), True, Options(0.01, "matrix"), Trim(), NEVER) as job:
+    with engine.open_query(Seeds.single(0), True, Options(0.01, "matrix"), Trim(), NEVER) as state:
         for merged in (True, False):
-            done = Pusher(job, engine.pushes, targets, True, merged).push(1e-5, Budget(2**30))
+            done = Pusher(state, engine.pushes, targets, True, merged).push(1e-5, Budget(2**30))
             work[merged] = sum(pushed.work for pushed in done)
             for target, ((reserve, residue, nodes), _, _) in zip(targets, done, strict=True):
                 column = x[:, nodes] @ (residue / strength[nodes])

@@ -17,8 +17,8 @@ from indexer.updates.changes import Changes
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.strategies import sweeps
-from queries.strategies.planner import Record
-from queries.strategies.sample_size import Pace
+from queries.strategies.planner import PlanStats
+from queries.strategies.sample_size import SampleSizeTuner
 
 N, K, SOURCE = 30_000, 20, 4321
 
@@ -114,12 +114,13 @@ def test_a_busy_small_alpha_is_adapted_in_the_background_and_then_tried():
     assert engine.index.forests.is_warm(0.002)
     ask(engine, options)
     assert [
-        record.lags.keys() >= {"stackindex", "fora", "solver"} for record in engine.records.values()
+        record.slowdowns.keys() >= {"stackindex", "fora", "solver"}
+        for record in engine.plan_stats.values()
     ] == [True]
 
 
 def test_the_winner_of_the_races_takes_later_queries():
-    record, plans = Record(), ["fora", "push", "sweeps"]
+    record, plans = PlanStats(), ["fora", "push", "sweeps"]
     assert record.order(plans) == plans
     record.queries = 3
     record.learn({"fora": 3.0, "push": 9.0, "sweeps": 1.0})
@@ -129,21 +130,21 @@ def test_the_winner_of_the_races_takes_later_queries():
     assert record.race_due([*plans, "stackindex"])
 
 
-def test_the_pace_follows_what_most_queries_need_and_falls_again():
-    pace = Pace()
+def test_the_sample_size_follows_what_most_queries_need_and_falls_again():
+    tuner = SampleSizeTuner()
 
     def ask_many(needs):
         for need in needs:
-            pace.note(max(need, pace.work), pace.work >= need, 0.5)
+            tuner.note(max(need, tuner.work), tuner.work >= need, 0.5)
 
     ask_many([1e6, 1e6, 1e6, 1e9] * 50)
-    assert 5e5 <= pace.work <= 1e6
+    assert 5e5 <= tuner.work <= 1e6
     ask_many([1e4, 1e6, 1e8] * 200)
-    assert pace.work <= 1e4
+    assert tuner.work <= 1e4
 
 
 @pytest.mark.parametrize(("size", "mixing"), [(2000, 0.003), (20, 0.1)])
-def test_levelled_sweeps_cover_their_errors_while_mass_swings_between_communities(size, mixing):
+def test_corrected_sweeps_cover_their_errors_while_mass_swings_between_communities(size, mixing):
     n, alpha, rng = 20_000, 0.001, np.random.default_rng(1)
     sources = rng.integers(n, size=8 * n)
     near = sources // size * size + (size * rng.random(8 * n) ** 2).astype(int)
@@ -167,7 +168,7 @@ def test_the_scratch_memory_of_a_burst_is_given_back():
         Engine(engine_of(False).index),
         (Seeds.single(0), False, Options(), Trim(K), NEVER),
     )
-    with engine.job(*query), engine.job(*query), engine.job(*query):
+    with engine.open_query(*query), engine.open_query(*query), engine.open_query(*query):
         pass
     engine.workspaces[0].used_at -= 60
     engine.workspaces[1].used_at += 60
@@ -219,9 +220,9 @@ def test_sweeps_do_not_miss_mass_that_is_still_on_its_way():
     targets = np.concatenate([edges.targets, [SOURCE, N + 13], chain[1:], [N]])
     engine = Engine(Index.build(EdgeList(NodeIds(np.arange(N + 15)), sources, targets)))
     trim = Trim(3, among=np.arange(N + 1, dtype=np.uint32))
-    with engine.job(Seeds.single(N + 14), False, Options(), trim, NEVER) as job:
-        job.restart()  # with no push to carry it there first
-        assert N in sweeps.estimate(job).nodes
+    with engine.open_query(Seeds.single(N + 14), False, Options(), trim, NEVER) as state:
+        state.restart()  # with no push to carry it there first
+        assert N in sweeps.estimate(state).nodes
 
 
 @pytest.mark.parametrize("directed", (True, False))
@@ -255,4 +256,6 @@ def test_scratch_memory_is_left_clean():
                 Seeds.single(SOURCE), Options(0.01, method, relative_stderr=0.1), trim
             )
         for space in engine.workspaces:
-            assert not any(a.any() for a in (space.marks, space.seen, space.numbering, space.tally))
+            assert not any(
+                a.any() for a in (space.marks, space.seen, space.numbering, space.walk_counts)
+            )

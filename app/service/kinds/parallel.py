@@ -7,19 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from indexer.quotas import cores
-from queries.kernels.sweep import LANES
+from queries.kernels.sweep import BLOCK_SIZE
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_LONGEST_PIECE = 4 * LANES  # sources; longer pieces would leave a core idle at the end
+_LONGEST_PIECE = 4 * BLOCK_SIZE  # sources; longer pieces would leave a core idle at the end
 
 
 def split_for_cores(sources: Sequence[T]) -> list[Sequence[T]]:
     """Split sources into tasks. Each is a whole number of sweep blocks, if there are enough."""
     size = max(math.ceil(len(sources) / cores()), 1)
-    if size > LANES:
-        size = min(max(size // 4 // LANES, 1) * LANES, _LONGEST_PIECE)
+    if size > BLOCK_SIZE:
+        size = min(max(size // 4 // BLOCK_SIZE, 1) * BLOCK_SIZE, _LONGEST_PIECE)
     return [sources[first : first + size] for first in range(0, len(sources), size)]
 
 

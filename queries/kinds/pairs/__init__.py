@@ -12,17 +12,17 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, InvalidMethod
 from queries.engine import Engine
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, OverMemory
-from queries.kinds.pairs.sampling import Share
+from queries.kinds.pairs.sampling import WalkSharing
 from queries.kinds.pairs.tile import Counts, Scheme, Scores, Tile
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.request import Options, Seeds, Trim
 from queries.strategies import bounds, solver
 from queries.strategies.planner import LONG_WALKS
 
 SCHEMES = {
-    "fw-bw-mcmc": Scheme(Share.PREFIX),
-    "matrix": Scheme(Share.MAX),
-    "bidirectional": Scheme(Share.PREFIX, forward=False, merged=False),
+    "fw-bw-mcmc": Scheme(WalkSharing.PREFIX),
+    "matrix": Scheme(WalkSharing.MAX),
+    "bidirectional": Scheme(WalkSharing.PREFIX, forward=False, merged=False),
 }
 METHODS = ("auto", "solver", *SCHEMES)
 _TILE = 256  # sources, and targets, that share their work
@@ -58,12 +58,12 @@ def pairs(
     (rows, row_of), (columns, column_of) = (
         np.unique(nodes, return_inverse=True) for nodes in (sources, targets)
     )
-    with engine.job(Seeds.single(0), True, options, Trim(), cancel) as job:
+    with engine.open_query(Seeds.single(0), True, options, Trim(), cancel) as query:
         found = None
-        worthwhile = name == "auto" and _worth_sampling(job, len(rows), len(columns))
+        worthwhile = name == "auto" and _worth_sampling(query, len(rows), len(columns))
         if (name in SCHEMES or worthwhile) and not options.needs_solver:
-            found = _sampled(engine, job, rows, columns, sampling == "avg")
-        exact = solver.in_place_of_estimate(job) if options.estimates else options
+            found = _sampled(engine, query, rows, columns, sampling == "avg")
+        exact = solver.in_place_of_estimate(query) if options.estimates else options
     if found is None:
         found = _solved(engine, rows, columns, exact, cancel)
         if options.estimates:
@@ -75,11 +75,15 @@ def pairs(
     return found
 
 
-def _worth_sampling(job: Job, rows: int, columns: int) -> bool:
-    if job.options.tolerance or job.sweep < solver.SMALL or job.options.alpha < LONG_WALKS:
+def _worth_sampling(query: QueryState, rows: int, columns: int) -> bool:
+    if (
+        query.options.tolerance
+        or query.pass_work < solver.SMALL
+        or query.options.alpha < LONG_WALKS
+    ):
         return False
     # Each node is pushed a few times, so a short list against a long one is better solved.
-    return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(job)
+    return 3 * CALL_WORK * (rows + columns) < min(rows, columns) * solver.typical_work(query)
 
 
 def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cancel: Cancel) -> Pairs:
@@ -104,20 +108,22 @@ def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cance
     return Pairs(scores if forward else scores.T, None, "solver", accuracy, warnings, Counts())
 
 
-def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: bool) -> Pairs | None:
+def _sampled(
+    engine: Engine, query: QueryState, rows: Array, columns: Array, average: bool
+) -> Pairs | None:
     """None if `auto` finds that solving is cheaper."""
-    options, automatic = job.options, job.options.method == "auto"
+    options, automatic = query.options, query.options.method == "auto"
     name = "matrix" if automatic else options.method
-    scheme = Scheme(Share.AVERAGE) if average else SCHEMES[name]
-    job.divisors = engine.divisors.get(job, options.divisor_error)
+    scheme = Scheme(WalkSharing.AVERAGE) if average else SCHEMES[name]
+    query.normalisers = engine.normalisers.get(query, options.normaliser_tolerance)
     scores, stderr = np.empty((2, len(rows), len(columns)))
-    solving = min(scores.shape) * solver.typical_work(job) / scores.size  # for each pair
+    solving = min(scores.shape) * solver.typical_work(query) / scores.size  # for each pair
     tiles = list(product(*(_split(range(len(nodes)), _TILE) for nodes in (rows, columns))))
     worst, counts = 0.0, Counts()
     while tiles:
         down, across = tiles.pop()
         budget = Budget(solving * len(down) * len(across) if automatic else _NAMED_WORK)
-        tile = Tile(job, engine.pushes, rows[down], columns[across], scheme, budget, counts)
+        tile = Tile(query, engine.pushes, rows[down], columns[across], scheme, budget, counts)
         try:
             found = _answer(tile, scores.size)
         except OverMemory:
@@ -135,7 +141,7 @@ def _sampled(engine: Engine, job: Job, rows: Array, columns: Array, average: boo
         scores[np.ix_(down, across)], stderr[np.ix_(down, across)] = found.scores, found.stderr
         worst = max(worst, found.error)
     proved = options.tolerance or options.epsilon
-    return Pairs(scores, None if proved else stderr, name, *_claim(job, name, worst), counts)
+    return Pairs(scores, None if proved else stderr, name, *_claim(query, name, worst), counts)
 
 
 def _split(places: range, size: int) -> list[range]:
@@ -145,19 +151,19 @@ def _split(places: range, size: int) -> list[range]:
 
 
 def _answer(tile: Tile, count: int) -> Scores:
-    options = tile.job.options
+    options = tile.query.options
     if options.tolerance:
         return tile.exact(options.tolerance)
     if options.epsilon:
-        epsilon, delta, failure = tile.job.guarantee
+        epsilon, delta, failure = tile.query.guarantee
         return tile.guaranteed(epsilon, delta, max(failure / count, 5e-324))
     return tile.estimate(options.stderr_goal)
 
 
-def _claim(job: Job, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
-    options = job.options
+def _claim(query: QueryState, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
+    options = query.options
     if options.epsilon:
-        return bounds.guarantee_asked(job), []
+        return bounds.guarantee_asked(query), []
     if asked := options.tolerance:
         accuracy = {"kind": "exact", "tolerance": max(asked, worst), "error_bound": worst}
         warning = f"double precision cannot prove this tolerance; the bound proved is {worst:.3g}"

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
-from queries.kernels.push import TOUCHED, Gauge, Mass, unmarked
+from queries.kernels.push import TOUCHED, PushVectors, ResidueScaling, unmarked
 from queries.kernels.system import System, system_of
 from queries.push_cache import Key, PushCache, Pushed
-from queries.query_state import Job
+from queries.query_state import QueryState
 
 CALL_WORK = 2**13  # Python's part in one push, in arcs pushed
 _MOST_ENTRIES = 2**24  # in the pushes of one side of a tile
@@ -42,37 +42,43 @@ class Budget:
 
 
 @kernel
-def _pack(mass: Mass, packed: Mass) -> int:
+def _pack(vectors: PushVectors, packed: PushVectors) -> int:
     count = 0
-    for node in mass.touched:
-        residue = unmarked(mass.residue[node])
+    for node in vectors.touched:
+        residue = unmarked(vectors.residue[node])
         packed.touched[count] = node
-        packed.reserve[count], packed.residue[count] = mass.reserve[node], residue
-        count += mass.reserve[node] + residue > 0
+        packed.reserve[count], packed.residue[count] = vectors.reserve[node], residue
+        count += vectors.reserve[node] + residue > 0
     return count
 
 
-def _packed(job: Job) -> Mass:
-    front = job.front
-    packed = Mass(np.empty(front.count), np.empty(front.count), np.empty(front.count, np.uint32))
-    count = _pack(front.touched_mass, packed)
-    return Mass._make(part if count == front.count else part[:count].copy() for part in packed)
+def _packed(query: QueryState) -> PushVectors:
+    push_state = query.push_state
+    packed = PushVectors(
+        np.empty(push_state.count),
+        np.empty(push_state.count),
+        np.empty(push_state.count, np.uint32),
+    )
+    count = _pack(push_state.touched_vectors, packed)
+    return PushVectors._make(
+        part if count == push_state.count else part[:count].copy() for part in packed
+    )
 
 
 class Pusher:
     """Pushes for one side of a tile. `nodes` are ascending."""
 
     def __init__(
-        self, job: Job, cache: PushCache, nodes: Array, backward: bool, merged: bool
+        self, query: QueryState, cache: PushCache, nodes: Array, backward: bool, merged: bool
     ) -> None:
-        self.job, self.cache, self.nodes, self.backward = job, cache, nodes, backward
-        self.system = system_of(job.index.graph, job.system.alpha, backward)
+        self.query, self.cache, self.nodes, self.backward = query, cache, nodes, backward
+        self.system = system_of(query.index.graph, query.system.alpha, backward)
         self.merged = merged and backward
         self._holding: System | None = None
 
     def push(self, floor: float, budget: Budget) -> list[Pushed]:
-        job, done, lineage, entries = self.job, list[Pushed](), 0, 0
-        revision, any_will_do = job.index.revision, job.options.method == "auto"
+        query, done, lineage, entries = self.query, list[Pushed](), 0, 0
+        revision, any_will_do = query.index.revision, query.options.method == "auto"
         gains = np.zeros(len(self.nodes))  # a push's work, over the work of merging it
         for place, node in enumerate(self.nodes.tolist()):
             key = Key(self.system.alpha, self.backward, node, floor)
@@ -80,49 +86,49 @@ class Pusher:
             if pushed is None:
                 work = self._run(done, gains[:place], floor, budget.left)
                 budget.spend(work + CALL_WORK)  # raises if the push was cut short
-                pushed = Pushed(_packed(job), work, lineage)
+                pushed = Pushed(_packed(query), work, lineage)
                 self.cache.put(revision, key, pushed)
             else:
                 budget.spend(pushed.work + CALL_WORK)
             done.append(pushed)
-            if (entries := entries + len(pushed.mass.touched)) > _MOST_ENTRIES and place:
+            if (entries := entries + len(pushed.vectors.touched)) > _MOST_ENTRIES and place:
                 raise OverMemory
             if self.merged:
-                gains[place] = pushed.work / (len(pushed.mass.touched) + CALL_WORK / 8)
+                gains[place] = pushed.work / (len(pushed.vectors.touched) + CALL_WORK / 8)
                 lineage = hash((lineage, pushed.lineage, node))
         return done
 
     def _run(self, done: list[Pushed], gains: Array, floor: float, most: float) -> int:
-        front, start = self.job.front, self.nodes[len(done) : len(done) + 1]
+        push_state, start = self.query.push_state, self.nodes[len(done) : len(done) + 1]
         weight, work = self.system.strength[start] if self.backward else np.ones(1), 0
-        front.start(self.system, start, weight)
+        push_state.start(self.system, start, weight)
         if floor < _OPENING and gains.max(initial=0) > _LEAST_GAIN:
             work = self._merge(done, gains, floor, most)
-        gauge = Gauge.STRENGTH if self.backward else Gauge.DEGREE
-        front.push(gauge, most + 1, self.job.cancel, floor=floor)
-        return work + front.work
+        scaling = ResidueScaling.STRENGTH if self.backward else ResidueScaling.DEGREE
+        push_state.push(scaling, most + 1, self.query.cancel, floor=floor)
+        return work + push_state.work
 
     def _merge(self, done: list[Pushed], gains: Array, floor: float, most: float) -> int:
         """Let residue gather at the earlier targets that get enough, then merge their pushes."""
-        front, earlier = self.job.front, self.nodes[: len(done)]
+        push_state, earlier = self.query.push_state, self.nodes[: len(done)]
         self._push_around(earlier, _OPENING, most)
         strength = self.system.strength[earlier]
-        paying = np.flatnonzero(front.mass.residue[earlier] / strength * gains > 1)
+        paying = np.flatnonzero(push_state.vectors.residue[earlier] / strength * gains > 1)
         if len(paying):
             self._push_around(earlier[paying], floor, most)
-        arrived = front.mass.residue[earlier[paying]] / strength[paying]
-        front.mass.residue[earlier[paying]] = TOUCHED
+        arrived = push_state.vectors.residue[earlier[paying]] / strength[paying]
+        push_state.vectors.residue[earlier[paying]] = TOUCHED
         for place, times in zip(paying.tolist(), arrived.tolist(), strict=True):
-            front.add(done[place].mass, times)
-        front.rewind(self.system)
-        return sum(len(done[place].mass.touched) for place in paying.tolist())
+            push_state.add(done[place].vectors, times)
+        push_state.rewind(self.system)
+        return sum(len(done[place].vectors.touched) for place in paying.tolist())
 
     def _push_around(self, held: Array, floor: float, most: float) -> None:
         """No residue passes the threshold at a node of infinite strength."""
-        front, system = self.job.front, self.system
+        push_state, system = self.query.push_state, self.system
         if self._holding is None:
             self._holding = system._replace(strength=system.strength.copy())
         self._holding.strength[held] = np.inf
-        front.rewind(self._holding)
-        front.push(Gauge.STRENGTH, most + 1, self.job.cancel, floor=floor)
+        push_state.rewind(self._holding)
+        push_state.push(ResidueScaling.STRENGTH, most + 1, self.query.cancel, floor=floor)
         self._holding.strength[held] = system.strength[held]

@@ -17,12 +17,12 @@ from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
 from indexer.fora.walker import LANES, Lanes, launch, move, sift
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.rows import Rows
-from queries.kernels.push import Mass
+from queries.kernels.push import PushVectors
 from queries.push_cache import Pushed
-from queries.query_state import Job
+from queries.query_state import QueryState
 
 
-class Table(NamedTuple):
+class PushesByNode(NamedTuple):
     """The entries of `nodes[i]` are `offsets[i]` to `offsets[i + 1]`."""
 
     nodes: Array  # uint32
@@ -44,23 +44,23 @@ def _count(nodes: Array, numbering: Array, listed: Array, sizes: Array, count: i
 
 
 @kernel
-def _deal(mass: Mass, owner: int, numbering: Array, table: Table) -> None:
+def _deal(vectors: PushVectors, owner: int, numbering: Array, table: PushesByNode) -> None:
     """Until all are dealt, `offsets[i + 1]` is the next free entry of node i."""
-    for place, node in enumerate(mass.touched):
+    for place, node in enumerate(vectors.touched):
         entry = table.offsets[numbering[node]]
         table.offsets[numbering[node]] += 1
-        table.owner[entry], table.residue[entry] = owner, mass.residue[place]
+        table.owner[entry], table.residue[entry] = owner, vectors.residue[place]
         if len(table.reserve):
-            table.reserve[entry] = mass.reserve[place]
+            table.reserve[entry] = vectors.reserve[place]
 
 
-def tabulate(job: Job, pushes: list[Pushed], reserves: bool) -> Table:
-    numbering, listed = job.space.numbering, job.space.listed
-    entries = sum(len(pushed.mass.touched) for pushed in pushes)
-    sizes, count = np.zeros(min(entries, job.n) + 2, np.int64), 0
+def tabulate(query: QueryState, pushes: list[Pushed], reserves: bool) -> PushesByNode:
+    numbering, listed = query.space.numbering, query.space.listed
+    entries = sum(len(pushed.vectors.touched) for pushed in pushes)
+    sizes, count = np.zeros(min(entries, query.n) + 2, np.int64), 0
     for pushed in pushes:
-        count = _count(pushed.mass.touched, numbering, listed, sizes, count)
-    table = Table(
+        count = _count(pushed.vectors.touched, numbering, listed, sizes, count)
+    table = PushesByNode(
         listed[:count].copy(),
         np.cumsum(sizes[: count + 1]),
         np.empty(entries, np.uint16),
@@ -68,12 +68,12 @@ def tabulate(job: Job, pushes: list[Pushed], reserves: bool) -> Table:
         np.empty(entries * reserves),
     )
     for owner, pushed in enumerate(pushes):
-        _deal(pushed.mass, owner, numbering, table)
+        _deal(pushed.vectors, owner, numbering, table)
     numbering[table.nodes] = 0
     return table
 
 
-class Share(Enum):
+class WalkSharing(Enum):
     """How many walks start at a node, and how its sources use them."""
 
     PREFIX = 0  # as many as its neediest source wants; each takes its own number (section 5.1.1)
@@ -106,7 +106,7 @@ def _walk(
     draws: tuple[np.uint64, np.uint64, int],
     cancel: Array,
 ) -> None:
-    key, rounding, level = draws
+    key, rounding, stop_threshold = draws
     for place, node in enumerate(nodes):
         walks.chance[place] = fraction(draw(rounding, node, 0))
         walks.first[place + 1] = walks.first[place] + int(walks.rate[place] + walks.chance[place])
@@ -128,13 +128,13 @@ def _walk(
         if going == 0:
             return
         move(rows, lanes, going)
-        moved, going = going, sift(rows, lanes, going, level)
+        moved, going = going, sift(rows, lanes, going, stop_threshold)
         for lane in range(moved - going):
             walks.ends[lanes.ended[lane, 0]] = lanes.ended[lane, 1]
 
 
 @inline
-def _entries(table: Table, number: int) -> range:
+def _entries(table: PushesByNode, number: int) -> range:
     """The entries of the node that has this number, from 1."""
     return between(table.offsets[np.int64(number) - 1], table.offsets[number])
 
@@ -162,7 +162,7 @@ def _spread(total: Array, squares: Array, count: int, spread: Array) -> None:
 
 @kernel
 def _join(
-    sides: tuple[Table, Table],
+    sides: tuple[PushesByNode, PushesByNode],
     numbering: Array,
     walks: _Walks,
     sums: _Sums,
@@ -220,32 +220,38 @@ def _join(
                 link = sums.behind[link - 1]
 
 
-def demand(sources: Table, share: Share) -> Array:
+def demand(sources: PushesByNode, share: WalkSharing) -> Array:
     """The walks that each node needs at a unit of 1."""
-    combine = np.add if share is Share.AVERAGE else np.maximum
+    combine = np.add if share is WalkSharing.AVERAGE else np.maximum
     return combine.reduceat(sources.residue, sources.offsets[:-1])
 
 
 def join(
-    job: Job, sides: tuple[Table, Table], share: Share, unit: float, shape: tuple[int, int]
+    query: QueryState,
+    sides: tuple[PushesByNode, PushesByNode],
+    share: WalkSharing,
+    unit: float,
+    shape: tuple[int, int],
 ) -> tuple[Array, Array, int]:
     """The last two terms, their variance and the walks run. No walk weighs more than `unit`."""
-    (sources, targets), alpha, index = sides, job.system.alpha, job.index
+    (sources, targets), alpha, index = sides, query.system.alpha, query.index
     rate, rows = demand(sources, share) / unit, index.graph.out
     ends = np.empty(int(np.ceil(rate).sum()), np.uint32)
     walks = _Walks(rate, np.empty(len(rate)), np.zeros(len(rate) + 1, np.int64), ends)
     stored = index.walks.table(alpha) if alpha == DEFAULT_ALPHA else ends[:0]
-    seed, flag = index.settings.seed, job.cancel.flag
+    seed, flag = index.settings.seed, query.cancel.flag
     draws = stream(seed, WALKS), stream(seed, ROUNDING), stop_level(alpha)
-    _walk(rows, sources.nodes, walks, stored, job.space.lanes, draws, flag)
-    job.cancel.check()
+    _walk(rows, sources.nodes, walks, stored, query.space.walkers, draws, flag)
+    query.cancel.check()
 
     walks = walks._replace(ends=ends[: walks.first[-1]])
     waiting, behind = np.zeros(int(rate.max()) + 2, np.int16), np.empty(shape[0], np.int16)
     sums = _Sums(np.zeros(shape), np.zeros(shape), np.empty((4, shape[1])), waiting, behind)
-    numbering = job.space.numbering
+    numbering = query.space.numbering
     numbering[targets.nodes] = np.arange(1, len(targets.nodes) + 1)
-    _join(sides, numbering, walks, sums, rows.span, (alpha, unit, share is Share.PREFIX), flag)
+    _join(
+        sides, numbering, walks, sums, rows.span, (alpha, unit, share is WalkSharing.PREFIX), flag
+    )
     numbering[targets.nodes] = 0
-    job.cancel.check()
+    query.cancel.check()
     return sums.values, sums.variance, len(walks.ends)

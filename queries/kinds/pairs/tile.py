@@ -13,9 +13,9 @@ import numpy as np
 
 from indexer.compiler.kernel import Array
 from queries.kinds.pairs.pushes import CALL_WORK, Budget, OverBudget, Pusher
-from queries.kinds.pairs.sampling import Share, Table, demand, join, tabulate
+from queries.kinds.pairs.sampling import PushesByNode, WalkSharing, demand, join, tabulate
 from queries.push_cache import PushCache, Pushed
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.strategies.fora import bernstein
 from queries.strategies.samplers.walks import STEP_WORK
 
@@ -29,7 +29,7 @@ _ROUNDING = 2.0**-46  # times 1/α: the allowance for rounding in two pushes
 
 
 class Scheme(NamedTuple):
-    share: Share
+    share: WalkSharing
     forward: bool = True  # else walks start at the sources, and none can be shared
     merged: bool = True
 
@@ -50,15 +50,15 @@ class Scores(NamedTuple):
 
 
 class _Side(NamedTuple):
-    level: int
-    table: Table
+    depth: int
+    table: PushesByNode
     work: float  # the part of the cost that grows with the level
 
 
 class Tile:
     def __init__(
         self,
-        job: Job,
+        query: QueryState,
         cache: PushCache,
         sources: Array,
         targets: Array,
@@ -66,24 +66,24 @@ class Tile:
         budget: Budget,
         counts: Counts,
     ) -> None:
-        assert job.divisors is not None
-        self.job, self.scheme, self.budget, self.counts = job, scheme, budget, counts
+        assert query.normalisers is not None
+        self.query, self.scheme, self.budget, self.counts = query, scheme, budget, counts
         self.sources, self.shape = sources, (len(sources), len(targets))
-        self.drift, self._sums = job.divisors.error, job.divisors.sums[sources]
-        self._forward = Pusher(job, cache, sources, False, False)
-        self._backward = Pusher(job, cache, targets, True, scheme.merged)
+        self.normaliser_error, self._sums = query.normalisers.error, query.normalisers.sums[sources]
+        self._forward = Pusher(query, cache, sources, False, False)
+        self._backward = Pusher(query, cache, targets, True, scheme.merged)
 
     def _begin(self) -> None:
-        level = 3 if self.job.system.alpha >= 0.01 else 1  # a push costs up to 1/(α·threshold)
-        self._push_forward(level if self.scheme.forward else 0)
-        self._push_backward(level)
+        depth = 3 if self.query.system.alpha >= 0.01 else 1  # a push costs up to 1/(α·threshold)
+        self._push_forward(depth if self.scheme.forward else 0)
+        self._push_backward(depth)
 
-    def _push_forward(self, level: int) -> None:
+    def _push_forward(self, depth: int) -> None:
         """In the table, walks of no steps are credited, and each source is divided by its Σx."""
-        alpha, pushes = self.job.system.alpha, self._forward.push(_STEP**-level, self.budget)
-        table = tabulate(self.job, pushes, reserves=True)
+        alpha, pushes = self.query.system.alpha, self._forward.push(_STEP**-depth, self.budget)
+        table = tabulate(self.query, pushes, reserves=True)
         table.reserve[:] += alpha * table.residue
-        moving = (1 - alpha) * (self.job.index.graph.degree[table.nodes] > 0)
+        moving = (1 - alpha) * (self.query.index.graph.degree[table.nodes] > 0)
         table.residue[:] *= np.repeat(moving, np.diff(table.offsets))
         for values in (table.reserve, table.residue):
             values /= self._sums[table.owner]
@@ -91,26 +91,29 @@ class Tile:
         self.counts.forward_work += work
         handling = len(table.owner) * (2 * _ENTRY_WORK + _JOIN_WORK * self.shape[1])
         self.budget.spend(handling)
-        self.forward = _Side(level, table, work + handling)
+        self.forward = _Side(depth, table, work + handling)
         self._demand = float(demand(table, self.scheme.share).sum())
 
-    def _push_backward(self, level: int) -> None:
+    def _push_backward(self, depth: int) -> None:
         """In the table, residues are divided by strength, as the paper's are."""
-        strength, pushes = self.job.system.strength, self._backward.push(_STEP**-level, self.budget)
-        table = tabulate(self.job, pushes, reserves=False)
+        strength, pushes = (
+            self.query.system.strength,
+            self._backward.push(_STEP**-depth, self.budget),
+        )
+        table = tabulate(self.query, pushes, reserves=False)
         lengths = np.diff(table.offsets)
         table.residue[:] /= np.repeat(strength[table.nodes], lengths)
         work = sum(pushed.work for pushed in pushes)
         self.counts.backward_work += work
         self.budget.spend(handling := len(table.owner) * _ENTRY_WORK)
-        self.backward = _Side(level, table, work + handling)
+        self.backward = _Side(depth, table, work + handling)
         # Walks tend to end where many targets have residue.
         self._row = float(np.average(lengths, weights=lengths))
-        self._peak = float(table.residue.max())
+        self._max_density = float(table.residue.max())
         self._direct = self._at_sources(pushes) / (strength[self.sources] * self._sums)[:, None]
 
     def _at_sources(self, pushes: list[Pushed]) -> Array:
-        reserves, listed = np.zeros(self.shape), self.job.space.seen
+        reserves, listed = np.zeros(self.shape), self.query.space.seen
         listed[self.sources] = 1
         for target, ((reserve, _, nodes), _, _) in enumerate(pushes):
             places = np.flatnonzero(listed.take(nodes))
@@ -118,9 +121,9 @@ class Tile:
         listed[self.sources] = 0
         return reserves
 
-    def _walk_work(self, grain: float) -> float:
-        each = STEP_WORK / self.job.system.alpha + _HIT_WORK * self._row
-        return self._demand * self._peak / grain * each
+    def _walk_work(self, increment: float) -> float:
+        each = STEP_WORK / self.query.system.alpha + _HIT_WORK * self._row
+        return self._demand * self._max_density / increment * each
 
     def _deeper_work(self) -> tuple[float, float]:
         """What one step deeper would cost, forward and backward."""
@@ -130,30 +133,30 @@ class Tile:
 
     def _deepen(self, forward: bool, steps: int) -> None:
         if forward:
-            self._push_forward(self.forward.level + steps)
+            self._push_forward(self.forward.depth + steps)
         else:
-            self._push_backward(self.backward.level + steps)
+            self._push_backward(self.backward.depth + steps)
 
-    def _sample(self, grain: float) -> tuple[Array, Array]:
+    def _sample(self, increment: float) -> tuple[Array, Array]:
         """Scores and their standard errors, after pushing as far as pays."""
         while True:
-            walking, (forward, backward) = self._walk_work(grain), self._deeper_work()
+            walk_work, (forward, backward) = self._walk_work(increment), self._deeper_work()
             forward, backward = forward / _FORWARD_SAVING, backward / _BACKWARD_SAVING
-            surplus = walking / min(forward, backward)
-            if surplus <= 1 and self._demand * self._peak <= _MOST_WALKS * grain:
+            surplus = walk_work / min(forward, backward)
+            if surplus <= 1 and self._demand * self._max_density <= _MOST_WALKS * increment:
                 break
             # The other side may deepen too, so go a third of the way.
             steps = 1 + int(math.log(min(max(surplus, 1), 1e9), _STEP) / 3)
             self._deepen(forward < backward, steps)
-        self.budget.spend(walking)
-        scores, variance = self._join(grain / self._peak if walking else math.inf)
+        self.budget.spend(walk_work)
+        scores, variance = self._join(increment / self._max_density if walk_work else math.inf)
         # One more walk could have met a pair that none did.
-        unseen = min(grain, self._demand * self._peak) / 2
-        return scores, np.sqrt(variance.clip(min=0) + unseen**2) + self.drift * scores
+        unseen = min(increment, self._demand * self._max_density) / 2
+        return scores, np.sqrt(variance.clip(min=0) + unseen**2) + self.normaliser_error * scores
 
     def _join(self, unit: float) -> tuple[Array, Array]:
         sides = self.forward.table, self.backward.table
-        values, variance, walks = join(self.job, sides, self.scheme.share, unit, self.shape)
+        values, variance, walks = join(self.query, sides, self.scheme.share, unit, self.shape)
         self.counts.walks += walks
         return np.minimum(values + self._direct, 1), variance
 
@@ -163,41 +166,45 @@ class Tile:
         A score below 1/n is judged as one of 1/n.
         """
         self._begin()
-        grain = max(self._walk_work(1) / (CALL_WORK * sum(self.shape)), 1e-100)
+        increment = max(self._walk_work(1) / (CALL_WORK * sum(self.shape)), 1e-100)
         found = None
         while True:
             try:
-                scores, stderr = self._sample(grain)
+                scores, stderr = self._sample(increment)
             except OverBudget:
                 if found is None:
                     raise
                 return found
-            sizes = np.maximum(scores, 1 / self.job.index.graph.nodes)
+            sizes = np.maximum(scores, 1 / self.query.index.graph.nodes)
             error = max(float((stderr / sizes).mean()), float(stderr.sum() / sizes.sum()))
             found = Scores(scores, stderr, error)
-            if error <= max(goal, 4 * self.drift) or grain <= 1e-100:
+            if error <= max(goal, 4 * self.normaliser_error) or increment <= 1e-100:
                 return found
-            shortfall = min(error / goal, 1e3)
-            grain /= min(1.25 * shortfall ** (2 if shortfall < 8 else 1.5), 2**12)
+            error_ratio = min(error / goal, 1e3)
+            increment /= min(1.25 * error_ratio ** (2 if error_ratio < 8 else 1.5), 2**12)
 
     def guaranteed(self, epsilon: float, delta: float, failure: float) -> Scores:
         """By Bernstein's inequality. The divisors' error takes its share of ε."""
-        grain = bernstein((epsilon - self.drift) / (1 + self.drift), delta, failure)
-        if epsilon <= self.drift or grain < 1e-250:
+        increment = bernstein(
+            (epsilon - self.normaliser_error) / (1 + self.normaliser_error), delta, failure
+        )
+        if epsilon <= self.normaliser_error or increment < 1e-250:
             raise OverBudget
         self._begin()
-        return Scores(*self._sample(grain / (1 + self.drift)), 0.0)
+        return Scores(*self._sample(increment / (1 + self.normaliser_error)), 0.0)
 
     def exact(self, tolerance: float) -> Scores:
         """With no walks: the open term is at most Σ forward residue · peak."""
         self._begin()
-        fixed = (self.drift + _ROUNDING / self.job.system.alpha) / (1 - self.drift)
+        fixed = (self.normaliser_error + _ROUNDING / self.query.system.alpha) / (
+            1 - self.normaliser_error
+        )
         while True:
             table = self.forward.table
-            unknown = float(np.bincount(table.owner, table.residue).max()) * self._peak
-            shortfall = unknown / (1 - self.drift) / max(tolerance - fixed, fixed / 8)
-            if shortfall <= 1:
+            unknown = float(np.bincount(table.owner, table.residue).max()) * self._max_density
+            error_ratio = unknown / (1 - self.normaliser_error) / max(tolerance - fixed, fixed / 8)
+            if error_ratio <= 1:
                 scores, zeros = self._join(math.inf)
-                return Scores(scores, zeros, fixed + unknown / (1 - self.drift))
+                return Scores(scores, zeros, fixed + unknown / (1 - self.normaliser_error))
             forward, backward = self._deeper_work()
-            self._deepen(forward < backward, 1 + int(math.log(shortfall, _STEP) / 4))
+            self._deepen(forward < backward, 1 + int(math.log(error_ratio, _STEP) / 4))

@@ -16,7 +16,7 @@ from indexer.errors import InvalidMethod
 from queries.engine import Engine
 from queries.kinds.propagate.blocks import Block, solve
 from queries.kinds.propagate.forests import estimate
-from queries.query_state import Job
+from queries.query_state import QueryState
 from queries.request import Options, Seeds, Trim
 
 METHODS = ("auto", "solver", "stackindex")
@@ -59,19 +59,21 @@ def propagate(
     worst = 0.0  # the error bound, or an estimate's relative standard error
     for place, alpha in enumerate(alphas):
         at_alpha = replace(options, alpha=alpha)
-        with engine.job(Seeds.single(0), True, at_alpha, Trim(), cancel) as job:
+        with engine.open_query(Seeds.single(0), True, at_alpha, Trim(), cancel) as query:
             for first in range(0, values.shape[2], width):
                 columns = slice(first, first + width)
                 block = Block(n, features.nodes, features.values[:, columns])
-                goal = _goal(job, block, values.shape[2])
-                job.divisors = engine.divisors.get(job, min(max(goal.min() / 8, 1e-15), 1e-6))
+                goal = _goal(query, block, values.shape[2])
+                query.normalisers = engine.normalisers.get(
+                    query, min(max(goal.min() / 8, 1e-15), 1e-6)
+                )
                 if sampled:
-                    errors, relative = estimate(job, block)
+                    errors, relative = estimate(query, block)
                     if stderr is not None:
                         stderr[place, :, columns], worst = errors[rows], max(worst, relative)
                 if proved:
-                    worst = max(worst, solve(job, block, goal))
-                values[place, :, columns] = block.result(job, rows)
+                    worst = max(worst, solve(query, block, goal))
+                values[place, :, columns] = block.result(query, rows)
     method = "stackindex" if sampled else "solver"
     return Propagated(
         values, stderr, method, *_claim(options, engine.index.graph.nodes, worst, bool(proved))
@@ -86,15 +88,15 @@ def _asked(options: Options, n: int) -> float | None:
     return options.tolerance
 
 
-def _goal(job: Job, block: Block, columns: int) -> Array:
+def _goal(query: QueryState, block: Block, columns: int) -> Array:
     """The error allowed to each column, in the block's scale."""
-    if asked := _asked(job.options, job.index.graph.nodes):
+    if asked := _asked(query.options, query.index.graph.nodes):
         return np.minimum(asked / block.scale, 1)
-    if job.sweep * columns < _SMALL:
+    if query.pass_work * columns < _SMALL:
         return np.full(len(block.scale), 1e-10)
     # In place of an estimate: no entry is off by more than a typical one would be.
     sizes = np.abs(block.start).mean(axis=0)
-    share = job.options.stderr_goal
+    share = query.options.stderr_goal
     return np.where(sizes > 0, sizes * share / 2, 1)
 
 

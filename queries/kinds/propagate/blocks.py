@@ -11,8 +11,8 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.graph.rows import slots
-from queries.kernels.system import System, lingering
-from queries.query_state import Job
+from queries.kernels.system import System, loop_factor
+from queries.query_state import QueryState
 from queries.request import Seeds
 from queries.strategies import solver
 from queries.strategies.bounds import Approximation, Proof, largest_error, rounding
@@ -35,12 +35,12 @@ class Block:
         self.low, self.high = low / self.scale, high / self.scale
         self.values = np.zeros_like(self.start)
 
-    def result(self, job: Job, rows: Array) -> Array:
-        assert job.divisors is not None
+    def result(self, query: QueryState, rows: Array) -> Array:
+        assert query.normalisers is not None
         means = self.values[rows]
-        if job.index.graph.dead_ends:
-            means /= job.divisors.sums[rows, None]
-        if job.options.method != "stackindex":  # clipping would bias an estimate
+        if query.index.graph.dead_ends:
+            means /= query.normalisers.sums[rows, None]
+        if query.options.method != "stackindex":  # clipping would bias an estimate
             means.clip(self.low, self.high, out=means)
         means *= self.scale
         return means
@@ -54,16 +54,16 @@ def _sweep(system: System, arrays: tuple[Array, Array, Array], omega: float, wor
     """
     alpha, rows, strength = system.alpha, system.gather, system.strength
     start, y, residues = arrays
-    peak, arriving, width = work[0], work[1], y.shape[1]
+    largest, arriving, width = work[0], work[1], y.shape[1]
     for column in range(width):
-        peak[column] = arriving[column] = 0.0
+        largest[column] = arriving[column] = 0.0
     for node in range(len(strength)):
         for slot in slots(rows, node):
             weight, other = rows.weight[slot] if len(rows.weight) else 1.0, y[rows.neighbour[slot]]
             for column in range(width):
                 arriving[column] += weight * other[column]
         share, own, given = (1 - alpha) / strength[node], y[node], start[node]
-        step = omega * lingering(system, node)
+        step = omega * loop_factor(system, node)
         for column in range(width):
             arriving[column] = alpha * given[column] + share * arriving[column] - own[column]
         if len(residues):
@@ -71,54 +71,58 @@ def _sweep(system: System, arrays: tuple[Array, Array, Array], omega: float, wor
                 residues[node, column] = arriving[column]
         for column in range(width):
             own[column] += step * arriving[column]
-            peak[column] = max(peak[column], abs(arriving[column]))
+            largest[column] = max(largest[column], abs(arriving[column]))
             arriving[column] = 0.0
 
 
-def sweep(job: Job, block: Block, moving: bool = True, residues: Array | None = None) -> Array:
+def sweep(
+    query: QueryState, block: Block, moving: bool = True, residues: Array | None = None
+) -> Array:
     """One pass. Gives each column's largest residue, which is exact only if y is not `moving`."""
-    alpha, graph = job.system.alpha, job.index.graph
+    alpha, graph = query.system.alpha, query.index.graph
     # Young's factor. Over-relaxation is sure to converge only where the matrix is symmetric.
     omega = 1.0 if graph.directed else 2 / (1 + math.sqrt(1 - (1 - max(alpha, _LEAST_ALPHA)) ** 2))
     work = np.empty((2, len(block.scale)))
     arrays = block.start, block.values, work[:0] if residues is None else residues
-    _sweep(job.system, arrays, omega * moving, work)
-    job.cancel.check()
+    _sweep(query.system, arrays, omega * moving, work)
+    query.cancel.check()
     return work[0] / alpha
 
 
-def solve(job: Job, block: Block, goal: Array) -> float:
+def solve(query: QueryState, block: Block, goal: Array) -> float:
     """Take each column to its `goal`, if rounding allows. Gives the bound, in users' units."""
-    assert job.divisors is not None
-    alpha, drift = job.system.alpha, job.divisors.error
-    noise = rounding(alpha, float(job.index.graph.degree.max()))
-    allowed = np.maximum(goal * (1 - drift) - drift, 3 * rounding(alpha))
+    assert query.normalisers is not None
+    alpha, normaliser_error = query.system.alpha, query.normalisers.error
+    noise = rounding(alpha, float(query.index.graph.degree.max()))
+    allowed = np.maximum(goal * (1 - normaliser_error) - normaliser_error, 3 * rounding(alpha))
     errors = np.full(len(goal), np.inf)
-    least_alpha = _LEAST_DIRECTED_ALPHA if job.index.graph.directed else _LEAST_ALPHA
+    least_alpha = _LEAST_DIRECTED_ALPHA if query.index.graph.directed else _LEAST_ALPHA
     if len(goal) >= _LEAST_COLUMNS and alpha >= least_alpha and 2 * noise < allowed.min():
         for left in reversed(range(_MOST_SWEEPS)):
-            if (sweep(job, block) + noise <= allowed).all() or not left:
-                errors = sweep(job, block, moving=False) + noise
+            if (sweep(query, block) + noise <= allowed).all() or not left:
+                errors = sweep(query, block, moving=False) + noise
                 if (errors <= allowed).all():
                     break
     for column in np.flatnonzero(errors > allowed).tolist():
-        errors[column] = _solve_column(job, block, column, allowed[column])
-    errors[(block.low == 0) & (block.high == 0)] = -drift  # zeros are exact
-    return float(((errors + drift) / (1 - drift) * block.scale).max())
+        errors[column] = _solve_column(query, block, column, allowed[column])
+    errors[(block.low == 0) & (block.high == 0)] = -normaliser_error  # zeros are exact
+    return float(((errors + normaliser_error) / (1 - normaliser_error) * block.scale).max())
 
 
-def _solve_column(job: Job, block: Block, column: int, allowed: float) -> float:
-    assert job.divisors is not None
+def _solve_column(query: QueryState, block: Block, column: int, allowed: float) -> float:
+    assert query.normalisers is not None
     # The solver takes no negative b. Π's rows sum to 1, so a shift of b shifts the answer alike.
-    strength, shift = job.system.strength, min(block.low[column], 0)
-    offset = shift * job.divisors.sums
-    job = replace(job, start=Seeds(job.all_nodes(), (block.start[:, column] - shift) * strength))
+    strength, shift = query.system.strength, min(block.low[column], 0)
+    offset = shift * query.normalisers.sums
+    query = replace(
+        query, start=Seeds(query.all_nodes(), (block.start[:, column] - shift) * strength)
+    )
 
     def prove(found: Approximation) -> Proof:
-        error = largest_error(job, found)
+        error = largest_error(query, found)
         return Proof(error / allowed, error)
 
     guess = block.values[:, column] - offset if block.values[:, column].any() else 0.0
-    found, proof = solver.solve(job, prove, guess * strength)
+    found, proof = solver.solve(query, prove, guess * strength)
     block.values[:, column] = found.values / strength + offset
     return proof.error

@@ -9,7 +9,7 @@ import numpy as np
 from indexer.compiler.kernel import Array, kernel
 from indexer.stackindex.forests import Forests
 from queries.kinds.propagate.blocks import Block, sweep
-from queries.query_state import Job
+from queries.query_state import QueryState
 
 _MOST_SWEEPS = 512
 
@@ -32,10 +32,10 @@ def _gather(root: Array, i: int, at_roots: Array, sums: Array, squares: Array) -
             square[column] += taken[column] * taken[column]
 
 
-def correction(job: Job, residues: Array) -> tuple[Array, Array]:
+def correction(query: QueryState, residues: Array) -> tuple[Array, Array]:
     """An unbiased estimate of the solution for b = `residues`, and its standard error."""
-    graph, alpha = job.index.graph, job.system.alpha
-    forests = job.index.forests.get(alpha, job.cancel).arrays
+    graph, alpha = query.index.graph, query.system.alpha
+    forests = query.index.forests.get(alpha, query.cancel).arrays
     count = len(forests.keys)
     leaked = residues * np.where(graph.degree == 0, alpha, 1.0)[:, None]
     sums, squares = np.zeros((2, *residues.shape))
@@ -44,28 +44,28 @@ def correction(job: Job, residues: Array) -> tuple[Array, Array]:
         if not graph.directed:
             _tree_means(forests, i, graph.volume, leaked, at_roots)
         _gather(forests.root, i, at_roots, sums, squares)
-        job.cancel.check()
+        query.cancel.check()
     mean = sums / count
     variance = (squares / count - mean**2).clip(min=0) / max(count - 1, 1)
     # What so few forests could fail to show: one in which a node keeps its own residue, and one
     # in which it gets a typical residue.
-    grain = np.abs(leaked - mean) * min(2 * alpha, 1) + np.sqrt((leaked**2).mean(axis=0))
-    return mean, np.sqrt(variance + (grain / count) ** 2)
+    increment = np.abs(leaked - mean) * min(2 * alpha, 1) + np.sqrt((leaked**2).mean(axis=0))
+    return mean, np.sqrt(variance + (increment / count) ** 2)
 
 
-def estimate(job: Job, block: Block) -> tuple[Array, float]:
+def estimate(query: QueryState, block: Block) -> tuple[Array, float]:
     """Fill the block. Gives standard errors in users' units, and the worst relative one."""
-    assert job.divisors is not None
-    goal = job.options.stderr_goal
-    residues, sums = np.empty_like(block.start), job.divisors.sums[:, None]
+    assert query.normalisers is not None
+    goal = query.options.stderr_goal
+    residues, sums = np.empty_like(block.start), query.normalisers.sums[:, None]
     sweeps = 2
     while True:
         for _ in range(sweeps):
-            sweep(job, block)
-        sweep(job, block, moving=False, residues=residues)
-        mean, stderr = correction(job, residues / job.system.alpha)
+            sweep(query, block)
+        sweep(query, block, moving=False, residues=residues)
+        mean, stderr = correction(query, residues / query.system.alpha)
         sizes = np.abs(block.values + mean) / sums
-        stderr = stderr / sums + job.divisors.error * sizes
+        stderr = stderr / sums + query.normalisers.error * sizes
         relative = float((stderr.sum(axis=0) / (sizes.sum(axis=0) + 1e-300)).max())
         sweeps *= 2
         if relative <= goal or sweeps > _MOST_SWEEPS:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from indexer.compiler.kernel import Array
-from queries.kernels.residue_bounds import Slack
-from queries.query_state import Job
+from queries.kernels.residue_bounds import ResidueBound
+from queries.query_state import QueryState
 
 # An event that is expected this many times fails to happen once in 1,100 tries.
 UNSEEN = 7
@@ -18,27 +18,27 @@ class Sample(NamedTuple):
     nodes: Array  # uint32
     values: Array  # float64 [node, estimate]
     totals: Array  # float64 [estimate]: Σv over all nodes, listed or not
-    grain: Array  # float64 [node]: what one rare event, which all may have missed, would add
-    rest: float  # no allowed node that is not listed scores more, before the division by Σv
-    drift: float = 0.0  # the grain of the totals, as a share of them
+    increment: Array  # float64 [node]: what one rare event, which all may have missed, would add
+    others_bound: float  # no allowed node that is not listed scores more, before the division by Σv
+    normaliser_error: float = 0.0  # the grain of the totals, as a share of them
 
 
 class Effort(NamedTuple):
     work: float  # about what the sampler may spend, in the units of `Front.work`
     round: int  # samples of different rounds are independent
     k: int | None  # if set, only nodes that may be among the best k need a value
-    shortfall: Callable[[Sample], float] | None = None  # how many times too noisy a sample is
+    error_ratio: Callable[[Sample], float] | None = None  # how many times too noisy a sample is
 
 
-Sampler = Callable[[Job, Effort], Sample]
+Sampler = Callable[[QueryState, Effort], Sample]
 
 
-def slack_of(job: Job) -> Slack:
+def residue_bound_of(query: QueryState) -> ResidueBound:
     """The most that the front's residue can add to any v."""
-    totals = job.front.totals()
-    return Slack(totals.residue, totals.peak, 1.0, 0.0)
+    totals = query.push_state.totals()
+    return ResidueBound(totals.residue, totals.max_density, 1.0, 0.0)
 
 
-def work_to_close(work: float, shortfall: float) -> float:
+def work_to_close(work: float, error_ratio: float) -> float:
     """Pushing further and sampling more shrink errors about as the work to the power ⅔."""
-    return float(work * shortfall**1.5)
+    return float(work * error_ratio**1.5)
