@@ -16,7 +16,7 @@ from indexer.graph.nodes import shown
 from storage.disk import fresh_id, reading, sync_folder, writing
 from storage.errors import Conflict, Unavailable, UnknownGraph
 from storage.locks import LOCK_WAIT, GraphLocks, lock, try_lock
-from storage.logs import notifications as news
+from storage.logs import notifications
 from storage.redis_link import RedisLink
 from storage.snapshots.snapshot import Draft
 
@@ -42,7 +42,7 @@ class DataDirectory:
         self.jobs, self.locks = self.path / "jobs", self.path / "locks"
         self.staging = self.path / "staging"
         self.redis = RedisLink(redis_url) if redis_url else None
-        self.board: news.Board | None = None  # among the workers of a server
+        self.change_tokens: notifications.ChangeTokens | None = None  # if there are workers
         self._links: dict[str, RedisLink] = {}  # to where logs were left, if there is no `redis`
 
     @cached_property
@@ -99,7 +99,7 @@ class DataDirectory:
     def tell(self, name: str) -> None:
         """Let replicas know that a graph has another snapshot or log, or is gone."""
         for link in self._all_links():
-            news.tell(link, name)
+            notifications.publish(link, name)
 
     def unknown(self, name: str) -> UnknownGraph:
         others = f"there are {shown(names)}" if (names := self.names()) else "there are none yet"

@@ -12,7 +12,7 @@ from storage.directory import DataDirectory, check_name, remove
 from storage.disk import fresh_id, reading, sync_folder, tree_bytes, writing
 from storage.errors import Conflict, LogLost, Unavailable
 from storage.locks import LOCK_WAIT, GraphLocks
-from storage.logs.high_water_mark import Mark
+from storage.logs.high_water_mark import HighWaterMark
 from storage.logs.log import Entry, Log
 from storage.logs.redis_log import RedisLog
 from storage.logs.sqlite_log import SqliteLog
@@ -96,7 +96,7 @@ class GraphStore:
 
     def pending(self, manifest: Manifest) -> int:
         """How many updates follow the snapshot, by the mark alone; below 0 if it cannot say."""
-        return Mark(self.path / f"log-{manifest.log}.mark").read() - manifest.version
+        return HighWaterMark(self.path / f"log-{manifest.log}.mark").read() - manifest.version
 
     def trim(self, version: int, log_id: str) -> None:
         """If this cannot be done now, the next checkpoint does it."""
@@ -220,8 +220,8 @@ class GraphStore:
             try:
                 yield
             finally:
-                if self.directory.board:
-                    self.directory.board.post(self.name)
+                if self.directory.change_tokens:
+                    self.directory.change_tokens.post(self.name)
             leftovers = self._leftovers()
         self.directory.tell(self.name)
         remove(leftovers)
@@ -242,7 +242,7 @@ class GraphStore:
 
     def _known_version(self) -> int:
         """The last version that the files show, even if some are damaged."""
-        versions = [Mark(path).read() for path in self.path.glob("log-*.mark")]
+        versions = [HighWaterMark(path).read() for path in self.path.glob("log-*.mark")]
         for path in self.path.glob("snapshot-*/zarr.json"):
             with suppress(OSError, ValueError, KeyError, TypeError):
                 versions.append(int(json.loads(path.read_bytes())["attributes"]["version"]))

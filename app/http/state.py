@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from starlette.requests import HTTPConnection
 
-from app.http.executors.bounded import Lane
-from app.http.executors.queries import QueryLane
+from app.http.executors.bounded import BoundedExecutor
+from app.http.executors.queries import QueryExecutor
 from app.http.monitoring.metrics import Metrics
 from app.http.processes.shared_state import SharedState
 from app.http.protocol.errors import NotReady
 from app.service import Service, ServiceConfig, memory
-from app.service.ledgers import rlimits
+from app.service.accounts import rlimits
 from app.settings import Settings
 from indexer.quotas import cores
 
@@ -40,13 +40,13 @@ class State:
         self.service = Service(settings.data, config)
         # Where queries wait for Redis, a core can take another meanwhile.
         width = -(-cores() // shared.workers) * (2 if settings.redis else 1)
-        self.queries = QueryLane("query", settings.query_threads, settings.max_queue, width)
-        self.updates = Lane("update", 16, settings.max_queue)
-        self.builds = Lane("build", 1, 16)
-        self.admin = Lane("admin", 4, 16)
-        self.lookups = Lane("lookup", 8, settings.max_queue)
-        self.lanes = [self.queries, self.updates, self.builds, self.admin, self.lookups]
-        self.metrics.watch(self.service, self.lanes)
+        self.queries = QueryExecutor("query", settings.query_threads, settings.max_queue, width)
+        self.updates = BoundedExecutor("update", 16, settings.max_queue)
+        self.builds = BoundedExecutor("build", 1, 16)
+        self.admin = BoundedExecutor("admin", 4, 16)
+        self.lookups = BoundedExecutor("lookup", 8, settings.max_queue)
+        self.executors = [self.queries, self.updates, self.builds, self.admin, self.lookups]
+        self.metrics.watch(self.service, self.executors)
         memory.when_short(self.service.release_caches)
         self.unready: str | None = "loading kernels"
 

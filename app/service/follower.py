@@ -17,7 +17,7 @@ from app.service.serving import Serving
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import Cancelled, DamagedData, StackpprError
 from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
-from storage.logs.notifications import Board
+from storage.logs.notifications import ChangeTokens
 from storage.state import Batch
 from storage.store import GraphStore
 
@@ -38,8 +38,8 @@ class Follower:
         self.checked = ""  # a snapshot whose checksums need not be read again
         self.repairs = self.checkpoints = 0
         self.changing = threading.RLock()  # held to change the index, or to put in another
-        self.slot, self._token = Board.slot(self.name), -1
-        self._board = store.directory.board
+        self.slot, self._token = ChangeTokens.slot(self.name), -1
+        self._board = store.directory.change_tokens
         self._swapping = threading.Lock()
         self._advanced = threading.Condition()
 

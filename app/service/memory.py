@@ -18,7 +18,7 @@ from typing import Any, Self
 
 import psutil
 
-from app.service.ledgers import Ledger, process_ledgers, shown
+from app.service.accounts import MemoryAccount, process_accounts, shown
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import StackpprError, TooLarge
 
@@ -41,7 +41,7 @@ class Busy(StackpprError):
 
 class _Budget:
     def __init__(self) -> None:
-        self.ledgers: list[Ledger] = []
+        self.accounts: list[MemoryAccount] = []
         self.reclaimers: list[Callable[[], object]] = []
         self.small = math.inf
         self.line: deque[tuple[Reservation, int]] = deque()  # large work that waits, and for what
@@ -54,26 +54,26 @@ class _Budget:
     def measure(self) -> None:
         usage, self.measured_at = self.usage(), time.monotonic()
         with self.lock:
-            for ledger in self.ledgers:
-                ledger.observe(usage)
+            for account in self.accounts:
+                account.observe(usage)
 
     def add(self, size: int) -> None:
-        for ledger in self.ledgers:
-            ledger.reserved[ledger.row] += size
+        for account in self.accounts:
+            account.reserved[account.row] += size
 
     @contextmanager
     def waiting(self, size: int, place: tuple["Reservation", int] | None) -> Iterator[None]:
         with self.lock:
-            for ledger in self.ledgers:
-                ledger.waiting[ledger.row] += size
+            for account in self.accounts:
+                account.waiting[account.row] += size
             if place:
                 self.line.append(place)
         try:
             yield
         finally:
             with self.lock:
-                for ledger in self.ledgers:
-                    ledger.waiting[ledger.row] -= size
+                for account in self.accounts:
+                    account.waiting[account.row] -= size
                 if place:
                     self.line.remove(place)
 
@@ -83,15 +83,15 @@ class _Budget:
         with self.lock:
             return not self.line or self.line[0][0] is held or total <= _PASSING * self.line[0][1]
 
-    def lacking(self, large: bool, opening: int = 0) -> tuple[Ledger, float] | None:
+    def lacking(self, large: bool, opening: int = 0) -> tuple[MemoryAccount, float] | None:
         """Work that has just taken its `opening` bytes leaves others as much again to grow by.
 
         Otherwise they could fill the budget between them, and all wait for their next part.
         """
-        for ledger in self.ledgers:
-            spare = _SPARE * ledger.size + min(opening, sum(ledger.reserved) - opening)
-            if (missing := large * spare - ledger.free) > 0:
-                return ledger, missing
+        for account in self.accounts:
+            spare = _SPARE * account.size + min(opening, sum(account.reserved) - opening)
+            if (missing := large * spare - account.free) > 0:
+                return account, missing
         return None
 
     def reclaim(self) -> None:
@@ -110,7 +110,7 @@ class _Budget:
     def tidy(self) -> None:
         gc.collect()
         self.trim()
-        self.tidy_size = self.ledgers[0].kept[self.ledgers[0].row]
+        self.tidy_size = self.accounts[0].kept[self.accounts[0].row]
 
 
 _budget = _Budget()
@@ -169,8 +169,8 @@ class Reservation:
             if self._owners:
                 return
             if self._stays:
-                for ledger in _budget.ledgers:
-                    ledger.kept[ledger.row] += self.size
+                for account in _budget.accounts:
+                    account.kept[account.row] += self.size
             self.shrink(self.size)
         if self._stays:
             _budget.measure()
@@ -178,7 +178,7 @@ class Reservation:
     def _quickly(self, size: int) -> bool:
         return _budget.lets_through(self, self.size + size) and self._take(size) is None
 
-    def _take(self, size: int) -> tuple[Ledger, float] | None:
+    def _take(self, size: int) -> tuple[MemoryAccount, float] | None:
         """Written before the check, so that two workers cannot both take the last room."""
         large = self.size + size > _budget.small
         _budget.worked_at = now = time.monotonic()
@@ -198,9 +198,9 @@ class Reservation:
         """Yields whenever the caller should pause, and ends once the bytes are held."""
         started, total = time.monotonic(), self.size + size
         needs = f"{what} needs about {shown(total)} of memory"
-        for ledger in _budget.ledgers:
-            if total > (room := ledger.size * (1 - _SPARE)):
-                raise TooLarge(f"{needs}, and there is room for {ledger.part(room)}")
+        for account in _budget.accounts:
+            if total > (room := account.size * (1 - _SPARE)):
+                raise TooLarge(f"{needs}, and there is room for {account.part(room)}")
         # Work that already holds much goes first: those in line are waiting for it to end.
         holding = sum(each.size for each in {self, request.get()})
         holds_much = holding > _budget.small
@@ -215,16 +215,16 @@ class Reservation:
                 elif (lack := self._take(size)) is None:
                     return
                 else:
-                    ledger, missing = lack
-                    others = sum(ledger.reserved) - holding
+                    account, missing = lack
+                    others = sum(account.reserved) - holding
                     # What others hold may be counted twice, as reserved and as kept.
                     if missing > 2 * others:
-                        ledger.shortages[0] += 1
+                        account.shortages[0] += 1
                         _budget.short_at = now
                         if now - hopeful_at > _GRACE:
-                            left = ledger.part(total - missing)
+                            left = account.part(total - missing)
                             raise TooLarge(f"{needs}, and the graphs leave room for {left}")
-                    elif missing <= 2 * ledger.moving or wait == math.inf:
+                    elif missing <= 2 * account.moving or wait == math.inf:
                         hopeful_at = now
                     elif holds_much or now - hopeful_at > _GRACE:
                         break  # it waits for work that waits too, so one must give way
@@ -232,7 +232,7 @@ class Reservation:
                     break
                 yield
         if wait:
-            _budget.ledgers[0].shortages[0] += 1  # so that a retry finds more room
+            _budget.accounts[0].shortages[0] += 1  # so that a retry finds more room
         raise Busy(f"{needs}, which other work is using: try again shortly")
 
 
@@ -251,11 +251,11 @@ request: ContextVar[Reservation] = ContextVar("reservation", default=_OUTSIDE_RE
 """What the current request holds until its answer has been sent."""
 
 
-def limit(ledger: Ledger, row: int = 0) -> None:
+def limit(account: MemoryAccount, row: int = 0) -> None:
     """Put this process under a budget, and under its own rlimits. It must then call `tend`."""
-    ledger.row = row
-    _budget.ledgers = [ledger, *process_ledgers()]
-    _budget.small = _SMALL * min(each.size for each in _budget.ledgers)
+    account.row = row
+    _budget.accounts = [account, *process_accounts()]
+    _budget.small = _SMALL * min(each.size for each in _budget.accounts)
     _budget.usage = psutil.Process().memory_info
     _budget.measure()
 
@@ -263,10 +263,10 @@ def limit(ledger: Ledger, row: int = 0) -> None:
 def check_room(what: str) -> None:
     """Refuse a limit that what is in memory already fills."""
     _budget.measure()
-    for ledger in _budget.ledgers:
-        if ledger.free < 2 * _SPARE * ledger.size:
+    for account in _budget.accounts:
+        if account.free < 2 * _SPARE * account.size:
             raise TooLarge(
-                f"{what} takes {ledger.part(ledger.size - ledger.free)}, which leaves too little"
+                f"{what} takes {account.part(account.size - account.free)}, which leaves too little"
             )
 
 
@@ -278,13 +278,13 @@ def when_short(reclaimer: Callable[[], object]) -> None:
 def tend() -> None:
     """Measure, and empty the caches if any worker is short. Call it every TEND_EVERY seconds."""
     _budget.measure()
-    ledger, row = _budget.ledgers[0], _budget.ledgers[0].row
-    shortages = sum(each.shortages[0] for each in _budget.ledgers)
+    account, row = _budget.accounts[0], _budget.accounts[0].row
+    shortages = sum(each.shortages[0] for each in _budget.accounts)
     short = shortages != _budget.shortages or _budget.lacking(large=False)
     if short and time.monotonic() - _budget.reclaimed_at > _RECLAIM_EVERY:
         _budget.reclaim()
         _budget.shortages = shortages
-    elif not ledger.reserved[row] and ledger.kept[row] > _UNTIDY * _budget.tidy_size:
+    elif not account.reserved[row] and account.kept[row] > _UNTIDY * _budget.tidy_size:
         _budget.tidy()
-    elif not ledger.reserved[row] and time.monotonic() - _budget.worked_at > _RESTING:
+    elif not account.reserved[row] and time.monotonic() - _budget.worked_at > _RESTING:
         _budget.trim()

@@ -13,10 +13,10 @@ from typing import Any
 
 from app.service import info, memory
 from app.service.config import ServiceConfig
+from app.service.directory_lock import DirectoryLock
 from app.service.graph import LiveGraph
 from app.service.info import GraphInfo, GraphStats, Stats
 from app.service.jobs import Job, Jobs
-from app.service.tenancy import Tenancy
 from app.service.upkeep import TICK, Upkeep
 from indexer.building import build_bytes
 from indexer.cancel import NEVER, Cancel
@@ -26,7 +26,7 @@ from indexer.index import IndexSettings
 from storage import result_cache
 from storage.directory import DataDirectory
 from storage.errors import Conflict, Unavailable, UnknownGraph
-from storage.logs.notifications import Board
+from storage.logs.notifications import ChangeTokens
 from storage.manifest import MANIFEST_FILE
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
@@ -45,32 +45,32 @@ class Service:
         self.cache: ResultCache | None = None
         self._graphs: dict[str, LiveGraph] = {}  # those that have been asked for
         self._listing = threading.Lock()  # held to add to `_graphs` or take from it, and no longer
-        self._tenancy: Tenancy | None = None
+        self._directory_lock: DirectoryLock | None = None
         self._jobs = Jobs(self.directory.jobs)
         self._threads = ThreadPoolExecutor(_COMMITTERS, "commit")
         self._upkeep = Upkeep(self._graphs, self.config.checkpoint_seconds)
         self._futile_until = 0.0
 
     @staticmethod
-    def prepare(data_dir: Path | str, config: ServiceConfig) -> Tenancy:
+    def prepare(data_dir: Path | str, config: ServiceConfig) -> DirectoryLock:
         """Take the data directory for workers that are yet to start. Close it after the last."""
-        tenancy = Tenancy(data_dir, config.redis_url)
-        tenancy.settle()
-        Board.create(DataDirectory(data_dir).locks)
-        return tenancy
+        directory_lock = DirectoryLock(data_dir, config.redis_url)
+        directory_lock.settle()
+        ChangeTokens.create(DataDirectory(data_dir).locks)
+        return directory_lock
 
     def claim(self) -> None:
         """Take the data directory, or fail at once if it is in use. `open` does this too."""
-        if self._tenancy is None and not self.config.worker:
-            self._tenancy = Tenancy(self.directory.path, self.config.redis_url)
+        if self._directory_lock is None and not self.config.worker:
+            self._directory_lock = DirectoryLock(self.directory.path, self.config.redis_url)
 
     def open(self) -> None:
         """A graph that is damaged is logged, and listed by `failures`."""
         self.claim()
-        if self._tenancy:
-            self._tenancy.settle()
+        if self._directory_lock:
+            self._directory_lock.settle()
         else:
-            self.directory.board = Board(self.directory.locks)
+            self.directory.change_tokens = ChangeTokens(self.directory.locks)
         graphs, started = self._newcomers(), time.monotonic()
         for graph in graphs:
             if len(graphs) == PRELOADED and time.monotonic() - started > _PRELOADING:
@@ -78,11 +78,11 @@ class Service:
             else:
                 with suppress(StackpprError):
                     graph.sync()
-        self._upkeep.start(self.directory.board, self.directory.redis)
+        self._upkeep.start(self.directory.change_tokens, self.directory.redis)
         if len(graphs) == PRELOADED:
             others = deque(self.directory.names())
             self._upkeep.repeat("inspect", partial(self._inspect, others), others)
-        if self.directory.redis or self.directory.board:
+        if self.directory.redis or self.directory.change_tokens:
             self._upkeep.repeat("discover", self._discover)
         url = self.config.result_cache_url or self.config.redis_url
         if url and self.config.result_cache_bytes:
@@ -98,9 +98,9 @@ class Service:
         for graph in list(self._graphs.values()):
             graph.close(Unavailable("the server is stopping"))
         self.directory.close()
-        if tenancy := self._tenancy:
-            self._tenancy = None
-            tenancy.close()
+        if directory_lock := self._directory_lock:
+            self._directory_lock = None
+            directory_lock.close()
 
     def __enter__(self) -> "Service":
         try:

@@ -16,7 +16,7 @@ from app.service.serving import Serving
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, DamagedData, StackpprError
 from storage.errors import Conflict, Unavailable, UnknownGraph, explained
-from storage.logs.notifications import Board, Listener
+from storage.logs.notifications import ChangeTokens, Listener
 from storage.manifest import FORMAT
 from storage.redis_link import RedisLink
 
@@ -47,7 +47,7 @@ class Upkeep:
         self._bell = threading.Condition()
         self._threads: list[threading.Thread] = []
 
-    def start(self, board: Board | None, link: RedisLink | None) -> None:
+    def start(self, board: ChangeTokens | None, link: RedisLink | None) -> None:
         self.repeat("dispatch", self._dispatch)
         self.repeat("maintain", self._maintain, self._to_tend)
         self.repeat("checkpoint", self._checkpoint, self._to_save)
@@ -90,7 +90,7 @@ class Upkeep:
     def _all(self) -> list[LiveGraph]:
         return list(self._graphs.values())
 
-    def _watch(self, board: Board) -> float:
+    def _watch(self, board: ChangeTokens) -> float:
         """A query checks for itself. This only keeps it from finding much to catch up on."""
         if slots := board.changed():
             for graph in self._all():

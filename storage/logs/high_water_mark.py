@@ -20,7 +20,7 @@ def _line(version: int) -> bytes:
     return b"%b %08x\n" % (digits, zlib.crc32(digits))
 
 
-class Mark:
+class HighWaterMark:
     def __init__(self, path: Path) -> None:
         self._path = path
 

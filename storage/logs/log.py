@@ -12,7 +12,7 @@ from pathlib import Path
 from indexer.errors import DamagedData
 from indexer.updates.changes import Changes
 from storage.errors import LogGap
-from storage.logs.high_water_mark import Mark
+from storage.logs.high_water_mark import HighWaterMark
 from storage.logs.receipts import digest
 
 BATCH = 256  # entries in one read or one append
@@ -79,7 +79,7 @@ class Log(ABC):
     name = "the log"
 
     def __init__(self, stem: Path, format: int) -> None:
-        self.mark, self._format = Mark(stem.with_suffix(".mark")), format
+        self.mark, self._format = HighWaterMark(stem.with_suffix(".mark")), format
 
     def create(self, version: int, entries: Sequence[Entry] = ()) -> bool:
         """Start a log whose first entry follows `version`. False if it did not take them all."""

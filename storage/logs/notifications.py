@@ -25,7 +25,7 @@ redis.pcall('PEXPIRE', KEYS[#KEYS], 60000)
 """
 
 
-class Board:
+class ChangeTokens:
     """Memory that a server's workers share. A graph's slot gets a new token with each change.
 
     Tokens are random, not counted, so graphs can share a slot with no lock between them.
@@ -85,7 +85,7 @@ class Listener:
         return None if missed else {name.decode() for name, by in told if by != self._own_id}
 
 
-def tell(link: RedisLink, graph: str) -> None:
+def publish(link: RedisLink, graph: str) -> None:
     """The deletion comes first so that a full Redis takes the rest."""
     with suppress(Unavailable):
         link.call("EVAL", f"redis.call('DEL', KEYS[1]) {TELL}", 2, PROBE, NEWS, graph, link.id)

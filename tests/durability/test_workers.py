@@ -12,8 +12,7 @@ from app.service.follower import Follower
 from app.service.upkeep import Upkeep
 from indexer.updates.changes import Changes
 from storage.errors import Conflict, UnknownGraph
-from storage.logs import notifications as news
-from storage.logs import sqlite_log
+from storage.logs import notifications, sqlite_log
 from tests.durability.model import eventually, finished, mixed, ring, service, workers, write
 
 
@@ -22,7 +21,7 @@ def pair(request, data, model, monkeypatch):
     """With nothing in the background, only a query's own check can keep it up to date."""
     monkeypatch.setattr(Upkeep, "repeat", lambda *_: None)
     if request.param == "one slot":
-        monkeypatch.setattr(news, "_SLOTS", 1)
+        monkeypatch.setattr(notifications, "_SLOTS", 1)
     url = request.getfixturevalue("redis").url if request.param == "redis" else None
     with workers(data, redis_url=url) as running:
         yield running

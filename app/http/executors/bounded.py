@@ -1,5 +1,4 @@
-"""Queues for blocking work. Each sort of work has a lane, and each graph only a share of a lane,
-so that neither a sort nor a graph can starve another. Call them from the event loop only."""
+"""Bounded executors for blocking work. Call them from the event loop only."""
 
 import asyncio
 import contextvars
@@ -21,10 +20,10 @@ from indexer.errors import Cancelled
 T = TypeVar("T")
 Outcome = tuple[Any, BaseException | None]
 
-subject: contextvars.ContextVar[str] = contextvars.ContextVar("subject", default="")
+current_graph: contextvars.ContextVar[str] = contextvars.ContextVar("subject", default="")
 """The graph that the current request is about, if any."""
 
-_SHARES = 4  # a lane holds this many times what one graph may take of it
+_SHARES = 4  # a executor holds this many times what one graph may take of it
 _UNWATCHED = 0.05  # seconds; work that ends sooner is not worth watching
 
 
@@ -32,7 +31,7 @@ class Task:
     __slots__ = "cancel", "context", "graph", "held", "held_before", "result", "work"
 
     def __init__(self, work: Callable[[Cancel], Any]) -> None:
-        self.work, self.cancel, self.graph = work, Cancel(), subject.get()
+        self.work, self.cancel, self.graph = work, Cancel(), current_graph.get()
         self.context = contextvars.copy_context()
         self.held = memory.request.get().share()  # a request may end before its work has stopped
         self.held_before = self.held.size
@@ -47,7 +46,7 @@ class Task:
             return None, error
 
 
-class Lane:
+class BoundedExecutor:
     """Each graph may have `threads` tasks that run and `queue` that wait."""
 
     def __init__(self, name: str, threads: int, queue: int) -> None:
@@ -63,7 +62,10 @@ class Lane:
         return self._count
 
     def check_room(self) -> None:
-        if self._admitted.get(subject.get(), 0) >= self._room or len(self) >= _SHARES * self._room:
+        if (
+            self._admitted.get(current_graph.get(), 0) >= self._room
+            or len(self) >= _SHARES * self._room
+        ):
             raise Busy(f"the {self.name} queue is full: try again shortly")
 
     def run(self, work: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:

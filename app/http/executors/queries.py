@@ -1,4 +1,4 @@
-"""The lane for queries, in which quick ones take turns and slow ones step aside.
+"""The executor for queries, in which quick ones take turns and slow ones step aside.
 
 One thread for each core takes query after query, and hands the answers back together: that is
 faster than many threads, since neither it nor the event loop is switched out for each. A query that
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from app.http.executors.bounded import Lane, Outcome, Task, no_thread
+from app.http.executors.bounded import BoundedExecutor, Outcome, Task, no_thread
 from app.http.executors.threads import Thread
 from indexer.cancel import Cancel
 
@@ -56,7 +56,7 @@ class _Turn:
                 self.task = waiting.popleft()
 
 
-class QueryLane(Lane):
+class QueryExecutor(BoundedExecutor):
     """There are `threads` places for slow queries, and always one for each graph.
 
     A query that finds none after a trial is cancelled, and starts again when there is one. So its

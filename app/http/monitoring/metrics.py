@@ -14,7 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
-from app.http.executors.bounded import Lane
+from app.http.executors.bounded import BoundedExecutor
 from app.http.processes.shared_state import SharedState
 from app.service import Service
 
@@ -86,14 +86,14 @@ class Metrics(Collector):
             self._forget_deleted()
         self._repairs.labels(graph).observe(seconds)
 
-    def watch(self, service: Service, lanes: Sequence[Lane]) -> None:
-        self._service, self._lanes = service, lanes
+    def watch(self, service: Service, executors: Sequence[BoundedExecutor]) -> None:
+        self._service, self._executors = service, executors
 
     def text(self) -> bytes:
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        shared, ledger = self._shared, self._shared.ledger
+        shared, account = self._shared, self._shared.account
         reports = shared.gather_reports() if shared.workers > 1 else [self.report()]
         exists = set(self._service.directory.names())
         for name, meaning, kind, samples in _merged(reports):
@@ -104,9 +104,9 @@ class Metrics(Collector):
             yield metric
         for name, meaning, value in (
             ("workers", "Workers that are ready.", sum(shared.ready)),
-            ("memory_budget_bytes", "The server's --memory.", ledger.size),
-            ("memory_kept_bytes", "Of that, what stays in memory.", sum(ledger.kept)),
-            ("memory_reserved_bytes", "Of that, what work has reserved.", sum(ledger.reserved)),
+            ("memory_budget_bytes", "The server's --memory.", account.size),
+            ("memory_kept_bytes", "Of that, what stays in memory.", sum(account.kept)),
+            ("memory_reserved_bytes", "Of that, what work has reserved.", sum(account.reserved)),
         ):
             yield GaugeMetricFamily(f"stackppr_{name}", meaning, value)
         yield CounterMetricFamily(
@@ -159,9 +159,9 @@ class Metrics(Collector):
             requests.add_metric([route, str(status)], count)
         yield requests
         tasks = GaugeMetricFamily("stackppr_tasks", "Requests that run or wait.", labels=["lane"])
-        for lane in self._lanes:
-            committing = self._service.waiting_updates() if lane.name == "update" else 0
-            tasks.add_metric([lane.name], len(lane) + committing)
+        for executor in self._executors:
+            committing = self._service.waiting_updates() if executor.name == "update" else 0
+            tasks.add_metric([executor.name], len(executor) + committing)
         yield tasks
 
 

@@ -15,7 +15,7 @@ from app.http.processes.supervisor import Supervisor
 from app.http.processes.worker import work
 from app.http.state import State, service_config
 from app.service import Service
-from app.service.ledgers import rlimits
+from app.service.accounts import rlimits
 from app.settings import Settings
 from indexer.errors import InvalidInput
 

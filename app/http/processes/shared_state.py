@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import orjson
 
-from app.service.ledgers import server_ledger, shared_cells
+from app.service.accounts import server_account, shared_cells
 
 _REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
 
@@ -23,7 +23,7 @@ _REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
 class SharedState:
     def __init__(self, workers: int, budget: int) -> None:
         self.workers, self.this_worker = workers, 0
-        self.ledger = server_ledger(budget, workers)
+        self.account = server_account(budget, workers)
         self.ready = shared_cells(workers)
         self.closed = shared_cells(workers)  # connections that each has finished with
         self.started = shared_cells(1)  # all have been ready at once
@@ -38,7 +38,7 @@ class SharedState:
 
     def vacate(self, worker: int) -> None:
         self.ready[worker] = self.closed[worker] = 0
-        self.ledger.vacate(worker)
+        self.account.vacate(worker)
 
     def take_turn(self, taken: bool = True) -> None:
         """Wait until no other worker has the turn, or with False give it up."""

@@ -108,7 +108,7 @@ def work(state: State, source: socket.socket, url: str) -> None:
     server = _Server(state) if shared.workers == 1 else _SupervisedServer(state)
     for number in (signal.SIGINT, signal.SIGTERM) if shared.workers == 1 else (signal.SIGTERM,):
         signal.signal(number, server.handle_exit)
-    memory.limit(shared.ledger, shared.this_worker)
+    memory.limit(shared.account, shared.this_worker)
 
     def load() -> None:
         try:
@@ -144,7 +144,7 @@ def _in_background(name: str, call: Callable[..., None], *arguments: Any) -> Non
 def _settled(state: State) -> bool:
     """Whether the work that was cancelled as the event loop ended stops within a moment."""
     deadline = time.monotonic() + 2
-    while any(lane.threads.busy for lane in state.lanes):
+    while any(executor.threads.busy for executor in state.executors):
         if time.monotonic() > deadline:
             return False
         time.sleep(0.01)

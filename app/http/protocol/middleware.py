@@ -9,7 +9,7 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.http.executors import bounded as lanes
+from app.http.executors import bounded
 from app.http.monitoring import logs
 from app.http.protocol import bodies, proxies
 from app.http.protocol.errors import describe_error
@@ -41,9 +41,9 @@ class RequestMiddleware:
         if self._root and scope["path"].startswith(f"{self._root}/"):
             scope["path"] = scope["path"].removeprefix(self._root)
         if scope["path"].startswith(GRAPHS):
-            lanes.subject.set(scope["path"].removeprefix(GRAPHS).partition("/")[0])
+            bounded.current_graph.set(scope["path"].removeprefix(GRAPHS).partition("/")[0])
         else:
-            lanes.subject.set("")
+            bounded.current_graph.set("")
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status

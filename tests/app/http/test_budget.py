@@ -9,20 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from app.service import memory
-from app.service.ledgers import Ledger
+from app.service.accounts import MemoryAccount
 from indexer import quotas
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, TooLarge
 
 
 @pytest.fixture
-def ledger(monkeypatch):
-    """A budget of 6,400 for two workers, in which this one uses `ledger.used`."""
+def account(monkeypatch):
+    """A budget of 6,400 for two workers, in which this one uses `account.used`."""
     monkeypatch.setattr(memory, "_budget", memory._Budget())
-    ledger = Ledger(6400, "the test", lambda _: ledger.used, rows=2)
-    ledger.used = 1000
-    memory.limit(ledger)
-    return ledger
+    account = MemoryAccount(6400, "the test", lambda _: account.used, rows=2)
+    account.used = 1000
+    memory.limit(account)
+    return account
 
 
 def until(condition):
@@ -32,7 +32,7 @@ def until(condition):
         time.sleep(0.002)
 
 
-def test_large_work_goes_in_order_and_small_work_passes_it(ledger):
+def test_large_work_goes_in_order_and_small_work_passes_it(account):
     order = []
 
     def work(size):
@@ -45,32 +45,32 @@ def test_large_work_goes_in_order_and_small_work_passes_it(ledger):
             until(lambda n=waiting: len(memory._budget.line) == n)
         work(50)
     assert order == [50, 4900, 1000]
-    assert ledger.free == 5400
+    assert account.free == 5400
 
 
-def test_waiting_ends_with_patience_or_a_cancel(ledger):
-    ledger.reserved[1] = 4000
+def test_waiting_ends_with_patience_or_a_cancel(account):
+    account.reserved[1] = 4000
     with pytest.raises(memory.Busy, match="other work"):
         memory.reserve(2000, "work", wait=0.05)
     (cancel := Cancel()).cancel("the client left")
     with pytest.raises(Cancelled):
         memory.reserve(2000, "work", cancel, wait=math.inf)
-    ledger.vacate(1)
+    account.vacate(1)
     assert memory.reserve(2000, "work", wait=0).size == 2000
 
 
-def test_memory_in_use_counts_once_and_what_stays_is_measured(ledger):
+def test_memory_in_use_counts_once_and_what_stays_is_measured(account):
     with memory.reserve(2500, "a load", stays=True) as held:
-        ledger.used += 2500
+        account.used += 2500
         held.grow(2000, "a load", wait=0)
         held.shrink(2000)
         other = memory.reserve(1000, "work that has not begun", wait=0)
-    assert ledger.free == 6400 - 3500 - other.size
+    assert account.free == 6400 - 3500 - other.size
 
 
-def test_caches_go_before_work_is_refused(ledger):
-    ledger.used, done = 5000, threading.Event()
-    memory.when_short(lambda: setattr(ledger, "used", 3000))
+def test_caches_go_before_work_is_refused(account):
+    account.used, done = 5000, threading.Event()
+    memory.when_short(lambda: setattr(account, "used", 3000))
 
     def tend():
         while not done.wait(0.01):
@@ -87,7 +87,7 @@ def test_caches_go_before_work_is_refused(ledger):
             done.set()
 
 
-def test_of_two_that_wait_for_each_other_one_gives_way(ledger):
+def test_of_two_that_wait_for_each_other_one_gives_way(account):
     def finish(held):
         with held:
             held.grow(2500, "work", wait=600)
@@ -97,7 +97,7 @@ def test_of_two_that_wait_for_each_other_one_gives_way(ledger):
     assert {type(end.exception()) for end in ends} == {type(None), memory.Busy}
 
 
-def test_a_request_leaves_those_before_it_room_to_finish(ledger):
+def test_a_request_leaves_those_before_it_room_to_finish(account):
     first, second, third = (memory.Reservation(grows=True) for _ in "abc")
     first.grow(1600, "a body", wait=0)
     second.grow(1600, "a body", wait=0)

@@ -12,7 +12,7 @@ from storage.store import GraphStore
 logger = logging.getLogger("stackppr")
 
 
-class Tenancy:
+class DirectoryLock:
     """Leaves no thread or connection behind, so a process may fork while it holds one."""
 
     def __init__(self, data_dir: Path | str, redis_url: str | None) -> None:

@@ -16,7 +16,7 @@ def shared_cells(count: int) -> memoryview:
     return memoryview(mmap.mmap(-1, 8 * count)).cast("q")
 
 
-class Ledger:
+class MemoryAccount:
     """One limit, and for each process under it the bytes that it keeps and those it has reserved.
 
     Forked workers share it. Each writes only its own row, so none can die holding a lock.
@@ -53,13 +53,13 @@ class Ledger:
         self.kept[row] = self.reserved[row] = self.waiting[row] = 0
 
 
-def server_ledger(size: int, workers: int = 1) -> Ledger:
+def server_account(size: int, workers: int = 1) -> MemoryAccount:
     """Counts anonymous memory: the system can take back the pages of a mapped file by itself."""
 
     def anonymous(usage: Any) -> int:
         return usage.rss - getattr(usage, "shared", 0)
 
-    return Ledger(size, "the server's --memory", anonymous, workers)
+    return MemoryAccount(size, "the server's --memory", anonymous, workers)
 
 
 def rlimits() -> dict[str, int]:
@@ -69,10 +69,10 @@ def rlimits() -> dict[str, int]:
     return {source: size for source, size in sizes.items() if size != resource.RLIM_INFINITY}
 
 
-def process_ledgers() -> Iterator[Ledger]:
+def process_accounts() -> Iterator[MemoryAccount]:
     for source, size in rlimits().items():
         used = attrgetter("data" if source == "ulimit -d" and psutil.LINUX else "vms")
-        yield Ledger(int(size * _OF_AN_RLIMIT), source, used)
+        yield MemoryAccount(int(size * _OF_AN_RLIMIT), source, used)
 
 
 def shown(size: float) -> str:
