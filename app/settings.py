@@ -1,4 +1,4 @@
-"""The server's settings. Each field is an option of `stackppr serve` and a STACKPPR_* variable."""
+"""Defines the server's settings, each an option of `stackppr serve` and a STACKPPR_* variable."""
 
 import ipaddress
 import re
@@ -18,7 +18,7 @@ Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 def _size(size: int) -> Any:
-    """A default as users would write it, since --help shows it."""
+    """Write a default size as users would, since --help shows it."""
     return f"{size // 2**30}GiB" if size % 2**30 == 0 else f"{size // 2**20}MiB"
 
 
@@ -30,6 +30,8 @@ def _is_loopback(host: str) -> bool:
 
 
 class Limits(BaseModel):
+    """Holds the limits on a request's size and time, and on the server's memory."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
     max_body: Size = Field(_size(2**27), description="Largest body of a query or an update.")
@@ -51,13 +53,15 @@ class Limits(BaseModel):
     )
 
     def check(self, limit: str, count: int, what: str) -> None:
-        """Refuse `count` of `what` if it is past the named limit."""
+        """Raise TooLarge if `count`, a number of `what`, exceeds the limit of this name."""
         if count > (most := getattr(self, limit)):
             flag = limit.replace("_", "-")
             raise TooLarge(f"{what}: more than the limit of {most:,} (the server's --{flag})")
 
 
 class Settings(Limits):
+    """Holds every setting of `stackppr serve`, checked and converted."""
+
     data: Path = Field(description="The data directory.")
     host: str = Field("127.0.0.1", description="The address to listen on.")
     port: int = Field(8000, ge=0, le=65535, description="The port; 0 picks a free one.")
@@ -134,17 +138,18 @@ class Settings(Limits):
 
     @property
     def is_local(self) -> bool:
+        """Return whether only this machine can reach the server."""
         return self.socket is not None or _is_loopback(self.host)
 
     @property
     def tokens(self) -> dict[str, str]:
-        """The tokens that are set, by role."""
+        """Return the tokens that are set, by role."""
         tokens = {"read": self.read_token, "write": self.write_token, "admin": self.admin_token}
         return {role: token for role, token in tokens.items() if token}
 
     @property
     def secrets(self) -> list[str]:
-        """What no log may show: tokens, and the Redis password wherever the URL carries it."""
+        """Return the texts that logs must hide: the tokens and any Redis passwords."""
         passwords = []
         for url in filter(None, (self.redis, self.result_cache_redis)):
             passwords.append(url.partition("://")[2].rpartition("@")[0].partition(":")[2])
@@ -153,10 +158,12 @@ class Settings(Limits):
 
     @property
     def query_threads(self) -> int:
+        """Return how many slow queries may run at once in a worker."""
         # More threads than cores, so that queries of a second overtake those of a minute.
         return self.threads or max(32, 4 * cores() // self.workers)
 
     @property
     def memory_budget(self) -> int:
+        """Return the bytes that all workers together may use."""
         # The rest is for poor estimates, and for the pages of mapped graphs.
         return self.memory or int(0.85 * memory_bytes())

@@ -1,4 +1,4 @@
-"""What NetworkX reads about its `stackppr` backend whenever it is imported.
+"""Describes the `stackppr` backend to NetworkX, which reads this whenever it is imported.
 
 This stands outside the package, so that importing NetworkX does not import NumPy and httpx.
 """
@@ -10,6 +10,7 @@ to a private one."""
 
 
 def info() -> dict[str, object]:
+    """Return the backend's name and the functions that it implements."""
     return {
         "backend_name": "stackppr",
         "project": "stackppr",

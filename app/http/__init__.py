@@ -1,1 +1,1 @@
-"""The HTTP server: `server` runs it, `application` puts it together, `kinds` holds the queries."""
+"""The HTTP server. `processes.server` starts it, and `application` puts its routes together."""

@@ -1,4 +1,4 @@
-"""The ASGI application: its routes, and what surrounds them."""
+"""Builds the ASGI application from the routes, the middleware and the documentation page."""
 
 from pathlib import Path
 
@@ -27,6 +27,7 @@ ROUTERS = (queries.router, graphs.router, nodes.router, updates.router, admin.ro
 
 
 def application(state: State) -> ASGIApp:
+    """Return the ASGI application of one worker."""
     app = FastAPI(
         title="stackppr",
         summary="Personalized PageRank at any restart probability, from one stored index.",
@@ -59,7 +60,7 @@ async def _bad_parameter(request: Request, error: RequestValidationError) -> Res
 
 
 def _add_docs(app: FastAPI) -> None:
-    """The page at /docs. Its links are relative, and lead to no other site."""
+    """Serve the API's documentation at /docs, with relative links and no other site's files."""
     app.mount(
         "/docs/static", StaticFiles(directory=Path(fastapi_offline.__file__).parent / "static")
     )

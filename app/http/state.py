@@ -1,4 +1,4 @@
-"""What all requests of one worker share."""
+"""Holds the objects that all requests of one worker share."""
 
 from dataclasses import replace
 
@@ -16,6 +16,7 @@ from indexer.quotas import cores
 
 
 def service_config(settings: Settings) -> ServiceConfig:
+    """Derive one worker's service configuration from the server's settings."""
     share = min([settings.memory_budget // settings.workers, *rlimits().values()])
     return ServiceConfig(
         redis_url=settings.redis,
@@ -33,6 +34,8 @@ def service_config(settings: Settings) -> ServiceConfig:
 
 
 class State:
+    """Holds a worker's settings, graph service, executors and metrics."""
+
     def __init__(self, settings: Settings, shared: SharedState) -> None:
         self.settings, self.shared = settings, shared
         self.metrics = Metrics(shared)
@@ -51,10 +54,14 @@ class State:
         self.unready: str | None = "loading kernels"
 
     def check_ready(self) -> None:
-        """Workers open together, so that no client is told `ready` by one and not by the next."""
+        """Raise NotReady until every worker has loaded.
+
+        Otherwise one worker could tell a client that the server is ready, and the next refuse it.
+        """
         if self.unready or not self.shared.started[0]:
             raise NotReady(f"the server is not ready: {self.unready or 'a worker is loading'}")
 
 
 def state_of(request: HTTPConnection) -> State:
+    """Return the state of the worker that handles this request."""
     return request.app.state.worker

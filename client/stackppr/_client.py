@@ -1,4 +1,7 @@
-"""The four classes. Their methods are the same operations, carried out in two ways."""
+"""Defines the blocking and async clients and graphs, whose methods share one implementation.
+
+Each method is an operation from another module, wrapped by `blocking` or `awaitable`.
+"""
 
 from typing import Any, ClassVar
 
@@ -12,6 +15,8 @@ from stackppr._steps import awaitable, blocking
 
 
 class _Client(ClientBase):
+    """Holds what the blocking and the async client have in common."""
+
     _connect: ClassVar[Kind]
 
     def __init__(
@@ -23,17 +28,19 @@ class _Client(ClientBase):
         retries: int = 4,
         **httpx_options: Any,
     ) -> None:
-        """`url` defaults to $STACKPPR_URL or http://127.0.0.1:8000, and `token` to $STACKPPR_TOKEN.
+        """Set up a client. It connects when it makes its first request.
 
-        `timeout` is the seconds to wait for the server, on each try. Other keywords, such as
-        `verify`, `headers` and `proxy`, go to httpx.
+        `url` defaults to $STACKPPR_URL or http://127.0.0.1:8000, and `token` to $STACKPPR_TOKEN.
+        `timeout` is the seconds to wait for the server on each try, and `retries` is how often a
+        request that is safe to repeat is tried again. Other keywords, such as `verify`, `headers`
+        and `proxy`, go to httpx.
         """
         options = {"timeout": timeout, **httpx_options}
         self._session = Session(Connection(self._connect, url, token, options), retries)
 
     @property
     def url(self) -> str:
-        """The server's address, without any password."""
+        """Return the server's address, without any password."""
         return self._session.url
 
     def __repr__(self) -> str:
@@ -41,7 +48,7 @@ class _Client(ClientBase):
 
 
 class Graph(GraphBase):
-    """A graph on a server. Get one from `Client.graph` or `Client.create`."""
+    """Queries and changes one graph on a server. Get it from `Client.graph` or `Client.create`."""
 
     top_k = blocking(_queries.top_k)
     top_k_many = blocking(_queries.top_k_many)
@@ -66,7 +73,7 @@ class Graph(GraphBase):
 
 
 class AsyncGraph(GraphBase):
-    """A `Graph` whose methods are awaited."""
+    """Offers the methods of `Graph` as coroutines."""
 
     top_k = awaitable(_queries.top_k)
     top_k_many = awaitable(_queries.top_k_many)
@@ -91,7 +98,7 @@ class AsyncGraph(GraphBase):
 
 
 class Client(_Client):
-    """A connection to a stackppr server. It reads its own writes.
+    """Talks to a stackppr server. Its queries always see the updates that it has made.
 
     Threads may share it, and so may processes, by a fork or a pickle.
     """
@@ -99,7 +106,7 @@ class Client(_Client):
     _connect = httpx.Client
 
     def graph(self, name: str) -> Graph:
-        """The graph of this name. No request is made yet."""
+        """Return the graph of this name, without checking that it exists."""
         return Graph(self._session, name)
 
     create = blocking(_changes.create)
@@ -112,6 +119,7 @@ class Client(_Client):
     metrics = blocking(_server.metrics)
 
     def close(self) -> None:
+        """Close the connections that this process has opened."""
         if pools := self._session.connection.opened:
             pools.http.close()
             if pools.direct:
@@ -125,12 +133,12 @@ class Client(_Client):
 
 
 class AsyncClient(_Client):
-    """A `Client` whose methods are awaited, under asyncio or Trio."""
+    """Offers the methods of `Client` as coroutines, under asyncio or Trio."""
 
     _connect = httpx.AsyncClient
 
     def graph(self, name: str) -> AsyncGraph:
-        """The graph of this name. No request is made yet."""
+        """Return the graph of this name, without checking that it exists."""
         return AsyncGraph(self._session, name)
 
     create = awaitable(_changes.create)
@@ -143,6 +151,7 @@ class AsyncClient(_Client):
     metrics = awaitable(_server.metrics)
 
     async def aclose(self) -> None:
+        """Close the connections that this process has opened."""
         if pools := self._session.connection.opened:
             await pools.http.aclose()
 

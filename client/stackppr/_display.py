@@ -1,4 +1,4 @@
-"""Small tables and progress bars, for a terminal or a notebook. Node names stay text in both."""
+"""Draws small tables and progress bars for terminals and notebooks, with node names escaped."""
 
 import html
 import sys
@@ -10,12 +10,15 @@ MOST_ROWS, MOST_COLUMNS, _WIDEST = 20, 8, 40
 
 
 class Table(NamedTuple):
+    """Holds the first rows of a result for display. `total` counts all of its rows."""
+
     title: str
     header: Sequence[Any]
     rows: Sequence[Sequence[Any]]  # the first few; floats go right, the rest left
     total: int
 
     def text(self) -> str:
+        """Return the table as aligned plain text."""
         cells = [[_cell(value) for value in row] for row in (self.header, *self.rows)]
         widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
         right = [isinstance(value, float) for value in (self.rows or [self.header])[0]]
@@ -27,6 +30,8 @@ class Table(NamedTuple):
         return "\n".join([*lines, *self._rest()])
 
     def html(self) -> str:
+        """Return the table as HTML."""
+
         def line(tag: str, values: Sequence[Any]) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(_cell(v))}</{tag}>' for v in values)}</tr>"
 
@@ -43,7 +48,7 @@ class Table(NamedTuple):
 
 
 def show_progress(title: str, share: float, end: str | None = None) -> None:
-    """Redraw a bar on stderr. `end` is the last word on its line."""
+    """Redraw a progress bar on stderr. If `end` is given, it is printed and ends the line."""
     line = f"\r{title} [{'#' * round(30 * share):.<30}] {share:4.0%}"
     print(line, end=f" {end}\n" if end else "", file=sys.stderr, flush=True)
 
@@ -56,5 +61,6 @@ def _cell(value: Any) -> str:
 
 
 def _width(text: str) -> int:
+    """Return the number of terminal columns that the text takes."""
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)

@@ -1,4 +1,4 @@
-"""The exceptions, and the table that turns the server's error codes into them."""
+"""Defines the client's exceptions, and maps the server's error codes to them."""
 
 import sys
 from collections.abc import Mapping
@@ -6,11 +6,14 @@ from typing import Any
 
 
 class StackpprWarning(UserWarning):
-    """A warning that came with an answer."""
+    """The server attached a warning to its answer."""
 
 
 class StackpprError(Exception):
-    """Every error of this package. `code` is stable; the message is for people."""
+    """All errors of this package derive from this one.
+
+    `code` is stable and meant for programs, while the message is meant for people.
+    """
 
     code: str = "internal"
     status: int | None = None
@@ -27,7 +30,7 @@ class StackpprError(Exception):
 
 
 class InvalidInput(StackpprError, ValueError):
-    """A bad field, method, edge or file. The message names it."""
+    """A field, method, edge or file is not valid. The message names it."""
 
     code = "invalid_input"
 
@@ -39,21 +42,25 @@ class NotFound(StackpprError, LookupError):
 
 
 class UnknownGraph(NotFound):
+    """The server has no graph of this name."""
+
     code = "unknown_graph"
 
 
 class UnknownNode(NotFound):
+    """The graph has no node with this id."""
+
     code = "unknown_node"
 
 
 class Unauthorized(StackpprError):
-    """The server wants a token, and got none of its own."""
+    """The server needs a token, and the request had none or a wrong one."""
 
     code = "unauthorized"
 
 
 class Forbidden(StackpprError):
-    """The token does not reach this far."""
+    """The token's role does not allow this request."""
 
     code = "forbidden"
 
@@ -83,13 +90,13 @@ class ConnectionFailed(Unavailable, ConnectionError):
 
 
 class Timeout(StackpprError, TimeoutError):
-    """The client's time ran out, or the server's."""
+    """The request ran past the client's or the server's time limit."""
 
     code = "timeout"
 
 
 class ServerError(StackpprError):
-    """A fault of the server, its disk or its data."""
+    """The server, its disk or its data has a fault."""
 
 
 class JobFailed(StackpprError):
@@ -136,7 +143,7 @@ BY_STATUS: dict[int | None, type[StackpprError]] = {
 
 
 def from_problem(problem: Mapping[str, Any], status: int | None = None) -> StackpprError:
-    """The exception for the `error` object of an answer."""
+    """Return the exception for the `error` object in a response."""
     kind = BY_CODE.get(problem.get("code", "")) or BY_STATUS.get(status, ServerError)
     error = kind(problem["message"])
     error.code, error.status = problem.get("code", kind.code), status

@@ -1,4 +1,4 @@
-"""DataFrames. To create a graph the table goes to the server, which reads it as it does a file."""
+"""Encodes DataFrames. To create a graph, the server reads the table just as it reads a file."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +22,7 @@ _PROSE = 100  # mean characters, from which a column is sent whole only if it ma
 
 
 def is_table(value: Any) -> bool:
+    """Return whether the value is a DataFrame or an Arrow table."""
     return hasattr(value, "columns")
 
 
@@ -30,7 +31,10 @@ def _names(table: Any) -> list[Any]:
 
 
 def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
-    """`roles` are the options that name its columns; each is replaced by the label as text."""
+    """Encode a table for upload.
+
+    `roles` are the options that name columns. Their values in `options` are converted to text.
+    """
     table = _with_index(table)
     names = _names(table)
     for role in options.keys() & roles:
@@ -52,7 +56,7 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
 
 
 def _with_index(table: Any) -> Any:
-    """After `groupby` or `set_index`, an end may be in the index."""
+    """Move the index into the columns if it may hold an edge's end, as after `groupby`."""
     if not hasattr(table, "iloc") or None in table.index.names:
         return table
     others = [name for name in table.columns if str(name).lower() not in _MEASURES]
@@ -69,7 +73,7 @@ def _has_row_names(table: Any, options: Fields) -> bool:
 
 
 def write_table(names: list[str], columns: list[Any], needed: list[bool]) -> bytes:
-    """Text goes as its distinct values and their positions."""
+    """Encode columns as `.npz`. A column of text goes as its distinct values and their codes."""
     arrays, faults = {"columns": np.array(names, object)}, []
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         values, fault = _plain(np.asarray(column), name, needed[place])
@@ -82,13 +86,14 @@ def write_table(names: list[str], columns: list[Any], needed: list[bool]) -> byt
 
 
 def coded(texts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct texts, and the position of each text among them."""
     seen: dict[str, int] = {}
     places = [seen.setdefault(text, len(seen)) for text in map(str, texts.tolist())]
     return np.array(list(seen), object), np.array(places, np.uint32)
 
 
 def _plain(values: np.ndarray, name: str, needed: bool) -> tuple[np.ndarray, str]:
-    """A column as numbers or text; or else its first rows, and why it can be no end or weight."""
+    """Return a column as numbers or text; or else its first rows, and why it cannot be used."""
     if values.dtype.kind in "bif":
         return values, ""
     sample = np.array([str(value)[:200] for value in values[:_SAMPLE_ROWS]], object)
@@ -106,7 +111,7 @@ def _plain(values: np.ndarray, name: str, needed: bool) -> tuple[np.ndarray, str
 
 
 def write_nodes(nodes: Any, labels: Any, options: Fields) -> bytes:
-    """A table with a row for each label of a node. `nodes` are ids, or such a table already."""
+    """Encode a table with a row for each label of a node. `nodes` are ids, or such a table."""
     if not hasattr(labels, "items"):
         raise InvalidInput(
             f"labels: give each label's nodes, as {{'item': ids}}, not {labels!r:.80}"
@@ -126,7 +131,7 @@ def write_nodes(nodes: Any, labels: Any, options: Fields) -> bytes:
 
 
 def columns_of(table: Any, field: str) -> Columns:
-    """The ends and weights of an update, which travels as rows and so is read here."""
+    """Return the sources, targets and weights in the table of an update."""
     names = _names(table)
     source, target, weight = (
         next((name for name in names if str(name).strip().lower() in usual), None)

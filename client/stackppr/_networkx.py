@@ -1,4 +1,8 @@
-"""The backend behind `nx.pagerank(G, backend="stackppr")`. NetworkX calls the public functions."""
+"""Implements the backend behind `nx.pagerank(G, backend="stackppr")`.
+
+NetworkX calls `can_run`, `convert_from_nx` and `pagerank`. A converted graph is uploaded once, and
+its copy on the server is deleted when NetworkX drops the conversion.
+"""
 
 import atexit
 import inspect
@@ -36,7 +40,7 @@ def _rows(graph: Any) -> Iterator[Mapping[Hashable, Any]]:
 
 
 def weights_of(graph: Any, attribute: Hashable) -> np.ndarray:
-    """The weight of each entry of the graph's adjacency. Parallel edges add up."""
+    """Return the weight of each entry of the graph's adjacency. Parallel edges add up."""
     entries = chain.from_iterable(row.values() for row in _rows(graph))
     if graph.is_multigraph():
         values = (sum(edge.get(attribute, 1) for edge in each.values()) for each in entries)
@@ -52,10 +56,10 @@ def weights_of(graph: Any, attribute: Hashable) -> np.ndarray:
 
 
 class Converted:
-    """What NetworkX keeps in a graph's cache, until the graph changes.
+    """Holds a NetworkX graph as arrays. NetworkX caches it until the graph changes.
 
-    NetworkX offers a conversion with weights to a call that wants none, so this serves both. It
-    would remember any failure here for good, so the server is first asked when scores are.
+    NetworkX reuses a weighted conversion for a call that wants no weights, so this serves both. It
+    also caches a failed conversion for good, so nothing is uploaded until scores are needed.
     """
 
     def __init__(self, graph: Any, attribute: Hashable) -> None:
@@ -77,11 +81,11 @@ class Converted:
         self._copies: dict[tuple[Client, int], Graph] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """The cache is pickled and deep-copied with its graph, and the server's copies are not."""
+        """Leave the server's copies out when NetworkX's cache is pickled or deep-copied."""
         return vars(self) | {"_copies": {}}
 
     def vector(self, weights: Mapping[Hashable, float]) -> np.ndarray:
-        """Weights by node number. As in NetworkX, those of other nodes are passed over."""
+        """Return weights by node number. As in NetworkX, nodes outside the graph are ignored."""
         vector = np.zeros(len(self.numbers))
         for node, weight in weights.items():
             if (number := self.numbers.get(node)) is not None:
@@ -89,6 +93,7 @@ class Converted:
         return vector
 
     def dead_ends(self, weighted: bool) -> np.ndarray:
+        """Return the mask of nodes that have no outgoing weight."""
         weights, dead = self._weights[weighted], np.ones(len(self.numbers), bool)
         for ends in (self._sources,) if self._directed else (self._sources, self._targets):
             dead[ends if weights is None else ends[weights > 0]] = False
@@ -97,6 +102,8 @@ class Converted:
     def scores(
         self, weighted: bool, seeds: np.ndarray | None, damping: float, tolerance: float
     ) -> np.ndarray:
+        """Return the scores by node number: from `seeds`, or global ones if that is None."""
+
         def ask(graph: Graph) -> Any:
             if seeds is None:
                 return graph.pagerank(damping=damping, tolerance=tolerance)
@@ -115,7 +122,7 @@ class Converted:
 
     def _copy(self, weights: np.ndarray | None, anew: bool = False) -> Graph:
         with _servers.lock:
-            _servers.tidy()
+            _servers.delete_unused()
             client = _servers.client()
             key = client, id(weights)
             if anew or key not in self._copies:
@@ -134,19 +141,20 @@ class Converted:
 
 
 class _Servers:
-    """The clients in use, and the copies that this process must remove from their servers."""
+    """Tracks the clients in use, and the graphs that this process must delete."""
 
     def __init__(self) -> None:
         self._remote: dict[tuple[str, str | None], Client] = {}
         self._local: LocalClient | None = None
-        self.own_nothing()
+        self.forget_copies()
 
-    def own_nothing(self) -> None:
-        """A forked child may use its parent's copies, but not remove them."""
+    def forget_copies(self) -> None:
+        """Forget the copies, so that a forked child uses its parent's but never deletes them."""
         self.lock = threading.Lock()
         self._copies: dict[str, tuple[Client, weakref.ref[object]]] = {}
 
     def client(self) -> Client:
+        """Return the client for $STACKPPR_URL, or else for a private server."""
         if url := os.environ.get("STACKPPR_URL"):
             key = url, os.environ.get("STACKPPR_TOKEN")
             if key not in self._remote:
@@ -157,13 +165,16 @@ class _Servers:
         return self._local
 
     def name_copy(self, client: Client, holder: object) -> str:
-        """A name for a graph that is to be deleted once `holder` is gone."""
+        """Return a new name for a graph that is to be deleted once `holder` is gone."""
         name = f"networkx-{uuid.uuid4().hex}"
         self._copies[name] = client, weakref.ref(holder)
         return name
 
-    def tidy(self, leaving: bool = False) -> None:
-        """Not left to the collector, which may run in the middle of a request."""
+    def delete_unused(self, leaving: bool = False) -> None:
+        """Delete the copies that are no longer needed.
+
+        A finalizer cannot do this, because the collector may run in the middle of a request.
+        """
         for name, (client, holder) in list(self._copies.items()):
             # A private server takes its graphs along when it ends.
             if (client is not self._local) if leaving else (holder() is None):
@@ -174,9 +185,9 @@ class _Servers:
 
 
 _servers = _Servers()
-atexit.register(_servers.tidy, leaving=True)
+atexit.register(_servers.delete_unused, leaving=True)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_servers.own_nothing)
+    os.register_at_fork(after_in_child=_servers.forget_copies)
 
 
 def pagerank(
@@ -189,6 +200,7 @@ def pagerank(
     weight: Hashable = "weight",
     dangling: Weights | None = None,
 ) -> dict[Hashable, float]:
+    """Compute `nx.pagerank` on the server, with a total error of at most `tol`."""
     if not G.numbers:
         return {}
     seeds = None if personalization is None else G.vector(personalization)
@@ -217,7 +229,7 @@ _SIGNATURE = inspect.signature(pagerank)
 
 
 def can_run(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool | str:
-    """True, or the reason why not."""
+    """Return True if this backend can answer the call, and otherwise the reason why not."""
     if name != "pagerank":
         return "only pagerank is implemented"
     bound = _SIGNATURE.bind(*args, **kwargs)
@@ -246,7 +258,7 @@ def _are_weights(weights: Any) -> bool:
 
 
 def _can_weigh(graph: nx.Graph, attribute: Hashable) -> bool | str:
-    """This reads every edge, so a yes is kept for as long as NetworkX keeps the conversion."""
+    """Check the edges' weights. That reads every edge, so success is kept in NetworkX's cache."""
     if callable(attribute):
         return "weight must name an attribute"
     cache = getattr(graph, "__networkx_cache__", None)
@@ -263,9 +275,10 @@ def _can_weigh(graph: nx.Graph, attribute: Hashable) -> bool | str:
 def convert_from_nx(
     graph: nx.Graph, edge_attrs: Mapping[Hashable, Any] | None = None, **_: Any
 ) -> Converted:
+    """Convert a NetworkX graph, with the edge attribute that the call uses as its weight."""
     return Converted(graph, next(iter(edge_attrs or ()), None))
 
 
 def convert_to_nx(result: Any, **_: Any) -> Any:
-    """No function here gives a graph."""
+    """Return the result unchanged, since no function of this backend returns a graph."""
     return result

@@ -1,4 +1,4 @@
-"""Node ids, weights and seeds as users hold them, checked and turned into arrays."""
+"""Checks node ids, weights and seeds in the forms that users hold, and turns them into arrays."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -16,7 +16,7 @@ Seeds = Nodes | Mapping[Any, float]
 
 
 def _listed(values: Any, field: str) -> Any:
-    """A list, or a vector with a dtype."""
+    """Return the values as a numeric vector if they are one, and otherwise as a list."""
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise InvalidInput(f"{field} must be a list, not {repr(values)[:80]}")
     if not hasattr(values, "__array__"):
@@ -28,7 +28,7 @@ def _listed(values: Any, field: str) -> Any:
 
 
 def ids(nodes: Any, field: str) -> np.ndarray:
-    """int64 if every id is an integer, else strings in an object array."""
+    """Return node ids as an int64 array if all are integers, and else as an array of strings."""
     nodes = _listed(nodes, field)
     if isinstance(nodes, np.ndarray):
         if nodes.dtype.kind == "i":
@@ -59,6 +59,7 @@ def _id(node: Any, field: str, place: int) -> Node:
 
 
 def numbers(values: Any, field: str) -> np.ndarray:
+    """Return numbers as a float64 array. An error names the first value that is not one."""
     values = _listed(values, field)
     if isinstance(values, list) and set(map(type, values)) - {int, float}:
         for place, value in enumerate(values):
@@ -70,7 +71,7 @@ def numbers(values: Any, field: str) -> np.ndarray:
 
 
 def seed_fields(seeds: Any, weights: Any, binary: bool = True) -> Fields:
-    """The fields of a request that carry its seeds."""
+    """Return the request fields that carry seeds: arrays for many, a list or dict for few."""
     if seeds is None:
         if weights is not None:
             raise InvalidInput("weights go with seeds, which are missing")
@@ -97,7 +98,7 @@ def seed_fields(seeds: Any, weights: Any, binary: bool = True) -> Fields:
 
 
 def _split(seeds: Any) -> tuple[Any, Any]:
-    """Seeds as their nodes, and their weights if they have any."""
+    """Return the nodes of the seeds, and their weights or None."""
     if isinstance(seeds, Mapping):
         return seeds.keys(), seeds.values()
     kind = getattr(getattr(seeds, "dtype", None), "kind", None)

@@ -1,4 +1,4 @@
-"""Keywords that several methods share. They are the HTTP fields of the same names."""
+"""Declares the keywords that several methods share. Each is the HTTP field of the same name."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypedDict
@@ -9,6 +9,8 @@ Labels = str | Iterable[str]
 
 
 class Waiting(TypedDict, total=False):
+    """These keywords say which version a request waits for, and how long."""
+
     min_version: int | None
     """Wait for this version of the graph. Default: the last that this client wrote."""
     timeout: float | None
@@ -16,6 +18,8 @@ class Waiting(TypedDict, total=False):
 
 
 class Scoring(Waiting, total=False):
+    """These keywords set the restart probability, the accuracy and the method."""
+
     alpha: float | None
     """The restart probability; default 0.15. NetworkX's `alpha` is `damping`."""
     damping: float | None
@@ -33,6 +37,8 @@ class Scoring(Waiting, total=False):
 
 
 class Trimming(Scoring, total=False):
+    """These keywords choose which nodes a ranking keeps."""
+
     min_score: float | None
     among: Nodes | None
     """Keep only these nodes."""
@@ -50,17 +56,23 @@ class Trimming(Scoring, total=False):
 
 
 class Clustering(Scoring, total=False):
+    """These keywords go with `cluster`."""
+
     ignore_unknown: bool | None
     """Skip unknown seeds, with a warning."""
 
 
 class Indexing(TypedDict, total=False):
+    """These keywords set how a graph is indexed."""
+
     forests: int | None
     meta_alpha: float | None
     seed: int | None
 
 
 class Reading(Indexing, total=False):
+    """These keywords say how `create` reads its edges."""
+
     undirected: bool | None
     directed: bool | None
     """Turn an undirected graph into one with an arc each way."""

@@ -1,4 +1,4 @@
-"""The operations that read a graph."""
+"""Implements the operations that read a graph."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -64,7 +64,7 @@ def top_k(
     weights: Iterable[float] | None = None,
     **options: Unpack[Trimming],
 ) -> Steps[Ranking]:
-    """The best `k` nodes as seen from `source`, or from `seeds`.
+    """Return the `k` nodes with the highest scores from `source`, or from `seeds`.
 
     `seeds` is a list of nodes, with or without their `weights`, or a dict or Series of weights.
     """
@@ -80,7 +80,7 @@ def single_source(
     k: int | None = None,
     **options: Unpack[Trimming],
 ) -> Steps[Ranking]:
-    """Every score as seen from `source`, or from `seeds`, which are as for `top_k`."""
+    """Return every node's score from `source`, or from `seeds` as `top_k` takes them."""
     fields = {"source": source, "seeds": seeds, "weights": weights}
     return _query(self, "single-source", k=k, **fields, **options)
 
@@ -88,14 +88,14 @@ def single_source(
 def single_target(
     self: GraphBase, target: Node, *, k: int | None = None, **options: Unpack[Trimming]
 ) -> Steps[Ranking]:
-    """The score of `target` as seen from every node."""
+    """Return the score of `target` from every node."""
     return _query(self, "single-target", target=target, k=k, **options)
 
 
 def pagerank(
     self: GraphBase, *, k: int | None = None, **options: Unpack[Trimming]
 ) -> Steps[Ranking]:
-    """Global PageRank."""
+    """Return the global PageRank of every node, or of the best `k`."""
     return _query(self, "pagerank", k=k, **options)
 
 
@@ -107,7 +107,7 @@ def pairs(
     sampling: Literal["max", "avg"] | None = None,
     **options: Unpack[Scoring],
 ) -> Steps[Pairs]:
-    """The score of each target as seen from each source. `sampling` is for `method="matrix"`."""
+    """Return the score of each target from each source. `sampling` is for `method="matrix"`."""
     return _query(self, "pairs", sources=sources, targets=targets, sampling=sampling, **options)
 
 
@@ -122,7 +122,10 @@ def cluster(
     max_size: int | None = None,
     **options: Unpack[Clustering],
 ) -> Steps[Cluster]:
-    """The set of least conductance around `source` or `seeds`, at one α or the best of `alphas`."""
+    """Return the set of nodes with the least conductance around `source` or `seeds`.
+
+    With `alphas`, each restart probability is tried and the best set is returned.
+    """
     fields = {"source": source, "seeds": seeds, "weights": weights, "alphas": alphas}
     return _query(self, "cluster", min_size=min_size, max_size=max_size, **fields, **options)
 
@@ -136,7 +139,9 @@ def propagate(
     alphas: Sequence[float] | None = None,
     **options: Unpack[Scoring],
 ) -> Steps[Propagation]:
-    """Π·X for a vector or matrix X, dense or sparse, at one α or at each of `alphas`.
+    """Spread features over the graph: return Π·X, where Π is the matrix of all PPR scores.
+
+    X is a vector or a matrix, dense or sparse. With `alphas` there is a result for each α.
 
     The rows of X belong to `nodes`: by default the index of a pandas object, or else all of
     `graph.nodes()`. Other nodes count as zeros. `output_nodes` are the rows to answer.
@@ -148,16 +153,16 @@ def propagate(
 def subgraph(
     self: GraphBase, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Waiting]
 ) -> Steps[Subgraph]:
-    """The edges whose two ends are both among `nodes`."""
+    """Return the edges whose two ends are both among `nodes`."""
     return _query(self, "subgraph", nodes=nodes, limit=limit, **options)
 
 
 def batch(
     self: GraphBase, queries: Iterable[Mapping[str, Any]], **options: Unpack[Waiting]
 ) -> Steps[list[Any]]:
-    """Many queries on one version, such as `{"kind": "top-k", "source": 7, "k": 3}`.
+    """Run many queries, such as `{"kind": "top-k", "source": 7, "k": 3}`, on one version.
 
-    Gives a result for each; one that failed has its exception in that place.
+    Returns a result for each query. One that failed has its exception in that place.
     """
     items, results = list(queries), list[Any]()
     for place, item in enumerate(items):
@@ -180,7 +185,7 @@ def batch(
 
 
 def info(self: GraphBase, **options: Unpack[Waiting]) -> Steps[GraphInfo]:
-    """The graph's size, version and index settings."""
+    """Return the graph's size, version and index settings."""
     return GraphInfo._of((yield from ask(self, "", {**options}, "GET")))
 
 
@@ -193,9 +198,9 @@ def nodes(
     limit: int | None = None,
     **options: Unpack[Waiting],
 ) -> Steps[list[Node]]:
-    """The ids in node order, or those that hold the text `search`, best match first.
+    """Return the ids in node order, or those that contain `search` with the best match first.
 
-    With `label`, only the nodes that have it.
+    With `label`, only the nodes that have it are listed.
     """
     page = {"offset": offset, "limit": ALL if limit is None else limit}
     fields = {"search": search, "label": label, **page, **options}
@@ -203,7 +208,7 @@ def nodes(
 
 
 def node(self: GraphBase, id: Node, **options: Unpack[Waiting]) -> Steps[NodeInfo]:
-    """A node's labels and degree. Raises UnknownNode if the graph has no such node."""
+    """Return a node's labels and degree. Raises UnknownNode if the graph has no such node."""
     fields = {"id": ids([id], "id").tolist()[0], **options}
     return NodeInfo._of((yield from ask(self, "/node", fields, "GET")))
 
@@ -215,6 +220,7 @@ def _query(graph: GraphBase, kind: str, /, **fields: Any) -> Steps[Any]:
 
 
 def prepared(fields: Fields, binary: bool = True) -> Fields:
+    """Check a query's arguments, and convert them to the fields that the server takes."""
     fields |= seed_fields(fields.pop("seeds", None), fields.pop("weights", None), binary)
     if (features := fields.get("features")) is not None:
         if fields.get("nodes") is None and hasattr(features, "iloc"):
@@ -236,6 +242,7 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
 def ask(
     graph: GraphBase, route: str, fields: Fields, method: str = "POST", accept: str = JSON
 ) -> Steps[Fields]:
+    """Send a read request that waits for this client's own updates, and return its answer."""
     session = graph._session
     request = Send(method, graph._path + route, headers={"accept": accept})
     if "timeout" in fields:
@@ -268,7 +275,7 @@ def top_k_many(
     progress: bool | Callable[[int, int], object] = False,
     **options: Unpack[Trimming],
 ) -> Steps[Rankings]:
-    """The best `k` nodes for each of `sources`, or for each node that has `source_label`.
+    """Return the best `k` nodes for each of `sources`, or for each node with `source_label`.
 
     Many sources go in several requests, each with its own `timeout`. If the graph changes
     meanwhile, later rows describe later versions, and a warning says so. `progress` is True for a
@@ -313,7 +320,7 @@ def top_k_many(
 
 
 def _members(graph: GraphBase, label: str, fields: Fields, versions: set[int]) -> Steps[list[Node]]:
-    """A label's nodes, at once if the server allows it, and else by pages."""
+    """List a label's nodes, in pages if the server's limits call for that."""
     waiting: Fields = {name: fields[name] for name in ("min_version", "timeout") if name in fields}
     members: list[Node] = []
     limit = ALL
@@ -336,7 +343,7 @@ def _members(graph: GraphBase, label: str, fields: Fields, versions: set[int]) -
 def _part(
     graph: GraphBase, sources: np.ndarray, fields: Fields, labelled: bool
 ) -> Steps[Rankings | None]:
-    """None if every source was skipped."""
+    """Rank from some of the sources. Returns None if all of them were skipped as unknown."""
     try:
         answer = yield from ask(graph, "/top-k-many", fields | {"sources": sources}, accept=NPZ)
     except UnknownNode as error:
@@ -351,7 +358,7 @@ def _part(
 
 
 def _whole(rankings: Rankings, skipped: list[Node], versions: set[int]) -> Rankings:
-    """With warnings that speak of all the parts."""
+    """Replace the warnings of the separate requests with ones that describe the whole result."""
     warnings = [text for text in rankings.warnings if not text.startswith("sources: skipped")]
     if skipped:
         some = ", ".join(f"{node!r:.80}" for node in skipped[:5])

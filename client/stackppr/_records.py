@@ -1,4 +1,4 @@
-"""What the server says about graphs, nodes, updates and jobs."""
+"""Defines the records in which the server describes graphs, nodes, updates and jobs."""
 
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
@@ -11,18 +11,21 @@ from stackppr._wire import Fields
 
 @dataclass(frozen=True)
 class Record:
+    """Holds the fields of one JSON object from the server."""
+
     @classmethod
     def _of(cls, answer: Fields) -> Self:
-        """Fields that a later server adds are passed over."""
+        """Build the record from an answer, ignoring fields that a newer server has added."""
         return cls(**{f.name: answer[f.name] for f in fields(cls) if f.name in answer})
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as a dict."""
         return asdict(self)
 
 
 @dataclass(frozen=True)
 class GraphInfo(Record):
-    """A graph's size, version and index settings."""
+    """Describes a graph's size, version and index settings."""
 
     name: str
     nodes: int
@@ -40,12 +43,12 @@ class GraphInfo(Record):
     labels: dict[str, int] = field(default_factory=dict, hash=False)
     """How many nodes have each label."""
     kinds: list[str] | None = field(default=None, hash=False)
-    """Of a bipartite graph: what its ids begin with."""
+    """The two prefixes of a bipartite graph's ids."""
 
 
 @dataclass(frozen=True)
 class NodeInfo(Record):
-    """One node."""
+    """Describes one node's labels and degree."""
 
     id: Node
     labels: list[str] = field(hash=False)
@@ -56,7 +59,7 @@ class NodeInfo(Record):
 
 @dataclass(frozen=True)
 class Update(Record):
-    """What an update did."""
+    """Counts what an update changed."""
 
     version: int
     inserted: int
@@ -78,7 +81,7 @@ class Update(Record):
 
 @dataclass(frozen=True)
 class Job(Record):
-    """A rebuild, as it stood when the server was asked."""
+    """Describes a rebuild at the moment when the server was asked."""
 
     id: str
     graph: str

@@ -1,4 +1,4 @@
-"""The answers of queries, and their forms for Python, NumPy, pandas and people."""
+"""Defines the results of queries, and converts them for Python, NumPy, pandas and display."""
 
 import importlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +23,7 @@ _WEAKEST_FIRST = ("estimate", "guaranteed", "exact")
 
 
 def optional(module: str) -> Any:
-    """A library that only one form of a result needs."""
+    """Import a library that only one conversion needs, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -33,6 +33,8 @@ def optional(module: str) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    """Holds the fields that every query's answer has."""
+
     version: int
     """The version of the graph that answered."""
     elapsed_ms: float
@@ -49,6 +51,7 @@ class Result:
         return cls(**known)
 
     def to_numpy(self) -> np.ndarray:
+        """Return the result's main array."""
         raise NotImplementedError
 
     def _table(self) -> Table:
@@ -67,6 +70,8 @@ class Result:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Scored(Result):
+    """Holds the fields of answers that are computed from PageRank scores."""
+
     method: str
     """The method that ran."""
     accuracy: dict[str, Any]
@@ -80,7 +85,7 @@ class Scored(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Ranking(Scored):
-    """Nodes and their scores, best first. Iterating gives (node, score) pairs.
+    """Holds nodes and their scores, best first. Iterating gives (node, score) pairs.
 
     A node that is left out, and was not trimmed, scores 0.
     """
@@ -94,7 +99,7 @@ class Ranking(Scored):
 
     @property
     def best_omitted(self) -> float:
-        """No node that was left out, and that the filters allow, scores above this."""
+        """Return a bound on the score of any node that the filters allow but was left out."""
         return self.accuracy["best_omitted"]
 
     def __len__(self) -> int:
@@ -104,14 +109,14 @@ class Ranking(Scored):
         return zip(self.nodes, self.scores.tolist(), strict=True)
 
     def to_dict(self, nodes: Iterable[Node] | None = None) -> dict[Node, float]:
-        """node → score, best first; or for just `nodes`, with 0 for those that were left out."""
+        """Return node → score, best first; or for just `nodes`, with 0 for those left out."""
         if nodes is None:
             return dict(self)
         nodes = list(nodes)
         return dict(zip(nodes, self.to_numpy(nodes).tolist(), strict=True))
 
     def to_numpy(self, nodes: Iterable[Node] | None = None) -> np.ndarray:
-        """The scores, best first; or in the order of `nodes`, with 0 for those left out."""
+        """Return the scores, best first; or in the order of `nodes`, with 0 for those left out."""
         if nodes is None:
             return self.scores
         # By spelling, since the server takes 7 and "7" for the same node.
@@ -119,7 +124,7 @@ class Ranking(Scored):
         return np.array([scores.get(str(node), 0.0) for node in nodes], np.float64)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The column `score`, and `stderr` for an estimate, indexed by node."""
+        """Return a DataFrame indexed by node, with `score` and, for an estimate, `stderr`."""
         pd = optional("pandas")
         return pd.DataFrame(self._columns(), pd.Index(self.nodes, name="node"))
 
@@ -135,7 +140,7 @@ class Ranking(Scored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Pairs(Scored):
-    """The score of each target as seen from each source: `scores` has a row per source."""
+    """Holds the score of each target from each source. `scores` has a row for each source."""
 
     sources: list[Node]
     targets: list[Node]
@@ -145,15 +150,16 @@ class Pairs(Scored):
     damping: float
 
     def to_dict(self) -> dict[Node, dict[Node, float]]:
-        """source → target → score."""
+        """Return source → target → score."""
         rows = (dict(zip(self.targets, row, strict=True)) for row in self.scores.tolist())
         return dict(zip(self.sources, rows, strict=True))
 
     def to_numpy(self) -> np.ndarray:
+        """Return the matrix of scores."""
         return self.scores
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row per source and a column per target."""
+        """Return a DataFrame with a row for each source and a column for each target."""
         pd = optional("pandas")
         axes = pd.Index(self.sources, name="source"), pd.Index(self.targets, name="target")
         return pd.DataFrame(self.scores, *axes)
@@ -166,7 +172,7 @@ class Pairs(Scored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cluster(Scored):
-    """The members of a local cluster, seeds first. It can be iterated over, and takes `in`."""
+    """Holds the members of a local cluster, seeds first. It supports iteration and `in`."""
 
     nodes: list[Node]
     conductance: float
@@ -183,14 +189,15 @@ class Cluster(Scored):
         return iter(self.nodes)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the members, the conductance and α."""
         return {"nodes": self.nodes, "conductance": self.conductance, "alpha": self.alpha}
 
     def to_numpy(self) -> np.ndarray:
-        """The members."""
+        """Return the members as an array."""
         return np.array(self.nodes)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The members, in the column `node`."""
+        """Return a DataFrame with the members in the column `node`."""
         return optional("pandas").DataFrame({"node": self.nodes})
 
     def _table(self) -> Table:
@@ -201,7 +208,10 @@ class Cluster(Scored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Propagation(Scored):
-    """Π·X: `values` has a row for each of `nodes`, and with `alphas` a first axis for those."""
+    """Holds propagated features. `values` has a row for each of `nodes`.
+
+    If the query gave `alphas`, `values` has one more axis in front, with an entry for each α.
+    """
 
     nodes: list[Node]
     values: np.ndarray
@@ -212,15 +222,16 @@ class Propagation(Scored):
     damping: float | None
 
     def to_dict(self) -> dict[Any, Any]:
-        """node → row, or with `alphas`, α → node → row."""
+        """Return node → row, or α → node → row if the query gave `alphas`."""
         layers = [dict(zip(self.nodes, layer.tolist(), strict=True)) for layer in self._layers()]
         return layers[0] if self.alpha else dict(zip(self.alphas, layers, strict=True))
 
     def to_numpy(self) -> np.ndarray:
+        """Return the values."""
         return self.values
 
     def to_pandas(self) -> "pd.DataFrame":
-        """Indexed by node, or with `alphas` by α and node."""
+        """Return a DataFrame indexed by node, or by α and node if the query gave `alphas`."""
         pd = optional("pandas")
         frames = [
             pd.DataFrame(layer, pd.Index(self.nodes, name="node")) for layer in self._layers()
@@ -241,7 +252,7 @@ class Propagation(Scored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Subgraph(Result):
-    """The edges among some nodes. Iterating gives (source, target, weight)."""
+    """Holds the edges among some nodes. Iterating gives (source, target, weight)."""
 
     sources: list[Node]
     targets: list[Node]
@@ -256,24 +267,27 @@ class Subgraph(Result):
         return zip(self.sources, self.targets, self.weights.tolist(), strict=True)
 
     def to_dict(self) -> dict[tuple[Node, Node], float]:
-        """(source, target) → weight."""
+        """Return (source, target) → weight."""
         return {(source, target): weight for source, target, weight in self}
 
     def to_numpy(self) -> np.ndarray:
-        """The weights."""
+        """Return the weights."""
         return self.weights
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The columns `source`, `target` and `weight`."""
+        """Return a DataFrame with the columns `source`, `target` and `weight`."""
         columns = {"source": self.sources, "target": self.targets, "weight": self.weights}
         return optional("pandas").DataFrame(columns)
 
     def _table(self) -> Table:
-        title = f"Subgraph of {counted(len(self), 'edge')}" + " (truncated)" * self.truncated
+        title = f"Subgraph of {counted(len(self), 'edge')}"
+        if self.truncated:
+            title += " (truncated)"
         return Table(title, ["source", "target", "weight"], [*islice(self, MOST_ROWS)], len(self))
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 node" or "2,000 nodes"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -286,7 +300,7 @@ def _matrix(title: str, corner: str, rows: list[Node], columns: Any, values: np.
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Rankings(Scored):
-    """A row for each source, best first. `rankings[source]` is that row as a `Ranking`.
+    """Holds a ranking for each of many sources. `rankings[source]` returns one as a `Ranking`.
 
     Iterating gives (source, Ranking) pairs. `accuracy` is that of the worst row.
     """
@@ -322,6 +336,8 @@ class Rankings(Scored):
 
     @classmethod
     def _joined(cls, parts: Sequence[Self]) -> Self:
+        """Concatenate the results of several requests."""
+
         def joined(name: str) -> Any:
             values = [getattr(part, name) for part in parts]
             return list(chain(*values)) if isinstance(values[0], list) else np.concatenate(values)
@@ -377,15 +393,15 @@ class Rankings(Scored):
         )
 
     def to_dict(self) -> dict[Node, dict[Node, float]]:
-        """source → node → score, best first."""
+        """Return source → node → score, best first."""
         return {source: ranking.to_dict() for source, ranking in self}
 
     def to_numpy(self) -> np.ndarray:
-        """The scores."""
+        """Return the matrix of scores."""
         return self.scores
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The columns `source`, `rank` (from 1), `node`, `score`, and `stderr` for an estimate."""
+        """Return a DataFrame of `source`, `rank` (from 1), `node`, `score` and any `stderr`."""
         filled = _filled(self.counts)
         columns = {
             "source": np.repeat(ids(self.sources, "sources"), self.counts),
@@ -398,7 +414,7 @@ class Rankings(Scored):
 
     @cached_property
     def columns(self) -> Sequence[Node]:
-        """The node of each column of `to_scipy()`.
+        """Return the node that each column of `to_scipy()` stands for.
 
         An integer id is its own column. Other ids are those that were ranked, sorted.
         """
@@ -408,7 +424,7 @@ class Rankings(Scored):
         return sorted({*chain(*self.nodes)})
 
     def to_scipy(self, columns: Nodes | None = None, rows: Nodes | None = None) -> Any:
-        """The scores as a sparse array, with a row for each source and `self.columns` as columns.
+        """Return a sparse array of scores, with a row per source and `self.columns` as columns.
 
         `columns` and `rows` name other nodes for them. Scores that have no place are left out.
         """
@@ -439,7 +455,7 @@ class Rankings(Scored):
 
 
 def _places(nodes: Iterable[Node]) -> dict[str, int]:
-    """By spelling, since the server takes 7 and "7" for the same node."""
+    """Map each node to its position. Keys are text, since 7 and "7" are the same node."""
     return {str(node): place for place, node in enumerate(nodes)}
 
 
@@ -448,6 +464,7 @@ def _find(places: dict[str, int], nodes: Iterable[Node]) -> np.ndarray:
 
 
 def _filled(counts: np.ndarray) -> np.ndarray:
+    """Return the mask of the cells that hold a score, in a matrix whose rows have these lengths."""
     return np.arange(counts.max(initial=0)) < counts[:, None]
 
 
@@ -458,11 +475,12 @@ def _spread(flat: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _padded(rows: Any, counts: np.ndarray) -> np.ndarray | None:
-    """The binary form's matrix as it is, and JSON's rows of different lengths as one."""
+    """Return rows as a matrix padded with zeros. The binary form already is one."""
     return _spread(np.fromiter(chain(*rows), float), counts) if isinstance(rows, list) else rows
 
 
 def _worst(accuracies: list[Fields]) -> Fields:
+    """Return the accuracy that holds for all of several answers."""
     kind = min((each["kind"] for each in accuracies), key=_WEAKEST_FIRST.index)
     alike = [each for each in accuracies if each["kind"] == kind]
     worst = {

@@ -1,4 +1,4 @@
-"""Edges as users hold them in rows, arrays and tensors, turned into columns."""
+"""Turns edges that users hold as rows, arrays or tensors into columns."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -12,14 +12,14 @@ Columns = tuple[Any, Any, Any]  # sources, targets, and weights or None
 
 
 def as_array(value: Any) -> np.ndarray | None:
-    """An array or a tensor, on whatever device, as a NumPy array."""
+    """Return a matrix or tensor, on whatever device, as a NumPy array; else return None."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
     return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) != 1 else None
 
 
 def _rows_of(edges: Any, field: str) -> list[Any]:
-    """Edges as a list of (u, v) and (u, v, weight)."""
+    """Return edges as a list of (u, v) and (u, v, weight), or name the row that is neither."""
     rows = _listed(edges, field)
     for place, row in enumerate(rows):
         if not isinstance(row, tuple | list | np.ndarray) or len(row) not in (2, 3):
@@ -28,7 +28,7 @@ def _rows_of(edges: Any, field: str) -> list[Any]:
 
 
 def columns_of(edges: Any, field: str, layout: str | None = None) -> Columns:
-    """Of rows of edges, or of an `edge_index`: a row of sources over a row of targets."""
+    """Return the columns of a list of edges, or of an `edge_index` (sources over targets)."""
     if layout not in (None, "edges", "edge_index"):
         raise InvalidInput(f"layout: {layout!r} is not one for a {type(edges).__name__}")
     parts: Any
@@ -62,7 +62,10 @@ def _listed(edges: Any, field: str) -> list[Any]:
 
 
 def _layout(array: np.ndarray, field: str) -> str:
-    """An update takes no `layout`, and has always read two or three columns as rows of edges."""
+    """Decide from its shape whether an array holds rows of edges or an `edge_index`.
+
+    Updates take no `layout`, so for them two or three columns always mean rows of edges.
+    """
     rows, columns = array.shape if array.ndim == 2 else (0, 0)
     creating = field == "edges"
     if (rows, columns) == (2, 3) and array.dtype.kind in "iuf" and (array % 1 == 0).all():

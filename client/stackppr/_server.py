@@ -1,4 +1,4 @@
-"""The operations that ask about the server as a whole."""
+"""Implements the operations that ask about the server as a whole."""
 
 from stackppr import _wire
 from stackppr._errors import StackpprError, Timeout, Unavailable, from_problem
@@ -9,12 +9,12 @@ from stackppr._wire import Fields
 
 
 def graphs(self: ClientBase) -> Steps[dict[str, GraphInfo]]:
-    """Every graph that can answer, by name."""
+    """Return the description of every graph that can answer, by name."""
     return {each["name"]: GraphInfo._of(each) for each in (yield from _listing(self))["graphs"]}
 
 
 def failed_graphs(self: ClientBase) -> Steps[dict[str, StackpprError]]:
-    """The graphs that cannot answer, or cannot be changed, and why."""
+    """Return the error of each graph that cannot answer or cannot be changed, by name."""
     return {name: from_problem(why) for name, why in (yield from _listing(self))["failed"].items()}
 
 
@@ -23,14 +23,14 @@ def _listing(client: ClientBase) -> Steps[Fields]:
 
 
 def alive(self: ClientBase) -> Steps[bool]:
-    """Whether the server's process answers. Asks once."""
+    """Return whether the server's process answers. The request is not retried."""
     return _probe(self, "/healthz")
 
 
 def ready(self: ClientBase, *, strict: bool = False) -> Steps[bool]:
-    """Whether the server has loaded its graphs and compiled its kernels. Asks once.
+    """Return whether the server has loaded its graphs and compiled its kernels.
 
-    With `strict`, a graph that has failed also counts against it.
+    With `strict`, it is not ready while any graph has failed. The request is not retried.
     """
     return _probe(self, "/readyz?strict=true" if strict else "/readyz")
 
@@ -44,5 +44,5 @@ def _probe(client: ClientBase, path: str) -> Steps[bool]:
 
 
 def metrics(self: ClientBase) -> Steps[str]:
-    """The server's metrics, as Prometheus reads them."""
+    """Return the server's metrics in Prometheus's text format."""
     return (yield from self._session.send(Send("GET", "/metrics"), "read")).text

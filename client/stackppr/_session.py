@@ -1,4 +1,4 @@
-"""What a client and its graphs share: the connection, the retries, and the versions written."""
+"""Holds what a client shares with its graphs: the connection, retries and versions written."""
 
 import os
 import random
@@ -37,6 +37,8 @@ Effect = Literal["read", "keyed", "other"]
 
 
 class Session:
+    """Sends requests with retries, and remembers the last version written to each graph."""
+
     def __init__(self, connection: Connection, retries: int) -> None:
         if retries < 0:
             raise InvalidInput(f"retries must be 0 or more, not {retries}")
@@ -44,16 +46,23 @@ class Session:
         self._written: dict[str, int] = {}
 
     def written(self, graph: str) -> int:
-        """The least version of a graph that shows all that this client did to it."""
+        """Return the earliest version of a graph that includes all of this client's updates."""
         return self._written.get(graph, 0)
 
     def wrote(self, graph: str, version: int, replacing: int | None = None) -> None:
-        """`replacing` is forgotten even if it is higher: the server may be on other data by now."""
+        """Record the version that one of this client's changes produced.
+
+        The recorded version normally only rises. If it equals `replacing`, which the caller read
+        before its request, it may also fall: the server may have been restored from older data.
+        """
         with _writing:
             known = self.written(graph)
             self._written[graph] = version if known == replacing else max(known, version)
 
     def send(self, request: Send, effect: Effect, retry: bool = True) -> Steps[httpx.Response]:
+        """Send a request, retry it with exponential backoff where that is safe, and return the
+        reply.
+        """
         attempt = 0
         while True:
             outcome = yield request
@@ -77,6 +86,7 @@ class Session:
             yield Pause(min(pause, _LONGEST_PAUSE))
 
     def _unanswered(self, cause: httpx.RequestError) -> StackpprError:
+        """Return the error for a request that got no response."""
         error: StackpprError
         if isinstance(cause, httpx.TimeoutException):
             error = Timeout(f"{self.url} did not answer within the client's timeout")
@@ -87,6 +97,7 @@ class Session:
         return error
 
     def _refused(self, response: httpx.Response) -> StackpprError:
+        """Return the error for a response with a failing status."""
         status = response.status_code
         try:
             error = from_problem(response.json()["error"], status)
@@ -99,20 +110,20 @@ class Session:
 
 
 def segment(name: str, what: str) -> str:
-    """A name as one part of a path. No name may lead to another route."""
+    """Quote a name as one segment of a URL's path, refusing any that leads to another route."""
     if not isinstance(name, str) or not name or name.startswith(".") or "/" in name:
         raise InvalidInput(f"{name!r} cannot name a {what}")
     return quote(name, safe="", errors="backslashreplace")
 
 
 class ClientBase:
-    """What an operation needs of a client."""
+    """Holds the state of a client that operations use."""
 
     _session: Session
 
 
 class GraphBase(ClientBase):
-    """What an operation needs of a graph."""
+    """Holds the state of a graph that operations use."""
 
     def __init__(self, session: Session, name: str) -> None:
         self._session, self._path = session, f"/v1/graphs/{segment(name, 'graph')}"

@@ -1,4 +1,4 @@
-"""How one piece of logic serves both the blocking and the async client.
+"""Lets one implementation of each operation serve both the blocking and the async client.
 
 An operation is a generator that does no I/O. It yields steps and gets back each one's outcome;
 `blocking` and `awaitable` turn it into a method that carries the steps out.
@@ -29,7 +29,7 @@ _CHUNK = 2**20
 
 @dataclass(frozen=True)
 class Send:
-    """A step: make a request. A path as the body is streamed."""
+    """A step that makes an HTTP request. If the body is a path, that file is streamed."""
 
     method: str
     path: str
@@ -41,6 +41,7 @@ class Send:
     def request(
         self, http: httpx.Client | httpx.AsyncClient, read: Callable[[Path], Any]
     ) -> httpx.Request:
+        """Build the httpx request. `read` turns a path into an iterator over the file's bytes."""
         content, headers = self.body, dict(self.headers)
         if isinstance(content, Path):
             if content.is_file():  # the server can then refuse a file that is too large at once
@@ -58,7 +59,7 @@ class Send:
 
 @dataclass(frozen=True)
 class Pause:
-    """A step: wait."""
+    """A step that waits for some seconds."""
 
     seconds: float
 
@@ -70,6 +71,8 @@ Steps = Generator[Send | Pause | Callable[[], Any], Any, T]
 def blocking(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], T]:
+    """Turn an operation into a method that carries out its steps and returns its result."""
+
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
         connection, run = self._session.connection, _Run(operation(self, *args, **kwargs))
         for step in run:
@@ -99,6 +102,8 @@ def _send(connection: Connection, step: Send) -> httpx.Response:
 def awaitable(
     operation: Callable[Concatenate[S, P], Steps[T]],
 ) -> Callable[Concatenate[S, P], Coroutine[Any, Any, T]]:
+    """Turn an operation into a coroutine method that carries out its steps."""
+
     async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
         http, run = self._session.connection.pools.http, _Run(operation(self, *args, **kwargs))
         for step in run:
@@ -117,7 +122,7 @@ def awaitable(
 
 
 class _Run:
-    """An operation under way: iterate over its steps, and set the `outcome` of each."""
+    """Drives one operation. Iterate over it for the steps, and set `outcome` after each."""
 
     def __init__(self, steps: Steps[Any]) -> None:
         self._steps = steps
@@ -137,7 +142,7 @@ class _Run:
             raise error.with_traceback(None) from error.__cause__
 
     def finish(self) -> Any:
-        """The result. Its warnings are raised here, where they can point at the user's line."""
+        """Return the result, and issue its warnings so that they point at the user's line."""
         results = self.outcome if isinstance(self.outcome, list) else [self.outcome]
         for text in dict.fromkeys(w for each in results for w in getattr(each, "warnings", ())):
             warnings.warn(text, StackpprWarning, stacklevel=3)
@@ -157,7 +162,7 @@ async def _async_chunks(path: Path) -> AsyncIterator[bytes]:
 
 
 def _described(method: Any, operation: Callable[..., Any]) -> Any:
-    """Let `help` and notebooks see what type checkers do: each keyword, and the real result."""
+    """Give a method its operation's signature, with each keyword spelled out for `help`."""
     signature, parameters = inspect.signature(operation), []
     for parameter in signature.parameters.values():
         if parameter.kind is parameter.VAR_KEYWORD:

@@ -1,4 +1,7 @@
-"""Fields as JSON or as `.npz`, where arrays are members and the rest shares one JSON member."""
+"""Encodes requests and decodes answers, as JSON or as `.npz` archives.
+
+In an archive each array is a member, and all other fields share one member of JSON.
+"""
 
 import io
 import json
@@ -18,6 +21,7 @@ Fields = dict[str, Any]
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value that `json` cannot write into a list or a dict."""
     if hasattr(value, "tolist"):  # NumPy's arrays and scalars, and pandas
         return value.tolist()
     if isinstance(value, Mapping):
@@ -28,6 +32,7 @@ def _plain(value: Any) -> Any:
 
 
 def write_json(fields: Any) -> bytes:
+    """Encode fields as JSON. An error names the field that cannot be encoded."""
     try:
         return json.dumps(fields, default=_plain, allow_nan=False, separators=(",", ":")).encode()
     except (TypeError, ValueError) as error:
@@ -40,7 +45,7 @@ def write_json(fields: Any) -> bytes:
 
 
 def write_npz(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """An array of strings becomes a JSON list in the member `<name>_json`."""
+    """Encode arrays as `.npz`. An array of strings becomes JSON in the member `<name>_json`."""
     members: Fields = {}
     for name, array in arrays.items():
         members |= {f"{name}_json": _strings(array)} if array.dtype == object else {name: array}
@@ -50,7 +55,7 @@ def write_npz(arrays: Mapping[str, np.ndarray]) -> bytes:
 
 
 def _strings(array: np.ndarray) -> np.ndarray:
-    """Where nothing needs escaping, a join is several times faster than `json`."""
+    """Encode strings as a JSON list. If none needs escaping, a join is much faster than `json`."""
     with suppress(TypeError, UnicodeError):
         text = np.frombuffer(b'["%b"]' % '","'.join(array.tolist()).encode(), np.uint8)
         special = (text < ord(" ")) | (text == ord('"')) | (text == ord("\\"))
@@ -64,7 +69,7 @@ def _as_member(value: Any) -> np.ndarray:
 
 
 def write_query(fields: Fields) -> tuple[bytes, str]:
-    """A request's body and its media type."""
+    """Return a query's body and media type: `.npz` if it has long arrays, and else JSON."""
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
     if "seed_nodes" not in arrays and all(array.size < LONG for array in arrays.values()):
         return write_json(fields), JSON
@@ -73,6 +78,7 @@ def write_query(fields: Fields) -> tuple[bytes, str]:
 
 
 def read(response: httpx.Response) -> Fields:
+    """Decode the fields of a successful response."""
     media_type = response.headers.get("content-type", "").partition(";")[0]
     if media_type == JSON:
         return json.loads(response.content)

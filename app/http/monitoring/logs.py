@@ -1,4 +1,4 @@
-"""One line for each event on standard error: JSON for machines, or text for a terminal."""
+"""Writes a line for each event to standard error: JSON for machines, or text for a terminal."""
 
 import logging
 import sys
@@ -16,6 +16,8 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 
 class Formatter(logging.Formatter):
+    """Formats log lines as JSON or text, with the secrets masked."""
+
     def __init__(self, json: bool, secrets: list[str]) -> None:
         super().__init__()
         self._json, self._secrets = json, sorted(secrets, key=len, reverse=True)
@@ -29,10 +31,12 @@ class Formatter(logging.Formatter):
         return value
 
     def format(self, record: logging.LogRecord) -> str:
+        """Format a record of the `logging` module."""
         exception = record.exc_info and self.formatException(record.exc_info)
         return self.line(record.levelno, record.getMessage(), {"exception": exception})
 
     def line(self, severity: int, message: str, fields: dict[str, Any]) -> str:
+        """Format one event. Fields whose value is None are left out."""
         time, level = datetime.now(UTC), logging.getLevelName(severity).lower()
         fields = {"message": message, "request_id": request_id.get(), **self.always, **fields}
         fields = {name: value for name, value in fields.items() if value is not None}
@@ -53,7 +57,10 @@ _log = logging.getLogger("stackppr")
 
 
 def event(level: int, message: str, fields: dict[str, Any]) -> None:
-    """Log with fields. A `logging` record would cost a quick query a tenth of its time."""
+    """Log a message with fields.
+
+    This bypasses `logging`, whose records would cost a quick query a tenth of its time.
+    """
     if _log.isEnabledFor(level):
         try:
             sys.stderr.write(f"{_formatter.line(level, message, fields)}\n")
@@ -67,6 +74,7 @@ def bind(**fields: Any) -> None:
 
 
 def configure(settings: Settings) -> None:
+    """Set the level and the format of all logging in this process."""
     global _formatter
     json = settings.log_format == "json" or (
         settings.log_format == "auto" and not sys.stderr.isatty()
@@ -75,7 +83,7 @@ def configure(settings: Settings) -> None:
     _formatter = Formatter(json, settings.secrets)
     handler.setFormatter(_formatter)
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
-    # Libraries speak only of trouble: numba's and zarr's debug lines would drown ours.
+    # Libraries log only warnings and errors: numba's and zarr's debug lines would drown ours.
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
     _log.setLevel(level)
     logging.captureWarnings(True)

@@ -1,6 +1,6 @@
-"""What /metrics shows, for all workers together.
+"""Collects what /metrics shows, for all workers together.
 
-Requests are counted as they pass; the rest is read when it is scraped.
+Requests are counted as they pass. Other figures are read when Prometheus asks for them.
 """
 
 import operator
@@ -52,6 +52,8 @@ _NOT_SUMMED: dict[str, Callable[[float, float], float]] = {
 
 
 class Metrics(Collector):
+    """Records this worker's metrics, and merges them with those of the other workers."""
+
     def __init__(self, shared: SharedState) -> None:
         disable_created_metrics()
         self._shared, self._own = shared, CollectorRegistry()
@@ -78,21 +80,26 @@ class Metrics(Collector):
         self._tidy_at = 100
 
     def count(self, route: str, status: int) -> None:
+        """Count one HTTP request."""
         self._requests[route, status] += 1
 
     def repaired(self, graph: str, seconds: float) -> None:
+        """Record the time that a group of updates took to apply."""
         self._repaired.add(graph)
         if len(self._repaired) > self._tidy_at:  # for a server that nobody scrapes
             self._forget_deleted()
         self._repairs.labels(graph).observe(seconds)
 
     def watch(self, service: Service, executors: Sequence[BoundedExecutor]) -> None:
+        """Name the service and the executors whose figures are reported."""
         self._service, self._executors = service, executors
 
     def text(self) -> bytes:
+        """Return the whole server's metrics in Prometheus's text format."""
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the whole server's metrics, as prometheus_client asks of a collector."""
         shared, account = self._shared, self._shared.account
         reports = shared.gather_reports() if shared.workers > 1 else [self.report()]
         exists = set(self._service.directory.names())
@@ -114,7 +121,7 @@ class Metrics(Collector):
         )
 
     def report(self) -> Report:
-        """This worker's part."""
+        """Return this worker's metrics in a form that can be sent as JSON."""
         self._forget_deleted()
         own: Report = [
             (each.name, each.documentation, each.type, [sample[:3] for sample in each.samples])
@@ -166,6 +173,7 @@ class Metrics(Collector):
 
 
 def _merged(reports: Iterable[Report], always: Callable[..., float] | None = None) -> Report:
+    """Merge reports, combining equal series by `always` or else by the rule for their metric."""
     metrics: dict[tuple[str, str, str], dict[Any, Any]] = {}
     for report in reports:
         for name, meaning, kind, samples in report:

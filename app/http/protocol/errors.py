@@ -1,4 +1,4 @@
-"""The one table from errors to statuses, and the shape of an error in an answer."""
+"""Maps errors to HTTP statuses, and defines the JSON body of an error response."""
 
 import errno
 import logging
@@ -35,14 +35,20 @@ STATUSES = {
 
 
 class Unauthorized(StackpprError):
+    """The request has no token, or a wrong one."""
+
     code = "unauthorized"
 
 
 class Forbidden(StackpprError):
+    """The caller may not make this request."""
+
     code = "forbidden"
 
 
 class NotReady(StackpprError):
+    """The server cannot answer yet."""
+
     code = "not_ready"
 
 
@@ -56,7 +62,7 @@ class Failure(BaseModel):
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    """These statuses, with the codes that each carries, for the OpenAPI document."""
+    """Describe these statuses, with the error codes of each, for the OpenAPI document."""
     return {
         status: {
             "model": Failure,
@@ -67,11 +73,13 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def failure(code: str, message: str) -> dict[str, Any]:
+    """Return the body of an error response."""
     # A message may quote input that is not valid text, which JSON cannot carry.
     return {"error": {"code": code, "message": message.encode(errors="backslashreplace").decode()}}
 
 
 def _exhausted(error: Exception) -> str | None:
+    """Name the resource whose lack caused this error, or return None."""
     if isinstance(error, MemoryError):
         return "memory"
     if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
@@ -82,7 +90,7 @@ def _exhausted(error: Exception) -> str | None:
 
 
 def describe_error(error: Exception) -> tuple[int, dict[str, Any]]:
-    """The status and body for an error. One that users cannot act on is logged, and not shown."""
+    """Return the status and the body for an error. A bug is logged, and not shown."""
     if lacking := _exhausted(error):
         error = Busy(f"the server has no {lacking} left for this request")
     if not isinstance(error, StackpprError):

@@ -1,8 +1,9 @@
-"""Requests and answers as JSON, `.npz` and `.npy`. Sizes are checked before memory is spent.
+"""Decodes requests and encodes answers as JSON, `.npz` and `.npy`.
 
-Both are a dict of fields, and a field may be an array. In `.npz` each array is a member; one of
-strings is a JSON list in the member `<name>_json`, and the other fields share one JSON member.
-Rows of different lengths are lists in JSON, and rows of numbers a padded matrix in `.npz`.
+A request or an answer is a dict of fields, and a field may be an array. In `.npz` each array is a
+member, an array of strings is a JSON list in the member `<name>_json`, and the other fields share
+one JSON member. Rows of different lengths are lists in JSON, and a padded matrix in `.npz`. Sizes
+are checked before memory is spent.
 """
 
 import codecs
@@ -35,6 +36,7 @@ _ESCAPE = re.compile(rb'\\[\\"]')
 
 
 def read_json(body: bytes, what: str = "the body") -> Any:
+    """Parse JSON within the limits on nesting. `what` names the input in errors."""
     _check_nesting(body, what)
     try:
         return orjson.loads(body.removeprefix(codecs.BOM_UTF8))
@@ -44,6 +46,7 @@ def read_json(body: bytes, what: str = "the body") -> Any:
 
 
 def read_object(body: bytes, what: str = "the body") -> Fields:
+    """Parse a JSON object. An empty body counts as an empty object."""
     fields = read_json(body, what) if body else {}
     if not isinstance(fields, dict):
         raise InvalidInput(f"{what} must be a JSON object")
@@ -51,6 +54,7 @@ def read_object(body: bytes, what: str = "the body") -> Fields:
 
 
 def _check_nesting(body: bytes, what: str) -> None:
+    """Refuse JSON that is too deep or has too many containers, without parsing it."""
     flat = body.find(b"[", 1) < 0 and body.find(b"{", 1) < 0  # far quicker than counting
     if flat or body.count(b"[") + body.count(b"{") <= MAX_NESTING:
         return
@@ -66,7 +70,7 @@ def _check_nesting(body: bytes, what: str) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """What orjson cannot write by itself: rows, and arrays of strings or with gaps."""
+    """Convert what orjson cannot write: ragged rows, arrays of strings and strided arrays."""
     if isinstance(value, np.ndarray) and not (value.dtype.hasobject or value.flags.c_contiguous):
         return np.ascontiguousarray(value)
     if isinstance(value, np.ndarray | RaggedRows):
@@ -75,11 +79,15 @@ def _plain(value: Any) -> Any:
 
 
 def write_json(value: Any) -> bytes:
+    """Encode a value, which may hold arrays, as JSON."""
     return orjson.dumps(value, _plain, orjson.OPT_SERIALIZE_NUMPY)
 
 
 def read_npy(data: bytes, what: str = "the body") -> Array:
-    """A read-only view of `data`, so a header cannot claim memory that the bytes do not fill."""
+    """Return the array in a `.npy` file, as a read-only view of `data`.
+
+    Nothing is allocated, so a header cannot claim more memory than the bytes fill.
+    """
     stream = io.BytesIO(data)
     try:
         first = npy.read_magic(stream) == (1, 0)
@@ -98,13 +106,14 @@ def read_npy(data: bytes, what: str = "the body") -> Array:
 
 
 def write_npy(array: Array) -> bytes:
+    """Encode an array as a `.npy` file."""
     stream = io.BytesIO()
     npy.write_array(stream, array, allow_pickle=False)
     return stream.getvalue()
 
 
 def read_npz(body: bytes, rest: str, max_bytes: float = math.inf) -> Fields:
-    """`rest` names the member that holds the plain fields."""
+    """Decode an archive into fields. `rest` names the member with the fields that are no arrays."""
     members = _unzip(body, max_bytes)
     arrays = {name: read_npy(data, f"the member {name!r}") for name, data in members.items()}
     fields = read_object(arrays.pop(rest).tobytes(), rest) if rest in arrays else {}
@@ -116,6 +125,7 @@ def read_npz(body: bytes, rest: str, max_bytes: float = math.inf) -> Fields:
 
 
 def _unzip(body: bytes, max_bytes: float) -> dict[str, bytes]:
+    """Return an archive's members by name, after checking their count and their unpacked size."""
     # Counted first, since zipfile lists every entry as it opens the archive.
     if body.count(b"PK\x01\x02") > MAX_MEMBERS + 1000:
         raise TooLarge(f"a .npz body has at most {MAX_MEMBERS} members")
@@ -142,6 +152,7 @@ def _unzip(body: bytes, max_bytes: float) -> dict[str, bytes]:
 
 
 def write_npz(fields: Mapping[str, Any], rest: str) -> bytes:
+    """Encode fields as an archive. Those that are no arrays go into the member `rest`."""
     arrays = {k: value for k, value in fields.items() if isinstance(value, np.ndarray | RaggedRows)}
     members: Fields = {rest: _as_member({k: v for k, v in fields.items() if k not in arrays})}
     for name, array in arrays.items():

@@ -1,4 +1,8 @@
-"""Who may call a route: tokens, or without them, anyone but a web page from elsewhere."""
+"""Decides who may call a route.
+
+With tokens, a caller needs one of the route's role or a higher one. Without tokens anyone may call,
+except a web page from another origin.
+"""
 
 import hmac
 import ipaddress
@@ -17,6 +21,8 @@ ROLES = ("read", "write", "admin")  # each includes those before it
 
 
 class _Guard(HTTPBearer):
+    """Checks a request's authorisation, as a dependency of its route."""
+
     def __init__(self, role: str, when_ready: bool) -> None:
         super().__init__(scheme_name="token", description="Needed once the server has any token.")
         self._role, self._when_ready = role, when_ready
@@ -34,7 +40,7 @@ class _Guard(HTTPBearer):
 
 
 def needs(role: str, when_ready: bool = True) -> list[Any]:
-    """A route's `dependencies`. They run before its body is read."""
+    """Return the `dependencies` that check this role before a route reads its body."""
     return [Security(_Guard(role, when_ready))]
 
 
@@ -56,7 +62,7 @@ def _check_token(settings: Settings, headers: Headers, role: str) -> None:
 
 
 def _check_host(settings: Settings, headers: Headers) -> None:
-    """A page that points its own name at this server (DNS rebinding) sends that name as Host."""
+    """Refuse unknown host names, which is what a page sends in a DNS rebinding attack."""
     # Beyond loopback, programs come by any name; a page that sends anything also sends Origin.
     if not settings.is_local and b"origin" not in headers:
         return
@@ -73,7 +79,7 @@ def _check_host(settings: Settings, headers: Headers) -> None:
 
 
 def _check_origin(settings: Settings, headers: Headers) -> None:
-    """Browsers say where a request comes from; other programs send neither header."""
+    """Refuse a browser's request from another origin. Other programs name no origin."""
     if site := headers.get(b"sec-fetch-site"):  # sent only over HTTPS, and to localhost
         same = site in (b"same-origin", b"none")
     elif (origin := headers.get(b"origin")) is None:
@@ -89,7 +95,10 @@ def _check_origin(settings: Settings, headers: Headers) -> None:
 
 
 def _is_proxy(settings: Settings, headers: Headers, page: str) -> bool:
-    """A proxy may send our own address as Host, or its name without the port."""
+    """Return whether the page's origin is an allowed proxy in front of this server.
+
+    A proxy may send our own address as Host, or its own name without the port.
+    """
     (name, port), allowed = _name_and_port(page), _allowed(settings)
     host, host_port = _name_and_port(headers.get(b"host", b"").decode("latin-1"))
     if host == name and host_port:  # Host is as the browser sent it, so the page's port differs

@@ -1,4 +1,4 @@
-"""The bytes that an answer takes until it has been sent: its arrays, and their encoding."""
+"""Estimates the memory that an answer takes until it is sent: its arrays and their encoding."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _ROW = 3 * 128  # the view that JSON takes of each of `RaggedRows`, with its lis
 
 
 def expected(need: Footprint, context: Context, binary: bool) -> int:
-    """A query's peak, before it runs. Each score may come with an error, or the id of its node."""
+    """Estimate a query's peak bytes before it runs. Each score may come with an error and an id."""
     if need.scores > context.limits.max_results:
         return 0  # it will be refused at once, and by the name of that limit
     name = _number(binary)
@@ -25,6 +25,7 @@ def expected(need: Footprint, context: Context, binary: bool) -> int:
 
 
 def measured(answer: Fields, binary: bool) -> int:
+    """Return the bytes that a finished answer and its encoding take."""
     total = 0
     for value in answer.values():
         if isinstance(value, RaggedRows):
@@ -38,7 +39,7 @@ def measured(answer: Fields, binary: bool) -> int:
 
 
 def scores(answer: Fields) -> int:
-    """What counts towards --max-results."""
+    """Return the size of an answer's largest array, which is what --max-results limits."""
     sizes = [value.size for value in answer.values() if isinstance(value, _ARRAYS)]
     return max(sizes, default=0)
 
@@ -52,6 +53,6 @@ def _text_bytes(count: int, length: int, binary: bool) -> int:
 
 
 def _text(ids: Array, binary: bool) -> int:
-    """Encoded a few at a time, since one long id may fill every row."""
+    """Measure text ids by encoding a few at a time, since one long id may fill every row."""
     parts = (ids[first : first + 16 * FEW_IDS] for first in range(0, len(ids), 16 * FEW_IDS))
     return _text_bytes(len(ids), sum(len(write_json(part)) for part in parts), binary)

@@ -35,11 +35,14 @@ router = APIRouter(
 
 
 class IndexFields(BaseModel, extra="forbid"):
+    """These settings choose how a graph is indexed."""
+
     forests: int | None = Field(None, ge=1, le=MAX_FORESTS)
     meta_alpha: float | None = Field(None, ge=MIN_ALPHA, le=1)
     seed: int | None = Field(None, ge=0)
 
     def given(self) -> dict[str, Any]:
+        """Return the settings that the request named."""
         return self.model_dump(include=set(IndexFields.model_fields), exclude_none=True)
 
 
@@ -56,6 +59,8 @@ Upload: Any = create_model("Upload", __base__=IndexFields, **_READ_FIELDS)
 
 @dataclasses.dataclass(frozen=True)
 class Created(GraphInfo):
+    """Describes a new graph, and how its file was read."""
+
     read: Annotated[list[str], Field(description="How the file was read, in words.")]
     warnings: Annotated[list[str], Field(description="Why this may not be the graph you meant.")]
 
@@ -103,7 +108,7 @@ async def put_graph(
 def _read(
     state: State, path: Path, upload: BaseModel, cancel: Cancel
 ) -> tuple[EdgeList, list[str], list[str]]:
-    """The graph, the lines of the report, and its warnings."""
+    """Read an uploaded file, and return its edges, the lines of the report and its warnings."""
     options = ReadOptions(**upload.model_dump(include=set(_READ_FIELDS)))
     if path.stat().st_size == 0:
         return EdgeList(directed=options.is_directed(), kinds=options.kinds), [], []
@@ -141,6 +146,6 @@ async def rebuild(request: Request, graph: GraphName) -> Response:
 
 @router.get("/jobs/{id}")
 async def get_job(request: Request, id: str) -> Job:
-    """A rebuild's state and progress."""
+    """Get a rebuild's state and progress."""
     state = state_of(request)
     return await state.lookups.run(state.service.job, id)

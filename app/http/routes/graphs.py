@@ -18,6 +18,8 @@ router = APIRouter(prefix="/v1/graphs", tags=["graphs"], responses=documented(40
 
 
 class Graphs(BaseModel):
+    """Lists the graphs that answer, and the errors of those that have failed."""
+
     graphs: list[GraphInfo]
     failed: dict[str, Problem] = Field(
         description="Graphs that cannot answer, or cannot be changed."
@@ -26,7 +28,7 @@ class Graphs(BaseModel):
 
 @router.get("", dependencies=needs("read"), responses={200: {"model": Graphs}})
 async def list_graphs(request: Request) -> Response:
-    """Every graph."""
+    """List every graph."""
     state = state_of(request)
 
     def work() -> Response:
@@ -46,7 +48,7 @@ async def get_graph(
     graph: GraphName,
     min_version: Annotated[int, Query(ge=0, description="Wait for this update first.")] = 0,
 ) -> GraphInfo:
-    """A graph's size, labels, version and index settings."""
+    """Get a graph's size, labels, version and index settings."""
     state = state_of(request)
 
     def once_there(cancel: Cancel) -> GraphInfo:

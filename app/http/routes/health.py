@@ -16,16 +16,20 @@ router = APIRouter(tags=["operation"])
 
 
 class Health(BaseModel):
+    """Says that the process answers."""
+
     status: str
 
 
 class Readiness(Health):
+    """Says whether the server is `ready` or `degraded`."""
+
     failed_graphs: int = Field(0, description="With the status `degraded`: see GET /v1/graphs.")
 
 
 @router.get("/healthz")
 async def alive() -> Health:
-    """The process is alive."""
+    """Check that the process is alive."""
     return Health(status="ok")
 
 
@@ -50,7 +54,7 @@ async def ready(
     responses=documented(401, 403, 503),
 )
 async def metrics(request: Request) -> Response:
-    """Metrics for Prometheus."""
+    """Get the metrics for Prometheus."""
     state = state_of(request)
     text = await state.lookups.run(state.metrics.text)
     return Response(text, media_type=CONTENT_TYPE_LATEST)

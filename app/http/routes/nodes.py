@@ -29,6 +29,8 @@ router = APIRouter(prefix="/v1/graphs", tags=["graphs"], responses=documented(40
 
 
 class NodeSearch(BaseModel, extra="forbid"):
+    """These parameters choose a page of nodes."""
+
     search: str = Field("", max_length=MAX_ID_LENGTH, description="Words of an id, in any case.")
     label: str | None = Field(None, description="Only nodes with this label.")
     offset: int = Field(0, ge=0)
@@ -37,6 +39,8 @@ class NodeSearch(BaseModel, extra="forbid"):
 
 
 class Nodes(BaseModel):
+    """Holds one page of node ids."""
+
     nodes: list[Node]
     total: int = Field(description="How many there are before `offset` and `limit`.")
     version: int
@@ -50,7 +54,7 @@ class Nodes(BaseModel):
 async def list_nodes(
     request: Request, graph: GraphName, asked: Annotated[NodeSearch, Query()]
 ) -> Response:
-    """Ids in node order. A search puts an exact match first, then ids that begin with its text."""
+    """List ids in node order. A search puts an exact match first, then ids that begin with it."""
     state = state_of(request)
 
     def page(view: View, cancel: Cancel) -> Fields:
@@ -73,11 +77,15 @@ async def list_nodes(
 
 
 class NodeName(BaseModel, extra="forbid"):
+    """These parameters name one node."""
+
     id: str
     min_version: int = Field(0, ge=0, description="Wait for this update first.")
 
 
 class NodeInfo(BaseModel):
+    """Describes one node."""
+
     id: Node
     labels: list[str]
     degree: int = Field(description="Its edges; on a directed graph, those that leave it.")
@@ -92,7 +100,7 @@ class NodeInfo(BaseModel):
 async def get_node(
     request: Request, graph: GraphName, asked: Annotated[NodeName, Query()]
 ) -> Response:
-    """One node's labels and degree."""
+    """Get one node's labels and degree."""
     state = state_of(request)
 
     def describe(view: View, _: Cancel) -> Fields:
@@ -112,7 +120,7 @@ async def get_node(
 
 
 def search(ids: NodeIds, among: Array, text: str) -> Array:
-    """Those of the node numbers `among` whose id holds each word of `text`, in any case.
+    """Return the node numbers in `among` whose id contains each word of `text`, in any case.
 
     First comes the id itself, then itself in another case, then with other punctuation between its
     words, then ids that begin with the text, then the rest; each group in the order of `among`.
@@ -139,7 +147,7 @@ def search(ids: NodeIds, among: Array, text: str) -> Array:
 
 
 def _names(ids: NodeIds) -> Any:
-    """An Arrow array by node number, made without Python strings. Text ids keep their final NUL."""
+    """Return the ids as an Arrow array, without making Python strings. Text keeps its final NUL."""
     import pyarrow as pa
 
     keys, text = ids.packed()

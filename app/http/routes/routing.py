@@ -1,4 +1,4 @@
-"""What routes share: responses that skip FastAPI's encoding, and pieces of the OpenAPI document."""
+"""Holds what routes share: fast JSON responses, and pieces of the OpenAPI document."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -18,7 +18,10 @@ GraphName = Annotated[str, Path(json_schema_extra={"pattern": f"^{NAME_PATTERN}$
 
 
 def headers_of(scope: Scope) -> Headers:
-    """Made once for each request; Starlette's `Headers` would search the list at every look-up."""
+    """Return a request's headers as a dict, which is made once and kept in the scope.
+
+    Starlette's `Headers` would search the list at every look-up.
+    """
     if (headers := scope.get("stackppr.headers")) is None:
         headers = scope["stackppr.headers"] = dict(reversed(scope["headers"]))
     return headers
@@ -27,10 +30,11 @@ def headers_of(scope: Scope) -> Headers:
 def json_response(
     content: Any, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> Response:
+    """Return a JSON response that skips FastAPI's slow encoder."""
     return Response(write_json(content), status, headers, JSON)
 
 
 def request_body(forms: Mapping[str, Mapping[str, Any]], required: bool = True) -> dict[str, Any]:
-    """`openapi_extra` for a route that reads its own body: a schema for each media type."""
+    """Return the `openapi_extra` of a route that reads its own body, from a schema per type."""
     content = {media_type: {"schema": schema} for media_type, schema in forms.items()}
     return {"requestBody": {"required": required, "content": content}}
