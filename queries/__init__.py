@@ -1,1 +1,1 @@
-"""Answers computed from an index. Internal."""
+"""This package computes answers from an index. Start reading at `engine.py`."""

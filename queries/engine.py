@@ -1,4 +1,12 @@
-"""Rankings from sources and to a target: pick a method, run it, and state what it proved."""
+"""The engine answers ranking queries: it picks a method, runs it, and states the accuracy.
+
+A query asks for one of three kinds of answer:
+
+- An *estimate* (the default) comes with standard errors. Work stops when the rule in
+  `kernels/stopping_rule.py` is met. For the method `auto`, `strategies/planner.py` picks the way.
+- A *guaranteed* answer (`epsilon`) is proved by walks in `strategies/fora.py`, or by the solver.
+- An *exact* answer (`tolerance`) is proved by `strategies/solver.py`.
+"""
 
 import time
 from collections.abc import Sequence
@@ -27,43 +35,59 @@ from queries.strategies import (
 from queries.strategies.methods import Method, resolve
 from queries.strategies.solution_cache import GlobalRanks, NormaliserCache
 
-_ESTIMATE_PASSES = 100  # a named method gives up on an estimate's goal after this much work
-_LEAST_CAP = 2**24
+# A named method gives up on an estimate after the work of this many passes over the graph, but
+# never before _LEAST_WORK_LIMIT. Work is counted in arcs pushed.
+_ESTIMATE_PASSES = 100
+_LEAST_WORK_LIMIT = 2**24
 _PROOF_WORK = 2**36  # a few minutes; a guarantee that needs more is refused at once
 _SOLVER_BYTES = 130  # for each node: the vectors of BiCGSTAB, its trial and its residue
-_SPARE_SECONDS = 0.5
+_IDLE_SECONDS = 0.5  # a spare workspace is freed when it has been unused for this long
 _LEAST_BLOCK = 4  # with fewer queries, a block costs more than they would alone
 
 
 class Engine:
-    """Safe in many threads at once, so long as no update is being applied to the index."""
+    """Answers ranking queries on one index, and holds the scratch memory and caches they share.
+
+    Many threads may query it at once, so long as no update is being applied to the index.
+    """
 
     def __init__(self, index: Index, like: "Engine | None" = None) -> None:
-        """`like` served the same graph before: this one shares its scratch and what it learnt."""
+        """Create an engine for an index.
+
+        `like` is an engine that served the same graph before. The new one shares its scratch memory
+        and the planner's statistics.
+        """
         self.index = index
         self.workspaces: list[Workspace] = like.workspaces if like else []
         self.plan_stats: planner.PlanStatsByClass = like.plan_stats if like else {}
-        self._forget()
+        self._clear_caches()
 
-    def _forget(self) -> None:
-        self.normalisers, self.pushes, self._global = NormaliserCache(), PushCache(), GlobalRanks()
+    def _clear_caches(self) -> None:
+        self.normalisers = NormaliserCache()
+        self.pushes = PushCache()
+        self._global = GlobalRanks()
 
     def release(self) -> None:
-        """Give back all the memory that later queries can do without."""
+        """Free the scratch memory and the caches. Later queries make them again."""
         self.workspaces.clear()
-        self._forget()
+        self._clear_caches()
 
     def shed(self) -> None:
-        """Give back the scratch memory that only a burst of queries needed."""
-        spaces, since = self.workspaces, time.monotonic() - _SPARE_SECONDS
-        with suppress(IndexError):  # queries take and return them meanwhile
-            while len(spaces) > 1 and spaces[0].used_at < since:
+        """Free the workspaces that only a burst of queries needed, and keep one."""
+        spaces = self.workspaces
+        unused_since = time.monotonic() - _IDLE_SECONDS
+        with suppress(IndexError):  # queries take and return workspaces meanwhile
+            while len(spaces) > 1 and spaces[0].used_at < unused_since:
                 del spaces[0]
 
     def scratch_bytes(self, many: bool = False) -> int:
-        """About the most that one query, or one call of `from_many`, adds while it runs."""
-        each = _SOLVER_BYTES + sweeps.BLOCK_BYTES * many + WORKSPACE_BYTES * (not self.workspaces)
-        return each * self.index.graph.n
+        """Estimate the most memory that one query, or one call of `from_many`, adds as it runs."""
+        per_node = _SOLVER_BYTES
+        if many:
+            per_node += sweeps.BLOCK_BYTES
+        if not self.workspaces:
+            per_node += WORKSPACE_BYTES
+        return per_node * self.index.graph.n
 
     def prepare(self, alpha: float = DEFAULT_ALPHA, cancel: Cancel = NEVER) -> None:
         """Adapt the forests to an α ahead of its queries."""
@@ -72,28 +96,32 @@ class Engine:
     def open_query(
         self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
     ) -> QueryState:
-        return QueryState.of(self.index, self.workspaces, (start, backward, options, trim), cancel)
+        """Return a new query's state, which holds a workspace during a `with` block."""
+        return QueryState.of(self.index, self.workspaces, start, backward, options, trim, cancel)
 
     def from_seeds(
         self, seeds: Seeds, options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> Ranking:
+        """Rank nodes by the probability that a walk from the seeds ends at them."""
         with self.open_query(seeds, False, options, trim, cancel) as query:
-            return self._warn(self._answer(query), trim)
+            return self._warn_of_unknown_labels(self._answer(query), trim)
 
     def to_target(
         self, target: int, options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> Ranking:
+        """Rank nodes by the probability that a walk from them ends at the target."""
         start = Seeds(np.array([target], np.uint32), self.index.graph.strength[[target]])
         with self.open_query(start, True, options, trim, cancel) as query:
-            return self._warn(self._answer(query), trim)
+            return self._warn_of_unknown_labels(self._answer(query), trim)
 
     def pagerank(self, options: Options, trim: Trim, cancel: Cancel = NEVER) -> Ranking:
+        """Rank nodes by global PageRank, for which every node is a seed."""
         seeds = Seeds.uniform(self.index.ids.alive())
         trim = replace(trim, exclude_seeds=False, exclude_neighbors=False)
         if options.method != "auto":
             return self.from_seeds(seeds, options, trim, cancel)
         with self.open_query(seeds, False, options, trim, cancel) as query:
-            return self._warn(self._solved(query, self._global.solve), trim)
+            return self._warn_of_unknown_labels(self._solved(query, self._global.solve), trim)
 
     def from_many(
         self, starts: Sequence[Seeds], options: Options, trim: Trim, cancel: Cancel = NEVER
@@ -123,7 +151,7 @@ class Engine:
                 swept = self._swept(list(block.values()), options, trim, cancel)
                 found |= dict(zip(block, swept, strict=True))
                 block.clear()
-        return [self._warn(found[place], trim) for place in range(len(starts))]
+        return [self._warn_of_unknown_labels(found[place], trim) for place in range(len(starts))]
 
     def _swept(
         self, block: list[sweeps.BlockQuery], options: Options, trim: Trim, cancel: Cancel
@@ -140,12 +168,13 @@ class Engine:
         return rankings
 
     def _answer(self, query: QueryState) -> Ranking:
+        """Run the query's method, or the solver where that method cannot give what is asked."""
         options, name = query.options, query.options.method
         if name == "auto":
             if options.estimates and planner.plans_estimate(query):
                 self._start(query)
                 return _estimated(query, *planner.best_estimate(query, self.plan_stats))
-            name = "fora+" if _walks_prove(query) else "solver"
+            name = "fora+" if _walks_can_prove(query) else "solver"
         method = resolve(name, self.index.graph.directed, query.system.backward)
         if method.sampler is not None and options.alpha < 1:  # at 1, no walk takes a step
             self._start(query)
@@ -153,64 +182,69 @@ class Engine:
                 return ranking
         elif name == "push" and options.estimates and query.trim.k:
             self._start(query)
-            return _estimated(query, name, pushes.estimate(query, _most_work(query), patient=True))
+            return _estimated(query, name, pushes.estimate(query, _work_limit(query), patient=True))
         elif name == "sweeps" and options.estimates and query.trim.k and sweeps.suits(query):
             self._start(query)
             pushes.push_until_converged(query, estimate.first_work(query))
             return _estimated(query, name, sweeps.estimate(query))
         ranking = self._solved(query, solver.solve)
-        return replace(ranking, method=name) if method.sampler and options.alpha == 1 else ranking
+        if method.sampler and options.alpha == 1:  # the sampler would have given just this
+            ranking.method = name
+        return ranking
 
     def _solved(self, query: QueryState, solve: solver.Solve) -> Ranking:
-        estimates = query.options.estimates
-        if estimates:
+        """Answer by `solve`, to the bound asked for or to one that is as good as an estimate."""
+        if query.options.estimates:
             query.options = solver.in_place_of_estimate(query)
+            self._normalise(query)
+            return solver.stand_in(query, solve)
         self._normalise(query)
-        return solver.stand_in(query, solve) if estimates else solver.proved(query, "solver", solve)
+        return solver.proved(query, "solver", solve)
 
     def _start(self, query: QueryState) -> None:
+        """Make the query ready for its first push."""
         self._normalise(query)
         query.restart()
 
     def _normalise(self, query: QueryState) -> None:
+        """Give a query to a target the sums that its scores are divided by."""
         if query.system.backward:
-            query.normalise_by(
-                self.normalisers.get(
-                    query, query.options.normaliser_tolerance / query.node_filter.score_per_density
-                )
-            )
+            tolerance = query.options.normaliser_tolerance / query.node_filter.score_per_density
+            query.normalise_by(self.normalisers.get(query, tolerance))
 
-    def _warn(self, ranking: Ranking, trim: Trim) -> Ranking:
+    def _warn_of_unknown_labels(self, ranking: Ranking, trim: Trim) -> Ranking:
         if trim.among_labels or trim.exclude_labels:
             for field in ("among_labels", "exclude_labels"):
-                if unknown := self.index.labels.rows(getattr(trim, field) or ())[1]:
+                _, unknown = self.index.labels.rows(getattr(trim, field) or ())
+                if unknown:
                     ranking.warnings.append(f"{field}: no node has the label {shown(unknown)}")
         return ranking
 
 
-def _walks_prove(query: QueryState) -> bool:
-    """Whether `auto` tries walks for a guarantee."""
+def _walks_can_prove(query: QueryState) -> bool:
+    """Tell whether `auto` should try walks, before the solver, to prove `epsilon`."""
     options = query.options
     if not options.epsilon or options.needs_solver or query.system.backward:
         return False
-    few = len(query.start.nodes) <= query.n // planner.DENSE_SHARE
-    return few and query.pass_work >= solver.SMALL and options.alpha >= planner.SHORT_WALKS
+    if planner.has_dense_seeds(query):
+        return False
+    return query.pass_work >= solver.SMALL and options.alpha >= planner.SHORT_WALKS
 
 
-def _most_work(query: QueryState) -> float:
-    return max(_ESTIMATE_PASSES * query.pass_work, _LEAST_CAP)
+def _work_limit(query: QueryState) -> float:
+    return max(_ESTIMATE_PASSES * query.pass_work, _LEAST_WORK_LIMIT)
 
 
 def _sampled(query: QueryState, name: str, method: Method) -> Ranking | None:
-    """None if `auto` finds that solving would be quicker."""
-    options, automatic = query.options, query.options.method == "auto"
+    """Answer by a method that samples. Return None if `auto` finds that solving is quicker."""
+    options = query.options
+    automatic = options.method == "auto"
     if options.estimates:
-        return _estimated(query, name, estimate.estimate(query, method, _most_work(query)))
+        return _estimated(query, name, estimate.estimate(query, method, _work_limit(query)))
     if options.tolerance or not method.independent or options.needs_solver:
         return solver.proved(query, name, solver.starting_from(estimate.as_guess(query, method)))
-    ranking = fora.guaranteed(
-        query, name, method, solver.typical_work(query) if automatic else _PROOF_WORK
-    )
+    most_work = solver.typical_work(query) if automatic else _PROOF_WORK
+    ranking = fora.guaranteed(query, name, method, most_work)
     if ranking is None and not automatic:
         raise InvalidInput(
             f"method {name!r} would need too many walks for this epsilon and delta; "
@@ -220,6 +254,7 @@ def _sampled(query: QueryState, name: str, method: Method) -> Ranking | None:
 
 
 def _estimated(query: QueryState, name: str, result: Estimate) -> Ranking:
+    """Turn the estimate of the method `name` into an answer."""
     nodes, scores, stderr, assessment = result
     accuracy = {
         "kind": "estimate",

@@ -1,4 +1,4 @@
-"""One query at work: what it asks, and the scratch memory that it has borrowed."""
+"""This module holds the state of one running query: what it asks, and its scratch memory."""
 
 import math
 import time
@@ -31,17 +31,26 @@ from queries.kernels.stopping_rule import (
 from queries.kernels.system import System, system_of
 from queries.request import Options, Seeds, Trim
 
-GROUPS = 8  # independent estimates from one set of walks; with sixteen, scratch would be half more
-WHOLE_VECTOR_K = 100  # of a whole vector, the nodes whose errors are judged one by one
+# Walks are dealt among this many groups, whose spread gives the standard error. Sixteen groups
+# would need half as much scratch memory again.
+GROUPS = 8
+WHOLE_VECTOR_K = 100  # when a query has no k, the stopping rule looks at this many best nodes
 WORKSPACE_BYTES = 71  # for each node
-_NO_ROWS, _NO_BITS, _NONE = np.empty(0, np.int64), np.empty((0, 0), np.uint64), np.empty(0)
+_NO_LABEL_ROWS = np.empty(0, np.int64)
+_NO_LABEL_BITS = np.empty((0, 0), np.uint64)
+_NO_VALUES = np.empty(0)
 
 
 class Workspace:
-    """Arrays over all nodes. Whoever writes to a zeroed one clears what it wrote."""
+    """Holds scratch arrays over all nodes, which one query at a time borrows.
+
+    The arrays marked "zeroed" are all zero between uses. Whoever writes to one clears just what
+    it wrote, so a local answer costs only as much as the nodes that it touches.
+    """
 
     def __init__(self, capacity: int) -> None:
-        self.capacity, self.used_at = capacity, 0.0
+        self.capacity = capacity
+        self.used_at = 0.0
         self.push_state = PushState(capacity)
         self.walkers = lanes()
         self.marks = np.zeros(capacity, np.uint16)  # zeroed
@@ -53,20 +62,21 @@ class Workspace:
         self._candidates = empty_candidates(0)
 
     def candidates(self, k: int) -> Candidates:
+        """Return the arrays for the candidates of a top k. The same k gives the same arrays."""
         if len(self._candidates.nodes) != candidate_count(k):
             self._candidates = empty_candidates(candidate_count(k))
         return self._candidates
 
 
 class Normalisers(NamedTuple):
-    """Σx of every source, for scores to a target."""
+    """Holds Σx of every source, by which scores to a target are divided."""
 
     sums: Array
     error: float  # relative, at every node
 
 
 class Estimate(NamedTuple):
-    """A ranking, and how far it is from settled."""
+    """Holds a ranking, its standard errors, and what the stopping rule said of it."""
 
     nodes: Array
     scores: Array
@@ -75,19 +85,25 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, candidates: Candidates, assessment: Assessment) -> "Estimate":
-        kept = assessment.returned
-        nodes = candidates.nodes[:kept].astype(np.uint32)
-        return cls(
-            nodes, candidates.scores[:kept].copy(), candidates.stderr[:kept].copy(), assessment
-        )
+        """Copy the nodes to return out of the workspace's candidates."""
+        count = assessment.returned
+        nodes = candidates.nodes[:count].astype(np.uint32)
+        scores = candidates.scores[:count].copy()
+        return cls(nodes, scores, candidates.stderr[:count].copy(), assessment)
 
     @property
     def converged(self) -> bool:
+        """Tell whether the stopping rule is met."""
         return self.assessment.error_ratio <= 1
 
 
 @dataclass(slots=True)
 class QueryState:
+    """Holds everything that the strategies need to answer one query.
+
+    Use it in a `with` block, which sets the node filter's marks and returns the workspace.
+    """
+
     index: Index
     system: System
     start: Seeds  # the system's b
@@ -99,18 +115,21 @@ class QueryState:
     goal: TopKGoal
     idle: list[Workspace]  # where the scratch memory goes back to
     normalisers: Normalisers | None = None  # set exactly when the query is to a target
-    spent: float = 0.0  # counted work, apart from the front's
+    spent: float = 0.0  # the work done apart from pushing, in arcs pushed
 
     @classmethod
     def of(
         cls,
         index: Index,
         idle: list[Workspace],
-        asked: tuple[Seeds, bool, Options, Trim],
+        start: Seeds,
+        backward: bool,
+        options: Options,
+        trim: Trim,
         cancel: Cancel,
     ) -> "QueryState":
-        """To be used in a `with` block. A backward job still needs `divide_by`."""
-        (start, backward, options, trim), graph = asked, index.graph
+        """Set up a query in a workspace from `idle`. One to a target still needs `normalise_by`."""
+        graph = index.graph
         try:
             space = idle.pop()
         except IndexError:
@@ -118,8 +137,8 @@ class QueryState:
         if space.capacity < graph.n:
             space = Workspace(graph.capacity)
         system = system_of(graph, options.alpha, backward)
-        k, least = min(trim.k or WHOLE_VECTOR_K, graph.n), float(trim.min_score)
-        goal = TopKGoal(k, least, options.stderr_goal, True)
+        k = min(trim.k or WHOLE_VECTOR_K, graph.n)
+        goal = TopKGoal(k, float(trim.min_score), options.stderr_goal, True)
         node_filter = _node_filter(index, system, trim, space.marks)
         return cls(index, system, start, options, trim, cancel, space, node_filter, goal, idle)
 
@@ -128,12 +147,13 @@ class QueryState:
         return self
 
     def __exit__(self, error: type | None, *_: object) -> None:
-        if error is None:  # which may have left it dirty
+        if error is None:  # after an error the workspace may be dirty, so it is dropped
             self._mark(0, 0)
             self.space.used_at = time.monotonic()
             self.idle.append(self.space)
 
     def _mark(self, included: int, excluded: int) -> None:
+        """Write the marks of the nodes that the trim includes or excludes. Zeros clear them."""
         trim, rows, marks = self.trim, self.system.scatter, self.space.marks
         if trim.among is not None:
             mark(rows, trim.among, (True, False), marks, included)
@@ -144,80 +164,95 @@ class QueryState:
             mark(rows, self.start.nodes, which, marks, excluded)
 
     def normalise_by(self, normalisers: Normalisers) -> None:
+        """Set the sums that scores to a target are divided by."""
         self.normalisers = normalisers
         if self.index.graph.dead_ends:
             self.node_filter = self.node_filter._replace(sums=normalisers.sums)
 
     @property
     def push_state(self) -> PushState:
+        """The state of the query's push."""
         return self.space.push_state
 
     @property
     def n(self) -> int:
-        """How many node numbers there are, those of deleted nodes too."""
+        """The count of node numbers, including those of deleted nodes."""
         return self.index.graph.n
 
     @property
     def pass_work(self) -> int:
-        """The work of one pass over the graph."""
+        """The work of one pass over the whole graph, in arcs pushed."""
         return self.index.graph.arcs + 4 * self.index.graph.n
 
     @property
     def leaks(self) -> bool:
-        """Whether Σv is unknown until all mass has come to rest."""
+        """Tell whether walks can run into dead ends, so that Σv is not known in advance."""
         graph = self.index.graph
         return graph.directed and graph.dead_ends > 0 and not self.system.backward
 
     @property
     def total(self) -> float:
-        """Σv from sources, unless it `leaks`."""
-        graph, (nodes, weights) = self.index.graph, (self.start.nodes, self.start.weights)
-        stranded = weights[graph.degree[nodes] == 0].sum() if graph.dead_ends else 0.0
-        return 1 - (1 - self.system.alpha) * float(stranded)
+        """Σv of a query from sources that does not leak. Only isolated seeds make it below 1."""
+        graph = self.index.graph
+        if not graph.dead_ends:
+            return 1.0
+        isolated = self.start.weights[graph.degree[self.start.nodes] == 0].sum()
+        return 1 - (1 - self.system.alpha) * float(isolated)
 
     @property
     def normaliser_error(self) -> float:
+        """The relative error of the sums that scores to a target are divided by."""
         return 0.0 if self.normalisers is None else self.normalisers.error
 
     @property
     def guarantee(self) -> tuple[float, float, float]:
+        """The ε, δ and failure probability that the query asks for."""
         return self.options.guarantee(self.index.graph.nodes)
 
     def restart(self) -> None:
+        """Reset the push, so that all of b is residue."""
         self.space.push_state.start(self.system, self.start.nodes, self.start.weights)
 
     def dense_start(self) -> Array:
+        """Return b as a vector over all nodes."""
         start = np.zeros(self.n)
         start[self.start.nodes] = self.start.weights
         return start
 
     def all_nodes(self) -> Array:
+        """Return every node number, in order."""
         return np.arange(self.n, dtype=np.uint32)
 
     def reached(self, enough: int, work: float) -> int:
-        """The allowed nodes that score at all, up to `enough`; −1 if that takes over `work`."""
-        scratch, rows = (self.space.seen, self.space.listed), self.system.scatter
+        """Count the allowed nodes that score, up to `enough`. Give −1 if it takes over `work`."""
+        rows = self.system.scatter
+        scratch = self.space.seen, self.space.listed
         return count_reached(rows, self.node_filter, self.start.nodes, scratch, enough, int(work))
 
     def expect_fewer(self, assessment: Assessment, work: float) -> bool:
-        """Ask for fewer than k nodes, if fewer were found and no more than that can score."""
-        k = self.goal.k
-        if (
-            assessment.returned < k
-            and self.goal.truncated
-            and 0 <= (count := self.reached(k, work)) < k
-        ):
-            self.goal = self.goal._replace(k=count, truncated=False)
-            return True
-        return False
+        """Lower the goal's k if fewer than k nodes can score at all, and tell whether it did.
 
-    def unless_complete(self, omitted: float, kept: int) -> float:
-        """The bound on the nodes left out; or 0, if a short ranking holds all that can score."""
-        short = omitted and kept != self.trim.k and not self.trim.min_score
-        work = 2 * self.pass_work * min(4 * (kept + 64) / self.n, 1)
-        return 0.0 if short and self.reached(kept + 1, work) == kept else omitted
+        Otherwise the stopping rule would wait for ever for the rest. The search for reachable
+        nodes runs only if the assessment found fewer than k, and for at most `work`.
+        """
+        k = self.goal.k
+        if assessment.returned >= k or not self.goal.truncated:
+            return False
+        count = self.reached(k, work)
+        if not 0 <= count < k:
+            return False
+        self.goal = self.goal._replace(k=count, truncated=False)
+        return True
+
+    def unless_complete(self, best_omitted: float, returned: int) -> float:
+        """Return `best_omitted`, or 0 if the ranking holds every node that can score."""
+        if not best_omitted or returned == self.trim.k or self.trim.min_score:
+            return best_omitted
+        work = 2 * self.pass_work * min(4 * (returned + 64) / self.n, 1)
+        return 0.0 if self.reached(returned + 1, work) == returned else best_omitted
 
     def work_limit_warning(self, method: str, assessment: Assessment) -> str:
+        """Return the warning for an answer that did not meet the stopping rule."""
         found = "its errors were as small as intended"
         if assessment.returned < self.goal.k and self.goal.truncated and not self.goal.min_score:
             found = f"it had found more than {assessment.returned} of the nodes that score"
@@ -229,21 +264,24 @@ class QueryState:
 
 
 def _node_filter(index: Index, system: System, trim: Trim, marks: Array) -> NodeFilter:
-    graph, power = index.graph, float(trim.degree_power)
-    wanted, bits, among, exclude = (
-        0 if trim.among is None else INCLUDED,
-        _NO_BITS,
-        _NO_ROWS,
-        _NO_ROWS,
-    )
+    """Translate a trim into the form that kernels read."""
+    graph = index.graph
+    wanted = 0 if trim.among is None else INCLUDED
+    bits = _NO_LABEL_BITS
+    among = exclude = _NO_LABEL_ROWS
     if trim.exclude_labels:
-        bits, exclude = index.labels.bits, index.labels.rows(trim.exclude_labels)[0]
+        bits = index.labels.bits
+        exclude, _ = index.labels.rows(trim.exclude_labels)
     if trim.among_labels is not None:
-        bits, among = index.labels.bits, index.labels.rows(trim.among_labels)[0]
-        wanted = wanted if len(among) else NO_NODE
-    weights, most = (graph.in_strength, graph.least_in_strength**-power) if power else (_NONE, 1.0)
-    filters = marks, wanted, bits, among, exclude, weights, power
+        bits = index.labels.bits
+        among, _ = index.labels.rows(trim.among_labels)
+        if len(among) == 0:
+            wanted = NO_NODE
+    power = float(trim.degree_power)
+    in_strength = graph.in_strength if power else _NO_VALUES
+    largest_scale = graph.least_in_strength**-power if power else 1.0
+    shared = marks, wanted, bits, among, exclude, in_strength, power
     if system.backward:
-        return NodeFilter(*filters, system.strength, _NONE, math.inf, most)
+        return NodeFilter(*shared, system.strength, _NO_VALUES, math.inf, largest_scale)
     score_per_density = math.inf if graph.directed else graph.most_strength ** (1 - power)
-    return NodeFilter(*filters, _NONE, _NONE, most, score_per_density)
+    return NodeFilter(*shared, _NO_VALUES, _NO_VALUES, largest_scale, score_per_density)

@@ -1,4 +1,7 @@
-"""What a query asks for and what it gets, in terms of node numbers. Checked once, here."""
+"""These classes say what a query asks for and what it gets back, in terms of node numbers.
+
+They check their values when they are made, so the rest of the engine need not.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +17,17 @@ from indexer.graph.nodes import NodeIds, shown
 from indexer.index import MIN_ALPHA
 
 _DEFAULT_RELATIVE_STDERR = 0.02
-_FINEST_SAMPLED = 1e-9
-FINEST = 1e-30  # of any accuracy figure, so that their products and squares stay above 0
+_FINEST_SAMPLED = 1e-9  # the smallest ε that walks are asked to prove
+FINEST = 1e-30  # the smallest accuracy figure, so that their products and squares stay above 0
 
 
 @dataclass(frozen=True)
 class Options:
-    """`epsilon` asks for a guaranteed answer, `tolerance` for an exact one, else an estimate."""
+    """Says how to compute scores: the restart probability, the method and the accuracy.
+
+    `epsilon` asks for a guaranteed answer, and `tolerance` for an exact one. With neither, the
+    answer is an estimate whose errors meet `relative_stderr`.
+    """
 
     alpha: float = DEFAULT_ALPHA
     method: str = "auto"
@@ -44,41 +51,45 @@ class Options:
 
     @property
     def estimates(self) -> bool:
+        """Tell whether the query asks for an estimate, not for a proved bound."""
         return not (self.epsilon or self.tolerance)
 
     @property
     def stderr_goal(self) -> float:
+        """The relative standard error that an estimate has to reach."""
         return self.relative_stderr or _DEFAULT_RELATIVE_STDERR
 
     @property
     def normaliser_tolerance(self) -> float:
-        """Divisors may take only a small part of the error that the answer is allowed."""
+        """The relative error allowed to the normalisers: a small part of the answer's own."""
         return min((self.tolerance or self.epsilon or self.stderr_goal) / 8, 1e-6)
 
     @property
     def needs_solver(self) -> bool:
-        """Whether ε is so small that rounding counts, which only the solver's proofs allow for."""
+        """Tell whether ε is so small that rounding counts, which only the solver allows for."""
         return self.epsilon is not None and self.epsilon < _FINEST_SAMPLED
 
     def guarantee(self, n: int) -> tuple[float, float, float]:
-        """ε, δ and the failure probability, with their defaults on a graph of n nodes."""
+        """Return ε, δ and the failure probability, with their defaults on a graph of n nodes."""
         assert self.epsilon is not None
         return self.epsilon, self.delta or 1 / n, self.failure_probability or 1 / max(n, 2)
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """A distribution: ascending uint32 node numbers, with positive weights that sum to 1."""
+    """Says where walks start: ascending uint32 nodes, with positive weights that sum to 1."""
 
     nodes: Array
     weights: Array
 
     @classmethod
     def single(cls, node: int) -> "Seeds":
+        """Return the seeds that consist of one node."""
         return cls(np.array([node], np.uint32), np.ones(1))
 
     @classmethod
     def uniform(cls, nodes: Array) -> "Seeds":
+        """Return seeds with equal weights on ascending, distinct nodes."""
         if len(nodes) == 0:
             raise InvalidInput("the graph has no nodes")
         return cls(nodes, np.full(len(nodes), 1 / len(nodes)))
@@ -87,7 +98,10 @@ class Seeds:
     def of(
         cls, ids: NodeIds, numbers: Array, weights: Sequence[float] | Array | None = None
     ) -> "Seeds":
-        """A node given twice counts once without weights; with them, they add up."""
+        """Check and normalise a user's seeds. `ids` serves to name nodes in errors.
+
+        A node that is given twice counts once if there are no weights; with them, they add up.
+        """
         if len(numbers) == 0:
             raise InvalidInput("seeds: name at least one node")
         numbers = numbers.astype(np.uint32, copy=False)
@@ -97,7 +111,8 @@ class Seeds:
         values = np.asarray(weights, np.float64)
         if values.shape != numbers.shape:
             raise InvalidInput(f"seeds: {len(numbers)} nodes, but {values.size} weights")
-        if len(bad := numbers[~((values >= 0) & (values < math.inf))]):
+        valid = (values >= 0) & (values < math.inf)
+        if len(bad := numbers[~valid]):
             raise InvalidInput(f"seeds: negative or non-finite weight for {shown(ids.names(bad))}")
         if not values.any():
             raise InvalidInput(f"seeds: all weights are zero ({shown(ids.names(distinct))})")
@@ -108,7 +123,11 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Trim:
-    """Which nodes a ranking keeps. `k` is taken last, and None keeps all."""
+    """Says which nodes a ranking keeps. `k` is applied last, and None keeps all.
+
+    To add a filter, add a field here and translate it in `_node_filter` or `QueryState._mark`,
+    both in `query_state.py`. Every method then obeys it.
+    """
 
     k: int | None = None
     min_score: float = 0.0
@@ -127,7 +146,7 @@ class Trim:
 
 @dataclass
 class Ranking:
-    """Nodes with a positive score, best first; ties go by node number."""
+    """Holds an answer: nodes with a positive score, best first. Ties go by node number."""
 
     nodes: Array
     scores: Array

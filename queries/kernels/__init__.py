@@ -1,1 +1,1 @@
-"""Compiled parts that take arrays and know nothing of a query."""
+"""These are the compiled kernels. They take arrays, and know nothing of requests or the index."""

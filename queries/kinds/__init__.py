@@ -1,1 +1,1 @@
-"""The kinds of query that build on the engine's scores."""
+"""These modules answer the queries other than single rankings, by building on the engine."""

@@ -1,1 +1,1 @@
-"""Ways to answer one job from the kernels, and the planner that picks among them."""
+"""These modules answer one ranking query from the kernels; `planner.py` chooses among them."""

@@ -1,8 +1,12 @@
-"""What `auto` does for an estimate of a top k.
+"""The planner decides how the method `auto` estimates a top k.
 
-A short push comes first, and settles the local answers. The others go to a *plan*: more pushing,
-walks, forests, sweeps or the solver. Which wins turns on how fast the graph mixes, and no cheap
-figure tells that. So now and then all plans race on one query, and the winner takes those like it.
+A short push comes first, which is enough for answers that stay near the seeds. Other queries go to
+a *plan*: more pushing, walks, forests, sweeps or the solver. The first three are *local*: their
+cost depends on the query. The last two are *global*: they pass over the whole graph.
+
+Which plan is fastest depends on how fast walks mix, and no cheap statistic tells that. So now and
+then the planner *races* all plans on one query, and later queries of the same class take the
+winner. A query that is raced takes a few times as long.
 """
 
 import math
@@ -22,87 +26,102 @@ from queries.strategies.sample_size import SampleSizeTuner
 LONG_WALKS = 1e-3  # the α below which a few walks cost as much as a solve
 SHORT_WALKS = 0.05  # the α from which endpoints are cheap enough to prove a guarantee
 FORESTS_FIRST = 0.003  # the α below which forests are the likeliest to win
-# Below these, adapting forests can take minutes; above, they do not pay for their memory.
+# Forests are tried between these α. Below, adapting them can take minutes; above, they do not pay
+# for their memory.
 _FOREST_ALPHAS = 1e-4, 0.03
-_WHOLE_SHARE = 32  # a k above this share of the nodes is ranked as a whole vector
-DENSE_SHARE = 64  # seeds on over this share of the nodes are never sampled
-_SAMPLING_COST = 4  # the whole of a sampled query, in times the work of its last push
-_STORED_SHARE = 0.6  # with more of them dropped by updates, `fora` is the quicker
-_LEAST_ROUNDS = 4  # a lane that costs less than this many first rounds is not worth sampling for
-_RACES, _RACE_EVERY = (2, 8, 32, 128), 256  # by the count of like queries
-_PATIENCE = 1.3  # times the best time so far, for which a rival may run
-_MOST_LEEWAY = 8  # times the counted work of covering the graph
-_MEMORY = 0.6  # the weight that earlier races keep
-_MOST_RECORDS = 256
+_WHOLE_SHARE = 32  # a k above 1/32 of the nodes is ranked as a whole vector
+_DENSE_SHARE = 64  # seeds on over 1/64 of the nodes are never sampled
+_SAMPLING_COST = 4  # the cost of a whole sampled query, as a multiple of its last push's work
+_STORED_SHARE = 0.6  # with a smaller share of the stored walks left, `fora` is quicker than `fora+`
+_LEAST_ROUNDS = 4  # sampling is not tried if a place in a block costs fewer first rounds than this
+# These queries of a class are raced, and after them every 256th.
+_RACES, _RACE_EVERY = (2, 8, 32, 128), 256
+_PATIENCE = 1.3  # in a race, a plan is stopped after this many times the best time so far
+_MOST_LEEWAY = 8  # a local plan never gets more than this many times a global plan's counted work
+_MEMORY = 0.6  # the weight of earlier races in the moving average
+_MOST_CLASSES = 256
+_GLOBAL_PLANS = "sweeps", "solver"
 
 Tuners = defaultdict[str, SampleSizeTuner]  # by plan
 
 
 @dataclass
 class PlanStats:
-    """What is known of one sort of query."""
+    """Holds what the races have shown about one class of queries."""
 
     queries: int = 0
-    slowdowns: dict[str, float] = field(
-        default_factory=dict
-    )  # mean log of a plan's time over the best
+    # For each plan, a moving average of log(its time / the best time).
+    slowdowns: dict[str, float] = field(default_factory=dict)
     tuners: Tuners = field(default_factory=lambda: defaultdict(SampleSizeTuner))
     winner_changed: bool = False  # the last race had a new winner, which one more has to confirm
 
     def order(self, plans: list[str]) -> list[str]:
+        """Sort plans, fastest first. Those that were never raced come last, in the order given."""
         return sorted(plans, key=lambda plan: self.slowdowns.get(plan, math.inf))
 
     def race_due(self, plans: list[str]) -> bool:
+        """Tell whether to race this query: by the schedule, or since something has changed."""
         if self.queries in _RACES or self.queries % _RACE_EVERY == 0 or self.winner_changed:
             return True
-        return bool(self.slowdowns) and not self.slowdowns.keys() >= set(plans)
+        has_new_plan = any(plan not in self.slowdowns for plan in plans)
+        return has_new_plan and bool(self.slowdowns)
 
     def learn(self, seconds: dict[str, float]) -> None:
-        plans, best = list(seconds), min(seconds.values())
-        favourite = self.order(plans)[0]
+        """Add the times that the plans took in a race to the averages."""
+        plans = list(seconds)
+        best = min(seconds.values())
+        old_winner = self.order(plans)[0]
         for plan, taken in seconds.items():
-            lag = math.log(taken / best)
-            self.slowdowns[plan] = _MEMORY * self.slowdowns.get(plan, lag) + (1 - _MEMORY) * lag
-        self.winner_changed = not self.winner_changed and self.order(plans)[0] != favourite
+            slowdown = math.log(taken / best)
+            earlier = self.slowdowns.get(plan, slowdown)
+            self.slowdowns[plan] = _MEMORY * earlier + (1 - _MEMORY) * slowdown
+        self.winner_changed = not self.winner_changed and self.order(plans)[0] != old_winner
 
 
 PlanStatsByClass = dict[Hashable, PlanStats]
 
 
 def plans_estimate(query: QueryState) -> bool:
-    """Whether the job is one for this module. The solver takes all others."""
+    """Tell whether the planner takes this query. Long lists and tiny graphs go to the solver."""
     k = query.trim.k
     return k is not None and k <= query.n // _WHOLE_SHARE and query.pass_work >= solver.SMALL
 
 
-def _spread_plans(query: QueryState) -> list[str]:
+def has_dense_seeds(query: QueryState) -> bool:
+    """Tell whether the query has so many seeds that only global plans can pay."""
+    return len(query.start.nodes) > query.n // _DENSE_SHARE
+
+
+def _global_plans(query: QueryState) -> list[str]:
     return ["sweeps", "solver"] if sweeps.suits(query) else ["solver"]
 
 
 def _forests_suit(query: QueryState) -> bool:
-    """From sources on a directed graph, they need passes over all of it."""
+    """Tell whether forests could win. From sources on a directed graph, they are not local."""
     usable = query.system.backward or not query.index.graph.directed
     return usable and _FOREST_ALPHAS[0] <= query.system.alpha <= _FOREST_ALPHAS[1]
 
 
 def _plans(query: QueryState, stored: bool) -> list[str]:
-    """Those worth a try, the likeliest first. `stored` says whether the stored walks are there."""
+    """List the plans worth a try, the likeliest first. `stored` says if stored walks exist."""
     alpha = query.system.alpha
-    if len(query.start.nodes) > query.n // DENSE_SHARE:
-        return _spread_plans(query)
+    if has_dense_seeds(query):
+        return _global_plans(query)
     plans = ["push"]
     if alpha >= LONG_WALKS and not query.system.backward:
         plans.insert(0, "fora+" if alpha == DEFAULT_ALPHA and stored else "fora")
     if _forests_suit(query) and query.index.forests.is_warm(alpha):
         plans.insert(0 if alpha < FORESTS_FIRST else 1, "stackindex")
-    return plans + _spread_plans(query)
+    return plans + _global_plans(query)
 
 
-def _spread_work(query: QueryState, plan: str) -> float:
+def _global_work(query: QueryState, plan: str) -> float:
+    """Estimate the work of a global plan, in arcs pushed."""
     return sweeps.typical_work(query) if plan == "sweeps" else solver.typical_work(query) / 2
 
 
-def _try(query: QueryState, plan: str, most_work: float, tuner: SampleSizeTuner) -> Estimate:
+def _run(query: QueryState, plan: str, most_work: float, tuner: SampleSizeTuner) -> Estimate:
+    """Run one plan, going on from the query's push. A local plan stops at about `most_work`."""
     if plan == "solver":
         return solver.estimate(query)
     if plan == "sweeps":
@@ -110,110 +129,132 @@ def _try(query: QueryState, plan: str, most_work: float, tuner: SampleSizeTuner)
     if plan == "push":
         return pushes.estimate(query, most_work)
     if query.index.graph.weighted:
-        query.push_state.rewind(query.system)  # a sampler's push has another gauge
+        query.push_state.rewind(query.system)  # a sampler's push scales residues differently
     method = resolve(plan, query.index.graph.directed, query.system.backward)
     return estimate.estimate(query, method, most_work / _SAMPLING_COST, tuner)
 
 
-def _follow(
+def _run_with_fallback(
     query: QueryState, plan: str, order: list[str], tuner: SampleSizeTuner
 ) -> tuple[str, Estimate]:
-    """A plan that would cost more than covering the whole graph gives way to one that does."""
-    spread = next(each for each in order if each in ("sweeps", "solver"))
-    started, counted = time.thread_time(), _spread_work(query, spread)
-    most_work = tuner.most or counted
-    name, result = plan, _try(query, plan, most_work, tuner)
+    """Run a plan, and return the name of the plan that answered, with its estimate.
+
+    A local plan that would cost more than the best global plan gives way to that one. The solver
+    is the last resort.
+    """
+    fallback = next(each for each in order if each in _GLOBAL_PLANS)
+    counted_work = _global_work(query, fallback)
+    most_work = tuner.most or counted_work
+    started = time.thread_time()
+    result = _run(query, plan, most_work, tuner)
     if result.converged or plan == "solver":
-        return name, result
-    work, gave_way = query.spent + query.push_state.work, time.thread_time()
-    for name in ("solver",) if plan == spread else dict.fromkeys((spread, "solver")):
+        return plan, result
+
+    work = query.spent + query.push_state.work
+    gave_way = time.thread_time()
+    for name in ["solver"] if fallback in (plan, "solver") else [fallback, "solver"]:
         query.cancel.check()
         query.expect_fewer(result.assessment, 2 * query.pass_work)
-        if (result := _try(query, name, most_work, tuner)).converged:
+        result = _run(query, name, most_work, tuner)
+        if result.converged:
             break
-    # Arcs cost more or less with the graph's locality, so the clock corrects the count.
-    fair = work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6)
-    tuner.most = min(max(fair, counted), _MOST_LEEWAY * counted)
+    # An arc costs more or less with the graph's locality, so the clock corrects the count: this is
+    # the work that the plan could have done in the time that the fallback took.
+    equal_work = work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6)
+    tuner.most = min(max(equal_work, counted_work), _MOST_LEEWAY * counted_work)
     return name, result
 
 
-class _Late(Cancelled):
-    pass
+class _DeadlinePassed(Cancelled):
+    """Stops a plan that has lost its race."""
 
 
 class _Deadline(Cancel):
+    """Adds a limit on this thread's CPU time to a query's own cancellation."""
+
     def __init__(self, outer: Cancel, seconds: float) -> None:
-        self.flag, self._outer, self._until = outer.flag, outer, time.thread_time() + seconds
+        self.flag = outer.flag
+        self._outer = outer
+        self._until = time.thread_time() + seconds
 
     def check(self) -> None:
         self._outer.check()
         if time.thread_time() > self._until:
-            raise _Late
+            raise _DeadlinePassed
 
 
 def _race(query: QueryState, stats: PlanStats, order: list[str]) -> tuple[str, Estimate]:
-    """The favourite answers. Its rivals then get a little more than the best time so far."""
+    """Time every plan on this query, and return the first plan's answer.
+
+    Each later plan is stopped a little after the best time so far.
+    """
     seconds: dict[str, float] = {}
-    cancel, answers, work = query.cancel, [], math.inf
+    answers = []
+    cancel = query.cancel
+    least_work = math.inf
     for plan in order:
         best = min(seconds.values(), default=math.inf)
-        seconds[plan] = 2 * _PATIENCE * best
-        if plan in ("sweeps", "solver") and _spread_work(query, plan) > 4 * work:
-            continue  # hopeless, and slow to stop
-        query.cancel, query.spent = _Deadline(cancel, _PATIENCE * best), 0
+        seconds[plan] = 2 * _PATIENCE * best  # what a plan is charged if it does not finish
+        if plan in _GLOBAL_PLANS and _global_work(query, plan) > 4 * least_work:
+            continue  # it cannot win, and it would be slow to stop
+        query.cancel = _Deadline(cancel, _PATIENCE * best)
+        query.spent = 0
         started = time.thread_time()
         try:
             query.restart()
             _first_push(query)
-            answers.append(_follow(query, plan, order, stats.tuners[plan]))
-        except _Late:
+            answers.append(_run_with_fallback(query, plan, order, stats.tuners[plan]))
+        except _DeadlinePassed:
             continue
         finally:
             query.cancel = cancel
         seconds[plan] = max(time.thread_time() - started, 1e-6)
-        work = min(work, query.spent + query.push_state.work)
+        least_work = min(least_work, query.spent + query.push_state.work)
     stats.learn(seconds)
     return answers[0]
 
 
 def _first_push(query: QueryState) -> Estimate | None:
-    """It goes no further than any sampler's would, so all it adds is a look or two."""
-    if len(query.start.nodes) > query.n // DENSE_SHARE:
+    """Push a little, and return the estimate if that was enough.
+
+    Any sampler would push at least as far, so this costs only a check or two of the stopping rule.
+    """
+    if has_dense_seeds(query):
         return None
     assessment = pushes.push_until_converged(query, estimate.first_work(query))
-    return (
-        Estimate.of(query.space.candidates(query.goal.k), assessment)
-        if assessment.error_ratio <= 1
-        else None
-    )
+    if assessment.error_ratio > 1:
+        return None
+    return Estimate.of(query.space.candidates(query.goal.k), assessment)
 
 
-def _sort(query: QueryState) -> Hashable:
-    """Queries of one sort are expected to have the same winner."""
-    trim, among = query.trim, 0 if query.trim.among is None else len(query.trim.among)
+def _query_class(query: QueryState) -> Hashable:
+    """Return a key that is equal for queries on which the same plan is likely to win."""
+    trim = query.trim
+    among = 0 if trim.among is None else len(trim.among)
     filters = trim.among_labels, trim.exclude_neighbors, round(trim.degree_power * 2)
+    # Sizes count as alike within a factor of about four.
     sizes = [size.bit_length() // 2 for size in (query.goal.k, len(query.start.nodes), among)]
     return query.system.alpha, query.system.backward, query.goal.relative_stderr, filters, *sizes
 
 
 def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str, Estimate]:
+    """Estimate the query's top k, and return the name of the plan that did, with the estimate."""
     if result := _first_push(query):
         return "push", result
-    if len(plan_stats) > _MOST_RECORDS:
+    if len(plan_stats) > _MOST_CLASSES:
         plan_stats.clear()
-    stats = plan_stats.get(sort := _sort(query)) or plan_stats.setdefault(sort, PlanStats())
+    key = _query_class(query)
+    stats = plan_stats.get(key) or plan_stats.setdefault(key, PlanStats())
     stats.queries += 1
     stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.stored_share > _STORED_SHARE
     order = stats.order(_plans(query, stored))
-    if (
-        _forests_suit(query)
-        and "stackindex" not in order
-        and stats.slowdowns.get("stackindex", 0) < 0.1
-    ):
-        query.index.forests.want(query.system.alpha)
+    if "stackindex" not in order and _forests_suit(query):
+        has_lost = stats.slowdowns.get("stackindex", 0) >= 0.1
+        if not has_lost:  # have the forests adapted in the background, for a later race
+            query.index.forests.want(query.system.alpha)
     if len(order) > 1 and stats.race_due(order):
         return _race(query, stats, order)
-    return _follow(query, order[0], order, stats.tuners[order[0]])
+    return _run_with_fallback(query, order[0], order, stats.tuners[order[0]])
 
 
 def before_block(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
@@ -230,11 +271,11 @@ def before_block(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
     if result := _first_push(query):
         return "push", result
     if not sweeps.suits(query):
-        return _follow(query, order[0], order, SampleSizeTuner())
+        return _run_with_fallback(query, order[0], order, SampleSizeTuner())
     block_query = sweeps.BlockQuery.of(query)
     if (
         order[0] != "sweeps"
-        and (result := _try(query, order[0], most_work, SampleSizeTuner())).converged
+        and (result := _run(query, order[0], most_work, SampleSizeTuner())).converged
     ):
         return order[0], result
     return block_query

@@ -1,29 +1,45 @@
-"""How much effort one plan should put into one sort of query, learnt from those before."""
+"""The sample-size tuner learns from earlier queries how much work a first round should do."""
 
 from dataclasses import dataclass, field
 
 LEAST_STEP = 1.6  # the growth of a sampler's work from one round to the next
-_WINDOW = 32  # queries
-_FAILING = 0.6  # what a round that falls short wastes beside its work, as a share of the last
+_WINDOW = 32  # the size is chosen anew after at most this many queries
+_FAILING = 0.6  # the overhead of a round that falls short, as a share of the work that was needed
 
 
 @dataclass
 class SampleSizeTuner:
+    """Tunes one plan for one class of queries.
+
+    Every round samples anew, so a first round that is too small is wasted, and one that is too
+    large overshoots. The tuner picks the size that would have cost the recent queries least.
+    """
+
     work: float = 0.0  # for a sampler's first round
-    most: float = 0.0  # that takes as long as covering the whole graph; 0 until that has been timed
+    most: float = 0.0  # the work that takes as long as a global plan; 0 until one has been timed
     needed: list[float] = field(default_factory=list)
     window: int = 3
 
     def note(self, work: float, at_once: bool, error: float) -> None:
-        """A query was settled by `work`, with this share of the `error` that it was allowed."""
-        if at_once:  # less might have done
+        """Record that a query converged at `work`, with the share `error` of its allowed error.
+
+        `at_once` says that the first round was enough, so that less work might have been too.
+        """
+        if at_once:
             work *= min(1 / LEAST_STEP, max(3 * error, 0.1) ** 1.5)
-        self.needed.append(work)
-        if len(needed := self.needed) >= self.window:
-            self.needed, self.window = [], min(2 * self.window, _WINDOW)
+        needed = self.needed
+        needed.append(work)
+        if len(needed) >= self.window:
+            self.needed = []
+            self.window = min(2 * self.window, _WINDOW)
             self.work = min(needed, key=lambda first: sum(_cost(first, each) for each in needed))
 
 
 def _cost(first: float, needed: float) -> float:
-    """Relative to what was needed, so that hard queries do not make easy ones slow."""
-    return first / needed + (1 + _FAILING) * (first < needed)
+    """Return the cost of a query that needs `needed`, if the first round does `first`.
+
+    It is relative to what was needed, so that hard queries do not make easy ones slow.
+    """
+    if first >= needed:
+        return first / needed
+    return first / needed + (1 + _FAILING)
