@@ -1,4 +1,4 @@
-"""Runs each section in a fresh process, then writes the report and its plots."""
+"""Runs each section in a fresh process, and rewrites its part of the report and its plots."""
 
 import argparse
 import importlib
@@ -11,12 +11,15 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 
 import psutil
 
 from benchmarks.measure import table
 
 SECTIONS = (
+    "stream",
+    "load",
     "speed",
     "applications",
     "notebook",
@@ -32,7 +35,6 @@ SECTIONS = (
     "partition",
     "methods",
 )
-INTRODUCTION = Path(__file__).with_name("introduction.md").read_text()
 
 
 def _machine() -> str:
@@ -47,10 +49,40 @@ def _machine() -> str:
     )
 
 
+def _marked(page: Path, marker: str) -> tuple[str, str, str]:
+    """Split a page around the text that a pair of markers encloses. A missing pair is appended."""
+    opening, closing, text = f"<!-- {marker} -->", f"<!-- /{marker} -->", page.read_text()
+    if opening not in text:
+        text += f"\n{opening}{closing}\n"
+    before, _, rest = text.partition(opening)
+    inside, _, after = rest.partition(closing)
+    return before + opening, inside, closing + after
+
+
 def _fill(page: Path, marker: str, text: str) -> None:
-    before, _, rest = page.read_text().partition(f"<!-- {marker} -->")
-    after = rest.partition(f"<!-- /{marker} -->")[2]
-    page.write_text(f"{before}<!-- {marker} -->\n{text.strip()}\n<!-- /{marker} -->{after}")
+    before, _, after = _marked(page, marker)
+    page.write_text(f"{before}\n{text.strip()}\n\n{after}")
+
+
+def _update_headline(rows: list[list[object]]) -> None:
+    """Replace the README's rows that have the same first cell as these. New rows go on top."""
+    readme = Path("README.md")
+    lines = _marked(readme, "headline")[1].strip().splitlines()
+    header, _, *old = (line.strip("| ").split(" | ") for line in lines)
+    by_work = {row[0]: row for row in rows}
+    kept = [by_work.pop(row[0], row) for row in old]
+    _fill(readme, "headline", table(header, [*by_work.values(), *kept]))
+
+
+def _publish(name: str, module: ModuleType, result: dict) -> None:
+    docs = Path("docs")
+    if hasattr(module, "PAGE"):
+        _fill(docs / module.PAGE, "measured", module.report(result))
+    else:
+        _fill(docs / "benchmarks.md", name, module.report(result))
+    _fill(docs / "benchmarks.md", "machine", f"Machine: {_machine()}.")
+    if hasattr(module, "headline"):
+        _update_headline(module.headline(result))
 
 
 def main() -> None:
@@ -65,38 +97,19 @@ def main() -> None:
         os.environ[f"{pool}_NUM_THREADS"] = "1"
     results = Path(".bench", "quick" if arguments.quick else "results")
     results.mkdir(parents=True, exist_ok=True)
-    modules = {name: importlib.import_module(f"benchmarks.{name}") for name in SECTIONS}
 
     for name in arguments.only:
-        started = time.monotonic()
+        module, started = importlib.import_module(f"benchmarks.{name}"), time.monotonic()
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            result = fresh.submit(modules[name].run, arguments.data, arguments.quick).result()
+            result = fresh.submit(module.run, arguments.data, arguments.quick).result()
         (results / f"{name}.json").write_text(json.dumps(result))
-        if hasattr(modules[name], "targets"):  # for whoever tunes; the page holds only figures
-            print(modules[name].targets(result))
-        print(f"{modules[name].report(result)}\n({time.monotonic() - started:.0f} s)\n", flush=True)
-
-    if missing := [name for name in SECTIONS if not (results / f"{name}.json").exists()]:
-        print(f"The page was not written, since these have not run: {' '.join(missing)}")
-        return
-    folder = results if arguments.quick else Path("docs")
-    parts = [INTRODUCTION.format(machine=_machine())]
-    headlines = []
-    for name, module in modules.items():
-        result = json.loads((results / f"{name}.json").read_text())
-        if not hasattr(module, "PAGE"):
-            parts.append(module.report(result).strip() + "\n")
-        elif not arguments.quick:
-            _fill(folder / module.PAGE, "measured", module.report(result))
+        if hasattr(module, "targets"):  # for whoever tunes; the page holds only figures
+            print(module.targets(result))
+        print(f"{module.report(result)}\n({time.monotonic() - started:.0f} s)\n", flush=True)
         if hasattr(module, "plot"):
-            module.plot(result, folder / "plots")
-        if hasattr(module, "headline") and not arguments.quick:
-            headlines += module.headline(result)
-    if headlines:
-        header = ["work", "measured", "time", "times faster than plain", "than igraph"]
-        _fill(Path("README.md"), "headline", table(header, headlines))
-    (folder / "benchmarks.md").write_text("\n".join(parts))
-    print(f"Wrote {folder / 'benchmarks.md'}")
+            module.plot(result, results if arguments.quick else Path("docs", "plots"))
+        if not arguments.quick:
+            _publish(name, module, result)
 
 
 if __name__ == "__main__":

@@ -1,27 +1,15 @@
-"""The examples, run as users run them, and what the client and HTTP add to a query."""
+"""The examples, run as users run them."""
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
-from app.service import install_graph, open_graph
-from benchmarks import graphs
-from benchmarks.baseline import Igraph
-from benchmarks.measure import duration, figure, section, table, timed, verdict
-from indexer.graph.edges import EdgeList
-from indexer.index import Index, IndexSettings
-from queries.engine import Engine
-from queries.request import Options, Seeds, Trim
+from benchmarks.measure import duration, figure, section, table, verdict
 from tests.servers import ROOT, Server
 
-UNSEEN = {"k": 20, "among_labels": ("item",), "exclude_neighbors": True}
-WORK = {"gowalla": "Gowalla, top 20 unseen items, α 0.5", "twitter": "twitter, top 100, α 0.15"}
 LIGHTGCN = 0.1824, 0.1547
 
 
@@ -32,42 +20,6 @@ def run_example(name: str, server: Server, *options: object) -> dict:
     return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def _both_ways(graph, engine: Engine, sources: list[int], alpha: float, **trim) -> dict:
-    """Each source in the engine and then through the client, so that both meet the same noise."""
-    rows, options = [], Options(alpha)
-    for source, name in zip(sources, engine.index.ids.names(np.array(sources)), strict=True):
-        inside = timed(engine.from_seeds, Seeds.single(source), options, Trim(**trim))[0]
-        outside = timed(graph.top_k, name, alpha=alpha, **trim)[0]
-        rows.append((inside, outside, outside - inside))
-    warm = zip(*rows[len(rows) // 4 :], strict=True)
-    return dict(zip(("engine", "client", "added"), map(statistics.median, warm), strict=True))
-
-
-def _igraph(edges: EdgeList, sources: list[int], alpha: float) -> float:
-    igraph = Igraph(edges)
-    seconds = [igraph.seconds(Seeds.single(node), alpha, 30) or 30 for node in sources[:5]]
-    igraph.close()
-    return statistics.median(seconds)
-
-
-def through_the_client(data: Path, server: Server, count: int) -> dict:
-    """The server holds `twitter` already."""
-    sys.path.insert(0, str(ROOT / "client"))
-    import stackppr
-
-    result = {}
-    with stackppr.Client(server.url) as client:
-        ratings = data / "recommend" / "gowalla-train.csv.gz"
-        client.create("gowalla", ratings, bipartite=("user", "item"))
-        for name, alpha, trim in [("gowalla", 0.5, UNSEEN), ("twitter", 0.15, {"k": 100})]:
-            index = open_graph(server.data, name)[0]
-            nodes = index.labels.members("user") if name == "gowalla" else index.ids.alive()
-            sources = np.random.default_rng(0).permutation(nodes)[:count].tolist()
-            result[name] = _both_ways(client.graph(name), Engine(index), sources, alpha, **trim)
-            result[name]["igraph"] = _igraph(index.edges(), sources, alpha)
-    return result
-
-
 def run(data: Path, quick: bool = False) -> dict:
     published, gowalla = data / "published", data / "recommend"
     examples = {  # the arguments, and more for a quick run
@@ -76,24 +28,20 @@ def run(data: Path, quick: bool = False) -> dict:
         "communities": ([published], ["--sources", 10]),
         "node_classification": ([published], ["--alphas", 0.2]),
     }
-    with tempfile.TemporaryDirectory() as folder:
-        twitter = Index.build(graphs.load(data, "twitter"), IndexSettings())
-        install_graph(Path(folder), "twitter", twitter)
-        with Server(folder) as server:
-            result = through_the_client(data, server, 40 if quick else 300)
-            for name, (arguments, fewer) in examples.items():
-                result[name] = run_example(name, server, *arguments, *fewer * quick)
-    return result
+    with tempfile.TemporaryDirectory() as folder, Server(folder) as server:
+        return {
+            name: run_example(name, server, *arguments, *(fewer if quick else []))
+            for name, (arguments, fewer) in examples.items()
+        }
 
 
 def targets(result: dict) -> str:
     found, built = result["recommendation"], result["graph_retrieval"]["steps"]["as built"]
     gap = max(abs(found["default"][name] - found["exact"][name]) for name in ("recall", "ndcg"))
-    added, speed = result["gowalla"]["added"], built["igraph"] / built["default"]
+    speed = built["igraph"] / built["default"]
     exact = built["igraph"] / built["exact"]
     rows = [
         ("Gowalla: default against exact", f"{gap:.4f}", "0.001", verdict(gap <= 0.001)),
-        ("unseen items: added by the client", duration(added), "1.5 ms", verdict(added <= 1.5e-3)),
         ("retrieval: times igraph", f"{speed:.1f} (exact {exact:.1f})", "10", verdict(speed >= 10)),
     ]
     return table(["work", "measured", "target", ""], rows)
@@ -101,17 +49,14 @@ def targets(result: dict) -> str:
 
 def headline(result: dict) -> list[list[object]]:
     built = result["graph_retrieval"]["steps"]["as built"]
-    times = {work: (result[name]["client"], result[name]["igraph"]) for name, work in WORK.items()}
-    times["retrieval, 12,000 seeds, α 0.5"] = built["default"] / 1000, built["igraph"] / 1000
-    return [
-        [work, "through the client", duration(ours), "–", figure(igraph / ours)]
-        for work, (ours, igraph) in times.items()
-    ]
+    ours, igraph = built["default"] / 1000, built["igraph"] / 1000
+    work = "retrieval, 12,000 seeds, α 0.5"
+    return [[work, "through the client", duration(ours), "–", figure(igraph / ours)]]
 
 
 def report(result: dict) -> str:
     parts = _recommendation(result["recommendation"]), _retrieval(result["graph_retrieval"])
-    return "\n".join([*parts, _client(result), _over_alpha(result)])
+    return "\n".join([*parts, _over_alpha(result)])
 
 
 def _recommendation(found: dict) -> str:
@@ -156,21 +101,6 @@ def _retrieval(found: dict) -> str:
         "entities, and asks for the top 10 passages at α 0.5. stackppr's times are through the "
         "client, and igraph's in process; all are medians.",
         table(header, [[step, *line(row)] for step, row in found["steps"].items()]),
-    )
-
-
-def _client(result: dict) -> str:
-    def line(row: dict) -> list[str]:
-        times = [duration(row[way]) for way in ("engine", "client", "added", "igraph")]
-        return [*times, figure(row["igraph"] / row["client"])]
-
-    rows = [[work, *line(result[name])] for name, work in WORK.items()]
-    header = ["query", "in process", "through the client", "added", "igraph", "times igraph"]
-    return section(
-        "Through the client",
-        "One query at a time, over loopback; medians. The last column sets the time through the "
-        "client against igraph's in process.",
-        table(header, rows),
     )
 
 

@@ -1,5 +1,6 @@
 """The benchmark graphs: five public edge lists, and generated LFR graphs."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from storage.edgefiles import ReadOptions, read_edges
 
-CACHE = Path(".bench")  # generated graphs and ground truth
+# Holds generated graphs, built data directories and ground truth. Checkouts may share it.
+CACHE = Path(os.environ.get("BENCH_CACHE") or ".bench").resolve()
 DIRECTED = {
     "twitter": False,
     "roads-ny": False,

@@ -6,7 +6,9 @@ Curves = dict[str, list[tuple[float, float]]]
 _MARKERS = "osD^v<>PX*"
 
 
-def lines(path: Path, panels: dict[str, Curves], x: str, y: str, log_x: bool = True) -> None:
+def lines(
+    path: Path, panels: dict[str, Curves], x: str, y: str, log_x: bool = True, log_y: bool = True
+) -> None:
     import matplotlib.figure
 
     rows = (len(panels) + 1) // 2
@@ -20,7 +22,8 @@ def lines(path: Path, panels: dict[str, Curves], x: str, y: str, log_x: bool = T
             marker = _MARKERS[(place + place // 10) % 10]
             style = f"C{place % 10}{marker}{('-', '--', ':')[place // 10 % 3]}"
             (handles[name],) = axes.plot(*zip(*points, strict=True), style, markersize=4)
-        axes.set(title=title, xlabel=x, ylabel=y, yscale="log", xscale="log" if log_x else "linear")
+        axes.set(title=title, xlabel=x, ylabel=y)
+        axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
         if not log_x:
             axes.locator_params("x", nbins=5)
         axes.grid(alpha=0.25)

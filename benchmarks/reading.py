@@ -63,7 +63,7 @@ print(json.dumps({"edges": rows, "seconds": min(seconds), "peak": used}))
 
 
 def _measure(path: Path, tries: int, checkout: Path | None = None) -> dict:
-    module = "storage.edgefiles"
+    module = "stackppr_server.storage.edgefiles" if checkout else "storage.edgefiles"
     command = [sys.executable, "-c", _MEASURE, module, str(path), str(tries)]
     return json.loads(
         subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True).stdout
@@ -72,7 +72,7 @@ def _measure(path: Path, tries: int, checkout: Path | None = None) -> dict:
 
 def run(data: Path, quick: bool = False) -> dict:
     rows, before = [], None
-    (folder := CACHE.resolve() / "reading").mkdir(parents=True, exist_ok=True)
+    (folder := CACHE / "reading").mkdir(parents=True, exist_ok=True)
     for name, suffix, rich, times in _FILES:
         edges = times * (50_000 if quick else 2_000_000)
         if not (path := folder / f"{edges}{suffix}").exists():

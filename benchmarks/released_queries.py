@@ -8,11 +8,11 @@ import numpy as np
 
 
 def main(path: str, asked: str) -> None:
-    from indexer.graph.edges import EdgeList
-    from indexer.graph.nodes import NodeIds
-    from indexer.index import Index
-    from queries.engine import Engine
-    from queries.request import Options, Seeds, Trim
+    from stackppr_server.indexer.edges import EdgeList
+    from stackppr_server.indexer.index import Index
+    from stackppr_server.indexer.nodes import NodeIds
+    from stackppr_server.queries.engine import Engine
+    from stackppr_server.queries.request import Options, Seeds, Trim
 
     with np.load(path) as saved:
         ids, directed = NodeIds(np.arange(saved["n"])), bool(saved["directed"])

@@ -14,7 +14,7 @@ import psutil
 
 from app.service import install_graph
 from benchmarks import graphs
-from benchmarks.load import GRAPH, Connection, calls_a_second, churn
+from benchmarks.traffic import GRAPH, Connection, calls_a_second, churn
 from indexer.graph.edges import EdgeList
 from indexer.index import IndexSettings
 from tests.redis_server import RedisServer
@@ -62,7 +62,7 @@ def run(data: Path, quick: bool = False) -> dict:
     sources = edges.ids.names(np.array(graphs.random_sources(edges, 100)))
     graphs.CACHE.mkdir(exist_ok=True)
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=graphs.CACHE.resolve())))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=graphs.CACHE)))
         install_graph(folder / "data", GRAPH, lambda draft: draft.build(edges, IndexSettings()))
         redis = stack.enter_context(RedisServer(folder / "redis"))
         options = "--redis", redis.url, "--result-cache", 0

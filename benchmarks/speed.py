@@ -231,11 +231,8 @@ def headline(result: dict) -> list[list[object]]:
 
     return [
         line("20 unseen items on Gowalla, α 0.5", rows(["unseen items"], 0.5, 20)),
-        line("the same at α 0.15", rows(["unseen items"], 0.15, 20)),
-        line("the same at α 0.5, for each of many users", rows([EVERY_USER], 0.5, 20)),
-        line("200 passages from 10,000 seeds, α 0.5", rows(["retrieval"], 0.5, 200)),
+        line("the same, for each of many users", rows([EVERY_USER], 0.5, 20)),
         line("top 10 on six graphs, α 0.15", rows(graphs.DIRECTED, 0.15, 10)),
-        line("top 100 on six graphs, α 0.15", rows(graphs.DIRECTED, 0.15, 100)),
     ]
 
 

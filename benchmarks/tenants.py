@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 
 from benchmarks import graphs
-from benchmarks.load import Connection
 from benchmarks.measure import duration, size, timed
+from benchmarks.traffic import Connection
 from tests.servers import Server, limited
 
 NODES, EDGES = 1000, 5000
@@ -24,7 +24,7 @@ def _room() -> Path:
     """In memory if it can be: some disks take ten minutes to delete so many folders."""
     memory = Path("/dev/shm")
     fits = memory.is_dir() and shutil.disk_usage(memory).free > 2**31
-    return memory if fits else graphs.CACHE.resolve()
+    return memory if fits else graphs.CACHE
 
 
 def _copy(source: str, target: str) -> None:

@@ -44,27 +44,18 @@ def _adaptation(index: Index, start: float, end: float) -> list[float]:
     return np.min(times, axis=0)[[2, 1]].tolist()
 
 
-def _query_time(engine: Engine, sources: list[int]) -> float:
-    asks = [(Seeds.single(source), Options(), Trim(100)) for source in sources]
-    return float(np.median([timed(engine.from_seeds, *ask)[0] for ask in asks]))
-
-
 def _one_graph(data: Path, name: str, count: int) -> dict:
     edges = graphs.load(data, name)
-    sources = graphs.random_sources(edges, 40)
     picked = np.random.default_rng(1).permutation(len(edges.sources))[: count // 2]
     pairs = edges.ids.take(np.stack([edges.sources[picked], edges.targets[picked]], 1)).tolist()
     build, index = timed(Index.build, edges, threads=1)
     row = {"build": build, "adapt": [_adaptation(index, *step) for step in STEPS]}
-    engine = Engine(index)
-    row["query"] = min(_query_time(engine, sources) for _ in range(2))
     index.forests.get(_ALPHA)
     updates, repairs = [], []
     for pair in pairs:
         for changes in (Changes(delete=[pair]), Changes(insert=[pair])):
             updates.append(_update(index, changes))
             repairs.append(timed(index.forests.get, _ALPHA)[0])
-    row["without_walks"] = min(_query_time(engine, sources) for _ in range(2))
     return row | {
         "first": updates[0],
         "update": np.percentile(updates, [50, 99]).tolist(),
@@ -159,9 +150,6 @@ def report(result: dict) -> str:
         [name, *map(duration, (row["build"], row["first"], *row["update"], *row["repair"]))]
         for name, row in found
     ]
-    queries = [
-        [name, duration(row["query"]), duration(row["without_walks"])] for name, row in found
-    ]
     hubs = [
         [f"{hub['degree']:,}{', weighted' * hub['weighted']}", *map(duration, hub["times"])]
         for hub in result["hubs"]
@@ -177,10 +165,6 @@ def report(result: dict) -> str:
         f"the next query that wants them does. Here the 16 for α = {_ALPHA} are wanted after every "
         "update, which is the dearest way.",
         table(["graph", "build", "first update", "median", "99%", "median repair", "99%"], updates),
-        "The first update drops the stored walks, and queries run them instead until the "
-        "background has made them again. Under a stream of updates to a large graph, that lasts. "
-        "The median top-100:",
-        table(["graph", "with stored walks", "without"], queries),
         "An insert at a hub moves half of its row, and with weights adds the row up again. A "
         "repair reads the hub's in-row in each forest where its parent changed. Requests that are "
         f"committed together share both; the last two columns are for each of {GROUP}.",

@@ -21,6 +21,7 @@ from storage.redis_link import RedisLink
 from storage.store import GraphStore
 from tests.durability.model import Model, finished, service
 
+FIRST_RELEASE = "c54cae6"
 FIXTURE = Path(__file__).with_name("format-1")
 EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`, at version 3
 
@@ -28,8 +29,8 @@ EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`
 OLD = """
 import sys
 from storage.directory import DataDirectory
-from storage.logs.log import Entry
-from storage.logs.receipts import digest
+from storage.log import Entry
+from storage.receipts import digest
 from storage.store import GraphStore
 store = GraphStore(DataDirectory(*sys.argv[1:]), "numbers")
 store.directory.claim(shared=True).close()
@@ -45,7 +46,7 @@ for line in sys.stdin:
 
 class OldRelease:
     def __init__(self, data, *url):
-        if not (folder := released.checkout()):
+        if not (folder := released.unpack(FIRST_RELEASE)):
             pytest.skip("needs the project's history")
         pipe, env = subprocess.PIPE, os.environ | {"PYTHONPATH": str(folder)}
         command = [sys.executable, "-c", OLD, data, *url]
