@@ -43,7 +43,9 @@ class State:
         self.service = Service(settings.data, config)
         # Where queries wait for Redis, a core can take another meanwhile.
         width = -(-cores() // shared.workers) * (2 if settings.redis else 1)
-        self.queries = QueryExecutor("query", settings.query_threads, settings.max_queue, width)
+        self.queries = QueryExecutor(
+            "query", settings.query_threads, settings.max_queue, width, cores()
+        )
         self.updates = BoundedExecutor("update", 16, settings.max_queue)
         self.builds = BoundedExecutor("build", 1, 16)
         self.admin = BoundedExecutor("admin", 4, 16)

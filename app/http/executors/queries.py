@@ -1,137 +1,148 @@
-"""The executor for queries, in which quick ones take turns and slow ones step aside.
+"""The executor for queries, in which slow queries hold up no quick ones.
 
-One thread for each core takes query after query, and hands the answers back together: that is
-faster than many threads, since neither it nor the event loop is switched out for each. A query that
-lingers keeps its thread, and another takes over the queue.
+One runner for each core takes query after query from the queue, and hands their answers back
+together. That is faster than a thread for each query, because the runner and the event loop are
+switched less often. When a query turns out to be slow, it keeps its runner, which from then on runs
+in time slices, and a new runner takes over the queue. No query is ever started twice.
 """
 
 import asyncio
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
+from itertools import islice
+from typing import Any
 
 from app.http.executors.bounded import BoundedExecutor, Outcome, Task, no_thread
-from app.http.executors.threads import Thread
+from app.http.executors.time_slices import CpuUsage, TimeSlices
 from indexer.cancel import Cancel
 
-_TURN = 0.005  # seconds; longer turns save more switches, and delay their first answers more
-_LINGERING = 0.02  # seconds that one turn may keep the queue waiting
-# Seconds more, after each of which its share of the cores halves, so that the younger go first.
-# With far less, others would wait for the locks that it holds.
-_YIELDING = 0.06, 0.08, 0.3
-_TRIAL = 0.25  # seconds that a query may run while every place for a slow one is taken
+# Seconds after which a runner hands back its answers. A longer run saves more switches, and delays
+# its first answers more.
+_RUN = 0.005
+# A query is slow once it has taken several times as long as is typical, within these bounds in
+# seconds. Queries that all take 30 ms are served best one after another.
+_SLOW_FACTOR, _SLOW_AFTER_LEAST, _SLOW_AFTER_MOST = 3, 0.02, 0.2
+_RECENT = 16  # runs whose median counts as typical
+_BURST_RUNNERS = 3  # more for each slow query in a row, so that a burst of them is soon sorted out
 
 
-class _Turn:
-    """One thread's run of queries."""
+class QueryCancel(Cancel):
+    """A query's cancel. Checking it is also where a slow query waits for its next time slice."""
 
-    def __init__(self, first: Task) -> None:
-        self.task = first  # the one that runs
+    runner: "Runner | None" = None  # set once the query has left the queue
+
+    def check(self) -> None:
+        if self.runner and self.runner.slow:
+            self.runner.time_slices.share(self.runner.usage, super().check)
+        super().check()
+
+
+class Runner:
+    """One thread's run of queries. A query may take others from the queue and answer them too."""
+
+    def __init__(self, queue: deque[Task], time_slices: TimeSlices) -> None:
+        self.slow = False
+        self.usage, self.time_slices = CpuUsage(), time_slices
         self.answered: deque[tuple[Task, Outcome]] = deque()
-        self.until = time.monotonic() + _TURN
-        self.thread: Thread | None = None
-        self.timers: list[asyncio.TimerHandle] = []
-        self.recalled: Task | None = None
+        self.timer: asyncio.TimerHandle | None = None
+        self.started_at = time.monotonic()
+        self._queue = queue
 
-    def later(self, seconds: float, call: Callable[["_Turn"], None]) -> None:
-        """Unless it has ended by then."""
-        self.timers.append(asyncio.get_running_loop().call_later(seconds, call, self))
+    def run(self, task: Task) -> None:
+        """Run this task, and then others from the queue until it is empty or the run is over."""
+        self.usage.start()
+        while True:
+            self._own(task)
+            self.answered.append((task, task.attempt()))
+            if self.slow or time.monotonic() - self.started_at > _RUN:
+                break
+            try:
+                task = self._queue.popleft()
+            except IndexError:
+                break
+        self.usage.count()
+        if self.usage.may_run:
+            self.time_slices.leave(self.usage)
 
-    def age(self) -> None:
-        for seconds in _YIELDING:
-            self.later(seconds, _Turn._lower)
+    def waiting(self, most: int) -> list[Task]:
+        """The tasks at the head of the queue, oldest first."""
+        return list(islice(self._queue.copy(), most)) if self._queue else []
 
-    def _lower(self) -> None:
-        if self.thread:
-            self.thread.lower()
+    def take(self, task: Task) -> bool:
+        """Take a task out of the queue. Returns False if it is no longer there."""
+        try:
+            self._queue.remove(task)
+        except ValueError:
+            return False
+        self._own(task)
+        return True
 
-    def run(self, waiting: deque[Task]) -> None:
-        with suppress(IndexError):
-            while True:
-                self.answered.append((self.task, self.task.attempt()))
-                if time.monotonic() > self.until:
-                    return
-                self.task = waiting.popleft()
+    def put_back(self, tasks: list[Task]) -> None:
+        """Return tasks that were taken, and not begun, to the head of the queue."""
+        self._queue.extendleft(reversed(tasks))
+
+    def _own(self, task: Task) -> None:
+        assert isinstance(task.cancel, QueryCancel)
+        task.cancel.runner = self
 
 
 class QueryExecutor(BoundedExecutor):
-    """There are `threads` places for slow queries, and always one for each graph.
+    """Runs quick queries in order of arrival, and slow ones in time slices beside them."""
 
-    A query that finds none after a trial is cancelled, and starts again when there is one. So its
-    work must only read.
-    """
+    def __init__(self, name: str, threads: int, queue: int, runners: int, cores: int) -> None:
+        """Each graph may have `threads` + `queue` queries. At most `threads` slow ones run at once.
 
-    def __init__(self, name: str, threads: int, queue: int, cores: int) -> None:
+        `runners` threads take from the queue, and slow queries get no more slots than `cores`.
+        """
         super().__init__(name, threads, queue)
-        self._cores = cores
-        self._quick: set[_Turn] = set()
-        self._on_trial: set[_Turn] = set()
-        self._slow: set[_Turn] = set()
-        self._postponed: deque[Task] = deque()
+        self._runners, self._burst_runners = runners, 0
+        self._quick: set[Runner] = set()
+        self._time_slices = TimeSlices(min(threads, cores))
+        self._recent_seconds: deque[float] = deque([0.0], _RECENT)
+
+    def _new_task(self, work: Callable[[Cancel], Any]) -> Task:
+        return Task(work, QueryCancel())
 
     def _dispatch(self) -> None:
-        while self._postponed and len(self._slow) < self._most:
-            self._start(self._postponed.popleft(), self._slow, deque()).age()
-        # Wider for each that has lingered, so that a burst of slow queries is soon sorted out.
-        width = min(self._cores + 3 * len(self._slow), self._most - len(self._on_trial))
-        while len(self._quick) < width:
+        while len(self._quick) < self._runners + self._burst_runners:
             try:
                 task = self._waiting.popleft()
-            except IndexError:
+            except IndexError:  # runners take from the queue too, so its length says nothing
                 return
-            self._start(task, self._quick, self._waiting).later(_LINGERING, self._lingers)
+            self._start(task)
 
-    def _start(self, task: Task, group: set[_Turn], waiting: deque[Task]) -> _Turn:
-        group.add(turn := _Turn(task))
-        turn.thread = self.threads.start(partial(turn.run, waiting), partial(self._ended, turn))
-        if not turn.thread:
-            turn.answered.append((task, no_thread()))
-            asyncio.get_running_loop().call_soon(self._ended, turn, None)
-        return turn
+    def _start(self, task: Task) -> None:
+        loop, runner = task.result.get_loop(), Runner(self._waiting, self._time_slices)
+        self._quick.add(runner)
+        runner.timer = loop.call_later(_SLOW_AFTER_LEAST, self._check_if_slow, runner)
+        if not self.threads.start(partial(runner.run, task), partial(self._ended, runner)):
+            runner.answered.append((task, no_thread()))
+            loop.call_soon(self._ended, runner, None)
 
-    def _lingers(self, turn: _Turn) -> None:
-        self._quick.remove(turn)
-        turn.age()
-        if not self._place(turn):
-            self._on_trial.add(turn)
-            turn.later(_TRIAL, self._fails_trial)
-        self._hand_back(turn)
+    def _check_if_slow(self, runner: Runner) -> None:
+        allowed = min(_SLOW_FACTOR * statistics.median(self._recent_seconds), _SLOW_AFTER_MOST)
+        left = runner.started_at + allowed - time.monotonic()
+        if left > 0:
+            runner.timer = asyncio.get_running_loop().call_later(left, self._check_if_slow, runner)
+        else:
+            runner.slow = True
+            self._quick.remove(runner)
+            self._burst_runners += _BURST_RUNNERS
+        self._hand_back(runner)
 
-    def _fails_trial(self, turn: _Turn) -> None:
-        self._on_trial.remove(turn)
-        if not self._place(turn):
-            turn.recalled = turn.task
-            turn.task.cancel.cancel("the query waits for its turn")
+    def _ended(self, runner: Runner, _: None) -> None:
+        assert runner.timer
+        runner.timer.cancel()
+        self._quick.discard(runner)
+        if runner.usage.seconds < _SLOW_AFTER_MOST:
+            self._recent_seconds.append(runner.usage.seconds)
+        self._burst_runners = 0
+        self._hand_back(runner)
+
+    def _hand_back(self, runner: Runner) -> None:
+        while runner.answered:
+            self._answer(*runner.answered.popleft())
         self._dispatch()
-
-    def _place(self, turn: _Turn) -> bool:
-        graph = turn.task.graph
-        if len(self._slow) < self._most or all(each.task.graph != graph for each in self._slow):
-            self._slow.add(turn)
-        return turn in self._slow
-
-    def _ended(self, turn: _Turn, _: None) -> None:
-        while turn.timers:
-            turn.timers.pop().cancel()
-        for group in (self._quick, self._on_trial, self._slow):
-            group.discard(turn)
-        self._hand_back(turn)
-
-    def _hand_back(self, turn: _Turn) -> None:
-        while turn.answered:
-            task, outcome = turn.answered.popleft()
-            if task is turn.recalled and not task.result.done():
-                task.held.shrink(task.held.size - task.held_before)
-                task.cancel = Cancel()
-                self._postponed.append(task)
-            else:
-                self._answer(task, outcome)
-        self._dispatch()
-
-    def _abandon(self, task: Task, reason: str) -> None:
-        super()._abandon(task, reason)
-        if task in self._postponed:
-            self._postponed.remove(task)
-            self._dismiss(task)
