@@ -21,7 +21,7 @@ LENGTH_MASK = 2**LENGTH_BITS - 1
 _AHEAD = 8  # ids between one stage of a search and the next, for its memory to arrive
 
 
-class Table(NamedTuple):
+class IdTable(NamedTuple):
     keys: Array  # int64 [node]: an integer id, or a text's first byte · 2¹⁶ + its length
     text: Array  # uint8: UTF-8; empty when ids are integers
     hole: Array  # uint8 [node]
@@ -45,7 +45,7 @@ word_at: Callable[[Array, int], int] = intrinsic(_word_at)
 
 
 @inline
-def _home(table: Table, key: int, count: int) -> int:
+def _counted_node(table: IdTable, key: int, count: int) -> int:
     """The node whose integer id is `key`, if its number follows from that; else −1."""
     node = key - table.base
     return node if 0 <= node < count and table.keys[node] == key and not table.hole[node] else -1
@@ -66,12 +66,12 @@ def _hash_text(salt: int, text: Array, start: int, stop: int) -> int:
 
 
 @inline
-def _first_slot(table: Table, key: int) -> int:
+def _first_slot(table: IdTable, key: int) -> int:
     return int(np.int64(mix(np.uint64(table.salt), key)) & (len(table.slots) - 1))
 
 
 @inline
-def _spells(table: Table, node: int, text: Array, start: int, stop: int) -> bool:
+def _has_text(table: IdTable, node: int, text: Array, start: int, stop: int) -> bool:
     key = table.keys[node]
     if key & LENGTH_MASK != stop - start or table.hole[node]:
         return False
@@ -87,12 +87,12 @@ def _spells(table: Table, node: int, text: Array, start: int, stop: int) -> bool
 
 
 @kernel
-def enter(table: Table, nodes: Array, count: int, counting: bool) -> int:
+def enter(table: IdTable, nodes: Array, count: int, counting: bool) -> int:
     """Give a slot to each of `nodes` that needs one, or only count those."""
     entered = 0
     for node in nodes:
         key = table.keys[node]
-        if len(table.text) == 0 and _home(table, key, count) == node:
+        if len(table.text) == 0 and _counted_node(table, key, count) == node:
             continue
         entered += 1
         if counting:
@@ -108,10 +108,10 @@ def enter(table: Table, nodes: Array, count: int, counting: bool) -> int:
 
 
 @kernel
-def find_integers(table: Table, count: int, found: Array) -> None:
+def find_integers(table: IdTable, count: int, found: Array) -> None:
     """Replace each id in `found` by its node, or by −1."""
     for place, key in enumerate(found):
-        found[place] = _home(table, key, count)
+        found[place] = _counted_node(table, key, count)
         slot = _first_slot(table, key)
         while found[place] < 0 and table.slots[slot]:
             node = np.int64(table.slots[slot]) - 1
@@ -121,7 +121,7 @@ def find_integers(table: Table, count: int, found: Array) -> None:
 
 
 @kernel
-def find_texts(table: Table, text: Array, ends: Array, found: Array) -> None:
+def find_texts(table: IdTable, text: Array, ends: Array, found: Array) -> None:
     """`text` holds the ids, each ended by the NUL at its place in `ends`."""
     start = 0
     for place, stop in enumerate(ends):
@@ -138,7 +138,7 @@ def find_texts(table: Table, text: Array, ends: Array, found: Array) -> None:
         found[place] = -1
         while found[place] < 0 and table.slots[slot]:
             node = np.int64(table.slots[slot]) - 1
-            if _spells(table, int(node), text, start, stop):
+            if _has_text(table, int(node), text, start, stop):
                 found[place] = node
             slot = (slot + 1) & (len(table.slots) - 1)
         start = stop + 1

@@ -14,7 +14,7 @@ import numpy as np
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, UnknownNode
 from indexer.graph import id_table
-from indexer.graph.id_table import LENGTH_BITS, LENGTH_MASK, Table
+from indexer.graph.id_table import LENGTH_BITS, LENGTH_MASK, IdTable
 from indexer.graph.rows import grown, roomy
 
 NodeId = int | str
@@ -83,25 +83,25 @@ class NodeIds:
 
     def __init__(self, ids: Array | Sequence[str] = ()) -> None:
         if len(ids) == 0 or (isinstance(ids, np.ndarray) and ids.dtype.kind in "iu"):
-            self._hold(np.array(ids, np.int64), len(ids), _NO_TEXT, _NO_HOLES)
+            self._set_arrays(np.array(ids, np.int64), len(ids), _NO_TEXT, _NO_HOLES)
         else:
             text = _joined(ids)
-            self._hold(_keys_of(text), len(ids), text, _NO_HOLES)
+            self._set_arrays(_keys_of(text), len(ids), text, _NO_HOLES)
 
     @classmethod
     def restored(cls, keys: Array, count: int, text: Array | None, holes: Array) -> "NodeIds":
         """From what `packed` gave. `keys` and `text` may be longer, with zeros."""
         ids = cls.__new__(cls)
-        ids._hold(keys, count, _NO_TEXT if text is None else text, holes)
+        ids._set_arrays(keys, count, _NO_TEXT if text is None else text, holes)
         return ids
 
-    def _hold(self, keys: Array, count: int, text: Array, holes: Array) -> None:
+    def _set_arrays(self, keys: Array, count: int, text: Array, holes: Array) -> None:
         self._keys, self._count, self._text, self.holes = keys, count, text, holes
         self._hole = np.zeros(len(keys), np.uint8)
         self._hole[holes] = 1
         last = int(keys[:count].max()) if len(text) and count else 0
         self._text_end = (last >> LENGTH_BITS) + (last & LENGTH_MASK) + bool(last)
-        self._table: Table | None = None
+        self._table: IdTable | None = None
         self._free_slots = 0
 
     def __len__(self) -> int:
@@ -164,12 +164,12 @@ class NodeIds:
             raise UnknownNode(f"{field}: the graph has no node {shown(unknown)}")
         return found.astype(np.uint32)
 
-    def table(self) -> Table:
+    def table(self) -> IdTable:
         """Made on first use. Readers that race to make it get equal ones."""
         if (table := self._table) is None:
             nodes = self.alive()
             base = int(self._keys[nodes[0]]) if len(nodes) and not nodes[0] else 0
-            table = Table(self._keys, self._text, self._hole, _NO_HOLES, base, _SALT)
+            table = IdTable(self._keys, self._text, self._hole, _NO_HOLES, base, _SALT)
             needed = id_table.enter(table, nodes, self._count, True)
             # At most half full now and three quarters later: a search takes a few probes. The
             # least size grows with the graph, since making the table reads every id.
@@ -184,7 +184,7 @@ class NodeIds:
         self.holes = np.concatenate([self.holes, numbers])
         self.holes.sort(kind="stable")  # which merges the two runs
         if len(self.holes) == self._count:
-            self._hold(self._keys, self._count, _NO_TEXT, self.holes)
+            self._set_arrays(self._keys, self._count, _NO_TEXT, self.holes)
 
     def add(self, nodes: Sequence[NodeId]) -> Array:
         """Number ids that `admit` gave: in the lowest holes, and then at the end."""
@@ -199,7 +199,7 @@ class NodeIds:
         if self._table is None or self._free_slots < len(nodes):
             self._table = None
         else:
-            self._table = Table(self._keys, self._text, self._hole, *self._table[3:])
+            self._table = IdTable(self._keys, self._text, self._hole, *self._table[3:])
             self._free_slots -= id_table.enter(self._table, numbers, self._count, False)
         return numbers
 

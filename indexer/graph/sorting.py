@@ -27,7 +27,7 @@ _AHEAD = 16  # arcs; a cache miss lasts about as long as filing these
 
 
 @inline
-def _file(rows: Rows, owner: int, other: int, weight: float) -> None:
+def _append(rows: Rows, owner: int, other: int, weight: float) -> None:
     """Append an arc to its row; or only count it, while the rows have no slots."""
     if len(rows.neighbour):
         slot = rows.span[owner, 0] + rows.span[owner, 1]
@@ -38,7 +38,7 @@ def _file(rows: Rows, owner: int, other: int, weight: float) -> None:
 
 
 @inline
-def _expect(rows: Rows, owners: Array, place: int) -> None:
+def _prefetch_rows(rows: Rows, owners: Array, place: int) -> None:
     if place + 2 * _AHEAD < len(owners):
         prefetch(rows.span, 2 * owners[place + 2 * _AHEAD])
         near = owners[place + _AHEAD]
@@ -46,28 +46,30 @@ def _expect(rows: Rows, owners: Array, place: int) -> None:
 
 
 @kernel
-def _file_edges(rows: Rows, sources: Array, targets: Array, weights: Array, both: bool) -> None:
+def _append_edges(rows: Rows, sources: Array, targets: Array, weights: Array, both: bool) -> None:
     for edge in between(0, len(sources)):
-        _expect(rows, targets, int(np.int64(edge)))
+        _prefetch_rows(rows, targets, int(np.int64(edge)))
         if both:
-            _expect(rows, sources, int(np.int64(edge)))
+            _prefetch_rows(rows, sources, int(np.int64(edge)))
         weight = weights[edge] if len(weights) else 1.0
         if weight:
-            _file(rows, targets[edge], sources[edge], weight)
+            _append(rows, targets[edge], sources[edge], weight)
             if both and sources[edge] != targets[edge]:
-                _file(rows, sources[edge], targets[edge], weight)
+                _append(rows, sources[edge], targets[edge], weight)
 
 
 @kernel
-def _turn(rows: Rows, first: int, last: int, turned: Rows) -> None:
+def _transpose(rows: Rows, first: int, last: int, result: Rows) -> None:
     for node in range(first, last):
         for slot in slots(rows, node):
-            _expect(turned, rows.neighbour, int(np.int64(slot)))
-            _file(turned, rows.neighbour[slot], node, rows.weight[slot] if len(rows.weight) else 1)
+            _prefetch_rows(result, rows.neighbour, int(np.int64(slot)))
+            _append(
+                result, rows.neighbour[slot], node, rows.weight[slot] if len(rows.weight) else 1
+            )
 
 
 @kernel
-def _merge(rows: Rows, count: int) -> int:
+def _merge_repeats(rows: Rows, count: int) -> int:
     """Make one arc of each run of repeats, in place. Returns how many arcs are left."""
     place = 0
     for node in range(count):
@@ -83,7 +85,7 @@ def _merge(rows: Rows, count: int) -> int:
     return place
 
 
-def _counter(n: int) -> Rows:
+def _counting_rows(n: int) -> Rows:
     return Rows(np.zeros((n, 2), np.uint32), np.empty(0, np.uint32), NO_WEIGHTS, NO_WEIGHTS)
 
 
@@ -95,20 +97,20 @@ def _empty_rows(lengths: Array, weighted: bool) -> Rows:
     return Rows(span, np.zeros(size, np.uint32), np.zeros(size * weighted), NO_WEIGHTS)
 
 
-def _turned(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False) -> Rows:
-    def fill(turned: Rows) -> Rows:
+def _transposed_arcs(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False) -> Rows:
+    def fill(result: Rows) -> Rows:
         for first, last in node_ranges(rows.span[:n, 1], _SLICE):
             cancel.check()
-            _turn(rows, first, last, turned)
-        return turned
+            _transpose(rows, first, last, result)
+        return result
 
-    counted = rows if symmetric else fill(_counter(n))
+    counted = rows if symmetric else fill(_counting_rows(n))
     return fill(_empty_rows(counted.span[:n, 1], len(rows.weight) > 0))
 
 
 def transposed(rows: Rows, n: int, cancel: Cancel) -> Rows:
     """The same arcs, as packed rows of their other ends."""
-    return rows_of(*_turned(rows, n, cancel)[:3])
+    return rows_of(*_transposed_arcs(rows, n, cancel)[:3])
 
 
 def sorted_rows(edges: EdgeList, cancel: Cancel) -> tuple[Rows, int]:
@@ -118,16 +120,16 @@ def sorted_rows(edges: EdgeList, cancel: Cancel) -> tuple[Rows, int]:
     def fill(rows: Rows) -> Rows:
         for first in range(0, len(edges.sources), _SLICE):
             cancel.check()
-            _file_edges(rows, *_slice(edges, first), not edges.directed)
+            _append_edges(rows, *_checked_slice(edges, first), not edges.directed)
         return rows
 
-    rows = fill(_empty_rows(fill(_counter(n)).span[:, 1], weighted))
-    rows = _turned(rows, n, cancel, symmetric=not edges.directed)
-    arcs = _merge(rows, n)
+    rows = fill(_empty_rows(fill(_counting_rows(n)).span[:, 1], weighted))
+    rows = _transposed_arcs(rows, n, cancel, symmetric=not edges.directed)
+    arcs = _merge_repeats(rows, n)
     return rows_of(*rows[:3]), arcs
 
 
-def _slice(edges: EdgeList, first: int) -> tuple[Array, Array, Array]:
+def _checked_slice(edges: EdgeList, first: int) -> tuple[Array, Array, Array]:
     """Checked, and of the one type that the kernel is compiled for."""
     part = slice(first, first + _SLICE)
     weights = NO_WEIGHTS if edges.weights is None else np.array(edges.weights[part], np.float64)
