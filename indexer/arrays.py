@@ -1,4 +1,4 @@
-"""An index as named arrays, laid out as kernels read them, and back. See docs/format.md."""
+"""Converts an index to the named arrays of a snapshot, and back. See docs/format.md."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
@@ -54,22 +54,27 @@ _SMALL = 2**16  # a graph of fewer nodes and arcs is quick to copy, so it gets r
 
 
 class Piecewise(NamedTuple):
+    """Gives one array in pieces, so that it never has to be in memory whole."""
+
     name: str
     shape: tuple[int, ...]
     pieces: Iterable[Array]
 
 
 class Source(Protocol):
-    summary: dict[str, Any]  # of `summary`
+    """Reads the arrays of a snapshot."""
+
+    summary: dict[str, Any]  # what the function `summary` returned
 
     def length(self, name: str) -> int:
-        """Along the first axis; 0 if the array is not there."""
+        """Return the length of the array's first axis, or 0 if the array is not there."""
 
     def load(self, name: str, room: int = 0) -> Array:
-        """The array, `within_bounds`. Zeros make its first axis at least `room` long."""
+        """Return the array, checked by `within_bounds` and padded with zeros to `room` rows."""
 
 
 def summary(index: Index) -> dict[str, Any]:
+    """Return what a snapshot says about its graph beside the arrays."""
     graph = index.graph
     return {
         "nodes": graph.nodes,
@@ -83,10 +88,12 @@ def summary(index: Index) -> dict[str, Any]:
 
 
 def graph_arrays(graph: Graph) -> Iterator[Piecewise]:
+    """Yield the graph's rows, packed, and its nodes' total weights."""
     n = graph.n
-    for side, rows in (("out", graph.out), ("in", graph.into))[: 1 + graph.directed]:
+    sides = {"out": graph.out, "in": graph.into} if graph.directed else {"out": graph.out}
+    for side, rows in sides.items():
         yield Piecewise(f"{side}_span", (n, 2), [spans(rows.span[:n, 1], n)])
-        for name in Rows._fields[1 : 4 if graph.weighted else 2]:
+        for name in ("neighbour", "weight", "cumulative") if graph.weighted else ("neighbour",):
             pieces = by_arc(rows.span[:n], getattr(rows, name))
             yield Piecewise(f"{side}_{name}", (graph.arcs,), pieces)
     yield Piecewise("strength", (n,), [graph.strength[:n]])
@@ -95,6 +102,7 @@ def graph_arrays(graph: Graph) -> Iterator[Piecewise]:
 
 
 def node_arrays(index: Index) -> Iterator[Piecewise]:
+    """Yield the ids and the labels."""
     keys, text = index.ids.packed()
     for name, values in (("ids", keys), ("id_text", text), ("holes", index.ids.holes)):
         yield Piecewise(name, values.shape, [values])
@@ -103,6 +111,7 @@ def node_arrays(index: Index) -> Iterator[Piecewise]:
 
 
 def by_arc(span: Array, values: Array) -> Iterator[Array]:
+    """Yield the values in these rows' slots, packed, a slice at a time."""
     return (gathered(span[first:last], values) for first, last in node_ranges(span[:, 1], _SLICE))
 
 
@@ -115,14 +124,16 @@ def _bounds(name: str, n: int) -> tuple[float, float] | None:
 
 
 def within_bounds(name: str, values: Array, n: int) -> bool:
-    """Kernels check no bounds, so what they index or divide by is checked when it is loaded."""
+    """Return whether kernels, which check no bounds, can index or divide by these values."""
     if not values.size or (limits := _bounds(name, n)) is None:
         return True
     return bool(limits[0] <= values.min() and values.max() <= limits[1])
 
 
 def restore_graph(source: Source) -> Graph:
-    n, arcs = source.length("ids"), source.length("out_neighbour")
+    """Load the graph alone from a snapshot's arrays."""
+    n = source.length("ids")
+    arcs = source.length("out_neighbour")
     nodes, slots = (n + 1, arcs + 1) if n + arcs < _SMALL else (roomy(n), slot_capacity(n, arcs))
 
     def side(name: str) -> Adjacency:

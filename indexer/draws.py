@@ -1,4 +1,4 @@
-"""Every random choice, as a keyed counter hash. This file is part of the storage format.
+"""Derives every random choice from a keyed counter hash, which is part of the stored format.
 
 A draw is 64 bits from the SplitMix64 finaliser (Steele, Lea and Flood, 2014). Its high half stops
 a walk when it is below α·2³²; its low half picks an out-edge from the node's sorted row.
@@ -21,7 +21,7 @@ _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 @lru_cache(maxsize=1024)
 def stream(seed: int, family: int, number: int = 0) -> np.uint64:
-    """The key of one forest, or of one set of walks."""
+    """Return the key of one forest, or of one set of walks."""
     key = 0
     for part in (seed, family, number):
         key = (key + (part + 1) * _GOLDEN) % 2**64
@@ -32,11 +32,13 @@ def stream(seed: int, family: int, number: int = 0) -> np.uint64:
 
 
 def stop_level(alpha: float) -> int:
+    """Return the threshold below which the high half of a draw stops a walk."""
     return round(alpha * 2**32)
 
 
 @inline
 def mix(key: np.uint64, counter: int) -> np.uint64:
+    """Return output number `counter` of the SplitMix64 generator that is seeded with `key`."""
     z = key + np.uint64(counter) * _STEP
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
@@ -45,17 +47,19 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
 
 @inline
 def draw(key: np.uint64, node: int, entry: int) -> np.uint64:
-    """Entry `entry` of a node's stack, or the key of that node's walk number `entry`."""
+    """Return entry `entry` of a node's stack, or the key of that node's walk number `entry`."""
     return mix(key, int(np.uint64(node) << _HALF | np.uint64(entry)))
 
 
 @inline
 def stops(bits: np.uint64, level: int) -> bool:
+    """Return whether a draw stops the walk, at the α whose `stop_level` is given."""
     return bool(np.int64(bits >> _HALF) < level)
 
 
 @inline
 def fraction(bits: np.uint64) -> float:
+    """Return the low half of a draw as a uniform number in [0, 1)."""
     return float(np.int64(bits & _LOW)) * 2.0**-32
 
 

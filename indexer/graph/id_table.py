@@ -1,8 +1,8 @@
 """A hash table from ids to node numbers, with linear probing.
 
-A slot holds a node number plus one, and the id itself is compared where it is kept. So nothing is
-ever taken out: the slot of a deleted node just stops matching. Integer ids that count up from
-`base` are found by subtraction, and take no slot.
+A slot holds a node number plus one, and a search compares the id that is stored for that node. So
+nothing is ever taken out of the table: the slot of a deleted node just stops matching. Integer ids
+that count up from `base` are found by subtraction, and take no slot.
 """
 
 from collections.abc import Callable
@@ -18,15 +18,17 @@ from indexer.draws import mix
 
 LENGTH_BITS = 16  # 4,096 characters take at most 2¹⁴ bytes
 LENGTH_MASK = 2**LENGTH_BITS - 1
-_AHEAD = 8  # ids between one stage of a search and the next, for its memory to arrive
+_AHEAD = 8  # how many ids ahead each stage of a search prefetches for the next stage
 
 
 class IdTable(NamedTuple):
+    """Holds the ids and their hash table, in the form that kernels read."""
+
     keys: Array  # int64 [node]: an integer id, or a text's first byte · 2¹⁶ + its length
     text: Array  # uint8: UTF-8; empty when ids are integers
-    hole: Array  # uint8 [node]
+    hole: Array  # uint8 [node]: 1 if the node has been deleted
     slots: Array  # uint32, a power of two of them, never all taken
-    base: int
+    base: int  # the integer id of node 0
     salt: int  # random, so that no list of ids is slow every time
 
 
@@ -46,15 +48,16 @@ word_at: Callable[[Array, int], int] = intrinsic(_word_at)
 
 @inline
 def _counted_node(table: IdTable, key: int, count: int) -> int:
-    """The node whose integer id is `key`, if its number follows from that; else −1."""
+    """Return the node whose integer id is `key` if its number is `key − base`, or else −1."""
     node = key - table.base
     return node if 0 <= node < count and table.keys[node] == key and not table.hole[node] else -1
 
 
 @inline
 def _hash_text(salt: int, text: Array, start: int, stop: int) -> int:
-    """Eight bytes at a time. The last word may overlap the one before."""
-    state, last = mix(np.uint64(salt), stop - start), 0
+    """Hash text eight bytes at a time. The last word may overlap the one before."""
+    state = mix(np.uint64(salt), stop - start)
+    last = 0
     for place in range(start, stop - 8, 8):
         state = mix(state, word_at(text, place))
     if stop - start >= 8:
@@ -72,10 +75,12 @@ def _first_slot(table: IdTable, key: int) -> int:
 
 @inline
 def _has_text(table: IdTable, node: int, text: Array, start: int, stop: int) -> bool:
+    """Return whether the node's id is `text[start:stop]`."""
     key = table.keys[node]
     if key & LENGTH_MASK != stop - start or table.hole[node]:
         return False
-    shift, differing = (key >> LENGTH_BITS) - start, 0
+    shift = (key >> LENGTH_BITS) - start
+    differing = 0
     if stop - start < 8:
         for place in range(start, stop):
             differing |= text[place] ^ table.text[place + shift]
@@ -88,7 +93,10 @@ def _has_text(table: IdTable, node: int, text: Array, start: int, stop: int) -> 
 
 @kernel
 def enter(table: IdTable, nodes: Array, count: int, counting: bool) -> int:
-    """Give a slot to each of `nodes` that needs one, or only count those."""
+    """Give a slot to each of `nodes` that needs one, and return how many did.
+
+    With `counting`, they are only counted.
+    """
     entered = 0
     for node in nodes:
         key = table.keys[node]
@@ -122,7 +130,10 @@ def find_integers(table: IdTable, count: int, found: Array) -> None:
 
 @kernel
 def find_texts(table: IdTable, text: Array, ends: Array, found: Array) -> None:
-    """`text` holds the ids, each ended by the NUL at its place in `ends`."""
+    """Write the node of each text id to `found`, or −1 if there is none.
+
+    `text` holds the ids, each ended by the NUL at its position in `ends`.
+    """
     start = 0
     for place, stop in enumerate(ends):
         found[place] = _first_slot(table, _hash_text(table.salt, text, start, stop))

@@ -1,4 +1,4 @@
-"""Users' node ids, and the numbers 0..n−1 that stand for them in arrays.
+"""Maps users' node ids to the numbers 0..n−1 that stand for them in arrays, and back.
 
 A deleted node leaves a hole: a number without an id. New nodes fill holes, lowest first, so the
 numbering follows from the order of updates alone.
@@ -28,14 +28,14 @@ _SLICE = 2**16  # ids converted at a time, to keep temporary copies small
 
 
 def plain_integer(node: NodeId) -> int | None:
-    """The id as a 64-bit integer, if it is written as one: `7` and `-7`, not `007` or `+7`."""
+    """Return the id as a 64-bit integer if it is written as one: `7` or `-7`, but not `007`."""
     if isinstance(node, str) and not _PLAIN_INTEGER.fullmatch(node):
         return None
     return int(node) if -(2**63) <= int(node) < 2**63 else None
 
 
 def shown(nodes: Sequence[object], most: int = 5) -> str:
-    """A few nodes, for a message."""
+    """Quote the first few values for an error message, and say how many more there are."""
     text = ", ".join(repr(node)[:80] for node in nodes[:most])
     return text if len(nodes) <= most else f"{text} and {len(nodes) - most:,} more"
 
@@ -60,26 +60,27 @@ def admit(nodes: Iterable[NodeId], integer: bool | None) -> dict[NodeId, NodeId]
 
 
 def _joined(nodes: Sequence[Any] | Array) -> Array:
-    """UTF-8, with a NUL after each id. An id that holds a NUL, as no node's does, is left empty."""
+    """Encode ids as UTF-8, each ended by a NUL. An id that holds a NUL is left empty."""
     listed = nodes.tolist() if isinstance(nodes, np.ndarray) else nodes
     try:
         text = "\0".join(listed)
     except TypeError:
-        text = "\0".join(listed := list(map(str, listed)))
+        listed = list(map(str, listed))
+        text = "\0".join(listed)
     if text.count("\0") >= len(listed):
         text = "\0".join("" if "\0" in node else node for node in listed)
     return np.frombuffer(bytearray(text + "\0", "utf-8", "surrogatepass"), np.uint8)
 
 
 def _keys_of(text: Array, start: int = 0) -> Array:
-    """The keys of joined ids, once they are placed at `start`."""
+    """Return the keys (see `IdTable`) that joined ids have once they are stored at `start`."""
     ends = np.flatnonzero(text == 0)
     starts = np.concatenate([[0], ends[:-1] + 1])
     return (starts + start) << LENGTH_BITS | ends - starts
 
 
 class NodeIds:
-    """Distinct ids, all integers or all strings. An empty set takes the kind of its first ids."""
+    """Holds a graph's ids, which are all integers or all strings. The first ones decide which."""
 
     def __init__(self, ids: Array | Sequence[str] = ()) -> None:
         if len(ids) == 0 or (isinstance(ids, np.ndarray) and ids.dtype.kind in "iu"):
@@ -90,22 +91,25 @@ class NodeIds:
 
     @classmethod
     def restored(cls, keys: Array, count: int, text: Array | None, holes: Array) -> "NodeIds":
-        """From what `packed` gave. `keys` and `text` may be longer, with zeros."""
+        """Make ids from the arrays that `packed` returned, which may be padded with zeros."""
         ids = cls.__new__(cls)
         ids._set_arrays(keys, count, _NO_TEXT if text is None else text, holes)
         return ids
 
     def _set_arrays(self, keys: Array, count: int, text: Array, holes: Array) -> None:
-        self._keys, self._count, self._text, self.holes = keys, count, text, holes
+        self._keys = keys
+        self._count = count
+        self._text = text
+        self.holes = holes  # ascending
         self._hole = np.zeros(len(keys), np.uint8)
         self._hole[holes] = 1
-        last = int(keys[:count].max()) if len(text) and count else 0
-        self._text_end = (last >> LENGTH_BITS) + (last & LENGTH_MASK) + bool(last)
+        last_key = int(keys[:count].max()) if len(text) and count else 0
+        self._text_end = (last_key >> LENGTH_BITS) + (last_key & LENGTH_MASK) + 1 if last_key else 0
         self._table: IdTable | None = None
         self._free_slots = 0
 
     def __len__(self) -> int:
-        """How many numbers are in use, holes too."""
+        """Return how many node numbers there are, holes included."""
         return self._count
 
     @property
@@ -117,7 +121,7 @@ class NodeIds:
         return 8 * self._count + self._text_end + (self._table.slots.nbytes if self._table else 0)
 
     def alive(self) -> Array:
-        """The numbers that are not holes, ascending."""
+        """Return the numbers that are not holes, ascending."""
         numbers = np.arange(self._count, dtype=np.uint32)
         return numbers[self._hole[: self._count] == 0] if len(self.holes) else numbers
 
@@ -127,27 +131,30 @@ class NodeIds:
         return self._keys[: self._count] if self.integer else self.take(slice(self._count))
 
     def take(self, numbers: Array | slice) -> Array:
-        """Some nodes' ids: int64, or Python strings in an object array."""
+        """Return some nodes' ids, as int64 or as Python strings in an object array."""
         keys = self._keys[numbers]
         if self.integer:
             return keys
-        texts, flat = np.empty(keys.size, object), keys.ravel()
+        texts = np.empty(keys.size, object)
+        flat = keys.ravel()
         for first in range(0, keys.size, _SLICE):
             joined = self._gather(flat[first : first + _SLICE]).tobytes()
             texts[first : first + _SLICE] = joined.decode(errors="surrogatepass").split("\0")[:-1]
         return texts.reshape(keys.shape)
 
     def names(self, numbers: Array) -> list[NodeId]:
+        """Return some nodes' ids as a list."""
         return self.take(numbers).tolist()
 
     def find(self, node: NodeId) -> int:
-        """A node's number, or −1."""
+        """Return a node's number, or −1 if it is unknown."""
         return int(self.lookup([node])[0])
 
     def lookup(self, nodes: Sequence[NodeId] | Array) -> Array:
-        """The numbers of `nodes` as int64, with −1 for those that are unknown."""
+        """Return the numbers of `nodes` as int64, with −1 for those that are unknown."""
         if not self.integer:
-            found, text = np.empty(len(nodes), np.int64), _joined(nodes)
+            found = np.empty(len(nodes), np.int64)
+            text = _joined(nodes)
             id_table.find_texts(self.table(), text, np.flatnonzero(text == 0)[: len(found)], found)
             return found
         found, odd = _as_integers(nodes)
@@ -157,7 +164,7 @@ class NodeIds:
         return found
 
     def numbers(self, nodes: Sequence[NodeId] | Array, field: str = "node") -> Array:
-        """The numbers of `nodes`, in order. Unknown ones are named in the error, with `field`."""
+        """Return the numbers of `nodes`, or raise an error that names `field` and unknown ones."""
         found = self.lookup(nodes)
         if len(found) and found.min() < 0:
             unknown = np.array(nodes, object)[found < 0].tolist()
@@ -165,7 +172,7 @@ class NodeIds:
         return found.astype(np.uint32)
 
     def table(self) -> IdTable:
-        """Made on first use. Readers that race to make it get equal ones."""
+        """Return the hash table, which is made on first use. Readers may race to make it."""
         if (table := self._table) is None:
             nodes = self.alive()
             base = int(self._keys[nodes[0]]) if len(nodes) and not nodes[0] else 0
@@ -180,22 +187,26 @@ class NodeIds:
         return table
 
     def remove(self, numbers: Array) -> None:
-        self._hole[numbers], self._keys[numbers] = 1, 0
+        """Turn these nodes into holes."""
+        self._hole[numbers] = 1
+        self._keys[numbers] = 0
         self.holes = np.concatenate([self.holes, numbers])
         self.holes.sort(kind="stable")  # which merges the two runs
         if len(self.holes) == self._count:
             self._set_arrays(self._keys, self._count, _NO_TEXT, self.holes)
 
     def add(self, nodes: Sequence[NodeId]) -> Array:
-        """Number ids that `admit` gave: in the lowest holes, and then at the end."""
+        """Number the ids that `admit` returned: in the lowest holes, and then at the end."""
         keys = self._add_texts(nodes) if isinstance(nodes[0], str) else np.array(nodes, np.int64)
         filled, self.holes = self.holes[: len(nodes)], self.holes[len(nodes) :]
-        first, self._count = self._count, self._count + len(nodes) - len(filled)
+        first = self._count
+        self._count += len(nodes) - len(filled)
         if self._count > len(self._keys):
             self._keys = grown(self._keys, roomy(self._count))
             self._hole = grown(self._hole, len(self._keys))
         numbers = np.concatenate([filled, np.arange(first, self._count, dtype=np.uint32)])
-        self._keys[numbers], self._hole[numbers] = keys, 0
+        self._keys[numbers] = keys
+        self._hole[numbers] = 0
         if self._table is None or self._free_slots < len(nodes):
             self._table = None
         else:
@@ -207,14 +218,16 @@ class NodeIds:
         joined = _joined(nodes)
         if self._text_end + len(joined) > len(self._text):
             keys, text = self.packed()  # gives back the text of deleted nodes
-            self._keys[: self._count], self._text_end = keys, len(text)
+            self._keys[: self._count] = keys
+            self._text_end = len(text)
             self._text = grown(text, 2 * (len(text) + len(joined)) + self._count)
-        start, self._text_end = self._text_end, self._text_end + len(joined)
+        start = self._text_end
+        self._text_end += len(joined)
         self._text[start : self._text_end] = joined
         return _keys_of(joined, start)
 
     def packed(self) -> tuple[Array, Array]:
-        """The keys and the text, with nothing left of deleted ids."""
+        """Return the keys and the text, with nothing left of deleted ids."""
         keys = self._keys[: self._count]
         if self.integer:
             return keys, _NO_TEXT
@@ -229,7 +242,7 @@ class NodeIds:
         return text
 
     def without_holes(self) -> "NodeIds":
-        """A copy, numbered in the same order."""
+        """Return a copy in which the nodes keep their order and the holes are closed."""
         keys = self._keys[self.alive()]
         if self.integer:
             return NodeIds(keys)
@@ -238,7 +251,7 @@ class NodeIds:
 
 
 def _as_integers(nodes: Sequence[NodeId] | Array) -> tuple[Array, list[int]]:
-    """The ids as int64, and the places of those that are not plain integers."""
+    """Return the ids as int64, and the positions of those that are not plain integers."""
     if isinstance(nodes, np.ndarray) and nodes.dtype.kind == "i":
         return nodes.astype(np.int64), []
     listed: Any = nodes.tolist() if isinstance(nodes, np.ndarray) else nodes

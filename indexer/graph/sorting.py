@@ -1,7 +1,7 @@
-"""From a list of edges to sorted rows, by two counting sorts and in linear time.
+"""Turns a list of edges into sorted rows, by two counting sorts and in linear time.
 
-The first files each arc under its target, and the second turns those rows round, which sorts them.
-Both keep the order of repeats, so the two arcs of an undirected edge add up to the same weight.
+The first groups the arcs by target, and the second transposes those rows, which sorts them. Both
+keep the order of repeats, so the two arcs of an undirected edge add up to the same weight.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from indexer.graph.rows import (
 )
 
 _SLICE = 2**22  # arcs between two looks at the cancel flag: some tens of milliseconds
-_AHEAD = 16  # arcs; a cache miss lasts about as long as filing these
+_AHEAD = 16  # arcs; a cache miss lasts about as long as appending these
 
 
 @inline
@@ -76,7 +76,8 @@ def _merge_repeats(rows: Rows, count: int) -> int:
         start = place
         for slot in slots(rows, node):
             repeat = place > start and rows.neighbour[place - 1] == rows.neighbour[slot]
-            place -= repeat
+            if repeat:
+                place -= 1
             rows.neighbour[place] = rows.neighbour[slot]
             if len(rows.weight):
                 rows.weight[place] = rows.weight[slot] + (rows.weight[place] if repeat else 0.0)
@@ -90,11 +91,14 @@ def _counting_rows(n: int) -> Rows:
 
 
 def _empty_rows(lengths: Array, weighted: bool) -> Rows:
-    """Rows that start where rows of these lengths would."""
-    check_arcs(arcs := int(lengths.sum()))
-    span, size = spans(lengths, roomy(len(lengths))), slot_capacity(len(lengths), arcs)
+    """Return empty rows that start where rows of these lengths would."""
+    arcs = int(lengths.sum())
+    check_arcs(arcs)
+    span = spans(lengths, roomy(len(lengths)))
     span[:, 1] = 0
-    return Rows(span, np.zeros(size, np.uint32), np.zeros(size * weighted), NO_WEIGHTS)
+    size = slot_capacity(len(lengths), arcs)
+    weight = np.zeros(size) if weighted else NO_WEIGHTS
+    return Rows(span, np.zeros(size, np.uint32), weight, NO_WEIGHTS)
 
 
 def _transposed_arcs(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False) -> Rows:
@@ -109,13 +113,13 @@ def _transposed_arcs(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False
 
 
 def transposed(rows: Rows, n: int, cancel: Cancel) -> Rows:
-    """The same arcs, as packed rows of their other ends."""
+    """Return the same arcs as packed rows of their other ends."""
     return rows_of(*_transposed_arcs(rows, n, cancel)[:3])
 
 
 def sorted_rows(edges: EdgeList, cancel: Cancel) -> tuple[Rows, int]:
-    """Packed out-rows, and how many arcs they hold."""
-    n, weighted = len(edges.ids), edges.weights is not None
+    """Return packed out-rows, and how many arcs they hold."""
+    n = len(edges.ids)
 
     def fill(rows: Rows) -> Rows:
         for first in range(0, len(edges.sources), _SLICE):
@@ -123,14 +127,15 @@ def sorted_rows(edges: EdgeList, cancel: Cancel) -> tuple[Rows, int]:
             _append_edges(rows, *_checked_slice(edges, first), not edges.directed)
         return rows
 
-    rows = fill(_empty_rows(fill(_counting_rows(n)).span[:, 1], weighted))
+    lengths = fill(_counting_rows(n)).span[:, 1]
+    rows = fill(_empty_rows(lengths, weighted=edges.weights is not None))
     rows = _transposed_arcs(rows, n, cancel, symmetric=not edges.directed)
     arcs = _merge_repeats(rows, n)
     return rows_of(*rows[:3]), arcs
 
 
 def _checked_slice(edges: EdgeList, first: int) -> tuple[Array, Array, Array]:
-    """Checked, and of the one type that the kernel is compiled for."""
+    """Return the next edges, checked and in the dtypes that the kernel is compiled for."""
     part = slice(first, first + _SLICE)
     weights = NO_WEIGHTS if edges.weights is None else np.array(edges.weights[part], np.float64)
     if len(bad := bad_weights(weights)):
