@@ -20,6 +20,7 @@ from indexer.graph.rows import (
     is_packed,
     node_ranges,
     roomy,
+    rows_of,
     slot_capacity,
     spans,
 )
@@ -140,10 +141,12 @@ def restore_graph(source: Source) -> Graph:
         span = source.load(f"{name}_span", nodes)
         if not is_packed(span[:n], arcs):
             raise DamagedData(f"{name}_span does not cover the arcs in order")
-        weights = [NO_WEIGHTS] * 2
-        if source.summary["weighted"]:
-            weights = [source.load(f"{name}_{field}", slots) for field in Rows._fields[2:]]
-        return Adjacency(Rows(span, source.load(f"{name}_neighbour", slots), *weights), arcs)
+        neighbour = source.load(f"{name}_neighbour", slots)
+        if not source.summary["weighted"]:
+            return Adjacency(Rows(span, neighbour, NO_WEIGHTS), arcs)
+        weight = source.load(f"{name}_weight", slots)
+        cumulative = source.load(f"{name}_cumulative", slots)
+        return Adjacency(rows_of(span, neighbour, weight, cumulative), arcs)
 
     out = side("out")
     loop = source.load("loop", nodes) if source.length("loop") else None

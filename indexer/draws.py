@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from indexer.compiler.kernel import inline
-from indexer.graph.rows import Rows
+from indexer.compiler.kernel import inline, prefetch
+from indexer.graph.rows import Rows, row_has_weights
 
 FORESTS, WALKS, ROUNDING = 1, 2, 3  # independent families of streams
 
@@ -17,6 +17,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 _STEP, _FIRST, _SECOND = (np.uint64(value) for value in (_GOLDEN, *_MULTIPLIERS))
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+_WINDOW = 8  # running sums in a cache line
 
 
 @lru_cache(maxsize=1024)
@@ -65,13 +66,40 @@ def fraction(bits: np.uint64) -> float:
 
 @inline
 def pick(rows: Rows, node: int, bits: np.uint64) -> int:
-    """The slot of an out-edge, chosen by weight. Weights of 1 pick as no weights do."""
-    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
-    if len(rows.cumulative) == 0:
-        return int(start + np.int64(fraction(bits) * length))
-    point = fraction(bits) * rows.cumulative[start + length - 1]
+    """Return the slot of an out-edge, chosen by weight.
+
+    It is the first slot whose running sum exceeds the draw's fraction of the row's total, so
+    weights of 1 pick as no weights do. Most rows of a graph of clicks have nearly equal weights,
+    so the search first tries the few slots around the one that equal weights would pick.
+    """
+    start = np.int64(rows.span[node, 0])
+    length = np.int64(rows.span[node, 1])
+    guess = start + np.int64(fraction(bits) * length)
+    if not row_has_weights(rows, node):
+        return int(guess)
+    end = start + length
+    point = fraction(bits) * rows.cumulative[end - 1]
+    if length > _WINDOW:
+        low = min(max(guess - _WINDOW // 2, start), end - _WINDOW)
+        reaches_low = low == start or rows.cumulative[low - 1] <= point
+        if reaches_low and point < rows.cumulative[low + _WINDOW - 1]:
+            start = low
+            length = np.int64(_WINDOW)
     while length > 1:
         half = length >> 1
+        # A multiplication, because a branch here would be mispredicted half of the time.
         start += half * (rows.cumulative[start + half - 1] <= point)
         length -= half
     return int(start)
+
+
+@inline
+def prefetch_pick(rows: Rows, node: int, bits: np.uint64) -> None:
+    """Prefetch what `pick` reads first, so that the cache misses of many walks overlap."""
+    if row_has_weights(rows, node):
+        start = np.int64(rows.span[node, 0])
+        length = np.int64(rows.span[node, 1])
+        guess = start + np.int64(fraction(bits) * length)
+        prefetch(rows.cumulative, int(start + length - 1))
+        prefetch(rows.cumulative, int(guess - _WINDOW // 2 - 1))
+        prefetch(rows.cumulative, int(guess + _WINDOW // 2 - 1))

@@ -1,8 +1,11 @@
-"""A graph with its ids, labels, forests and walks, kept in step with updates.
+"""Joins a graph with its ids, labels, forests and walks, and keeps them in step with updates.
 
 Nothing here takes a graph-wide lock. `apply` needs the index to itself; everything else may run in
 any number of threads at once.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.fora.walks import WalkIndex
 from indexer.graph.edges import EdgeList
-from indexer.graph.graph import Arcs, Graph, distinct
+from indexer.graph.graph import Arcs, Graph, distinct, distinct_pairs
 from indexer.graph.labels import Labels
 from indexer.graph.nodes import NodeIds
 from indexer.graph.rows import gathered, node_ranges
@@ -30,7 +33,20 @@ _TRAIL_SHARE = 16
 _SLICE = 2**22  # arcs copied at a time
 
 
+class Applied(NamedTuple):
+    """Tells an index's observers what an update changed. Nodes are uint32 numbers."""
+
+    sources: Array  # with `targets`, the distinct arcs in which some type's weight changed
+    targets: Array
+    removed: Array
+    added: Array  # a removed node's number may be among these
+    labels: dict[str, Array]  # the nodes that may have gained or lost each label
+    rescaled: bool  # every weight changed, because a half-life's origin moved
+
+
 class Index:
+    """Holds all that queries read about one graph."""
+
     def __init__(
         self,
         graph: Graph,
@@ -47,6 +63,7 @@ class Index:
         self.forests = ForestCache(graph, settings, stored[0])
         self.walks = WalkIndex(graph, settings.seed, stored[1])
         self.revision = 0  # rises with each change, for caches; not the version that users see
+        self.observers: list[Callable[[Applied], None]] = []  # called at the end of `apply`
 
     @classmethod
     def bare(cls, edges: EdgeList, settings: IndexSettings, cancel: Cancel = NEVER) -> "Index":
@@ -86,7 +103,8 @@ class Index:
 
     def edges(self) -> EdgeList:
         """A copy of the graph, with its holes closed. An undirected edge comes once."""
-        graph, (span, neighbour, weight, _) = self.graph, self.graph.out
+        graph = self.graph
+        span, neighbour, weight = graph.out[:3]
         number = np.zeros(graph.n, np.uint32)
         number[self.ids.alive()] = np.arange(graph.nodes, dtype=np.uint32)
         sources, targets = np.empty((2, graph.edges), np.uint32)
@@ -121,19 +139,43 @@ class Index:
         if update.new_nodes:
             self.ids.add(list(update.new_nodes))
         if update.new_nodes or len(update.removed):
-            self.graph.resize(len(self.ids), len(self.ids) - len(self.ids.holes))
-            self.labels.reserve(self.graph.n)
-            self.walks.follow(0)
+            self.follow_nodes()
         if update.weighted and not self.graph.weighted:
             self.graph.make_weighted()
         if arcs := update.arcs():
             self._edit(arcs)
+        self.labels.reserve(self.graph.n, {*(self.kinds or ()), *update.label})
         for name, nodes in update.kind_labels():
             self.labels.add(name, nodes)
         for name, nodes in update.unlabel.items():
             self.labels.remove(name, nodes)
         for name, nodes in update.label.items():
             self.labels.add(name, nodes)
+        if self.observers:
+            edited = [each for each in (update.cut, arcs) if each]
+            none = np.empty(0, np.uint32)
+            ends = (np.concatenate([none, *(each[end] for each in edited)]) for end in (0, 1))
+            added = np.array(list(update.new_nodes.values()), np.uint32)
+            labels = {
+                name: np.union1d(update.label.get(name, none), update.unlabel.get(name, none))
+                for name in {*update.label, *update.unlabel}
+            }
+            applied = Applied(*distinct_pairs(*ends), update.removed, added, labels, False)
+            for observer in self.observers:
+                observer(applied)
+
+    def follow_nodes(self) -> None:
+        """Fit the graph to the ids, after nodes were added to them or removed."""
+        self.revision += 1
+        self.graph.resize(len(self.ids), len(self.ids) - len(self.ids.holes))
+        self.walks.follow(0)
+
+    def set_arcs(self, arcs: Arcs) -> None:
+        """Set the weights of distinct arcs. An undirected edge must be given in both directions."""
+        self.revision += 1
+        if not self.graph.weighted and np.any((arcs.weights != 0) & (arcs.weights != 1)):
+            self.graph.make_weighted()
+        self._edit(arcs)
 
     def _edit(self, arcs: Arcs) -> None:
         changed, before = distinct(arcs.sources), self.graph.arcs

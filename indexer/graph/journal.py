@@ -39,7 +39,7 @@ class Journal:
         if self.void:
             return
         fresh = [node for node in nodes.tolist() if node not in self._rows]
-        span, neighbour, weight, _ = graph.out
+        span, neighbour, weight = graph.out[:3]
         found = span[fresh].tolist()
         self.arcs += sum(length for _, length in found)
         too_many = len(self._rows) + len(fresh) > max(graph.n // _ROW_SHARE, _LEAST_ROWS)

@@ -87,7 +87,7 @@ def _merge_repeats(rows: Rows, count: int) -> int:
 
 
 def _counting_rows(n: int) -> Rows:
-    return Rows(np.zeros((n, 2), np.uint32), np.empty(0, np.uint32), NO_WEIGHTS, NO_WEIGHTS)
+    return Rows(np.zeros((n, 2), np.uint32), np.empty(0, np.uint32), NO_WEIGHTS)
 
 
 def _empty_rows(lengths: Array, weighted: bool) -> Rows:
@@ -98,7 +98,7 @@ def _empty_rows(lengths: Array, weighted: bool) -> Rows:
     span[:, 1] = 0
     size = slot_capacity(len(lengths), arcs)
     weight = np.zeros(size) if weighted else NO_WEIGHTS
-    return Rows(span, np.zeros(size, np.uint32), weight, NO_WEIGHTS)
+    return Rows(span, np.zeros(size, np.uint32), weight)
 
 
 def _transposed_arcs(rows: Rows, n: int, cancel: Cancel, symmetric: bool = False) -> Rows:

@@ -16,7 +16,7 @@ from storage.edgefiles import ReadOptions, read_edges
 
 def plain(edges):
     """(nodes, {(source, target): weight or None}, directed), once repeats are merged."""
-    span, targets, weights, _ = Graph.from_edges(edges).out
+    span, targets, weights = Graph.from_edges(edges).out[:3]
     ids = edges.ids.array.tolist()
     arcs = {
         (ids[u], ids[targets[slot]]): weights[slot] if len(weights) else None
