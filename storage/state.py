@@ -11,13 +11,15 @@ from storage.logs.receipts import Receipt, Receipts
 MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 
 
-class Batch:
+class UpdateGroup:
     """Entries that are checked one by one and applied together, which shares most of the cost."""
 
     def __init__(self, state: "GraphState") -> None:
         self.entries: list[Entry] = []  # those to be logged, in order
         self.update, self.receipts = state.index.plan(), Receipts()
         self._state = state
+        self.outcomes: list[Receipt | Exception] = []
+        self.nbytes = 0
 
     def add(self, entry: Entry) -> Receipt | None:
         """The entry's answer once the batch is committed, or None if it has to start another.
@@ -44,11 +46,23 @@ class GraphState:
     version: int = 0
     receipts: Receipts = field(default_factory=Receipts)
 
-    def batch(self) -> Batch:
+    def batch(self) -> UpdateGroup:
         """It may be filled beside readers, and holds until the state next changes."""
-        return Batch(self)
+        return UpdateGroup(self)
 
-    def batches(self, entries: Iterable[Entry]) -> Iterator[Batch]:
+    def plan(self, entries: list[Entry]) -> UpdateGroup:
+        """Plan one or more of the first entries as a group, beside readers."""
+        group = self.batch()
+        for entry in entries:
+            try:
+                if (receipt := group.add(entry)) is None:
+                    break
+                group.outcomes.append(receipt)
+            except StackpprError as error:
+                group.outcomes.append(error)
+        return group
+
+    def batches(self, entries: Iterable[Entry]) -> Iterator[UpdateGroup]:
         """Entries of the log. Commit each batch before taking the next."""
         batch, rows = self.batch(), 0
         try:
@@ -65,7 +79,7 @@ class GraphState:
         if batch.entries:
             yield batch
 
-    def commit(self, batch: Batch) -> None:
+    def commit(self, batch: UpdateGroup) -> None:
         """Needs the index to itself."""
         if batch.entries:
             self.index.apply(batch.update)

@@ -19,7 +19,7 @@ from storage.logs.log import BATCH, Entry
 from storage.logs.receipts import Receipt
 from storage.manifest import FORMAT
 from storage.redis_link import RedisFull
-from storage.state import MOST_ROWS, Batch
+from storage.state import MOST_ROWS, UpdateGroup
 
 _CONTENTION_LIMIT = 20.0  # seconds that a group goes on trying for its turn
 _RETRY = 0.0005
@@ -183,7 +183,7 @@ class Committer:
         return True
 
     def _log(
-        self, serving: Serving, batch: Batch, outcomes: list[Outcome], patience: float
+        self, serving: Serving, batch: UpdateGroup, outcomes: list[Outcome], patience: float
     ) -> bool:
         version = serving.state.version
         if batch.entries:
@@ -204,7 +204,7 @@ def _next_group(requests: list[_Request]) -> list[Entry]:
     return entries[: max(fitting, 1)]
 
 
-def _planned(serving: Serving, entries: list[Entry]) -> tuple[Batch, list[Outcome]]:
+def _planned(serving: Serving, entries: list[Entry]) -> tuple[UpdateGroup, list[Outcome]]:
     batch = serving.state.batch()
     outcomes: list[Outcome] = []
     for entry in entries:

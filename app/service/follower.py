@@ -18,7 +18,7 @@ from indexer.cancel import NEVER, Cancel
 from indexer.errors import Cancelled, DamagedData, StackpprError
 from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
 from storage.logs.notifications import ChangeTokens
-from storage.state import Batch
+from storage.state import UpdateGroup
 from storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
@@ -260,7 +260,7 @@ class Follower:
             serving.on_applied = self._applied
             self._wake()
 
-    def _applied(self, batch: Batch, seconds: float) -> None:
+    def _applied(self, batch: UpdateGroup, seconds: float) -> None:
         self.repairs += len(batch.entries)
         if self.config.on_repair:
             self.config.on_repair(self.name, seconds)

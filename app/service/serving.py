@@ -13,7 +13,7 @@ from indexer.cancel import NEVER, Cancel
 from queries.engine import Engine
 from storage.errors import Unavailable
 from storage.manifest import Manifest
-from storage.state import Batch
+from storage.state import UpdateGroup
 from storage.store import GraphStore
 
 _LONGEST_TURN = 0.1  # seconds that catching up may keep queries out
@@ -65,7 +65,7 @@ class Serving:
         self.broken = False  # an update stopped halfway, and the index has to be loaded again
         self.crowded = False  # slow readers have it, and updates go on in another
         self.staying = False  # there is no other to be had, so updates wait for them
-        self.on_applied: Callable[[Batch, float], None] | None = None
+        self.on_applied: Callable[[UpdateGroup, float], None] | None = None
         self._store, self._config, self._unsaved = store, config, _Unsaved()
         self._history = _history(manifest)
         self.loaded_at, self.changed_at = time.monotonic(), -_QUIET
@@ -78,7 +78,7 @@ class Serving:
             version = self.state.version
             yield View(self.engine, version, f"{self._history}:{version}")
 
-    def apply(self, batch: Batch) -> None:
+    def apply(self, batch: UpdateGroup) -> None:
         """Apply entries that are in the log. May raise Crowded."""
         with self._writing():
             self._apply(batch)
@@ -165,7 +165,7 @@ class Serving:
             self.crowded = True
             raise
 
-    def _apply(self, batch: Batch) -> None:
+    def _apply(self, batch: UpdateGroup) -> None:
         if self.state.version <= self.manifest.version:
             self._unsaved = _Unsaved()
         started = time.perf_counter()
