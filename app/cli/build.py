@@ -1,4 +1,4 @@
-"""`stackppr build`: from an edge file to an index in the data directory."""
+"""This module is `stackppr build`, which indexes an edge file into the data directory."""
 
 import time
 from contextlib import nullcontext
@@ -119,7 +119,8 @@ def build(
             edges, report = read_edges(file, options, progress=progress, nodes=table)
         for line in report.lines():
             typer.echo(printable(line))
-        with stage(f"Building forests and walks{' on Dask' * bool(workers)}") as progress:
+        where = " on Dask" if workers else ""
+        with stage(f"Building forests and walks{where}") as progress:
             if workers:
                 fill = partial(dask.build, workers, edges, settings, progress)
             else:

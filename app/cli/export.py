@@ -1,4 +1,4 @@
-"""`stackppr export`: a graph's current edges, as a file that `build` reads back."""
+"""This module is `stackppr export`, which writes a graph to a file that `build` reads back."""
 
 import shutil
 import sys

@@ -1,6 +1,7 @@
-"""What `create` sends: a file, or a graph in memory as a `.npz`, and its labels beside it.
+"""This module prepares what `create` sends: a file, or a graph in memory packed as `.npz`.
 
-No library is imported here: whoever passes one of its objects has imported it.
+It imports none of the graph libraries. A caller who passes one of their objects has already
+imported it.
 """
 
 import os
@@ -32,6 +33,8 @@ _FOR_NODES = {"id_column", "label_column"}
 
 
 class _Edges(NamedTuple):
+    """This holds a graph as the arrays that are uploaded."""
+
     nodes: np.ndarray
     sources: np.ndarray  # positions in `nodes`
     targets: np.ndarray
@@ -40,19 +43,24 @@ class _Edges(NamedTuple):
 
 
 def upload(edges: Any, given: Mapping[str, Any], scratch: Path) -> tuple[bytes | Path, Fields]:
-    """The body and the query parameters of one PUT. `scratch` is a folder for the body."""
+    """Return the body and query parameters of the PUT. A large body is written in `scratch`."""
     options: Fields = {k: v for k, v in given.items() if v is not None or k == "weight"}
-    kinds, labels = _kinds(options), options.pop("labels", {})
-    nodes, node_table = options.pop("nodes", None), None
+    kinds = _kinds(options)
+    labels = options.pop("labels", {})
+    nodes = options.pop("nodes", None)
+    node_table = None
     if isinstance(nodes, str | os.PathLike) or _frames.is_table(nodes):
         nodes, node_table = None, nodes
     body: bytes | Path
     if isinstance(edges, str | os.PathLike):
-        body, unused = _checked_file(edges), options.keys() & {"weight"}
+        body = _checked_file(edges)
+        unused = options.keys() & {"weight"}
     elif _frames.is_table(edges):
-        body, unused = _frames.pack(edges, options, _COLUMNS), options.keys() - _FOR_TABLES
+        body = _frames.pack(edges, options, _COLUMNS)
+        unused = options.keys() - _FOR_TABLES
     else:
-        body, nodes = _pack(edges, nodes, kinds, options), None
+        body = _pack(edges, nodes, kinds, options)
+        nodes = None
         unused = options.keys() - _FOR_ANY_GRAPH
     if unused := unused - (set() if node_table is None else _FOR_NODES):
         what = "a file" if isinstance(body, Path) else f"a {type(edges).__name__}"
@@ -72,6 +80,7 @@ def upload(edges: Any, given: Mapping[str, Any], scratch: Path) -> tuple[bytes |
 
 
 def _kinds(options: Fields) -> list[str]:
+    """Check the `bipartite` option, rewrite it as the server expects, and return its kinds."""
     kinds = options.get("bipartite", ())
     kinds = kinds.split(",") if isinstance(kinds, str) else kinds
     if "bipartite" in options:
@@ -104,7 +113,7 @@ def _write_zip(path: Path, members: Mapping[str, bytes | Path]) -> None:
 
 
 def _pack(graph: Any, nodes: Any, kinds: list[str], options: Fields) -> bytes:
-    """Edge arrays, which list every node. Takes the options that it uses out of `options`."""
+    """Pack a graph as edge arrays, and remove from `options` those that this has applied."""
     if _is(graph, "networkx", "Graph") or _is(graph, "igraph", "Graph"):
         read = _from_networkx if _is(graph, "networkx", "Graph") else _from_igraph
         edges, sides = read(graph, _attribute(options))
@@ -134,6 +143,7 @@ def _prefixed(kinds: list[str], nodes: np.ndarray) -> np.ndarray:
 
 
 def _is(value: Any, module: str, name: str) -> bool:
+    """Tell whether a value is an instance of a library's class, without importing the library."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
@@ -143,7 +153,7 @@ def _attribute(options: Fields) -> str | None:
 
 
 def _from_networkx(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]]:
-    """The edges, and each node's side as the library marks it in a bipartite graph."""
+    """Return a NetworkX graph's edges, and each node's `bipartite` attribute."""
     try:
         nodes = ids(graph.nodes, "nodes")
     except InvalidInput as error:
@@ -157,6 +167,7 @@ def _from_networkx(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]
 
 
 def _from_igraph(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]]:
+    """Return an igraph graph's edges, and each node's `type` attribute."""
     named = "name" in graph.vs.attributes()
     nodes = ids(graph.vs["name"] if named else np.arange(graph.vcount()), "names")
     ends = np.array(graph.get_edgelist(), np.int64).reshape(-1, 2)
@@ -167,7 +178,9 @@ def _from_igraph(graph: Any, attribute: str | None) -> tuple[_Edges, list[Any]]:
 
 
 def _weights(values: Any, attribute: str | None, parallel: bool) -> np.ndarray | None:
-    """An edge without the attribute weighs 1. Parallel edges add up, as in both libraries."""
+    """Return the edges' weights. A missing one is 1 and parallel edges add up, as in both
+    libraries.
+    """
     if all(value is None for value in values):
         if len(values) and attribute not in (None, "weight"):
             raise InvalidInput(f"weight: no edge has the attribute {attribute!r}")
@@ -178,6 +191,7 @@ def _weights(values: Any, attribute: str | None, parallel: bool) -> np.ndarray |
 def _from_matrix(
     matrix: Any, sparse: bool, nodes: Any, kinds: list[str], undirected: bool
 ) -> _Edges:
+    """Return the edges of a dense or sparse adjacency matrix."""
     if not sparse:
         matrix = np.asarray(matrix if (array := _rows.as_array(matrix)) is None else array)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
@@ -219,6 +233,7 @@ def changes(edges: Any, field: str) -> list[Any]:
 
 
 def _numbered(sources: Any, targets: Any, weights: Any, more: Any) -> _Edges:
+    """Number the ids of the edges, together with `more` nodes that may have no edge."""
     listed = ids(() if more is None else more, "nodes")
     named = np.concatenate([ids(sources, "sources"), ids(targets, "targets"), listed])
     count = (len(named) - len(listed)) // 2

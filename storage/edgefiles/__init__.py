@@ -1,7 +1,15 @@
-"""Edge files in and out. The parsers load on first use, so that importing this stays cheap.
+"""This package reads graphs from users' files, and writes them back.
 
-`read` tells the format. Most formats give a `rows.Table`; `meaning` decides what its columns mean,
-and `collect` makes the graph of them.
+A file passes through these steps, which `read.py` runs in order:
+
+1. `unpack` removes folders, archives and compression, and `decode` turns text into UTF-8.
+2. `formats` recognises the format by the first bytes, and calls its reader. That is also where a
+   new format is added. What no format claims is delimited text, which `text` reads.
+3. A reader of rows returns an `InputTable` (`table.py`). `columns` decides what each column means,
+   and `collect` turns the rows into an `EdgeList`. Other readers return the `EdgeList` directly.
+
+`export` writes a graph, and `output` writes tables. All of these are imported on first use, because
+their libraries are slow to load.
 """
 
 from collections.abc import Callable
@@ -29,8 +37,9 @@ def read_edges(
 ) -> tuple[EdgeList, ReadReport]:
     """Read a file of any supported format, a folder of part files, or "-" for standard input.
 
-    `max_bytes` bounds its size once unpacked, and whatever size it declares. `nodes` is a table of
-    ids and labels. `reserve` hears how many bytes the reader needs in all, before it takes them.
+    `max_bytes` bounds the size of the file once it is unpacked, and any size that it declares.
+    `nodes` is the path of a table of ids and labels. `reserve` is called with the total bytes that
+    the reader needs, before it allocates them.
     """
     from storage.edgefiles.read import read
 

@@ -1,4 +1,4 @@
-"""From a table to a graph: its rows as edges, as the rows of a matrix, or as nodes with labels."""
+"""This module builds a graph from a table, whose rows are edges, matrix rows or labelled nodes."""
 
 from dataclasses import replace
 
@@ -32,6 +32,7 @@ from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 
 
 def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
+    """Read a table as a list of edges or as a matrix, and apply the flags to the result."""
     options = context.options
     if options.layout == "matrix" or (not options.layout and is_matrix(table, context)):
         return _matrix(table, context)
@@ -44,7 +45,8 @@ def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
     table.check(edges)
     sides = endpoint_masks(edges)
     chooser.check_ends(bool((sides[0] & sides[1]).any()), edges.ids.integer)
-    directed, kinds = options.is_directed(not edges.directed), options.kinds
+    directed = options.is_directed(not edges.directed)
+    kinds = options.kinds
     if table.kinds:
         return matrices.apply_graph_flags(replace(edges, kinds=table.kinds), context)
     if kinds:
@@ -58,8 +60,10 @@ def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
 
 
 def edges_from_rows(chooser: ColumnChooser, context: ReadContext) -> EdgeList:
-    """The rows as edges, in the direction that the table gives."""
-    table, columns, report = chooser.table, chooser.edge_columns(), context.report
+    """Read each row as an edge, in the direction that the table gives."""
+    table = chooser.table
+    columns = chooser.edge_columns()
+    report = context.report
     needed = [at for at in (columns.source, columns.target, columns.weight) if at is not None]
     optional = [at for at in (columns.direction, columns.sign, columns.label) if at is not None]
     collector = _Collector(chooser, context)
@@ -73,15 +77,21 @@ def edges_from_rows(chooser: ColumnChooser, context: ReadContext) -> EdgeList:
 
 
 class _Collector:
+    """This class gathers the ids and weights of a table's chunks into one edge list."""
+
     def __init__(self, chooser: ColumnChooser, context: ReadContext) -> None:
-        self._table, self._columns, self._options = chooser.table, chooser.chosen, context.options
-        self._limits, self._report = context.limits, context.report
+        self._table = chooser.table
+        self._columns = chooser.chosen
+        self._options = context.options
+        self._limits = context.limits
+        self._report = context.report
         self._parser = WeightParser(self._options.decimal, self._table.semicolons)
         keep_text = chooser.keeps_text or self._options.text_ids
         self._numbering, self._nodes = (
             Numbering(keep_text, self._limits, self._table.exported) for _ in range(2)
         )
-        self._weights, self._labels = [np.empty(0)], [pa.array([], pa.string())]
+        self._weights = [np.empty(0)]
+        self._labels = [pa.array([], pa.string())]
         self._direction: str | None = None
         self.negatives = 0
 
@@ -112,7 +122,8 @@ class _Collector:
             self._check_directions(pc.utf8_lower(kinds), locate)
 
     def _add_nodes(self, cells: dict[int, pa.Array], locate: Locator) -> None:
-        ids, at = as_ids(cells[self._columns.source], "source", locate), self._columns.label
+        ids = as_ids(cells[self._columns.source], "source", locate)
+        at = self._columns.label
         self._nodes.add("source", ids, locate)
         self._labels.append(
             pa.nulls(len(ids), "string") if at is None else cells[at].cast("string")
@@ -140,7 +151,7 @@ class _Collector:
 
 
 def _filled(column: pa.Array, value: int) -> pa.Array:
-    """With `value` in the cells that are empty or null."""
+    """Return the column with `value` in every cell that is empty or null."""
     if column.type == pa.string():
         column = pc.if_else(pc.equal(column, ""), str(value), column)
     return column.fill_null(pa.scalar(value).cast(column.type))
@@ -149,15 +160,17 @@ def _filled(column: pa.Array, value: int) -> pa.Array:
 def _only(
     cells: dict[int, pa.Array], locate: Locator, keep: Array
 ) -> tuple[dict[int, pa.Array], Locator]:
+    """Return the rows that `keep` marks, and a locator for them."""
     rows = np.flatnonzero(keep)
     return {at: column.take(rows) for at, column in cells.items()}, subset_locator(locate, rows)
 
 
 def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> EdgeList:
-    """`edges` with the nodes and labels of a table that has a row for each label of a node."""
+    """Add to `edges` the nodes and labels of a table that has a row for each label of a node."""
     chooser = ColumnChooser(table, context)
     node, label = chooser.node_columns()
-    numbering, found = Numbering(limits=context.limits), [as_text(pa.nulls(0))]
+    numbering = Numbering(limits=context.limits)
+    found = [as_text(pa.nulls(0))]
     kind = edges.kinds and names.which_kind(chooser.names[node], edges.kinds)
     for cells, locate in table.chunks([node], [] if label is None else [label]):
         ids = as_ids(cells[node], "id", locate)
@@ -168,7 +181,8 @@ def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> Edge
     listed = labels.node_list(*numbering.finish(table.normalize_id)[:2], pa.concat_arrays(found))
     if edges.ids.integer:
         listed = floats_to_integers(listed, context)
-    before, edges = len(edges.ids), labels.merged(edges, listed)
+    before = len(edges.ids)
+    edges = labels.merged(edges, listed)
     apart = len(edges.ids) == before + len(listed.ids)
     if apart and before and len(listed.ids) and not table.frame:
         context.report.warnings.append(f"no id in {chooser.title(node)} has an edge")
@@ -176,10 +190,13 @@ def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> Edge
 
 
 def _matrix(table: InputTable, context: ReadContext) -> EdgeList:
-    """A dense matrix, whose rows and columns may have names."""
-    options, (titled, positions) = context.options, matrix_columns(table)
-    parser, rows = WeightParser(options.decimal, table.semicolons, signed=True), list[str]()
-    found, count = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))], 0
+    """Read a table as a dense adjacency matrix, whose rows and columns may have names."""
+    options = context.options
+    (titled, positions) = matrix_columns(table)
+    parser = WeightParser(options.decimal, table.semicolons, signed=True)
+    rows = list[str]()
+    found = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))]
+    count = 0
     for cells, locate in table.chunks([] if titled is None else [titled], positions):
         for column, at in enumerate(positions):
             values = parser.parse(_filled(cells[at], 0), locate)

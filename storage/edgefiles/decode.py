@@ -1,4 +1,4 @@
-"""Bytes in any encoding, with any line end, as blocks of whole UTF-8 lines."""
+"""This module turns bytes in any encoding, with any line ends, into blocks of UTF-8 lines."""
 
 import codecs
 import re
@@ -22,6 +22,8 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|[A-Za-z][¡-³µ-¹»-¿×÷ƒ†‡ˆ
 
 
 class Block(NamedTuple):
+    """This is a run of whole lines in UTF-8."""
+
     line: int  # the number of the first line, from 1
     data: bytes  # ends with "\n"
 
@@ -29,12 +31,18 @@ class Block(NamedTuple):
 def text_blocks(
     raw: Iterator[bytes], head: bytes, encoding: str | None, report: ReadReport
 ) -> Iterator[Block]:
+    """Decode a stream that starts with `head`, and record its encoding in the report.
+
+    A byte-order mark wins over `encoding`. With neither, the text is taken for UTF-8 until a byte
+    shows otherwise, and then a Windows code page is guessed.
+    """
     encoding = marked_encoding(head) or encoding
     if encoding is not None:
         report.encoding = codecs.lookup(encoding).name.upper()
         yield from _lines(_transcode(raw, encoding))
         return
-    page, unicode_seen = None, False
+    page = None
+    unicode_seen = False
     for line, data in _lines(raw):
         if page is None and not data.isascii():
             try:
@@ -52,7 +60,7 @@ def text_blocks(
 
 
 def decoded(data: bytes, encoding: str | None, report: ReadReport) -> str:
-    """A whole document, by the same rules."""
+    """Decode a whole document by the rules of `text_blocks`."""
     if (encoding := marked_encoding(data) or encoding) is None:
         try:
             return data.decode()
@@ -62,19 +70,21 @@ def decoded(data: bytes, encoding: str | None, report: ReadReport) -> str:
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark gives, or that zero bytes give away."""
+    """Return the encoding that a byte-order mark or a pattern of zero bytes shows, if any."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
     head = head[:1024]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) == 0:
         return "utf-16-be" if even else "utf-16-le"
     return None
 
 
 def _transcode(raw: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
     try:
         for block in raw:
             text = decoder.decode(block)
@@ -89,7 +99,10 @@ def _transcode(raw: Iterator[bytes], encoding: str) -> Iterator[bytes]:
 
 
 def _lines(raw: Iterator[bytes]) -> Iterator[Block]:
-    line, rest, after_cr = 1, b"", False
+    """Regroup bytes into blocks of whole lines that all end in a line feed."""
+    line = 1
+    rest = b""
+    after_cr = False
     for block in raw:
         data = rest + (block.removeprefix(b"\n") if after_cr else block)
         after_cr = block.endswith(b"\r")
@@ -109,6 +122,7 @@ def _lines(raw: Iterator[bytes]) -> Iterator[Block]:
 
 
 def too_long(line: int) -> InvalidInput:
+    """Make the error for a line that is over the limit."""
     return InvalidInput(f"line {line} is longer than {MAX_LINE_BYTES:,} bytes")
 
 
@@ -119,7 +133,7 @@ def _undecodable(line: int, encoding: str) -> InvalidInput:
 
 
 def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport) -> str:
-    """The Windows code page of a block that is not UTF-8, where its text leaves little doubt."""
+    """Guess the Windows code page of a block that is not UTF-8, or ask if it is unclear."""
     from charset_normalizer import from_bytes
 
     line = block.line + block.data.count(b"\n", 0, offset)
@@ -131,7 +145,8 @@ def _code_page(block: Block, offset: int, unicode_seen: bool, report: ReadReport
     valid = sum(row.decode(errors="ignore").encode() == row for row in rows)
     if unicode_seen or not block.data[:start].isascii() or valid >= len(rows) / 2:
         raise _undecodable(line, "utf-8")
-    sample, page = b"\n".join(rows), "cp1252"
+    sample = b"\n".join(rows)
+    page = "cp1252"
     if len(_NOT_WESTERN.findall(sample.decode(page, "replace"))) > len(rows) // 20:
         fits = from_bytes(sample, cp_isolation=_CODE_PAGES)
         best = fits.best()

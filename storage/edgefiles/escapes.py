@@ -1,7 +1,7 @@
-"""Ids that a spreadsheet would run as a formula, or that would not read back as they are.
+"""This module escapes ids that a spreadsheet would run as a formula, or that would not read back.
 
-They are written after an apostrophe, with percent escapes for what is not printable. Only a file
-that carries the `MARKER` line is read that way.
+Such an id is written after an apostrophe, with percent escapes for unprintable characters. Only a
+file that carries the `MARKER` line is unescaped when it is read.
 """
 
 import re
@@ -19,11 +19,12 @@ _UNSAFE = re.compile(r"""[%"\0-\x1f\x7f-\x9f]|\s$""")
 
 
 def compose(node: str) -> str:
-    """macOS stores é as e and an accent; people type it as one character."""
+    """Compose accents (NFC), because macOS stores é as two characters and people type one."""
     return unicodedata.normalize("NFC", node)
 
 
 def escape(node: str) -> str:
+    """Return an id as it is written in a text export."""
     if compose(node) != node:
         return "'" + quote(node)
     if _AWKWARD.search(node):
@@ -32,4 +33,5 @@ def escape(node: str) -> str:
 
 
 def unescape(cell: str) -> str:
+    """Return the id that a cell of a text export stands for."""
     return unquote(cell[1:]) if cell.startswith("'") else cell

@@ -29,8 +29,10 @@ def write(path: Path, edges: EdgeList) -> None:
     names, numbers, members = _labels(edges)
     linked = np.logical_or(*endpoint_masks(edges))
     linked[members] = True
-    lone, text = np.flatnonzero(~linked), suffix != ".parquet"
-    ids, comments = id_column(edges.ids, suffix), []
+    lone = np.flatnonzero(~linked)
+    text = suffix != ".parquet"
+    ids = id_column(edges.ids, suffix)
+    comments = []
     labels = pa.array(map(escapes.escape, names) if text else names, pa.large_string())
     if text:
         plain = id_column(edges.ids, ".parquet")
@@ -80,7 +82,8 @@ def write(path: Path, edges: EdgeList) -> None:
 
 def _labels(edges: EdgeList) -> tuple[list[str], Array, Array]:
     """The labels that no id implies: their names, and pairs of a name's number and a node."""
-    none, implied = np.empty(0, np.uint32), kind_labels(edges)
+    none = np.empty(0, np.uint32)
+    implied = kind_labels(edges)
     found = {
         name: np.setdiff1d(nodes, implied.get(name, none)) for name, nodes in edges.labels.items()
     }

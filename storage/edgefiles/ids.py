@@ -1,4 +1,4 @@
-"""Number the ids of a file in ascending order, so that the order of its rows does not matter."""
+"""This module numbers a file's ids in ascending order, whatever the order of its rows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +23,7 @@ AS_FLOAT = r"^-?(?:(?:0|[1-9]\d*)(?:\.0*|,00?)|\d(?:\.\d+)?e\+\d\d|\dE\+\d\d|\d\
 
 
 def as_integers(text: pa.Array) -> Array | None:
-    """The ids as int64, if each is written as a plain integer: not `007`, `+7` or `0x7`."""
+    """Return the ids as int64 if all are plain integers, unlike `007`, `+7` or `0x7`."""
     try:
         text[:64].cast(pa.int64())
         numbers = text.cast(pa.int64())
@@ -39,6 +39,7 @@ def as_integers(text: pa.Array) -> Array | None:
 
 
 def check_text(text: pa.Array, role: str, locate: Locator, longest: int = MAX_ID_LENGTH) -> None:
+    """Refuse a text id that is empty, is too long or holds a NUL character."""
     lengths = pc.utf8_length(text).to_numpy()
     faults = {
         "is empty": lengths == 0,
@@ -51,17 +52,22 @@ def check_text(text: pa.Array, role: str, locate: Locator, longest: int = MAX_ID
 
 
 class Numbering:
-    """Collects columns of ids, a piece at a time."""
+    """This class collects columns of ids a chunk at a time, and then numbers them."""
 
     def __init__(
         self, keep_text: bool = False, limits: ReadLimits | None = None, escaped: bool = False
     ) -> None:
         self._chunks: dict[str, list[Array | pa.Array]] = {"source": [], "target": [], "node": []}
-        self._integer, self._limits = not keep_text, limits or ReadLimits()
+        self._integer = not keep_text
+        self._limits = limits or ReadLimits()
         self._longest = _ESCAPED_LENGTH if escaped else MAX_ID_LENGTH
 
     def add(self, role: str, ids: pa.Array, locate: Locator, noun: str = "") -> None:
-        """`ids` are int64 or text, with no nulls. The role `node` adds nodes with no edge."""
+        """Add int64 or text ids, with no nulls, in the role `source`, `target` or `node`.
+
+        The role `node` is for nodes that may have no edge. Messages call the ids `noun`, if it is
+        given.
+        """
         if not len(ids):
             return
         if ids.type == pa.int64():
@@ -78,7 +84,7 @@ class Numbering:
             self._chunks[role].append(numbers.astype(np.int32) if small else numbers)
 
     def finish(self, normalize_id: Callable[[str], str] = str) -> tuple[NodeIds, Array, Array]:
-        """The ids, and the sources and targets by number. `respell` is applied to text ids."""
+        """Return the distinct ids, and the sources and targets as node numbers."""
         chunks = [chunk for role in self._chunks.values() for chunk in role]
         rows = sum(map(len, self._chunks["source"]))
         self._chunks.clear()
@@ -97,6 +103,7 @@ class Numbering:
 
 
 def _integers(chunks: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
+    """Return the distinct integer ids in order, and a function that numbers a chunk."""
     low, high = min(int(p.min()) for p in chunks), max(int(p.max()) for p in chunks)
     if high - low > 2 * sum(map(len, chunks)):  # too far apart for a table
         ids, rank = _ranked(
@@ -113,6 +120,7 @@ def _integers(chunks: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
 def _texts(
     chunks: list[Array], normalize_id: Callable[[str], str], limits: ReadLimits
 ) -> tuple[Array, Callable[[Array], Array]]:
+    """Return the distinct text ids in order, and a function that numbers a chunk."""
     written = _encode(chunks, pa.large_string())
     limits.reserve(len(written) * TEXT_ID_BYTES + 2 * written.nbytes)
     merged = pa.array(map(normalize_id, written.to_pylist()), pa.large_string()).dictionary_encode()
@@ -123,7 +131,7 @@ def _texts(
 
 
 def _encode(chunks: list[Array], kind: pa.DataType) -> pa.Array:
-    """The distinct ids. Each piece is replaced by its positions among them."""
+    """Return the distinct ids, and replace each chunk by its positions among them."""
     for at, chunk in enumerate(chunks):
         chunks[at] = pa.array(chunk).cast(kind)
     coded = pa.chunked_array(chunks).dictionary_encode().chunks
@@ -132,6 +140,7 @@ def _encode(chunks: list[Array], kind: pa.DataType) -> pa.Array:
 
 
 def _ranked(distinct: pa.Array) -> tuple[pa.Array, Array]:
+    """Return the ids in ascending order, and the rank of each in the order given."""
     order = pc.sort_indices(distinct).to_numpy()
     rank = np.empty(len(order), np.uint32)
     rank[order] = np.arange(len(order))
@@ -139,15 +148,17 @@ def _ranked(distinct: pa.Array) -> tuple[pa.Array, Array]:
 
 
 def as_arrow(ids: NodeIds) -> pa.Array:
+    """Return a graph's ids as an Arrow array."""
     return pa.array(ids.array, pa.int64() if ids.integer else pa.large_string())
 
 
 def as_text(column: pa.Array) -> pa.Array:
+    """Cast a column to text."""
     return column.cast(pa.large_string())
 
 
 def numbered(lists: list[pa.Array], keep_text: bool = False) -> tuple[NodeIds, list[Array]]:
-    """The ids of several lists, and each list by number."""
+    """Number the ids of several lists together, and return the ids and each list's numbers."""
     numbering = Numbering(keep_text)
     for ids in lists:
         numbering.add("source", ids, lambda at, ids=ids: quoted(ids[at].as_py()), "id")  # type: ignore[misc]
@@ -156,7 +167,7 @@ def numbered(lists: list[pa.Array], keep_text: bool = False) -> tuple[NodeIds, l
 
 
 def endpoint_masks(edges: EdgeList) -> tuple[Array, Array]:
-    """Which nodes are sources, and which are targets."""
+    """Return a mask of the nodes that are sources, and a mask of those that are targets."""
     sides = np.zeros((2, len(edges.ids)), bool)
     for first in range(0, len(edges.sources), EDGES_PER_PASS):
         sides[0][edges.sources[first : first + EDGES_PER_PASS]] = True
@@ -165,7 +176,7 @@ def endpoint_masks(edges: EdgeList) -> tuple[Array, Array]:
 
 
 def renumbered(edges: EdgeList, ids: NodeIds, as_source: Array, as_target: Array) -> EdgeList:
-    """Overwrites the arrays of `edges`. Labels are left to the caller."""
+    """Give the edges new node numbers, in place. The caller must renumber the labels."""
     for ends, numbers in ((edges.sources, as_source), (edges.targets, as_target)):
         for first in range(0, len(ends), EDGES_PER_PASS):
             ends[first : first + EDGES_PER_PASS] = numbers[ends[first : first + EDGES_PER_PASS]]
@@ -175,7 +186,11 @@ def renumbered(edges: EdgeList, ids: NodeIds, as_source: Array, as_target: Array
 def renamed(
     edges: EdgeList, sides: tuple[Array, Array], spelled: list[pa.Array], keep_text: bool = True
 ) -> EdgeList:
-    """Give nodes one new id as sources, another as targets, and a third if they have no edge."""
+    """Rename the nodes, which may split a node in two or merge two into one.
+
+    `spelled` holds three new ids for every node: as a source, as a target, and as a node with no
+    edge. `sides` is the result of `endpoint_masks`.
+    """
     masks = [*sides, ~(sides[0] | sides[1])]
     lists = [each.filter(pa.array(mask)) for each, mask in zip(spelled, masks, strict=True)]
     ids, found = numbered(lists, keep_text)
@@ -192,20 +207,23 @@ def renamed(
 
 
 def floats_to_integers(edges: EdgeList, context: ReadContext, keep_text: bool = False) -> EdgeList:
-    """Undo a tool's writing of integer ids as floats, where they cannot be version numbers."""
+    """Turn ids such as `2.0` and `1e+05` into integers, unless they may be version numbers."""
     if edges.ids.integer or context.options.text_ids:
         return edges
-    text, report = as_arrow(edges.ids), context.report
+    text = as_arrow(edges.ids)
+    report = context.report
     if (rounded := matches(text, r"^(?:\d\.\d+E\+\d\d|\d{17,}\.0|\d\.\d+e\+1[6-9])$")).any():
         example = quoted(text[int(rounded.argmax())].as_py())
         report.warnings.append(f"ids such as {example} may have lost digits as floats")
     floats = np.flatnonzero(matches(text, AS_FLOAT))
     values = pc.replace_substring(text.take(floats), ",", ".").cast(pa.float64()).to_numpy()
     exact = (values == values.round()) & (abs(values) < 2**53)
-    floats, values = floats[exact], values[exact].astype(np.int64)
+    floats = floats[exact]
+    values = values[exact].astype(np.int64)
     if not len(floats):
         return edges
-    is_float, sides = np.isin(np.arange(len(text)), floats), endpoint_masks(edges)
+    is_float = np.isin(np.arange(len(text)), floats)
+    sides = endpoint_masks(edges)
     # A tool writes a column in one way, so 1.0 and 1.00 in the same one are versions.
     if any(len(np.unique(values[side[floats]])) < side[floats].sum() for side in sides):
         return edges

@@ -1,4 +1,4 @@
-"""Kinds and labels: two kinds of node kept apart by a prefix, and tables of nodes."""
+"""This module gives nodes their labels, and keeps the two kinds of a bipartite graph apart."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,11 +22,13 @@ from storage.edgefiles.ids import (
 
 
 def prefixed(kind: str | pa.Array, ids: pa.Array) -> pa.Array:
+    """Return the ids in the form `kind:id`."""
     kinds = pa.scalar(kind, "large_string") if isinstance(kind, str) else as_text(kind)
     return pc.binary_join_element_wise(kinds, as_text(ids), pa.scalar(":", "large_string"))
 
 
 def of_kind(ids: pa.Array, *kinds: str) -> Array:
+    """Return a mask of the ids that start with the prefix of any of these kinds."""
     found = [pc.starts_with(as_text(ids), f"{kind}:") for kind in kinds]
     return np.any([each.to_numpy(zero_copy_only=False) for each in found], axis=0)
 
@@ -59,14 +61,18 @@ def _no_kind(nodes: list[int | str], kinds: tuple[str, str]) -> InvalidInput:
 
 
 def with_kinds(ids: pa.Array, labels: pa.Array, edges: EdgeList, kind: int | None) -> pa.Array:
-    """Listed nodes of a bipartite graph, whose kind is in the id, the header or the label."""
+    """Prefix the ids in a table of nodes, for a bipartite graph.
+
+    A node's kind comes from its id, from the column's name (`kind`), or from its label.
+    """
     assert edges.kinds
     ids = as_text(ids)
     bare = pa.array(~of_kind(ids, *edges.kinds))
     if kind is not None:
         return pc.if_else(bare, prefixed(edges.kinds[kind], ids), ids)
     told = pc.and_(bare, pc.is_in(labels, pa.array(edges.kinds, labels.type)))
-    rest, known = ids.filter(pc.and_not(bare, told)), as_text(as_arrow(edges.ids))
+    rest = ids.filter(pc.and_not(bare, told))
+    known = as_text(as_arrow(edges.ids))
     for name in edges.kinds:
         if len(unclear := rest.filter(pc.is_in(prefixed(name, rest), known))):
             raise _no_kind(unclear.unique().to_pylist(), edges.kinds)
@@ -76,9 +82,10 @@ def with_kinds(ids: pa.Array, labels: pa.Array, edges: EdgeList, kind: int | Non
 def node_list(
     ids: NodeIds, numbers: Array, labels: pa.Array, normalize_id: Callable[[str], str] = str
 ) -> EdgeList:
-    """A graph with no edges, in which node `numbers[i]` has `labels[i]`, unless that is empty."""
+    """Make a graph with no edges, in which node `numbers[i]` has `labels[i]`, if not empty."""
     coded = as_text(labels).fill_null("").dictionary_encode()
-    codes, found = coded.indices.to_numpy(), dict[str, Array]()
+    codes = coded.indices.to_numpy()
+    found = dict[str, Array]()
     order = np.argsort(codes, kind="stable")
     groups = np.split(numbers[order], np.flatnonzero(np.diff(codes[order])) + 1)
     for name, members in zip(map(normalize_id, coded.dictionary.to_pylist()), groups, strict=False):
@@ -88,7 +95,7 @@ def node_list(
 
 
 def merged(edges: EdgeList, listed: EdgeList) -> EdgeList:
-    """`edges` with the nodes and labels of `listed` too."""
+    """Add the nodes and labels of `listed` to `edges`."""
     if not len(listed.ids):
         return edges
     text = not (edges.ids.integer and listed.ids.integer)
@@ -100,6 +107,6 @@ def merged(edges: EdgeList, listed: EdgeList) -> EdgeList:
 
 
 def kind_labels(edges: EdgeList) -> dict[str, Array]:
-    """The labels that a bipartite graph's ids imply."""
+    """Return the nodes of each kind in a bipartite graph, which have that kind as a label."""
     ids = as_arrow(edges.ids) if edges.kinds else None
     return {k: np.flatnonzero(of_kind(ids, k)).astype(np.uint32) for k in edges.kinds or ()}

@@ -1,9 +1,14 @@
-"""A matrix as a graph: from row to column, or between two kinds of node if it is bipartite."""
+"""This module turns matrices into graphs, and applies the flags for direction and weights.
+
+An entry is an edge from its row to its column. With --bipartite, the rows and the columns are two
+kinds of node.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
 from indexer.compiler.kernel import Array
@@ -13,16 +18,21 @@ from indexer.graph.nodes import NodeIds
 from storage.edgefiles.labels import split_kinds
 from storage.edgefiles.limits import TEXT_ID_BYTES
 from storage.edgefiles.options import ReadContext
+from storage.edgefiles.report import quoted
+from storage.edgefiles.table import Locator, matches
 from storage.edgefiles.weights import checked, warn_of_negatives
 
 
 def refuse_columns(context: ReadContext) -> None:
+    """Refuse the flags that pick columns, for a format that has none."""
     if any(column is not None for column in context.options.columns):
         raise InvalidInput("the file is a matrix or a set of arrays: it has no columns to pick")
 
 
 def check_shape(shape: Sequence[int], entries: int, context: ReadContext) -> None:
-    kinds, size = context.options.kinds, " × ".join(map(str, shape[:4]))
+    """Check that a matrix of this shape can be a graph, and that it fits the limits."""
+    kinds = context.options.kinds
+    size = " × ".join(map(str, shape[:4]))
     if len(shape) != 2 or min(shape) < 0:
         raise InvalidInput(f"the matrix is {size}; that of a graph has rows and columns")
     if shape[0] != shape[1] and not kinds:
@@ -38,16 +48,16 @@ def check_shape(shape: Sequence[int], entries: int, context: ReadContext) -> Non
 def from_entries(
     shape: Sequence[int], first: int, entries: EdgeList, context: ReadContext
 ) -> EdgeList:
-    """The graph of a matrix whose rows and columns are numbered from `first`."""
-    positions = np.arange(max(shape))
-    edges = replace(entries, ids=NodeIds(positions + first))
-    return apply_matrix_flags(edges, (positions < shape[0], positions < shape[1]), context)
+    """Make the graph of a matrix whose rows and columns are numbered from `first`."""
+    numbers = np.arange(max(shape))
+    edges = replace(entries, ids=NodeIds(numbers + first))
+    return apply_matrix_flags(edges, (numbers < shape[0], numbers < shape[1]), context)
 
 
 def apply_matrix_flags(
     edges: EdgeList, sides: tuple[Array, Array], context: ReadContext
 ) -> EdgeList:
-    """`sides` marks the nodes that are rows, and those that are columns."""
+    """Apply the flags for kinds and direction. `sides` masks the row and column nodes."""
     options = context.options
     if options.kinds:
         edges = split_kinds(to_directed(edges), options.kinds, sides)
@@ -64,8 +74,12 @@ def apply_matrix_flags(
 def with_weights(
     edges: EdgeList, values: Array, context: ReadContext, ones_count: bool = True
 ) -> EdgeList:
-    """Edges with `values` as their weights, as far as the flags allow."""
-    options, below = context.options, values < 0
+    """Give the edges `values` as weights, subject to --unweighted and --drop-negative.
+
+    If `ones_count` is false, values that are all 1 leave the graph unweighted.
+    """
+    options = context.options
+    below = values < 0
     if options.drop_negative:
         edges = replace(edges, sources=edges.sources[~below], targets=edges.targets[~below])
         values = values[~below]
@@ -83,10 +97,11 @@ def with_weights(
 
 
 def to_directed(edges: EdgeList) -> EdgeList:
-    """An undirected graph as a directed one, with an arc each way."""
+    """Turn an undirected graph into a directed one that has an arc each way."""
     if edges.directed:
         return edges
-    back, weights = edges.sources != edges.targets, edges.weights
+    back = edges.sources != edges.targets
+    weights = edges.weights
     return replace(
         edges,
         sources=np.concatenate([edges.sources, edges.targets[back]]),
@@ -97,7 +112,7 @@ def to_directed(edges: EdgeList) -> EdgeList:
 
 
 def to_undirected(edges: EdgeList) -> EdgeList:
-    """A matrix as an undirected graph. If it is symmetric, its two halves are the same edges."""
+    """Make a matrix's graph undirected. If the matrix is symmetric, one half is kept."""
     if edges.directed:
         values = np.ones(len(edges.sources)) if edges.weights is None else edges.weights
         shape = len(edges.ids), len(edges.ids)
@@ -112,10 +127,25 @@ def to_undirected(edges: EdgeList) -> EdgeList:
 
 
 def apply_graph_flags(edges: EdgeList, context: ReadContext) -> EdgeList:
-    """Apply the flags to a graph whose file lists its nodes and gives its direction."""
+    """Apply the flags for kinds and direction to a graph whose file states its own direction."""
     options = context.options
     if options.kinds and not edges.kinds:
         return replace(split_kinds(edges, options.kinds), directed=options.directed)
     if options.undirected:
         return replace(edges, directed=False)
     return to_directed(edges) if options.directed else edges
+
+
+def positions(text: pa.Array, locate: Locator, n: int) -> Array:
+    """Check that the cells are numbers from 1 to n, and return them as positions from 0."""
+    try:
+        numbers = text.cast(pa.int64()).to_numpy()
+        valid = (numbers >= 1) & (numbers <= n)
+    except pa.ArrowInvalid:
+        valid = matches(text, r"^\d{1,18}$")
+    if not valid.all():
+        row = int(valid.argmin())
+        raise InvalidInput(
+            f"{locate(row)}: {quoted(text[row].as_py())} is not a position from 1 to {n:,}"
+        )
+    return (numbers - 1).astype(np.uint32)

@@ -1,4 +1,4 @@
-"""What a user may say about a file, and what the reader says back."""
+"""This module defines the options for reading a file, and spells them for each interface."""
 
 import codecs
 import re
@@ -17,7 +17,11 @@ Layout = Literal["edges", "adjacency", "matrix", "edge_index", "metis"]
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is a flag of `stackppr build` and a query parameter of PUT. None: find out."""
+    """This holds what the user said about a file. None leaves the choice to the reader.
+
+    Each field is a flag of `stackppr build`, a query parameter of PUT and a keyword of the client's
+    `create`.
+    """
 
     undirected: bool = False
     directed: bool = False
@@ -73,27 +77,30 @@ class ReadOptions:
 
     @property
     def separator(self) -> str | None:
+        """Return the delimiter itself, where the option may give its name."""
         names = DELIMITERS | {"\\t": "\t"}
         return None if self.delimiter is None else names.get(self.delimiter, self.delimiter)
 
     @property
     def columns(self) -> tuple[str | None, str | None, str | None]:
+        """Return the source, target and weight columns."""
         return self.source_column, self.target_column, self.weight_column
 
     @property
     def kinds(self) -> tuple[str, str] | None:
+        """Return the two kinds of a bipartite graph."""
         if self.bipartite is None:
             return None
         source, _, target = self.bipartite.partition(",")
         return source.strip(), target.strip()
 
     def is_directed(self, file_is_undirected: bool = False) -> bool:
-        """A flag overrules what the file says of itself."""
+        """Tell whether the graph is directed. A flag overrules what the file says."""
         return self.directed or not (self.undirected or bool(self.kinds) or file_is_undirected)
 
 
 def _is_character_set(name: str) -> bool:
-    """Python's codecs include some that no file is saved in, and that take quadratic time."""
+    """Tell whether a codec is one that files are saved in. Some others take quadratic time."""
     try:
         "".encode(name)
         return not re.search("escape|idna|punycode", codecs.lookup(name).name)
@@ -107,7 +114,7 @@ def _is_mark(text: str) -> bool:
 
 @dataclass
 class ReadContext:
-    """One file being read."""
+    """This holds the options, limits and report of one read, and is passed to every reader."""
 
     options: ReadOptions
     limits: ReadLimits
@@ -127,10 +134,15 @@ _QUOTED_OR_FLAGS = re.compile(rf"""(?<!\w)(?:'[^']*'|"[^"]*"|({_FLAG}(?: {_FLAG}
 
 
 def spell_flags(message: str, spelling: Spelling) -> str:
-    """`--skip-lines 1 --no-header` becomes `skip_lines=1&header=false`, or Python's keywords."""
+    """Rewrite the command-line flags in a message as query parameters or Python keywords.
+
+    For example, `--skip-lines 1 --no-header` becomes `skip_lines=1&header=false`.
+    """
 
     def one(flag: re.Match[str]) -> str:
-        negated, name, value = flag[1], flag[2].replace("-", "_"), flag[3]
+        negated = flag[1]
+        name = flag[2].replace("-", "_")
+        value = flag[3]
         if name not in _SWITCHES:
             return flag[0]
         if _SWITCHES[name]:

@@ -1,4 +1,4 @@
-"""Stream a table to a file, in the format that its suffix names. It appears whole or not at all."""
+"""This module writes tables, such as exports and rankings, in the format that a suffix names."""
 
 import gzip
 import os
@@ -26,6 +26,7 @@ _BINARY = (".parquet", ".npz")
 
 
 def table_format(path: Path, allowed: Sequence[str] = (*_DELIMITERS, ".jsonl", ".parquet")) -> str:
+    """Return the suffix that names a file's format, which must be one of `allowed`."""
     name = path.name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
     if suffix not in allowed or (suffix in _BINARY and name.endswith(".gz")):
@@ -37,7 +38,7 @@ def table_format(path: Path, allowed: Sequence[str] = (*_DELIMITERS, ".jsonl", "
 
 
 def id_column(ids: NodeIds, suffix: str) -> pa.Array:
-    """The ids by node number, escaped if the file may be opened in a spreadsheet."""
+    """Return the ids by node number, escaped if the file may be opened in a spreadsheet."""
     if ids.integer:
         return pa.array(ids.array)
     return pa.array(map(escape, ids.array) if suffix in _DELIMITERS else ids.array, "large_string")
@@ -45,7 +46,7 @@ def id_column(ids: NodeIds, suffix: str) -> pa.Array:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and take its place only once all went well."""
+    """Open a temporary file that replaces `path` only if the block ends without an error."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with ExitStack() as stack:
@@ -61,6 +62,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 class TableWriter(ExitStack):
+    """This context manager streams rows to a file, which appears whole or not at all."""
+
     def __init__(
         self,
         path: Path,
@@ -78,10 +81,13 @@ class TableWriter(ExitStack):
             self._group = schema.empty_table()
             self.callback(self._write_group)
         elif self._suffix in _DELIMITERS:
-            header = "# " * commented_header + _DELIMITERS[self._suffix].join(schema.names)
+            header = _DELIMITERS[self._suffix].join(schema.names)
+            if commented_header:
+                header = f"# {header}"
             self._file.write("".join(f"{line}\n" for line in (*comments, header)).encode())
 
     def write(self, table: pa.Table) -> None:
+        """Append the rows of an Arrow table."""
         if not len(table):
             return
         if self._suffix == ".parquet":
@@ -100,7 +106,7 @@ class TableWriter(ExitStack):
 
 
 def _delimited(table: pa.Table, delimiter: str) -> pa.Buffer:
-    """pyarrow's own writer quotes all text or none; other programs read best what has few."""
+    """Format rows as delimited text, quoting only where needed. pyarrow quotes all text or none."""
 
     def joined(*parts: Any) -> Any:
         return pc.binary_join_element_wise(
@@ -120,7 +126,7 @@ def _delimited(table: pa.Table, delimiter: str) -> pa.Buffer:
 
 
 def read_ids(path: Path) -> list[str]:
-    """One id on each line. Empty lines and those that start with "# " are skipped."""
+    """Read the sources to rank, one on each line, skipping empty lines and "# " comments."""
     content = path.read_bytes()
     blocks = text_blocks(iter([content]), content[:1024], None, ReadReport())
     lines = (line.strip() for block in blocks for line in block.data.decode().split("\n"))
@@ -130,10 +136,11 @@ def read_ids(path: Path) -> list[str]:
 
 
 class RankingWriter(TableWriter):
-    """A row for each source and rank. Only estimates have a column of standard errors."""
+    """This class writes a row for each source and rank, with standard errors for estimates."""
 
     def __init__(self, path: Path, ids: NodeIds, estimates: bool) -> None:
-        self._ids, self.rows = id_column(ids, table_format(path)), 0
+        self._ids = id_column(ids, table_format(path))
+        self.rows = 0
         fields = {"source": self._ids.type, "rank": pa.int64(), "node": self._ids.type}
         fields |= dict.fromkeys(["score", "stderr"] if estimates else ["score"], pa.float64())
         self._schema = pa.schema(fields)
@@ -142,7 +149,7 @@ class RankingWriter(TableWriter):
     def add(
         self, sources: Array, counts: Array, nodes: Array, scores: Array, stderr: Array
     ) -> None:
-        """Source i has the next `counts[i]` of the other arrays."""
+        """Write some rankings. Source i has the next `counts[i]` entries of the other arrays."""
         ranks = np.arange(1, len(nodes) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
         owners = self._ids.take(np.repeat(sources, counts))
         columns = [owners, ranks, self._ids.take(nodes), scores, stderr]

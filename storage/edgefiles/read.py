@@ -1,11 +1,10 @@
-"""Tell a file's format, hand it to its reader, and count what came of it."""
+"""This module runs the steps of reading a file, and sums up the resulting graph in the report."""
 
 import lzma
-import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -19,71 +18,16 @@ from indexer.graph.nodes import plain_integer
 from indexer.index import Progress
 from storage.edgefiles import collect
 from storage.edgefiles.formats import (
-    graph_files,
-    json,
-    matrix_market,
-    npz,
-    pajek,
-    parquet,
-    workbook,
+    reader_for,
 )
 from storage.edgefiles.ids import EDGES_PER_PASS
 from storage.edgefiles.labels import kind_labels
 from storage.edgefiles.options import ReadContext, ReadOptions
 from storage.edgefiles.report import ReadReport, quoted
 from storage.edgefiles.table import InputTable
-from storage.edgefiles.text.read import read_text
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
 
-Reader = Callable[[Input, ReadContext], InputTable | EdgeList]
-
-_XML = rb"(?s)(?:\s*+(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>[]*(?:\[.*?]\s*)?>))*+\s*<(?:\w+:)?"
-# Each format: how its content starts, and its reader, or its name if it is refused. The first
-# match wins, and what matches none is delimited text. A zip package starts with its members' names.
-_BINARY: list[tuple[bytes, Reader | str]] = [
-    (rb"PAR1[\0-\x08\x0e-\x1f]", parquet.read_parquet),
-    (rb"(?s)PK\x03\x04.*\.npy$", npz.read_npz),
-    (rb"(?s)PK\x03\x04.*\nxl/workbook\.xml", workbook.read_workbook),
-    (rb"(?s)PK\x03\x04.*/data\.pkl|\x80[\x02-\x05]", "a pickle, which could run code"),
-    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "an office document other than .xlsx"),
-    (rb"(?s).{257}ustar {0,2}\0|7z\xbc\xaf|Rar!\x1a", "a tar, 7z or RAR archive"),
-    (rb"ARROW1\0", "in Arrow's Feather format"),
-    (rb"\x93NUMPY", "a single NumPy array"),
-    (rb"\x89HDF|MATLAB \d\.\d MAT", "in MATLAB's format or HDF5"),
-    (rb"(?:RD[AX]\d\n)?X\n\0\0\0", "saved R data"),
-    (rb"SQLite format 3\0", "an SQLite database"),
-    (rb"%PDF-\d", "a PDF document"),
-    (matrix_market.BANNER, matrix_market.read_market),
-]
-_TEXTUAL: list[tuple[bytes, Reader | str]] = [  # a --delimiter overrules these
-    (_XML + rb"graphml[\s>]", graph_files.read_graphml),
-    (_XML + rb"gexf[\s>]", graph_files.read_gexf),
-    (
-        rb'(?:\s*+(?:#.*|\w+ ".*|Version .*)\n)*+\s*graph\s*\[\s*(?:[]#]|\w+\s+[^=\s])',
-        graph_files.read_gml,
-    ),
-    (rb"(?i)(?:\s*+%.*)*+\s*\*(?:vertices|network)\s", pajek.read_pajek),
-    (
-        rb'\s*+(?:\{\s*"[^"]*"\s*:|\[\s*(?:\{|\[\s*["\d-])|\[\s*["\d][^]\n]*+]\s*?\n)',
-        json.read_json,
-    ),
-    (rb"(?i)\s*<(?:\?xml|!doctype|html|table)", "XML or HTML, but neither GraphML nor GEXF"),
-    (rb"\s*(?:strict )?(?:di)?graph\b.*+(?:(?<=\{)|\s*\{)|\s*digraph\b.*\{", "in Graphviz's DOT"),
-    (rb"(?:c(?:\s.*)?\n+)*+p\s+[a-z]+\s+\d+\s+\d+", "in the DIMACS format"),
-    (rb"(?:#.*\n+)*+LEDA\.GRAPH", "in LEDA's format"),
-    (rb"(?i)\s*dl[\s,]+n[rc]?\s*=", "in UCINET's DL format"),
-    (rb'(?:(?:```|//).*\n+)++\s*(?:\{\s*"|\[\s*\{)', "JSON under a comment or a Markdown fence"),
-    (rb"t # \d+\s+v \d", "in gSpan's format"),
-    (rb"\s*\[\(.*\)]\s*$|\s*\{'", "a Python literal"),
-    (rb"(?i)nodedef>", "in the GDF format"),
-    (rb"1(?: .*)?\n+2(?: .*)?\n+(?:\d+(?: [^\d\n].*)?\n+)*+#\n+\d+ \d", "in Trivial Graph Format"),
-    (rb">>(?:graph|sparse|digraph)6<<", "in graph6 or sparse6"),
-    (rb"\(tlp ", "in Tulip's format"),
-    (rb"(?i)(?:#.*\n+)*+@?(?:prefix \S*:|base) <", "RDF in Turtle"),
-    (rb".*\n+(?: +\d+){4,5} *\n+(?i:[rpci][suhzr][ae]) +\d", "a Harwell-Boeing matrix"),
-    (rb"version https://git-lfs", "a pointer of Git LFS, not the file itself"),
-]
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, OverflowError, NotImplementedError, tokenize.TokenError),
@@ -95,6 +39,7 @@ _DAMAGE = (
 def read(
     path: Path, nodes: Path | None, context: ReadContext, progress: Progress | None
 ) -> EdgeList:
+    """Read the edges at `path`, and add the table of `nodes` if there is one."""
     options = context.options
     if nodes or options.nodes:  # these two flags are then for that table
         context = replace(context, options=replace(options, id_column=None, label_column=None))
@@ -119,16 +64,11 @@ def read(
 def _opened(
     path: Path, member: str | None, context: ReadContext, progress: Progress | None = None
 ) -> Iterator[InputTable | EdgeList]:
+    """Open a file with its format's reader, and turn parsers' errors into `InvalidInput`."""
     file = None
     try:
         with closing(file := Input(path, member, context, progress)):
-            formats = _BINARY + _TEXTUAL * (context.options.delimiter is None)
-            reader = next((r for magic, r in formats if re.match(magic, file.signature)), read_text)
-            if isinstance(reader, str):
-                raise InvalidInput(
-                    f"the file is {reader}. That is not read: save the edges as CSV or Parquet, "
-                    "or the graph as GraphML"
-                )
+            reader = reader_for(file, context.options)
             if context.of_nodes and file.first.member and not file.first.archive:
                 raise InvalidInput(f"{quoted(member)} is no file, member of an archive or sheet")
             yield reader(file, context)
@@ -161,11 +101,17 @@ def _with_nodes(
 
 
 def _count(edges: EdgeList, report: ReadReport) -> None:
-    n, rows, weights = len(edges.ids), len(edges.sources), edges.weights
-    report.nodes, report.rows, report.integer_ids = n, rows, edges.ids.integer
-    report.directed, report.weighted = edges.directed, weights is not None
+    n = len(edges.ids)
+    rows = len(edges.sources)
+    weights = edges.weights
+    report.nodes = n
+    report.rows = rows
+    report.integer_ids = edges.ids.integer
+    report.directed = edges.directed
+    report.weighted = weights is not None
     report.labels = {name: len(members) for name, members in sorted(edges.labels.items())}
-    keys, end = np.empty(rows, np.uint64), 0
+    keys = np.empty(rows, np.uint64)
+    end = 0
     for part in (slice(first, first + EDGES_PER_PASS) for first in range(0, rows, EDGES_PER_PASS)):
         low, high = edges.sources[part], edges.targets[part]
         if not edges.directed:
@@ -175,7 +121,8 @@ def _count(edges: EdgeList, report: ReadReport) -> None:
         keys[end : (end := end + len(found))] = found
     (keys := keys[:end]).sort()
     report.repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
-    report.edges, report.zero_weights = end - report.repeats, rows - end
+    report.edges = end - report.repeats
+    report.zero_weights = rows - end
     some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1].tolist()
     if len(some) < 2 * sum(map(is_number, some)):
         odd = (node for node in edges.ids.array if plain_integer(node) is None)

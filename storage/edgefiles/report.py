@@ -1,11 +1,11 @@
-"""Report."""
+"""This module holds the report of how a file was read, and helpers for wording messages."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass
 class ReadReport:
-    """How a file was read. Text from the file is quoted, so it is safe to print."""
+    """This records how a file was read. Text from the file is quoted, so it is safe to print."""
 
     format: list[str] = field(default_factory=list)
     encoding: str = ""
@@ -23,6 +23,7 @@ class ReadReport:
     integer_ids: bool = True
 
     def lines(self) -> list[str]:
+        """Return the report as the lines that the user sees."""
         kind = [
             "directed" if self.directed else "undirected",
             "weighted" if self.weighted else "unweighted",
@@ -47,13 +48,15 @@ class ReadReport:
 
 
 def some(items: list[str]) -> str:
-    return ", ".join(items[:8]) + ", …" * (len(items) > 8)
+    """Join the first few items with commas."""
+    return ", ".join([*items[:8], "…"] if len(items) > 8 else items)
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def quoted(text: object) -> str:
-    """A value from the file, for a message: short, and with control characters spelled out."""
+    """Quote a value from a file for a message, cut short and with control characters escaped."""
     return repr(text[:60] + "…" if isinstance(text, str) and len(text) > 60 else text)

@@ -1,4 +1,4 @@
-"""A table, as every tabular format presents it: names, a sample, and then its pieces."""
+"""This module defines the interface through which every tabular format presents its rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -12,40 +12,50 @@ from indexer.graph.edges import EdgeList
 from storage.edgefiles.options import ReadOptions
 from storage.edgefiles.report import quoted
 
-SAMPLE_ROWS, CHUNK_ROWS, MAX_COLUMNS = 1000, 2**16, 4096
-Locator = Callable[[int], str]  # a row's position in the user's file, such as "line 7"
+SAMPLE_ROWS = 1000
+CHUNK_ROWS = 2**16
+MAX_COLUMNS = 4096
+Locator = Callable[[int], str]  # says where a chunk's row is in the file, such as "line 7"
 Chunk = tuple[dict[int, pa.Array], Locator]
 
 
 class InputTable(ABC):
+    """This is a table being read: its column names, a sample, and then all its rows in chunks.
+
+    A subclass sets `sample`, and `names` if there is a header, and implements `chunks`. The other
+    attributes are for facts that a format states about its content.
+    """
+
     names: list[str] | None = None  # "" for a column with no name, such as a row index
     sample: list[list[str]]  # each column's first values, as text
-    # What the format says of itself:
-    ends: tuple[int, int] | None = None
-    undirected = False
-    semicolons = False  # so a comma is likely the decimal mark
-    two_kinds = ""  # their names, as --bipartite takes them
+    ends: tuple[int, int] | None = None  # the source and target columns, if the format fixes them
+    undirected = False  # the file says that it is undirected
+    semicolons = False  # semicolons separate the cells, so a comma is likely the decimal mark
+    two_kinds = ""  # the file hints at these two kinds of node, written as for --bipartite
     weights_default = False  # an edge with no weight weighs 1
-    exported = False  # a row with no target is a node, perhaps with a label
-    kinds: tuple[str, str] | None = None  # ids start with them already
-    text_columns: Sequence[int] = ()  # columns in which "7" is not 7
-    by_name = False  # its user sees no order of columns, or labels them with numbers
-    frame = False  # a DataFrame, whose first two columns are the ends unless something says not
+    exported = False  # we wrote the file, so a row with no target is a node, perhaps with a label
+    kinds: tuple[str, str] | None = None  # the ids already start with these kinds
+    text_columns: Sequence[int] = ()  # the format declares these to be text, so "7" is not 7
+    by_name = False  # advice refers to columns by name, since the user does not see their order
+    frame = False  # this is a DataFrame, whose first two columns are the ends by default
 
     @abstractmethod
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
-        """These columns, as string, int64, float64 or bool. Optional ones may have gaps."""
+        """Yield these columns by position, as string, int64, float64 or bool arrays.
+
+        A row may lack the `optional` columns, but must have the `needed` ones.
+        """
 
     def normalize_id(self, node: str) -> str:
-        """A text id as it is stored."""
+        """Return a text id in the form in which it is stored."""
         return node
 
     def check(self, edges: EdgeList) -> None:  # noqa: B027
-        """With every id known, make sure that the first rows were taken for what they are."""
+        """Check any guesses about the first rows, now that every id is known."""
 
 
 def kinds_of(stored: object) -> tuple[str, str] | None:
-    """The kinds that an export carries, checked as the flag is."""
+    """Parse the kinds that an export carries, with the same checks as for --bipartite."""
     if stored is None:
         return None
     text = ",".join(map(str, stored)) if isinstance(stored, list) else str(stored)
@@ -53,18 +63,22 @@ def kinds_of(stored: object) -> tuple[str, str] | None:
 
 
 def row_locator(first: int, noun: str = "row") -> Locator:
+    """Make a locator for a chunk that follows `first` earlier rows."""
     return lambda row: f"{noun} {first + row + 1}"
 
 
 def subset_locator(locate: Locator, rows: Array) -> Locator:
+    """Make a locator for some selected rows of a chunk."""
     return lambda row: locate(rows[row])
 
 
 def matches(text: pa.Array, pattern: str) -> Array:
+    """Return a mask of the cells in which a regular expression is found."""
     return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
 
 
 def present(column: pa.Array, role: str, locate: Locator) -> pa.Array:
+    """Return the column, or refuse it if it has a null."""
     if column.null_count:
         row = pc.index(column.is_null(), True).as_py()
         raise InvalidInput(f"{locate(row)}: the {role} is missing")
@@ -72,7 +86,7 @@ def present(column: pa.Array, role: str, locate: Locator) -> pa.Array:
 
 
 def as_ids(column: pa.Array, role: str, locate: Locator) -> pa.Array:
-    """int64 or text. A table with a gap or with weights often has its integers as floats."""
+    """Return a column of ids as int64 or text. Whole floats count, since tables often hold them."""
     if present(column, role, locate).type not in (pa.float64(), pa.bool_()):
         return column
     values = column.to_numpy(zero_copy_only=False)

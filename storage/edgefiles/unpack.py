@@ -1,4 +1,4 @@
-"""Peel folders, archives and compression off an input, down to the content of its parts."""
+"""This module opens folders, archives and compressed files, down to the content of each part."""
 
 import bz2
 import gzip
@@ -40,10 +40,12 @@ _PACKAGE = re.compile(r"\[Content_Types]\.xml|content\.xml|.*/data\.pkl")  # one
 
 
 class Content(io.RawIOBase):
-    """A stream whose first bytes can be looked at, and that stops at the limit."""
+    """This is a stream whose first bytes are kept in `head`, and whose size is limited."""
 
     def __init__(self, stream: IO[bytes], limits: ReadLimits, layer: int) -> None:
-        self._stream, self._limits, self._layer = stream, limits, layer
+        self._stream = stream
+        self._limits = limits
+        self._layer = layer
         self.head = self._unread = stream.read(_HEAD_BYTES)
         self.empty = len(self.head) < _HEAD_BYTES and not self.head.strip()
         self.name = ""
@@ -54,13 +56,14 @@ class Content(io.RawIOBase):
         return True
 
     def read(self, size: int = -1) -> bytes:
-        data, self._unread = self._unread[:size], self._unread[size:]
+        data = self._unread[:size]
+        self._unread = self._unread[size:]
         data += self._stream.read(size - len(data))
         self._limits.count(self._layer, len(data))
         return data
 
     def whole(self) -> IO[bytes]:
-        """The content with random access, for formats that keep their directory at the end."""
+        """Return a seekable stream, for formats that keep their directory at the end."""
         if self._layer == 0 and self._stream.seekable():
             self._limits.count(0, self._stream.seek(0, io.SEEK_END))
             self._stream.seek(0)
@@ -74,12 +77,17 @@ class Content(io.RawIOBase):
 
 
 class Input:
-    """A file, or the part files of one table. `signature` tells the format."""
+    """This is an unpacked file, or the part files of one table, as a format's reader gets it.
+
+    `signature` is the start of the content, from which the format is recognised. A reader takes the
+    content from `text`, `document` or `parts`.
+    """
 
     def __init__(
         self, path: Path, member: str | None, context: ReadContext, progress: Progress | None = None
     ) -> None:
-        self._context, self._progress = context, progress
+        self._context = context
+        self._progress = progress
         self._tick: Callable[[], None] = lambda: None
         self._parts = self._open(path, member)
         self.first = next(self._parts)
@@ -89,24 +97,29 @@ class Input:
         if archive := self.first.archive:
             self.signature = "\n".join(["PK\3\4", *archive.namelist()]).encode(errors="replace")
         else:
-            head, encoding = self.first.head, marked_encoding(self.first.head)
+            head = self.first.head
+            encoding = marked_encoding(self.first.head)
             text = head.decode(encoding, "ignore").lstrip("\ufeff").encode() if encoding else head
             self.signature = text.replace(b"\r", b"\n")
 
     def close(self) -> None:
+        """Close the file that is being read."""
         self._parts.close()
 
     def parts(self) -> Iterator[Content]:
+        """Yield the bytes of each part that is not empty."""
         return (part for part in chain([self.first], self._parts) if not part.empty)
 
     def check_done(self) -> None:
+        """Refuse the input if the reader left part files unread."""
         if next(self._parts, None):
             raise InvalidInput("only tables are read in parts: pick one file with --member")
 
     def text(self) -> Iterator[Block]:
-        """The lines of all parts, numbered right through."""
+        """Yield the text of all parts in blocks, with line numbers that run on across parts."""
         options, report = self._context.options, self._context.report
-        line, pending = 1, Block(1, b"")
+        line = 1
+        pending = Block(1, b"")
         for part in self.parts():
             block = None
             for block in text_blocks(self._blocks(part), part.head, options.encoding, report):
@@ -123,8 +136,12 @@ class Input:
             yield pending
 
     def document(self, growth: int, declared: str | None = None) -> str:
-        """All the text, whose parser takes `growth` bytes for each. Lines may have any length."""
-        blocks, context = [], self._context
+        """Return all the text at once, reserving `growth` bytes of memory for each byte of it.
+
+        `declared` is the encoding that the file itself states.
+        """
+        blocks = []
+        context = self._context
         for block in self._blocks(self.first):
             context.limits.reserve(growth * len(block))
             blocks.append(block)
@@ -132,7 +149,7 @@ class Input:
         return decoded(b"".join(blocks), encoding, context.report)
 
     def located(self, message: str) -> str:
-        """A message with its line numbers as those of a part."""
+        """Rewrite the line numbers in a message as lines of the part files."""
 
         def in_part(found: re.Match[str]) -> str:
             line, name, _ = max(start for start in self.starts if start[0] <= int(found[1]))
@@ -167,13 +184,17 @@ class Input:
     def _unpack(
         self, file: IO[bytes], name: str, member: str | None, layer: int
     ) -> Iterator[Content]:
-        if layer > _MAX_LAYERS + bool(self._context.options.nodes):
+        """Remove layers of compression and zip archives, and yield what is inside."""
+        # The client wraps the edges and a table of nodes in one more archive.
+        allowed = _MAX_LAYERS + 1 if self._context.options.nodes else _MAX_LAYERS
+        if layer > allowed:
             raise InvalidInput(
                 f"the file is packed more than {_MAX_LAYERS} times over: unpack it first"
             )
         limits, report = self._context.limits, self._context.report
         content = Content(file, limits, layer)
-        content.name, content.member = name, member
+        content.name = name
+        content.member = member
         for codec, (magic, opener) in _CODECS.items():
             if re.match(magic, content.head):
                 report.format.append(codec)
@@ -198,7 +219,7 @@ class Input:
     def _choose(
         self, names: list[str], member: str | None, what: str
     ) -> tuple[list[str], str | None]:
-        """The files to read, and `member` if it is meant for an archive or a workbook inside."""
+        """Return the files to read, and `member` again if it must name something inside them."""
 
         def named(wanted: str | None) -> list[str]:
             return [n for n in names if wanted in (n, *PurePosixPath(n).parts[-2:])]

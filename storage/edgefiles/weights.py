@@ -1,4 +1,4 @@
-"""Weights as people write them: with a decimal point or comma, and perhaps grouped digits."""
+"""This module parses weights, which may have a decimal point or comma and grouped digits."""
 
 import re
 from typing import Any
@@ -25,16 +25,17 @@ _ADVICE = "Correct it, pick another --weight-column, or pass --unweighted to ign
 
 
 def is_number(text: str) -> bool:
+    """Tell whether a cell is a number in any of the usual notations."""
     return _NUMBER.fullmatch(text) is not None
 
 
 def are_dates(values: list[str]) -> bool:
-    """Years count too."""
+    """Tell whether all values that are not empty are dates, times of day or years."""
     return any(values) and all(_DATE.fullmatch(value) for value in values if value)
 
 
 def looks_like_time(values: list[str]) -> bool:
-    """Dates, years, Unix times, or a clock that counts up from the start of a log."""
+    """Tell whether values are dates, years, Unix times, or a clock that counts up."""
     if are_dates(values):
         return True
     values = [value for value in values if value]
@@ -44,7 +45,8 @@ def looks_like_time(values: list[str]) -> bool:
         return False
     if not len(numbers) or not np.isfinite(numbers).all():
         return False
-    whole, (low, high) = (numbers == numbers.round()).all(), np.quantile(numbers, [0.1, 0.9])
+    whole = (numbers == numbers.round()).all()
+    (low, high) = np.quantile(numbers, [0.1, 0.9])
     years = numbers.min() >= 1800 and numbers.max() <= 2100
     days = numbers.min() >= 18000101 and numbers.max() <= 21001231
     clock = (numbers[1:] >= numbers[:-1]).all() and len(np.unique(numbers)) > 50
@@ -53,6 +55,7 @@ def looks_like_time(values: list[str]) -> bool:
 
 
 def checked(weights: Array, locate: Locator) -> Array:
+    """Return the weights, or refuse the first that is negative or out of range."""
     if len(bad := bad_weights(weights)):
         value = weights[bad[0]]
         fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
@@ -64,13 +67,14 @@ def checked(weights: Array, locate: Locator) -> Array:
 
 
 def negative(column: pa.Array) -> Array:
-    """Which values are below 0, whether they are numbers or spelled as such."""
+    """Return a mask of the values below 0, in a column of numbers or of text."""
     if column.type != pa.string():
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) < 0
     return matches(column.fill_null(""), r"^[-−][0.,]*[1-9]")
 
 
 def warn_of_negatives(count: int, what: str, report: ReadReport) -> None:
+    """Warn that rows with a negative value became edges, if there were any."""
     if count:
         report.warnings.append(
             f"{what} is negative in {counted(count, 'row')}, which became edges like any other: "
@@ -79,13 +83,16 @@ def warn_of_negatives(count: int, what: str, report: ReadReport) -> None:
 
 
 class WeightParser:
-    """One file has one decimal mark. The first values that show it settle it."""
+    """This class parses the weights of one file, which has a single decimal mark throughout."""
 
     def __init__(self, decimal: str | None, semicolons: bool = False, signed: bool = False) -> None:
         """With `signed`, negative values are left for the caller to deal with."""
-        self.decimal, self._semicolons, self._signed = decimal, semicolons, signed
+        self.decimal = decimal
+        self._semicolons = semicolons
+        self._signed = signed
 
     def parse(self, column: pa.Array, locate: Locator) -> Array:
+        """Return a chunk's weights as checked floats."""
         if column.type == pa.string():
             weights = self._parse_text(column, locate)
         else:
@@ -102,6 +109,7 @@ class WeightParser:
             return self._parse_formatted(text, locate)
 
     def _detect_decimal(self, text: pa.Array, locate: Locator) -> str | None:
+        """Return the decimal mark that the values show, or None if none has a mark."""
         marked = np.flatnonzero(matches(text, "[.,]"))
         if not len(marked):
             return None
@@ -111,7 +119,9 @@ class WeightParser:
         first = text[int(either.argmin())].as_py()
         last = max(".,", key=first.rfind)
         if not either.all():
-            return "point" if (last == ".") == (first.count(last) == 1) else "comma"
+            if first.count(last) > 1:  # a mark that repeats groups the digits
+                return "comma" if last == "." else "point"
+            return "point" if last == "." else "comma"
         if (last == ",") == self._semicolons:
             return "comma" if self._semicolons else "point"
         raise InvalidInput(
@@ -121,7 +131,8 @@ class WeightParser:
 
     def _parse_formatted(self, text: pa.Array, locate: Locator) -> Array:
         decimal = self.decimal or "point"
-        mark, group = _MARKS[decimal], f"[{_SPACES}{'.' if decimal == 'comma' else ','}]"
+        mark = _MARKS[decimal]
+        group = f"[{_SPACES}{'.' if decimal == 'comma' else ','}]"
         digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
         number = rf"(?:{digits}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
         valid = matches(text, rf"(?i)^[-+]?(?:{number}|nan|inf|infinity)$")

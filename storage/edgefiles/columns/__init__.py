@@ -1,5 +1,6 @@
-"""What the columns of a table mean. Files of every tabular format and DataFrames all come here.
+"""This package decides what the columns of a table mean, for every tabular format and DataFrames.
 
-Flags decide first, then `names`, then the `shapes` of the first values. What is left open is asked
-about, or, where the usual reading is the likely one, read that way with a warning.
+`roles` makes the decision. It goes by the flags first, then by the columns' `names`, and then by
+their first `values`. If two readings remain, it refuses the file and names the flag for each. If
+one of them is much the likelier, it takes that one and warns.
 """

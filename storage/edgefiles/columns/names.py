@@ -1,4 +1,7 @@
-"""What the names of columns say. They are compared in lower case, as letters and digits only."""
+"""This module tells what a column holds from its name.
+
+Names are compared in lower case, with everything but letters and digits removed.
+"""
 
 import re
 import unicodedata
@@ -7,6 +10,7 @@ from typing import Literal
 
 
 def _end(words: str, number: str) -> re.Pattern[str]:
+    """Make a pattern for an endpoint's name, such as `source_id` or `node1`."""
     node = "(?:node|vertex|id)"
     return re.compile(rf"{node}?(?:{words})(?:node|vertex)?(?:id|name)?|{node}(?:{number})(?:id)?")
 
@@ -95,43 +99,49 @@ _ROLES = re.compile(
 
 
 def key(name: str) -> str:
+    """Return a name in the form that is compared: in lower case, with only letters and digits."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def fits(name: str, *patterns: re.Pattern[str]) -> bool:
+    """Tell whether a name matches any of the patterns."""
     return any(pattern.fullmatch(key(name)) for pattern in patterns)
 
 
 def find(names: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
+    """Return the positions of the names that match a pattern."""
     return [position for position, name in enumerate(names) if fits(name, pattern)]
 
 
 def is_known(name: str) -> bool:
-    """Whether a name is that of a weight, or of something that is surely none."""
+    """Tell whether a name is that of a weight, or of what is never one, such as a time."""
     return fits(name, *WEIGHTS, NEVER_WEIGHT)
 
 
 def is_measure(name: str) -> bool:
-    """The same, or that of a rating."""
+    """Tell whether a name is that of a weight, a rating, a time or another attribute of an edge."""
     return is_known(name) or fits(name, SIGNED)
 
 
 def is_name(column: str | None) -> bool:
-    """Whether a flag names its column, and does not number it."""
+    """Tell whether a flag gives its column by name rather than by number."""
     return column is not None and not re.fullmatch(r"[0-9]{1,9}", str(column))
 
 
 def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    """The columns that are named as sources, and those named as targets."""
+    """Return the positions of the columns named as sources, and of those named as targets."""
     related = any(fits(name, RELATION) or key(name) in ("prop", "property") for name in names)
-    for source, target in (*_ENDS, *[TRIPLE] * related):
+    for source, target in [*_ENDS, TRIPLE] if related else _ENDS:
         if all(found := (find(names, source), find(names, target))):
             return found
     return [], []
 
 
 def pair_order(first: str, second: str) -> int:
-    """1 if the names are a pair such as gene1 and gene2, −1 if such as to_user and from_user."""
+    """Tell whether two names form a pair of endpoints, and in which order.
+
+    The result is 1 for `gene1` and `gene2`, −1 for `to_user` and `from_user`, and 0 for no pair.
+    """
     one, other = _words(first), _words(second)
     differing = [pair for pair in zip(one, other, strict=False) if pair[0] != pair[1]]
     if len(one) != len(other) or len(one) < 2 or len(differing) != 1 or is_known(first):
@@ -140,19 +150,20 @@ def pair_order(first: str, second: str) -> int:
 
 
 def run_backwards(first: str, second: str) -> bool:
-    """Whether two names are such as `receiver` and `sender`, in that order."""
+    """Tell whether two names suggest a target and then a source, like `receiver` and `sender`."""
     return any(map(_ACTED_ON.fullmatch, _words(first))) and any(
         map(_ACTOR.fullmatch, _words(second))
     )
 
 
 def is_entity(name: str) -> bool:
-    """Whether a name is that of a kind of thing, or of its ids."""
+    """Tell whether a name is that of a kind of thing, such as `movie`, or of its ids."""
     noun = _noun(name)
     return bool(_KINDS.get(noun) or (noun and _words(name)[-1] == "id" and not is_known(name)))
 
 
 def kinds_differ(source: str, target: str) -> Literal["yes", "maybe", "no"]:
+    """Tell whether two columns hold different kinds of thing, as `user` and `movie` do."""
     one, other = _noun(source), _noun(target)
     groups = _KINDS.get(one), _KINDS.get(other)
     if (one, other) == ("u", "i") or (all(groups) and groups[0] != groups[1]):
@@ -167,13 +178,15 @@ def kinds_differ(source: str, target: str) -> Literal["yes", "maybe", "no"]:
 
 
 def suggested_kinds(source: str, target: str) -> str:
+    """Return a value for --bipartite that suits the names of the two columns."""
     short = {"u": "user", "uid": "user", "i": "item", "iid": "item"}
     return ",".join(short.get(noun, noun) for noun in map(_noun, (source, target)))
 
 
 def which_kind(name: str, kinds: tuple[str, str]) -> int | None:
-    """Which of two kinds a column holds, if its name tells."""
-    noun, nouns = _noun(name), [_noun(kind) for kind in kinds]
+    """Return 0 or 1 for the kind that a column's name refers to, or None if it is unclear."""
+    noun = _noun(name)
+    nouns = [_noun(kind) for kind in kinds]
     for found in (
         [bool(noun) and noun == each for each in nouns],
         [bool(_KINDS.get(noun)) and _KINDS.get(noun) == _KINDS.get(each) for each in nouns],
@@ -190,7 +203,7 @@ def _words(name: str) -> list[str]:
 
 
 def _noun(name: str) -> str:
-    """`movie`, of `movieId`, `MOVIE_ID`, `movieid`, `movies` or `rated_movie`."""
+    """Return the noun in a name: `movie` for `movieId`, `MOVIE_ID`, `movies` or `rated_movie`."""
     words = [word for word in _words(name) if not _FILLER.fullmatch(word)]
     for word in reversed(words):
         for form in (word, re.sub("(?:id|idx|name|no|code)s?$", "", word), word.removesuffix("s")):

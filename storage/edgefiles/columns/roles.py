@@ -1,4 +1,4 @@
-"""A table's columns: finding the one that a flag names, and naming one in a message."""
+"""This module assigns each column of a table its role: source, target, weight and so on."""
 
 import re
 from dataclasses import dataclass
@@ -20,12 +20,14 @@ from storage.edgefiles.weights import are_dates, looks_like_time
 
 
 class ColumnLookup:
+    """This class finds the column that a flag refers to, and refers to columns in messages."""
+
     def __init__(self, table: InputTable, context: ReadContext) -> None:
-        self.table, self.options, self.report = table, context.options, context.report
-        self.has_header, self.values = (
-            table.names is not None,
-            [ColumnSample(v) for v in table.sample],
-        )
+        self.table = table
+        self.options = context.options
+        self.report = context.report
+        self.has_header = table.names is not None
+        self.values = [ColumnSample(v) for v in table.sample]
         self.names = [*(table.names or []), *[""] * (len(table.sample) - len(table.names or []))]
         # Under a header, a column with no name is a row index or a stray separator.
         marks = self.names if self.has_header else map(any, table.sample)
@@ -33,9 +35,11 @@ class ColumnLookup:
         self.default_names = all(names.fits(self.names[at], names.DEFAULT) for at in self.filled)
 
     def title(self, position: int) -> str:
+        """Return a column's quoted name, or its number if it has no name."""
         return quoted(self.names[position]) if self.names[position] else f"column {position + 1}"
 
     def _flag(self, role: str, position: int) -> str:
+        """Return the flag that would give this role to a column."""
         return (
             f"--{role}-column {repr(self.names[position]) if self.table.by_name else position + 1}"
         )
@@ -49,6 +53,7 @@ class ColumnLookup:
         return f"the first row is {shown([values[0] for values in self.table.sample], 12)}"
 
     def _position(self, column: str, role: str) -> int:
+        """Find the column that a flag gives by its name, or by its number from 1."""
         numbered = not names.is_name(column) and not (self.table.by_name and column in self.names)
         if numbered and 1 <= int(column) <= len(self.names):
             return int(column) - 1
@@ -64,6 +69,7 @@ class ColumnLookup:
         return self._only(found, role)
 
     def _only(self, found: list[int], role: str) -> int:
+        """Return the one candidate for a role, or ask which of several is meant."""
         if len(found) > 1:
             raise InvalidInput(
                 f"{self.title(found[0])} and {self.title(found[1])} could both be the {role}: "
@@ -79,18 +85,21 @@ class ColumnLookup:
 
 
 class _OtherSource(NamedTuple):
-    """A column that may be the first end, though another is named `source`."""
+    """This is a column that may hold the edges' sources, although another is named `source`."""
 
     position: int
     flags: str
-    signs: int
+    signs: int  # how many pieces of evidence point to it
 
 
 class EndpointFinder(ColumnLookup):
+    """This class decides which two columns hold the ends of the edges."""
+
     _other_source: _OtherSource | None = None
     _other_ends = ""  # advice, if the ends were a guess
 
     def _ends(self, source: int | None, target: int | None, weight: int | None) -> tuple[int, int]:
+        """Return the source and target columns. The arguments are those that flags gave."""
         given = source, target, weight
         sources, targets = names.known_ends(self.names)
         if sources and source not in targets and target not in sources:
@@ -103,7 +112,8 @@ class EndpointFinder(ColumnLookup):
         # Where one end was named against the header, the other is what remains.
         taken = (*given, *names.find(self.names, names.WEIGHTS[0]))
         free = [position for position in sources + targets or self.filled if position not in taken]
-        needed, sure = (source is None) + (target is None), False
+        needed = [source, target].count(None)
+        sure = False
         if len(free) < needed:
             raise InvalidInput(f"an edge needs a source and a target, but {self._listing()}")
         if needed == 2:
@@ -123,7 +133,11 @@ class EndpointFinder(ColumnLookup):
         return source, free[0] if target is None else target
 
     def _look_for_other_source(self, source: int, target: int, weight: int | None) -> None:
-        """In `drug,target,source`, the source is a database."""
+        """Check whether the column named `source` may say where each row came from.
+
+        In `drug,target,source` it names a database, and `drug` is the real source. The doubt is
+        recorded here, and settled by `_check_other_source` once all rows are read.
+        """
         explained = (
             *names.WEIGHTS,
             names.NEVER_WEIGHT,
@@ -160,31 +174,33 @@ class EndpointFinder(ColumnLookup):
         name = re.fullmatch("(?:source|origin|src)(id|name)?", names.key(self.names[source]))
         if not candidates or not name:
             return
-        values, first_two = (
-            self.values[candidates[0]],
-            [self.names[position] for position in candidates[:2]],
-        )
+        values = self.values[candidates[0]]
+        first_two = [self.names[position] for position in candidates[:2]]
         few = sources < len(values.distinct) and sources <= 1 + len(values.all) // 50
         few |= outnumbers(candidates[0]) and source > target
         pair = candidates[:2] == self.filled[:2] and (
             all(map(names.is_entity, first_two)) or all(names.known_ends(first_two))
         )
-        signs = few + pair + (source > target) + (candidates[0] < max(source, target))
+        signs = [few, pair, source > target, candidates[0] < max(source, target)].count(True)
         if few or outnumbers(candidates[0]) or signs > 1:
-            signs -= bool(name[1])  # `source_id` is more often a true end
+            if name[1]:  # `source_id` is more often a true end
+                signs -= 1
             flags = (
                 self._ends_flags(*candidates[:2]) if pair else self._flag("source", candidates[0])
             )
             self._other_source = _OtherSource(candidates[0], flags, signs)
-            self._mark_unused(candidates[: 1 + pair])
+            self._mark_unused(candidates[:2] if pair else candidates[:1])
 
     def _check_other_source(self, source: int, overlap: bool) -> None:
-        """A database is never at the other end too, as most true sources are."""
+        """Ask or warn if the column named `source` may name databases rather than nodes.
+
+        `overlap` says whether some source is also a target, which a database would never be.
+        """
         if self._other_source:
-            other_ends, flags, signs = self._other_source
+            position, flags, signs = self._other_source
             doubt = (
                 f"{self.title(source)} may say where a row comes from, and "
-                f"{self.title(other_ends)} be the first end: pass {flags} if so, "
+                f"{self.title(position)} be the first end: pass {flags} if so, "
                 f"or else {self._flag('source', source)}"
             )
             if signs > 1 and not overlap:
@@ -193,7 +209,7 @@ class EndpointFinder(ColumnLookup):
                 self.report.warnings.append(doubt)
 
     def _ends_first(self, free: list[int]) -> tuple[list[int], bool]:
-        """The free columns with the two ends in front, and whether that much is sure."""
+        """Reorder the free columns to put the likely ends first, and tell whether that is sure."""
         if self.has_header:
             free, sure = self._ends_by_name(free)
         else:
@@ -219,9 +235,11 @@ class EndpointFinder(ColumnLookup):
             guess = RoleGuess(f"{self.title(third)} is an end", other_ends=(int(names_row), 2))
         if guess.other_ends:
             flags = self._ends_flags(free[guess.other_ends[0]], free[guess.other_ends[1]])
-            flags += " --unweighted" * self.values[third].numbers
+            if self.values[third].numbers:
+                flags += " --unweighted"
             self._other_ends = f"If {guess.why}, pass {flags}"
-            (self.report.notes if guess.weak else self.report.warnings).append(
+            messages = self.report.notes if guess.weak else self.report.warnings
+            messages.append(
                 f"{self.title(first)} and {self.title(second)} were taken as the ends. "
                 + self._other_ends
             )
@@ -233,6 +251,8 @@ class EndpointFinder(ColumnLookup):
         return [position for position in free if position in self.filled], False
 
     def _ends_by_name(self, free: list[int]) -> tuple[list[int], bool]:
+        """Reorder the free columns by what their names say, and tell whether that is sure."""
+
         def is_unused(position: int) -> bool:
             name = self.names[position]
             index = name in ("X", "...1") or names.fits(name, names.ROW_INDEX)
@@ -246,11 +266,11 @@ class EndpointFinder(ColumnLookup):
             free = kept
         if self.default_names:
             return free, False
-        pair_order = (
+        orders = (
             (position, names.pair_order(self.names[free[0]], self.names[position]))
             for position in free[1:]
         )
-        ends = next(([free[0], position][::order] for position, order in pair_order if order), None)
+        ends = next(([free[0], position][::order] for position, order in orders if order), None)
         if ends is None:
             ends = list(filter(self._is_entity, free))
             if len(ends) != 2:
@@ -260,7 +280,8 @@ class EndpointFinder(ColumnLookup):
             if not all(names.is_measure(self.names[at]) for at in before):
                 return free, False
             # In `transfer_id,account,payee`, the first column names the edge.
-            first, spare = self.values[ends[0]], [self.names[p] for p in free if p not in ends]
+            first = self.values[ends[0]]
+            spare = [self.names[p] for p in free if p not in ends]
             unexplained = [
                 n for n in spare if not (names.is_measure(n) or names.fits(n, names.FREE_TEXT))
             ]
@@ -269,7 +290,7 @@ class EndpointFinder(ColumnLookup):
         return ends + [position for position in free if position not in ends], True
 
     def _check_first_column(self, free: list[int]) -> None:
-        """A table may stand indented, but `,b,2.5` is an edge that has lost an end."""
+        """Tell an indented table from one that has lost an end, such as `,b,2.5`."""
         first, second = free[:2]
         one, other = self.values[first], self.values[second]
         fractions = other.fractions and not (one.numbers and "." in "".join(one.all))
@@ -287,7 +308,7 @@ class EndpointFinder(ColumnLookup):
             )
 
     def _ends_come_first(self, ends: list[int], spare: list[int], weight: int | None) -> bool:
-        """Whether the columns that follow look like a weight and a time, not like an end."""
+        """Tell whether the `spare` columns look like a weight and a time, and not like an end."""
         if self.has_header and spare:
             if names.fits(self.names[ends[0]], names.NEVER_WEIGHT):
                 return False
@@ -306,6 +327,8 @@ SAME_IDS = f"an id means the same node at both ends. {_TWO_KINDS} user,item"
 
 @dataclass
 class Columns:
+    """This holds the position of the column that has each role."""
+
     source: int
     target: int
     weight: int | None = None
@@ -315,8 +338,12 @@ class Columns:
 
 
 class ColumnChooser(EndpointFinder):
+    """This class gives the remaining columns their roles, and checks the choice afterwards."""
+
     def edge_columns(self) -> Columns:
-        options, listed = self.options, list(self.filled)
+        """Choose the columns of a table of edges, and record the choice in the report."""
+        options = self.options
+        listed = list(self.filled)
         source, target, weight = (
             None if column is None else self._position(str(column), role)
             for column, role in zip(options.columns, ("source", "target", "weight"), strict=True)
@@ -345,8 +372,9 @@ class ColumnChooser(EndpointFinder):
         return chosen
 
     def node_columns(self) -> tuple[int, int | None]:
-        """The id and the label, in a table of nodes."""
-        options, label = self.options, None
+        """Choose the id column and the label column of a table of nodes."""
+        options = self.options
+        label = None
         if options.label_column not in (None, "none"):
             label = self._position(str(options.label_column), "label")
         free = [position for position in self.filled if position != label]
@@ -391,6 +419,7 @@ class ColumnChooser(EndpointFinder):
 
     @property
     def keeps_text(self) -> bool:
+        """Tell whether the format declares the ids to be text, so that "7" must not become 7."""
         return (
             self.chosen.source in self.table.text_columns
             or self.chosen.target in self.table.text_columns
@@ -405,8 +434,9 @@ class ColumnChooser(EndpointFinder):
         return (name, words) == ("directed", {"false"}) or (between and words in ({"--"}, {"<->"}))
 
     def _is_relation(self, position: int) -> bool:
-        """Elsewhere than between the ends, `r` and `p` may be statistics."""
-        name, between = self.names[position], self.chosen.source < position < self.chosen.target
+        """Tell whether a column names relations. Outside a triple, `r` may be a statistic."""
+        name = self.names[position]
+        between = self.chosen.source < position < self.chosen.target
         triple = names.fits(self.names[self.chosen.source], names.TRIPLE[0])
         return names.fits(name, names.RELATION) and (
             between or triple or names.key(name).startswith("rel")
@@ -416,6 +446,7 @@ class ColumnChooser(EndpointFinder):
         return names.kinds_differ(self.names[self.chosen.source], self.names[self.chosen.target])
 
     def _kinds_question(self) -> str | None:
+        """Return the question to ask if the two ends seem to be different kinds of thing."""
         source, target = self.chosen.source, self.chosen.target
         if self._kinds_differ() == "yes":
             kinds = names.suggested_kinds(self.names[source], self.names[target])
@@ -428,14 +459,15 @@ class ColumnChooser(EndpointFinder):
         )
 
     def _stated_kinds(self) -> str:
-        """As in `source,target,source_type,target_type`, if each end has one type of its own."""
+        """Return the kinds that columns such as `source_type` and `target_type` state, or ""."""
         keys = [names.key(name) for name in self.names]
         wanted = [f"{keys[end]}type" for end in (self.chosen.source, self.chosen.target)]
         found = [self.values[keys.index(key)].distinct for key in wanted if key in keys]
         kinds = [kind for each in found if len(each) == 1 for kind in each if kind.isalnum()]
-        return ",".join(kinds) * (len(set(kinds)) == 2)
+        return ",".join(kinds) if len(set(kinds)) == 2 else ""
 
     def _weight(self, others: list[int]) -> int | None:
+        """Choose the weight among the columns that have no role yet."""
         for pattern in names.WEIGHTS:
             found = [position for position in names.find(self.names, pattern) if position in others]
             if found and (pattern is names.WEIGHTS[0] or self.values[found[0]].some_numbers):
@@ -457,8 +489,9 @@ class ColumnChooser(EndpointFinder):
         return None
 
     def _third(self, others: list[int]) -> int | None:
-        """With no header, the custom is source, target, weight and perhaps a time."""
-        position, values = others[0], self.values[others[0]]
+        """Take the third column as the weight, as is usual, unless it looks wrong."""
+        position = others[0]
+        values = self.values[others[0]]
         if looks_like_time(values.all):
             if not values.some_numbers:
                 return None
@@ -483,6 +516,7 @@ class ColumnChooser(EndpointFinder):
         return position
 
     def _sign(self, others: list[int]) -> int | None:
+        """Find an unused column, such as a rating, whose negative values argue against an edge."""
         numeric = [position for position in others if self.values[position].some_numbers]
         numeric.sort(key=lambda position: not self.values[position].negatives)
         if numeric and self.values[numeric[0]].distinct in ({"-1", "1"}, {"-1", "0", "1"}):
@@ -501,20 +535,27 @@ class ColumnChooser(EndpointFinder):
         return numeric[0] if numeric and sole else None
 
     def _weight_question(self, position: int, why: str) -> InvalidInput:
-        """Asks all that the sample leaves open at once, so that one more try is enough."""
-        options, values = self.options, self.values[position]
+        """Ask whether a column is the weight.
+
+        The message includes every other open question, so that one more attempt is enough.
+        """
+        options = self.options
+        values = self.values[position]
         source, target = self.chosen.source, self.chosen.target
         if self._other_ends and self._is_entity(position):
             return InvalidInput(
                 f"{self._listing()}. {self._other_ends}; or else "
                 f"{self._ends_flags(source, target)} --unweighted"
             )
-        drop = " --drop-negative" * (values.negatives and not options.drop_negative)
         text = f"{self.title(position)} ({shown(values.all[:2])}, …) {why}"
-        text += ", and has negative values" * bool(drop)
+        drop = ""
+        if values.negatives and not options.drop_negative:
+            text += ", and has negative values"
+            drop = " --drop-negative"
         text += f": pass {self._flag('weight', position)}{drop} or --unweighted{drop}"
         shared = self.values[source].shared(self.values[target])
         if shared and not (options.kinds or options.same_ids) and self._kinds_question():
             text += f". Also, {self._kinds_question()}"
-        text += f". {self._other_ends}" * bool(self._other_ends)
+        if self._other_ends:
+            text += f". {self._other_ends}"
         return InvalidInput(text + other_layouts(self.table))

@@ -1,4 +1,4 @@
-"""What the first values of a table say, where its names do not: triples, row numbers, matrices."""
+"""This module recognises triples, row numbers and matrices from a table's first values."""
 
 import re
 from functools import cached_property
@@ -20,78 +20,95 @@ ENOUGH_ROWS = 10  # in fewer, any pattern may be chance
 
 
 class ColumnSample:
-    """The sample of one column."""
+    """This class describes the first values of one column, which are held as text."""
 
     def __init__(self, values: list[str]) -> None:
         self.all = values
 
     @cached_property
     def distinct(self) -> set[str]:
+        """Return the different values, apart from the empty one."""
         return set(self.all) - {""}
 
     @cached_property
     def numbers(self) -> bool:
+        """Tell whether every value that is not empty is a number."""
         return bool(self.distinct) and all(map(is_number, self.distinct))
 
     @cached_property
     def some_numbers(self) -> bool:
+        """Tell whether any value is a number, counting NaN and infinity."""
         return any(is_number(v) or names.key(v) in ("nan", "inf") for v in self.distinct)
 
     @cached_property
     def negatives(self) -> bool:
+        """Tell whether any value is a negative number."""
         return any(value.startswith("-") and is_number(value) for value in self.distinct)
 
     @cached_property
     def fractions(self) -> bool:
+        """Tell whether the values are numbers, and some are not whole."""
         return self.numbers and any(map(_FRACTION.search, self.distinct))
 
     @cached_property
     def words(self) -> bool:
-        """Mostly text, and not such as `$5` or a date."""
+        """Tell whether most values contain letters, unlike numbers, `$5` or dates."""
         wordy = sum(not is_number(v) and bool(re.search(r"[^\W\d]|>", v)) for v in self.distinct)
         return 2 * wordy > len(self.distinct)
 
     @cached_property
     def whole(self) -> bool:
+        """Tell whether every value is a whole number."""
         return bool(self.all) and all(map(_WHOLE.fullmatch, self.all))
 
     @cached_property
     def integers(self) -> list[int]:
+        """Return the values as integers, or an empty list if any is not whole."""
         return [int(value.partition(".")[0]) for value in self.all] if self.whole else []
 
     @property
     def ascending(self) -> bool:
+        """Tell whether the values are whole numbers that strictly increase."""
         return self.whole and all(a < b for a, b in pairwise(self.integers))
 
     @property
     def times(self) -> bool:
-        """Dates or Unix times. A clock that counts up from 0 cannot be told from sorted ids."""
+        """Tell whether the values are dates or Unix times.
+
+        A clock that counts up from 0 does not qualify, because sorted ids look the same.
+        """
         return looks_like_time(sorted(self.distinct, reverse=True))
 
     @property
     def unique(self) -> bool:
+        """Tell whether no value repeats, in enough rows for that to mean something."""
         return len(self.distinct) == len(self.all) >= ENOUGH_ROWS
 
     @property
     def counts_rows(self) -> bool:
+        """Tell whether the values are the row numbers, from 0 or from 1."""
         rows = len(self.all)
         return self.integers in (list(range(rows)), list(range(1, rows + 1)))
 
     @property
     def relations(self) -> bool:
+        """Tell whether every value looks like the name of a relation, such as `part_of`."""
         return bool(self.distinct) and all(map(names.RELATION_VALUE.fullmatch, self.distinct))
 
     def shared(self, other: "ColumnSample") -> int:
+        """Count the distinct values that also occur in another column."""
         if self.whole and other.whole:
             return len(set(self.integers) & set(other.integers))
         return len(self.distinct & other.distinct)
 
 
 class RoleGuess(NamedTuple):
-    why: str = ""
+    """This is a guess that the columns are not simply a source, a target and a weight."""
+
+    why: str = ""  # the guess in words, for a message
     unused: tuple[int, ...] = ()  # columns that are neither an end nor the weight
-    other_ends: tuple[int, int] | None = None  # or else the ends that the user may have meant
-    weak: bool = False
+    other_ends: tuple[int, int] | None = None  # ends that the user may have meant instead
+    weak: bool = False  # the evidence is slight, and earns a note rather than a warning
     measure: int | None = None  # a column before an end that may be the weight
 
 
@@ -100,8 +117,13 @@ _NUMBERED = "the first column numbers the rows"
 
 
 def guess_roles(columns: list[ColumnSample], unweighted: bool) -> RoleGuess:
-    """Of three or more columns: the two ends share values, and a relation has few of its own."""
+    """Guess the roles of three or more columns from their values.
+
+    The guess rests on two signs: the two ends share values, and a relation has few values, none of
+    which is an id. An empty guess means that the usual order stands.
+    """
     a, b, c = columns[:3]
+    # These count the values that each pair of columns has in common.
     ab, ac, bc = a.shared(b), a.shared(c), b.shared(c)
     rest = any(b.shared(column) for column in columns[2:])
     if (
@@ -121,7 +143,8 @@ def guess_roles(columns: list[ColumnSample], unweighted: bool) -> RoleGuess:
                 _TRIPLES, (1, 3) if columns[3:] and columns[3].distinct == {"."} else (1,)
             )
         alike = (a.whole and c.whole) or (unweighted and c.words)
-        if alike and (len(b.distinct) < len(c.distinct) + bool(ac) or _linked_numbers(c, a)):
+        few = len(b.distinct) <= len(c.distinct) if ac else len(b.distinct) < len(c.distinct)
+        if alike and (few or _linked_numbers(c, a)):
             return RoleGuess(_TRIPLES, other_ends=(0, 2))
     remark = c.words and not c.some_numbers and not ac + bc
     if remark and (ab or c.relations or (a.whole and b.whole)):
@@ -129,7 +152,8 @@ def guess_roles(columns: list[ColumnSample], unweighted: bool) -> RoleGuess:
     if a.words and not ab + ac and ((a.relations and b.whole == c.whole) or (bc and c.words)):
         return RoleGuess("the first column is a name or a relation", (0,))
     if a.whole and b.whole and c.whole:
-        weak, linked = len(a.all) < ENOUGH_ROWS, 3 * bc >= max(len(b.distinct), len(c.distinct))
+        weak = len(a.all) < ENOUGH_ROWS
+        linked = 3 * bc >= max(len(b.distinct), len(c.distinct))
         if a.unique and linked and _linked_numbers(c, b):
             weighted = len(columns) == 4 and columns[3].fractions
             return (
@@ -143,7 +167,7 @@ def guess_roles(columns: list[ColumnSample], unweighted: bool) -> RoleGuess:
 
 
 def _measure_first(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> RoleGuess:
-    """Whether a number or a time stands before an end, as in `2.5 a b` and `a 7 b`."""
+    """Guess whether a number or a time stands before an end, as in `2.5 a b` and `a 7 b`."""
     for at, odd, end in ((0, a, b), (1, b, a)):
         timed = odd.times and not end.times
         text_columns = end.words and c.words and end.shared(c) and not odd.shared(c)
@@ -157,7 +181,10 @@ def _measure_first(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> RoleGue
 
 
 def _are_triples(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> bool:
-    relations, tails, linked = len(b.distinct), len(c.distinct), bool(a.shared(c))
+    """Tell whether three columns are a head, a relation and a tail."""
+    relations = len(b.distinct)
+    tails = len(c.distinct)
+    linked = bool(a.shared(c))
     if b.relations and (a.some_numbers or not c.numbers):
         return True
     if c.words:
@@ -172,19 +199,20 @@ def _are_triples(a: ColumnSample, b: ColumnSample, c: ColumnSample) -> bool:
 
 
 def _linked_numbers(column: ColumnSample, ids: ColumnSample) -> bool:
-    """Whether a column holds more of the same integer ids, and not ratings."""
+    """Tell whether a column holds the same integer ids as `ids`, rather than ratings."""
     whole = column.whole and ids.whole
     return whole and max(column.integers) > _TOP_RATING and _like_ids(column, ids)
 
 
 def _like_ids(column: ColumnSample, ids: ColumnSample) -> bool:
-    """Counts are mostly far smaller than ids, even where each is also one."""
+    """Tell whether a column shares values with `ids`, and is not far smaller, as counts are."""
     return bool(column.shared(ids)) and 3 * median(column.integers) >= median(ids.integers)
 
 
 def matrix_columns(table: InputTable) -> tuple[int | None, list[int]]:
-    """Were the table a matrix: the column that names its rows, if any, and those of its entries."""
-    titles, first = table.names, table.sample[0]
+    """Return the column that would name a matrix's rows, if any, and those of its entries."""
+    titles = table.names
+    first = table.sample[0]
     if titles and titles[0] and not titles[-1]:  # a DataFrame's index comes last
         return len(titles) - 1, list(range(len(titles) - 1))
     if titles is None:
@@ -192,11 +220,12 @@ def matrix_columns(table: InputTable) -> tuple[int | None, list[int]]:
     else:
         repeated = titles[0] != "0" and first == titles[1 : len(first) + 1]
         labelled = not titles[0] or not ColumnSample(first).numbers or repeated
-    return 0 if labelled else None, list(range(labelled, len(table.sample)))
+    columns = list(range(len(table.sample)))
+    return (0, columns[1:]) if labelled else (None, columns)
 
 
 def _entries(table: InputTable) -> list[list[str]]:
-    """By column, if they are all numbers."""
+    """Return the sampled entries of a would-be matrix by column, or [] unless all are numbers."""
     entries = [table.sample[position] for position in matrix_columns(table)[1]]
     gaps = not table.names and any("" in values[:50] for values in entries)
     return (
@@ -205,7 +234,7 @@ def _entries(table: InputTable) -> list[list[str]]:
 
 
 def is_matrix(table: InputTable, context: ReadContext) -> bool:
-    """Whether a table is plainly an adjacency matrix. Asks if it may as well be a list of edges."""
+    """Tell whether a table is an adjacency matrix, and ask if it could as well list edges."""
     if any(context.options.columns) or table.ends or all(names.known_ends(table.names or [])):
         return False
     entries, (labels, positions) = _entries(table), matrix_columns(table)
@@ -239,14 +268,15 @@ def is_matrix(table: InputTable, context: ReadContext) -> bool:
 
 
 def other_layouts(table: InputTable) -> str:
-    """What else a table of numbers may be, for a question about its columns."""
+    """Return advice on what else a table of numbers may be, to append to a question, or ""."""
     titles = (table.names or [])[1:]
     listed = all(names.known_ends(table.names or [])) or any(
         len(name) > 1 and (names.is_measure(name) or names.is_entity(name)) for name in titles
     )
     if len(entries := [] if listed else _entries(table)) < 3:
         return ""
-    rows, columns = len(entries[0]), len(entries)
+    rows = len(entries[0])
+    columns = len(entries)
     if rows == min(columns, SAMPLE_ROWS):
         return ". If it is an adjacency matrix, pass --layout matrix instead"
     if rows == 2 and not table.names:

@@ -74,7 +74,8 @@ def _one_direction(
     graph: Element, parent: Element, default: str, own: str, context: ReadContext
 ) -> None:
     """Edges may each have a direction. If some are directed, the others become an arc each way."""
-    edges, usual = parent.findall("edge"), graph.get(default, "undirected")
+    edges = parent.findall("edge")
+    usual = graph.get(default, "undirected")
     one_way = [edge.attrib.pop(own, usual) in ("directed", "true", "1") for edge in edges]
     directed = any(one_way) if edges else usual == "directed"
     graph.set(default, "directed" if directed else "undirected")

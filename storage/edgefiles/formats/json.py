@@ -1,4 +1,4 @@
-"""JSON: a node-link graph, a table in any of pandas' orientations, or a record on each line."""
+"""This module reads JSON: node-link graphs, tables as pandas writes them, and JSON Lines."""
 
 import json
 from collections.abc import Iterator
@@ -26,6 +26,7 @@ _WRAPPERS = {"edges", "links", "triples", "relations", "relationships", "edge_in
 
 
 def read_json(file: Input, context: ReadContext) -> InputTable | EdgeList:
+    """Read a node-link document as a graph, and any other JSON as a table."""
     if _has_lines(file.signature):
         context.report.format.append("JSON Lines")
         return ObjectTable(_lines(file, context), context.of_nodes)
@@ -69,7 +70,7 @@ def _parsed(text: str, line: int = 1) -> Any:
 
 
 def _has_lines(start: bytes) -> bool:
-    """Whether the first line is a whole record, and no more than one."""
+    """Tell whether the file is JSON Lines: its first line is exactly one record."""
     first, _, rest = start.decode(errors="replace").strip().partition("\n")
     try:
         value = _parsed(first)
@@ -88,7 +89,7 @@ def _lines(file: Input, context: ReadContext) -> Iterator[ObjectChunk]:
 
 
 def _record(value: Any, where: str) -> Attributes:
-    """Some writers keep the fields one level down, and NetworkX's rows end in their attributes."""
+    """Flatten one record. Some writers nest its fields, and NetworkX ends a row with them."""
     if isinstance(value, list):
         if len(value) == 3 and isinstance(value[2], dict):
             return {"source": value[0], "target": value[1]} | value[2]
@@ -102,6 +103,7 @@ def _record(value: Any, where: str) -> Attributes:
 
 
 def _table(document: Any) -> list[Attributes]:
+    """Return the rows of a table in any of pandas' orientations."""
     rows = document
     if isinstance(document, dict):
         parts = list(document.values())
@@ -130,6 +132,7 @@ def _table(document: Any) -> list[Attributes]:
 
 
 def _node_link(graph: Attributes, context: ReadContext) -> EdgeList:
+    """Read a graph that lists nodes and links, as NetworkX, D3 and Cytoscape write it."""
     listed = graph.get("nodes", [])
     if isinstance(listed, dict):
         listed = [_record(node, "a node") | {"id": key} for key, node in listed.items()]
@@ -150,9 +153,8 @@ def _node_link(graph: Attributes, context: ReadContext) -> EdgeList:
     ends = {edge[end] for edge in edges for end in ("source", "target")}
     by_name = {node.get("name"): node for node in records if isinstance(node.get("name"), str)}
     if ends <= nodes.keys() or not nodes:
-        return graph_from_objects(
-            nodes, edges, directed, context, ["name"] * all("id" not in n for n in records)
-        )
+        called = [] if any("id" in node for node in records) else ["name"]
+        return graph_from_objects(nodes, edges, directed, context, called)
     if ends <= by_name.keys():
         return graph_from_objects(by_name, edges, directed, context)
     if ends <= set(range(len(keys))) and not ends & nodes.keys():  # D3 links by position

@@ -1,19 +1,16 @@
-"""Matrix Market coordinate files. Nodes keep the file's numbers, from 1."""
+"""This module reads Matrix Market coordinate files."""
 
 import re
 from itertools import chain
 
 import numpy as np
-import pyarrow as pa
 
-from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import matrices
 from storage.edgefiles.limits import EDGE_BYTES
 from storage.edgefiles.options import WHITESPACE, ReadContext
 from storage.edgefiles.report import quoted
-from storage.edgefiles.table import Locator, matches
 from storage.edgefiles.text.records import Dialect, Records, cells, records
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import WeightParser, negative
@@ -24,6 +21,7 @@ _KINDS = re.compile(r"matrix coordinate (pattern|integer|real|double) (general|s
 
 
 def read_market(file: Input, context: ReadContext) -> EdgeList:
+    """Read a coordinate matrix as a graph whose nodes keep the file's numbers, from 1."""
     options = context.options
     matrices.refuse_columns(context)
     banner = " ".join(re.findall(BANNER, file.signature)[0].decode(errors="ignore").lower().split())
@@ -38,12 +36,14 @@ def read_market(file: Input, context: ReadContext) -> EdgeList:
     *shape, entries = _size(top, context)
     width = 2 if kind[1] == "pattern" else 3
     parser = WeightParser(options.decimal, signed=options.drop_negative)
-    sources, targets, weights = [np.empty(0, np.uint32)], [np.empty(0, np.uint32)], [np.empty(0)]
+    sources = [np.empty(0, np.uint32)]
+    targets = [np.empty(0, np.uint32)]
+    weights = [np.empty(0)]
     for rows in filter(len, chain([top.where(top.lines > top.lines[0])], chunks)):
         context.limits.reserve(len(rows) * EDGE_BYTES)
         found = cells(rows, _DIALECT, width, list(range(width)), 2 if options.unweighted else width)
-        sources.append(positions(found[0], rows.locate, shape[0]))
-        targets.append(positions(found[1], rows.locate, shape[1]))
+        sources.append(matrices.positions(found[0], rows.locate, shape[0]))
+        targets.append(matrices.positions(found[1], rows.locate, shape[1]))
         for column in found[2:]:  # of weights that are ignored, only the sign matters
             signs = np.where(negative(column), -1.0, 1.0) if options.unweighted else None
             weights.append(parser.parse(column, rows.locate) if signs is None else signs)
@@ -72,18 +72,3 @@ def _size(top: Records, context: ReadContext) -> tuple[int, int, int]:
     context.limits.check(4 * entries, f"line {line} declares {entries:,} entries, which would take")
     matrices.check_shape((rows, columns), entries, context)
     return rows, columns, entries
-
-
-def positions(text: pa.Array, locate: Locator, n: int) -> Array:
-    """Numbers from 1 to n, as positions from 0."""
-    try:
-        numbers = text.cast(pa.int64()).to_numpy()
-        valid = (numbers >= 1) & (numbers <= n)
-    except pa.ArrowInvalid:
-        valid = matches(text, r"^\d{1,18}$")
-    if not valid.all():
-        row = int(valid.argmin())
-        raise InvalidInput(
-            f"{locate(row)}: {quoted(text[row].as_py())} is not a position from 1 to {n:,}"
-        )
-    return (numbers - 1).astype(np.uint32)

@@ -1,6 +1,7 @@
-"""`.npz` archives: a SciPy sparse matrix, arrays of edges, or the columns of a DataFrame.
+"""This module reads `.npz` archives: a SciPy sparse matrix, arrays of edges, or a DataFrame.
 
-Nothing is unpickled. Text is a JSON list, as bytes, in a member whose name ends in `_json`.
+Nothing is unpickled. Text is stored as the bytes of a JSON list, in a member whose name ends in
+`_json`.
 """
 
 import math
@@ -37,21 +38,22 @@ _KINDS = {"iu": "integers", "biuf": "real numbers", "SU": "text", "b": "a boolea
 
 
 class _Arrays:
-    """The members of an archive, each checked against the limit before it is loaded."""
+    """This class loads an archive's members, checking each against the limits first."""
 
     def __init__(self, archive: zipfile.ZipFile, limits: ReadLimits) -> None:
-        self._archive, self._limits = archive, limits
+        self._archive = archive
+        self._limits = limits
         self.names = [name.removesuffix(".npy") for name in archive.namelist()]
 
     def get(self, name: str, kinds: str, ndim: int | None = 1) -> Array:
+        """Load an array, which must have one of NumPy's type `kinds` and `ndim` dimensions."""
         if name not in self.names:
             raise InvalidInput(f"the .npz file has no array {name!r}, only {shown(self.names, 12)}")
         npy = np.lib.format
         with self._archive.open(f"{name}.npy") as member:
             old = npy.read_magic(member) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                member
-            )
+            read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+            shape, _, dtype = read_header(member)
             if dtype.kind not in kinds or ndim not in (None, len(shape)):
                 raise InvalidInput(
                     f"the array {name!r} should hold {_KINDS[kinds]}"
@@ -67,17 +69,20 @@ class _Arrays:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def json(self, name: str) -> Any:
+        """Parse the JSON in the member `<name>_json`."""
         text = self.get(f"{name}_json", "iu").tobytes()
         self._limits.reserve(sum(map(text.count, (b",", b"[", b"{"))) * TEXT_ID_BYTES)
         return orjson.loads(text)
 
     def strings(self, name: str) -> list[str]:
+        """Load a list of strings."""
         found = self.json(name)
         if not isinstance(found, list) or not all(isinstance(each, str) for each in found):
             raise InvalidInput(f"'{name}_json' must be a JSON list of strings")
         return found
 
     def positions(self, name: str, count: int, noun: str = "nodes") -> Array:
+        """Load an array of positions in a list of `count` things."""
         found = self.get(name, "iu")
         if len(found) and not 0 <= found.min() <= found.max() < count:
             raise InvalidInput(f"{name!r} must hold positions in the list of {count:,} {noun}")
@@ -85,8 +90,10 @@ class _Arrays:
 
 
 def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
+    """Read an archive, telling what it holds from the names of its members."""
     assert file.first.archive
-    arrays, report = _Arrays(file.first.archive, context.limits), context.report
+    arrays = _Arrays(file.first.archive, context.limits)
+    report = context.report
     if "columns_json" in arrays.names:
         report.format.append("a DataFrame")
         return _Frame(arrays, context.limits)
@@ -101,7 +108,8 @@ def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
     edges = EdgeList(sources=sources, targets=targets)
     edges = matrices.with_weights(edges, matrix.data[stored], context, ones_count=False)
     if (name := context.options.label_column) not in (None, "none"):
-        classes, rows = arrays.get(str(name), "biuf"), np.arange(matrix.shape[0], dtype=np.uint32)
+        classes = arrays.get(str(name), "biuf")
+        rows = np.arange(matrix.shape[0], dtype=np.uint32)
         if len(classes) != len(rows):
             raise InvalidInput(f"the array {name!r} should have a value for each row")
         edges.labels = labels.node_list(edges.ids, rows, pa.array(classes)).labels
@@ -109,15 +117,17 @@ def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
 
 
 class _Frame(InputTable):
-    """Column i is `column_i`: numbers, or positions in `values_i_json`.
+    """This is a DataFrame as the client sends it.
 
-    `faults_json` says for each column why only its first rows were sent, or holds "".
+    Column i is the member `column_i`, which holds numbers, or positions in `values_i_json`. If only
+    a column's first rows were sent, its entry in `faults_json` says why.
     """
 
     frame = by_name = True
 
     def __init__(self, arrays: _Arrays, limits: ReadLimits) -> None:
-        self._limits, self.names = limits, arrays.strings("columns")
+        self._limits = limits
+        self.names = arrays.strings("columns")
         self._faults = arrays.strings("faults")
         if not 0 < len(self.names) == len(self._faults) <= MAX_COLUMNS:
             raise InvalidInput(f"a table has 1 to {MAX_COLUMNS} columns")
@@ -162,7 +172,8 @@ def _matrix(arrays: _Arrays, context: ReadContext) -> scipy.sparse.coo_array:
             f"the .npz file holds {shown(arrays.names, 12)}, which is neither a SciPy sparse "
             "matrix nor the arrays 'sources', 'targets' and 'nodes'"
         )
-    prefix, layout = prefixes[0], "csr"
+    prefix = prefixes[0]
+    layout = "csr"
     if f"{prefix}format" in arrays.names:
         layout = str(arrays.get(f"{prefix}format", "SU", 0).astype(str))
     shape = tuple(arrays.get(f"{prefix}shape", "iu")[:4].tolist())
@@ -210,7 +221,7 @@ def _edge_arrays(arrays: _Arrays, context: ReadContext) -> EdgeList:
 
 
 def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:
-    """The ids in ascending order, and the number of each node as the file lists them."""
+    """Return the ids in ascending order, and the number of each node in the file's order."""
     # No Arrow here: its first array imports pandas, which would double a first small upload's time.
     if "nodes_json" in arrays.names:
         listed = np.array(arrays.strings("nodes"), object)
@@ -220,7 +231,8 @@ def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:
         if (listed := arrays.get("nodes", "iu")).max(initial=0) >= 2**63:
             raise InvalidInput("'nodes' must hold 64-bit signed integers")
     order = np.argsort(listed, kind="stable")
-    ids, rank = listed[order], np.empty(len(order), np.uint32)
+    ids = listed[order]
+    rank = np.empty(len(order), np.uint32)
     if len(twice := ids[1:][ids[1:] == ids[:-1]]):
         raise InvalidInput(f"the list of nodes repeats {shown([*dict.fromkeys(twice.tolist())])}")
     rank[order] = np.arange(len(order))

@@ -1,4 +1,4 @@
-"""Edges and nodes as Python objects with attributes, which JSON and the graph formats all give."""
+"""This module builds tables and graphs from dictionaries, for JSON and the graph formats."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -30,16 +30,21 @@ ObjectChunk = tuple[list[Attributes], Locator]
 
 
 class ObjectTable(InputTable):
-    """A row for each record and a column for each key. The keys 0, 1, … mean no header."""
+    """This table has a row for each dictionary and a column for each key.
+
+    If the keys are 0, 1 and so on, the table has no header.
+    """
 
     def __init__(self, batches: Iterable[ObjectChunk], of_nodes: bool = False) -> None:
-        batches, self._of_nodes = (batch for batch in batches if batch[0]), of_nodes
+        batches = (batch for batch in batches if batch[0])
+        self._of_nodes = of_nodes
         if (first := next(batches, None)) is None:
             raise InvalidInput("the file has no edges")
         self._batches = chain([first], batches)
         self._keys = list(dict.fromkeys(chain.from_iterable(first[0])))[:MAX_COLUMNS]
         if self._keys != list(range(len(self._keys))):
-            self.names, self.by_name = list(map(str, self._keys)), True
+            self.names = list(map(str, self._keys))
+            self.by_name = True
         top = first[0][:SAMPLE_ROWS]
         self.sample = [
             ["" if row.get(key) is None else str(row[key])[:200] for row in top]
@@ -83,9 +88,10 @@ def graph_from_objects(
     context: ReadContext,
     called: Iterable[str] = (),
 ) -> EdgeList:
-    """Each edge has a `source` and a `target`, which are keys of `nodes`.
+    """Build a graph from the attributes of its nodes and edges, and apply the flags.
 
-    A node's id is that key, or the first attribute in `called` that tells all nodes apart.
+    Each edge has a `source` and a `target`, which are keys of `nodes`. A node's id is that key, or
+    else the first attribute in `called` whose value differs for every node.
     """
     options = context.options
     ids = _ids(nodes, called, context)
@@ -104,7 +110,8 @@ def graph_from_objects(
         ends = ({end: ids.get(e[end], e[end]) for end in ("source", "target")} for e in edges)
         rows = [pair | edge | pair for pair, edge in zip(ends, edges, strict=True)]
         table = ObjectTable([(rows, row_locator(0, "edge"))])
-        table.ends, table.weights_default = (0, 1), True
+        table.ends = (0, 1)
+        table.weights_default = True
         graph = collect.edges_from_rows(ColumnChooser(table, context), context)
     label = None if options.label_column in (None, "none") else options.label_column
     if label and not any(label in node for node in nodes.values()):
@@ -120,8 +127,11 @@ def graph_from_objects(
 def _ids(
     nodes: dict[Any, Attributes], called: Iterable[str], context: ReadContext
 ) -> dict[Any, Any]:
+    """Map each node's key to its id."""
     asked = context.options.id_column
-    for name in called if asked is None else [asked] * (asked != "id"):
+    if asked is not None:
+        called = [] if asked == "id" else [asked]
+    for name in called:
         found = [node.get(name) for node in nodes.values()]
         usable = all(isinstance(value, str | int) and value != "" for value in found)
         if nodes and usable and len(set(map(str, found))) == len(found):
@@ -136,7 +146,5 @@ def _ids(
 
 def _no_attribute(flag: str, name: str, nodes: dict[Any, Attributes]) -> InvalidInput:
     known = list(dict.fromkeys(chain.from_iterable(nodes.values())))
-    return InvalidInput(
-        f"{flag}: no node has the attribute {quoted(name)}"
-        + f", only {shown(known, 12)}" * bool(known)
-    )
+    message = f"{flag}: no node has the attribute {quoted(name)}"
+    return InvalidInput(f"{message}, only {shown(known, 12)}" if known else message)

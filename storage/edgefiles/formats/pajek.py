@@ -1,4 +1,8 @@
-"""Pajek networks. NetworkX's reader loses the edges of lists, and the direction of mixed files."""
+"""This module reads Pajek networks.
+
+NetworkX's reader is not used, because it loses the edges of list sections, and the directions in a
+file that has both arcs and edges.
+"""
 
 import re
 
@@ -16,16 +20,20 @@ _SECTIONS = ("*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix
 
 
 def read_pajek(file: Input, context: ReadContext) -> EdgeList:
+    """Read the vertices, arcs and edges of a Pajek file."""
     nodes: dict[int, Attributes] = {}
     links: dict[bool, list[Attributes]] = {True: [], False: []}  # by whether they are directed
-    section, row, first_kind = "", 0, 0
+    section = ""
+    row = 0
+    first_kind = 0
     for line, text in enumerate(file.document(_OBJECT_BYTES).splitlines(), 1):
         cells = [quoted_cell or bare for quoted_cell, bare in _CELL.findall(text)]
         if not cells or cells[0].startswith("%"):
             continue
         try:
             if cells[0].startswith("*"):
-                section, row = cells[0].lower(), 0
+                section = cells[0].lower()
+                row = 0
                 if section not in _SECTIONS or (section == "*vertices" and nodes):
                     context.report.warnings.append(f"from line {line} on, the file was not read")
                     break

@@ -1,4 +1,4 @@
-"""Parquet tables, in one file or in parts."""
+"""This module reads Parquet tables, from one file or from part files."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -26,10 +26,12 @@ from storage.edgefiles.table import (
 from storage.edgefiles.unpack import Content, Input
 
 # An export's metadata: "directed" or "undirected", and its kinds as JSON.
-EXPORT_KEY, KINDS_KEY = b"stackppr", b"stackppr.kinds"
+EXPORT_KEY = b"stackppr"
+KINDS_KEY = b"stackppr.kinds"
 
 
 def read_parquet(file: Input, context: ReadContext) -> InputTable:
+    """Open a Parquet table, taking its columns from the first part that has rows."""
     parts = (_Part(part, context.limits) for part in file.parts())
     for first in parts:
         if first.file.metadata.num_rows or EXPORT_KEY in first.metadata:
@@ -39,6 +41,8 @@ def read_parquet(file: Input, context: ReadContext) -> InputTable:
 
 
 class _Part:
+    """This is one Parquet file, whose declared sizes have been checked against the limits."""
+
     def __init__(self, content: Content, limits: ReadLimits) -> None:
         meta = pq.read_metadata(file := content.whole())
         schema = meta.schema.to_arrow_schema()
@@ -47,7 +51,8 @@ class _Part:
         )
         groups = [meta.row_group(i).total_byte_size for i in range(meta.num_row_groups)]
         limits.count("row groups", sum(groups))
-        self.name, self.metadata = content.name, schema.metadata or {}
+        self.name = content.name
+        self.metadata = schema.metadata or {}
         self.fields = {field.name: field.type for field in list(schema)[:MAX_COLUMNS]}
         if len(set(schema.names)) < len(schema):
             raise InvalidInput(f"the Parquet file repeats a column name: {shown(schema.names, 12)}")
@@ -57,8 +62,11 @@ class _Part:
 
 
 class _ParquetTable(InputTable):
+    """This table streams the record batches of each part in turn."""
+
     def __init__(self, first: _Part, rest: Iterator[_Part], limits: ReadLimits) -> None:
-        self._parts, self._limits = chain([first], rest), limits
+        self._parts = chain([first], rest)
+        self._limits = limits
         self._fields = [name for name in first.fields if not name.startswith("__index_level_")]
         # pandas stores its index last, though it shows it first. That counts if it holds an end.
         index = orjson.loads(first.metadata.get(b"pandas", b"{}")).get("index_columns", [])
@@ -70,8 +78,9 @@ class _ParquetTable(InputTable):
             self.names.append("")
         self.sample = [_sample(first.file, name, first.fields[name]) for name in self._fields]
         if direction := first.metadata.get(EXPORT_KEY):
-            self.exported, self.undirected = True, direction == b"undirected"
-            self.text_columns = [0] * _is_text(first.fields[self._fields[0]])
+            self.exported = True
+            self.undirected = direction == b"undirected"
+            self.text_columns = [0] if _is_text(first.fields[self._fields[0]]) else []
             self.kinds = kinds_of(orjson.loads(first.metadata.get(KINDS_KEY, b"null")))
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
@@ -79,7 +88,8 @@ class _ParquetTable(InputTable):
         for part in self._parts:
             if missing := [name for name in wanted.values() if name not in part.fields]:
                 raise InvalidInput(f"{quoted(part.name)} has no column {quoted(missing[0])}")
-            first, noun = 0, f"{quoted(part.name)}, row" if part.name else "row"
+            first = 0
+            noun = f"{quoted(part.name)}, row" if part.name else "row"
             for batch in part.file.iter_batches(CHUNK_ROWS, columns=list(wanted.values())):
                 cells = {
                     position: _plain(decoded(batch[name], self._limits), name)
@@ -107,12 +117,13 @@ def _sample(file: pq.ParquetFile, name: str, kind: pa.DataType) -> list[str]:
 
 
 def sample_of(column: pa.Array) -> list[str]:
+    """Return a column's values as short text, with "" for nulls and NaN."""
     values = (each.as_py() for each in column)
     return ["" if value is None or value != value else str(value)[:200] for value in values]
 
 
 def decoded(column: pa.Array, limits: ReadLimits) -> pa.Array:
-    """A column out of its dictionary, in which a few bytes can stand for very many."""
+    """Expand a dictionary-encoded column, after checking the size that it will have."""
     size = column.nbytes
     if pa.types.is_dictionary(column.type) and _is_text(column.type):
         lengths = pc.binary_length(column.dictionary).take(column.indices)
@@ -124,6 +135,7 @@ def decoded(column: pa.Array, limits: ReadLimits) -> pa.Array:
 
 
 def _plain(column: pa.Array, name: str) -> pa.Array:
+    """Cast a column to one of the types that `InputTable.chunks` may yield."""
     kind = column.type
     if _is_text(kind) or kind in (pa.uint64(), pa.null()):
         return column.cast(pa.string())

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl. A sheet is read as the text file that Excel would save."""
+"""This module reads Excel workbooks through openpyxl."""
 
 import csv
 import io
@@ -25,6 +25,7 @@ _TREE_BYTES = 12  # of parsed XML, for each byte of it
 
 
 def read_workbook(file: Input, context: ReadContext) -> InputTable | EdgeList:
+    """Choose a sheet, and read it as the tab-separated text that Excel would save."""
     import openpyxl
 
     archive = file.first.archive
@@ -71,7 +72,8 @@ def _top(sheet: Any) -> list[list[str]]:
 
 
 def _blocks(sheet: Any, limits: ReadLimits) -> Iterator[Block]:
-    line, text = 1, io.StringIO()
+    line = 1
+    text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for number, row in enumerate(sheet.values, 1):
         if number > _MOST_ROWS:

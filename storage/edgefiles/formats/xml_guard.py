@@ -1,4 +1,4 @@
-"""The guard in front of every XML parser."""
+"""This module checks XML before any parser sees it."""
 
 from contextlib import suppress
 from typing import IO
@@ -8,13 +8,15 @@ from indexer.errors import InvalidInput
 
 
 class _RootReached(Exception):
+    """This stops the check at the root element, after which nothing can be declared."""
+
     pass
 
 
 def refuse_declarations(file: IO[bytes]) -> None:
-    """Entities, which can multiply or name other files, are declared before the root or not at all.
+    """Refuse XML that declares entities, which can expand hugely or name other files.
 
-    An external DTD is harmless, because no parser here fetches one. What is not XML passes.
+    An external DTD is harmless, because no parser here fetches one. Content that is not XML passes.
     """
 
     def doctype(name: str, system: str | None, public: str | None, has_subset: bool) -> None:
@@ -25,7 +27,8 @@ def refuse_declarations(file: IO[bytes]) -> None:
         raise _RootReached
 
     parser = expat.ParserCreate()
-    parser.StartDoctypeDeclHandler, parser.StartElementHandler = doctype, element
+    parser.StartDoctypeDeclHandler = doctype
+    parser.StartElementHandler = element
     with suppress(_RootReached, expat.ExpatError):
         while block := file.read(2**20):  # small blocks make a long comment quadratic
             parser.Parse(block)

@@ -1,4 +1,4 @@
-"""Lines that are lists, not rows: adjacency lists, Cytoscape's SIF, METIS and `edge_index`."""
+"""This module reads text whose lines are lists: adjacency lists, SIF, METIS and `edge_index`."""
 
 import re
 from collections.abc import Iterator
@@ -16,10 +16,10 @@ from storage.edgefiles import escapes, matrices
 from storage.edgefiles.columns.roles import SAME_IDS
 from storage.edgefiles.columns.values import ColumnSample
 from storage.edgefiles.decode import Block
-from storage.edgefiles.formats.matrix_market import positions
 from storage.edgefiles.ids import Numbering, endpoint_masks, floats_to_integers
 from storage.edgefiles.labels import split_kinds
 from storage.edgefiles.limits import EDGE_BYTES
+from storage.edgefiles.matrices import positions
 from storage.edgefiles.options import WHITESPACE, ReadContext
 from storage.edgefiles.table import SAMPLE_ROWS, Locator, row_locator, subset_locator
 from storage.edgefiles.text.records import Dialect, Records, records
@@ -30,15 +30,20 @@ _METIS = re.compile(r"\s*(\d{1,18})\s+(\d{1,18})(?:\s+([01]{1,3})(?:\s+(\d{1,3})
 
 
 class Adjacency:
-    """Each line is a node and then its neighbours. In SIF, a relation stands between them."""
+    """This class recognises and reads lines that each hold a node and then its neighbours.
+
+    In Cytoscape's SIF, a relation stands between the node and its neighbours.
+    """
 
     def __init__(self, rows: Records, dialect: Dialect) -> None:
-        self._dialect, lines = dialect, [text for _, text in rows.head(SAMPLE_ROWS)]
+        self._dialect = dialect
+        lines = [text for _, text in rows.head(SAMPLE_ROWS)]
         self._cells = [dialect.split(line) for line in lines]
         numbers = [re.sub(_PUNCTUATION, " ", line).split() for line in lines]
         self._integers = all(cell.isdecimal() for row in numbers for cell in row)
         self._lists = [row for row in (numbers if self._integers else self._cells) if row]
-        self._widths, heads = set(map(len, self._lists)), {row[0] for row in self._lists}
+        self._widths = set(map(len, self._lists))
+        heads = {row[0] for row in self._lists}
         # In a table of three columns, a row that ends in a separator has lost its weight.
         padded = all(len(dialect.fields(line)) == 3 for line in lines)
         gaps = padded or not all(map(all, self._cells))
@@ -54,6 +59,7 @@ class Adjacency:
         return second.relations or (repeated and ColumnSample([*heads & tails.distinct]).words)
 
     def is_plain(self, top_comments: list[tuple[int, str]]) -> bool:
+        """Tell whether the lines are so clearly adjacency lists that no flag is needed."""
         if any(
             text.startswith("# GMT ") for _, text in top_comments[:3]
         ):  # NetworkX's write_adjlist
@@ -68,13 +74,16 @@ class Adjacency:
         return (self._sif and not titled) or (self._integers and wide and self.possible)
 
     def read(self, chunks: Iterator[Records], context: ReadContext) -> EdgeList:
+        """Read every line as a node and its neighbours."""
         options, report = context.options, context.report
-        numbering, skip = Numbering(options.text_ids, context.limits), 1 + self._sif
+        numbering = Numbering(options.text_ids, context.limits)
+        skip = 2 if self._sif else 1
         lines = 0
         for rows in filter(len, chunks):
             cells, row, column = _flat(rows, None if self._integers else self._dialect)
             context.limits.reserve(len(cells) * EDGE_BYTES)
-            heads, ends = np.flatnonzero(column == 0), np.flatnonzero(column >= skip)
+            heads = np.flatnonzero(column == 0)
+            ends = np.flatnonzero(column >= skip)
             lines += len(heads)
             numbering.add("node", cells.take(heads), subset_locator(rows.locate, row[heads]))
             locate = subset_locator(rows.locate, row[ends])
@@ -86,12 +95,13 @@ class Adjacency:
 
 
 def read_edge_index(chunks: Iterator[Records], dialect: Dialect, context: ReadContext) -> EdgeList:
-    """A line of sources, a line of targets, and perhaps one of weights."""
+    """Read a line of sources, a line of targets, and perhaps a line of weights."""
     lines = (text for rows in chunks for _, text in rows.head(4))
     found = [pa.array(dialect.split(text)) for text in islice(lines, 4)]
     if len(found) not in (2, 3) or len(set(map(len, found))) > 1:
         raise InvalidInput("--layout edge_index needs two or three lines of equal length")
-    numbering, locate = Numbering(context.options.text_ids), row_locator(0, "column")
+    numbering = Numbering(context.options.text_ids)
+    locate = row_locator(0, "column")
     for role, ids in zip(("source", "target"), found, strict=False):
         numbering.add(role, ids, locate)
     edges = _numbered(numbering, context)
@@ -108,7 +118,8 @@ def _numbered(numbering: Numbering, context: ReadContext) -> EdgeList:
 
 def _with_flags(edges: EdgeList, context: ReadContext, unlisted: int = 0) -> EdgeList:
     """`unlisted` nodes have no line of their own. If many, they are likely of another kind."""
-    options, (sources, targets) = context.options, endpoint_masks(edges)
+    options = context.options
+    (sources, targets) = endpoint_masks(edges)
     if options.kinds:
         edges = split_kinds(edges, options.kinds, (sources | ~targets, targets))
     elif not options.same_ids:
@@ -119,7 +130,7 @@ def _with_flags(edges: EdgeList, context: ReadContext, unlisted: int = 0) -> Edg
 
 
 def _flat(rows: Records, dialect: Dialect | None) -> tuple[pa.Array, Array, Array]:
-    """All cells, with the row and the column of each. With no dialect, they are numbers."""
+    """Return all cells, and the row and column of each. With no dialect, cells are integers."""
     if dialect:
         lines = rows.text.to_pylist()
         split = (list(filter(None, dialect.split(line))) for line in lines)
@@ -132,7 +143,11 @@ def _flat(rows: Records, dialect: Dialect | None) -> tuple[pa.Array, Array, Arra
 
 
 def _metis_header(line: str) -> tuple[int, int, int, int] | None:
-    """Nodes, edges, the cells on a line before its neighbours, and the cells of each neighbour."""
+    """Parse the first line of a METIS file, or return None if it is not one.
+
+    The result is the numbers of nodes, of edges, of cells before a line's neighbours, and of cells
+    for each neighbour.
+    """
     if not (header := _METIS.fullmatch(line)):
         return None
     sizes, node_weights, edge_weights = map(int, (header[3] or "").zfill(3))
@@ -141,10 +156,11 @@ def _metis_header(line: str) -> tuple[int, int, int, int] | None:
 
 
 def is_metis(first: Block) -> bool:
-    """Whether line i lists the neighbours of node i, each of which lists it in turn."""
+    """Tell whether the file is METIS: line i lists node i's neighbours, and each lists i too."""
     every = (found[1].decode() for found in re.finditer(rb"(.*)\n", first.data))
     top, *lines = [*islice((line for line in every if line[:1] != "%"), SAMPLE_ROWS + 1)] or [""]
-    header, cells = _metis_header(top), [line.split() for line in lines]
+    header = _metis_header(top)
+    cells = [line.split() for line in lines]
     if not header or not all(cell.isdecimal() and len(cell) < 19 for row in cells for cell in row):
         return False
     n, m, before, step = header
@@ -161,7 +177,10 @@ def is_metis(first: Block) -> bool:
 
 
 def read_metis(blocks: Iterator[Block], context: ReadContext) -> EdgeList:
-    header, skipped, found = None, np.empty(0, np.int64), list[tuple[Array, Array, Array]]()
+    """Read a METIS file as an undirected graph. Node weights are ignored."""
+    header = None
+    skipped = np.empty(0, np.int64)
+    found = list[tuple[Array, Array, Array]]()
     parser = WeightParser("point")
     for rows, comments in records(blocks, Dialect(WHITESPACE, ("%",))):
         skipped = np.union1d(skipped, comments.lines)
@@ -169,7 +188,8 @@ def read_metis(blocks: Iterator[Block], context: ReadContext) -> EdgeList:
             line, text = rows.head(1)[0]
             if not (header := _metis_header(text)):
                 raise InvalidInput(f"line {line} should give the numbers of nodes and edges")
-            skipped, rows = np.union1d(skipped, range(1, line + 1)), rows.where(rows.lines > line)
+            skipped = np.union1d(skipped, range(1, line + 1))
+            rows = rows.where(rows.lines > line)
         if header and len(rows):
             n, _, before, step = header
             cells, row, column = _flat(rows, None)

@@ -1,4 +1,4 @@
-"""Undo the habits of particular writers, so that what is left is a plain delimited table."""
+"""This module rewrites the output of particular programs as plain delimited text."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -20,7 +20,10 @@ _LISTED = re.compile(r"[^\s:,;|{]+:(?: |$)")  # a: b c
 def plain_blocks(
     blocks: Iterator[Block], sample: list[str], separator: str | None
 ) -> tuple[Iterator[Block], str | None]:
-    """The blocks, and the delimiter if that is now settled."""
+    """Rewrite lines such as `1::2`, `('a', 'b')` and `a: b c` with an ordinary delimiter.
+
+    The result is the blocks, and the delimiter if it is now known.
+    """
 
     def changed(change: Callable[[bytes], bytes]) -> Iterator[Block]:
         return (Block(line, change(data)) for line, data in blocks)
@@ -32,7 +35,7 @@ def plain_blocks(
         return changed(lambda data: pair.sub(rb'"\1" "\2"', data)), " "
     if not separator and sample and all(map(_PRINTED.fullmatch, sample)):
         marks = re.compile(rb"(?m)^\(|\),?$|(?<=[( ])'|'(?=[,)])")
-        return changed(lambda data: marks.sub(lambda m: b'"' * (m[0] == b"'"), data)), ","
+        return changed(lambda data: marks.sub(lambda m: b'"' if m[0] == b"'" else b"", data)), ","
     if not separator and sample and all(map(_LISTED.match, sample)):
         mark = "," if any("," in line for line in sample) else " "
         return changed(
@@ -47,7 +50,7 @@ def plain_blocks(
 
 
 def _double_colons(sample: list[str]) -> bool:
-    """As in MovieLens, and not as in `std::map std::pair`."""
+    """Tell whether `::` is the delimiter, as in MovieLens but not in `std::map std::pair`."""
     uneven = len({len(line.split()) for line in sample}) > 1  # so the spaces are in the ids
     other = r"[\t,;|]" if uneven and len({line.count("::") for line in sample}) == 1 else r"[\s,;|]"
     lines = [line for line in sample if not re.search(other, line) or re.match(r"\d+::", line)]
@@ -55,7 +58,7 @@ def _double_colons(sample: list[str]) -> bool:
 
 
 def adjlist_delimiter(first: Block, sample: list[str]) -> str | None:
-    """That of NetworkX's `write_adjlist`, whose lines have no usual width to tell it by."""
+    """Return the delimiter if NetworkX's `write_adjlist` wrote the file, or else None."""
     if not re.match(rb"#.*\n# GMT ", first.data):
         return None
     linked = [line for line in sample if line[0] != "("]  # tuples have commas of their own
@@ -65,12 +68,13 @@ def adjlist_delimiter(first: Block, sample: list[str]) -> str | None:
 
 
 def attributes_delimiter(sample: list[str]) -> str | None:
-    """The delimiter, if the lines are those of NetworkX's `write_edgelist`."""
+    """Return the delimiter if the lines end in NetworkX's dictionaries, or else None."""
     found = [_ATTRIBUTES.search(line) if line.endswith("}") else None for line in sample]
     return found[0][1] if found and all(found) and found[0] else None
 
 
 def weight_attribute(first: Block, context: ReadContext) -> str | None:
+    """Return the key of the weight in NetworkX's dictionaries, and warn of an unused one."""
     options = context.options
     name = options.weight_column if options.weight_column not in (None, "3") else "weight"
     if f"'{name}':".encode() in first.data:
@@ -80,15 +84,19 @@ def weight_attribute(first: Block, context: ReadContext) -> str | None:
     found = [(sign, key) for key, sign in numeric if names.fits(key, *names.WEIGHTS, names.SIGNED)]
     if found and not options.unweighted:
         minus, key = max(found)
+        negatives = " has negative values, and" if minus else ""
+        drop = " --drop-negative" if minus else ""
         context.report.warnings.append(
-            f"the attribute {quoted(key)}{' has negative values, and' * bool(minus)} was not used: "
-            f"pass --weight-column {quoted(key)}{' --drop-negative' * bool(minus)} to weigh by it"
+            f"the attribute {quoted(key)}{negatives} was not used: "
+            f"pass --weight-column {quoted(key)}{drop} to weigh by it"
         )
     return None
 
 
 def without_attributes(rows: Records, delimiter: str, weight: str | None) -> Records:
-    text, start = rows.text, rf"^(.*?){re.escape(delimiter)}\{{"
+    """Replace the dictionary at the end of each line by its weight, or by nothing."""
+    text = rows.text
+    start = rf"^(.*?){re.escape(delimiter)}\{{"
     if weight:
         value = rf"(?:.*, )?'{re.escape(weight)}': (?:np\.\w+\()?'?([^,}})']+).*"
         text = pc.replace_substring_regex(text, start + value, rf"\1{delimiter}\2")

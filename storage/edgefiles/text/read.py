@@ -1,4 +1,4 @@
-"""Text: settle its dialect and its layout, and hand it to the reader for that."""
+"""This module finds a text file's delimiter and layout, and calls the reader for that layout."""
 
 import re
 from collections.abc import Iterator
@@ -22,13 +22,17 @@ _SAMPLE_BYTES = 30  # of Python's lists of cells, for each byte of the rows that
 
 
 def read_text(file: Input, context: ReadContext) -> InputTable | EdgeList:
+    """Read a file that no other format has claimed."""
     return read_blocks(file.text(), context, file.starts)
 
 
 def read_blocks(
     blocks: Iterator[Block], context: ReadContext, starts: list[tuple[int, str, bytes]]
 ) -> InputTable | EdgeList:
-    """`starts` gains the first line of each part file, as the blocks go by."""
+    """Read blocks of text as a table, or as a graph if their lines are lists.
+
+    `starts` is `Input.starts`, which gains each part file's first line as the blocks are consumed.
+    """
     options = context.options
     first, blocks = _skip(blocks, options.skip_lines)
     separator = options.separator
@@ -54,14 +58,15 @@ def read_blocks(
         weight = normalize.weight_attribute(first, context)
         plain = ((normalize.without_attributes(rows, networkx, weight), c) for rows, c in chunks)
         context.report.format.append("NetworkX edge list")
-        columns = ["source", "target", *[weight or ""] * bool(weight)]
+        columns = ["source", "target", weight] if weight else ["source", "target"]
         return TextTable(plain, dialect, context, starts, columns)
     rows, comments = top = next(chunks)
     chunks = chain([top], chunks)
     context.limits.reserve(rows.text[:SAMPLE_ROWS].nbytes * _SAMPLE_BYTES)
     if options.layout == "edge_index":
         return lists.read_edge_index((rows for rows, _ in chunks), dialect, context)
-    adjacency, top_comments = lists.Adjacency(rows, dialect), comments.head(3)
+    adjacency = lists.Adjacency(rows, dialect)
+    top_comments = comments.head(3)
     open_layout &= not any(text.startswith(escapes.MARKER) for _, text in top_comments)
     if options.layout == "adjacency" or (open_layout and adjacency.is_plain(top_comments)):
         if options.header:
@@ -73,7 +78,9 @@ def read_blocks(
 
 
 def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:
-    sample, size = list[str](), 0
+    """Return a sample of the lines that are neither empty nor comments."""
+    sample = list[str]()
+    size = 0
     for match in re.finditer(rb".+", first.data):
         line = match[0].decode().strip(" ")
         if line.strip(",;\t ") and not line.startswith(marks):
@@ -84,7 +91,7 @@ def _first_lines(first: Block, marks: tuple[str, ...]) -> list[str]:
 
 
 def _skip(blocks: Iterator[Block], last: int) -> tuple[Block, Iterator[Block]]:
-    """The first block that holds more than lines 1 to `last`, without those; and the others."""
+    """Skip lines 1 to `last`, and return the first block that has content, and the later blocks."""
     for line, data in blocks:
         count = min(max(last - line + 1, 0), len(data))
         if count <= data.count(b"\n") and (data := data.split(b"\n", count)[-1]).strip():

@@ -1,4 +1,7 @@
-"""Blocks of text as records that remember their line, and records as columns, through pyarrow."""
+"""This module splits text into records that know their line numbers, and records into columns.
+
+A record is one line, unless a quoted cell holds line breaks.
+"""
 
 import csv
 import re
@@ -22,11 +25,13 @@ _QUOTED = '"(?:[^"]|"")*"'
 
 @dataclass(frozen=True)
 class Dialect:
+    """This holds a file's delimiter, and the signs that start its comments."""
+
     delimiter: str
     marks: tuple[str, ...]  # what a comment starts with
 
     def fields(self, text: str) -> list[str]:
-        """The cells of one record. For samples and odd rows only: it is slow."""
+        """Split one record into cells. This is slow, so it is for samples and irregular rows."""
         if self.delimiter == WHITESPACE:
             text = re.sub(r"\s#\s.*", "", text.replace("\t", " ")).strip()
         if '"' not in text:
@@ -38,7 +43,7 @@ class Dialect:
         return next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
 
     def split(self, text: str) -> list[str]:
-        """The same, trimmed, and without empty ones at the end."""
+        """Split one record into trimmed cells, without the empty ones at its end."""
         cells = [cell.strip() for cell in self.fields(text)]
         while cells and not cells[-1]:
             cells.pop()
@@ -47,6 +52,8 @@ class Dialect:
 
 @dataclass
 class Records:
+    """This holds the text of some records, and the line on which each starts."""
+
     text: pa.Array  # each ends with "\n"
     lines: Array
 
@@ -54,17 +61,20 @@ class Records:
         return len(self.lines)
 
     def where(self, keep: Array) -> "Records":
+        """Return the records that a mask selects."""
         return self if keep.all() else Records(self.text.filter(keep), self.lines[keep])
 
     def head(self, count: int) -> list[tuple[int, str]]:
+        """Return the line number and text of each of the first records."""
         return list(zip(self.lines[:count].tolist(), self.text[:count].to_pylist(), strict=True))
 
     def locate(self, row: int) -> str:
+        """Say where a record is in the file."""
         return f"line {self.lines[row]}"
 
 
 def records(blocks: Iterator[Block], dialect: Dialect) -> Iterator[tuple[Records, Records]]:
-    """Each block's rows and its comments. Empty rows are dropped."""
+    """Yield the rows and the comments of each block, leaving out empty rows."""
     marks = "|".join(map(re.escape, dialect.marks))
     comment = rf"^[ \t]*(?:{marks})" if marks else "^$"
     blank = rf'^(?:[\s\xa0{re.escape(dialect.delimiter)}]|"")*$'
@@ -83,17 +93,20 @@ def records(blocks: Iterator[Block], dialect: Dialect) -> Iterator[tuple[Records
             found, starts, unclosed = _split(block, dialect.delimiter, comment)
         # Only rows that start in a telling way are worth a regular expression.
         odd = suspect[np.frombuffer(block.data, np.uint8)[starts]]
-        text, is_comment, is_blank = found.text.filter(odd), odd.copy(), odd.copy()
+        text = found.text.filter(odd)
+        is_comment = odd.copy()
+        is_blank = odd.copy()
         is_comment[odd], is_blank[odd] = matches(text, comment), matches(text, blank)
         yield found.where(~(is_comment | is_blank)), found.where(is_comment)
 
 
 def _split(block: Block, delimiter: str, comment: str) -> tuple[Records, Array, int | None]:
-    """Records, where each starts, and the start of one whose quote stays open."""
+    """Return a block's records, their byte offsets, and the offset of an unclosed quote if any."""
     data = block.data
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
     offsets = np.concatenate([[0], ends]).astype(np.int32)
-    lines, unclosed = np.arange(block.line, block.line + len(ends)), None
+    lines = np.arange(block.line, block.line + len(ends))
+    unclosed = None
     if (lengths := np.diff(offsets)).max() > MAX_LINE_BYTES:
         raise too_long(lines[lengths.argmax()])
     if b'"' in data:
@@ -112,7 +125,8 @@ def _split(block: Block, delimiter: str, comment: str) -> tuple[Records, Array, 
                     unclosed = start
                     break
                 keep[row + 1 : row + data.count(b"\n", start, match.end())] = False
-        offsets, lines = offsets[keep], lines[keep[:-1]]
+        offsets = offsets[keep]
+        lines = lines[keep[:-1]]
     return Records(_strings(data, offsets), lines), offsets[:-1], unclosed
 
 
@@ -129,7 +143,7 @@ def _joined(text: pa.Array) -> bytes:
 def cells(
     rows: Records, dialect: Dialect, width: int, wanted: list[int], least: int
 ) -> list[pa.Array]:
-    """The wanted columns, as trimmed text. A row may end after `least` cells."""
+    """Return the wanted columns as trimmed text. A row may end after `least` cells."""
     data = _strip_padding(rows.text, dialect.delimiter)
     # Separators at the end of each row make empty columns, which must stay empty.
     top = data[: min(data.find(b"\n"), 2**16)].decode(errors="ignore")
@@ -163,7 +177,8 @@ def _strip_padding(text: pa.Array, delimiter: str) -> bytes:
         padding = rf"({_QUOTED})|^ +| +# .*| +(\n)|( ) +"
         return _joined(pc.replace_substring_regex(text, padding, r"\1\2\3"))
     codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
-    space, gap = codes == ord(" "), (codes == ord(" ")) | (codes == ord("\n"))
+    space = codes == ord(" ")
+    gap = (codes == ord(" ")) | (codes == ord("\n"))
     space[1:] &= gap[:-1]
     return (codes[~space] if space.any() else codes).tobytes().replace(b" \n", b"\n")
 
@@ -185,13 +200,14 @@ def _parse(data: bytes, delimiter: str, width: int, wanted: list[int]) -> pa.Tab
 
 
 def wrong_width(line: int, found: int, width: int) -> str:
+    """Word the complaint that a line has the wrong number of fields."""
     return f"line {line} has {counted(found, 'field')} where {width} are expected"
 
 
 def _ragged(
     rows: Records, dialect: Dialect, width: int, wanted: list[int], least: int
 ) -> list[pa.Array]:
-    """Rows of unequal length, one at a time: they may differ only in what is not needed."""
+    """Split rows of unequal length one at a time. They may lack only cells that are not needed."""
     columns: list[list[str]] = [[] for _ in wanted]
     for line, text in rows.head(len(rows)):
         found = dialect.split(text)

@@ -1,4 +1,4 @@
-"""Tell a text file's delimiter and header from its first rows, or say why that cannot be done."""
+"""This module detects a text file's delimiter and header, and asks when they are unclear."""
 
 import re
 from collections import Counter
@@ -24,25 +24,29 @@ _MISSING = {"na", "n/a", "nan", "null", "none", "inf", "infinity", "-"}
 
 
 class Row(NamedTuple):
+    """This is a sampled record, split into cells."""
+
     line: int
     cells: list[str]
 
 
 @dataclass
 class Header:
+    """This is the row that names the columns, with how sure we are of it."""
+
     row: Row
     named: bool  # it was asked for or has well-known names; otherwise it only looks like one
     repeats: bool = True  # a row like it further down is no edge
 
 
 def usual_width(rows: list[list[str]]) -> tuple[int, float]:
-    """The commonest number of cells above one, and the share of rows that have it."""
+    """Return the commonest number of cells above one, and the share of rows that have it."""
     widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1)
     return (widths[0][0], widths[0][1] / len(rows)) if widths else (1, 0.0)
 
 
 def names_ends(cells: list[str], options: ReadOptions) -> bool:
-    """Whether a row names the columns that were asked for, or else a source and a target."""
+    """Tell whether a row names the columns that flags asked for, or a source and a target."""
     cells = cells[:MAX_COLUMNS]
     asked = {names.key(str(column)) for column in options.columns if names.is_name(column)}
     return len(cells) > 1 and (
@@ -51,6 +55,7 @@ def names_ends(cells: list[str], options: ReadOptions) -> bool:
 
 
 def delimiter(lines: list[str], options: ReadOptions) -> str:
+    """Choose the delimiter that reveals a known header, or else gives the most regular rows."""
     tables = {mark: [Dialect(mark, ()).split(line) for line in lines] for mark in DELIMITER_NAMES}
     fits = {mark: usual_width(rows) for mark, rows in tables.items()}
     with_header = [
@@ -76,7 +81,7 @@ def delimiter(lines: list[str], options: ReadOptions) -> str:
 
 
 def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header | None:
-    """The row of column names. Whatever stands above it is a title."""
+    """Find the row of column names, if there is one. Any rows above it are a title."""
     if options.header is False:
         return None
     width, _ = usual_width([row.cells for row in rows])
@@ -110,7 +115,7 @@ def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header
 
 
 def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
-    """The same in a table of nodes, whose labels may well be words such as `user` or `id`."""
+    """Find the header of a table of nodes, whose labels may be words such as `user` or `id`."""
     asked = {names.key(column or "") for column in (options.id_column, options.label_column)}
     for position, row in enumerate(rows[:_TITLE_ROWS]):
         known = [
@@ -131,8 +136,9 @@ def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
 
 
 def row_names(rows: list[Row], options: ReadOptions, quotes: bool) -> bool:
-    """Whether the header has no name for a first column of row names, as R's write.table has it."""
-    top, below = rows[0].cells, [row.cells for row in rows[1:]]
+    """Tell whether rows start with a name that the header omits, as R's `write.table` does."""
+    top = rows[0].cells
+    below = [row.cells for row in rows[1:]]
     if options.header is False or not below or len(top) < 2:
         return False
     if any(len(row) != len(top) + 1 for row in below) or str(options.source_column) == "1":
@@ -159,8 +165,9 @@ def _are_names(cells: list[str]) -> bool:
 
 
 def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
-    """Whether a row is the names of a matrix's columns, or the numbers that pandas gives them."""
-    cells, firsts = row.cells, [other.cells[0] for other in below]
+    """Tell whether a row names a matrix's columns, or holds pandas' default column numbers."""
+    cells = row.cells
+    firsts = [other.cells[0] for other in below]
     if not below or len(cells) < 2:
         return False
     if not cells[0] and all(firsts):  # over a column of row names, unless it is an edge with a gap
@@ -182,13 +189,13 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
 
 
 def numbers_columns(cells: list[str]) -> bool:
-    """Whether a row is 0, 1, …, except where it has names."""
+    """Tell whether a row is 0, 1, 2 and so on, apart from cells that hold names."""
     numbered = (cell == str(at) or not is_number(cell) for at, cell in enumerate(cells))
     return cells[:2] == ["0", "1"] and all(numbered)
 
 
 def _names_things(row: Row, below: list[Row]) -> bool:
-    """Whether a row over text ids is such as `user,item`, `gene1,gene2` or R's `V1,V2`."""
+    """Tell whether a row above text ids is like `user,item`, `gene1,gene2` or R's `V1,V2`."""
     ends = [cell for cell in row.cells if cell and not names.fits(cell, names.RELATION)][:2]
     stems = {stem(cell) for other in below for cell in other.cells}
     if len(ends) < 2 or not below or any(map(is_number, row.cells)) or stems & set(map(stem, ends)):
@@ -205,6 +212,7 @@ def _names_things(row: Row, below: list[Row]) -> bool:
 
 
 def header_or_edge(row: Row) -> InvalidInput:
+    """Make the error that asks whether a row is a header or an edge."""
     return InvalidInput(
         f"line {row.line} ({', '.join(map(quoted, row.cells[:4]))}) could be a header or an edge: "
         "pass --header or --no-header"
@@ -212,12 +220,12 @@ def header_or_edge(row: Row) -> InvalidInput:
 
 
 def stem(name: str) -> str:
-    """`user1` and `user27` are of one kind."""
+    """Replace each number in an id by 0, so that `user1` and `user27` compare as alike."""
     return re.sub(r"\d+", "0", name)
 
 
 def _is_header(rows: list[Row], position: int, options: ReadOptions) -> bool:
-    """Well-known names may still be ids, as in a graph of words or one with `node1` in it."""
+    """Tell whether a row of well-known names is a header, since ids can be such words too."""
     row = rows[position]
     if options.header:
         return True
@@ -226,7 +234,8 @@ def _is_header(rows: list[Row], position: int, options: ReadOptions) -> bool:
     first = next(at for at, cell in enumerate(row.cells) if cell)
     positions = slice(first, first + 2)
     ids = {cell for other in rows if other.cells != row.cells for cell in other.cells[positions]}
-    ends, kinds = row.cells[positions], set(map(stem, ids))
+    ends = row.cells[positions]
+    kinds = set(map(stem, ids))
     if any(map(is_number, row.cells)) or any(cell in ids and stem(cell) != cell for cell in ends):
         return False
     if not any(stem(cell) in kinds for cell in ends):
@@ -237,7 +246,7 @@ def _is_header(rows: list[Row], position: int, options: ReadOptions) -> bool:
 
 
 def _are_titles(rows: list[Row], position: int) -> bool:
-    """Whether the rows above `place` stand apart from the table, by a gap or by their shape."""
+    """Tell whether the rows above `position` are set apart from the table by a gap or by shape."""
     width = len(rows[position].cells)
     if position and rows[position - 1].line < rows[position].line - 1:
         return True
@@ -255,18 +264,23 @@ def _check_titles(rows: list[Row], position: int) -> bool:
 
 
 def _numeric_columns(row: Row, below: list[Row]) -> list[int]:
-    """The columns where `row` has a word and nearly every row below has a number."""
+    """Return the columns in which `row` has a word and nearly every row below has a number."""
     found = []
     for position, cell in enumerate(row.cells[:MAX_COLUMNS]):
         values = [other.cells[position] for other in below[:100] if position < len(other.cells)]
         word = re.search(r"[^\W\d]", cell) and not is_number(cell) and cell.lower() not in _MISSING
-        if word and values and is_number(values[0]):
-            found += [position] * (sum(map(is_number, values)) >= 0.9 * len(values))
+        if (
+            word
+            and values
+            and is_number(values[0])
+            and sum(map(is_number, values)) >= 0.9 * len(values)
+        ):
+            found.append(position)
     return found
 
 
 def _heads_numbers(row: Row, below: list[Row]) -> bool:
-    """Whether a row of unknown words names columns: those of integer ids, or a known weight."""
+    """Tell whether a row of unknown words heads columns of integer ids or a known weight."""
     numeric = _numeric_columns(row, below)
     if not numeric or any(map(is_number, row.cells)):
         return False
@@ -279,7 +293,10 @@ def _heads_numbers(row: Row, below: list[Row]) -> bool:
 def check_first_row(
     first: Row, sample: list[list[str]], edges: EdgeList, report: ReadReport
 ) -> None:
-    """`sample` holds the first values of each column."""
+    """Ask or warn if the first row of a file with no header may not be an edge after all.
+
+    This runs once all ids are known. `sample` holds the first values of each column.
+    """
     _check_counts(first, edges, report)
     recurs = any(values[0] in values[1:] for values in sample if values[0])  # as no name does
     if edges.ids.integer or recurs or len(edges.sources) < 2:
@@ -291,12 +308,14 @@ def check_first_row(
 
 
 def taken_as_edge(row: Row, other: str) -> str:
+    """Word the advice for a first row that was read as an edge but may be something else."""
     return f"line {row.line} was taken as an edge. If it {other}, pass --skip-lines {row.line}"
 
 
 def _check_counts(first: Row, edges: EdgeList, report: ReadReport) -> None:
-    """Some lists open with their numbers of nodes and edges, or of rows, columns and entries."""
-    ids, below = edges.ids, len(edges.sources) - 1
+    """Ask or warn if the first row may count the nodes and edges, or give a matrix's size."""
+    ids = edges.ids
+    below = len(edges.sources) - 1
     n, m, entries = (plain_integer(cell) or 0 for cell in [*first.cells, ""][:3])
     if ids.integer and below >= ENOUGH_ROWS and m == below and 0 <= len(ids) - n <= 2:
         raise InvalidInput(
@@ -313,7 +332,7 @@ def _check_counts(first: Row, edges: EdgeList, report: ReadReport) -> None:
 
 
 def _stands_alone(edges: EdgeList) -> bool:
-    """Whether the first edge's ids are met nowhere else, and are unlike the others."""
+    """Tell whether the first edge's ids occur nowhere else, and look unlike the other ids."""
     ends = np.array([edges.sources[0], edges.targets[0]])
     if np.isin(edges.sources[1:], ends).any() or np.isin(edges.targets[1:], ends).any():
         return False

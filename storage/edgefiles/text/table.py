@@ -1,4 +1,4 @@
-"""Tables as text: CSV, TSV and whitespace lists."""
+"""This module reads tables from text: CSV, TSV and lists separated by whitespace."""
 
 import re
 from collections.abc import Iterator
@@ -36,6 +36,8 @@ RecordChunks = Iterator[tuple[Records, Records]]
 
 
 class TextTable(InputTable):
+    """This table finds its header in the first rows of text, and then streams the rest."""
+
     header: sniff.Header | None
 
     def __init__(
@@ -47,9 +49,17 @@ class TextTable(InputTable):
         columns: list[str] | None = None,
         ragged: bool = False,
     ) -> None:
-        """`columns` are their names, if known. `ragged` lines may be adjacency lists."""
-        self.dialect, self.options, self.report = dialect, context.options, context.report
-        self._starts, self._of_nodes, self._ends = starts, context.of_nodes, list[int]()
+        """Sample the first rows.
+
+        `columns` gives the columns' names if they are known already. `ragged` says that the lines
+        differ in length, and so may be adjacency lists.
+        """
+        self.dialect = dialect
+        self.options = context.options
+        self.report = context.report
+        self._starts = starts
+        self._of_nodes = context.of_nodes
+        self._ends = list[int]()
         self._checked = 1  # parts
         self._edge_like_comment: tuple[int, str] | None = None
         rows, comments = next(chunks)
@@ -82,14 +92,15 @@ class TextTable(InputTable):
             self.report.format.append(counted(titles, "title line"))
 
     def _read_comments(self, top_comments: list[tuple[int, str]]) -> None:
-        """What the comments at the top say of the graph."""
+        """Take note of what the comments at the top say about the graph."""
         top = [text.strip() for _, text in top_comments[:5]]
         self.exported = any(text.startswith(escapes.MARKER) for _, text in top_comments)
         self.undirected = any(map(_UNDIRECTED.match, top))
-        self.two_kinds = "left,right" * bool(top and re.match(r"%\s*bip\b", top[0]))
+        if top and re.match(r"%\s*bip\b", top[0]):
+            self.two_kinds = "left,right"
         self.semicolons = self.dialect.delimiter == ";"
-        for text in top * self.exported:
-            if text.startswith(escapes.KINDS):
+        for text in top:
+            if self.exported and text.startswith(escapes.KINDS):
                 self.kinds = kinds_of(list(map(unquote, text.strip(",;").split()[2:4])))
 
     def _header(
@@ -117,7 +128,7 @@ class TextTable(InputTable):
         return sniff.header(sample, commented, self.options)
 
     def _take_sample(self, data: list[Row], ragged: bool) -> None:
-        """How many cells a row has. Without a header, rows may leave their last ones empty."""
+        """Settle the number of columns, and fill `sample`."""
         if self.header and not data and not (self.exported or self._of_nodes):
             raise InvalidInput(
                 f"the file has a header on line {self.header.row.line}, but no edges"
@@ -138,11 +149,14 @@ class TextTable(InputTable):
         self.sample = [[row[position] for row in table] for position in range(self.width)]
 
     def _check_widths(self, data: list[Row], ragged: bool) -> None:
+        """Ask about rows of unequal length in a file that has no header."""
         first, options = self.first, self.options
         widths = {len(row.cells) for row in data[1:]}
         lists = "--layout adjacency if each line lists a node and its neighbours"
         if len(first.cells) < 2:
-            hint = f"if it is a title, pass --skip-lines {first.line}" + f", or {lists}" * ragged
+            hint = f"if it is a title, pass --skip-lines {first.line}"
+            if ragged:
+                hint += f", or {lists}"
             raise InvalidInput(
                 f"line {first.line} has one field ({quoted(''.join(first.cells))}), but an edge "
                 f"needs a source and a target; {hint if self.width > 1 else 'name the --delimiter'}"
@@ -159,7 +173,8 @@ class TextTable(InputTable):
         gaps = widths | {len(first.cells)} == {2, 3} and third.numbers and not options.unweighted
         plain = "." in "".join(third.all) or ColumnSample([row.cells[0] for row in data]).words
         if gaps and (options.layout == "edges" or (spaced and plain)):
-            self.width, self.weights_default = 3, True
+            self.width = 3
+            self.weights_default = True
             self.report.warnings.append("some rows have no weight, and were given the weight 1")
         elif ragged and options.unweighted and self.width < 5:
             self.report.warnings.append(f"each line was taken as one edge: pass {lists}")
@@ -167,16 +182,18 @@ class TextTable(InputTable):
             for row in data:
                 count = len(row.cells)
                 if not min(self.width, 3) <= count <= self.width or 4 < self.width != count:
-                    raise InvalidInput(
-                        f"{wrong_width(row.line, count, self.width)}: correct it, or pass {lists}"
-                        + ", or --layout edges if a missing weight means 1" * (gaps and spaced)
-                    )
+                    advice = f"correct it, or pass {lists}"
+                    if gaps and spaced:
+                        advice += ", or --layout edges if a missing weight means 1"
+                    raise InvalidInput(f"{wrong_width(row.line, count, self.width)}: {advice}")
 
     def normalize_id(self, node: str) -> str:
         return escapes.unescape(node) if self.exported else escapes.compose(node)
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
-        self._ends, wanted, skipped = needed[:2], needed + optional, 0
+        self._ends = needed[:2]
+        wanted = needed + optional
+        skipped = 0
         least = max(self._ends if self.weights_default else needed, default=0) + 1
         for rows, comments in self._chunks:
             skipped += len(comments)
@@ -186,25 +203,29 @@ class TextTable(InputTable):
             if len(rows):
                 found = cells(rows, self.dialect, self.width, wanted, 1 if self.exported else least)
                 if (keep := self._no_header(found, wanted, rows)) is not None:
-                    rows, found = rows.where(keep), [each.filter(pa.array(keep)) for each in found]
+                    rows = rows.where(keep)
+                    found = [each.filter(pa.array(keep)) for each in found]
                 yield dict(zip(wanted, found, strict=True)), rows.locate
         if skipped:
             self.report.format.append(counted(skipped, "comment line"))
 
     def _check_parts(self, header: list[str]) -> None:
-        unchecked, self._checked = self._starts[self._checked :], max(len(self._starts), 1)
+        """Refuse a part file whose header differs from that of the first part."""
+        unchecked = self._starts[self._checked :]
+        self._checked = max(len(self._starts), 1)
         for _, name, text in unchecked:
-            row, mine = self.dialect.split(text.decode()), [*filter(None, header)]
+            row = self.dialect.split(text.decode())
+            mine = [*filter(None, header)]
             named = sniff.names_ends(row, self.options) or set(row) >= set(mine)
             if named and [*filter(None, row)] != mine:
                 raise InvalidInput(f"{quoted(name)} has another header than the first part")
 
     def _first_line_again(self) -> list[int]:
-        """The lines at which later parts start as the first does."""
+        """Return the lines at which later parts repeat the first part's first line."""
         return [line for line, _, text in self._starts[1:] if text == self._starts[0][2]]
 
     def _no_header(self, found: list[pa.Array], wanted: list[int], rows: Records) -> Array | None:
-        """Which rows to keep, if some repeat the header, as in files that were joined."""
+        """Return a mask of the rows to keep if some repeat the header, as in joined files."""
         if not self.header:
             return None
         if self.header.row.line == 1 and (same := self._first_line_again()):
@@ -219,7 +240,7 @@ class TextTable(InputTable):
         return keep
 
     def _edge_among(self, comments: Records, least: int) -> tuple[int, str] | None:
-        """A comment that is shaped like an edge, as `#python,#java` is."""
+        """Find a comment that is shaped like an edge, such as `#python,#java`."""
         if self.options.comments is not None:
             return None
         tight = comments.where(matches(comments.text, r"^\s*(?:[#%]|//)[^\s#%]"))
