@@ -6,6 +6,7 @@ time and queue length, the result cache and metrics.
 
 from app.service.kinds.base import Query
 from app.service.kinds.cluster import Cluster
+from app.service.kinds.explain import Explain
 from app.service.kinds.many import TopKMany
 from app.service.kinds.pairs import Pairs
 from app.service.kinds.propagate import Propagate
@@ -18,6 +19,7 @@ KINDS: dict[str, type[Query]] = {
     "single-source": SingleSource,
     "single-target": SingleTarget,
     "pagerank": PageRank,
+    "explain": Explain,
     "pairs": Pairs,
     "cluster": Cluster,
     "propagate": Propagate,
