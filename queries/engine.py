@@ -213,8 +213,8 @@ class Engine:
             query.normalise_by(self.normalisers.get(query, tolerance))
 
     def _warn_of_unknown_labels(self, ranking: Ranking, trim: Trim) -> Ranking:
-        if trim.among_labels or trim.exclude_labels:
-            for field in ("among_labels", "exclude_labels"):
+        if trim.among_labels or trim.exclude_labels or trim.require_labels:
+            for field in ("among_labels", "exclude_labels", "require_labels"):
                 _, unknown = self.index.labels.rows(getattr(trim, field) or ())
                 if unknown:
                     ranking.warnings.append(f"{field}: no node has the label {shown(unknown)}")

@@ -277,6 +277,11 @@ def _node_filter(index: Index, system: System, trim: Trim, marks: Array) -> Node
         among, _ = index.labels.rows(trim.among_labels)
         if len(among) == 0:
             wanted = NO_NODE
+    if trim.require_labels:  # the kernels test for any label, so one row stands for all the tests
+        row = index.labels.matching(trim.among_labels, trim.require_labels, trim.exclude_labels)
+        bits = row.reshape(1, -1)
+        among = np.zeros(1, np.int64)
+        exclude = _NO_LABEL_ROWS
     power = float(trim.degree_power)
     in_strength = graph.in_strength if power else _NO_VALUES
     largest_scale = graph.least_in_strength**-power if power else 1.0

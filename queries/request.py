@@ -138,6 +138,7 @@ class Trim:
     exclude_seeds: bool = False  # or the target
     exclude_neighbors: bool = False  # the seeds' out-neighbours, or the target's in-neighbours
     degree_power: float = 0.0  # scores are divided by in-weight to this power, before any trim
+    require_labels: tuple[str, ...] = ()  # a node needs all of them
 
     def __post_init__(self) -> None:
         if not 0 <= self.degree_power <= 1:

@@ -16,6 +16,7 @@ from queries.kernels import krylov
 from queries.kernels.push import PushState, PushVectors
 from queries.kernels.system import system_of
 from queries.kinds.cluster import clusters
+from queries.kinds.explain import explain
 from queries.kinds.pairs import pairs
 from queries.kinds.propagate import Features, propagate
 from queries.request import Options, Seeds, Trim
@@ -74,5 +75,6 @@ def _use_other_queries(engine: Engine) -> None:
     nodes, sampled = np.arange(4, dtype=np.uint32), Options(method="stackindex")
     pairs(engine, nodes, nodes, Options(method="matrix"))
     PushState(4).add(PushVectors(np.zeros(4), np.zeros(4), nodes), 1.0)
+    explain(engine, Seeds.single(0), 2, Options(method="bidirectional"), 2)
     clusters(engine, Seeds.single(0), Options(), [0.15])
     propagate(engine, Features(nodes, np.eye(4)), nodes, sampled, [0.15])

@@ -12,9 +12,8 @@ from app.cli.options import Data, GraphName, Redis
 from app.http.protocol.formats import write_json
 from app.service import open_graph
 from app.service.kinds import KINDS
-from app.service.kinds.base import Context
+from app.service.kinds.base import NO_LIMITS, Context
 from app.service.kinds.fields import Fields
-from app.settings import Limits
 from indexer.cancel import NEVER
 from indexer.errors import InvalidInput
 from queries.engine import Engine
@@ -29,6 +28,9 @@ def query(
     target: Annotated[
         str | None, Option(metavar="NODE", help="Rank nodes by the score they give this one.")
     ] = None,
+    explain: Annotated[
+        str | None, Option(metavar="NODE", help="Say why this node has its score from --source.")
+    ] = None,
     k: Annotated[int, Option("--k", "-k", help="How many nodes to print.")] = 10,
     alpha: Annotated[float | None, Option(help="Restart probability. Default: 0.15.")] = None,
     damping: Annotated[float | None, Option(help="1 − alpha.")] = None,
@@ -39,8 +41,10 @@ def query(
         bool, Option("--exclude-seeds", help="Leave out the source or the target.")
     ] = False,
     among_label: trimming.AmongLabel = None,
+    require_label: trimming.RequireLabel = None,
     exclude_label: trimming.ExcludeLabel = None,
     exclude_neighbors: trimming.ExcludeNeighbors = False,
+    exclude_neighbors_of: trimming.ExcludeNeighborsOf = None,
     degree_power: trimming.DegreePower = 0,
     ignore_unknown: trimming.IgnoreUnknown = False,
     redis: Redis = None,
@@ -50,23 +54,47 @@ def query(
     fields: dict[str, Any] = {"k": k, "alpha": alpha, "damping": damping, "method": method}
     fields |= {"epsilon": epsilon, "tolerance": tolerance, "exclude_seeds": exclude_seeds}
     fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
+    fields |= {"require_labels": require_label, "exclude_neighbors_of": exclude_neighbors_of}
     fields |= {"exclude_neighbors": exclude_neighbors, "degree_power": degree_power}
     fields |= {"ignore_unknown": ignore_unknown}
     if source and target is not None:
         raise InvalidInput("give either --source or --target")
+    if explain is not None and not source:
+        raise InvalidInput("--explain needs --source")
     if source:
         kind, start = "top-k", {"source": source[0]} if len(source) == 1 else {"seeds": source}
     else:
         kind, start = ("pagerank", {}) if target is None else ("single-target", {"target": target})
+    if explain is not None:
+        kind = "explain"
+        # Filters change no score, so the command that gave a ranking also explains its nodes.
+        fields = {name: fields[name] for name in fields.keys() & KINDS[kind].model_fields.keys()}
+        fields["target"] = explain
     asked = KINDS[kind].parse({**fields, **start})
     index, version = open_graph(data, name, redis)
     started = time.perf_counter()
-    answer = asked.run(Context(Engine(index), Limits.model_validate({"max_results": k}), NEVER))
+    answer = asked.run(Context(Engine(index), NO_LIMITS, NEVER))
     answer |= {"version": version, "elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
     if json:
         typer.echo(write_json(answer))
-    else:
+        return
+    if explain is None:
         _print_table(answer)
+    else:
+        _print_explanation(answer)
+    about = "alpha {alpha:g}, {accuracy[kind]}, method {method}, version {version}"
+    typer.echo(about.format(**answer), err=True)
+    for warning in answer["warnings"]:
+        typer.echo(f"warning: {warning}", err=True)
+
+
+def _print_explanation(answer: Fields) -> None:
+    typer.echo(f"score  {answer['score']:<11.6g}  {printable(answer['target'])}")
+    for part, entries in (("seed", answer["seeds"]), ("via", answer["via"])):
+        for entry in entries:
+            typer.echo(f"{part:5}  {entry['score']:<11.6g}  {printable(entry['node'])}")
+    for path in answer["paths"]:
+        typer.echo(f"path   {path['score']:<11.6g}  {' > '.join(map(printable, path['nodes']))}")
 
 
 def _print_table(answer: Fields) -> None:
@@ -77,7 +105,3 @@ def _print_table(answer: Fields) -> None:
     for place, (name, score) in enumerate(zip(names, answer["scores"], strict=True)):
         figures = f"{score:.6g}" if errors is None else f"{score:<11.6g}  {errors[place]:.2g}"
         typer.echo(f"{place + 1:4}  {name}{' ' * (width - cell_len(name))}  {figures}")
-    about = "alpha {alpha:g}, {accuracy[kind]}, method {method}, version {version}"
-    typer.echo(about.format(**answer), err=True)
-    for warning in answer["warnings"]:
-        typer.echo(f"warning: {warning}", err=True)

@@ -16,18 +16,15 @@ from app.cli import printable, trimming
 from app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
 from app.cli.progress import stage
 from app.service import open_graph
-from app.service.kinds.base import Context
+from app.service.kinds.base import NO_LIMITS, Context
 from app.service.kinds.fields import Fields
 from app.service.kinds.many import TopKMany
-from app.settings import Limits
 from indexer.cancel import NEVER
 from indexer.errors import InvalidInput
 from indexer.quotas import cores
 from queries.engine import Engine
 from queries.kinds.many_sources import Ranker, Request, rank_on_cores
 from storage.edgefiles.report import counted
-
-_NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})
 
 
 def top_k_all(
@@ -69,8 +66,10 @@ def top_k_all(
         bool, Option("--exclude-seeds", help="Leave each source out of its own ranking.")
     ] = False,
     among_label: trimming.AmongLabel = None,
+    require_label: trimming.RequireLabel = None,
     exclude_label: trimming.ExcludeLabel = None,
     exclude_neighbors: trimming.ExcludeNeighbors = False,
+    exclude_neighbors_of: trimming.ExcludeNeighborsOf = None,
     degree_power: trimming.DegreePower = 0,
     ignore_unknown: trimming.IgnoreUnknown = False,
     jobs: Jobs = None,
@@ -95,6 +94,7 @@ def top_k_all(
     fields |= {"epsilon": epsilon, "delta": delta, "failure_probability": failure_probability}
     fields |= {"relative_stderr": relative_stderr, "min_score": min_score}
     fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
+    fields |= {"require_labels": require_label, "exclude_neighbors_of": exclude_neighbors_of}
     fields |= {"exclude_seeds": exclude_seeds, "exclude_neighbors": exclude_neighbors}
     fields |= {"degree_power": degree_power, "ignore_unknown": ignore_unknown}
     asked = TopKMany.parse(fields)
@@ -107,7 +107,7 @@ def top_k_all(
         workers = stack.enter_context(dask.connect(scheduler)) if scheduler else None
         with stage(f"Loading {name!r}"):
             index, version = open_graph(data, name, redis)
-        context = Context(Engine(index), _NO_LIMITS, NEVER)
+        context = Context(Engine(index), NO_LIMITS, NEVER)
         everyone = not listed and source_label is None
         nodes = index.ids.alive() if everyone else asked.source_numbers(context)[0]
         for warning in context.warnings:

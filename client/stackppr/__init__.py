@@ -24,7 +24,16 @@ from stackppr._errors import (
 )
 from stackppr._local import local
 from stackppr._records import GraphInfo, Job, NodeInfo, Update
-from stackppr._results import Cluster, Pairs, Propagation, Ranking, Rankings, Subgraph
+from stackppr._results import (
+    Cluster,
+    Explanation,
+    Neighbors,
+    Pairs,
+    Propagation,
+    Ranking,
+    Rankings,
+    Subgraph,
+)
 
 __version__ = "0.2.0"
 
@@ -35,12 +44,14 @@ __all__ = [
     "Cluster",
     "Conflict",
     "ConnectionFailed",
+    "Explanation",
     "Forbidden",
     "Graph",
     "GraphInfo",
     "InvalidInput",
     "Job",
     "JobFailed",
+    "Neighbors",
     "NodeInfo",
     "NotFound",
     "Pairs",

@@ -9,6 +9,12 @@ from typing import Any, NamedTuple
 MOST_ROWS, MOST_COLUMNS, _WIDEST = 20, 8, 40
 
 
+class Route(NamedTuple):
+    """Holds the nodes of a path for one cell, in which each name is cut short by itself."""
+
+    nodes: Sequence[Any]
+
+
 class Table(NamedTuple):
     """Holds the first rows of a result for display. `total` counts all of its rows."""
 
@@ -54,6 +60,11 @@ def show_progress(title: str, share: float, end: str | None = None) -> None:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, Route):
+        nodes = value.nodes
+        if len(nodes) > MOST_COLUMNS:
+            nodes = [*nodes[: MOST_COLUMNS - 2], "...", nodes[-1]]
+        return " > ".join(map(_cell, nodes))
     if isinstance(value, float):
         return f"{value:.6f}" if value == 0 or 1e-4 <= abs(value) < 1e6 else f"{value:.2e}"
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[: _WIDEST + 1])

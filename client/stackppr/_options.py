@@ -46,17 +46,21 @@ class Trimming(Scoring, total=False):
     exclude_seeds: bool | None
     among_labels: Labels | None
     """Keep only nodes with this label, or with any of these."""
+    require_labels: Labels | None
+    """Keep only nodes with all of these labels."""
     exclude_labels: Labels | None
     exclude_neighbors: bool | None
     """Drop the seeds' out-neighbours: what a user has already seen."""
+    exclude_neighbors_of: Nodes | None
+    """Drop these nodes' out-neighbours: a user's history, when the seeds are a basket."""
     degree_power: float | None
     """From 0 to 1: divide each score by the node's total in-weight to this power."""
     ignore_unknown: bool | None
     """Skip unknown ids, with a warning."""
 
 
-class Clustering(Scoring, total=False):
-    """These keywords go with `cluster`."""
+class Seeding(Scoring, total=False):
+    """These keywords go with `cluster` and `explain`."""
 
     ignore_unknown: bool | None
     """Skip unknown seeds, with a warning."""

@@ -20,10 +20,12 @@ from stackppr._errors import (
     from_problem,
 )
 from stackppr._nodes import Node, Nodes, Seeds, ids, seed_fields
-from stackppr._options import Clustering, Scoring, Trimming, Waiting
+from stackppr._options import Scoring, Seeding, Trimming, Waiting
 from stackppr._records import GraphInfo, NodeInfo
 from stackppr._results import (
     Cluster,
+    Explanation,
+    Neighbors,
     Pairs,
     Propagation,
     Ranking,
@@ -42,12 +44,21 @@ _RESULTS: dict[str, type[Result]] = {
     "single-source": Ranking,
     "single-target": Ranking,
     "pagerank": Ranking,
+    "explain": Explanation,
     "pairs": Pairs,
     "cluster": Cluster,
     "propagate": Propagation,
     "subgraph": Subgraph,
 }
-_NODE_LISTS = ("among", "exclude", "sources", "targets", "nodes", "output_nodes")
+_NODE_LISTS = (
+    "among",
+    "exclude",
+    "exclude_neighbors_of",
+    "sources",
+    "targets",
+    "nodes",
+    "output_nodes",
+)
 ALL = 2**32  # a limit that no graph reaches
 _BLOCK = 16  # the server sweeps this many sources at once
 _FIRST_PART = 16 * _BLOCK
@@ -99,6 +110,24 @@ def pagerank(
     return _query(self, "pagerank", k=k, **options)
 
 
+def explain(
+    self: GraphBase,
+    target: Node,
+    source: Node | None = None,
+    *,
+    seeds: Seeds | None = None,
+    weights: Iterable[float] | None = None,
+    k: int | None = None,
+    **options: Unpack[Seeding],
+) -> Steps[Explanation]:
+    """Say why `target` has its score from `source` or `seeds`: by seed, first step and path.
+
+    Each of the three lists has the best `k` entries, 5 by default.
+    """
+    fields = {"source": source, "seeds": seeds, "weights": weights}
+    return _query(self, "explain", target=target, k=k, **fields, **options)
+
+
 def pairs(
     self: GraphBase,
     sources: Nodes,
@@ -120,7 +149,7 @@ def cluster(
     alphas: Sequence[float] | None = None,
     min_size: int | None = None,
     max_size: int | None = None,
-    **options: Unpack[Clustering],
+    **options: Unpack[Seeding],
 ) -> Steps[Cluster]:
     """Return the set of nodes with the least conductance around `source` or `seeds`.
 
@@ -213,8 +242,23 @@ def node(self: GraphBase, id: Node, **options: Unpack[Waiting]) -> Steps[NodeInf
     return NodeInfo._of((yield from ask(self, "/node", fields, "GET")))
 
 
+def neighbors(
+    self: GraphBase,
+    id: Node,
+    *,
+    direction: Literal["out", "in", "both"] | None = None,
+    offset: int = 0,
+    limit: int | None = None,
+    **options: Unpack[Waiting],
+) -> Steps[Neighbors]:
+    """List a node's neighbours in node order, with the weight and the type of each edge."""
+    page = {"offset": offset, "limit": ALL if limit is None else limit}
+    fields = {"id": ids([id], "id").tolist()[0], "direction": direction, **page, **options}
+    return Neighbors._of((yield from ask(self, "/neighbors", fields, "GET")))
+
+
 def _query(graph: GraphBase, kind: str, /, **fields: Any) -> Steps[Any]:
-    short = kind == "cluster" or (isinstance(k := fields.get("k"), int) and k < LONG)
+    short = kind in ("cluster", "explain") or (isinstance(k := fields.get("k"), int) and k < LONG)
     answer = yield from ask(graph, f"/{kind}", prepared(fields), accept=JSON if short else NPZ)
     return _RESULTS[kind]._of(answer)
 
@@ -233,7 +277,7 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
     for name in _NODE_LISTS:
         if fields.get(name) is not None:
             fields[name] = ids(fields[name], name)
-    for name in ("among_labels", "exclude_labels"):
+    for name in ("among_labels", "require_labels", "exclude_labels"):
         if isinstance(labels := fields.get(name), Iterable):
             fields[name] = [labels] if isinstance(labels, str) else list(labels)
     return fields

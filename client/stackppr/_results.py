@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from typing_extensions import Self
 
-from stackppr._display import MOST_COLUMNS, MOST_ROWS, Table
+from stackppr._display import MOST_COLUMNS, MOST_ROWS, Route, Table
 from stackppr._errors import InvalidInput
 from stackppr._nodes import Node, Nodes, ids
 from stackppr._wire import Fields
@@ -284,6 +284,96 @@ class Subgraph(Result):
         if self.truncated:
             title += " (truncated)"
         return Table(title, ["source", "target", "weight"], [*islice(self, MOST_ROWS)], len(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Explanation(Scored):
+    """Holds a node's score and its largest parts. Each list is best first."""
+
+    target: Node
+    score: float
+    stderr: float | None
+    """The score's standard error, in an estimate."""
+    seeds: list[dict[str, Any]]
+    """The `node` and `score` of each seed: the part from walks that began there."""
+    via: list[dict[str, Any]]
+    """The `node` and `score` of each first step: the part from walks that went there first."""
+    paths: list[dict[str, Any]]
+    """The `nodes` and `score` of the likeliest paths that repeat no node."""
+    alpha: float
+    damping: float
+
+    @classmethod
+    def _of(cls, answer: Fields) -> Self:
+        return replace(super()._of(answer), stderr=answer["stderr"])  # a number, not an array
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the score and the three lists."""
+        return {"score": self.score, "seeds": self.seeds, "via": self.via, "paths": self.paths}
+
+    def to_numpy(self) -> np.ndarray:
+        """Return the scores of the seeds, the first steps and the paths, in that order."""
+        return np.array([score for _, _, score in self._parts()], np.float64)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the columns `part` (seed, via or path), `nodes` (a list) and `score`."""
+        return optional("pandas").DataFrame(self._parts(), columns=["part", "nodes", "score"])
+
+    def _parts(self) -> list[tuple[str, list[Node], float]]:
+        return [
+            *(("seed", [seed["node"]], seed["score"]) for seed in self.seeds),
+            *(("via", [step["node"]], step["score"]) for step in self.via),
+            *(("path", path["nodes"], path["score"]) for path in self.paths),
+        ]
+
+    def _table(self) -> Table:
+        parts = self._parts()
+        rows = [(part, score, Route(nodes)) for part, nodes, score in parts[:MOST_ROWS]]
+        title = self._title(f"the score {self.score:.6g} of {self.target!r:.80}", self.alpha)
+        return Table(title, ["part", "score", "nodes"], rows, len(parts))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Neighbors(Result):
+    """Holds one node's edges. Iterating gives (neighbour, weight, type)."""
+
+    id: Node
+    nodes: list[Node]
+    """A neighbour comes once for each type of edge."""
+    weights: np.ndarray
+    types: list[str]
+    total: int
+    """How many entries there are before `offset` and `limit`."""
+    elapsed_ms: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[tuple[Node, float, str]]:
+        return zip(self.nodes, self.weights.tolist(), self.types, strict=True)
+
+    def __contains__(self, node: Node) -> bool:
+        return str(node) in map(str, self.nodes)
+
+    def to_dict(self) -> dict[Node, float]:
+        """Return neighbour → weight, with the weights of all types added up."""
+        totals = dict.fromkeys(self.nodes, 0.0)
+        for node, weight, _ in self:
+            totals[node] += weight
+        return totals
+
+    def to_numpy(self) -> np.ndarray:
+        """Return the weights."""
+        return self.weights
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the columns `node`, `weight` and `type`."""
+        columns = {"node": self.nodes, "weight": self.weights, "type": self.types}
+        return optional("pandas").DataFrame(columns)
+
+    def _table(self) -> Table:
+        title = f"Neighbors of {self.id!r:.80}: {counted(len(self), 'edge')}"
+        return Table(title, ["node", "weight", "type"], [*islice(self, MOST_ROWS)], len(self))
 
 
 def counted(count: int, noun: str) -> str:

@@ -106,6 +106,18 @@ class Labels:
         bits = np.unpackbits(self.bits[self._rows[name]].view(np.uint8), bitorder="little")
         return np.flatnonzero(bits.view(bool)).astype(np.uint32)
 
+    def matching(
+        self, any_of: Iterable[str] | None, all_of: Iterable[str], none_of: Iterable[str]
+    ) -> Array:
+        """Return a bitset of the nodes that pass all three tests. `any_of` may be None."""
+        required, unknown = self.rows(all_of)
+        if unknown:
+            return np.zeros(self.bits.shape[1], np.uint64)
+        passing = np.bitwise_and.reduce(self.bits[required])
+        if any_of is not None:
+            passing &= np.bitwise_or.reduce(self.bits[self.rows(any_of)[0]])
+        return passing & ~np.bitwise_or.reduce(self.bits[self.rows(none_of)[0]])
+
     def of(self, node: int) -> list[str]:
         """Return a node's labels, in order."""
         word, bit = divmod(int(node), 64)

@@ -231,7 +231,8 @@ def _query_class(query: QueryState) -> Hashable:
     """Return a key that is equal for queries on which the same plan is likely to win."""
     trim = query.trim
     among = 0 if trim.among is None else len(trim.among)
-    filters = trim.among_labels, trim.exclude_neighbors, round(trim.degree_power * 2)
+    labels = trim.among_labels, trim.require_labels
+    filters = labels, trim.exclude_neighbors, round(trim.degree_power * 2)
     # Sizes count as alike within a factor of about four.
     sizes = [size.bit_length() // 2 for size in (query.goal.k, len(query.start.nodes), among)]
     return query.system.alpha, query.system.backward, query.goal.relative_stderr, filters, *sizes

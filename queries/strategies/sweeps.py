@@ -211,7 +211,7 @@ def _run(
 
     # Sweeps end on the last node that may be ranked, which saves work where those lie together.
     first, last = (
-        allowed_range(query.node_filter, query.n) if query.trim.among_labels else (0, query.n)
+        allowed_range(query.node_filter, query.n) if len(query.node_filter.among) else (0, query.n)
     )
     plain, whole = sweep._replace(omega=1.0), ((last, query.n), (0, last))
     advance(plain, (first, last))

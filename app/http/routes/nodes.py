@@ -1,6 +1,6 @@
 """Routes that list, search and describe the nodes of a graph."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query
@@ -20,6 +20,7 @@ from app.service.kinds.fields import Node
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds
+from queries.kinds.neighbours import neighbours
 
 _MOST_WORDS = 8  # each costs a pass over the ids that are left; the last word takes the rest
 _PUNCTUATION = r"[^\pL\pN]+"
@@ -115,6 +116,61 @@ async def get_node(
 
     def work(cancel: Cancel) -> Response:
         return json_response(state.service.graph(graph).ask(describe, asked.min_version, cancel))
+
+    return await state.queries.run_watched(request, work, state.settings.query_timeout)
+
+
+class NeighborPage(NodeName):
+    """These parameters choose a page of one node's neighbours."""
+
+    direction: Literal["out", "in", "both"] = Field(
+        "out", description="The edges that leave the node, enter it, or both, with weights added."
+    )
+    offset: int = Field(0, ge=0)
+    limit: int = Field(100, ge=0)
+
+
+class Neighbors(BaseModel):
+    """This has an entry for each neighbour and type of edge, in node order."""
+
+    id: Node
+    nodes: list[Node]
+    weights: list[float]
+    types: list[str]
+    total: int = Field(description="How many entries there are before `offset` and `limit`.")
+    version: int
+
+
+@router.get(
+    "/{graph}/neighbors",
+    dependencies=needs("read"),
+    responses={200: {"model": Neighbors}, **documented(404, 413, 422)},
+)
+async def list_neighbors(
+    request: Request, graph: GraphName, asked: Annotated[NeighborPage, Query()]
+) -> Response:
+    """List a node's neighbours, with the weight and the type of each edge."""
+    state = state_of(request)
+
+    def page(view: View, cancel: Cancel) -> Fields:
+        context = Context(view.engine, state.settings, cancel)
+        node = context.numbers([asked.id], "id")
+        found = neighbours(view.engine.index, int(node[0]), asked.direction)
+        listed = slice(asked.offset, asked.offset + asked.limit)
+        state.settings.check("max_results", len(found.nodes[listed]), "limit")
+        return {
+            "id": context.names(node).tolist()[0],
+            "nodes": context.names(found.nodes[listed]),
+            "weights": found.weights[listed],
+            "types": found.types[listed],
+            "total": len(found.nodes),
+            "version": view.version,
+        }
+
+    def work(cancel: Cancel) -> Response:
+        answer = state.service.graph(graph).ask(page, asked.min_version, cancel)
+        memory.request.get().grow(sizes.measured(answer, binary=False), "this list", cancel)
+        return json_response(answer)
 
     return await state.queries.run_watched(request, work, state.settings.query_timeout)
 

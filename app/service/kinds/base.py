@@ -19,6 +19,7 @@ from queries.engine import Engine
 from queries.request import FINEST, Options
 from queries.strategies.methods import METHODS
 
+NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})  # for the commands
 MAX_ALPHAS = 64
 FEW_IDS = 256  # so few ids take too little memory to reserve, however long they are
 STRING_BYTES = 64  # the overhead of a Python string, with a pointer to it

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
 from pydantic import ConfigDict, Field
 
 from app.service.kinds.base import (
@@ -19,6 +20,7 @@ from app.service.kinds.seeds import SeedFields
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, StackpprError
 from indexer.graph.labels import MAX_LABELS
+from indexer.graph.rows import gathered
 from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds, Trim
 
@@ -55,11 +57,17 @@ class RankingQuery(ScoreQuery):
     among_labels: list[str] | None = Field(
         None, max_length=MAX_LABELS, description="Keep only nodes with any of these labels."
     )
+    require_labels: list[str] | None = Field(
+        None, max_length=MAX_LABELS, description="Keep only nodes with all of these labels."
+    )
     exclude_labels: list[str] | None = Field(
         None, max_length=MAX_LABELS, description="Drop nodes with any of these labels."
     )
     exclude_neighbors: bool = Field(
         False, description="Drop the seeds' out-neighbours, or the target's in-neighbours."
+    )
+    exclude_neighbors_of: NodeList | None = Field(
+        None, description="Drop these nodes' out-neighbours."
     )
     degree_power: float = Field(
         0, ge=0, le=1, description="Divide each score by its node's total in-weight to this power."
@@ -104,13 +112,23 @@ class RankingQuery(ScoreQuery):
             k=k,
             min_score=self.min_score or 0.0,
             among=self._listed(context, "among"),
-            exclude=self._listed(context, "exclude"),
+            exclude=self._excluded(context),
             among_labels=None if self.among_labels is None else tuple(self.among_labels),
+            require_labels=tuple(self.require_labels or ()),
             exclude_labels=tuple(self.exclude_labels or ()),
             exclude_seeds=self.exclude_seeds,
             exclude_neighbors=self.exclude_neighbors,
             degree_power=self.degree_power,
         )
+
+    def _excluded(self, context: Context) -> Array | None:
+        excluded = self._listed(context, "exclude")
+        owners = self._listed(context, "exclude_neighbors_of")
+        if owners is None:
+            return excluded
+        rows = context.engine.index.graph.out
+        neighbours = gathered(rows.span[np.unique(owners)], rows.neighbour)
+        return np.unique(neighbours if excluded is None else np.append(excluded, neighbours))
 
     def _listed(self, context: Context, field: str) -> Array | None:
         if (nodes := getattr(self, field)) is None:
@@ -186,7 +204,8 @@ class PageRank(RankingQuery):
 
     def footprint(self, engine: Engine) -> Footprint:
         footprint, nodes = super().footprint(engine), engine.index.graph.nodes
-        if self.k or self.min_score or self.among is not None or self.among_labels is not None:
+        filtered = self.among is not None or self.among_labels is not None or self.require_labels
+        if self.k or self.min_score or filtered:
             return footprint
         return Footprint(footprint.scratch, nodes, nodes)  # every node scores
 

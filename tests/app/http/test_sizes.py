@@ -37,6 +37,7 @@ def index():
         ("pagerank", {}),
         ("top-k-many", {"sources": IDS[:32], "k": 500, "relative_stderr": 0.5}),
         ("pairs", {"sources": IDS[:20], "targets": IDS[:200]}),
+        ("explain", {"seeds": IDS[:5000], "target": IDS[-1], "k": 50}),
         ("cluster", {"source": IDS[0]}),
         ("propagate", {"features": FEATURES, "alphas": [0.3, 0.5]}),
         ("propagate", {"features": FEATURES, "output_nodes": IDS[:5], "method": "stackindex"}),
