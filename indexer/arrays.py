@@ -50,7 +50,7 @@ LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "receipts": (np.uint8, ("receipt", "receipt_byte")),
 }
 
-_SLICE = 2**20  # arcs copied at a time
+SLICE_ARCS = 2**18  # arcs copied at a time
 _SMALL = 2**16  # a graph of fewer nodes and arcs is quick to copy, so it gets room when it grows
 
 
@@ -113,7 +113,9 @@ def node_arrays(index: Index) -> Iterator[Piecewise]:
 
 def by_arc(span: Array, values: Array) -> Iterator[Array]:
     """Yield the values in these rows' slots, packed, a slice at a time."""
-    return (gathered(span[first:last], values) for first, last in node_ranges(span[:, 1], _SLICE))
+    return (
+        gathered(span[first:last], values) for first, last in node_ranges(span[:, 1], SLICE_ARCS)
+    )
 
 
 def _bounds(name: str, n: int) -> tuple[float, float] | None:
@@ -154,7 +156,7 @@ def restore_graph(source: Source) -> Graph:
     return Graph(sides, n, source.load("strength", nodes), loop)
 
 
-def restore(source: Source, settings: IndexSettings, forests: Reader) -> Index:
+def restore(source: Source, settings: IndexSettings, forests: Reader | None) -> Index:
     graph, about = restore_graph(source), source.summary
     keys, text, size = source.load("ids", graph.capacity), None, source.length("id_text")
     if not about["integer_ids"]:

@@ -1,37 +1,40 @@
-"""Copies of a graph, file by file: between data directories, or onto itself after a loss."""
+"""Copies a graph file by file: to another data directory, or onto itself after its log is lost."""
 
 from contextlib import closing, suppress
 from typing import NamedTuple
 
-from indexer.errors import DamagedData, StackpprError
+from indexer.errors import StackpprError
 from storage.errors import LogLost
 from storage.logs.log import Entry
+from storage.manifest import Manifest
 from storage.store import GraphStore
 
 
 class Salvage(NamedTuple):
+    """The part of a log that can be read."""
+
     entries: list[Entry]  # those that follow the snapshot without a break
     version: int  # the last of them
     cause: StackpprError | None  # why the rest cannot be read; None if nothing is lost
 
 
 def copy_graph(source: GraphStore, destination: GraphStore) -> int:
-    """Copy the snapshot and the log as they are at one moment, even beside a running server."""
-    while True:
-        manifest = source.manifest()
-        try:
-            entries = source.entries(manifest)
-            with destination.directory.draft() as draft:
-                draft.copy(source.path / manifest.snapshot, manifest.checksum)
-                return destination.install(draft, manifest.version, entries)
-        except DamagedData:
-            if source.manifest() == manifest:  # or else a checkpoint got in between
-                raise
+    """Copy a graph as it is at one moment, even beside a running server, and return its version."""
+
+    def copy(manifest: Manifest) -> int:
+        entries = source.entries(manifest)
+        with destination.directory.draft() as draft:
+            draft.copy(source.path / manifest.snapshot, manifest.checksum)
+            return destination.install(draft, manifest.version, entries, format=manifest.format)
+
+    return source.with_manifest(copy)
 
 
 def salvage(store: GraphStore) -> Salvage:
-    """As much of a graph's log as can be read."""
-    manifest, entries, cause = store.manifest(), [], None
+    """Read as much of a graph's log as can be read."""
+    manifest = store.manifest()
+    entries = []
+    cause = None
     try:
         with closing(store.log(manifest)) as log, suppress(LogLost):
             for entry in log.entries(manifest.version):
@@ -42,8 +45,8 @@ def salvage(store: GraphStore) -> Salvage:
 
 
 def accept_loss(store: GraphStore, kept: Salvage) -> int:
-    """Start a new history from what was salvaged, and give its version."""
+    """Replace a graph by its snapshot and what was salvaged of its log, and return its version."""
     manifest = store.manifest()
     with store.directory.draft() as draft:
         draft.copy(store.path / manifest.snapshot, manifest.checksum)
-        return store.install(draft, entries=kept.entries, force=True)
+        return store.install(draft, entries=kept.entries, format=manifest.format, force=True)

@@ -21,10 +21,12 @@ from storage.redis_link import RedisLink
 from storage.snapshots.snapshot import Draft
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}"
+# File systems that no other host can change.
 _LOCAL = ("apfs", "bcachefs", "btrfs", "ext", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs")
 
 
 def check_name(name: str) -> str:
+    """Return a graph's name, or raise `InvalidInput` if no graph may be called so."""
     if not re.fullmatch(NAME_PATTERN, name):
         raise InvalidInput(
             f"{shown([name])} cannot name a graph: use 1 to 100 letters, digits, '_', '.' and '-', "
@@ -34,12 +36,17 @@ def check_name(name: str) -> str:
 
 
 class DataDirectory:
-    """Reading needs no lock and writes nothing. Whoever changes a graph first calls `claim`."""
+    """The folder that holds all of a server's graphs.
+
+    Reading needs no lock and writes nothing. Whoever changes a graph first calls `claim`.
+    """
 
     def __init__(self, path: Path | str, redis_url: str | None = None) -> None:
         self.path = Path(path).absolute()
-        self.graphs, self.deleted = self.path / "graphs", self.path / "deleted"
-        self.jobs, self.locks = self.path / "jobs", self.path / "locks"
+        self.graphs = self.path / "graphs"
+        self.deleted = self.path / "deleted"
+        self.jobs = self.path / "jobs"
+        self.locks = self.path / "locks"
         self.staging = self.path / "staging"
         self.redis = RedisLink(redis_url) if redis_url else None
         self.change_tokens: notifications.ChangeTokens | None = None  # if there are workers
@@ -54,6 +61,7 @@ class DataDirectory:
         return kind.startswith(_LOCAL)
 
     def names(self) -> list[str]:
+        """List the graphs' names in order."""
         with reading(str(self.graphs)), suppress(FileNotFoundError, NotADirectoryError):
             with os.scandir(self.graphs) as entries:
                 found = [entry.name for entry in entries if entry.is_dir()]
@@ -61,52 +69,58 @@ class DataDirectory:
         return []
 
     def has(self, name: str) -> bool:
-        """Spelt exactly so, even on a disk that ignores case, or dots at a name's end."""
+        """Return whether a graph has exactly this name, even on a disk that ignores case."""
         if not (re.fullmatch(NAME_PATTERN, name) and (self.graphs / name).is_dir()):
             return False
         twins = {name.swapcase(), name.lower(), name.rstrip(".")} - {name}
         return not any((self.graphs / twin).exists() for twin in twins) or name in self.names()
 
     def require(self, name: str) -> None:
+        """Raise `UnknownGraph` unless the graph exists."""
         if not self.has(name):
             raise self.unknown(name)
 
     def check_takes(self, name: str) -> bool:
-        """Refuse a name that this disk cannot tell from another graph's. True if it is in use."""
-        if (present := self.has(check_name(name))) or not (self.graphs / name).exists():
+        """Return whether a graph has this name. Refuse one that the disk confuses with another."""
+        present = self.has(check_name(name))
+        if present or not (self.graphs / name).exists():
             return present
         twins = [other for other in self.names() if _folded(other) == _folded(name)]
         cause = f"this disk cannot tell it from {shown(twins)}" if twins else "a file has its place"
         raise Conflict(f"cannot create graph {name!r}: {cause}. Choose another name")
 
     def last_deleted(self, name: str) -> int:
-        """The last version that a deleted graph of this name had, or −1."""
+        """Return the last version that a deleted graph of this name had, or −1."""
         return max(self._tombstones(name), default=-1)
 
     def forget_deleted(self, name: str) -> None:
-        """Except where another spelling of the name may rely on the same folder."""
+        """Remove a name's tombstones, unless another spelling of it may rely on the same ones."""
         for version in self._tombstones(name):
             twin = self.deleted / f"{name.swapcase()}@{version}"
             if name.swapcase() == name or not twin.exists():
                 remove([self.deleted / f"{name}@{version}"])
 
     def link(self, address: str) -> RedisLink:
-        """To the Redis of a log that was last seen at `address`."""
+        """Return a connection to the Redis of a log that was last seen at `address`."""
         if not self.redis and address not in self._links:
             self._links[address] = RedisLink(address)
         return self.redis or self._links[address]
 
-    def tell(self, name: str) -> None:
+    def notify_replicas(self, name: str) -> None:
         """Let replicas know that a graph has another snapshot or log, or is gone."""
         for link in self._all_links():
             notifications.publish(link, name)
 
     def unknown(self, name: str) -> UnknownGraph:
+        """Return the error for a graph that does not exist, naming those that do."""
         others = f"there are {shown(names)}" if (names := self.names()) else "there are none yet"
         return UnknownGraph(f"there is no graph {shown([name])}; {others}")
 
     def claim(self, *, shared: bool, wait: float = 1.0) -> BinaryIO:
-        """A single server has the directory to itself. Replicas and builds share it."""
+        """Create the directory if need be, and lock it until the result is closed.
+
+        A single server has the directory to itself. Replicas and builds take a `shared` lock.
+        """
         if self.path.exists() and not self.path.is_dir():
             raise InvalidInput(f"{self.path} is a file, and cannot be the data directory")
         with writing(f"to {self.path}"):
@@ -121,12 +135,12 @@ class DataDirectory:
             "Servers share a data directory only when all of them have --redis"
         )
         claim = lock(self.locks / "directory", refusal, shared=shared, wait=wait)
-        self._sweep()
+        self._remove_leftovers()
         return claim
 
     @contextmanager
     def draft(self) -> Iterator[Draft]:
-        """A place to write a snapshot. What is left in it afterwards is removed."""
+        """Yield an empty draft in `staging/`. It is removed afterwards, unless it was committed."""
         stage = self.staging / fresh_id()
         with self._staging_lock(), writing("the snapshot"):
             stage.mkdir()
@@ -141,7 +155,7 @@ class DataDirectory:
     def _staging_lock(self) -> BinaryIO:
         return lock(self.locks / "staging", Unavailable("the disk is busy"), wait=LOCK_WAIT)
 
-    def _sweep(self) -> None:
+    def _remove_leftovers(self) -> None:
         """Remove what killed processes left half written or half deleted."""
         with self._staging_lock():
             for stage in self.staging.glob("*/"):
@@ -166,15 +180,18 @@ class DataDirectory:
         return [self.redis] if self.redis else list(self._links.values())
 
     def close(self) -> None:
+        """Close the connections to Redis."""
         for link in self._all_links():
             link.close()
 
 
 def _folded(name: str) -> str:
+    """Return a name as a disk sees it that ignores case, and dots at the end."""
     return name.lower().rstrip(".")
 
 
 def remove(paths: Iterable[Path]) -> None:
+    """Remove files and folders, some of which may be gone already."""
     for path in list(paths):
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""Files that survive a power cut, and locks that end with their process."""
+"""Writes files so that they survive a power cut, and explains the file system's errors."""
 
 import errno
 import fcntl
@@ -16,12 +16,13 @@ SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOLCK, errno.EAGAI
 
 
 def fresh_id() -> str:
+    """Return a random id, which is never used again."""
     return secrets.token_hex(8)
 
 
 @contextmanager
 def writing(what: str) -> Iterator[None]:
-    """Put the file system's refusals in the user's terms."""
+    """Turn an `OSError` in the block into `DiskFull` or `Unavailable`, naming what was written."""
     try:
         yield
     except OSError as error:
@@ -33,7 +34,10 @@ def writing(what: str) -> Iterator[None]:
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
-    """A stored file that cannot be read is damage, unless it is this process that is short."""
+    """Turn an `OSError` in the block into an error that names what was read.
+
+    That is `DamagedData`, unless this process is short of descriptors or memory.
+    """
     try:
         yield
     except FileNotFoundError:
@@ -44,8 +48,8 @@ def reading(what: str) -> Iterator[None]:
 
 
 def sync(descriptor: int) -> None:
-    """On macOS, `fsync` stops at the drive's cache."""
-    if hasattr(fcntl, "F_FULLFSYNC"):
+    """Wait until what was written to a file is on the disk."""
+    if hasattr(fcntl, "F_FULLFSYNC"):  # on macOS, `fsync` stops at the drive's cache
         try:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
@@ -70,6 +74,7 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 def sync_folder(path: Path) -> None:
+    """Wait until the names in a folder are on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         sync(descriptor)
@@ -78,7 +83,7 @@ def sync_folder(path: Path) -> None:
 
 
 def tree_bytes(folder: Path | str, known: dict[str, int] | None = None) -> int:
-    """`known` gives the sizes of folders in it that need not be walked."""
+    """Add up the sizes of the files under a folder. `known` has those of some subfolders."""
     total = 0
     with suppress(OSError), os.scandir(folder) as entries:  # files may go meanwhile
         for entry in entries:

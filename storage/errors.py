@@ -1,4 +1,4 @@
-"""What can go wrong with stored graphs. `code` is part of the public interface."""
+"""The errors of stored graphs. Each `code` is part of the public interface."""
 
 import logging
 
@@ -6,6 +6,8 @@ from indexer.errors import DamagedData, StackpprError
 
 
 class UnknownGraph(StackpprError):
+    """The data directory has no graph of that name."""
+
     code = "unknown_graph"
 
 
@@ -16,17 +18,25 @@ class Conflict(StackpprError):
 
 
 class KeyReused(StackpprError):
+    """An idempotency key came again, with other changes."""
+
     code = "idempotency_key_reused"
 
 
 class DiskFull(StackpprError):
+    """The disk, or the user's quota on it, has no room for a write."""
+
     code = "disk_full"
 
 
 class Unavailable(StackpprError):
-    """Trying again later may work."""
+    """The work cannot be done now, but trying again later may succeed."""
 
     code = "unavailable"
+
+
+class FilesChanged(Unavailable):
+    """A mapped file was changed, so the index in memory is unsound and has to be loaded again."""
 
 
 class Missing(DamagedData):
@@ -48,7 +58,10 @@ class LogLost(Unavailable):
 
 
 def explained(error: Exception) -> StackpprError:
-    """For work on one graph among many, whose failure must not stop the rest, whatever it is."""
+    """Return any exception as an error for the user, and log it if it is a bug.
+
+    This is for work on one graph among many, whose failure must not stop the rest.
+    """
     if isinstance(error, StackpprError):
         return error
     if isinstance(error, MemoryError):

@@ -1,4 +1,4 @@
-"""`current.json` names a graph's snapshot and log. Replacing it commits a change to either."""
+"""The manifest, `current.json`, names a graph's snapshot and log. Replacing it commits a change."""
 
 import json
 import zlib
@@ -10,12 +10,14 @@ from indexer.errors import DamagedData
 from indexer.index import IndexSettings
 from storage.disk import sync_folder, write_file
 
-FORMAT = 2  # of the manifest and its log; a snapshot states its own
+FORMAT = 3  # the stored format that this release writes; it reads every earlier one
 MANIFEST_FILE = "current.json"
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """Which snapshot and which log make up a graph at present."""
+
     snapshot: str  # the name of its folder
     checksum: int  # of the snapshot's root zarr.json
     version: int  # the snapshot's last update
@@ -24,9 +26,10 @@ class Manifest:
     redis: str | None  # where the log is; None for SQLite
     build: str = ""  # changes with each build, which may number the nodes anew
     size: int = 0  # the snapshot's bytes, or 0; adding them up is most of the cost of a listing
-    format: int = FORMAT
+    format: int = FORMAT  # of the log; the snapshot states its own, which is never later
 
     def write(self, folder: Path) -> None:
+        """Replace the manifest in a graph's folder, atomically and durably."""
         fields = {"format": self.format} | asdict(self)
         fields["crc32"] = _checksum(fields)
         write_file(folder / MANIFEST_FILE, json.dumps(fields, indent=1).encode() + b"\n")
@@ -34,6 +37,7 @@ class Manifest:
 
     @classmethod
     def parse(cls, content: bytes) -> "Manifest":
+        """Read a manifest. Raises `DamagedData` if it is damaged or of a later format."""
         try:
             fields = json.loads(content)
             if fields["format"] > FORMAT:

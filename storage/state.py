@@ -7,6 +7,7 @@ from indexer.errors import StackpprError
 from indexer.index import Index
 from storage.logs.log import Entry
 from storage.logs.receipts import Receipt, Receipts
+from storage.snapshots.mapping import MappedFiles
 
 MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 
@@ -45,6 +46,7 @@ class GraphState:
     index: Index
     version: int = 0
     receipts: Receipts = field(default_factory=Receipts)
+    files: MappedFiles = field(default_factory=MappedFiles)  # check them before trusting the index
 
     def batch(self) -> UpdateGroup:
         """It may be filled beside readers, and holds until the state next changes."""

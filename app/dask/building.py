@@ -22,15 +22,15 @@ def build(
 ) -> None:
     """Write the graph into the draft for the workers to read, and then what they make of it."""
     index = Index.bare(edges, settings)
-    draft.begin(index, Receipts())
-    stored, parts = draft.stored(), parts_of(index.graph, settings)
+    draft.write_graph(index, Receipts())
+    stored, parts = draft.written(), parts_of(index.graph, settings)
     ahead = 2 * sum(client.nthreads().values()) + 1  # so that no worker waits for the disk here
     with sharing(client, stored.folder):
 
         def submit(part: Part) -> Any:
             return client.submit(partial(_make, stored, part), pure=False)
 
-        draft.take(index.graph, in_turn(submit, parts, ahead, progress))
+        draft.write_parts(index.graph, in_turn(submit, parts, ahead, progress))
 
 
 def _make(stored: StoredArrays, part: Part) -> Any:

@@ -47,7 +47,7 @@ def rank(
     """Rankings in the order of `sources`."""
     # Workers load a copy, so that all see one version while a server goes on taking updates.
     with closing(DataDirectory(data)) as directory, directory.draft() as draft:
-        draft.put(GraphState(index))
+        draft.put(GraphState(index), complete=True)
         job = _Job(draft.folder.absolute(), draft.finish(version=0), request)
         threads = max(sum(client.nthreads().values()), 1)
         size = request.part_size(threads)

@@ -129,7 +129,7 @@ class Follower:
     def start_anew(self, serving: Serving) -> None:
         """Save the index in service, because what is stored lacks some of it. Writers wait."""
         with self.changing, self.store.directory.draft() as draft:
-            draft.put(serving.state, walks=False)
+            draft.put(serving.state)
             self.store.restart_log(draft, serving.state.version, serving.manifest.log)
         logger.warning("graph %r was saved from memory, and has a new log", self.name)
 

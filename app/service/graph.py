@@ -125,8 +125,7 @@ class LiveGraph(Follower):
                     memory.reserve(size, f"saving graph {self.name!r}", cancel),
                     self.store.directory.draft() as draft,
                 ):
-                    # Walks are worth running only if no update is about to drop them.
-                    draft.put(copy.state, walks=live.quiet, cancel=cancel)
+                    draft.put(copy.state, cancel=cancel)
                     self._save(draft, copy.state.version, copy.manifest, copy.manifest.build)
             self.checkpoints, self.unsaved = self.checkpoints + 1, None
             self.sync()

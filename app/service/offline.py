@@ -52,7 +52,7 @@ def install_graph(
         store = GraphStore(directory, name)
         with directory.claim(shared=True), directory.draft() as draft:
             if isinstance(source, Index):
-                draft.put(GraphState(source))
+                draft.put(GraphState(source), complete=True)
             else:
                 source(draft)
             replaced = directory.has(name)

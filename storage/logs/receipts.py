@@ -43,6 +43,9 @@ class Receipts:
             for at in range(0, len(records), RECORD)
         )
 
+    def __len__(self) -> int:
+        return len(self._values)
+
     def packed(self) -> Array:
         """Fixed-size records, oldest first."""
         records = b"".join(map(b"".join, self._values.items()))

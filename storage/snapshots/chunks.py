@@ -1,15 +1,14 @@
-"""Zarr arrays of one uncompressed chunk, which is a plain file, with a checksum for every file.
+"""Reads and writes a snapshot's files, with syncs and checksums.
 
-Zarr would read a missing chunk as zeros and syncs nothing, so the files are written and read here.
+Each array is a single uncompressed chunk, which is a plain file of its values. Zarr would read a
+missing chunk as zeros and syncs nothing, so it is not used for these.
 """
 
-import json
-import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import google_crc32c
 import numpy as np
@@ -17,43 +16,39 @@ import numpy as np
 from indexer.arrays import LAYOUT
 from indexer.compiler.kernel import Array
 from indexer.errors import DamagedData
-from storage.disk import reading, sync, sync_folder, writing
+from storage.disk import reading, sync, writing
 
-METADATA = "zarr.json"
 BLOCK = 2**18  # bytes read at a time: they stay in the processor's cache while they are checked
 
-Checksums = dict[str, int]  # a file's path within the group -> its checksum
+Checksums = dict[str, int]  # a file's path within the snapshot -> its checksum
+
+
+def as_bytes(values: Array) -> Array:
+    """Return a flat view of a contiguous array's bytes."""
+    return values.reshape(-1).view(np.uint8)
 
 
 def crc(values: Array, before: int = 0) -> int:
-    """CRC-32C, which processors compute ten times as fast as zlib's CRC-32."""
-    content = values.reshape(-1).view(np.uint8)
-    for first in range(0, len(content), 16 * BLOCK):  # it holds the interpreter
-        before = google_crc32c.extend(before, content[first : first + 16 * BLOCK])
+    """Return the CRC-32C of an array, going on from the checksum of what came `before` it.
+
+    Processors compute it ten times as fast as zlib's CRC-32.
+    """
+    content = as_bytes(values)
+    step = 16 * BLOCK  # each call holds the GIL
+    for first in range(0, len(content), step):
+        before = google_crc32c.extend(before, content[first : first + step])
     return before
 
 
 def chunk_key(name: str) -> str:
-    return f"{name}/c" + ".0" * len(LAYOUT[name][1])
-
-
-def metadata(name: str, shape: Iterable[int]) -> dict[str, Any]:
-    dtype, dimensions = LAYOUT[name]
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": list(shape),
-        "data_type": np.dtype(dtype).name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shape)}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": 0,
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
-        "dimension_names": list(dimensions),
-    }
+    """Return the path, within a snapshot, of the file that holds an array's values."""
+    _, dimensions = LAYOUT[name]
+    return f"{name}/c" + ".0" * len(dimensions)
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
+    """Create a file and its folder, and sync the file when the block ends."""
     with writing("the snapshot"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
@@ -62,46 +57,12 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
             sync(file.fileno())
 
 
-@contextmanager
-def new_array(
-    folder: Path, name: str, shape: tuple[int, ...], checksums: Checksums
-) -> Iterator[Callable[[Array], None]]:
-    """Gives a function that appends values. Once all are on disk, their checksums are entered."""
-    dtype, checksum, written = LAYOUT[name][0], 0, 0
-
-    def append(values: Array) -> None:
-        nonlocal checksum, written
-        values = np.ascontiguousarray(values, dtype)
-        file.write(values.data)
-        checksum, written = crc(values, checksum), written + values.size
-
-    with new_file(folder / chunk_key(name)) as file:
-        yield append
-    if written != math.prod(shape):
-        raise ValueError(f"{name} got {written} values for the shape {shape}")
-    described = json.dumps(metadata(name, shape)).encode()
-    with new_file(folder / name / METADATA) as file:
-        file.write(described)
-    with writing("the snapshot"):
-        sync_folder(folder / name)
-    checksums[chunk_key(name)] = checksum
-    checksums[f"{name}/{METADATA}"] = google_crc32c.value(described)
-
-
-def write_array(
-    folder: Path, name: str, shape: tuple[int, ...], pieces: Iterable[Array]
-) -> Checksums:
-    checksums: Checksums = {}
-    with new_array(folder, name, shape, checksums) as append:
-        for piece in pieces:
-            append(piece)
-    return checksums
-
-
 class StoredFile:
-    """A file of a snapshot, open for reading. Whatever is wrong with it is raised by its name."""
+    """A snapshot's file, open for reading. Every error that it raises names the file."""
 
     def __init__(self, folder: Path, key: str) -> None:
+        self.folder = folder
+        self.key = key
         self.name = f"{folder.name}/{key}"
         with reading(self.name):
             self.descriptor = os.open(f"{folder}/{key}", os.O_RDONLY)
@@ -114,26 +75,40 @@ class StoredFile:
 
     @property
     def size(self) -> int:
+        """The file's length in bytes."""
         return os.fstat(self.descriptor).st_size
 
     def damaged(self, how: str = "its checksum does not match") -> DamagedData:
+        """Return the error to raise for damage to this file."""
         return DamagedData(f"{self.name} is damaged: {how}")
 
     def read(self, out: Array, offset: int = 0) -> Array:
-        rest = out.reshape(-1).view(np.uint8)
+        """Fill `out` with the bytes from `offset` on, and return it."""
+        rest = as_bytes(out)
         with reading(self.name):
             while len(rest):
-                if not (count := os.preadv(self.descriptor, [rest[: 2**30].data], offset)):
+                count = os.preadv(self.descriptor, [rest[: 2**30].data], offset)
+                if not count:
                     raise self.damaged("it is cut short")
-                rest, offset = rest[count:], offset + count
+                rest = rest[count:]
+                offset += count
         return out
 
     def blocks(self) -> Iterator[Array]:
-        """All its bytes. Each block is overwritten by the next."""
+        """Yield all the file's bytes in blocks. Each block is overwritten by the next."""
         size = self.size
         buffer = np.empty(min(size, BLOCK), np.uint8)
-        return (self.read(buffer[: size - offset], offset) for offset in range(0, size, BLOCK))
+        for offset in range(0, size, BLOCK):
+            yield self.read(buffer[: size - offset], offset)
+
+    def checksum(self) -> int:
+        """Read the whole file, and return its CRC-32C."""
+        checksum = 0
+        for block in self.blocks():
+            checksum = crc(block, checksum)
+        return checksum
 
     def content(self) -> bytes:
+        """Return the whole of a small file."""
         with reading(self.name):
             return os.pread(self.descriptor, self.size, 0)

@@ -1,4 +1,4 @@
-"""Reads the snapshots of format 1, whose chunks are compressed. All of it is read into memory."""
+"""Reads snapshots of format 1. They are compressed, and so are copied into memory whole."""
 
 import json
 import zlib
@@ -19,10 +19,10 @@ from indexer.stackindex.forests import Plain
 from storage.logs.receipts import Receipts
 from storage.snapshots.chunks import Checksums, StoredFile
 
-_RECEIPT = 80  # bytes
+_RECEIPT_BYTES = 80
 
 
-def read_file(folder: Path, key: str, checksum: int) -> bytes:
+def _read_file(folder: Path, key: str, checksum: int) -> bytes:
     with StoredFile(folder, key) as file:
         content = file.content()
     if zlib.crc32(content) != checksum:
@@ -37,7 +37,7 @@ def _read_array(folder: Path, name: str, checksums: Checksums) -> Array:
     from zarr.storage import MemoryStore
 
     files: dict[str, Any] = {
-        key.removeprefix(f"{name}/"): Buffer.from_bytes(read_file(folder, key, checksum))
+        key.removeprefix(f"{name}/"): Buffer.from_bytes(_read_file(folder, key, checksum))
         for key, checksum in checksums.items()
         if key.startswith(f"{name}/")
     }
@@ -45,14 +45,24 @@ def _read_array(folder: Path, name: str, checksums: Checksums) -> Array:
     return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
 
 
+def load_bytes(folder: Path, attributes: dict[str, Any]) -> int:
+    """Return about the most memory that `read` takes."""
+    checksums = attributes["checksums"]
+    key = "graph/targets/zarr.json"
+    (arcs,) = json.loads(_read_file(folder, key, checksums[key]))["shape"]
+    per_arc = 56 if "graph/weights/zarr.json" in checksums else 20
+    return per_arc * arcs + (14 * attributes["forests"] + 128) * attributes["nodes"]
+
+
 def read(
     folder: Path, attributes: dict[str, Any], settings: IndexSettings
 ) -> tuple[Index, Receipts]:
+    """Load a snapshot, given its group's attributes."""
     checksums, n = attributes["checksums"], attributes["nodes"]
     names = {key.rpartition("/")[0] for key in checksums}
 
     def array(name: str, like: str = "", *shape: int) -> Array:
-        """`like` is the array of format 2 whose bounds it has."""
+        """Read an array, and check its shape and that it has the bounds of today's array `like`."""
         values = _read_array(folder, name, checksums)
         if (shape and values.shape != shape) or not within_bounds(like, values, n):
             raise DamagedData(f"{folder.name}/{name} has the wrong shape, or values out of range")
@@ -76,5 +86,9 @@ def read(
         lambda i: Plain(*(forest[i].copy() for forest in forests)),
         grown(ends, slots) if ends.all() else None,
     )
-    kept = array("updates/receipts").reshape(-1, _RECEIPT) if "updates/receipts" in names else None
+    kept = (
+        array("updates/receipts").reshape(-1, _RECEIPT_BYTES)
+        if "updates/receipts" in names
+        else None
+    )
     return Index(graph, ids, Labels.from_members({}, n, ()), None, settings, stored), Receipts(kept)

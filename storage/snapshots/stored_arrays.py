@@ -1,103 +1,154 @@
-"""The arrays of a snapshot of format 2: checked, and then mapped, read or left on disk."""
+"""Reads the arrays of a snapshot of format 2 or 3: each is checked, and then mapped or copied."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import google_crc32c
 import numpy as np
 
-from indexer.arrays import FORESTS, LAYOUT, within_bounds
+from indexer.arrays import FORESTS, LAYOUT, Piecewise, within_bounds
 from indexer.compiler.kernel import Array
 from indexer.errors import StackpprError
+from indexer.settings import IndexSettings
 from indexer.stackindex.forests import Plain
 from storage.disk import reading
-from storage.snapshots import mapping
-from storage.snapshots.chunks import METADATA, Checksums, StoredFile, chunk_key, crc
+from storage.snapshots.chunks import BLOCK, Checksums, StoredFile, as_bytes, chunk_key, crc
+from storage.snapshots.mapping import MappedFiles
+from storage.snapshots.metadata import METADATA, Shapes
 
 _LEAST_MAPPED = 2**18  # bytes; maps are limited in number, and below this they save little
 
 
 def forest_checksum(forest: Plain) -> int:
+    """Return the checksum of one forest, by which it can be read without the others."""
     return crc(forest.root, crc(forest.stack, crc(forest.next)))
+
+
+def settings_of(attributes: dict[str, Any]) -> IndexSettings:
+    """Return the settings that a snapshot's attributes state."""
+    return IndexSettings(attributes["forests"], attributes["meta_alpha"], attributes["seed"])
 
 
 @dataclass
 class StoredArrays:
+    """A snapshot's arrays, by name. This is the source that `indexer.arrays.restore` loads from."""
+
     folder: Path
-    summary: dict[str, Any]
-    shapes: dict[str, list[int]]
-    checksums: Checksums
-    forest_checksums: list[int]
-    check: bool = True  # False trusts the large files
-    mapped: bool = True
+    attributes: dict[str, Any]
+    shapes: Shapes
+    check: bool = True  # False trusts the files that are mapped
+    mapped: bool = True  # False copies every array into memory
+    files: MappedFiles = field(default_factory=MappedFiles)  # those that `load` has mapped
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `indexer.arrays.summary` said of the index."""
+        return self.attributes["summary"]
+
+    @property
+    def checksums(self) -> Checksums:
+        """The checksum of each file."""
+        return self.attributes["checksums"]
 
     def length(self, name: str) -> int:
-        return self.shapes.get(name, [0])[0]
+        """Return the length of an array's first axis, or 0 if the snapshot lacks the array."""
+        return self.shapes[name][0] if name in self.shapes else 0
 
     def size(self, name: str) -> int:
-        return math.prod(self.shapes[name]) * np.dtype(LAYOUT[name][0]).itemsize
+        """Return an array's size in bytes."""
+        dtype, _ = LAYOUT[name]
+        return math.prod(self.shapes[name]) * np.dtype(dtype).itemsize
 
     def is_mapped(self, name: str) -> bool:
+        """Return whether `load` would map this array, and not copy it."""
         return self.mapped and self.size(name) >= _LEAST_MAPPED
 
     def load(self, name: str, room: int = 0) -> Array:
+        """Return a writable array, with zeros added to make its first axis `room` long or more."""
         dtype, dimensions = LAYOUT[name]
-        length, *rest = self.shapes.get(name) or [0, 2][: len(dimensions)]
-        shape = max(length, room), *rest
-        if not length:
-            return np.zeros(shape, dtype)
+        if name not in self.shapes:
+            return np.zeros((room, 2)[: len(dimensions)], dtype)
+        length, *other_axes = self.shapes[name]
+        shape = max(length, room), *other_axes
         with self._open(name) as file:
+            region = None
             if self.is_mapped(name):
-                size = self.size(name)
+                size_with_room = self.size(name) // length * shape[0]
                 with reading(file.name):
-                    region = mapping.mapped(file.descriptor, size, size // length * shape[0])
-                if region is not None:
-                    if self.check:  # by reading, or all of it would count as resident
-                        self._check(name, file, (block.view(dtype) for block in file.blocks()))
-                    return region.view(dtype).reshape(shape)
-            values: Array = np.zeros(shape, dtype)
-            self._check(name, file, [file.read(values[:length])])
-            return values
+                    region = self.files.map(file, size_with_room, self.checksums[file.key])
+            if region is None:
+                values: Array = np.zeros(shape, dtype)
+                self._check(name, file, [file.read(values[:length])])
+                return values
+            if self.check:  # by reading the file, or else all of the map would count as resident
+                self._check(name, file, file.blocks())
+            return region.view(dtype).reshape(shape)
 
-    def check_the_rest(self) -> None:
-        """The files that `load` is not asked for."""
+    def check_array(self, name: str) -> None:
+        """Check an array's checksum and the range of its values, without loading it."""
+        with self._open(name) as file:
+            self._check(name, file, file.blocks())
+
+    def check_unloaded_files(self) -> None:
+        """Check the files that `load` is never asked for: the metadata and the forests."""
         for name in self.shapes:
-            with StoredFile(self.folder, key := f"{name}/{METADATA}") as file:
-                if google_crc32c.value(file.content()) != self.checksums[key]:
+            with StoredFile(self.folder, f"{name}/{METADATA}") as file:
+                if google_crc32c.value(file.content()) != self.checksums[file.key]:
                     raise file.damaged()
             if name in FORESTS:
-                with self._open(name) as file:
-                    self._check(name, file, (block.view(np.int32) for block in file.blocks()))
+                self.check_array(name)
 
-    def forest(self, i: int) -> Plain | None:
-        """None if it cannot be had any more. It can always be sampled again."""
+    def holds(self, array: Piecewise) -> bool:
+        """Return whether the snapshot has this very array, byte for byte and undamaged."""
+        if self.shapes.get(array.name) != tuple(array.shape):
+            return False
+        dtype, _ = LAYOUT[array.name]
+        buffer = np.empty(BLOCK, np.uint8)
+        offset = checksum = 0
+        try:
+            with self._open(array.name) as file:
+                for piece in array.pieces:
+                    content = as_bytes(np.ascontiguousarray(piece, dtype))
+                    for first in range(0, len(content), BLOCK):
+                        block = content[first : first + BLOCK]
+                        if not np.array_equal(block, file.read(buffer[: len(block)], offset)):
+                            return False
+                        checksum = crc(block, checksum)
+                        offset += len(block)
+        except StackpprError:
+            return False
+        return checksum == self.checksums[chunk_key(array.name)]
+
+    def forest(self, number: int) -> Plain | None:
+        """Read one forest. Return None if it is gone or damaged, since it can be sampled again."""
         forest = Plain(*np.empty((3, self.length("ids")), np.int32))
-        if not len(forest.next):
-            return forest
         try:
             for name, row in zip(FORESTS, forest, strict=True):
                 with self._open(name) as file:
-                    file.read(row, i * row.nbytes)
+                    file.read(row, number * row.nbytes)
         except StackpprError:
             return None
-        return forest if forest_checksum(forest) == self.forest_checksums[i] else None
+        is_sound = forest_checksum(forest) == self.attributes["forest_checksums"][number]
+        return forest if is_sound else None
 
     def _open(self, name: str) -> StoredFile:
-        expected, file = self.size(name), StoredFile(self.folder, chunk_key(name))
-        if (size := file.size) != expected:
+        file = StoredFile(self.folder, chunk_key(name))
+        if file.size != self.size(name):
             with file:
-                raise file.damaged(f"it has {size:,} bytes, not {expected:,}")
+                raise file.damaged(f"it has {file.size:,} bytes, not {self.size(name):,}")
         return file
 
     def _check(self, name: str, file: StoredFile, blocks: Iterable[Array]) -> None:
-        checksum, within = 0, True
+        dtype, _ = LAYOUT[name]
+        checksum = 0
+        in_range = True
         for block in blocks:
             checksum = crc(block, checksum)
-            within &= within_bounds(name, block, self.length("ids"))
-        if checksum != self.checksums[chunk_key(name)]:
+            in_range &= within_bounds(name, block.view(dtype), self.length("ids"))
+        if checksum != self.checksums[file.key]:
             raise file.damaged()
-        if not within:
+        if not in_range:
             raise file.damaged("it holds values out of range")

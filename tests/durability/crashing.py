@@ -9,14 +9,13 @@ from indexer.graph.graph import Graph
 from indexer.stackindex import forests
 from storage.logs.sqlite_log import SqliteLog
 from storage.manifest import Manifest
-from storage.snapshots import chunks
 from storage.snapshots.snapshot import Draft
 
 # The server dies as soon as the step's function returns.
 STEPS = {
     "logged": (SqliteLog, "_append"),
     "half applied": (Graph, "edit"),
-    "snapshot half written": (chunks, "write_array"),
+    "snapshot half written": (Draft, "_register"),
     "snapshot written": (Draft, "finish"),
     "manifest swapped": (Manifest, "write"),
     "trimmed": (SqliteLog, "trim"),

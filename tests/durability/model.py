@@ -9,11 +9,13 @@ from contextlib import ExitStack, closing, contextmanager
 import numpy as np
 
 from app.service import Service, ServiceConfig, install_graph
+from indexer.building import on_threads, parts_of
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
 from indexer.updates.changes import Changes
 from storage.directory import DataDirectory
+from storage.logs.receipts import Receipts
 
 SMALL = IndexSettings(forests=4)
 
@@ -91,6 +93,15 @@ def edges_of(index):
 
 def ring(n=12, directed=True):
     return Model([(u, (u + 1) % n) for u in range(n)], directed)
+
+
+def forge(draft, spoil):
+    """Write a ring that `spoil(index, forest, walks)` has edited: wrong, yet checksummed."""
+    index = Index.bare(ring().edge_list(), SMALL)
+    parts = list(on_threads(index.graph, parts_of(index.graph, SMALL)))
+    spoil(index, parts[0], parts[-1])
+    draft.write_graph(index, Receipts())
+    draft.write_parts(index.graph, iter(parts))
 
 
 def service(data, **config):

@@ -6,23 +6,23 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from app.service import install_graph, open_graph
-from app.service.checks import check_against_fresh_build
 from indexer.errors import DamagedData
 from indexer.updates.changes import Changes
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.store import GraphStore
-from tests.durability.model import Model, edges_of, leave_log_in_redis, ring, service, write
+from tests.durability.model import Model, edges_of, forge, leave_log_in_redis, ring, service, write
 from tests.servers import stackppr
 
 
 def test_verify_names_what_is_wrong_and_goes_on(data, model):
     model.install(data, "chunk")
     next((data / "graphs" / "chunk").glob("*/walk_ends/c.0")).unlink()
-    index, _ = open_graph(data, "g")
-    check_against_fresh_build(index)
-    index.forests.get(0.5).arrays.stack[1, 3] += 1
-    install_graph(data, "forged", index)
+
+    def spoil(index, forest, walks):
+        forest.stack[3] += 1
+
+    install_graph(data, "forged", lambda draft: forge(draft, spoil))
     with service(data) as running:
         write(running.graph("g"), model, 2)
         done = stackppr("verify", "--data", data, "--deep", check=False)

@@ -59,7 +59,7 @@ def test_format_1_opens_and_takes_updates(data, name):
             with graph.reading() as view:
                 check_against_fresh_build(view.engine.index)
             graph.checkpoint()
-        assert snapshot_format(data) == 2
+        assert snapshot_format(data) == 3
     with service(data) as running:
         assert running.graph(name).update(Changes(insert=edges)).version == 4
 
@@ -76,7 +76,7 @@ def test_a_migration_may_stop_wherever_it_syncs_a_file(tmp_path, data, name, mon
     with service(data) as running:
         running.graph(name).checkpoint()
     monkeypatch.undo()
-    assert (snapshot_format(stops[0]), snapshot_format(data)) == (1, 2)
+    assert (snapshot_format(stops[0]), snapshot_format(data)) == (1, 3)
     for stop in stops:
         index, version = open_graph(stop, name)
         assert version == 3

@@ -22,7 +22,7 @@ from storage.errors import Conflict, UnknownGraph
 from storage.snapshots import snapshot, stored_arrays
 from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
-from tests.durability.model import Model, ring, service, write
+from tests.durability.model import Model, forge, ring, service, write
 from tests.indexer.stackindex.test_forests import assert_fresh, change, random_change
 from tests.indexer.updates.test_updates import contents, graph_of
 from tests.oracle import edge_list, index_of, lopsided
@@ -35,8 +35,9 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr(arrays, "_SMALL", 0)
 
 
-def saved(folder, index, **options):
-    (draft := Draft(folder)).put(GraphState(index), **options)
+def saved(folder, index, complete=True):
+    draft = Draft(folder)
+    draft.put(GraphState(index), complete=complete)
     return folder, draft.finish(0)
 
 
@@ -86,7 +87,7 @@ def test_updates_between_snapshots_change_no_file_and_repair_the_stored_forests(
     rng = np.random.default_rng(1)
     index, twin = (index_of(lopsided(40, directed, False, 4), directed, forests=3) for _ in "ab")
     for turn in range(8):
-        place = saved(tmp_path / str(turn), index, walks=turn % 2 == 0)
+        place = saved(tmp_path / str(turn), index)
         before, earlier, index = files(place[0]), index, snapshot.read(*place).index
         if turn % 3 == 0:
             index.inherit(earlier)
@@ -123,7 +124,7 @@ def test_a_loaded_snapshot_holds_no_file_open_and_its_maps_end_with_it(tmp_path,
 def test_zarr_and_xarray_read_a_snapshot(tmp_path):
     saved(tmp_path, everything())
     group = zarr.open_group(tmp_path, mode="r", use_consolidated=False)
-    expected = {"format": 2, "version": 0, "seed": 0, "meta_alpha": 0.5, "forests": 2}
+    expected = {"format": 3, "version": 0, "seed": 0, "meta_alpha": 0.5, "forests": 2}
     assert expected.items() <= dict(group.attrs).items()
     assert set(group) == set(arrays.LAYOUT) - {"receipts"}
     dataset = xarray.open_zarr(tmp_path, chunks=None)
@@ -151,12 +152,13 @@ def test_any_missing_or_damaged_file_is_named(tmp_path, either_way):
 
 @pytest.mark.parametrize("name", ["out_neighbour", "forest_root", "walk_ends"])
 def test_values_out_of_range_are_refused_even_under_a_right_checksum(tmp_path, name, either_way):
-    index = Index.build(ring().edge_list())
-    roots = index.forests.get(0.5).arrays.root[0]
-    held = {"out_neighbour": index.graph.out.neighbour, "forest_root": roots}
-    held.get(name, index.walks.ends)[0] = index.graph.n + 1
+    def spoil(index, forest, walks):
+        held = {"out_neighbour": index.graph.out.neighbour, "forest_root": forest.root}
+        held.get(name, walks)[0] = index.graph.n + 1
+
+    forge(draft := Draft(tmp_path), spoil)
     with pytest.raises(DamagedData, match=f"{name}.*out of range"):
-        snapshot.read(*saved(tmp_path, index))
+        snapshot.read(tmp_path, draft.finish(0))
 
 
 @pytest.mark.parametrize("directed,weighted", [(False, False), (False, True), (True, True)])
@@ -208,8 +210,8 @@ def test_a_damaged_graph_leaves_others_serving_and_can_be_replaced(data, model, 
 
 def test_a_later_format_asks_for_an_upgrade(data, model):
     manifest = data / "graphs" / "g" / "current.json"
-    manifest.write_text(manifest.read_text().replace('"format": 2', '"format": 3'))
-    with pytest.raises(DamagedData, match=r"format 3.*upgrade"):
+    manifest.write_text(manifest.read_text().replace('"format": 3', '"format": 4'))
+    with pytest.raises(DamagedData, match=r"format 4.*upgrade"):
         open_graph(data, "g")
 
 

@@ -116,7 +116,7 @@ def test_a_crash_at_any_step_of_the_migration_loses_nothing(tmp_path, redis, sha
             assert graph.update(Changes(insert=[(10, 4, 0.5)]), "old 4")[::2] == (4, True)
             assert graph.update(Changes(delete_nodes=[60])).version == 5
         assert len(list(crashed.glob("graphs/numbers/log-*"))) == 2
-    assert set(formats) == {1, 2}
+    assert set(formats) == {1, 3}
 
 
 def test_replicas_of_both_releases_share_a_log_until_the_new_one_writes(data, redis):
@@ -141,8 +141,8 @@ def test_a_rebuild_upgrades_a_graph_that_takes_no_updates(data):
     with service(data) as running:
         job = finished(running, running.rebuild("numbers"))
         graph = running.graph("numbers")
-        assert (job.state, job.version, stored_format(data)) == ("done", 3, 2)
-        assert graph.store.summary(graph.serving.origin)["edges"] == len(EDGES)  # of format 2 alone
+        assert (job.state, job.version, stored_format(data)) == ("done", 3, 3)
+        assert graph.store.summary(graph.serving.origin)["edges"] == len(EDGES)  # format 1 has none
         assert graph.serving.log.mark.read() == 3
 
 
