@@ -1,4 +1,4 @@
-"""Queries and updates over plain HTTP, by the standard library.
+"""Sends queries and updates over plain HTTP with the standard library, bypassing httpx.
 
 A request takes httpx about a millisecond, which is as long as a quick query takes the server.
 """
@@ -6,7 +6,7 @@ A request takes httpx about a millisecond, which is as long as a quick query tak
 import socket
 import time
 from contextlib import suppress
-from http.client import HTTPConnection, HTTPException
+from http.client import HTTPConnection, HTTPException, HTTPResponse
 from typing import Any
 
 import httpx
@@ -15,12 +15,25 @@ _KEPT_SECONDS = 4  # servers commonly close an idle connection after 5
 _SHORT = 2**14  # bytes of a body that are cheaper to copy than to send by themselves
 
 
+class _FinalResponse(HTTPResponse):
+    """Skips all interim responses, such as 103 Early Hints. The standard library skips only 100."""
+
+    def begin(self) -> None:
+        super().begin()
+        while 102 <= self.status < 200:
+            self.headers = None  # type: ignore[assignment]  # so that `begin` reads on
+            super().begin()
+
+
 class _Connection(HTTPConnection):
+    """Keeps one connection alive, over TCP or a Unix socket."""
+
+    response_class = _FinalResponse
     unix: str | None = None
     idle_since = 0.0
 
     def post(self, path: str, body: bytes, headers: dict[str, str]) -> None:
-        """A short request goes in one packet, which wakes the server once."""
+        """Send a request. A short one goes in one packet, so that the server wakes only once."""
         self._parts: list[bytes] = []
         self.request("POST", path, body, headers)
         parts, self._parts = self._parts, []
@@ -39,7 +52,7 @@ class _Connection(HTTPConnection):
         self.sock.connect(self.unix)
 
     def usable(self) -> bool:
-        """A connection that can be read while idle has been closed by the other side."""
+        """Return whether an idle connection is still open. One that can be read has been closed."""
         if self.sock is None or time.monotonic() - self.idle_since > _KEPT_SECONDS:
             return False
         self.sock.setblocking(False)
@@ -54,10 +67,12 @@ class _Connection(HTTPConnection):
 
 
 class DirectPool:
-    """A pool of connections, which threads may share. It answers and fails as httpx does."""
+    """Pools connections that threads may share. It returns and raises the types of httpx."""
 
     def __init__(self, base: httpx.URL, unix: str | None, headers: dict[str, str]) -> None:
-        self._address, self._unix, self._headers = (base.host, base.port or 80), unix, headers
+        self._address = base.host, base.port or 80
+        self._unix = unix
+        self._headers = headers
         self._prefix = base.raw_path.decode().rstrip("/")
         self._idle: list[_Connection] = []
         self.enabled = True
@@ -65,6 +80,7 @@ class DirectPool:
     def post(
         self, path: str, body: bytes, headers: dict[str, str], timeout: float | None
     ) -> httpx.Response:
+        """Send a POST request, and return its whole response."""
         connection = self._connection(timeout)
         try:
             connection.sock.settimeout(timeout)
@@ -77,14 +93,17 @@ class DirectPool:
             raise kind(str(error)) from error
         connection.idle_since = time.monotonic()
         self._idle.append(connection)
-        told = {name.lower(): value for name, value in answer.msg.raw_items()}
-        if "set-cookie" in told:  # a load balancer's, and only httpx keeps those
+        received = {name.lower(): value for name, value in answer.msg.raw_items()}
+        if "set-cookie" in received:  # a load balancer's, and only httpx keeps those
             self.enabled = False
         if answer.status == 200:
-            told = {"content-type": told.get("content-type", "")}  # nothing else is read
-        return httpx.Response(answer.status, headers=told, content=content)
+            received = {"content-type": received.get("content-type", "")}  # nothing else is read
+        # http.client decodes headers as Latin-1, and httpx takes text only if it is ASCII.
+        raw = [(name.encode("latin-1"), text.encode("latin-1")) for name, text in received.items()]
+        return httpx.Response(answer.status, headers=raw, content=content)
 
     def close(self) -> None:
+        """Close the idle connections, and leave later requests to httpx."""
         self.enabled = False
         self._idle.clear()
 
