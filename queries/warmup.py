@@ -1,13 +1,10 @@
 """Compiles every kernel, or loads it from the cache, by using it on tiny graphs."""
 
-import sys
-from contextlib import suppress
-
 import numpy as np
 
 from indexer import warmup
 from indexer.cancel import NEVER
-from indexer.compiler.cache import KernelCache, cache_folder, source_digest
+from indexer.compiler.cache import KernelCache, has_all_entries, record_entries
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings, Progress
@@ -28,8 +25,7 @@ def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> N
 
     If `lazily`, and this code has filled the cache before, each is left to load at its first use.
     """
-    filled = cache_folder() / f"all-{sys.implementation.cache_tag}-{source_digest()[:24]}"
-    if lazily and filled.exists():
+    if lazily and has_all_entries():
         return
     KernelCache.watchers[:] = [progress] if progress else []
     warmup.compile_kernels()
@@ -49,8 +45,7 @@ def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> N
     krylov.gauss_seidel(system, np.zeros(4), np.ones((3, 4)), (1.0, 1, False), flag)
     _use_local_paths()
     KernelCache.watchers.clear()
-    with suppress(OSError):
-        filled.touch()
+    record_entries()
 
 
 def _ring(size: int) -> Engine:

@@ -1,4 +1,4 @@
-"""A private server: a child process on a Unix socket, in a folder that only its user can enter."""
+"""Runs a private server: a child process on a Unix socket that only its user can reach."""
 
 import importlib.util
 import json
@@ -40,7 +40,7 @@ class _NotInstalled(StackpprError, ImportError):
 
 
 class _Server:
-    """It runs until its last user leaves, or the process that started it ends."""
+    """Runs a server process until its last user leaves, or the process that started it ends."""
 
     def __init__(self, data: Path | None, flags: list[str]) -> None:
         environment = _environment()
@@ -68,20 +68,22 @@ class _Server:
 
     @property
     def running(self) -> bool:
+        """Return whether the server's process still runs."""
         return Path(self.socket).parent.exists() and (
             os.getpid() != self._owner or self._keeper.poll() is None
         )
 
     def wait_until_ready(self) -> None:
+        """Wait for the server to answer, and show its progress if that takes long."""
         started, shown = time.monotonic(), ""
         transport = httpx.HTTPTransport(uds=self.socket, verify=False)
         try:
-            with httpx.Client(transport=transport) as http:
-                while doing := _doing(http):
+            with httpx.Client(transport=transport, trust_env=False) as http:
+                while stage := _startup_stage(http):
                     if not self.running:
-                        raise ServerError(f"the local server did not start: {self._last_words()}")
+                        raise ServerError(f"the local server did not start: {self._end_of_log()}")
                     waited = time.monotonic() - started
-                    line = f"stackppr: {doing} ({waited:.0f} s)"
+                    line = f"stackppr: {stage} ({waited:.0f} s)"
                     if waited > _QUIET and line != shown.rstrip():
                         shown = line.ljust(len(shown))
                         print(f"\r{shown}", end="", file=sys.stderr, flush=True)
@@ -93,13 +95,15 @@ class _Server:
             if shown:
                 print(file=sys.stderr, flush=True)
 
-    def _last_words(self) -> str:
+    def _end_of_log(self) -> str:
+        """Return the end of the log of a server that has failed."""
         status = self._keeper.wait()
         self._log.seek(0)
         said = self._log.read()[-4000:].decode(errors="replace").strip()
         return said.removeprefix("error: ") or f"it ended with status {status}"
 
     def leave(self, user: object) -> None:
+        """Remove one user, and stop the server if that was the last."""
         self.users.discard(user)
         if self.users or os.getpid() != self._owner:
             return
@@ -112,8 +116,8 @@ class _Server:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _doing(http: httpx.Client) -> str | None:
-    """What the server is busy with, or None once it is ready."""
+def _startup_stage(http: httpx.Client) -> str | None:
+    """Return what the server is busy with, or None once it is ready."""
     try:
         answer = http.get("http://localhost/readyz")
     except httpx.TransportError:
@@ -124,7 +128,10 @@ def _doing(http: httpx.Client) -> str | None:
 
 
 def _environment() -> dict[str, str]:
-    """Ours, without the settings of any other server, and with the server where we find it."""
+    """Return the server's environment: ours, without the settings of any other server.
+
+    A checkout comes first on PYTHONPATH, so that a user's own `app` or `storage` cannot shadow it.
+    """
     found = importlib.util.find_spec("stackppr_server")
     if not (found and found.origin):
         raise _NotInstalled(_HOW_TO_INSTALL)
@@ -142,7 +149,7 @@ def _environment() -> dict[str, str]:
 
 
 class LocalClient(Client):
-    """The `Client` of a private server, which `close` stops."""
+    """Talks to a private server, which stops when its last client is closed."""
 
     def __init__(self, server: _Server) -> None:
         # The server limits a query's time, and no network lies between.
@@ -153,41 +160,55 @@ class LocalClient(Client):
         self._leave = weakref.finalize(self._session, server.leave, user)
 
     def close(self) -> None:
+        """Close the connections, and stop the server unless another client shares it."""
         super().close()
         self._leave()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy for another process uses the server, and has no say in its end."""
+        """Pickle as a plain `Client`, which uses the server but does not keep it running."""
         return partial(Client, self.url, token="", timeout=None), ()
 
 
-# A cell that is run again asks for its data directory while its last client still has it.
-_lasting: weakref.WeakValueDictionary[tuple[object, ...], _Server] = weakref.WeakValueDictionary()
-_finding = threading.Lock()
+# The running servers by their arguments, so that a cell that is run again finds its graphs.
+_servers: weakref.WeakValueDictionary[tuple[object, ...], _Server] = weakref.WeakValueDictionary()
+_servers_lock = threading.Lock()
 
 
 def local(data: str | os.PathLike[str] | None = None, **settings: object) -> LocalClient:
-    """Start a private server, and give a `Client` for it.
+    """Start a private server, and return a `Client` for it.
 
     Graphs are kept in the directory `data`, and without one they are temporary. `settings` are
-    options of `stackppr serve`, such as `memory="4GiB"`. The server ends with `close()` or the
-    `with` block, when the client and its graphs are no longer held, or with this process.
+    options of `stackppr serve`, such as `memory="4GiB"`. Calls with the same arguments share one
+    server. It ends when all of their clients are closed or no longer held, or with this process.
     """
     folder = None if data is None else Path(data).expanduser().resolve()
-    flags = [
+    flags = _flags(settings)
+    # A forked child must share the server of a data directory, but gets its own temporary one.
+    key = (folder or os.getpid(), *flags)
+    with _servers_lock:
+        server = _servers.get(key)
+        if not (server and server.users and server.running):
+            server = _servers[key] = _Server(folder, flags)
+        client = LocalClient(server)
+    return _once_ready(client)
+
+
+def unshared_local() -> LocalClient:
+    """Start a temporary server that no call of `local` will share."""
+    return _once_ready(LocalClient(_Server(None, _flags({}))))
+
+
+def _flags(settings: dict[str, object]) -> list[str]:
+    return [
         f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}")
         for name, value in sorted((_DEFAULTS | settings).items())
         if value is not None and value is not False
     ]
-    with _finding:
-        server = _lasting.get(key := (folder, *flags))
-        if not (server and server.users and server.running):
-            server = _Server(folder, flags)
-            if folder:
-                _lasting[key] = server
-        client = LocalClient(server)
+
+
+def _once_ready(client: LocalClient) -> LocalClient:
     try:
-        server.wait_until_ready()
+        client._server.wait_until_ready()
     except BaseException:
         client.close()
         raise

@@ -26,6 +26,8 @@ def _die_with_keeper() -> None:
 
 
 def _keep(parent: int, grace: float, command: list[str]) -> int:
+    """Run the server until it is told to stop or the parent ends, and return its exit status."""
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if it is ignored, the exit status is lost
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda got, _: signals.append(got))

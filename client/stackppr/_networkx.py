@@ -24,7 +24,7 @@ import numpy as np
 
 from stackppr._client import Client, Graph
 from stackppr._errors import StackpprError, UnknownGraph
-from stackppr._local import LocalClient, local
+from stackppr._local import LocalClient, unshared_local
 
 _LEAST_RESTART = 1e-5
 _ROUNDING = 2e-14  # over the restart probability: ten times the least error that can be proved
@@ -161,7 +161,7 @@ class _Servers:
                 self._remote[key] = Client(url)
             return self._remote[key]
         if not (self._local and self._local._server.running):
-            self._local = local()
+            self._local = unshared_local()
         return self._local
 
     def name_copy(self, client: Client, holder: object) -> str:

@@ -20,7 +20,7 @@ from typing import Any, ClassVar, get_args
 
 import llvmlite
 import numba
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, registry, serialize
 
 _PREFIX = __name__.partition("indexer.")[0]  # "stackppr_server." once installed; else empty
 _FOLDERS = "indexer", "queries", "storage"
@@ -115,6 +115,7 @@ class KernelCache(caching.NullCache):
 
     all: ClassVar[list["KernelCache"]] = []
     watchers: ClassVar[list[Callable[[int, int], None]]] = []  # told (kernels ready, in all)
+    entries: ClassVar[set[str]] = set()  # the files that this process has looked for
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self._function, self._options, self._ready = function, options, False
@@ -122,8 +123,10 @@ class KernelCache(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         self._ready = True
+        path = self._path(signature, context.codegen())
+        self.entries.add(path.name)
         with suppress(OSError):
-            content = self._path(signature, context.codegen()).read_bytes()
+            content = path.read_bytes()
             if len(content) > 4 and content[:4] == _checksum(content[4:]):
                 return compiler.CompileResult._rebuild(context, *pickle.loads(content[4:]))
         return None
@@ -141,10 +144,36 @@ class KernelCache(caching.NullCache):
                 Path(scratch, "entry").replace(path)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        tools = sys.version_info[:2], llvmlite.__version__, numba.config.BOUNDSCHECK
-        key = fingerprint(self._function), signature, self._options, codegen.magic_tuple(), tools
+        key = fingerprint(self._function), signature, self._options, *_target(codegen)
         digest = hashlib.sha256(str(key).encode()).hexdigest()[:24]
         return cache_folder() / f"{self._function.__name__}-{digest}"
+
+
+def _target(codegen: Any) -> tuple[Any, Any]:
+    """Return the processor and the tools that machine code is compiled for."""
+    tools = sys.version_info[:2], llvmlite.__version__, numba.config.BOUNDSCHECK
+    return codegen.magic_tuple(), tools
+
+
+def record_entries() -> None:
+    """List the entries that this process has used. Call it once every kernel has been used."""
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+        Path(scratch, "list").write_text("\n".join(sorted(KernelCache.entries)))
+        Path(scratch, "list").replace(_entry_list())
+
+
+def has_all_entries() -> bool:
+    """Return whether the cache holds every kernel of this code, compiled for this processor."""
+    try:
+        listed = _entry_list().read_text().split()
+    except (OSError, UnicodeError):
+        return False
+    return bool(listed) and all((cache_folder() / name).exists() for name in listed)
+
+
+def _entry_list() -> Path:
+    key = source_digest(), _target(registry.cpu_target.target_context.codegen())
+    return cache_folder() / f"all-{hashlib.sha256(str(key).encode()).hexdigest()[:24]}"
 
 
 def _checksum(content: bytes) -> bytes:

@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 import stackppr
+from indexer.compiler.cache import cache_folder, has_all_entries
 from tests.servers import ROOT, environment
 
 
@@ -53,7 +54,11 @@ def test_it_is_private_works_in_an_event_loop_and_leaves_nothing(tmp_path, monke
     for name in ("numpy", "numba", "app", "storage"):
         (tmp_path / f"{name}.py").write_text("raise ImportError('the user has their own')")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", ".")
+    for name in ("app", "storage", "queries", "indexer"):  # as an IDE puts a project on the path
+        (package := tmp_path / "src" / name).mkdir(parents=True)
+        (package / "__init__.py").write_text("raise ImportError('the user has their own')")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([".", "src"]))
+    monkeypatch.setenv("SSL_CERT_FILE", "missing")
     for name in ("STACKPPR_URL", "STACKPPR_REDIS", "STACKPPR_PORT", "ALL_PROXY", "http_proxy"):
         monkeypatch.setenv(name, "nonsense://")
     monkeypatch.setenv("STACKPPR_ADMIN_TOKEN", "of another server")
@@ -69,6 +74,8 @@ def test_it_is_private_works_in_an_event_loop_and_leaves_nothing(tmp_path, monke
                 graph.pagerank()
             async with stackppr.AsyncClient(client.url, token="") as other:
                 assert list(await other.graphs()) == ["g"]
+            with stackppr.local(max_results=5) as again:
+                assert list(again.graphs()) == ["g"]
             pickle.loads(pickle.dumps(client)).close()
             assert client.ready()
             assert stat.S_IMODE(socket_of(client.url).parent.stat().st_mode) == 0o700
@@ -137,16 +144,30 @@ def test_it_outlives_threads_forks_and_interrupts_but_not_its_parent(tmp_path):
     assert not any(temporary.iterdir()) and not socket_of(url).parent.exists()
 
 
-def test_compiling_shows_progress_and_can_be_interrupted(tmp_path):
+def test_compiling_for_a_new_processor_shows_progress_and_can_be_interrupted(tmp_path, server):
     (temporary := tmp_path / "temporary").mkdir()
+    (cache := tmp_path / "cache" / cache_folder().name).mkdir(parents=True)
+    for entry in cache_folder().iterdir():  # `server` has filled it, for this processor
+        (cache / entry.name).symlink_to(entry)
+    env = {"STACKPPR_KERNEL_CACHE": "cache", "NUMBA_CPU_NAME": "generic", "TMPDIR": temporary}
     code = "import stackppr; stackppr.local()"
-    with notebook(code, tmp_path, STACKPPR_KERNEL_CACHE="empty", TMPDIR=temporary) as parent:
+    with notebook(code, tmp_path, **env) as parent:
         try:
             assert any("compiling kernels" in line and " of " in line for line in parent.stderr)
         finally:
             parent.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in parent.stderr.read()
-    assert not any(temporary.iterdir()) and any((tmp_path / "empty").iterdir())
+    assert not any(temporary.iterdir())
+    assert not all(entry.is_symlink() for entry in cache.iterdir())
+
+
+def test_a_cache_counts_as_full_only_while_it_has_every_kernel(tmp_path, server, monkeypatch):
+    assert has_all_entries()
+    (cache := tmp_path / cache_folder().name).mkdir()
+    for listing in cache_folder().glob("all-*"):
+        (cache / listing.name).symlink_to(listing)
+    monkeypatch.setenv("STACKPPR_KERNEL_CACHE", str(tmp_path))
+    assert not has_all_entries()
 
 
 def test_a_server_that_cannot_start_says_why():
