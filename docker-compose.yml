@@ -7,7 +7,9 @@ x-replica: &replica
   command: [serve]
   environment:
     STACKPPR_REDIS: redis://redis:6379/0
-    STACKPPR_ADMIN_TOKEN: ${STACKPPR_ADMIN_TOKEN:?set a token}
+    # The server refuses to start with no token. Requiring one here would also stop `down` and
+    # `logs`, since Compose fills in variables for every command.
+    STACKPPR_ADMIN_TOKEN: ${STACKPPR_ADMIN_TOKEN:-}
     STACKPPR_WRITE_TOKEN: ${STACKPPR_WRITE_TOKEN:-}
     STACKPPR_READ_TOKEN: ${STACKPPR_READ_TOKEN:-}
   volumes: ["data:/data", "kernels:/kernels"]

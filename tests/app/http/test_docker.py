@@ -52,6 +52,13 @@ def test_the_compose_file_is_consistent():
     assert "ports" not in SERVICES["redis"]
 
 
+def test_down_and_logs_need_no_token_but_a_replica_does():
+    """Compose fills in variables for every command, so a required one would stop them all."""
+    assert not re.search(r"\$\{\w+:?\?", (ROOT / "docker-compose.yml").read_text())
+    with pytest.raises(ValueError, match="set STACKPPR_ADMIN_TOKEN"):
+        Settings(data="d", host=IMAGE_ENV["STACKPPR_HOST"])
+
+
 def run_index(folder):
     """The one-off build, with the container's paths mapped to ours."""
     launcher = folder / "stackppr"
