@@ -23,10 +23,14 @@ http {{
         location / {{ proxy_pass {url}; }}
         location /tools/ppr/ {{ proxy_pass {url}/; }}
         location /named/ {{ proxy_pass {url}/; proxy_set_header Host $host; }}
+        location /new/ {{  # with the defaults of nginx 1.29.7
+            proxy_pass {url}/; proxy_set_header Host $host;
+            proxy_http_version 1.1; proxy_set_header Connection "";
+        }}
     }}
 }}
 """
-PREFIXES = ["/", "/tools/ppr/", "/named/"]
+PREFIXES = ["/", "/tools/ppr/", "/named/", "/new/"]
 JSON = {"content-type": "application/json"}
 
 
