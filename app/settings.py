@@ -68,6 +68,9 @@ class Settings(Limits):
     socket: Path | None = Field(None, description="Listen on this Unix socket, not on a port.")
     root_path: str = Field("", description="The path prefix under which a proxy shows the server.")
     workers: int = Field(1, ge=1, le=256, description="Processes that answer requests.")
+    worker_timeout: Seconds = Field(
+        30, description="Seconds that one of several workers may hang before it is replaced."
+    )
     redis: str | None = Field(None, description="Redis URL: share the log with other replicas.")
     read_token: str | None = Field(None, description="Token for queries and metrics.")
     write_token: str | None = Field(None, description="Token for edge updates, and reading.")

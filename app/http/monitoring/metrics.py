@@ -110,7 +110,7 @@ class Metrics(Collector):
                     metric.add_sample(sample, labels, value)
             yield metric
         for name, meaning, value in (
-            ("workers", "Workers that are ready.", sum(shared.ready)),
+            ("workers", "Workers that are ready and respond.", shared.serving_workers()),
             ("memory_budget_bytes", "The server's --memory.", account.size),
             ("memory_kept_bytes", "Of that, what stays in memory.", sum(account.kept)),
             ("memory_reserved_bytes", "Of that, what work has reserved.", sum(account.reserved)),

@@ -1,8 +1,9 @@
-"""Starting a server: the limits of its process, its socket, and one worker or several."""
+"""Starts a server: sets up its process, opens its socket, and runs one worker or several."""
 
 import ctypes
 import logging
 import os
+import signal
 import socket
 import threading
 from collections.abc import Iterator
@@ -10,9 +11,10 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from app.http.monitoring import logs
+from app.http.processes.descriptors import raise_soft_limit
 from app.http.processes.shared_state import SharedState
 from app.http.processes.supervisor import Supervisor
-from app.http.processes.worker import work
+from app.http.processes.worker import Channel, work
 from app.http.state import State, service_config
 from app.service import Service
 from app.service.accounts import rlimits
@@ -26,6 +28,8 @@ _M_ARENA_MAX = -8  # of glibc's mallopt
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C."""
     logs.configure(settings)
+    _reset_signals()
+    raise_soft_limit()
     _configure_allocators()
     shared = SharedState(settings.workers, settings.memory_budget)
     with ExitStack() as held:
@@ -39,14 +43,23 @@ def run(settings: Settings) -> None:
         else:
             held.enter_context(closing(Service.prepare(settings.data, service_config(settings))))
             logs.event(logging.INFO, "listening", fields)
-            supervisor = Supervisor(
-                shared, listener, lambda channel: work(State(settings, shared), channel, url)
-            )
-            supervisor.run(settings.drain_timeout)
+
+            def run_worker(channel: Channel) -> None:
+                work(State(settings, shared), channel, url)
+
+            Supervisor(settings, shared, listener, run_worker).run()
     logs.event(logging.INFO, "stopped", {})
 
 
+def _reset_signals() -> None:
+    """Undo the signal settings that survive `exec`, and that our parent may have left us."""
+    # While SIGCHLD is ignored the system reaps children itself, and waiting for one fails.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
+
+
 def _configure_allocators() -> None:
+    """Keep libraries from holding memory or addresses that the budget cannot use."""
     # Arrow's own allocator keeps what it frees, and sets aside a gigabyte of addresses.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if rlimits():  # then addresses count, used or not
@@ -57,7 +70,9 @@ def _configure_allocators() -> None:
 
 @contextmanager
 def _listening(settings: Settings) -> Iterator[tuple[socket.socket, str]]:
-    host, path = settings.host, settings.socket and settings.socket.absolute()
+    """Open the listening socket, and yield it with its URL."""
+    host = settings.host
+    path = settings.socket and settings.socket.absolute()
     shown = f"[{host}]" if ":" in host else host
     try:
         if path:
@@ -78,7 +93,7 @@ def _listening(settings: Settings) -> Iterator[tuple[socket.socket, str]]:
 
 
 def _unix_listener(path: Path) -> socket.socket:
-    """For this user alone. It takes the place of a socket that a killed server left behind."""
+    """Listen on a socket that only this user can open, replacing one left by a killed server."""
     if path.is_socket():
         with socket.socket(socket.AF_UNIX) as probe:
             try:

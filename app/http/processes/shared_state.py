@@ -1,17 +1,17 @@
-"""What the worker processes of one server share. It is made before they are forked.
+"""Holds what the processes of one server share. It is made before the workers are forked.
 
-A single process is a shared of one. Any member may be killed at any moment, so each cell has one
-writer, and the only locks are those that the system releases.
+A worker may be killed or stopped at any moment. So each cell of shared memory has one writer at a
+time, and the only lock is one that the system releases. A server with a single process uses the
+same state, with one worker.
 """
 
 import fcntl
 import os
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import IO, Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import orjson
 
@@ -21,64 +21,100 @@ _REPORT_WAIT = 2.0  # seconds; after them, a worker's previous report stands in
 
 
 class SharedState:
-    def __init__(self, workers: int, budget: int) -> None:
-        self.workers, self.this_worker = workers, 0
-        self.account = server_account(budget, workers)
-        self.ready = shared_cells(workers)
-        self.closed = shared_cells(workers)  # connections that each has finished with
-        self.started = shared_cells(1)  # all have been ready at once
-        self.restarts = shared_cells(1)
-        self._reported = shared_cells(workers)  # when each began its latest report
-        others = range(workers if workers > 1 else 0)
-        self._report_requests = [os.pipe() for _ in others]
-        self._reports = [tempfile.TemporaryFile() for _ in others]  # noqa: SIM115
-        self._thread_lock = threading.Lock()  # a file lock tells only processes apart
-        for _, request in self._report_requests:
-            os.set_blocking(request, False)
+    """Holds each worker's status and memory account, and carries its metrics to the others."""
 
-    def vacate(self, worker: int) -> None:
-        self.ready[worker] = self.closed[worker] = 0
+    def __init__(self, workers: int, budget: int) -> None:
+        self.workers = workers
+        self.this_worker = 0
+        self.account = server_account(budget, workers)
+        self.ready = shared_cells(workers)  # 1 while it has loaded and is not draining
+        self.heartbeats = shared_cells(workers)  # counts the ticks of its event loop
+        self.stalled = shared_cells(workers)  # 1 while the supervisor misses its heartbeat
+        self.closed = shared_cells(workers)  # counts the connections that it has finished with
+        self.started = shared_cells(1)  # 1 once all workers have been ready at the same time
+        self.restarts = shared_cells(1)
+        self._report_began = shared_cells(workers)  # of its latest report, in monotonic ns
+        self._report_written = shared_cells(workers)  # counts writes begun and ended; odd in one
+        forked = range(workers if workers > 1 else 0)
+        self._report_requests = [os.pipe() for _ in forked]
+        self._reports = [tempfile.TemporaryFile() for _ in forked]  # noqa: SIM115
+        self._startup_lock = tempfile.TemporaryFile() if forked else None  # noqa: SIM115
+        for _, writing_end in self._report_requests:
+            os.set_blocking(writing_end, False)
+
+    def is_serving(self, worker: int) -> bool:
+        """Return whether a worker is ready and responds."""
+        return bool(self.ready[worker]) and not self.stalled[worker]
+
+    def serving_workers(self) -> int:
+        """Return how many workers are ready and respond."""
+        return sum(map(self.is_serving, range(self.workers)))
+
+    def clear(self, worker: int) -> None:
+        """Reset the status of a worker that has ended, and take back its memory."""
+        self.ready[worker] = self.stalled[worker] = self.closed[worker] = 0
         self.account.vacate(worker)
 
-    def take_turn(self, taken: bool = True) -> None:
-        """Wait until no other worker has the turn, or with False give it up."""
-        if self._reports:
-            fcntl.lockf(self._reports[0], fcntl.LOCK_EX if taken else fcntl.LOCK_UN, 1, 1)
+    def lock_startup(self) -> None:
+        """Wait for the lock under which a starting worker compiles or declares itself ready.
+
+        The holder may take it again. No other thread may wait for a `lockf` lock: the system looks
+        for deadlocks between whole processes, and would report false ones.
+        """
+        if self._startup_lock:
+            fcntl.lockf(self._startup_lock, fcntl.LOCK_EX)
+
+    def unlock_startup(self) -> None:
+        """Release the start-up lock, if this worker holds it."""
+        if self._startup_lock:
+            fcntl.lockf(self._startup_lock, fcntl.LOCK_UN)
 
     def serve_reports(self, report: Callable[[], Any]) -> None:
-        """File a report whenever a worker gathers them. Never returns."""
-        file = self._reports[self.this_worker]
-        while os.read(self._report_requests[self.this_worker][0], 4096):
-            began, content = time.monotonic_ns(), orjson.dumps(report())
-            with suppress(OSError), self._holding(file):
-                os.pwrite(file.fileno(), content, 0)
-                os.ftruncate(file.fileno(), len(content))
-            self._reported[self.this_worker] = began
+        """Write this worker's metrics whenever a worker asks for them. This never returns."""
+        worker = self.this_worker
+        file = self._reports[worker].fileno()
+        reading_end, _ = self._report_requests[worker]
+        while os.read(reading_end, 4096):
+            began = time.monotonic_ns()
+            content = orjson.dumps(report())
+            self._report_written[worker] |= 1
+            with suppress(OSError):
+                # Spaces blank out the rest of a longer report, so one write replaces it whole.
+                os.pwrite(file, content.ljust(os.fstat(file).st_size), 0)
+            self._report_written[worker] += 1
+            self._report_began[worker] = began
 
     def gather_reports(self) -> list[Any]:
-        """A fresh report from each worker, or the last one of a worker that is dead or stuck."""
+        """Return a fresh report from each worker, or the last one of a worker that is down."""
         asked = time.monotonic_ns()
-        for _, request in self._report_requests:
+        for _, writing_end in self._report_requests:
             with suppress(BlockingIOError):
-                os.write(request, b"!")
-        while time.monotonic_ns() - asked < _REPORT_WAIT * 1e9 and any(
-            self._reported[each] < asked and (self.ready[each] or each == self.this_worker)
-            for each in range(self.workers)
-        ):
+                os.write(writing_end, b"!")
+
+        def awaited(worker: int) -> bool:
+            running = self.is_serving(worker) or worker == self.this_worker
+            return running and self._report_began[worker] < asked
+
+        deadline = time.monotonic() + _REPORT_WAIT
+        while time.monotonic() < deadline and any(map(awaited, range(self.workers))):
             time.sleep(0.002)
-        return [*filter(None, map(self.last_report, range(self.workers)))]
+        return [report for report in map(self.last_report, range(self.workers)) if report]
 
     def last_report(self, worker: int) -> Any:
-        file = self._reports[worker]
-        with suppress(orjson.JSONDecodeError), self._holding(file):
-            return orjson.loads(os.pread(file.fileno(), os.fstat(file.fileno()).st_size, 0))
-        return None
+        """Return a worker's latest report, or None if it has made none.
 
-    @contextmanager
-    def _holding(self, report: IO[bytes]) -> Iterator[None]:
-        with self._thread_lock:
-            fcntl.lockf(report, fcntl.LOCK_EX, 1)
-            try:
-                yield
-            finally:
-                fcntl.lockf(report, fcntl.LOCK_UN, 1)
+        This is a sequence lock: a read that overlapped a write is repeated, and no writer waits.
+        """
+        file = self._reports[worker].fileno()
+        deadline = time.monotonic() + _REPORT_WAIT
+        while True:
+            before = self._report_written[worker]
+            content = os.pread(file, os.fstat(file).st_size, 0)
+            undisturbed = before % 2 == 0 and before == self._report_written[worker]
+            if undisturbed or time.monotonic() > deadline:  # its writer may have died
+                break
+            time.sleep(0.001)
+        try:
+            return orjson.loads(content)
+        except orjson.JSONDecodeError:
+            return None

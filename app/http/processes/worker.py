@@ -1,4 +1,4 @@
-"""The life of a process that answers requests: load, serve, drain, stop."""
+"""Runs one process that answers requests: it loads, serves, drains and stops."""
 
 import asyncio
 import gc
@@ -11,22 +11,36 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import uvicorn
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from app.http.application import application
 from app.http.monitoring import logs
+from app.http.processes.descriptors import ConnectionLimit
+from app.http.protocol.connection import HttpConnection
 from app.http.state import State
 from app.service import memory
 from queries.warmup import compile_kernels
 
 log = logging.getLogger("stackppr")
 
+# A worker's replies to a connection that the supervisor passes it.
+TAKEN = b"+"
+NO_ROOM = b"-"
+
+
+class Channel(NamedTuple):
+    """Connects a worker to its supervisor."""
+
+    connections: socket.socket
+    lifeline: int  # a pipe that ends when the supervisor does
+
 
 class _Server(uvicorn.Server):
-    def __init__(self, state: State) -> None:
+    """Runs uvicorn's event loop on the connections that a subclass takes from `source`."""
+
+    def __init__(self, state: State, source: socket.socket) -> None:
         config = uvicorn.Config(
             application(state),
             log_config=None,
@@ -40,74 +54,119 @@ class _Server(uvicorn.Server):
         )
         super().__init__(config)
         self._shared = state.shared
+        self._source = source
+        self._limit = ConnectionLimit()
+        self._adopting: set[asyncio.Task[None]] = set()
+        self._reading = False
 
     def capture_signals(self) -> Any:
-        """Uvicorn would raise the signal again after draining, and so skip our own clean-up."""
+        """Leave signals to us: uvicorn would raise one again after draining, skipping clean-up."""
         return nullcontext()
 
-
-class _SupervisedServer(_Server):
-    """Its one socket is the channel on which the supervisor passes it connections."""
-
-    _draining = False
-
-    async def startup(self, sockets: Any = None) -> None:
-        await super().startup([])
-        _in_background("channel", self._receive, sockets[0], asyncio.get_running_loop())
+    async def on_tick(self, counter: int) -> bool:
+        """Send a heartbeat, and start or resume taking connections. This runs every 0.1 s."""
+        self._shared.heartbeats[self._shared.this_worker] += 1
+        self._limit.tick()
+        if not self._reading:
+            self._source.setblocking(False)
+            asyncio.get_running_loop().add_reader(self._source.fileno(), self._take_connections)
+            self._reading = True
+        return await super().on_tick(counter)
 
     async def shutdown(self, sockets: Any = None) -> None:
-        self._shared.ready[self._shared.this_worker], self._draining = 0, True
-        await super().shutdown([])
+        """Take no more connections, and wait for the requests that are under way."""
+        self._shared.ready[self._shared.this_worker] = 0
+        self._stop_reading()
+        await super().shutdown(sockets)
 
-    def _receive(self, channel: socket.socket, loop: asyncio.AbstractEventLoop) -> None:
-        """In a thread, so that a worker whose event loop is stuck or over ends all the same."""
-        while True:
-            try:
-                mark, passed, *_ = socket.recv_fds(channel, 1, 1)
-            except ConnectionError:
-                mark = b""
-            except OSError:  # some systems report here that no descriptor is free
-                mark, passed = b"c", []
-            if not mark:
-                os._exit(1)  # the supervisor was killed, and storage survives any exit
-            with suppress(RuntimeError):  # the loop has ended
-                asyncio.run_coroutine_threadsafe(self._adopt(passed), loop)
+    def _take_connections(self) -> None:
+        raise NotImplementedError
 
-    async def _adopt(self, passed: list[int]) -> None:
-        loop = asyncio.get_running_loop()
+    def _stop_reading(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._source.fileno())
+        self._reading = False
 
-        def protocol() -> _Counted:
-            return _Counted(self._count_closed, self.config, self.server_state, {})
+    def _adopt(self, connection: socket.socket) -> None:
+        task = asyncio.create_task(self._start_protocol(connection))
+        self._adopting.add(task)
+        task.add_done_callback(self._adopting.discard)
 
+    async def _start_protocol(self, connection: socket.socket) -> None:
+        protocol = HttpConnection(self.config, self.server_state, self._count_closed)
         try:
-            connection = socket.socket(fileno=passed[0])
-            _, adopted = await loop.connect_accepted_socket(protocol, connection)
-        except (IndexError, OSError):  # no descriptor was free, or the client has left
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: protocol, connection)
+        except OSError:  # the client has left
             self._count_closed()
         else:
-            if self._draining:  # or it would be waited for, though it is idle
-                adopted.shutdown()
+            if self.should_exit:  # or draining would wait for it, though it is idle
+                protocol.shutdown()
 
     def _count_closed(self) -> None:
         self._shared.closed[self._shared.this_worker] += 1
 
 
-class _Counted(HttpToolsProtocol):
-    def __init__(self, on_close: Callable[[], None], *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._on_close = on_close
+class _ListeningServer(_Server):
+    """Accepts its own connections, as the only worker."""
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._on_close()
-        super().connection_lost(exc)
+    async def shutdown(self, sockets: Any = None) -> None:
+        """Drain, with the listener closed so that new clients are refused at once."""
+        await super().shutdown([self._source])
+
+    def _take_connections(self) -> None:
+        for _ in range(64):  # a flood of connections must not keep requests waiting
+            try:
+                connection, _ = self._source.accept()
+            except (BlockingIOError, ConnectionError):
+                return
+            except OSError as error:
+                log.warning("cannot accept connections: %s (see ulimit -n)", error.strerror)
+                self._stop_reading()  # until the next tick
+                return
+            if self._limit.admits(connection):
+                self._adopt(connection)
+            else:
+                self._limit.refuse(connection)
 
 
-def work(state: State, source: socket.socket, url: str) -> None:
-    """Serve until told to stop. `source` is the listener, or for one of several, its channel."""
-    shared, failures = state.shared, []
-    server = _Server(state) if shared.workers == 1 else _SupervisedServer(state)
-    for number in (signal.SIGINT, signal.SIGTERM) if shared.workers == 1 else (signal.SIGTERM,):
-        signal.signal(number, server.handle_exit)
+class _SupervisedServer(_Server):
+    """Receives connections from the supervisor, and acknowledges each before reading from it."""
+
+    def _take_connections(self) -> None:
+        while not self.should_exit:
+            try:
+                message, descriptors, _, _ = socket.recv_fds(self._source, 1, 1)
+            except (BlockingIOError, ConnectionError):
+                return
+            except OSError:  # some systems report here that no descriptor is free
+                message, descriptors = b"c", []
+            if not message:  # the supervisor has ended
+                return
+            reply = NO_ROOM
+            for descriptor in descriptors:
+                connection = socket.socket(fileno=descriptor)
+                if self._limit.admits(connection):
+                    self._adopt(connection)
+                    reply = TAKEN
+                else:
+                    connection.close()
+            with suppress(ConnectionError):
+                self._source.send(reply)
+        self._stop_reading()
+
+
+def work(state: State, source: socket.socket | Channel, url: str) -> None:
+    """Serve until told to stop. `source` is the listener, or the channel to a supervisor."""
+    shared = state.shared
+    failures = []
+    server: _Server
+    if isinstance(source, Channel):
+        server = _SupervisedServer(state, source.connections)
+        _in_background("lifeline", _end_with_supervisor, source.lifeline)
+        _in_background("report", shared.serve_reports, state.metrics.report)
+    else:
+        server = _ListeningServer(state, source)
+        signal.signal(signal.SIGINT, server.handle_exit)
+    signal.signal(signal.SIGTERM, server.handle_exit)
     memory.limit(shared.account, shared.this_worker)
 
     def load() -> None:
@@ -125,24 +184,28 @@ def work(state: State, source: socket.socket, url: str) -> None:
                 log.exception("could not give memory back")
 
     _in_background("load", load)
-    if shared.workers > 1:
-        _in_background("report", shared.serve_reports, state.metrics.report)
-    server.run([source])
+    server.run([])
     if failures:
         raise failures[0]
-    if state.unready or not _settled(state):
+    if state.unready or not _work_has_stopped(state):
         # Loading and compiling cannot be interrupted, and storage survives any exit.
         log.warning("stopped, leaving work undone; all that was acknowledged is kept")
         os._exit(0)
     state.service.close()
 
 
+def _end_with_supervisor(lifeline: int) -> None:
+    """Exit when the supervisor is killed, even if the event loop is stuck or has ended."""
+    os.read(lifeline, 1)
+    os._exit(1)  # storage survives any exit
+
+
 def _in_background(name: str, call: Callable[..., None], *arguments: Any) -> None:
     threading.Thread(target=call, name=name, args=arguments, daemon=True).start()
 
 
-def _settled(state: State) -> bool:
-    """Whether the work that was cancelled as the event loop ended stops within a moment."""
+def _work_has_stopped(state: State) -> bool:
+    """Wait briefly for cancelled work to stop, and return whether all of it has."""
     deadline = time.monotonic() + 2
     while any(executor.threads.busy for executor in state.executors):
         if time.monotonic() > deadline:
@@ -152,7 +215,9 @@ def _settled(state: State) -> bool:
 
 
 def _get_ready(state: State, url: str) -> None:
-    started, shared = time.perf_counter(), state.shared
+    """Load the kernels and the recent graphs, and declare this worker ready."""
+    started = time.perf_counter()
+    shared = state.shared
     _load_kernels(state)
     # The collector need not walk numba's millions of objects again in the middle of a query.
     gc.freeze()
@@ -164,7 +229,7 @@ def _get_ready(state: State, url: str) -> None:
     # A thread that runs Python would otherwise keep the event loop waiting for 5 ms at a time.
     sys.setswitchinterval(0.0005)
     state.unready = None
-    shared.take_turn()
+    shared.lock_startup()
     shared.ready[shared.this_worker] = 1
     if shared.started[0]:
         log.info("worker ready")
@@ -173,11 +238,11 @@ def _get_ready(state: State, url: str) -> None:
         seconds = round(time.perf_counter() - started, 2)
         fields = {"url": url, "graphs": len(state.service.names()), "seconds": seconds}
         logs.event(logging.INFO, "ready", fields)
-    shared.take_turn(False)
+    shared.unlock_startup()
 
 
 def _load_kernels(state: State) -> None:
-    """The first worker to miss the cache compiles; the others wait, and then find it full."""
+    """Load the kernels. The first worker to miss the cache compiles, while the others wait."""
 
     def compiled(done: int, total: int) -> None:
         if not gc.isenabled():
@@ -185,8 +250,8 @@ def _load_kernels(state: State) -> None:
             log.info("compiling kernels, for the first start only")
         state.unready = f"compiling kernels, for the first start only: {done} of {total}"
         logs.event(logging.DEBUG, "compiled a kernel", {"done": done, "total": total})
-        state.shared.take_turn()
+        state.shared.lock_startup()
 
     # On a socket the server is someone's own, who is waiting for it to start.
     compile_kernels(compiled, lazily=state.settings.socket is not None)
-    state.shared.take_turn(False)
+    state.shared.unlock_startup()

@@ -1,4 +1,4 @@
-"""Reading a request's body and sending its answer, within limits of size, time and memory."""
+"""Reads a request's body and sends a large answer, within limits of size, time and memory."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -13,7 +13,7 @@ from app.http.protocol.formats import NPY, NPZ
 from app.http.routes.routing import headers_of
 from app.http.state import state_of
 from app.service import memory
-from indexer.errors import Cancelled
+from indexer.errors import Cancelled, InvalidInput
 from storage.disk import writing
 
 STALL_SECONDS = 60
@@ -25,21 +25,26 @@ _JSON_COST, _BINARY_COST = 16, 4
 
 
 def media_type(request: Request) -> str:
+    """Return the request's Content-Type in lower case, without parameters."""
     given = headers_of(request.scope).get(b"content-type", b"")
     return given.partition(b";")[0].strip().lower().decode("latin-1")
 
 
-def _declared(request: Request, limit: str) -> int:
+def _declared_size(request: Request, limit: str) -> int:
+    """Return the Content-Length, or 0 without one, after checking it against the named limit."""
     size = int(headers_of(request.scope).get(b"content-length", 0))
     state_of(request).settings.check(limit, size, "bytes in the body")
     return size
 
 
-async def _next_chunk(request: Request, limit: str, so_far: int) -> tuple[bytes, bool]:
+async def _next_chunk(
+    request: Request, limit: str, received: int, declared: int
+) -> tuple[bytes, bool]:
+    """Return the next part of the body, and whether more follows. A body that ends early raises."""
     # A bare timer, since every request pays for it, and `asyncio.timeout` costs several times more.
-    task, loop = asyncio.current_task(), asyncio.get_running_loop()
+    task = asyncio.current_task()
     assert task
-    timer = loop.call_later(STALL_SECONDS, task.cancel, _STALLED)
+    timer = task.get_loop().call_later(STALL_SECONDS, task.cancel, _STALLED)
     try:
         message = await request.receive()
     except asyncio.CancelledError as error:
@@ -51,41 +56,52 @@ async def _next_chunk(request: Request, limit: str, so_far: int) -> tuple[bytes,
         timer.cancel()
     if message["type"] == "http.disconnect":
         raise Cancelled("the client left")
-    state_of(request).settings.check(limit, so_far + len(message["body"]), "bytes in the body")
-    return message["body"], message["more_body"]
+    chunk, more = message["body"], message["more_body"]
+    received += len(chunk)
+    if received > declared:
+        state_of(request).settings.check(limit, received, "bytes in the body")
+    elif received < declared and not more:
+        raise InvalidInput(f"the body ended after {received:,} of its {declared:,} bytes")
+    return chunk, more
 
 
 async def read(request: Request) -> bytes:
-    """Waits for the memory to parse the body before it takes the body in."""
-    held, what = memory.request.get(), "this request's body"
+    """Return the whole body. The memory to parse it is reserved before it is read."""
+    reservation = memory.request.get()
     cost = _BINARY_COST if media_type(request) in (NPY, NPZ) else _JSON_COST
-    declared = _declared(request, "max_body")
-    await held.grow_async(cost * declared, what)
-    chunks, size, more = [], 0, True
+    declared = _declared_size(request, "max_body")
+    await reservation.grow_async(cost * declared, "this request's body")
+    chunks = []
+    size = 0
+    more = True
     while more:
-        chunk, more = await _next_chunk(request, "max_body", size)
+        chunk, more = await _next_chunk(request, "max_body", size, declared)
         chunks.append(chunk)
-        if (size := size + len(chunk)) > declared:
-            await held.grow_async(cost * len(chunk), what)
+        size += len(chunk)
+        if size > declared:  # a chunked body declares no size
+            await reservation.grow_async(cost * len(chunk), "this request's body")
     return b"".join(chunks)
 
 
 @asynccontextmanager
 async def on_disk(request: Request) -> AsyncIterator[Path]:
-    _declared(request, "max_upload")
+    """Write the body to a temporary file, which lasts as long as the `with` block."""
+    declared = _declared_size(request, "max_upload")
     with writing("the upload's temporary file"):
         temporary = TemporaryDirectory(prefix="stackppr-")
     with temporary as folder:
-        path, size, more = Path(folder, "body"), 0, True
+        path = Path(folder, "body")
+        size = 0
+        more = True
         with writing("the upload's temporary file"), path.open("wb") as file:
             while more:
-                chunk, more = await _next_chunk(request, "max_upload", size)
+                chunk, more = await _next_chunk(request, "max_upload", size, declared)
                 size += await asyncio.to_thread(file.write, chunk)
         yield path
 
 
 async def send_in_pieces(send: Send, body: bytes, more: bool) -> None:
-    """Returns once the client has nearly all of it, so that its memory is accounted for until then.
+    """Send a large body piece by piece, so that its memory stays reserved until nearly all is sent.
 
     A client that stops reading is given up: an unfinished answer closes its connection.
     """
@@ -93,7 +109,8 @@ async def send_in_pieces(send: Send, body: bytes, more: bool) -> None:
     held.shrink(max(held.size - len(body), 0))
     with suppress(TimeoutError):
         for start in range(0, len(body), PIECE):
-            piece, last = body[start : start + PIECE], start + PIECE >= len(body)
+            piece = body[start : start + PIECE]
+            last = start + PIECE >= len(body)
             async with asyncio.timeout(STALL_SECONDS):
                 await send(
                     {"type": "http.response.body", "body": piece, "more_body": more or not last}

@@ -25,6 +25,7 @@ class Readiness(Health):
     """Says whether the server is `ready` or `degraded`."""
 
     failed_graphs: int = Field(0, description="With the status `degraded`: see GET /v1/graphs.")
+    workers_down: int = Field(0, description="Workers that hang or are being replaced.")
 
 
 @router.get("/healthz")
@@ -38,13 +39,18 @@ async def ready(
     request: Request,
     strict: Annotated[bool, Query(description="Answer 503 in place of `degraded`.")] = False,
 ) -> Readiness:
-    """The server answers. It is `degraded` if a graph cannot load, keep up or take updates."""
+    """Check that the server answers. It is `degraded` if a graph fails or a worker is down."""
     state = state_of(request)
     state.check_ready()
+    failed = len(state.service.failures())
+    down = state.shared.workers - state.shared.serving_workers()
     # By default one graph must not take the others out of service, nor Redis all replicas at once.
-    if (failed := len(state.service.failures())) and strict:
+    if strict and failed:
         raise NotReady(f"graphs that are failing: {failed}; GET /v1/graphs says why")
-    return Readiness(status="degraded" if failed else "ready", failed_graphs=failed)
+    if strict and down:
+        raise NotReady(f"workers that hang or are being replaced: {down}")
+    status = "degraded" if failed or down else "ready"
+    return Readiness(status=status, failed_graphs=failed, workers_down=down)
 
 
 @router.get(

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -15,11 +16,22 @@ from indexer.compiler.cache import cache_folder
 from tests.servers import Server, refusal
 
 RING = [(u, (u + 1) % 50) for u in range(50)]
+# Starts a server with SIGCHLD ignored, as some parents leave it. SIGUSR1 blocks an event loop.
+LAUNCHER = """
+import signal, time
+from app.cli import main
+
+signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+signal.signal(signal.SIGUSR1, lambda *_: time.sleep(600))
+main()
+"""
 
 
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("pair"), "--workers", 2) as running:
+    command = [sys.executable, "-c", LAUNCHER]
+    options = "--workers", 2, "--worker-timeout", 5
+    with Server(tmp_path_factory.mktemp("pair"), *options, command=command) as running:
         yield running
 
 
@@ -115,6 +127,35 @@ def test_a_dead_worker_is_replaced_and_its_memory_comes_back(pair):
         assert pair.metric("stackppr_memory_reserved_bytes") < 9e6
     assert pair.metric("stackppr_worker_restarts_total") == 2
     assert pair.metric("stackppr_requests_total", **route) == counted == 2
+
+
+@pytest.mark.parametrize(
+    ("how", "cause"), [(signal.SIGSTOP, "stopped"), (signal.SIGUSR1, "--worker-timeout")]
+)
+def test_a_hung_worker_is_replaced_and_no_new_connection_is_lost(pair, how, cause):
+    def ask(path):
+        with httpx.Client(base_url=pair.url, trust_env=False, verify=False, timeout=60) as client:
+            return client.get(path)
+
+    restarts = pair.metric("stackppr_worker_restarts_total")
+    pair.http.get("/healthz", headers={"connection": "close"})
+    hung = pair.workers()[0]
+    os.kill(hung, how)
+    with ThreadPoolExecutor(8) as pool:  # some of these are handed to the hung worker
+        assert all(answer.is_success for answer in pool.map(ask, ["/v1/graphs"] * 8))
+    pair.until(lambda: any(cause in line["cause"] for line in pair.events("worker hung")), 30)
+    assert ask("/readyz").json() == {"status": "degraded", "workers_down": 1}
+    assert "workers" in refusal(ask("/readyz?strict=true"), 503, "not_ready")
+    pair.until(lambda: ask("/readyz").json() == {"status": "ready"})
+    assert ended(hung)
+    assert pair.metric("stackppr_worker_restarts_total") == restarts + 1
+
+
+def test_scrapes_of_both_workers_at_once_all_succeed(pair):
+    with connections(pair, 4) as clients, ThreadPoolExecutor(4) as pool:
+        scrapes = pool.map(lambda client: [client.get("/metrics") for _ in range(15)], clients)
+        texts = [answer.text for answers in scrapes for answer in answers]
+    assert all("stackppr_workers 2.0" in text for text in texts)
 
 
 def test_workers_end_with_their_supervisor_however_it_ends(tmp_path):
