@@ -1,4 +1,4 @@
-"""Compiles every kernel, or loads it from the cache, by using it on tiny graphs."""
+"""This module compiles every kernel, or loads it from the cache, by using it on tiny graphs."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from queries.strategies import sweeps
 
 
 def compile_kernels(progress: Progress | None = None, lazily: bool = False) -> None:
-    """`progress` is told of each kernel that has to be compiled.
+    """Make every kernel ready. `progress` is told of each one that has to be compiled.
 
     If `lazily`, and this code has filled the cache before, each is left to load at its first use.
     """
@@ -55,7 +55,7 @@ def _ring(size: int) -> Engine:
 
 
 def _use_local_paths() -> None:
-    """Some kernels run only where a query leaves most of the graph untouched."""
+    """Use the kernels that run only where a query leaves most of the graph untouched."""
     _ring(256).from_seeds(Seeds.single(0), Options(0.002, "fora"), Trim(k=10))  # smoothing sweeps
     engine = _ring(4096)
     for method, alpha in (("stackindex", 0.15), ("stackindex", 0.01), ("sweeps", 0.04)):

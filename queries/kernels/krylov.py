@@ -1,9 +1,13 @@
-"""Iterations for (D − (1−α)·W) y = α·b, where y = v / strength and W holds the gathered weights.
+"""These are the solver's iterations: conjugate gradients, BiCGSTAB and Gauss–Seidel.
 
-Each shrinks the residue of `y` by about `factor`, within `sweeps` passes over the graph, and
-returns the passes it made. None is trusted: the solver computes the true residue afterwards.
-`work` holds 1/diagonal, the residue of `y`, and scratch rows. With `resume`, a Krylov iteration
-takes `work` as its last run left it: starting afresh would lose the directions that it has found.
+They solve (D − (1−α)·W) y = α·b, where y = v / strength, D holds the strengths and W the weights
+of the arcs into each node. Each improves `y` in place until its residue has shrunk by about
+`factor`, or for at most `sweeps` passes over the graph, and returns the passes that it made. None
+is trusted: the solver computes the true residue afterwards.
+
+The rows of `work` are 1/diagonal, the residue of `y`, and scratch. With `resume`, a Krylov
+iteration takes `work` as its last run left it, since starting afresh would lose the directions
+that it has found.
 """
 
 import numpy as np
@@ -17,16 +21,20 @@ Goals = tuple[float, int, bool]  # factor, sweeps, resume
 
 @inline
 def _size(system: System, node: int, change: float) -> float:
-    """How much a change of y counts: as mass from sources, and as it stands to a target."""
+    """Return how much a change of y counts: as mass from sources, and as it is to a target."""
     return abs(change) * (1.0 if system.backward else float(system.strength[node]))
 
 
 @kernel
 def conjugate_gradients(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
-    """For undirected graphs, preconditioned by the diagonal. Takes 2 scratch rows."""
+    """Run conjugate gradients, preconditioned by the diagonal, on an undirected graph.
+
+    It takes 2 scratch rows.
+    """
     alpha, rows, strength = system.alpha, system.gather, system.strength
     inverse, r, p, q = work[0], work[1], work[2], work[3]
-    (factor, sweeps, resume), rho, goal = goals, 0.0, 0.0
+    factor, sweeps, resume = goals
+    rho = goal = 0.0
     for node in range(len(y)):
         if not resume:
             r[node] *= alpha
@@ -40,7 +48,8 @@ def conjugate_gradients(system: System, y: Array, work: Array, goals: Goals, can
             curvature += p[node] * q[node]
         if not curvature > 0 or cancel[0]:
             return sweep
-        step, previous = rho / curvature, rho
+        step = rho / curvature
+        previous = rho
         rho = norm = 0.0
         for node in range(len(y)):
             y[node] += step * p[node]
@@ -57,7 +66,7 @@ def conjugate_gradients(system: System, y: Array, work: Array, goals: Goals, can
 
 @inline
 def _relax(system: System, inverse: Array, y: Array, node: int, given: float) -> float:
-    """One Gauss–Seidel step; returns the change."""
+    """Make one Gauss–Seidel step at a node, with `given` for α·b, and return the change."""
     arriving = (1 - system.alpha) * row_sum(system.gather, node, y)
     change = (given + arriving - system.strength[node] * y[node]) * inverse[node]
     y[node] += change
@@ -66,14 +75,17 @@ def _relax(system: System, inverse: Array, y: Array, node: int, given: float) ->
 
 @kernel
 def gauss_seidel(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
-    """Slow at small α, but it converges on any graph. Takes 1 scratch row."""
+    """Run Gauss–Seidel, which is slow at a small α but always converges. It takes 1 scratch row."""
     inverse, r, correction = work[0], work[1], work[2]
-    (factor, sweeps, _), goal, sweep = goals, 0.0, 0
+    factor, sweeps, _ = goals
+    goal = 0.0
+    sweep = 0
     for node in range(len(y)):
         correction[node] = 0.0
         goal += _size(system, node, system.alpha * r[node] / system.strength[node]) * factor
     while sweep < sweeps and not cancel[0]:
-        sweep, norm = sweep + 1, 0.0
+        sweep += 1
+        norm = 0.0
         for node in range(len(y)):
             change = _relax(system, inverse, correction, node, system.alpha * r[node])
             norm += _size(system, node, change)
@@ -86,19 +98,21 @@ def gauss_seidel(system: System, y: Array, work: Array, goals: Goals, cancel: Ar
 
 @inline
 def _apply(system: System, inverse: Array, out: Array, spare: Array) -> None:
-    """out = (I − G)·spare, where G is a Gauss–Seidel sweep. Spoils `spare`."""
+    """Compute out = (I − G)·spare, where G is a Gauss–Seidel sweep. This overwrites `spare`."""
     for node in range(len(out)):
         out[node] = -_relax(system, inverse, spare, node, 0.0)
 
 
 @kernel
 def bicgstab(system: System, y: Array, work: Array, goals: Goals, cancel: Array) -> int:
-    """BiCGSTAB (van der Vorst, 1992), preconditioned by Gauss–Seidel. Takes 5 scratch rows."""
+    """Run BiCGSTAB (van der Vorst, 1992), preconditioned by Gauss–Seidel, in 5 scratch rows."""
     inverse, r = work[0], work[1]
     p, v, t, spare, shadow = work[2], work[3], work[4], work[5], work[6]
-    (factor, sweeps, resume), rho, goal = goals, 0.0, 0.0
-    for node in range(len(y) * (not resume)):
-        p[node] = 0.0
+    factor, sweeps, resume = goals
+    rho = goal = 0.0
+    if not resume:
+        for node in range(len(y)):
+            p[node] = 0.0
     for node in range(len(y)):
         if not resume:
             r[node] = spare[node] = _relax(system, inverse, p, node, system.alpha * r[node])
@@ -125,7 +139,8 @@ def bicgstab(system: System, y: Array, work: Array, goals: Goals, cancel: Array)
             along += weighted * r[node]
             length += weighted * t[node]
         damping = along / length if length > 0 else 0.0
-        previous, rho, norm = rho, 0.0, 0.0
+        previous = rho
+        rho = norm = 0.0
         for node in range(len(y)):
             y[node] += step * p[node] + damping * r[node]
             r[node] -= damping * t[node]

@@ -1,4 +1,4 @@
-"""Choosing and ordering the best nodes: higher scores first, ties by node number."""
+"""These kernels select and sort the best nodes: higher scores first, and ties by node number."""
 
 from typing import NamedTuple
 
@@ -7,18 +7,20 @@ import numpy as np
 from indexer.compiler.kernel import Array, inline, kernel
 from queries.kernels.node_filter import NodeFilter, allows
 
-POSITIVE = 5e-324
-_HEAP_SIZE, _HEAP_SHARE = 1024, 32  # past both, sorting everything beats a heap
+POSITIVE = 5e-324  # the smallest positive float
+# Sorting everything beats a heap when k is above both 1,024 and 1/32 of the nodes.
+_HEAP_SIZE, _HEAP_SHARE = 1024, 32
 
 
 class Heap(NamedTuple):
-    """The best items so far, with the worst on top. Of equal keys, the lower item is the better."""
+    """Holds the best items so far, the worst on top. Of equal keys, the lower item is better."""
 
     keys: Array  # float64
     items: Array  # int64
 
 
 def heap_of(size: int) -> Heap:
+    """Allocate a heap for the best `size` items."""
     return Heap(np.empty(size), np.empty(size, np.int64))
 
 
@@ -29,22 +31,25 @@ def _worse(key: float, item: int, other_key: float, other_item: int) -> bool:
 
 @inline
 def _sink(heap: Heap, size: int, key: float, item: int) -> None:
-    """Put an item in place of the heap's top."""
+    """Replace the heap's top with an item, and move that down to its place."""
     keys, items = heap
-    place, one = np.uint64(0), np.uint64(1)
+    one = np.uint64(1)
+    place = np.uint64(0)
     while place + place + one < np.uint64(size):
         child = place + place + one
-        rival = min(child + one, np.uint64(size - 1))
-        child += np.uint64(_worse(keys[rival], items[rival], keys[child], items[child]))
+        sibling = min(child + one, np.uint64(size - 1))
+        # Take the worse child without a branch, which could not be predicted.
+        child += np.uint64(_worse(keys[sibling], items[sibling], keys[child], items[child]))
         if not _worse(keys[child], items[child], key, item):
             break
-        keys[place], items[place], place = keys[child], items[child], child
+        keys[place], items[place] = keys[child], items[child]
+        place = child
     keys[place], items[place] = key, item
 
 
 @inline
 def offer(heap: Heap, size: int, key: float, item: int) -> int:
-    """Keep the item if it is among the best. Returns the heap's new size."""
+    """Add an item to a heap of `size` items, if it is among the best. Return the new size."""
     keys, items = heap
     if size == len(keys):
         if _worse(keys[0], items[0], key, item):
@@ -53,20 +58,21 @@ def offer(heap: Heap, size: int, key: float, item: int) -> int:
     place = size
     while place and _worse(key, item, keys[(place - 1) >> 1], items[(place - 1) >> 1]):
         parent = (place - 1) >> 1
-        keys[place], items[place], place = keys[parent], items[parent], parent
+        keys[place], items[place] = keys[parent], items[parent]
+        place = parent
     keys[place], items[place] = key, item
     return size + 1
 
 
 @inline
 def entry_key(heap: Heap, size: int, least: float) -> float:
-    """What a key must reach to be worth offering."""
+    """Return the key that an item must reach to enter the heap; `least` while there is room."""
     return float(heap.keys[0]) if size == len(heap.keys) else least
 
 
 @inline
 def sort_heap(heap: Heap, size: int) -> None:
-    """Sort the heap, best first."""
+    """Sort the heap's items in place, best first."""
     keys, items = heap
     for last in range(size - 1, 0, -1):
         key, item = keys[last], items[last]
@@ -76,18 +82,27 @@ def sort_heap(heap: Heap, size: int) -> None:
 
 @inline
 def tagged(node: int, place: int) -> int:
-    """An item that sorts by its node, and remembers a place."""
+    """Pack a node and its position in a list into one item, which sorts by the node."""
     return int(np.int64(node) << 32 | np.int64(place))
 
 
 @inline
+def node_of(item: int) -> int:
+    """Return the node that `tagged` packed into an item."""
+    return item >> 32
+
+
+@inline
 def place_of(item: int) -> int:
+    """Return the position that `tagged` packed into an item."""
     return item & 0xFFFFFFFF
 
 
 @kernel
 def _best(nodes: Array, scores: Array, node_filter: NodeFilter, heap: Heap) -> int:
-    size, least = 0, POSITIVE
+    """Leave the positions of the best allowed nodes in `heap.items`, and return their count."""
+    size = 0
+    least = POSITIVE
     for place, node in enumerate(nodes):
         if scores[place] >= least and allows(node_filter, node):
             size = offer(heap, size, scores[place], tagged(node, place))
@@ -102,25 +117,29 @@ def _best(nodes: Array, scores: Array, node_filter: NodeFilter, heap: Heap) -> i
 def _keys(
     nodes: Array, bits: Array, node_filter: NodeFilter, low: np.uint64, keys: Array, position: Array
 ) -> int:
+    """Write an integer sort key for each allowed node with a positive score; return how many."""
     count = 0
     for place, node in enumerate(nodes):
-        keys[count], position[node] = ~(bits[place] | low) | np.uint64(node), place
+        keys[count] = ~(bits[place] | low) | np.uint64(node)
+        position[node] = place
         count += bool(np.int64(bits[place]) > 0) & allows(node_filter, node)
     return count
 
 
 @kernel
 def _unkey(keys: Array, low: int, position: Array, scores: Array) -> bool:
-    """Turn sorted keys into positions. True if the scores descend."""
-    descending, last = True, np.inf
+    """Turn sorted keys into positions, and tell whether the scores then descend."""
+    descending = True
+    last = np.inf
     for rank in range(len(keys)):
         keys[rank] = place = position[np.uint64(keys[rank] & low)]
-        descending, last = descending & (scores[place] <= last), scores[place]
+        descending &= scores[place] <= last
+        last = scores[place]
     return descending
 
 
 def best(nodes: Array, scores: Array, node_filter: NodeFilter, k: int | None) -> Array:
-    """Positions of the best k allowed nodes that have a positive score, in order."""
+    """Return the positions of the best k allowed nodes that have a positive score, in order."""
     if k is not None and k <= max(_HEAP_SIZE, len(nodes) // _HEAP_SHARE):
         heap = heap_of(k)
         return heap.items[: _best(nodes, scores, node_filter, heap)] if k else heap.items

@@ -1,14 +1,18 @@
-"""The leaders of an approximation, with the errors that its residue r proves at every node:
+"""These kernels bound each node's error by the residue r, and rank an approximation with that.
 
-from sources                 |error of v(t)| ≤ Σ |r|
-undirected, or to a target   |error of v(t)| ≤ strength(t) · Σx(t, ·) · max |r(u)| / strength(u)
+    from sources                 |error of v(t)| ≤ Σ |r|
+    undirected, or to a target   |error of v(t)| ≤ strength(t) · Σx(t, ·) · max |r(u)| / strength(u)
+
+The first holds because each unit of residue adds at most one unit to v in all. The second holds
+because the error's density at t is a mean of the residue's densities, weighted by x(t, ·). Both
+are proofs, so they serve the push and the solver, which sample nothing.
 """
 
 import math
 from typing import NamedTuple
 
 from indexer.compiler.kernel import Array, frequent, inline, kernel
-from queries.kernels.node_filter import NodeFilter, allows, scale, scale_at_most
+from queries.kernels.node_filter import NodeFilter, allows, normaliser_at, scale, scale_at_most
 from queries.kernels.push import PushTotals, PushVectors, unmarked
 from queries.kernels.ranking import POSITIVE, entry_key, offer, sort_heap
 from queries.kernels.stopping_rule import (
@@ -22,13 +26,15 @@ from queries.kernels.stopping_rule import (
 )
 from queries.kernels.system import System
 
-# A bound over the noise that it stands for. All errors of a push have one sign, so they differ far
-# less than the bound; a solver's are far below it.
+# The noise in the order of two nodes is taken as the bound over this. All errors of a push have
+# one sign, so they differ by far less than the bound; a solver's errors are far below it.
 _LOOSENESS = 8
-PUSH_ROUNDING = 1e-12  # it adds positive terms only, so this is relative at every node
+PUSH_ROUNDING = 1e-12  # a push adds positive terms only, so its rounding is relative at every node
 
 
 class ResidueBound(NamedTuple):
+    """Holds the norms of a residue, and the normalisation that turns values into scores."""
+
     l1: float  # Σ |r|
     max_density: float  # max |r| / strength
     total: float  # what v is divided by
@@ -39,34 +45,28 @@ class ResidueBound(NamedTuple):
 def error_bound_at(
     system: System, node_filter: NodeFilter, bound: ResidueBound, node: int
 ) -> float:
-    """The most by which v is off at a node."""
+    """Return the most by which v is off at a node."""
     if node_filter.score_per_density == math.inf:
         return bound.l1
-    density = (
-        bound.max_density
-        * system.strength[node]
-        * (node_filter.sums[node] if len(node_filter.sums) else 1.0)
-    )
-    return float(density if system.backward else min(density, bound.l1))
+    by_density = bound.max_density * system.strength[node] * normaliser_at(node_filter, node)
+    return float(by_density if system.backward else min(by_density, bound.l1))
 
 
 @inline
 def untouched_bound(node_filter: NodeFilter, l1: float, density: float) -> float:
-    """The most that a node scores, before the division by Σv, if all its v is within the slack."""
-    return (
-        min(l1 * node_filter.score_per_value, density * node_filter.score_per_density)
-        if l1 > 0
-        else 0.0
-    )
+    """Return the most that a node with no reserve scores, before the division by Σv."""
+    if l1 > 0:
+        return min(l1 * node_filter.score_per_value, density * node_filter.score_per_density)
+    return 0.0
 
 
 @inline
-def _error(
+def _score_error(
     system: System, node_filter: NodeFilter, bound: ResidueBound, node: int, score: float
 ) -> float:
-    error = (
-        error_bound_at(system, node_filter, bound, node) * scale(node_filter, node) / bound.total
-    )
+    """Return the most by which a node's score is off, the normaliser's error included."""
+    of_value = error_bound_at(system, node_filter, bound, node)
+    error = of_value * scale(node_filter, node) / bound.total
     return error + (score + error) * bound.normaliser_error
 
 
@@ -74,6 +74,7 @@ def _error(
 def _others_bound(
     system: System, node_filter: NodeFilter, vectors: PushVectors, bound: ResidueBound
 ) -> float:
+    """Return the most that a node which is not listed scores, before the division by Σv."""
     listed_all = len(vectors.touched) == len(system.strength)
     return 0.0 if listed_all else untouched_bound(node_filter, bound.l1, bound.max_density)
 
@@ -82,19 +83,19 @@ def _others_bound(
 def bound_all(
     system: System, node_filter: NodeFilter, vectors: PushVectors, bound: ResidueBound, table: Array
 ) -> float:
-    """The score and error of each node listed, 0 if not allowed. Returns the most of any other."""
+    """Write each listed node's score and error bound to the rows of `table`; 0 if not allowed.
+
+    Returns the most that any other node scores.
+    """
     for place, node in enumerate(vectors.touched):
         score = error = 0.0
         if allows(node_filter, node):
             score = vectors.reserve[node] * scale(node_filter, node) / bound.total
             score = score if node_filter.power else min(score, 1.0)
-            error = _error(system, node_filter, bound, node, score)
+            error = _score_error(system, node_filter, bound, node, score)
         table[0, place], table[1, place] = score, error
-    return (
-        _others_bound(system, node_filter, vectors, bound)
-        * (1 + bound.normaliser_error)
-        / bound.total
-    )
+    others_bound = _others_bound(system, node_filter, vectors, bound)
+    return others_bound * (1 + bound.normaliser_error) / bound.total
 
 
 @kernel
@@ -106,40 +107,47 @@ def assess_values(
     goal: TopKGoal,
     candidates: Candidates,
 ) -> Assessment:
-    """v is the reserve, and α of any residue."""
-    heap, count, least = as_heap(candidates), 0, POSITIVE
-    own = system.alpha if len(vectors.residue) else 0.0
+    """Fill in the candidates of an approximation, and check the stopping rule.
+
+    A node's value is its reserve, plus α of its residue if `vectors` has residues. The bound on
+    a score counts as SIGMAS standard errors.
+    """
+    heap = as_heap(candidates)
+    count = 0
+    least = POSITIVE
     others_bound = _others_bound(system, node_filter, vectors, bound)
     for node in vectors.touched:
-        value = vectors.reserve[node] + (own * unmarked(vectors.residue[node]) if own else 0.0)
+        value = vectors.reserve[node]
+        if len(vectors.residue):
+            value += system.alpha * unmarked(vectors.residue[node])
         upper_bound = value + error_bound_at(system, node_filter, bound, node)
-        if upper_bound * scale_at_most(node_filter, node) < min(others_bound, least) or not allows(
-            node_filter, node
-        ):
+        if upper_bound * scale_at_most(node_filter, node) < min(others_bound, least):
+            continue
+        if not allows(node_filter, node):
             continue
         factor = scale(node_filter, node)
         if value * factor < least:
             others_bound = max(others_bound, upper_bound * factor)
             continue
         if count == len(heap.keys):  # this node or the worst so far has to go
-            out = node if value * factor == least and node > heap.items[0] else heap.items[0]
-            others_bound = max(
-                others_bound,
-                least + error_bound_at(system, node_filter, bound, out) * scale(node_filter, out),
-            )
+            loses_tie = value * factor == least and node > heap.items[0]
+            out = node if loses_tie else heap.items[0]
+            error = error_bound_at(system, node_filter, bound, out) * scale(node_filter, out)
+            others_bound = max(others_bound, least + error)
         count = offer(heap, count, value * factor, node)
         least = entry_key(heap, count, least)
     sort_heap(heap, count)
     for rank in range(count):
-        node = candidates.nodes[rank]
-        candidates.scores[rank] = score = candidates.scores[rank] / bound.total
-        error = _error(system, node_filter, bound, node, score)
+        score = candidates.scores[rank] / bound.total
+        error = _score_error(system, node_filter, bound, candidates.nodes[rank], score)
+        candidates.scores[rank] = score
+        candidates.stderr[rank] = error / SIGMAS
+        candidates.upper_bound[rank] = score + error
+        # The normaliser's error moves all scores alike, so it cannot change their order.
         candidates.noise[rank] = (error - score * bound.normaliser_error) / _LOOSENESS
-        candidates.stderr[rank], candidates.upper_bound[rank] = error / SIGMAS, score + error
     pair_noise(candidates, count, goal.k)
-    return check_stopping_rule(
-        candidates, count, others_bound * (1 + bound.normaliser_error) / bound.total, goal, True
-    )
+    others_bound = others_bound * (1 + bound.normaliser_error) / bound.total
+    return check_stopping_rule(candidates, count, others_bound, goal, True)
 
 
 @frequent

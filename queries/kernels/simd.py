@@ -1,8 +1,9 @@
-"""Floats in one vector register, for kernels: a lane for each group of walks, or for each query.
+"""This module gives kernels SIMD vectors of floats, with a lane for each group of walks or query.
 
-Numba does not vectorise a sum of rows that are gathered by index, so these say it outright. A block
-is a contiguous float32 or int32 array with a row for each node, as wide as the vector. Vectors take
-+, −, * and abs; a number on the right stands for itself in every lane.
+Numba does not vectorise a sum of rows that are gathered by index, so these functions emit the
+vector instructions themselves. A *block* is a contiguous float32 or int32 array with a row for each
+node, as wide as the vector. Vectors take +, −, * and abs; a number on the right stands for itself
+in every lane.
 """
 
 import mmap
@@ -23,12 +24,12 @@ Vector = Any  # exists only inside a kernel
 
 _WORD = ir.IntType(32)
 _CACHE_LINE, _HUGE_PAGE = 64, 2**21
-_CACHED = 3 * 2**19  # floats in a block that is near enough for fetching ahead not to pay
-_AHEAD = np.uint64(48)  # arcs: about the time that a line takes to arrive
+_CACHED = 3 * 2**19  # a block of up to this many floats stays in cache, and needs no prefetching
+_AHEAD = np.uint64(48)  # how many arcs ahead to prefetch: about the time a cache line takes
 
 
 def aligned_zeros(count: int, dtype: type) -> Array:
-    """So that no row of a block spans two cache lines, and a large one can lie on huge pages."""
+    """Allocate 4-byte zeros so that no row spans two cache lines, on huge pages if large."""
     whole = 4 * count // _HUGE_PAGE * _HUGE_PAGE  # a last huge page would be partly wasted
     if not whole or not hasattr(mmap, "MADV_HUGEPAGE"):
         spare: Array = np.zeros(count + _CACHE_LINE // 4, dtype)
@@ -45,6 +46,8 @@ def aligned_zeros(count: int, dtype: type) -> Array:
 
 
 class _Lanes(types.Type):
+    """Describes to numba a vector of `width` floats."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(f"lanes{width}")
@@ -57,7 +60,8 @@ def _floats(kind: _Lanes) -> Any:
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _floats(kind)))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Lanes) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, wanted: _Lanes) -> Any:
+    """Emit code that puts a number in every lane. A vector is left as it is."""
     if isinstance(kind, _Lanes):
         return value
     scalar = context.cast(builder, value, kind, types.float32)
@@ -65,7 +69,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: _Lanes) -
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, wanted.width)(None))
 
 
-def _row(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
+def _row_address(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
     data = context.make_array(kinds[0])(context, builder, arguments[0]).data
     vector = ir.VectorType(context.get_value_type(kinds[0].dtype), kinds[2].width)
     row = context.cast(builder, arguments[1], kinds[1], types.intp)
@@ -73,8 +77,10 @@ def _row(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
 
 
 def _define(operation: Callable, build: Callable) -> None:
+    """Teach numba a binary operator on vectors."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        second = _spread(context, builder, arguments[1], signature.args[1], signature.args[0])
+        second = _broadcast(context, builder, arguments[1], signature.args[1], signature.args[0])
         return build(builder, arguments[0], second)
 
     type_callable(operation)(lambda _: lambda a, b: a if isinstance(a, _Lanes) else None)
@@ -102,7 +108,7 @@ def _absolute(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, width: Any) -> Any:
-    """zeros(width), for a constant width."""
+    """`zeros(width)` returns a vector of zeros. The width must be a constant."""
     if not isinstance(width, types.IntegerLiteral):
         return None
     kind = _Lanes(width.literal_value)
@@ -111,10 +117,10 @@ def zeros(_: Any, width: Any) -> Any:
 
 @intrinsic
 def load(_: Any, block: Any, row: Any, like: Any) -> Any:
-    """load(block, row, like): a row, as a vector of the same width as `like`."""
+    """`load(block, row, like)` returns a row, as a vector of the same width as `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_row(context, builder, signature.args, arguments), align=4)
+        values = builder.load(_row_address(context, builder, signature.args, arguments), align=4)
         return builder.sitofp(values, _floats(like)) if block.dtype == types.int32 else values
 
     return like(block, row, like), generate
@@ -122,8 +128,10 @@ def load(_: Any, block: Any, row: Any, like: Any) -> Any:
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, values: Any) -> Any:
+    """`store(block, row, values)` writes a vector to a row."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        row, stored = _row(context, builder, signature.args, arguments), arguments[2]
+        row, stored = _row_address(context, builder, signature.args, arguments), arguments[2]
         if block.dtype == types.int32:
             stored = builder.fptosi(stored, ir.VectorType(_WORD, values.width))
         builder.store(stored, row, align=4)
@@ -134,6 +142,8 @@ def store(_: Any, block: Any, row: Any, values: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, values: Any, place: Any) -> Any:
+    """`lane(values, place)` returns one lane, as a double."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fpext(builder.extract_element(*arguments), ir.DoubleType())
 
@@ -142,11 +152,11 @@ def lane(_: Any, values: Any, place: Any) -> Any:
 
 @intrinsic
 def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """In each lane, `then` if a > b, and else `otherwise`."""
+    """`if_above(a, b, then, otherwise)` takes each lane from `then` if a > b in that lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
-        left, right, *choices = (_spread(context, builder, *pair, a) for pair in pairs)
+        left, right, *choices = (_broadcast(context, builder, *pair, a) for pair in pairs)
         return builder.select(builder.fcmp_ordered(">", left, right), *choices)
 
     return a(a, b, then, otherwise), generate
@@ -154,7 +164,7 @@ def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def lanes_above(_: Any, a: Any, b: Any) -> Any:
-    """A bit for each lane in which a > b."""
+    """`lanes_above(a, b)` returns an integer with a bit for each lane in which a > b."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(a.width))
@@ -165,6 +175,8 @@ def lanes_above(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def mean(_: Any, values: Any) -> Any:
+    """`mean(values)` returns the mean of the lanes, as a double."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, distance = arguments[0], values.width
         while distance := distance // 2:
@@ -178,9 +190,11 @@ def mean(_: Any, values: Any) -> Any:
 
 
 @inline
-def _fetch(rows: Rows, slot: np.uint64, block: Array, count: int) -> None:
-    """For arcs further on, since one node's mostly follow the last's. A loop of its own for these
-    would cost a second branch that cannot be foreseen."""
+def _prefetch_ahead(rows: Rows, slot: np.uint64, block: Array, count: int) -> None:
+    """Prefetch the block's rows for `count` later arcs, which may be those of the next nodes.
+
+    A separate loop for this would cost a second branch that cannot be predicted.
+    """
     first = min(slot + _AHEAD, np.uint64(len(rows.neighbour) - 4))
     for ahead in between(0, count):
         prefetch(block, np.int64(rows.neighbour[first + ahead]) * block.shape[1])
@@ -188,7 +202,7 @@ def _fetch(rows: Rows, slot: np.uint64, block: Array, count: int) -> None:
 
 @inline
 def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
-    """Σ weight · block over a row. Partial sums keep the additions from queueing."""
+    """Return Σ weight · block[neighbour] over a node's row. Partial sums let additions overlap."""
     slot, one = np.uint64(rows.span[node, 0]), np.uint64(1)
     end, neighbour, two = slot + np.uint64(rows.span[node, 1]), rows.neighbour, one + one
     a = b = c = d = zero
@@ -201,24 +215,24 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     if len(rows.weight):
         while slot + one < last:
             if far:
-                _fetch(rows, slot, block, 2)
+                _prefetch_ahead(rows, slot, block, 2)
             a += load(block, neighbour[slot], zero) * rows.weight[slot]
             b += load(block, neighbour[slot + one], zero) * rows.weight[slot + one]
             slot += two
         if far:
-            _fetch(rows, slot, block, 2)
+            _prefetch_ahead(rows, slot, block, 2)
         a += load(block, neighbour[slot], zero) * (rows.weight[slot] * (slot < last))
         return a + b + load(block, neighbour[last], zero) * rows.weight[last]
     while slot + two + one < last:
         if far:
-            _fetch(rows, slot, block, 4)
+            _prefetch_ahead(rows, slot, block, 4)
         a += load(block, neighbour[slot], zero)
         b += load(block, neighbour[slot + one], zero)
         c += load(block, neighbour[slot + two], zero)
         d += load(block, neighbour[slot + two + one], zero)
         slot += two + two
     if far:
-        _fetch(rows, slot, block, 4)
+        _prefetch_ahead(rows, slot, block, 4)
     a += load(block, neighbour[slot], zero) * (slot < last)
     b += load(block, neighbour[min(slot + one, last)], zero) * (slot + one < last)
     c += load(block, neighbour[min(slot + two, last)], zero) * (slot + two < last)

@@ -1,10 +1,14 @@
-"""The linear system behind every query, in one form for both directions:
+"""This module defines the linear system behind every query, in one form for both directions:
 
     v = α·b + (1−α)·M v,    (M v)(t) = Σ over arcs u→t of weight · v(u) / strength(u)
 
-From sources, b is the seed distribution and v the leaking vector x. To a target t, the arcs are
-reversed, b = strength(t)·e_t, and x(u, t) = v(u) / strength(u). Any approximation v̂ has a
-*residue* r = b − (v̂ − (1−α)·M v̂)/α, and its error is the solution for b = r.
+A node's *strength* is its total out-weight in the graph, or 1 at a dead end, and a value divided
+by the strength is a *density*. From sources, b is the seed distribution, and v is the vector x
+whose normalised form is the PPR scores. To a target t, the arcs are reversed, b = strength(t)·e_t,
+and x(u, t) = v(u) / strength(u).
+
+Any approximation v̂ has a *residue* r = b − (v̂ − (1−α)·M v̂)/α. Its error v − v̂ is the solution of
+the same system for b = r, which is what samplers estimate and bounds enclose.
 """
 
 from typing import NamedTuple
@@ -16,11 +20,13 @@ from indexer.graph.graph import Graph
 from indexer.graph.rows import Rows, add_exactly, read_on, slots
 
 _NO_LOOPS = np.empty(0)
-HEAVY = 1 / 8  # an arc that takes this share of a node's mass passes its noise on too
-_SAMPLED = 16  # arcs of a long unweighted row that stand for all of it
+HEAVY = 1 / 8  # an arc is heavy if it carries at least this share of its tail's mass
+_SAMPLED = 16  # about this many arcs of a long unweighted row stand for all of it
 
 
 class System(NamedTuple):
+    """Holds the matrix of the system: α, and the graph's arcs in the query's direction."""
+
     alpha: float
     scatter: Rows  # the arcs that leave a node
     gather: Rows  # the arcs that enter it
@@ -30,34 +36,52 @@ class System(NamedTuple):
 
 
 def system_of(graph: Graph, alpha: float, backward: bool = False) -> System:
+    """Return the system for queries from sources, or to a target if `backward`."""
     sides = (graph.into, graph.out) if backward else (graph.out, graph.into)
     loop = graph.loop if graph.loops else _NO_LOOPS
     return System(float(alpha), *sides, graph.strength[: graph.n], loop, backward)
 
 
 @inline
+def weight_at(rows: Rows, slot: int) -> float:
+    """Return the weight of the arc in a slot."""
+    return float(rows.weight[slot]) if len(rows.weight) else 1.0
+
+
+@inline
 def loop_at(system: System, node: int) -> float:
+    """Return the weight of the node's arc to itself, or 0."""
     return float(system.loop[node]) if len(system.loop) else 0.0
 
 
 @inline
 def loop_factor(system: System, node: int) -> float:
-    """How many times mass at a node is counted there, by going round its loop."""
-    strength, loop = system.strength[node], loop_at(system, node)
-    return float(strength / (strength - loop + system.alpha * loop)) if loop else 1.0
+    """Return how many times mass at a node is counted there, by going round its loop.
+
+    With p the probability of taking the loop, that is the geometric series 1 / (1 − (1−α)·p).
+    """
+    loop = loop_at(system, node)
+    if loop == 0:
+        return 1.0
+    strength = system.strength[node]
+    return float(strength / (strength - loop + system.alpha * loop))
 
 
 @inline
-def _stride(rows: Rows, node: int) -> range:
+def _sampled_slots(rows: Rows, node: int) -> range:
+    """Return the slots of a row, or an even sample of them if it is long and unweighted."""
     start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
     return range(start, start + length, 1 if len(rows.weight) else 1 + length // _SAMPLED)
 
 
 @inline
 def _mean_share(system: System, node: int) -> float:
-    rows, shares, weights = system.gather, 0.0, 1e-300
-    for slot in _stride(rows, node):
-        weight = rows.weight[slot] if len(rows.weight) else 1.0
+    """Return the mean, over the arcs into a node, of the share of its tail's mass each carries."""
+    rows = system.gather
+    shares = 0.0
+    weights = 1e-300
+    for slot in _sampled_slots(rows, node):
+        weight = weight_at(rows, slot)
         shares += weight * (weight / system.strength[rows.neighbour[slot]])
         weights += weight
     return shares / weights
@@ -65,30 +89,37 @@ def _mean_share(system: System, node: int) -> float:
 
 @inline
 def concentration(system: System, node: int, values: Array, steps: int) -> float:
-    """How much of one sample comes to a node in 1 or 2 steps, as a mean over what arrives.
+    """Return the typical share of one sample that reaches a node in 1 or 2 power iterations.
 
-    It is near 1 where walks get caught, or come by a single road, and so one sample more or less
-    matters in full. On a directed graph, give rough `values` of v, to say where mass comes from.
+    A sample at an in-neighbour u sends the node the share weight / strength(u). This is the mean
+    of those shares, weighted by how much mass comes along each arc. It is near 1 where walks get
+    caught or come by a single arc, so that iterating does not dilute their noise. On a directed
+    graph, give rough `values` of v to say where mass comes from; else give an empty array.
     """
-    rows, arriving, shares, back = system.gather, 0.0, 0.0, 0.0
-    for slot in _stride(rows, node):
-        other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
+    rows = system.gather
+    arriving = weighted_shares = returning = 0.0
+    for slot in _sampled_slots(rows, node):
+        other = rows.neighbour[slot]
+        weight = weight_at(rows, slot)
         share = weight / system.strength[other]
-        inflow = (share * values[other] + weight * 1e-140 if len(values) else weight) * (
-            other != node
-        )
+        inflow = share * values[other] + weight * 1e-140 if len(values) else weight
+        if other == node:
+            inflow = 0.0
         if steps > 1 and share >= HEAVY:
-            back, share = back + inflow * share, share * _mean_share(system, other)
-        arriving, shares = arriving + inflow, shares + inflow * share
+            returning += inflow * share
+            share *= _mean_share(system, other)
+        arriving += inflow
+        weighted_shares += inflow * share
     if arriving == 0:
         return 1.0
-    # What goes out to many leaves comes back from all of them together.
-    return min((shares / arriving + (back / arriving) ** 3) * loop_factor(system, node), 1.0)
+    # What a hub sends out to many leaves comes back from all of them together.
+    typical = weighted_shares / arriving + (returning / arriving) ** 3
+    return min(typical * loop_factor(system, node), 1.0)
 
 
 @inline
 def row_sum(rows: Rows, node: int, values: Array) -> float:
-    """Σ weight · values over a row. Four partial sums keep the additions from queueing."""
+    """Return Σ weight · values over a row. Four partial sums let the additions overlap."""
     slot = np.uint64(rows.span[node, 0])
     end = slot + np.uint64(rows.span[node, 1])
     neighbour, one, two = rows.neighbour, np.uint64(1), np.uint64(2)
@@ -115,20 +146,20 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
 
 
 @kernel
-def _residue(system: System, start: Array, shares: Array, residue: Array) -> None:
+def _residue(system: System, start: Array, densities: Array, residue: Array) -> None:
     alpha, gather, strength = system.alpha, system.gather, system.strength
     for node in range(len(strength)):
         # Proofs rest on this sum, and over a hub's many equal terms plain rounding does not cancel.
         total = lost = 0.0
         for slot in slots(gather, node):
-            weight = gather.weight[slot] if len(gather.weight) else 1.0
-            total, lost = add_exactly(total, lost, weight * shares[gather.neighbour[slot]])
+            term = weight_at(gather, slot) * densities[gather.neighbour[slot]]
+            total, lost = add_exactly(total, lost, term)
         arriving = (1 - alpha) * (total + lost)
-        residue[node] = start[node] + (arriving - strength[node] * shares[node]) / alpha
+        residue[node] = start[node] + (arriving - strength[node] * densities[node]) / alpha
 
 
-def residue_of(system: System, start: Array, shares: Array) -> Array:
-    """The residue of v̂ = strength · shares, for a dense b = `start`."""
+def residue_of(system: System, start: Array, densities: Array) -> Array:
+    """Return the residue of the approximation v̂ = strength · `densities`, for a dense b."""
     residue = np.empty(len(start))
-    _residue(system, start, shares, residue)
+    _residue(system, start, densities, residue)
     return residue

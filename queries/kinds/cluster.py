@@ -1,4 +1,4 @@
-"""A local cluster by sweep cut (Andersen, Chung and Lang, 2006), at the best of several α.
+"""This module finds a local cluster around seeds by a sweep cut (Andersen, Chung and Lang, 2006).
 
 Nodes are ordered by score / volume, seeds first, and the prefix S of least conductance wins:
 
@@ -30,11 +30,14 @@ DEFAULT_MAX_SIZE = 1000
 _MOST_VOLUME = 2 / 3  # of the graph; a larger set is just what some small cluster leaves over
 _PUSH_DEPTH = 4  # times the least work, volume/α, that can reach a cluster of the largest size
 _MOST_SOLVES = 16  # a push stops once it has cost as much as this many solves
+# The kinds of arc, by where its other end stands in the order of nodes.
 _OUTSIDE, _LATER, _ITSELF, _EARLIER = range(4)
 
 
 @dataclass
 class Cluster:
+    """Holds the best cluster at one α."""
+
     nodes: Array  # the seeds, then the others by score / volume
     conductance: float
     alpha: float
@@ -44,11 +47,12 @@ class Cluster:
 
 
 @kernel
-def _sort_arcs(rows: Rows, order: Array, place_of: Array, weights: Array) -> None:
+def _add_arcs_by_kind(rows: Rows, order: Array, place_of: Array, weights: Array) -> None:
     """Add up each node's arcs by where in the order their other end stands."""
     for place, node in enumerate(order):
         for slot in slots(rows, node):
             other = np.int64(place_of[rows.neighbour[slot]]) - 1
+            # One of the four kinds, computed without branches that could not be predicted.
             kind = (other >= 0) * (1 + (other <= place) + (other < place))
             weights[place, kind] += rows.weight[slot] if len(rows.weight) else 1.0
 
@@ -58,15 +62,19 @@ def _sides(graph: Graph) -> list[Rows]:
 
 
 def _arcs_by_kind(query: QueryState, order: Array) -> Array:
-    weights, place_of = np.zeros((len(order), 4)), query.space.numbering
+    """Return the total weight of each node's arcs of each kind, as [place in the order, kind]."""
+    weights = np.zeros((len(order), 4))
+    place_of = query.space.numbering
     place_of[order] = np.arange(1, len(order) + 1)
     for rows in _sides(query.index.graph):
-        _sort_arcs(rows, order, place_of, weights)
+        _add_arcs_by_kind(rows, order, place_of, weights)
     place_of[order] = 0
     return weights
 
 
 def _volumes(graph: Graph, nodes: Array | slice) -> Array:
+    """Return the total weight of each node's arcs, both ways."""
+
     def of(rows: Rows) -> Array:
         start, length = rows.span[nodes].astype(np.int64).T
         if not graph.weighted:
@@ -77,18 +85,20 @@ def _volumes(graph: Graph, nodes: Array | slice) -> Array:
 
 
 def _total_volume(graph: Graph, enough: float) -> float:
-    """The graph's volume, or any part of it above `enough`: a small cluster needs no more."""
+    """Return the graph's volume, or any part of it above `enough`, which is all that is needed."""
     if not graph.weighted:
         return graph.arcs * len(_sides(graph))
-    total, first = 0.0, 0
+    total = 0.0
+    first = 0
     while first < graph.n and total <= enough:
         last = min(2 * first + 4096, graph.n)
-        total, first = total + float(_volumes(graph, slice(first, last)).sum()), last
+        total += float(_volumes(graph, slice(first, last)).sum())
+        first = last
     return total
 
 
-def _sweep(query: QueryState, order: Array, least: int) -> tuple[Array, float]:
-    """The best prefix of at least `least` nodes, and its conductance."""
+def _sweep_cut(query: QueryState, order: Array, least: int) -> tuple[Array, float]:
+    """Return the prefix of least conductance with at least `least` nodes, and that conductance."""
     weights = _arcs_by_kind(query, order)
     cut = np.cumsum(weights[:, _OUTSIDE] + weights[:, _LATER] - weights[:, _EARLIER])
     volume = np.cumsum(weights.sum(axis=1))
@@ -103,16 +113,14 @@ def _sweep(query: QueryState, order: Array, least: int) -> tuple[Array, float]:
 
 
 def _scores(engine: Engine, query: QueryState, size: int) -> tuple[Array, Array, Cluster]:
-    """Nodes, their scores up to a factor, and a cluster that still lacks its members."""
+    """Return nodes, their scores up to a factor, and a cluster that still lacks its members."""
     options, alpha = query.options, query.options.alpha
     blank = Cluster(query.start.nodes, 1.0, alpha, "push", {"kind": "estimate"}, [])
     asked = options.tolerance or options.epsilon or options.relative_stderr
     if options.method == "push" and asked:
         raise InvalidMethod("method 'push' takes no accuracy: max_size sets how far it goes")
-    work, solving = (
-        _PUSH_DEPTH * size * query.pass_work / query.n / alpha,
-        solver.typical_work(query),
-    )
+    work = _PUSH_DEPTH * size * query.pass_work / query.n / alpha
+    solving = solver.typical_work(query)
     if options.method == "push" or (options.method == "auto" and not asked and work < solving):
         query.restart()
         work = max(min(work, _MOST_SOLVES * solving), 2**14)
@@ -130,7 +138,7 @@ def _cluster_at(engine: Engine, query: QueryState, least: int, most: int) -> Clu
     densities = scores / np.maximum(_volumes(query.index.graph, nodes), 1e-150)
     others = nodes[best(nodes, densities, query.node_filter, most - len(seeds))]
     order = np.concatenate([seeds, others])
-    cluster.nodes, cluster.conductance = _sweep(query, order, min(least, len(order)))
+    cluster.nodes, cluster.conductance = _sweep_cut(query, order, min(least, len(order)))
     if len(order) < least:
         cluster.warnings.append(f"walks reached only {len(order):,} nodes, fewer than min_size")
     return cluster
@@ -145,7 +153,7 @@ def clusters(
     max_size: int | None = None,
     cancel: Cancel = NEVER,
 ) -> list[Cluster]:
-    """The best cluster at each α. Every one holds all the seeds."""
+    """Return the best cluster at each α. Every one holds all the seeds."""
     least = max(min_size, len(seeds.nodes))
     most = max_size or max(DEFAULT_MAX_SIZE, 2 * least)
     if most < least:

@@ -1,4 +1,4 @@
-"""The top k of each of many sources. The answer does not depend on how the work is split."""
+"""This module ranks the top k of many sources, with the same answers however the work is split."""
 
 import mmap
 import multiprocessing
@@ -31,28 +31,32 @@ _PART_SOURCES = 256
 
 @dataclass(frozen=True)
 class Request:
+    """Says what is asked for each source of a large job."""
+
     options: Options
     trim: Trim
     sources: int = 1  # how many there are in all
 
     @classmethod
     def of(cls, index: Index, options: Options, trim: Trim, sources: Array) -> "Request":
+        """Return the request for these sources, after checking that the method fits the graph."""
         if options.method != "auto":
             resolve(options.method, index.graph.directed, False)
         return cls(options, trim, len(sources))
 
     @property
     def estimates(self) -> bool:
+        """Tell whether the rankings are estimates, which come with standard errors."""
         return self.options.estimates
 
     def part_size(self, workers: int) -> int:
-        """Sources in one task: enough to fill blocks, few enough to share out evenly."""
+        """Return the sources in one task: enough to fill blocks, few enough to share out evenly."""
         most = min(_PART_SOURCES, _PART_ROWS // (self.trim.k or 1), self.sources // (4 * workers))
         return most // BLOCK_SIZE * BLOCK_SIZE or max(1, min(BLOCK_SIZE, self.sources // workers))
 
 
 class Rankings(NamedTuple):
-    """Source i has the next `counts[i]` nodes, scores and standard errors."""
+    """Holds many rankings end to end. Source i has the next `counts[i]` nodes and scores."""
 
     sources: Array
     counts: Array
@@ -63,7 +67,7 @@ class Rankings(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["Rankings"], sources: Array) -> "Rankings":
-        """All of `parts`, in the order of `sources`, which are distinct."""
+        """Join `parts` into one, in the order of `sources`, which are distinct."""
         found, counts, *rows = (np.concatenate([part[i] for part in parts]) for i in range(5))
         position = np.empty(len(found), np.int64)
         position[np.argsort(found)] = np.argsort(sources)
@@ -74,15 +78,21 @@ class Rankings(NamedTuple):
 
 
 class Ranker:
+    """Ranks any sources of one request, on an engine of its own."""
+
     def __init__(self, index: Index, request: Request) -> None:
-        self.engine, self.request, self.cancel = Engine(index), request, Cancel()
+        self.engine = Engine(index)
+        self.request = request
+        self.cancel = Cancel()
         # `auto` uses the forests only if they are adapted, which takes about 1/α steps a node.
-        alpha, automatic = request.options.alpha, request.options.method == "auto"
+        alpha = request.options.alpha
+        automatic = request.options.method == "auto"
         worthwhile = not index.graph.directed and request.sources * alpha >= 2
         if automatic and request.estimates and worthwhile and alpha < FORESTS_FIRST:
             self.engine.prepare(alpha)
 
     def rank(self, sources: Array) -> Rankings:
+        """Return the rankings of these sources."""
         starts = [Seeds.single(source) for source in sources.tolist()]
         found = self.engine.in_blocks(starts, self.request.options, self.request.trim, self.cancel)
         return Rankings(
@@ -96,12 +106,13 @@ class Ranker:
 
 
 def rank_on_cores(ranker: Ranker, sources: Array, cores: int) -> Generator[Rankings, None, None]:
-    """Rankings in the order of `sources`, with only a few parts in memory at a time."""
+    """Yield rankings in the order of `sources`, with only a few parts in memory at a time."""
     if not len(sources):
         return
     yield ranker.rank(sources[:1])  # loads kernels and forests once, for all workers
     pool, rank = _pool(ranker, cores)
-    size, pending = ranker.request.part_size(cores), deque[Future[Rankings]]()
+    size = ranker.request.part_size(cores)
+    pending = deque[Future[Rankings]]()
     try:
         for first in range(1, len(sources), size):
             pending.append(pool.submit(rank, sources[first : first + size]))
@@ -119,9 +130,10 @@ def rank_on_cores(ranker: Ranker, sources: Array, cores: int) -> Generator[Ranki
 
 
 def _pool(ranker: Ranker, cores: int) -> tuple[Executor, Callable[[Array], Rankings]]:
-    """A quick query spends much of its time holding the GIL, so fork where that is safe.
+    """Return an executor and the function to submit to it.
 
-    The children share the parent's index, page by page, and its cancel flag.
+    A quick query spends much of its time holding the GIL, so this forks where that is safe. The
+    children share the parent's index, page by page, and its cancel flag.
     """
     if sys.platform != "linux" or cores == 1:
         return ThreadPoolExecutor(cores), ranker.rank
@@ -131,6 +143,8 @@ def _pool(ranker: Ranker, cores: int) -> tuple[Executor, Callable[[Array], Ranki
 
 
 class _SharedCancel(Cancel):
+    """Keeps the cancel flag in memory that forked children share."""
+
     def __init__(self) -> None:
         super().__init__()
         self.flag = np.frombuffer(mmap.mmap(-1, 1), np.uint8)
@@ -144,6 +158,7 @@ _adopted: Ranker
 
 
 def _adopt(ranker: Ranker) -> None:
+    """Set up a forked child to run the ranker that it inherited."""
     global _adopted
     _adopted = ranker
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops its children

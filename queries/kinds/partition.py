@@ -1,4 +1,4 @@
-"""Split sources among machines so that each machine's sources need the same walks.
+"""This module splits sources among machines, so that each machine's sources need the same walks.
 
 After a push, source s starts its walks from σ_s, its residue scaled to sum to 1. A group that
 shares walks runs, from each node, only as many as its most demanding source: ‖max of its σ‖₁ in
@@ -15,11 +15,11 @@ from queries.kernels.push import PushState, ResidueScaling
 from queries.kernels.system import system_of
 
 PUSH_WORK = 2**13  # enough to tell which sources lie near each other
-_SLACK = 1.125
+_MOST_IMBALANCE = 1.125  # a group takes at most this many times an even share of the sources
 
 
 def walk_starts(graph: Graph, sources: Array, alpha: float) -> scipy.sparse.csr_array:
-    """Row i is σ of source i; it is empty if the push left nothing to walk from."""
+    """Return a matrix whose row i is σ of source i, or empty if the push left no residue."""
     system, push_state = system_of(graph, alpha), PushState(graph.capacity)
     nodes, shares = [], []
     for source in sources:
@@ -35,23 +35,25 @@ def walk_starts(graph: Graph, sources: Array, alpha: float) -> scipy.sparse.csr_
 
 
 def shared_walks(starts: scipy.sparse.csr_array) -> float:
-    """The walks that these sources need together, where one alone needs 1."""
+    """Return the walks that these sources need together, where one alone needs 1."""
     return float(starts.max(axis=0).sum()) if starts.shape[0] else 0.0
 
 
 def partition(starts: scipy.sparse.csr_array, groups: int, seed: int = 0) -> Array:
-    """The group of each row of `walk_starts`.
+    """Return the group of each row of `walk_starts`.
 
-    Unlike the paper's, a group is closed a little past an even share: each source also costs a
-    push, whatever its group. And founders are not drawn by distance, which often takes two from
-    one community.
+    Unlike in the paper, a group is closed a little past an even share, since each source also costs
+    a push. And each group's first member is the farthest source from those before, not one drawn
+    by distance, which often takes two from one community.
     """
     count, offsets = starts.shape[0], starts.indptr
     groups = min(groups, count)
     used, columns = np.unique(starts.indices, return_inverse=True)
     most = np.zeros((len(used), groups), np.float32)  # σ of each group
-    walks, sizes, group_of = np.zeros(groups), np.zeros(groups, int), np.full(count, -1)
-    capacity = np.ceil(_SLACK * count / groups)
+    walks = np.zeros(groups)
+    sizes = np.zeros(groups, int)
+    group_of = np.full(count, -1)
+    capacity = np.ceil(_MOST_IMBALANCE * count / groups)
 
     def assign(row: int, group: int | None) -> None:
         span = slice(offsets[row], offsets[row + 1])
@@ -60,11 +62,13 @@ def partition(starts: scipy.sparse.csr_array, groups: int, seed: int = 0) -> Arr
         if group is None:
             group = int(np.where(sizes < capacity, after, np.inf).argmin())
         most[nodes, group] = np.maximum(most[nodes, group], shares)
-        walks[group], group_of[row] = after[group], group
+        walks[group] = after[group]
+        group_of[row] = group
         sizes[group] += 1
 
-    # Each founder is the farthest from those before: ‖a − b‖₁ = ‖a‖₁ + ‖b‖₁ − 2·Σ min(a, b).
-    rng, distance = np.random.default_rng(seed), np.full(count, 2.0)
+    # The distance between two sources is ‖a − b‖₁ = ‖a‖₁ + ‖b‖₁ − 2·Σ min(a, b).
+    rng = np.random.default_rng(seed)
+    distance = np.full(count, 2.0)
     owner = np.repeat(np.arange(count), np.diff(offsets))
     norms = np.bincount(owner, starts.data, count)
     for group in range(groups):

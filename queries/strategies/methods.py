@@ -1,4 +1,7 @@
-"""The named methods. Each is a push, a sampler and a polish, so a new one is a row here."""
+"""This module lists the named methods, which `docs/methods.md` describes.
+
+Each is a push, a sampler and an optional refinement by power iteration, so a new one is a row here.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,17 +22,19 @@ from queries.strategies.samplers.walks import walks
 
 @dataclass(frozen=True)
 class Method:
+    """Says which parts a named method is made of, and which queries it answers."""
+
     sampler: Sampler | None = None  # None for those that draw nothing
     push: ResidueScaling | None = None
-    dense_push: bool = True  # the push may switch to sweeps over the whole graph
+    dense_push: bool = True  # a wide push may switch to passes over all nodes, as PowerPush does
     refine: bool = False  # power iterations follow
     rounds: int = 1  # each later round samples the residue of the one before
     independent: WalkOptions | None = None  # the walks that prove `epsilon`; else the solver does
     from_sources: bool = True
     to_target: bool = False
     undirected_only: bool = False
-    if_directed: "Method | None" = None
-    if_target: "Method | None" = None
+    if_directed: "Method | None" = None  # the form that it takes on a directed graph
+    if_target: "Method | None" = None  # the form that it takes to a target
 
 
 def _walks(walk_options: WalkOptions, smooth: bool = False, balanced: bool = True) -> Method:
@@ -46,9 +51,13 @@ def _backward(method: Method) -> Method:
     return replace(method, push=ResidueScaling.STRENGTH, from_sources=False, to_target=True)
 
 
-_MC, _ROOT, _DEGREE = _walks(WalkOptions(pruned=False)), _forests(by_root), _forests(by_degree)
-_STORED_ROOT, _STORED_DEGREE = _forests(by_root, True), _forests(by_degree, True)
-_SMOOTHED = _forests(by_neighbours, True)
+_MC = _walks(WalkOptions(pruned=False))
+_ROOT = _forests(by_root)
+_DEGREE = _forests(by_degree)
+_STORED_ROOT = _forests(by_root, indexed=True)
+_STORED_DEGREE = _forests(by_degree, indexed=True)
+_SMOOTHED = _forests(by_neighbours, indexed=True)
+# These add progressive rounds, a push with one threshold for all nodes, or PowerPush to a method.
 _PROGRESSIVE = partial(replace, refine=True, rounds=3, independent=None)
 _FLAT = partial(replace, push=ResidueScaling.FLAT, dense_push=False)
 _POWER = partial(replace, push=ResidueScaling.DEGREE)
@@ -89,6 +98,7 @@ METHODS: dict[str, Method] = {
 
 
 def valid_methods(directed: bool, to_target: bool) -> list[str]:
+    """List the names of the methods that fit this kind of graph and query."""
     return [
         name
         for name, method in METHODS.items()
@@ -98,7 +108,7 @@ def valid_methods(directed: bool, to_target: bool) -> list[str]:
 
 
 def resolve(name: str, directed: bool, to_target: bool) -> Method:
-    """The form of a method that fits this graph and query."""
+    """Return the form of a method that fits this graph and query, or raise `InvalidMethod`."""
     method = METHODS.get(name)
     if method is None:
         why = "is unknown"
@@ -107,7 +117,10 @@ def resolve(name: str, directed: bool, to_target: bool) -> Method:
     elif directed and method.undirected_only:
         why = "needs an undirected graph"
     else:
-        method = (directed and method.if_directed) or method
-        return (to_target and method.if_target) or method
+        if directed and method.if_directed:
+            method = method.if_directed
+        if to_target and method.if_target:
+            method = method.if_target
+        return method
     valid = ", ".join(["auto", *valid_methods(directed, to_target)])
     raise InvalidMethod(f"method {name[:40]!r} {why}; valid here: {valid}")

@@ -1,6 +1,9 @@
-"""Deterministic answers: push while that stays local, then iterate on the whole graph.
+"""The solver gives deterministic answers: it pushes while that stays local, then iterates.
 
-It stops when the residue proves the goal, or when rounding keeps it from shrinking further.
+The iteration is conjugate gradients on an undirected graph and BiCGSTAB on a directed one, in
+double precision. The caller passes a *prover*, which says from the true residue how far the goal
+still is. The solver stops when the goal is proved, or when rounding keeps the residue from
+shrinking. The first half of this file solves, and the second half turns solutions into rankings.
 """
 
 import math
@@ -23,22 +26,27 @@ from queries.strategies import bounds
 from queries.strategies.bounds import Approximation, Proof, Prover
 
 _LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
-_MARGIN = 0.7
+_MARGIN = 0.7  # an iteration aims this far below the goal, since its own residue is inexact
 _FINEST = 1e-14  # one run of an iteration cannot shrink a residue by more
+_STALLED = 0.9  # a run that leaves more than this share of the residue has got nowhere
+_LAST_PUSH = 2**28  # about a second of work, on top of that of a few solves
+SMALL = 2**16  # if a pass over the graph is less work than this, solving is as quick as anything
+
+Solve = Callable[[QueryState, Prover], tuple[Approximation, Proof]]
 
 
 def typical_work(query: QueryState) -> float:
-    """About what a solve to a few digits costs, in the units of `Front.work`."""
+    """Estimate the work of a solve to a few digits, in arcs pushed."""
     return query.pass_work * 3 / math.sqrt(query.system.alpha)
 
 
 def solve(
     query: QueryState, prove: Prover, guess: Array | None = None
 ) -> tuple[Approximation, Proof]:
-    """`guess` is a dense v to start from."""
+    """Solve the query's system until `prove` is satisfied. `guess` is a dense v to start from."""
     if guess is None:
-        local = query.pass_work / math.sqrt(query.system.alpha), query.n // _LOCAL_SHARE
-        found, proof = push(query, prove, *local)
+        most_work = query.pass_work / math.sqrt(query.system.alpha)
+        found, proof = push(query, prove, most_work, query.n // _LOCAL_SHARE)
         if proof.error_ratio <= 1:
             return found, proof
         guess = np.zeros(query.n)
@@ -47,8 +55,9 @@ def solve(
 
 
 def solve_from_push(query: QueryState, prove: Prover) -> tuple[Approximation, Proof]:
-    """The same, without repeating a push that has already stopped being local."""
-    push_state, guess = query.push_state, None
+    """Solve, starting from the query's push if that has already stopped being local."""
+    push_state = query.push_state
+    guess = None
     if push_state.count > query.n // _LOCAL_SHARE:
         guess = np.zeros(query.n)
         guess[push_state.nodes] = push_state.values()
@@ -58,10 +67,12 @@ def solve_from_push(query: QueryState, prove: Prover) -> tuple[Approximation, Pr
 def push(
     query: QueryState, prove: Prover, most_work: float, most_nodes: int
 ) -> tuple[Approximation, Proof]:
+    """Push from the start until `prove` is satisfied, or the work or the nodes pass their limit."""
     push_state = query.push_state
     scaling = ResidueScaling.STRENGTH if query.system.backward else ResidueScaling.DEGREE
     query.restart()
-    work, check_below = 2.0**12, math.inf
+    work = 2.0**12
+    check_below = math.inf  # a proof is costly, so try one only when the residue might suffice
     while True:
         if push_state.count <= most_nodes:
             push_state.push(scaling, work, query.cancel, dense=False)
@@ -79,17 +90,20 @@ def push(
 
 
 def _iterate(query: QueryState, prove: Prover, guess: Array) -> tuple[Approximation, Proof]:
-    system, graph, start = query.system, query.index.graph, query.dense_start()
+    """Improve `guess` by iterations over the whole graph, and keep each run that helps."""
+    system = query.system
+    graph = query.index.graph
+    start = query.dense_start()
     fast = krylov.bicgstab if graph.directed else krylov.conjugate_gradients
     work = np.empty((7 if graph.directed else 4, query.n))
     loops = system.loop[: query.n] if len(system.loop) else 0.0
     work[0] = 1 / (system.strength - (1 - system.alpha) * loops)
 
-    def examine(shares: Array) -> tuple[Array, Approximation, Proof]:
-        residue = residue_of(system, start, shares)
+    def examine(densities: Array) -> tuple[Array, Approximation, Proof]:
+        residue = residue_of(system, start, densities)
         sizes = np.abs(residue)
         # Raising a negative value to 0 only brings it nearer the truth.
-        values = np.maximum(shares, 0) * system.strength
+        values = np.maximum(densities, 0) * system.strength
         max_density = float((sizes / system.strength).max())
         found = Approximation(slice(query.n), values, float(sizes.sum()), max_density)
         return residue, found, prove(found)
@@ -97,47 +111,47 @@ def _iterate(query: QueryState, prove: Prover, guess: Array) -> tuple[Approximat
     def size(found: Approximation) -> float:
         return found.max_density if system.backward else found.residue
 
-    shares = guess / system.strength
-    residue, found, proof = examine(shares)
-    # Gauss–Seidel takes over for a turn whenever the fast iteration gets nowhere.
-    turns = {fast: 50 + 40 / math.sqrt(system.alpha), krylov.gauss_seidel: 50 + 20 / system.alpha}
-    iteration, resume = fast, False
+    densities = guess / system.strength
+    residue, found, proof = examine(densities)
+    # Gauss–Seidel takes over for one run whenever the fast iteration stalls.
+    most_sweeps = {
+        fast: 50 + 40 / math.sqrt(system.alpha),
+        krylov.gauss_seidel: 50 + 20 / system.alpha,
+    }
+    iteration = fast
+    resume = False
     while proof.error_ratio > 1 and size(found) > 0:
-        trial = shares.copy()
+        trial = densities.copy()
         if not resume:
             work[1] = residue
         factor = max(min(_MARGIN / proof.error_ratio, 0.25), _FINEST)
-        goals = float(factor), int(turns[iteration]), resume
+        goals = float(factor), int(most_sweeps[iteration]), resume
         iteration(system, trial, work, goals, query.cancel.flag)
         query.cancel.check()
         with np.errstate(all="ignore"):
-            outcome = examine(trial)
-        gain = size(outcome[1]) / size(found)
-        if gain < 1:
-            shares, (residue, found, proof) = trial, outcome
+            trial_residue, trial_found, trial_proof = examine(trial)
+        left = size(trial_found) / size(found)  # NaN if the iteration broke down
+        if left < 1:
+            densities, residue, found, proof = trial, trial_residue, trial_found, trial_proof
+        was_resumed = resume
         # While its own residue keeps up with the true one, the fast iteration can go on as it was.
-        resumed, resume = resume, iteration is fast and gain < min(4 * factor, 0.5)
-        if resumed and not gain < 0.9:
-            continue
-        if not gain < 0.9 and (iteration is not fast or _only_rounding(prove, found, proof)):
-            break
-        iteration = fast if gain < 0.9 else krylov.gauss_seidel
+        resume = iteration is fast and left < min(4 * factor, 0.5)
+        if left < _STALLED:
+            iteration = fast
+        elif not was_resumed:  # a resumed run that stalled gets a fresh start first
+            if iteration is not fast or _only_rounding(prove, found, proof):
+                break
+            iteration = krylov.gauss_seidel
     return found, proof
 
 
 def _only_rounding(prove: Prover, found: Approximation, proof: Proof) -> bool:
-    """Whether the bound is near the best that can be proved."""
+    """Tell whether the bound is near the best that rounding lets anything prove."""
     return proof.error_ratio < 2 * prove(found._replace(residue=0.0, max_density=0.0)).error_ratio
 
 
-SMALL = 2**16  # the work of a sweep below which solving outright is as quick as anything
-_LAST_PUSH = 2**28  # about a second, on top of the work of a few solves
-
-Solve = Callable[[QueryState, Prover], tuple[Approximation, Proof]]
-
-
 def in_place_of_estimate(query: QueryState) -> Options:
-    """The tolerance at which the solver stands in for an estimate."""
+    """Return the query's options, with a tolerance that is as good as the estimate asked for."""
     # The error allowed to a score of 1/n; from sources, where errors add up, to a hundred of them.
     error = query.options.stderr_goal / query.index.graph.nodes
     tolerance = error if query.system.backward else min(100 * error, 1e-4)
@@ -146,6 +160,7 @@ def in_place_of_estimate(query: QueryState) -> Options:
 
 
 def _as_vectors(query: QueryState, found: Approximation) -> PushVectors:
+    """Return an approximation in the form that kernels read: a reserve with no residue."""
     if isinstance(found.nodes, slice):
         return PushVectors(found.values, found.values[:0], query.all_nodes())
     query.space.values[found.nodes] = found.values
@@ -153,29 +168,23 @@ def _as_vectors(query: QueryState, found: Approximation) -> PushVectors:
 
 
 def _assess(query: QueryState, found: Approximation) -> Assessment:
-    assess = partial(
-        assess_values,
-        query.system,
-        query.node_filter,
-        _as_vectors(query, found),
-        bounds.residue_bound(query, found),
-    )
+    """Check the stopping rule on an approximation, and leave its candidates in the workspace."""
+    vectors = _as_vectors(query, found)
+    bound = bounds.residue_bound(query, found)
+    assess = partial(assess_values, query.system, query.node_filter, vectors, bound)
     assessment = assess(query.goal, query.space.candidates(query.goal.k))
-    if assessment.error_ratio > 1 and query.expect_fewer(
-        assessment, 8 * len(found.values) * query.pass_work / query.n
-    ):
+    search_work = 8 * len(found.values) * query.pass_work / query.n
+    if assessment.error_ratio > 1 and query.expect_fewer(assessment, search_work):
         assessment = assess(query.goal, query.space.candidates(query.goal.k))
-    if (
-        query.trim.k is None and assessment.returned
-    ):  # of a whole vector, only the best scores' errors count
-        return assessment._replace(
-            error_ratio=assessment.relative_stderr / query.goal.relative_stderr
-        )
+    if query.trim.k is None and assessment.returned:
+        # A whole vector has no cut, so only the errors of its best scores count.
+        error_ratio = assessment.relative_stderr / query.goal.relative_stderr
+        return assessment._replace(error_ratio=error_ratio)
     return assessment
 
 
-def _settle(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
-    """Meet the job's tolerance, if it has one, and settle its ranking."""
+def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
+    """Solve until the stopping rule is met, and the query's tolerance too if it has one."""
 
     def prove(found: Approximation) -> Proof:
         proof = bounds.prove(query, found) if query.options.tolerance else Proof(0.0, 0.0)
@@ -185,7 +194,8 @@ def _settle(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
 
     found, proof = solve(query, prove)
     if proof.error_ratio > 1 and (error_ratio := _assess(query, found).error_ratio) > 1:
-        # The solver's rounding is a share of the largest score, and a push's of each one's own.
+        # Tiny scores can drown in an iteration's rounding, which is relative to the largest score.
+        # A push's rounding is relative to each score, so it may still resolve them.
         pushed = push(query, prove, _LAST_PUSH + 4 * typical_work(query), query.n)
         if _assess(query, pushed[0]).error_ratio < error_ratio:
             return pushed
@@ -193,36 +203,37 @@ def _settle(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
 
 
 def estimate(query: QueryState) -> Estimate:
-    """Go on from the job's push, just as far as its top k needs."""
-    found, _ = _settle(query, solve_from_push)
+    """Estimate a top k by solving on from the query's push, just as far as the list needs."""
+    found, _ = _solve_until_converged(query, solve_from_push)
     query.spent += typical_work(query)
     assessment = _assess(query, found)
     return Estimate.of(query.space.candidates(query.goal.k), assessment)
 
 
 def _rank(query: QueryState, found: Approximation, name: str, proof: Proof) -> Ranking:
-    """With the bound on each score as its `stderr`."""
+    """Rank an approximation, with the bound on each score's error as its `stderr`."""
     vectors = _as_vectors(query, found)
-    scores, errors = table = np.empty((2, len(vectors.touched)))
-    omitted = bound_all(
-        query.system, query.node_filter, vectors, bounds.residue_bound(query, found), table
-    )
+    bound = bounds.residue_bound(query, found)
+    table = np.empty((2, len(vectors.touched)))
+    others_bound = bound_all(query.system, query.node_filter, vectors, bound, table)
+    scores, errors = table
     order = best(vectors.touched, scores, query.node_filter, query.trim.k)
     if query.trim.min_score:
         order = order[scores[order] >= query.trim.min_score]
-    nodes, kept, kept_errors = vectors.touched[order], scores[order], errors[order]
-    errors += scores
-    errors[order] = 0
-    omitted = query.unless_complete(max(omitted, float(errors.max(initial=0))), len(order))
-    return Ranking(
-        nodes, kept, kept_errors, name, bounds.claim(query, proof) | {"best_omitted": omitted}
-    )
+    stderr = errors[order]
+    upper_bounds = np.add(errors, scores, out=errors)
+    upper_bounds[order] = 0
+    best_omitted = max(others_bound, float(upper_bounds.max(initial=0)))
+    accuracy = bounds.claim(query, proof)
+    accuracy["best_omitted"] = query.unless_complete(best_omitted, len(order))
+    return Ranking(vectors.touched[order], scores[order], stderr, name, accuracy)
 
 
 def stand_in(query: QueryState, solve: Solve = solve) -> Ranking:
-    """An exact answer where an estimate was asked for. The job has the options for that."""
-    found, proof = _settle(query, solve)
-    ranking, assessment = _rank(query, found, "solver", proof), _assess(query, found)
+    """Answer exactly where an estimate was asked for. The query has `in_place_of_estimate`."""
+    found, proof = _solve_until_converged(query, solve)
+    ranking = _rank(query, found, "solver", proof)
+    assessment = _assess(query, found)
     assert ranking.stderr is not None
     ranking.stderr.clip(max=proof.error, out=ranking.stderr)
     ranking.accuracy["relative_stderr"] = assessment.relative_stderr
@@ -232,7 +243,7 @@ def stand_in(query: QueryState, solve: Solve = solve) -> Ranking:
 
 
 def proved(query: QueryState, name: str, solve: Solve = solve) -> Ranking:
-    """An answer to the job's tolerance or epsilon."""
+    """Answer to the query's tolerance or epsilon, under the method name `name`."""
     found, proof = solve(query, partial(bounds.prove, query))
     ranking = replace(_rank(query, found, name, proof), stderr=None)
     if proof.error > (query.options.tolerance or query.options.epsilon or 0):
@@ -244,4 +255,5 @@ def proved(query: QueryState, name: str, solve: Solve = solve) -> Ranking:
 
 
 def starting_from(guess: Array) -> Solve:
+    """Return a form of `solve` that starts from a dense v."""
     return partial(solve, guess=guess)

@@ -15,6 +15,7 @@ from queries.kinds.pairs import SCHEMES, pairs, pushes
 from queries.kinds.pairs.pushes import Budget, Pusher
 from queries.kinds.pairs.sampling import WalkSharing
 from queries.kinds.pairs.tile import Counts, Scheme, Tile
+from queries.push_cache import PushCache
 from queries.request import Options, Seeds, Trim
 from tests.oracle import index_of, leaking, lopsided, ppr_matrix
 
@@ -149,7 +150,7 @@ def test_stored_pushes_are_reused_but_change_no_named_answer():
     assert used.pushes.misses == misses
 
     used = Engine(index)
-    used.pushes.budget = 50_000
+    used.pushes = PushCache(50_000)
     assert np.array_equal(pairs(used, nodes, nodes, options).scores, fresh.scores)
     assert 0 < used.pushes.nbytes <= 50_000
 

@@ -1,4 +1,8 @@
-"""The scores of many sources × many targets (Vial and Subramanian, arXiv:1706.01091)."""
+"""This package scores many sources against many targets (Vial and Subramanian, 2019).
+
+The lists are cut into *tiles*, within which sources and targets share their pushes and walks. For
+`auto`, one solve for each node of the shorter list takes over wherever that is cheaper.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -31,6 +35,8 @@ _NAMED_WORK = 2**34  # for a tile: about a minute
 
 @dataclass
 class Pairs:
+    """Holds the answer to a `pairs` query."""
+
     scores: Array  # [source, target]
     stderr: Array | None
     method: str
@@ -47,7 +53,10 @@ def pairs(
     sampling: str | None = None,
     cancel: Cancel = NEVER,
 ) -> Pairs:
-    """`sampling` is the matrix estimator's distribution of starts: "max" or "avg"."""
+    """Return the score of every source for every target.
+
+    `sampling` is the matrix estimator's distribution of starts: "max" or "avg".
+    """
     name = options.method
     if name not in METHODS:
         raise InvalidMethod(
@@ -55,9 +64,8 @@ def pairs(
         )
     if sampling and name != "matrix":
         raise InvalidInput(f"sampling goes with method 'matrix', not {name!r}")
-    (rows, row_of), (columns, column_of) = (
-        np.unique(nodes, return_inverse=True) for nodes in (sources, targets)
-    )
+    rows, row_of = np.unique(sources, return_inverse=True)
+    columns, column_of = np.unique(targets, return_inverse=True)
     with engine.open_query(Seeds.single(0), True, options, Trim(), cancel) as query:
         found = None
         worthwhile = name == "auto" and _worth_sampling(query, len(rows), len(columns))
@@ -76,6 +84,7 @@ def pairs(
 
 
 def _worth_sampling(query: QueryState, rows: int, columns: int) -> bool:
+    """Tell whether `auto` should try pushes and walks before solving."""
     if (
         query.options.tolerance
         or query.pass_work < solver.SMALL
@@ -87,10 +96,12 @@ def _worth_sampling(query: QueryState, rows: int, columns: int) -> bool:
 
 
 def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cancel: Cancel) -> Pairs:
-    """One solve for each node of the shorter list."""
-    options, forward = replace(options, method="solver"), len(rows) < len(columns)
+    """Answer with one solve for each node of the shorter list."""
+    options = replace(options, method="solver")
+    forward = len(rows) < len(columns)
     starts, others = (rows, columns) if forward else (columns, rows)
-    scores, trim = np.zeros((len(starts), len(others))), Trim(among=others)
+    scores = np.zeros((len(starts), len(others)))
+    trim = Trim(among=others)
     claims = []
     for place, node in enumerate(starts.tolist()):
         cancel.check()
@@ -111,15 +122,17 @@ def _solved(engine: Engine, rows: Array, columns: Array, options: Options, cance
 def _sampled(
     engine: Engine, query: QueryState, rows: Array, columns: Array, average: bool
 ) -> Pairs | None:
-    """None if `auto` finds that solving is cheaper."""
-    options, automatic = query.options, query.options.method == "auto"
+    """Answer tile by tile. Return None if `auto` finds that solving is cheaper."""
+    options = query.options
+    automatic = options.method == "auto"
     name = "matrix" if automatic else options.method
     scheme = Scheme(WalkSharing.AVERAGE) if average else SCHEMES[name]
     query.normalisers = engine.normalisers.get(query, options.normaliser_tolerance)
     scores, stderr = np.empty((2, len(rows), len(columns)))
     solving = min(scores.shape) * solver.typical_work(query) / scores.size  # for each pair
     tiles = list(product(*(_split(range(len(nodes)), _TILE) for nodes in (rows, columns))))
-    worst, counts = 0.0, Counts()
+    worst = 0.0
+    counts = Counts()
     while tiles:
         down, across = tiles.pop()
         budget = Budget(solving * len(down) * len(across) if automatic else _NAMED_WORK)
@@ -145,12 +158,13 @@ def _sampled(
 
 
 def _split(places: range, size: int) -> list[range]:
-    """Even parts of at most `size`."""
+    """Cut a range into even parts of at most `size`."""
     size = math.ceil(len(places) / math.ceil(len(places) / size))
     return [places[first : first + size] for first in range(0, len(places), size)]
 
 
 def _answer(tile: Tile, count: int) -> Scores:
+    """Score a tile to the accuracy asked for. The query has `count` pairs in all."""
     options = tile.query.options
     if options.tolerance:
         return tile.exact(options.tolerance)
@@ -161,12 +175,14 @@ def _answer(tile: Tile, count: int) -> Scores:
 
 
 def _claim(query: QueryState, name: str, worst: float) -> tuple[dict[str, Any], list[str]]:
+    """Return the answer's `accuracy` and warnings, given the `worst` error of any tile."""
     options = query.options
     if options.epsilon:
         return bounds.guarantee_asked(query), []
     if asked := options.tolerance:
         accuracy = {"kind": "exact", "tolerance": max(asked, worst), "error_bound": worst}
         warning = f"double precision cannot prove this tolerance; the bound proved is {worst:.3g}"
-        return accuracy | {"norm": "max"}, [warning] * (worst > asked)
+        return accuracy | {"norm": "max"}, [warning] if worst > asked else []
     warning = f"method {name!r} reached its work limit; see stderr, or use method 'auto'"
-    return {"kind": "estimate", "relative_stderr": worst}, [warning] * (worst > options.stderr_goal)
+    warnings = [warning] if worst > options.stderr_goal else []
+    return {"kind": "estimate", "relative_stderr": worst}, warnings

@@ -1,4 +1,4 @@
-"""A push from each source, or to each target, down to a common threshold.
+"""This module pushes from each source, or to each target, down to a common threshold.
 
 The backward push is merged (the paper's Algorithm 4): residue that reaches an earlier target takes
 that target's finished push in one step. A merge costs as much as the finished push is long, so it
@@ -17,25 +17,29 @@ from queries.query_state import QueryState
 
 CALL_WORK = 2**13  # Python's part in one push, in arcs pushed
 _MOST_ENTRIES = 2**24  # in the pushes of one side of a tile
-_OPENING = 2**-7  # by this threshold it is plain which earlier targets get much residue
-_LEAST_GAIN = 8  # looking for merges has its own cost
+_OPENING = 2**-7  # a push to this threshold shows which earlier targets get much residue
+_LEAST_GAIN = 8  # merges are looked for only if some push costs this many times its merge
 
 
 class OverBudget(Exception):
-    pass
+    """Says that a tile would take more work than it is allowed."""
 
 
 class OverMemory(Exception):
-    """Fewer nodes at once would fit."""
+    """Says that a tile's pushes take too much memory, so that it has to be split."""
 
 
 @dataclass
 class Budget:
-    """Work is counted whether or not it was cached, so that the cache changes no decision."""
+    """Holds the work that a tile may still do.
+
+    Work counts whether or not it was cached, so that the cache changes no decision.
+    """
 
     left: float
 
     def spend(self, work: float) -> None:
+        """Take `work` from the budget, and raise `OverBudget` if it runs out."""
         self.left -= work
         if self.left < 0:
             raise OverBudget
@@ -53,6 +57,7 @@ def _pack(vectors: PushVectors, packed: PushVectors) -> int:
 
 
 def _packed(query: QueryState) -> PushVectors:
+    """Copy the query's push into arrays that list only the nodes with a value."""
     push_state = query.push_state
     packed = PushVectors(
         np.empty(push_state.count),
@@ -66,19 +71,26 @@ def _packed(query: QueryState) -> PushVectors:
 
 
 class Pusher:
-    """Pushes for one side of a tile. `nodes` are ascending."""
+    """Runs the pushes of one side of a tile. `nodes` are ascending."""
 
     def __init__(
         self, query: QueryState, cache: PushCache, nodes: Array, backward: bool, merged: bool
     ) -> None:
-        self.query, self.cache, self.nodes, self.backward = query, cache, nodes, backward
+        self.query = query
+        self.cache = cache
+        self.nodes = nodes
+        self.backward = backward
         self.system = system_of(query.index.graph, query.system.alpha, backward)
         self.merged = merged and backward
         self._holding: System | None = None
 
     def push(self, floor: float, budget: Budget) -> list[Pushed]:
-        query, done, lineage, entries = self.query, list[Pushed](), 0, 0
-        revision, any_will_do = query.index.revision, query.options.method == "auto"
+        """Return a push from each node to the threshold `floor`, from the cache if possible."""
+        query = self.query
+        revision = query.index.revision
+        any_will_do = query.options.method == "auto"  # a named method must repeat its digits
+        done: list[Pushed] = []
+        lineage = entries = 0
         gains = np.zeros(len(self.nodes))  # a push's work, over the work of merging it
         for place, node in enumerate(self.nodes.tolist()):
             key = Key(self.system.alpha, self.backward, node, floor)
@@ -91,7 +103,8 @@ class Pusher:
             else:
                 budget.spend(pushed.work + CALL_WORK)
             done.append(pushed)
-            if (entries := entries + len(pushed.vectors.touched)) > _MOST_ENTRIES and place:
+            entries += len(pushed.vectors.touched)
+            if entries > _MOST_ENTRIES and place > 0:
                 raise OverMemory
             if self.merged:
                 gains[place] = pushed.work / (len(pushed.vectors.touched) + CALL_WORK / 8)
@@ -99,8 +112,11 @@ class Pusher:
         return done
 
     def _run(self, done: list[Pushed], gains: Array, floor: float, most: float) -> int:
-        push_state, start = self.query.push_state, self.nodes[len(done) : len(done) + 1]
-        weight, work = self.system.strength[start] if self.backward else np.ones(1), 0
+        """Push from the first node that is not `done`, and return the work that it took."""
+        push_state = self.query.push_state
+        start = self.nodes[len(done) : len(done) + 1]
+        weight = self.system.strength[start] if self.backward else np.ones(1)
+        work = 0
         push_state.start(self.system, start, weight)
         if floor < _OPENING and gains.max(initial=0) > _LEAST_GAIN:
             work = self._merge(done, gains, floor, most)
@@ -124,7 +140,7 @@ class Pusher:
         return sum(len(done[place].vectors.touched) for place in paying.tolist())
 
     def _push_around(self, held: Array, floor: float, most: float) -> None:
-        """No residue passes the threshold at a node of infinite strength."""
+        """Push, but leave residue at the nodes `held`, by giving them an infinite strength."""
         push_state, system = self.query.push_state, self.system
         if self._holding is None:
             self._holding = system._replace(strength=system.strength.copy())

@@ -1,10 +1,14 @@
-"""Joining forward and backward pushes, with walks for the one term that they leave open:
+"""This module joins forward and backward pushes, with walks for the one term they leave open:
 
     x(s, t) = reserve_t(s) + ⟨reserve_s, residue_t⟩ + residue_s · X · residue_t
 
-Walks from a node are run once, for all the sources that left residue there. Their number is
-rounded at random, node by node, where the paper draws each start. That keeps them independent
-and unbiased, with less variance.
+A walk that starts from residue_s and ends at u adds its weight times residue_t(u), which estimates
+the last term without bias (Vial and Subramanian, 2019, section 5). Walks from a node are run once,
+for all the sources that left residue there. Their number is rounded at random, node by node, where
+the paper draws each start. That keeps them independent, with less variance.
+
+Error model: a pair's variance is the sum, over starting nodes, of the sample variance of their
+walks and of the rounding.
 """
 
 from enum import Enum
@@ -23,7 +27,10 @@ from queries.query_state import QueryState
 
 
 class PushesByNode(NamedTuple):
-    """The entries of `nodes[i]` are `offsets[i]` to `offsets[i + 1]`."""
+    """Holds the pushes of one side of a tile, transposed so that they can be looked up by node.
+
+    The entries of `nodes[i]` are `offsets[i]` to `offsets[i + 1]`.
+    """
 
     nodes: Array  # uint32
     offsets: Array  # int64
@@ -34,6 +41,7 @@ class PushesByNode(NamedTuple):
 
 @kernel
 def _count(nodes: Array, numbering: Array, listed: Array, sizes: Array, count: int) -> int:
+    """Number and list the nodes that are new, and count each node's entries."""
     for node in nodes:
         listed[count] = node
         if numbering[node] == 0:
@@ -44,8 +52,8 @@ def _count(nodes: Array, numbering: Array, listed: Array, sizes: Array, count: i
 
 
 @kernel
-def _deal(vectors: PushVectors, owner: int, numbering: Array, table: PushesByNode) -> None:
-    """Until all are dealt, `offsets[i + 1]` is the next free entry of node i."""
+def _enter_push(vectors: PushVectors, owner: int, numbering: Array, table: PushesByNode) -> None:
+    """Enter one push. Until all are entered, `offsets[i + 1]` is node i's next free entry."""
     for place, node in enumerate(vectors.touched):
         entry = table.offsets[numbering[node]]
         table.offsets[numbering[node]] += 1
@@ -55,6 +63,7 @@ def _deal(vectors: PushVectors, owner: int, numbering: Array, table: PushesByNod
 
 
 def tabulate(query: QueryState, pushes: list[Pushed], reserves: bool) -> PushesByNode:
+    """Transpose the pushes. Their reserves are included only if `reserves`."""
     numbering, listed = query.space.numbering, query.space.listed
     entries = sum(len(pushed.vectors.touched) for pushed in pushes)
     sizes, count = np.zeros(min(entries, query.n) + 2, np.int64), 0
@@ -65,16 +74,16 @@ def tabulate(query: QueryState, pushes: list[Pushed], reserves: bool) -> PushesB
         np.cumsum(sizes[: count + 1]),
         np.empty(entries, np.uint16),
         np.empty(entries),
-        np.empty(entries * reserves),
+        np.empty(entries if reserves else 0),
     )
     for owner, pushed in enumerate(pushes):
-        _deal(pushed.vectors, owner, numbering, table)
+        _enter_push(pushed.vectors, owner, numbering, table)
     numbering[table.nodes] = 0
     return table
 
 
 class WalkSharing(Enum):
-    """How many walks start at a node, and how its sources use them."""
+    """Says how many walks start at a node, and how its sources use them."""
 
     PREFIX = 0  # as many as its neediest source wants; each takes its own number (section 5.1.1)
     MAX = 1  # as many, and every source takes them all (section 5.2, σ_max)
@@ -82,6 +91,8 @@ class WalkSharing(Enum):
 
 
 class _Walks(NamedTuple):
+    """Holds the walks from each node that has forward residue."""
+
     rate: Array  # [node of the table]: the expected number
     chance: Array  # the draw that rounds it
     first: Array  # int64: where its walks begin in `ends`
@@ -89,6 +100,8 @@ class _Walks(NamedTuple):
 
 
 class _Sums(NamedTuple):
+    """Holds the output of `_join`, and its scratch."""
+
     values: Array  # [source, target]
     variance: Array
     rows: Array  # scratch [4, target]
@@ -106,6 +119,7 @@ def _walk(
     draws: tuple[np.uint64, np.uint64, int],
     cancel: Array,
 ) -> None:
+    """Round each node's number of walks, and find their ends, from `stored` where it has them."""
     key, rounding, stop_threshold = draws
     for place, node in enumerate(nodes):
         walks.chance[place] = fraction(draw(rounding, node, 0))
@@ -135,7 +149,7 @@ def _walk(
 
 @inline
 def _entries(table: PushesByNode, number: int) -> range:
-    """The entries of the node that has this number, from 1."""
+    """Return the entries of the node that has this number, counting from 1."""
     return between(table.offsets[np.int64(number) - 1], table.offsets[number])
 
 
@@ -152,8 +166,8 @@ def _fill(values: Array, value: float) -> None:
 
 
 @inline
-def _spread(total: Array, squares: Array, count: int, spread: Array) -> None:
-    """The variance of the sum of a node's walks, and of rounding their number."""
+def _variance_of_sum(total: Array, squares: Array, count: int, spread: Array) -> None:
+    """Write to `spread` the variance of the sum of a node's walks and of rounding their number."""
     within = count / (count - 1) if count > 1 else 1.0
     across = within / count - 0.25 / count**2 if count > 1 else 0.0
     for target in range(len(total)):
@@ -170,7 +184,9 @@ def _join(
     plan: tuple[float, float, bool],
     cancel: Array,
 ) -> None:
-    (sources, targets), (alpha, unit, prefix) = sides, plan
+    """Add the last two terms of every pair to `sums`, one starting node at a time."""
+    sources, targets = sides
+    alpha, unit, prefix = plan
     own, total, squares, spread = sums.rows[0], sums.rows[1], sums.rows[2], sums.rows[3]
     for place, node in enumerate(sources.nodes):
         if cancel[0]:
@@ -204,14 +220,16 @@ def _join(
                 if not hit:
                     _fill(total, 0.0)
                     _fill(squares, 0.0)
-                hit, kept = True, 1.0 if span[end, 1] else alpha
+                hit = True
+                kept = 1.0 if span[end, 1] else alpha  # a dead end keeps α of what reaches it
                 for entry in _entries(targets, numbering[end]):
                     value = kept * targets.residue[entry]
                     total[targets.owner[entry]] += value
                     squares[targets.owner[entry]] += value * value
-            link, sums.waiting[taken] = sums.waiting[taken], 0
+            link = sums.waiting[taken]
+            sums.waiting[taken] = 0
             if hit and link:
-                _spread(total, squares, taken, spread)
+                _variance_of_sum(total, squares, taken, spread)
             while hit and link:
                 item = first_entry + link - 1
                 weight = unit if prefix else sources.residue[item] / walks.rate[place]
@@ -221,7 +239,7 @@ def _join(
 
 
 def demand(sources: PushesByNode, share: WalkSharing) -> Array:
-    """The walks that each node needs at a unit of 1."""
+    """Return the walks that each node needs if each carries a residue of 1."""
     combine = np.add if share is WalkSharing.AVERAGE else np.maximum
     return combine.reduceat(sources.residue, sources.offsets[:-1])
 
@@ -233,9 +251,12 @@ def join(
     unit: float,
     shape: tuple[int, int],
 ) -> tuple[Array, Array, int]:
-    """The last two terms, their variance and the walks run. No walk weighs more than `unit`."""
-    (sources, targets), alpha, index = sides, query.system.alpha, query.index
-    rate, rows = demand(sources, share) / unit, index.graph.out
+    """Return the last two terms, their variance and the walks run. No walk weighs over `unit`."""
+    sources, targets = sides
+    alpha = query.system.alpha
+    index = query.index
+    rows = index.graph.out
+    rate = demand(sources, share) / unit
     ends = np.empty(int(np.ceil(rate).sum()), np.uint32)
     walks = _Walks(rate, np.empty(len(rate)), np.zeros(len(rate) + 1, np.int64), ends)
     stored = index.walks.table(alpha) if alpha == DEFAULT_ALPHA else ends[:0]

@@ -1,8 +1,8 @@
-"""Some sources × some targets, whose pushes and walks are shared and balanced by counted work.
+"""A tile scores some sources against some targets, and balances their pushes against the walks.
 
-A walk adds at most unit · peak to a score, where `unit` is the forward residue that it carries and
-`peak` the largest backward residue. That product, the *grain*, sets the accuracy. Each side pushes
-deeper for as long as that costs less than the walks that it saves.
+One walk adds at most unit · max_density to a score, where `unit` is the forward residue that it
+carries and `max_density` the largest backward residue. That product, the *increment*, sets the
+accuracy. Each side pushes deeper for as long as that costs less than the walks that it saves.
 """
 
 import math
@@ -29,6 +29,8 @@ _ROUNDING = 2.0**-46  # times 1/α: the allowance for rounding in two pushes
 
 
 class Scheme(NamedTuple):
+    """Says how one of the named methods for pairs shares its work."""
+
     share: WalkSharing
     forward: bool = True  # else walks start at the sources, and none can be shared
     merged: bool = True
@@ -36,7 +38,7 @@ class Scheme(NamedTuple):
 
 @dataclass
 class Counts:
-    """What a query did, in all its rounds."""
+    """Counts what a query did, in all its rounds."""
 
     walks: int = 0
     forward_work: int = 0  # in arcs pushed
@@ -44,18 +46,24 @@ class Counts:
 
 
 class Scores(NamedTuple):
+    """Holds a tile's scores and errors, as [source, target]."""
+
     scores: Array
     stderr: Array
     error: float  # the mean relative standard error, or the bound on each error
 
 
 class _Side(NamedTuple):
+    """Holds the pushes of the sources or of the targets, down to the threshold _STEP ** -depth."""
+
     depth: int
     table: PushesByNode
-    work: float  # the part of the cost that grows with the level
+    work: float  # the part of the cost that grows with the depth
 
 
 class Tile:
+    """Scores one tile, by `estimate`, `guaranteed` or `exact`."""
+
     def __init__(
         self,
         query: QueryState,
@@ -67,9 +75,14 @@ class Tile:
         counts: Counts,
     ) -> None:
         assert query.normalisers is not None
-        self.query, self.scheme, self.budget, self.counts = query, scheme, budget, counts
-        self.sources, self.shape = sources, (len(sources), len(targets))
-        self.normaliser_error, self._sums = query.normalisers.error, query.normalisers.sums[sources]
+        self.query = query
+        self.scheme = scheme
+        self.budget = budget
+        self.counts = counts
+        self.sources = sources
+        self.shape = len(sources), len(targets)
+        self.normaliser_error = query.normalisers.error
+        self._sums = query.normalisers.sums[sources]
         self._forward = Pusher(query, cache, sources, False, False)
         self._backward = Pusher(query, cache, targets, True, scheme.merged)
 
@@ -79,8 +92,9 @@ class Tile:
         self._push_backward(depth)
 
     def _push_forward(self, depth: int) -> None:
-        """In the table, walks of no steps are credited, and each source is divided by its Σx."""
-        alpha, pushes = self.query.system.alpha, self._forward.push(_STEP**-depth, self.budget)
+        """Push from the sources, credit their walks of no steps, and divide each by its Σx."""
+        alpha = self.query.system.alpha
+        pushes = self._forward.push(_STEP**-depth, self.budget)
         table = tabulate(self.query, pushes, reserves=True)
         table.reserve[:] += alpha * table.residue
         moving = (1 - alpha) * (self.query.index.graph.degree[table.nodes] > 0)
@@ -95,11 +109,9 @@ class Tile:
         self._demand = float(demand(table, self.scheme.share).sum())
 
     def _push_backward(self, depth: int) -> None:
-        """In the table, residues are divided by strength, as the paper's are."""
-        strength, pushes = (
-            self.query.system.strength,
-            self._backward.push(_STEP**-depth, self.budget),
-        )
+        """Push to the targets, and divide the residues by strength, as the paper's are."""
+        strength = self.query.system.strength
+        pushes = self._backward.push(_STEP**-depth, self.budget)
         table = tabulate(self.query, pushes, reserves=False)
         lengths = np.diff(table.offsets)
         table.residue[:] /= np.repeat(strength[table.nodes], lengths)
@@ -113,6 +125,7 @@ class Tile:
         self._direct = self._at_sources(pushes) / (strength[self.sources] * self._sums)[:, None]
 
     def _at_sources(self, pushes: list[Pushed]) -> Array:
+        """Return each backward push's reserve at the sources, as [source, target]."""
         reserves, listed = np.zeros(self.shape), self.query.space.seen
         listed[self.sources] = 1
         for target, ((reserve, _, nodes), _, _) in enumerate(pushes):
@@ -122,11 +135,12 @@ class Tile:
         return reserves
 
     def _walk_work(self, increment: float) -> float:
+        """Estimate the work of the walks that this increment needs."""
         each = STEP_WORK / self.query.system.alpha + _HIT_WORK * self._row
         return self._demand * self._max_density / increment * each
 
     def _deeper_work(self) -> tuple[float, float]:
-        """What one step deeper would cost, forward and backward."""
+        """Estimate the work of pushing one step deeper, forward and backward."""
         forward = _STEP * self.forward.work + CALL_WORK * self.shape[0]
         backward = _STEP * self.backward.work + CALL_WORK * self.shape[1]
         return forward if self.scheme.forward else math.inf, backward
@@ -138,9 +152,10 @@ class Tile:
             self._push_backward(self.backward.depth + steps)
 
     def _sample(self, increment: float) -> tuple[Array, Array]:
-        """Scores and their standard errors, after pushing as far as pays."""
+        """Push as far as pays, run the walks, and return scores with their standard errors."""
         while True:
-            walk_work, (forward, backward) = self._walk_work(increment), self._deeper_work()
+            walk_work = self._walk_work(increment)
+            forward, backward = self._deeper_work()
             forward, backward = forward / _FORWARD_SAVING, backward / _BACKWARD_SAVING
             surplus = walk_work / min(forward, backward)
             if surplus <= 1 and self._demand * self._max_density <= _MOST_WALKS * increment:
@@ -184,7 +199,7 @@ class Tile:
             increment /= min(1.25 * error_ratio ** (2 if error_ratio < 8 else 1.5), 2**12)
 
     def guaranteed(self, epsilon: float, delta: float, failure: float) -> Scores:
-        """By Bernstein's inequality. The divisors' error takes its share of ε."""
+        """Prove ε by Bernstein's inequality, leaving a share of it for the normalisers' error."""
         increment = bernstein(
             (epsilon - self.normaliser_error) / (1 + self.normaliser_error), delta, failure
         )
@@ -194,7 +209,7 @@ class Tile:
         return Scores(*self._sample(increment / (1 + self.normaliser_error)), 0.0)
 
     def exact(self, tolerance: float) -> Scores:
-        """With no walks: the open term is at most Σ forward residue · peak."""
+        """Prove a tolerance with no walks: the open term is at most Σ residue_s · max_density."""
         self._begin()
         fixed = (self.normaliser_error + _ROUNDING / self.query.system.alpha) / (
             1 - self.normaliser_error

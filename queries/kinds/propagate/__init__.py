@@ -1,4 +1,4 @@
-"""Π·X: each node gets the mean of the features, weighted by its own PPR scores.
+"""This package computes Π·X: each node's mean of the features, weighted by its own PPR scores.
 
 A column is a query to a target whose b is that column, divided by each source's Σx. Columns go
 in blocks, so that one pass over the graph serves them all.
@@ -14,7 +14,7 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidMethod
 from queries.engine import Engine
-from queries.kinds.propagate.blocks import Block, solve
+from queries.kinds.propagate.blocks import ColumnBlock, solve
 from queries.kinds.propagate.forests import estimate
 from queries.query_state import QueryState
 from queries.request import Options, Seeds, Trim
@@ -25,12 +25,16 @@ _SMALL = 2**20  # the work of a sweep over all columns, below which more digits 
 
 
 class Features(NamedTuple):
+    """Holds the rows of X that are not zero."""
+
     nodes: Array  # distinct uint32 node numbers; other nodes have zeros
     values: Array  # [node, column], of any real type, finite
 
 
 @dataclass
 class Propagated:
+    """Holds the answer to a `propagate` query."""
+
     values: Array  # [alpha, row, column]
     stderr: Array | None
     method: str
@@ -46,12 +50,13 @@ def propagate(
     alphas: Sequence[float],
     cancel: Cancel = NEVER,
 ) -> Propagated:
-    """The rows of Π·X that belong to the nodes `rows`, at each α."""
+    """Return the rows of Π·X that belong to the nodes `rows`, at each α."""
     if options.method not in METHODS:
         raise InvalidMethod(
             f"method {options.method[:40]!r} does not propagate; valid here: {', '.join(METHODS)}"
         )
-    n, sampled = engine.index.graph.n, options.method == "stackindex"
+    n = engine.index.graph.n
+    sampled = options.method == "stackindex"
     proved = not sampled or options.tolerance or options.epsilon
     values = np.empty((len(alphas), len(rows), features.values.shape[1]))
     stderr = None if proved else np.empty_like(values)
@@ -62,7 +67,7 @@ def propagate(
         with engine.open_query(Seeds.single(0), True, at_alpha, Trim(), cancel) as query:
             for first in range(0, values.shape[2], width):
                 columns = slice(first, first + width)
-                block = Block(n, features.nodes, features.values[:, columns])
+                block = ColumnBlock(n, features.nodes, features.values[:, columns])
                 goal = _goal(query, block, values.shape[2])
                 query.normalisers = engine.normalisers.get(
                     query, min(max(goal.min() / 8, 1e-15), 1e-6)
@@ -70,7 +75,8 @@ def propagate(
                 if sampled:
                     errors, relative = estimate(query, block)
                     if stderr is not None:
-                        stderr[place, :, columns], worst = errors[rows], max(worst, relative)
+                        stderr[place, :, columns] = errors[rows]
+                        worst = max(worst, relative)
                 if proved:
                     worst = max(worst, solve(query, block, goal))
                 values[place, :, columns] = block.result(query, rows)
@@ -81,15 +87,15 @@ def propagate(
 
 
 def _asked(options: Options, n: int) -> float | None:
-    """The error allowed to each entry. ε·δ is within ε of every entry whose size is above δ."""
+    """Return the error allowed to each entry. ε·δ is within ε of every entry above δ in size."""
     if options.epsilon:
         epsilon, delta, _ = options.guarantee(n)
         return epsilon * delta
     return options.tolerance
 
 
-def _goal(query: QueryState, block: Block, columns: int) -> Array:
-    """The error allowed to each column, in the block's scale."""
+def _goal(query: QueryState, block: ColumnBlock, columns: int) -> Array:
+    """Return the error allowed to each column, in the block's scale."""
     if asked := _asked(query.options, query.index.graph.nodes):
         return np.minimum(asked / block.scale, 1)
     if query.pass_work * columns < _SMALL:
@@ -101,10 +107,11 @@ def _goal(query: QueryState, block: Block, columns: int) -> Array:
 
 
 def _claim(options: Options, n: int, worst: float, proved: bool) -> tuple[dict, list[str]]:
+    """Return the answer's `accuracy` and warnings, given the `worst` error of any block."""
     if not proved:
         short = worst > options.stderr_goal
         warning = "method 'stackindex' reached its work limit; see stderr, or use method 'auto'"
-        return {"kind": "estimate", "relative_stderr": worst}, [warning] * short
+        return {"kind": "estimate", "relative_stderr": worst}, [warning] if short else []
     asked = _asked(options, n) or worst
     warning = (
         f"double precision cannot prove the accuracy asked for; the bound proved is {worst:.3g}"
@@ -114,4 +121,4 @@ def _claim(options: Options, n: int, worst: float, proved: bool) -> tuple[dict, 
         epsilon, delta, _ = options.guarantee(n)
         accuracy = {"kind": "guaranteed", "epsilon": max(epsilon, worst / delta), "delta": delta}
         accuracy["failure_probability"] = 0.0
-    return accuracy | {"error_bound": worst, "norm": "max"}, [warning] * (worst > asked)
+    return accuracy | {"error_bound": worst, "norm": "max"}, [warning] if worst > asked else []

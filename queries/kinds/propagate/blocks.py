@@ -1,4 +1,4 @@
-"""Solving y = α·b + (1−α)·P y for a block of columns at once, by successive over-relaxation.
+"""This module solves y = α·b + (1−α)·P y for a block of columns, by successive over-relaxation.
 
 The residue r = b − (y − (1−α)·P y)/α proves |error of y(v)| ≤ Σx(v, ·) · max |r|. Columns that the
 sweeps leave unfinished, as at small α, go to the Krylov solver one by one.
@@ -11,7 +11,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.graph.rows import slots
-from queries.kernels.system import System, loop_factor
+from queries.kernels.system import System, loop_factor, weight_at
 from queries.query_state import QueryState
 from queries.request import Seeds
 from queries.strategies import solver
@@ -22,8 +22,8 @@ _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 1e-3, 0.04  # below these, sweeps lose to 
 _MOST_SWEEPS = 300
 
 
-class Block:
-    """Columns over all nodes, each scaled by a power of two to lie within ±1/2."""
+class ColumnBlock:
+    """Holds columns of b and y over all nodes, each scaled by a power of two into ±1/2."""
 
     def __init__(self, n: int, nodes: Array, values: Array) -> None:
         self.start = np.zeros((n, values.shape[1]))
@@ -36,6 +36,7 @@ class Block:
         self.values = np.zeros_like(self.start)
 
     def result(self, query: QueryState, rows: Array) -> Array:
+        """Return the normalised y at the nodes `rows`, in the user's units."""
         assert query.normalisers is not None
         means = self.values[rows]
         if query.index.graph.dead_ends:
@@ -59,10 +60,13 @@ def _sweep(system: System, arrays: tuple[Array, Array, Array], omega: float, wor
         largest[column] = arriving[column] = 0.0
     for node in range(len(strength)):
         for slot in slots(rows, node):
-            weight, other = rows.weight[slot] if len(rows.weight) else 1.0, y[rows.neighbour[slot]]
+            weight = weight_at(rows, slot)
+            other = y[rows.neighbour[slot]]
             for column in range(width):
                 arriving[column] += weight * other[column]
-        share, own, given = (1 - alpha) / strength[node], y[node], start[node]
+        share = (1 - alpha) / strength[node]
+        own = y[node]
+        given = start[node]
         step = omega * loop_factor(system, node)
         for column in range(width):
             arriving[column] = alpha * given[column] + share * arriving[column] - own[column]
@@ -76,21 +80,21 @@ def _sweep(system: System, arrays: tuple[Array, Array, Array], omega: float, wor
 
 
 def sweep(
-    query: QueryState, block: Block, moving: bool = True, residues: Array | None = None
+    query: QueryState, block: ColumnBlock, moving: bool = True, residues: Array | None = None
 ) -> Array:
-    """One pass. Gives each column's largest residue, which is exact only if y is not `moving`."""
+    """Make one sweep, and return each column's largest residue: exact only if y is not `moving`."""
     alpha, graph = query.system.alpha, query.index.graph
     # Young's factor. Over-relaxation is sure to converge only where the matrix is symmetric.
     omega = 1.0 if graph.directed else 2 / (1 + math.sqrt(1 - (1 - max(alpha, _LEAST_ALPHA)) ** 2))
     work = np.empty((2, len(block.scale)))
     arrays = block.start, block.values, work[:0] if residues is None else residues
-    _sweep(query.system, arrays, omega * moving, work)
+    _sweep(query.system, arrays, omega if moving else 0.0, work)
     query.cancel.check()
     return work[0] / alpha
 
 
-def solve(query: QueryState, block: Block, goal: Array) -> float:
-    """Take each column to its `goal`, if rounding allows. Gives the bound, in users' units."""
+def solve(query: QueryState, block: ColumnBlock, goal: Array) -> float:
+    """Take each column to its `goal` if rounding allows. Return the bound, in the user's units."""
     assert query.normalisers is not None
     alpha, normaliser_error = query.system.alpha, query.normalisers.error
     noise = rounding(alpha, float(query.index.graph.degree.max()))
@@ -109,7 +113,8 @@ def solve(query: QueryState, block: Block, goal: Array) -> float:
     return float(((errors + normaliser_error) / (1 - normaliser_error) * block.scale).max())
 
 
-def _solve_column(query: QueryState, block: Block, column: int, allowed: float) -> float:
+def _solve_column(query: QueryState, block: ColumnBlock, column: int, allowed: float) -> float:
+    """Solve one column with the Krylov solver, and return the bound on its error."""
     assert query.normalisers is not None
     # The solver takes no negative b. Π's rows sum to 1, so a shift of b shifts the answer alike.
     strength, shift = query.system.strength, min(block.low[column], 0)

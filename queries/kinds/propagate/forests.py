@@ -1,14 +1,17 @@
-"""Π·X from the StackIndex (Zhou, Liao, Li, Lin and Wang, 2025, section 6.3).
+"""This module estimates Π·X from the StackIndex (Zhou, Liao, Li, Lin and Wang, 2025, section 6.3).
 
 Sweeps play the part of the push, and each forest then estimates the solution for their residue:
 a node takes its root's residue, or on an undirected graph its tree's mean residue by volume.
+
+Error model: the forests are independent, so their sample variance gives the standard error. An
+increment is added for the events that so few forests could all miss.
 """
 
 import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.stackindex.forests import Forests
-from queries.kinds.propagate.blocks import Block, sweep
+from queries.kinds.propagate.blocks import ColumnBlock, sweep
 from queries.query_state import QueryState
 
 _MOST_SWEEPS = 512
@@ -16,6 +19,7 @@ _MOST_SWEEPS = 512
 
 @kernel
 def _tree_means(forests: Forests, i: int, volume: Array, residues: Array, means: Array) -> None:
+    """Write each tree's mean residue by volume, in forest i, to the row of its root."""
     for node in range(len(residues)):
         top = np.uint32(forests.root[node, i])
         share, mean, own = volume[node] / forests.volume[i, top], means[top], residues[node]
@@ -25,6 +29,7 @@ def _tree_means(forests: Forests, i: int, volume: Array, residues: Array, means:
 
 @kernel
 def _gather(root: Array, i: int, at_roots: Array, sums: Array, squares: Array) -> None:
+    """Add the row of each node's root in forest i to its sums, and to its sums of squares."""
     for node in range(len(sums)):
         taken, total, square = at_roots[np.uint32(root[node, i])], sums[node], squares[node]
         for column in range(len(taken)):
@@ -33,7 +38,7 @@ def _gather(root: Array, i: int, at_roots: Array, sums: Array, squares: Array) -
 
 
 def correction(query: QueryState, residues: Array) -> tuple[Array, Array]:
-    """An unbiased estimate of the solution for b = `residues`, and its standard error."""
+    """Return an unbiased estimate of the solution for b = `residues`, and its standard error."""
     graph, alpha = query.index.graph, query.system.alpha
     forests = query.index.forests.get(alpha, query.cancel).arrays
     count = len(forests.keys)
@@ -53,8 +58,8 @@ def correction(query: QueryState, residues: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance + (increment / count) ** 2)
 
 
-def estimate(query: QueryState, block: Block) -> tuple[Array, float]:
-    """Fill the block. Gives standard errors in users' units, and the worst relative one."""
+def estimate(query: QueryState, block: ColumnBlock) -> tuple[Array, float]:
+    """Fill the block. Return standard errors in the user's units, and the worst relative one."""
     assert query.normalisers is not None
     goal = query.options.stderr_goal
     residues, sums = np.empty_like(block.start), query.normalisers.sums[:, None]
