@@ -39,7 +39,7 @@ def _adaptation(index: Index, start: float, end: float) -> list[float]:
     times = []
     for i in range(forests.count):
         parent.fill(i)
-        ways = parent.plain(i)[:2], None, parent.plain(i)[:2]  # the first touches the pages
+        ways = parent.forest(i)[:2], None, parent.forest(i)[:2]  # the first touches the pages
         times.append([timed(forests.fill, i, way)[0] for way in ways])
     return np.min(times, axis=0)[[2, 1]].tolist()
 

@@ -30,7 +30,9 @@ def walk_parts(graph: Graph, settings: IndexSettings) -> list[Part]:
     return [partial(_walks, settings, nodes) for nodes in node_ranges(graph.degree, _WALKS)]
 
 
-def _forest(settings: IndexSettings, number: int, graph: Graph, cancel: Cancel) -> forests.Plain:
+def _forest(
+    settings: IndexSettings, number: int, graph: Graph, cancel: Cancel
+) -> forests.ForestArrays:
     return forests.sample(graph, settings.seed, number, settings.meta_alpha, cancel)
 
 

@@ -179,7 +179,7 @@ class Index:
 
     def _edit(self, arcs: Arcs) -> None:
         changed, before = distinct(arcs.sources), self.graph.arcs
-        self.forests.note(changed)
+        self.forests.record(changed)
         self.walks.forget(changed)
         self.graph.edit(arcs, changed)
         self.walks.follow(self.graph.arcs - before)

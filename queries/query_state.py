@@ -9,7 +9,7 @@ import numpy as np
 
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
-from indexer.fora.walker import lanes
+from indexer.fora.walker import empty_walkers
 from indexer.index import Index
 from queries.kernels.node_filter import (
     EXCLUDED,
@@ -52,7 +52,7 @@ class Workspace:
         self.capacity = capacity
         self.used_at = 0.0
         self.push_state = PushState(capacity)
-        self.walkers = lanes()
+        self.walkers = empty_walkers()
         self.marks = np.zeros(capacity, np.uint16)  # zeroed
         self.seen = np.zeros(capacity, np.uint8)  # zeroed
         self.numbering = np.zeros(capacity, np.uint32)  # zeroed

@@ -170,7 +170,7 @@ class Upkeep:
             with serving.reading(self.cancel) as view:
                 view.engine.shed()
                 index = view.engine.index
-                worked, chore = index.tend(), index.forests.chore()
+                worked, chore = index.tend(), index.forests.background_task()
             if chore:
                 chore(self.cancel)
             return worked or chore is not None

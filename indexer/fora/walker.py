@@ -12,10 +12,10 @@ from indexer.compiler.kernel import Array, inline, prefetch
 from indexer.draws import draw, mix, pick, stops
 from indexer.graph.rows import Rows
 
-LANES = 256
+MAX_WALKERS = 256
 
 
-class Lanes(NamedTuple):
+class Walkers(NamedTuple):
     """Walks in flight. Those still going come first."""
 
     key: Array  # uint64
@@ -26,47 +26,52 @@ class Lanes(NamedTuple):
     ended: Array  # int64 [walk, (tag, node)]: those that stopped in the last step
 
 
-def lanes() -> Lanes:
+def empty_walkers() -> Walkers:
     kinds = np.uint64, np.int64, np.uint32, np.uint32, np.int64
-    return Lanes._make([*(np.empty(LANES, kind) for kind in kinds), np.empty((LANES, 2), np.int64)])
+    return Walkers._make(
+        [*(np.empty(MAX_WALKERS, kind) for kind in kinds), np.empty((MAX_WALKERS, 2), np.int64)]
+    )
 
 
 @inline
-def launch(walks: Lanes, lane: int, key: np.uint64, node: int, number: int, tag: int) -> None:
+def launch(walkers: Walkers, walker: int, key: np.uint64, node: int, number: int, tag: int) -> None:
     """Start a walk from a node that has out-edges."""
-    walks.key[lane], walks.step[lane] = draw(key, node, number), 0
-    walks.node[lane], walks.tag[lane] = node, tag
+    walkers.key[walker], walkers.step[walker] = draw(key, node, number), 0
+    walkers.node[walker], walkers.tag[walker] = node, tag
 
 
 @inline
-def move(rows: Rows, walks: Lanes, count: int) -> None:
+def move(rows: Rows, walkers: Walkers, count: int) -> None:
     """Take one step with each of the first `count` walks."""
-    for lane in range(count):
-        slot = pick(rows, walks.node[lane], mix(walks.key[lane], walks.step[lane]))
-        walks.slot[lane] = slot
+    for walker in range(count):
+        slot = pick(rows, walkers.node[walker], mix(walkers.key[walker], walkers.step[walker]))
+        walkers.slot[walker] = slot
         prefetch(rows.neighbour, slot)
-    for lane in range(count):
-        node = rows.neighbour[walks.slot[lane]]
-        walks.node[lane] = node
+    for walker in range(count):
+        node = rows.neighbour[walkers.slot[walker]]
+        walkers.node[walker] = node
         prefetch(rows.span, 2 * node)
 
 
 @inline
-def trapped(rows: Rows, walks: Lanes, lane: int) -> bool:
+def trapped(rows: Rows, walkers: Walkers, walker: int) -> bool:
     """Whether a walk just went round a loop that is its node's only arc. It can never leave."""
-    node = walks.node[lane]
-    return bool((rows.span[node, 1] == 1) & (rows.span[node, 0] == walks.slot[lane]))
+    node = walkers.node[walker]
+    return bool((rows.span[node, 1] == 1) & (rows.span[node, 0] == walkers.slot[walker]))
 
 
 @inline
-def sift(rows: Rows, walks: Lanes, count: int, level: int) -> int:
+def retire_stopped(rows: Rows, walkers: Walkers, count: int, stop_threshold: int) -> int:
     """Move the walks that stop here to `ended`, without a branch. Returns how many go on."""
     going = 0
-    for lane in range(count):
-        key, step, node = walks.key[lane], walks.step[lane] + 1, walks.node[lane]
-        tag, free = walks.tag[lane], (rows.span[node, 1] != 0) & (not trapped(rows, walks, lane))
-        walks.ended[lane - going, 0], walks.ended[lane - going, 1] = tag, node
-        walks.key[going], walks.step[going] = key, step
-        walks.node[going], walks.tag[going] = node, tag
-        going += free & (not stops(mix(key, step), level))
+    for walker in range(count):
+        key, step, node = walkers.key[walker], walkers.step[walker] + 1, walkers.node[walker]
+        tag, free = (
+            walkers.tag[walker],
+            (rows.span[node, 1] != 0) & (not trapped(rows, walkers, walker)),
+        )
+        walkers.ended[walker - going, 0], walkers.ended[walker - going, 1] = tag, node
+        walkers.key[going], walkers.step[going] = key, step
+        walkers.node[going], walkers.tag[going] = node, tag
+        going += free & (not stops(mix(key, step), stop_threshold))
     return going

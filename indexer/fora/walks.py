@@ -19,7 +19,7 @@ from indexer.compiler.kernel import Array, kernel, prefetch
 from indexer.draws import WALKS, stop_level, stream
 from indexer.fora import trails
 from indexer.fora.trails import Trails
-from indexer.fora.walker import LANES, Lanes, lanes, launch, move, sift
+from indexer.fora.walker import MAX_WALKERS, Walkers, empty_walkers, launch, move, retire_stopped
 from indexer.graph.graph import Graph
 from indexer.graph.rows import Rows, gathered, grown, slots
 
@@ -35,7 +35,7 @@ def _fill(
     rows: Rows,
     ends: Array,
     lists: Trails,
-    walks: Lanes,
+    walks: Walkers,
     draws: tuple[np.uint64, int],
     nodes: tuple[int, int],
     most: int,
@@ -49,7 +49,7 @@ def _fill(
     tracked = len(lists.head) > 0
     number = going = started = 0
     while True:
-        while going < LANES and node < last and (started < most or most < 0 or number > 0):
+        while going < MAX_WALKERS and node < last and (started < most or most < 0 or number > 0):
             if number == rows.span[node, 1]:
                 node, number = node + 1, 0
                 continue
@@ -60,13 +60,13 @@ def _fill(
             number += 1
         if going == 0:
             return node, started
-        if tracked and trails.spare(lists) < LANES + 2:
+        if tracked and trails.spare(lists) < MAX_WALKERS + 2:
             return -1, started - going
         move(rows, walks, going)
         if tracked:
             for lane in range(going):
                 prefetch(lists.head, 2 * walks.node[lane])
-        moved, going = going, sift(rows, walks, going, level)
+        moved, going = going, retire_stopped(rows, walks, going, level)
         for place in range(moved - going):
             tag, end = walks.ended[place, 0], walks.ended[place, 1]
             ends[tag] = end + 1
@@ -95,7 +95,7 @@ def sample(graph: Graph, seed: int, first: int, last: int) -> Array:
     """The stored walks of a range of nodes, afresh and packed."""
     ends = np.zeros(int(graph.degree[first:last].sum()), np.uint32)
     draws = stream(seed, WALKS), stop_level(DEFAULT_ALPHA)
-    _fill(graph.out, ends, _UNTRACKED, lanes(), draws, (first, last), -1)
+    _fill(graph.out, ends, _UNTRACKED, empty_walkers(), draws, (first, last), -1)
     return ends
 
 
@@ -153,7 +153,7 @@ class WalkIndex:
     def fill(self, first: int, last: int, alpha: float) -> None:
         """Run the missing walks of a range of nodes, for an α other than the default."""
         draws, nodes = (self.key, stop_level(alpha)), (first, last)
-        _fill(self.graph.out, self.table(alpha), _UNTRACKED, lanes(), draws, nodes, 2**62)
+        _fill(self.graph.out, self.table(alpha), _UNTRACKED, empty_walkers(), draws, nodes, 2**62)
 
     def packed(self, first: int, last: int) -> Array:
         """Endpoints plus one of a range of nodes, in the order of the packed graph's arcs."""
@@ -193,7 +193,9 @@ class WalkIndex:
             blocks = n + int(graph.arcs / DEFAULT_ALPHA) // trails.BLOCK
             fits = blocks * trails.BLOCK_BYTES <= trail_bytes
             if fits and self._missing == graph.arcs and self._lists is _UNTRACKED:
-                self._lists = trails.empty(graph.capacity, len(self.ends), 2 * blocks + 2 * LANES)
+                self._lists = trails.empty(
+                    graph.capacity, len(self.ends), 2 * blocks + 2 * MAX_WALKERS
+                )
                 self._block_budget = blocks
             if self._lists is _UNTRACKED and time.monotonic() < self._updated + _PAUSE:
                 return False
@@ -220,7 +222,9 @@ class WalkIndex:
         draws, nodes = (self.key, stop_level(DEFAULT_ALPHA)), (first, last)
         while True:
             lists = self._lists
-            node, ended = _fill(self.graph.out, self.ends, lists, lanes(), draws, nodes, _SLICE)
+            node, ended = _fill(
+                self.graph.out, self.ends, lists, empty_walkers(), draws, nodes, _SLICE
+            )
             self._missing -= ended
             if node >= 0:
                 return node

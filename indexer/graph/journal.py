@@ -11,12 +11,12 @@ from indexer.compiler.kernel import Array
 from indexer.graph.graph import Graph
 from indexer.graph.rows import Rows, rows_of, spans
 
-# Past these shares of the rows or of the arcs, sampling anew costs no more than a repair.
+# Beyond these shares of the rows or of the arcs, sampling anew costs no more than a repair.
 _ROW_SHARE, _ARC_SHARE = 16, 4
 _LEAST_ROWS, _LEAST_ARCS = 64, 4096
 
 
-class Past(NamedTuple):
+class OldRows(NamedTuple):
     nodes: Array  # uint32: those whose rows have changed
     rows: Rows  # their old rows, in that order
 
@@ -24,7 +24,7 @@ class Past(NamedTuple):
 class Journal:
     def __init__(self, graph: Graph) -> None:
         self.n = graph.n
-        self.void = False  # too much has changed, and nothing is kept
+        self.overflowed = False  # too much has changed, and nothing is kept
         self._rows: dict[int, tuple[Array, Array]] = {}
         self.arcs = 0  # in the rows that are kept
 
@@ -32,11 +32,11 @@ class Journal:
         return len(self._rows)
 
     def is_empty(self, graph: Graph) -> bool:
-        return not self._rows and not self.void and self.n == graph.n
+        return not self._rows and not self.overflowed and self.n == graph.n
 
-    def note(self, graph: Graph, nodes: Array) -> None:
+    def record(self, graph: Graph, nodes: Array) -> None:
         """Before these nodes' rows change."""
-        if self.void:
+        if self.overflowed:
             return
         fresh = [node for node in nodes.tolist() if node not in self._rows]
         span, neighbour, weight = graph.out[:3]
@@ -44,17 +44,17 @@ class Journal:
         self.arcs += sum(length for _, length in found)
         too_many = len(self._rows) + len(fresh) > max(graph.n // _ROW_SHARE, _LEAST_ROWS)
         if too_many or self.arcs > max(graph.arcs // _ARC_SHARE, _LEAST_ARCS):
-            self.void, self._rows = True, {}
+            self.overflowed, self._rows = True, {}
             return
         for node, (start, length) in zip(fresh, found, strict=True):
             row = slice(start, start + length)
             self._rows[node] = neighbour[row].copy(), weight[row].copy() if len(weight) else weight
 
-    def past(self) -> Past:
+    def old_rows(self) -> OldRows:
         """Rows from before the graph had weights get weights of 1, which pick the same edges."""
         rows = list(self._rows.values())
         lengths = np.array([len(row) for row, _ in rows], np.uint32)
         neighbour = np.concatenate([*(row for row, _ in rows), np.zeros(1, np.uint32)])
         weights = [weight if len(weight) else np.ones(len(row)) for row, weight in rows]
         old = rows_of(spans(lengths, len(rows)), neighbour, np.concatenate([*weights, [0.0]]))
-        return Past(np.array(list(self._rows), np.uint32), old)
+        return OldRows(np.array(list(self._rows), np.uint32), old)

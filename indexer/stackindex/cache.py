@@ -14,9 +14,9 @@ from functools import partial
 from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.graph.graph import Graph
-from indexer.graph.journal import Journal, Past
+from indexer.graph.journal import Journal, OldRows
 from indexer.settings import IndexSettings
-from indexer.stackindex.forests import Plain, StackIndex, sample
+from indexer.stackindex.forests import ForestArrays, StackIndex, sample
 from indexer.stackindex.stored import Reader, StoredForests
 
 DEFAULT_BUDGET = 2 * 2**30
@@ -34,18 +34,20 @@ def _unlimited(size: int, cancel: Cancel) -> AbstractContextManager[object]:
 class _Entry:
     forests: StackIndex
     journal: Journal
-    rate: float  # the work of repairing one row, lately
-    behind: tuple[Graph, Past] | None = None  # a repair that a chore is to make, before `journal`'s
+    work_per_row: float  # the work of repairing one row, lately
+    pending: tuple[Graph, OldRows] | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def is_current(self, graph: Graph) -> bool:
-        return self.journal.is_empty(graph) and not self.behind and self.forests.complete
+        return self.journal.is_empty(graph) and not self.pending and self.forests.complete
 
-    def repair(self, graph: Graph, past: Past, cancel: Cancel) -> None:
+    def repair(self, graph: Graph, old: OldRows, cancel: Cancel) -> None:
         ready = self.forests.ready
-        work = self.forests.repair(graph, past, cancel)
-        if ready and len(past.nodes):
-            self.rate = (self.rate + work * self.forests.count / ready / len(past.nodes)) / 2
+        work = self.forests.repair(graph, old, cancel)
+        if ready and len(old.nodes):
+            self.work_per_row = (
+                self.work_per_row + work * self.forests.count / ready / len(old.nodes)
+            ) / 2
 
 
 class ForestCache:
@@ -75,10 +77,12 @@ class ForestCache:
     def is_warm(self, alpha: float) -> bool:
         """Whether `get` would cost a query little."""
         entry = self._entries.get(alpha)
-        if entry is None or entry.behind or not entry.forests.complete:
+        if entry is None or entry.pending or not entry.forests.complete:
             return False
         # A hub's row is read in about half of the forests.
-        work = max(len(entry.journal) * entry.rate, entry.journal.arcs * entry.forests.count / 2)
+        work = max(
+            len(entry.journal) * entry.work_per_row, entry.journal.arcs * entry.forests.count / 2
+        )
         return work <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
 
     def get(self, alpha: float, cancel: Cancel = NEVER) -> StackIndex:
@@ -87,11 +91,11 @@ class ForestCache:
             if entry.is_current(graph):
                 self.hits, entry.forests.graph = self.hits + 1, graph
                 return entry.forests
-            if entry.behind:
-                behind, entry.behind = entry.behind, None
-                entry.repair(*behind, cancel)
-            past, entry.journal = entry.journal.past(), Journal(graph)
-            entry.repair(graph, past, cancel)
+            if entry.pending:
+                pending, entry.pending = entry.pending, None
+                entry.repair(*pending, cancel)
+            old, entry.journal = entry.journal.old_rows(), Journal(graph)
+            entry.repair(graph, old, cancel)
             if entry.forests.complete:
                 self.hits += 1
             else:
@@ -107,7 +111,7 @@ class ForestCache:
                 self._demand.clear()
             self._demand[alpha] += 1
 
-    def chore(self) -> Callable[[Cancel], None] | None:
+    def background_task(self) -> Callable[[Cancel], None] | None:
         """The work of warming the busiest cold α, if there is one.
 
         Ask beside readers. The work is on a frozen graph, so it may run beside updates too.
@@ -121,40 +125,40 @@ class ForestCache:
         if self.is_warm(alpha) or not entry.lock.acquire(blocking=False):
             return None
         try:
-            if entry.behind:  # of a chore that never ran
+            if entry.pending:  # of a chore that never ran
                 entry.forests.ready = 0
             stored = None if entry.forests.complete else self._stored()
-            entry.behind = self._graph.frozen(), entry.journal.past()
+            entry.pending = self._graph.frozen(), entry.journal.old_rows()
             entry.journal = Journal(self._graph)
-            return partial(self._work_on, entry, entry.behind, stored)
+            return partial(self._work_on, entry, entry.pending, stored)
         finally:
             entry.lock.release()
 
-    def stored(self, cancel: Cancel = NEVER) -> Iterator[Plain]:
+    def stored(self, cancel: Cancel = NEVER) -> Iterator[ForestArrays]:
         """The forests of the stored α, up to date, with only one of them in memory at a time."""
         seed, count, alpha = self._settings.seed, self._settings.forests, self._settings.meta_alpha
         if alpha in self._entries:
-            yield from map(self.get(alpha, cancel).plain, range(count))
+            yield from map(self.get(alpha, cancel).forest, range(count))
             return
         stored = self._stored()
         for i in range(count):
-            plain = stored and stored.get(self._graph, i, cancel)
-            yield plain or sample(self._graph, seed, i, alpha, cancel)
+            arrays = stored and stored.get(self._graph, i, cancel)
+            yield arrays or sample(self._graph, seed, i, alpha, cancel)
 
     def hold(self, forests: StackIndex) -> None:
         """Take forests of the graph as it is now."""
         with self._lock:
             self._entries[forests.alpha] = self._new_entry(forests)
 
-    def note(self, nodes: Array) -> None:
+    def record(self, nodes: Array) -> None:
         """Before these nodes' rows change."""
         if self._read:
-            self._since_stored.note(self._graph, nodes)
+            self._since_stored.record(self._graph, nodes)
         if self._entries:
             with self._lock:
                 for alpha, entry in list(self._entries.items()):
-                    entry.journal.note(self._graph, nodes)
-                    if entry.journal.void:
+                    entry.journal.record(self._graph, nodes)
+                    if entry.journal.overflowed:
                         del self._entries[alpha]
                 self._trim()
 
@@ -199,11 +203,11 @@ class ForestCache:
             return entry
 
     def _stored(self) -> StoredForests | None:
-        if self._read is None or self._since_stored.void:
+        if self._read is None or self._since_stored.overflowed:
             return None
         settings = self._settings
         return StoredForests(
-            self._read, self._since_stored.past(), settings.seed, settings.meta_alpha
+            self._read, self._since_stored.old_rows(), settings.seed, settings.meta_alpha
         )
 
     def _nearest(self, alpha: float) -> StackIndex | None:
@@ -221,17 +225,17 @@ class ForestCache:
     def _work_on(
         self,
         entry: _Entry,
-        behind: tuple[Graph, Past],
+        pending: tuple[Graph, OldRows],
         stored: StoredForests | None,
         cancel: Cancel,
     ) -> None:
         with cancel.holding(entry.lock):
-            if entry.behind is behind:  # or else a query came first
+            if entry.pending is pending:  # or else a query came first
                 try:
-                    entry.repair(*behind, cancel)
+                    entry.repair(*pending, cancel)
                     self._fill(entry.forests, None, stored, cancel)
                 finally:
-                    entry.behind, entry.forests.graph = None, self._graph
+                    entry.pending, entry.forests.graph = None, self._graph
 
     def _fill(
         self,
@@ -245,12 +249,12 @@ class ForestCache:
         missing = range(forests.ready, forests.count)
         with self.room(self.set_bytes * len(missing) // forests.count, cancel):
             for i in missing:
-                plain = stored and stored.get(forests.graph, i, cancel)
+                arrays = stored and stored.get(forests.graph, i, cancel)
                 if parent:
                     forests.fill(i, (parent.arrays.next[i], parent.arrays.stack[i]), cancel)
-                elif plain and forests.alpha == self._settings.meta_alpha:
-                    forests.put(i, plain)
+                elif arrays and forests.alpha == self._settings.meta_alpha:
+                    forests.put(i, arrays)
                 else:
-                    forests.fill(i, plain and (plain.next, plain.stack), cancel)
+                    forests.fill(i, arrays and (arrays.next, arrays.stack), cancel)
                 forests.ready = i + 1
                 self.adaptations += forests.complete

@@ -8,10 +8,10 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array, kernel
 from indexer.draws import FORESTS, stop_level, stream
 from indexer.graph.graph import VOLUME_BITS, Graph, volumes
-from indexer.graph.journal import Past
+from indexer.graph.journal import OldRows
 from indexer.graph.rows import NO_WEIGHTS, grown, strengths
 from indexer.stackindex import wilson
-from indexer.stackindex.repair import Mending, Scratch, mend
+from indexer.stackindex.repair import Repair, Scratch, repair_forest
 from indexer.stackindex.wilson import Forest
 
 _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
@@ -19,14 +19,14 @@ _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
 
 class Forests(NamedTuple):
     keys: Array  # uint64 [forest]
-    level: int
+    stop_threshold: int
     next: Array  # int32 [forest, node]
     stack: Array  # int32 [forest, node]
     root: Array  # int32 [node, forest]: a query reads a node's roots from one cache line
     volume: Array  # float64 [forest, root]; no columns on a directed graph
 
 
-class Plain(NamedTuple):
+class ForestArrays(NamedTuple):
     """One forest as it is stored: int32 [node] each."""
 
     next: Array
@@ -35,54 +35,62 @@ class Plain(NamedTuple):
 
 
 @kernel
-def _mend(job: Mending, forests: Forests, i: int) -> int:
-    keys, level, following, stack, root, volume = forests
-    return mend(job, Forest(keys[i], level, following[i], stack[i], root[:, i], volume[i]))
+def _repair_one(repair: Repair, forests: Forests, i: int) -> int:
+    keys, stop_threshold, successor, stack, root, volume = forests
+    return repair_forest(
+        repair, Forest(keys[i], stop_threshold, successor[i], stack[i], root[:, i], volume[i])
+    )
 
 
 def _keys(seed: int, first: int, count: int) -> Array:
     return np.array([stream(seed, FORESTS, first + i) for i in range(count)], np.uint64)
 
 
-def _grow(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Cancel) -> None:
-    wilson.grow(graph.out, forest, graph.n, parent, np.empty(graph.n, np.int32), cancel.flag)
+def _sample_into(graph: Graph, forest: Forest, parent: tuple[Array, Array], cancel: Cancel) -> None:
+    wilson.sample_forest(
+        graph.out, forest, graph.n, parent, np.empty(graph.n, np.int32), cancel.flag
+    )
     cancel.check()
 
 
-def sample(graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER) -> Plain:
+def sample(
+    graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER
+) -> ForestArrays:
     """Forest `number`, afresh."""
-    plain, key = Plain(*np.empty((3, graph.n), np.int32)), stream(seed, FORESTS, number)
-    _grow(graph, Forest(key, stop_level(alpha), *plain, NO_WEIGHTS), _AFRESH, cancel)
-    return plain
+    arrays, key = ForestArrays(*np.empty((3, graph.n), np.int32)), stream(seed, FORESTS, number)
+    _sample_into(graph, Forest(key, stop_level(alpha), *arrays, NO_WEIGHTS), _AFRESH, cancel)
+    return arrays
 
 
 def _scratch(size: int) -> Scratch:
     return Scratch(*np.zeros((4, size), np.int32))
 
 
-def _job(graph: Graph, past: Past, scratch: Scratch, weighing: bool, cancel: Cancel) -> Mending:
-    scratch.place[past.nodes] = np.arange(1, len(past.nodes) + 1)
-    volume = old = NO_WEIGHTS
-    if weighing:
+def _repair_of(
+    graph: Graph, old: OldRows, scratch: Scratch, keeps_volumes: bool, cancel: Cancel
+) -> Repair:
+    scratch.place[old.nodes] = np.arange(1, len(old.nodes) + 1)
+    volume = old_volume = NO_WEIGHTS
+    if keeps_volumes:
         volume = graph.volume
-        old = volumes(strengths(past.rows, np.arange(len(past.nodes), dtype=np.uint32)))
-    return Mending(graph.out, graph.into, past, volume, old, scratch, cancel.flag)
+        old_volume = volumes(strengths(old.rows, np.arange(len(old.nodes), dtype=np.uint32)))
+    return Repair(graph.out, graph.into, old, volume, old_volume, scratch, cancel.flag)
 
 
 def repaired(
-    plain: Plain, graph: Graph, past: Past, draws: tuple[int, int, float], cancel: Cancel
-) -> Plain:
+    arrays: ForestArrays, graph: Graph, old: OldRows, draws: tuple[int, int, float], cancel: Cancel
+) -> ForestArrays:
     """A forest of an earlier graph, brought up to date. `draws` are its seed, number and α."""
-    (seed, number, alpha), first = draws, len(plain.next)
+    (seed, number, alpha), first = draws, len(arrays.next)
     if first < graph.n:
-        plain = Plain(*(grown(row, graph.n) for row in plain))
-        plain.next[first:], plain.root[first:] = -1, np.arange(first, graph.n)
-    if len(past.nodes):
-        rows = plain.next[None, :], plain.stack[None, :], plain.root.reshape(-1, 1)
+        arrays = ForestArrays(*(grown(row, graph.n) for row in arrays))
+        arrays.next[first:], arrays.root[first:] = -1, np.arange(first, graph.n)
+    if len(old.nodes):
+        rows = arrays.next[None, :], arrays.stack[None, :], arrays.root.reshape(-1, 1)
         forests = Forests(_keys(seed, number, 1), stop_level(alpha), *rows, np.empty((1, 0)))
-        _mend(_job(graph, past, _scratch(graph.n), False, cancel), forests, 0)
+        _repair_one(_repair_of(graph, old, _scratch(graph.n), False, cancel), forests, 0)
         cancel.check()
-    return plain
+    return arrays
 
 
 class StackIndex:
@@ -116,28 +124,30 @@ class StackIndex:
     def complete(self) -> bool:
         return self.ready == self.count
 
-    def plain(self, i: int) -> Plain:
+    def forest(self, i: int) -> ForestArrays:
         own, n = self.arrays, self._n
-        return Plain(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
+        return ForestArrays(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
 
-    def put(self, i: int, plain: Plain) -> None:
+    def put(self, i: int, arrays: ForestArrays) -> None:
         own, n = self._allocated(), self._n
-        own.next[i, :n], own.stack[i, :n], own.root[:n, i] = plain
-        self._measure(i, plain.root)
+        own.next[i, :n], own.stack[i, :n], own.root[:n, i] = arrays
+        self._sum_volumes(i, arrays.root)
 
     def fill(
         self, i: int, parent: tuple[Array, Array] | None = None, cancel: Cancel = NEVER
     ) -> None:
         """Make forest i: adapted from the `next` and `stack` of a larger α's, or else afresh."""
         own, root = self._allocated(), np.empty(self._n, np.int32)
-        forest = Forest(own.keys[i], own.level, own.next[i], own.stack[i], root, own.volume[i])
-        _grow(self.graph, forest, parent or _AFRESH, cancel)
+        forest = Forest(
+            own.keys[i], own.stop_threshold, own.next[i], own.stack[i], root, own.volume[i]
+        )
+        _sample_into(self.graph, forest, parent or _AFRESH, cancel)
         own.root[: self._n, i] = root
-        self._measure(i, root)
+        self._sum_volumes(i, root)
 
-    def _measure(self, i: int, root: Array) -> None:
+    def _sum_volumes(self, i: int, root: Array) -> None:
         if not self.graph.directed:
-            wilson.measure(root, self.graph.volume, self.arrays.volume[i])
+            wilson.sum_volumes(root, self.graph.volume, self.arrays.volume[i])
             if i == 0:
                 self._most_volume, self._least_volume = 0.0, np.inf
                 self._bound_volumes(slice(self._n))
@@ -149,8 +159,8 @@ class StackIndex:
         self._least_volume = float(volume.min(initial=self._least_volume))
         return self._most_volume < self._least_volume * 2 ** (52 - VOLUME_BITS)
 
-    def repair(self, graph: Graph, past: Past, cancel: Cancel = NEVER) -> int:
-        """Follow the graph through the changes in `past`, and give the work done, in arcs.
+    def repair(self, graph: Graph, old: OldRows, cancel: Cancel = NEVER) -> int:
+        """Follow the graph through the changes in `old`, and give the work done, in arcs.
 
         If cancelled, the forests that were not reached cease to be ready.
         """
@@ -160,23 +170,23 @@ class StackIndex:
             self._allocate(0)
             return 0
         self._add_nodes()
-        if not len(past.nodes):
+        if not len(old.nodes):
             self.ready = ready
             return 0
-        exact = graph.directed or self._bound_volumes(past.nodes)
-        job, work = _job(graph, past, self._scratch, not graph.directed, cancel), 0
+        exact = graph.directed or self._bound_volumes(old.nodes)
+        repair, work = _repair_of(graph, old, self._scratch, not graph.directed, cancel), 0
         try:
             for i in range(ready):
-                work += _mend(job, self.arrays, i)
+                work += _repair_one(repair, self.arrays, i)
                 cancel.check()
                 if not exact:
-                    self._measure(i, self.arrays.root[: graph.n, i].copy())
+                    self._sum_volumes(i, self.arrays.root[: graph.n, i].copy())
                     work += graph.n
                 self.ready = i + 1
         except BaseException:
             self._scratch = _scratch(len(self.arrays.root))
             raise
-        self._scratch.place[past.nodes] = 0
+        self._scratch.place[old.nodes] = 0
         return work
 
     def _add_nodes(self) -> None:

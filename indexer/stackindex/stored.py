@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 from indexer.cancel import Cancel
 from indexer.graph.graph import Graph
-from indexer.graph.journal import Past
+from indexer.graph.journal import OldRows
 from indexer.stackindex import forests
-from indexer.stackindex.forests import Plain
+from indexer.stackindex.forests import ForestArrays
 
 # Gives forest i as it was stored, or None if a checkpoint has removed it or it is damaged.
-Reader = Callable[[int], Plain | None]
+Reader = Callable[[int], ForestArrays | None]
 
 
 class StoredForests(NamedTuple):
     read: Reader
-    past: Past  # the changes since they were stored
+    old: OldRows  # the changes since they were stored
     seed: int
     alpha: float
 
-    def get(self, graph: Graph, i: int, cancel: Cancel) -> Plain | None:
-        plain = self.read(i)
-        return plain and forests.repaired(
-            plain, graph, self.past, (self.seed, i, self.alpha), cancel
+    def get(self, graph: Graph, i: int, cancel: Cancel) -> ForestArrays | None:
+        arrays = self.read(i)
+        return arrays and forests.repaired(
+            arrays, graph, self.old, (self.seed, i, self.alpha), cancel
         )

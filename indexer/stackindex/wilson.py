@@ -19,7 +19,7 @@ UNROOTED, _ON_PATH = -1, -2
 
 class Forest(NamedTuple):
     key: np.uint64
-    level: int  # the stop level of α
+    stop_threshold: int  # the stop stop_threshold of α
     next: Array  # int32 [node]: the top entry; −1 for a root
     stack: Array  # int32 [node]: how many entries were popped
     root: Array  # int32 [node], possibly strided
@@ -27,24 +27,24 @@ class Forest(NamedTuple):
 
 
 @inline
-def outcome(rows: Rows, row: int, bits: np.uint64, level: int) -> int:
+def outcome(rows: Rows, row: int, bits: np.uint64, stop_threshold: int) -> int:
     if rows.span[row, 1] == 0:
         return -1
     # All ones if it stops: a branch on a coin toss costs more than a pick made in vain.
-    stop = -np.int64(stops(bits, level))
+    stop = -np.int64(stops(bits, stop_threshold))
     return int(np.int64(rows.neighbour[pick(rows, row, bits)]) | stop)
 
 
 @inline
 def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
     """Entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
-    return outcome(rows, node, draw(forest.key, node, height), forest.level)
+    return outcome(rows, node, draw(forest.key, node, height), forest.stop_threshold)
 
 
 @inline
-def settle(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -> None:
+def pop_cycles(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -> None:
     """Follow top entries from an unrooted node, popping cycles, until they reach a root."""
-    following, root = forest.next, forest.root
+    successor, root = forest.next, forest.root
     node, length = np.int64(start), 0
     while True:
         state = root[node]
@@ -57,50 +57,50 @@ def settle(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -
                 length -= 1
                 popped = path[length]
                 forest.stack[popped] += 1
-                following[popped] = entry(rows, forest, popped, forest.stack[popped])
+                successor[popped] = entry(rows, forest, popped, forest.stack[popped])
                 root[popped] = UNROOTED
                 if popped == node:
                     break
         path[length] = node
         length += 1
-        if following[node] < 0:
+        if successor[node] < 0:
             state = node
             break
         root[node] = _ON_PATH
-        node = following[node]
+        node = successor[node]
     for place in range(length):
         root[path[place]] = state
 
 
 @kernel
-def grow(
+def sample_forest(
     rows: Rows, forest: Forest, n: int, parent: tuple[Array, Array], path: Array, cancel: Array
 ) -> None:
     """Sample the forest afresh, or go on from the `next` and `stack` of one with a larger α."""
-    following, root = forest.next, forest.root
+    successor, root = forest.next, forest.root
     if len(parent[0]):
         roots = 0
         for node in range(n):
-            following[node], forest.stack[node] = parent[0][node], parent[1][node]
+            successor[node], forest.stack[node] = parent[0][node], parent[1][node]
             path[np.uint64(roots)] = node
-            roots += following[node] < 0
+            roots += successor[node] < 0
         for node in path[:roots]:
-            following[node] = entry(rows, forest, node, forest.stack[node])
+            successor[node] = entry(rows, forest, node, forest.stack[node])
     else:
         for node in range(n):
-            following[node] = entry(rows, forest, node, 0)
+            successor[node] = entry(rows, forest, node, 0)
             forest.stack[node] = 0
     for node in range(n):
-        root[node] = node if following[node] < 0 else UNROOTED
+        root[node] = node if successor[node] < 0 else UNROOTED
     for node in range(n):
         if root[node] == UNROOTED:
-            settle(rows, forest, node, path, cancel)
+            pop_cycles(rows, forest, node, path, cancel)
             if cancel[0]:
                 return
 
 
 @kernel
-def measure(root: Array, node_volume: Array, volume: Array) -> None:
+def sum_volumes(root: Array, node_volume: Array, volume: Array) -> None:
     for node in range(len(root)):
         volume[node] = 0.0
     for node in range(len(root)):

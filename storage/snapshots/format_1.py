@@ -15,7 +15,7 @@ from indexer.graph.labels import Labels
 from indexer.graph.nodes import NodeIds
 from indexer.graph.rows import NO_WEIGHTS, grown, roomy, rows_of, slot_capacity, spans
 from indexer.index import Index, IndexSettings
-from indexer.stackindex.forests import Plain
+from indexer.stackindex.forests import ForestArrays
 from storage.logs.receipts import Receipts
 from storage.snapshots.chunks import Checksums, StoredFile
 
@@ -83,7 +83,7 @@ def read(
     forests = [array(like.replace("_", "s/"), like, settings.forests, n) for like in FORESTS]
     ends = array("walks/endpoints", "walk_ends", arcs)
     stored = (
-        lambda i: Plain(*(forest[i].copy() for forest in forests)),
+        lambda i: ForestArrays(*(forest[i].copy() for forest in forests)),
         grown(ends, slots) if ends.all() else None,
     )
     kept = (

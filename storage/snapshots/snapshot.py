@@ -28,7 +28,7 @@ from indexer.errors import StackpprError
 from indexer.graph.edges import EdgeList
 from indexer.graph.graph import Graph
 from indexer.index import Index, IndexSettings
-from indexer.stackindex.forests import Plain
+from indexer.stackindex.forests import ForestArrays
 from storage.disk import sync_folder, writing
 from storage.logs.receipts import Receipts
 from storage.manifest import FORMAT
@@ -186,7 +186,7 @@ class Draft:
                 for piece in cancel.during(array.pieces):
                     append(piece)
 
-    def _write_forests(self, graph: Graph, forests: Iterable[Plain], cancel: Cancel) -> None:
+    def _write_forests(self, graph: Graph, forests: Iterable[ForestArrays], cancel: Cancel) -> None:
         shape = self.settings.forests, graph.n
         names = FORESTS if graph.n else ()
         with ExitStack() as files:

@@ -13,7 +13,7 @@ from indexer.arrays import FORESTS, LAYOUT, Piecewise, within_bounds
 from indexer.compiler.kernel import Array
 from indexer.errors import StackpprError
 from indexer.settings import IndexSettings
-from indexer.stackindex.forests import Plain
+from indexer.stackindex.forests import ForestArrays
 from storage.disk import reading
 from storage.snapshots.chunks import BLOCK, Checksums, StoredFile, as_bytes, chunk_key, crc
 from storage.snapshots.mapping import MappedFiles
@@ -22,7 +22,7 @@ from storage.snapshots.metadata import METADATA, Shapes
 _LEAST_MAPPED = 2**18  # bytes; maps are limited in number, and below this they save little
 
 
-def forest_checksum(forest: Plain) -> int:
+def forest_checksum(forest: ForestArrays) -> int:
     """Return the checksum of one forest, by which it can be read without the others."""
     return crc(forest.root, crc(forest.stack, crc(forest.next)))
 
@@ -122,9 +122,9 @@ class StoredArrays:
             return False
         return checksum == self.checksums[chunk_key(array.name)]
 
-    def forest(self, number: int) -> Plain | None:
+    def forest(self, number: int) -> ForestArrays | None:
         """Read one forest. Return None if it is gone or damaged, since it can be sampled again."""
-        forest = Plain(*np.empty((3, self.length("ids")), np.int32))
+        forest = ForestArrays(*np.empty((3, self.length("ids")), np.int32))
         try:
             for name, row in zip(FORESTS, forest, strict=True):
                 with self._open(name) as file:

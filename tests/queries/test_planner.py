@@ -109,8 +109,8 @@ def test_a_smaller_goal_gives_smaller_errors(directed):
 def test_a_busy_small_alpha_is_adapted_in_the_background_and_then_tried():
     engine, options = Engine(Index.build(edges_of(False))), Options(0.002)
     assert "stackindex" not in [ask(engine, options).method for _ in range(3)]
-    while chore := engine.index.forests.chore():
-        chore(NEVER)
+    while task := engine.index.forests.background_task():
+        task(NEVER)
     assert engine.index.forests.is_warm(0.002)
     ask(engine, options)
     assert [

@@ -24,7 +24,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, kernel
 from indexer.draws import WALKS, stop_level, stream
-from indexer.fora.walker import LANES, Lanes, launch, move, sift
+from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped
 from indexer.graph.rows import Rows, gathered
 from queries.kernels.push import NEGLIGIBLE, ResidueScaling, unmarked
 from queries.query_state import QueryState
@@ -194,7 +194,7 @@ def _walk_sums(query: QueryState, nodes: Array, counts: Array) -> tuple[Array, A
     first = np.concatenate([[0], np.cumsum(counts)])
     draws = stream(query.index.settings.seed, WALKS), stop_level(alpha)
     ends = query.push_state.vectors.residue, query.system.strength
-    size = max(int(_SLICE_STEPS * alpha), LANES)
+    size = max(int(_SLICE_STEPS * alpha), MAX_WALKERS)
     for start in range(0, int(first[-1]), size):
         walks = start, min(start + size, int(first[-1]))
         _walk(query.index.graph.out, nodes, first, walks, query.space.walkers, draws, ends, totals)
@@ -208,7 +208,7 @@ def _walk(
     nodes: Array,
     first: Array,
     walks: tuple[int, int],
-    walkers: Lanes,
+    walkers: Walkers,
     draws: tuple[np.uint64, int],
     ends: tuple[Array, Array],
     totals: Array,
@@ -220,7 +220,7 @@ def _walk(
     place = 0
     going = 0
     while walk < last or going > 0:
-        while going < LANES and walk < last:
+        while going < MAX_WALKERS and walk < last:
             while first[place + 1] <= walk:
                 place += 1
             launch(walkers, going, key, nodes[place], walk - first[place], place)
@@ -228,7 +228,7 @@ def _walk(
             walk += 1
         move(rows, walkers, going)
         moved = going
-        going = sift(rows, walkers, going, level)
+        going = retire_stopped(rows, walkers, going, level)
         for stopped in range(moved - going):
             origin = walkers.ended[stopped, 0]
             end = walkers.ended[stopped, 1]

@@ -18,7 +18,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
 from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
-from indexer.fora.walker import LANES, Lanes, launch, move, sift
+from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.rows import Rows
 from queries.kernels.push import PushVectors
@@ -115,7 +115,7 @@ def _walk(
     nodes: Array,
     walks: _Walks,
     stored: Array,
-    lanes: Lanes,
+    walkers: Walkers,
     draws: tuple[np.uint64, np.uint64, int],
     cancel: Array,
 ) -> None:
@@ -126,7 +126,7 @@ def _walk(
         walks.first[place + 1] = walks.first[place] + int(walks.rate[place] + walks.chance[place])
     place = walk = going = 0
     while not cancel[0]:
-        while going < LANES and walk < walks.first[len(nodes)]:
+        while going < MAX_WALKERS and walk < walks.first[len(nodes)]:
             while walks.first[place + 1] == walk:
                 place += 1
             node, number = nodes[place], walk - walks.first[place]
@@ -136,15 +136,15 @@ def _walk(
             if end:
                 walks.ends[walk] = end - 1
             else:
-                launch(lanes, going, key, node, number, walk)
+                launch(walkers, going, key, node, number, walk)
                 going += 1
             walk += 1
         if going == 0:
             return
-        move(rows, lanes, going)
-        moved, going = going, sift(rows, lanes, going, stop_threshold)
-        for lane in range(moved - going):
-            walks.ends[lanes.ended[lane, 0]] = lanes.ended[lane, 1]
+        move(rows, walkers, going)
+        moved, going = going, retire_stopped(rows, walkers, going, stop_threshold)
+        for walker in range(moved - going):
+            walks.ends[walkers.ended[walker, 0]] = walkers.ended[walker, 1]
 
 
 @inline

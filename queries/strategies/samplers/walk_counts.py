@@ -21,7 +21,7 @@ from indexer.draws import (
     stops,
     stream,
 )
-from indexer.fora.walker import LANES, Lanes, launch, move, sift, trapped
+from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped, trapped
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.rows import Rows
 from queries.kernels.push import PushVectors, unmarked
@@ -84,19 +84,19 @@ def _advance(
     rows: Rows,
     walk_counts: WalkCounts,
     table: Array,
-    walks: Lanes,
+    walks: Walkers,
     plan: _Plan,
     going: int,
     listed: int,
 ) -> tuple[int, int]:
     move(rows, walks, going)
     if plan.visits:
-        for lane in range(going):
-            prefetch(walk_counts.counts, walks.node[lane] * walk_counts.counts.shape[1])
-        for lane in range(going):
-            if not (trapped(rows, walks, lane) and walks.step[lane]):
-                listed = _count(walk_counts, walks.node[lane], walks.tag[lane], listed)
-    left = sift(rows, walks, going, plan.stop_threshold)
+        for walker in range(going):
+            prefetch(walk_counts.counts, walks.node[walker] * walk_counts.counts.shape[1])
+        for walker in range(going):
+            if not (trapped(rows, walks, walker) and walks.step[walker]):
+                listed = _count(walk_counts, walks.node[walker], walks.tag[walker], listed)
+    left = retire_stopped(rows, walks, going, plan.stop_threshold)
     if not plan.visits:
         for place in range(going - left):
             tag, end = walks.ended[place, 0], walks.ended[place, 1]
@@ -124,7 +124,7 @@ def _walk(
     vectors: PushVectors,
     walk_counts: WalkCounts,
     table: Array,
-    walks: Lanes,
+    walks: Walkers,
     plan: _Plan,
     found: Array,
     cancel: Array,
@@ -181,8 +181,8 @@ def _walk(
                 continue
             launch(walks, going, plan.key, node, walk, tag)
             going += 1
-            if going == LANES:
-                while going > LANES * 3 // 4 and not cancel[0]:
+            if going == MAX_WALKERS:
+                while going > MAX_WALKERS * 3 // 4 and not cancel[0]:
                     going, listed = _advance(rows, walk_counts, table, walks, plan, going, listed)
                 if cancel[0]:
                     return listed

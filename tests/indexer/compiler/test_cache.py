@@ -48,14 +48,14 @@ def test_a_cache_that_takes_no_more_is_done_without(tmp_path):
 
 @pytest.mark.parametrize("change", ["constant", "callee", "layout"])
 def test_the_fingerprint_covers_what_other_files_compile_in(change, monkeypatch):
-    before = fingerprint(wilson.grow)
+    before = fingerprint(wilson.sample_forest)
     if change == "constant":
         monkeypatch.setattr(draws, "_STEP", draws._FIRST)
     elif change == "callee":
         monkeypatch.setattr(draws, "fraction", draws.stops)
     else:
         monkeypatch.setattr(Rows, "__annotations__", dict(reversed(Rows.__annotations__.items())))
-    assert fingerprint(wilson.grow) != before
+    assert fingerprint(wilson.sample_forest) != before
 
 
 def test_the_fingerprint_ignores_docstrings_but_not_other_text():

@@ -204,19 +204,19 @@ def test_updates_repair_no_forests_and_drop_those_that_nobody_gets():
 
 
 @pytest.mark.parametrize("directed", (True, False))
-def test_a_chore_runs_beside_updates(directed):
+def test_a_background_task_runs_beside_updates(directed):
     rng = np.random.default_rng(6)
     index = index_of(lopsided(40, directed, False, 4), directed, forests=4)
     for step in range(40):
         for _ in range(3):
             index.forests.want(1e-4)
-        chore = index.forests.chore()
+        task = index.forests.background_task()
         for _ in range(3):
             random_change(index, rng, step > 20)
         if step % 4 == 1:
             assert_fresh(index, 1e-4)  # a query comes first
-        if chore and step % 4 != 2:
-            chore(NEVER)
+        if task and step % 4 != 2:
+            task(NEVER)
         if step % 4 == 0:
             assert_fresh(index, 1e-4)
     assert 0 < index.forests.adaptations <= 11
