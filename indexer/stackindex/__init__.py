@@ -1,1 +1,1 @@
-"""The StackIndex: rooted spanning forests that are sampled once and adapted to each α."""
+"""Holds the StackIndex: rooted spanning forests, sampled once and adapted to each α."""

@@ -1,4 +1,4 @@
-"""A StackIndex: ω forests of one α, which can be built, adapted from a larger α, and repaired."""
+"""Samples the forests of one α, adapts them from a larger α, and repairs them after updates."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ _AFRESH = np.empty(0, np.int32), np.empty(0, np.int32)
 
 
 class Forests(NamedTuple):
+    """Holds all forests of one α, in the form that kernels read. See `Forest` for the fields."""
+
     keys: Array  # uint64 [forest]
     stop_threshold: int
     next: Array  # int32 [forest, node]
@@ -27,7 +29,7 @@ class Forests(NamedTuple):
 
 
 class ForestArrays(NamedTuple):
-    """One forest as it is stored: int32 [node] each."""
+    """Holds one forest as a snapshot stores it. Each array has an int32 for every node."""
 
     next: Array
     stack: Array
@@ -56,8 +58,9 @@ def _sample_into(graph: Graph, forest: Forest, parent: tuple[Array, Array], canc
 def sample(
     graph: Graph, seed: int, number: int, alpha: float, cancel: Cancel = NEVER
 ) -> ForestArrays:
-    """Forest `number`, afresh."""
-    arrays, key = ForestArrays(*np.empty((3, graph.n), np.int32)), stream(seed, FORESTS, number)
+    """Sample forest `number` afresh."""
+    arrays = ForestArrays(*np.empty((3, graph.n), np.int32))
+    key = stream(seed, FORESTS, number)
     _sample_into(graph, Forest(key, stop_level(alpha), *arrays, NO_WEIGHTS), _AFRESH, cancel)
     return arrays
 
@@ -80,11 +83,13 @@ def _repair_of(
 def repaired(
     arrays: ForestArrays, graph: Graph, old: OldRows, draws: tuple[int, int, float], cancel: Cancel
 ) -> ForestArrays:
-    """A forest of an earlier graph, brought up to date. `draws` are its seed, number and α."""
-    (seed, number, alpha), first = draws, len(arrays.next)
+    """Bring a forest of an earlier graph up to date. `draws` are its seed, number and α."""
+    seed, number, alpha = draws
+    first = len(arrays.next)  # the first new node
     if first < graph.n:
         arrays = ForestArrays(*(grown(row, graph.n) for row in arrays))
-        arrays.next[first:], arrays.root[first:] = -1, np.arange(first, graph.n)
+        arrays.next[first:] = -1
+        arrays.root[first:] = np.arange(first, graph.n)
     if len(old.nodes):
         rows = arrays.next[None, :], arrays.stack[None, :], arrays.root.reshape(-1, 1)
         forests = Forests(_keys(seed, number, 1), stop_level(alpha), *rows, np.empty((1, 0)))
@@ -94,13 +99,21 @@ def repaired(
 
 
 class StackIndex:
-    """Forests are filled one at a time. The first `ready` are those of `graph` as it last was."""
+    """Holds `count` forests of one α, which are filled one at a time.
+
+    The first `ready` of them are valid for `graph` as it was at the last fill or repair.
+    """
 
     def __init__(self, graph: Graph, seed: int, count: int, alpha: float, first: int = 0) -> None:
-        self.graph, self.alpha, self.count = graph, alpha, count
-        self.ready, self._n = 0, graph.n
+        """`first` is the number of the first forest, which selects its draws."""
+        self.graph = graph
+        self.alpha = alpha
+        self.count = count
+        self.ready = 0
+        self._n = graph.n
         self._keys = _keys(seed, first, count)
-        self._most_volume, self._least_volume = 0.0, np.inf  # of any tree, and of any term in one
+        self._most_volume = 0.0  # of any tree
+        self._least_volume = np.inf  # of any node that is in a tree with others
         self._allocate(0)  # until the first forest, whose maker has had to find the room
 
     def _allocate(self, size: int) -> None:
@@ -122,13 +135,16 @@ class StackIndex:
 
     @property
     def complete(self) -> bool:
+        """Whether every forest is ready."""
         return self.ready == self.count
 
     def forest(self, i: int) -> ForestArrays:
+        """Return forest i, as views of `next` and `stack` and a copy of `root`."""
         own, n = self.arrays, self._n
         return ForestArrays(own.next[i, :n], own.stack[i, :n], own.root[:n, i].copy())
 
     def put(self, i: int, arrays: ForestArrays) -> None:
+        """Take a forest that was sampled elsewhere as forest i."""
         own, n = self._allocated(), self._n
         own.next[i, :n], own.stack[i, :n], own.root[:n, i] = arrays
         self._sum_volumes(i, arrays.root)
@@ -137,7 +153,8 @@ class StackIndex:
         self, i: int, parent: tuple[Array, Array] | None = None, cancel: Cancel = NEVER
     ) -> None:
         """Make forest i: adapted from the `next` and `stack` of a larger α's, or else afresh."""
-        own, root = self._allocated(), np.empty(self._n, np.int32)
+        own = self._allocated()
+        root = np.empty(self._n, np.int32)
         forest = Forest(
             own.keys[i], own.stop_threshold, own.next[i], own.stack[i], root, own.volume[i]
         )
@@ -149,22 +166,28 @@ class StackIndex:
         if not self.graph.directed:
             wilson.sum_volumes(root, self.graph.volume, self.arrays.volume[i])
             if i == 0:
-                self._most_volume, self._least_volume = 0.0, np.inf
+                self._most_volume = 0.0
+                self._least_volume = np.inf
                 self._bound_volumes(slice(self._n))
 
     def _bound_volumes(self, nodes: Array | slice) -> bool:
-        """Whether sums of volumes stay exact with these nodes' too. An isolated one is in none."""
+        """Widen the bounds on volumes for these nodes, and return whether sums stay exact.
+
+        An isolated node does not count, since its volume is never added to another.
+        """
         volume = self.graph.volume[nodes][self.graph.degree[nodes] > 0]
         self._most_volume += float(volume.sum())
         self._least_volume = float(volume.min(initial=self._least_volume))
         return self._most_volume < self._least_volume * 2 ** (52 - VOLUME_BITS)
 
     def repair(self, graph: Graph, old: OldRows, cancel: Cancel = NEVER) -> int:
-        """Follow the graph through the changes in `old`, and give the work done, in arcs.
+        """Follow the graph through the changes in `old`, and return the work done, in arcs.
 
         If cancelled, the forests that were not reached cease to be ready.
         """
-        self.graph, ready, self.ready = graph, self.ready, 0
+        self.graph = graph
+        ready = self.ready
+        self.ready = 0
         if not ready:
             self._n = graph.n
             self._allocate(0)
@@ -174,7 +197,8 @@ class StackIndex:
             self.ready = ready
             return 0
         exact = graph.directed or self._bound_volumes(old.nodes)
-        repair, work = _repair_of(graph, old, self._scratch, not graph.directed, cancel), 0
+        repair = _repair_of(graph, old, self._scratch, not graph.directed, cancel)
+        work = 0
         try:
             for i in range(ready):
                 work += _repair_one(repair, self.arrays, i)
@@ -190,7 +214,7 @@ class StackIndex:
         return work
 
     def _add_nodes(self) -> None:
-        """Each new node starts as it was made: without edges, and so a tree of its own."""
+        """Add each new node as it was created: without edges, and so as a tree of its own."""
         own, first, n = self.arrays, self._n, self.graph.n
         if n > len(own.root):
             size = n + n // 8
@@ -198,10 +222,11 @@ class StackIndex:
                 next=grown(own.next, size, 1),
                 stack=grown(own.stack, size, 1),
                 root=grown(own.root, size),
-                volume=grown(own.volume, size * (not self.graph.directed), 1),
+                volume=grown(own.volume, 0 if self.graph.directed else size, 1),
             )
             self._scratch = _scratch(size)
         if n > first:
-            own.next[:, first:n], own.volume[:, first:n] = -1, 1
+            own.next[:, first:n] = -1
+            own.volume[:, first:n] = 1
             own.root[first:n] = np.arange(first, n)[:, None]
         self._n = n

@@ -1,4 +1,4 @@
-"""Bring a forest in step with changed rows, at a cost that follows what they touch.
+"""Brings a forest in step with changed rows, at a cost that follows what they touch.
 
 Popped cycles are put back, on the old rows, until no changed node has popped anything. What is
 then left popped would be popped on the new rows too, so popping can simply resume on those.
@@ -18,15 +18,17 @@ _END = -1
 
 
 class Scratch(NamedTuple):
-    """int32 [node] each."""
+    """Holds the working arrays of a repair, each an int32 for every node."""
 
-    place: Array  # a changed node's place in the old, plus one; else 0
+    place: Array  # a changed node's place in `OldRows`, plus one; else 0
     on_path: Array  # 0 between repairs
     path: Array
     detached: Array
 
 
 class Repair(NamedTuple):
+    """Holds what the repairs of all forests share: the rows before and after, and scratch."""
+
     rows: Rows
     into: Rows
     old: OldRows
@@ -50,7 +52,9 @@ def _detach(repair: Repair, forest: Forest, node: int, head: int) -> int:
 
 @inline
 def _last_popped(repair: Repair, forest: Forest, node: int) -> int:
-    bits, place = draw(forest.key, node, forest.stack[node] - 1), repair.scratch.place[node]
+    """Return the out-neighbour that a node's last popped entry named, on the old rows."""
+    bits = draw(forest.key, node, forest.stack[node] - 1)
+    place = repair.scratch.place[node]
     if place:
         return outcome(repair.old.rows, place - 1, bits, forest.stop_threshold)
     return outcome(repair.rows, node, bits, forest.stop_threshold)
@@ -58,14 +62,17 @@ def _last_popped(repair: Repair, forest: Forest, node: int) -> int:
 
 @inline
 def _unpop(repair: Repair, forest: Forest) -> tuple[int, int]:
-    """The last popped entries lead from a changed node to a cycle that was popped last.
+    """Put popped cycles back until no changed node has popped anything.
 
-    Returns the list of lowered nodes, and the steps taken.
+    Following the last popped entries from a changed node leads to a cycle that was popped last.
+    Returns the head of the list of nodes that this detached, and the steps taken.
     """
     path, on_path = repair.scratch.path, repair.scratch.on_path
-    head, steps = _END, 0
+    head = _END
+    steps = 0
     for start in repair.old.nodes:
-        node, length = np.int64(start), 0
+        node = np.int64(start)
+        length = 0
         while forest.stack[start] > 0 and not repair.cancel[0]:
             if on_path[node]:
                 while on_path[node]:
@@ -74,33 +81,40 @@ def _unpop(repair: Repair, forest: Forest) -> tuple[int, int]:
                     on_path[path[length]] = 0
                     head = _detach(repair, forest, path[length], head)
             else:
-                path[length], on_path[node] = node, 1
-                length, steps = length + 1, steps + 1
+                path[length] = node
+                on_path[node] = 1
+                length += 1
+                steps += 1
                 node = np.int64(_last_popped(repair, forest, int(node)))
     return head, steps
 
 
 @inline
 def repair_forest(repair: Repair, forest: Forest) -> int:
-    """Returns the work done, in arcs. If cancelled, the forest and the scratch are spoilt."""
-    changed, detached, keeps_volumes = (
-        repair.old.nodes,
-        repair.scratch.detached,
-        len(forest.volume) > 0,
-    )
-    for place in range(len(changed) * keeps_volumes):
-        forest.volume[forest.root[changed[place]]] -= repair.old_volume[place]
+    """Repair one forest, and return the work done, in arcs.
+
+    If it is cancelled, the forest and the scratch arrays are left unusable.
+    """
+    changed = repair.old.nodes
+    detached = repair.scratch.detached
+    keeps_volumes = len(forest.volume) > 0
+    if keeps_volumes:
+        for place in range(len(changed)):
+            forest.volume[forest.root[changed[place]]] -= repair.old_volume[place]
     head, steps = _unpop(repair, forest)
     if repair.cancel[0]:
         return 0
     for node in changed:
         if forest.root[node] >= 0 and entry(repair.rows, forest, node, 0) != forest.next[node]:
             head = _detach(repair, forest, node, head)
-    count, work = 0, 2 * steps + len(changed)  # as much is popped again as was put back
-    while head != _END:  # all that hangs below a new top entry comes detached
-        node, head = head, forest.next[head]
+    count = 0
+    work = 2 * steps + len(changed)  # as much is popped again as was put back
+    while head != _END:  # detach all that hangs below a new top entry
+        node = head
+        head = forest.next[head]
         detached[count] = node
-        count, work = count + 1, work + 1 + repair.into.span[node, 1]
+        count += 1
+        work += 1 + repair.into.span[node, 1]
         for slot in slots(repair.into, node):
             if forest.next[repair.into.neighbour[slot]] == node:
                 head = _detach(repair, forest, repair.into.neighbour[slot], head)
@@ -112,6 +126,7 @@ def repair_forest(repair: Repair, forest: Forest) -> int:
             return 0
         if keeps_volumes and not repair.scratch.place[node]:
             forest.volume[forest.root[node]] += repair.volume[node]
-    for node in changed[: len(changed) * keeps_volumes]:
-        forest.volume[forest.root[node]] += repair.volume[node]
+    if keeps_volumes:
+        for node in changed:
+            forest.volume[forest.root[node]] += repair.volume[node]
     return work

@@ -1,4 +1,4 @@
-"""The forests of a snapshot. They stay on disk, and are read and repaired one at a time."""
+"""Reads a snapshot's forests from disk one at a time, and repairs each for later updates."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,13 +14,16 @@ Reader = Callable[[int], ForestArrays | None]
 
 
 class StoredForests(NamedTuple):
+    """Pairs a snapshot's forests with the changes since they were stored."""
+
     read: Reader
-    old: OldRows  # the changes since they were stored
+    old: OldRows
     seed: int
     alpha: float
 
     def get(self, graph: Graph, i: int, cancel: Cancel) -> ForestArrays | None:
+        """Return forest i as it is on the current graph, or None if it cannot be read."""
         arrays = self.read(i)
-        return arrays and forests.repaired(
-            arrays, graph, self.old, (self.seed, i, self.alpha), cancel
-        )
+        if arrays is None:
+            return None
+        return forests.repaired(arrays, graph, self.old, (self.seed, i, self.alpha), cancel)

@@ -1,4 +1,4 @@
-"""Wilson's cycle popping (Wilson, 1996), as StackIndex uses it to sample rooted forests.
+"""Samples rooted forests by cycle popping (Wilson, 1996), as the StackIndex does.
 
 Each node holds an endless stack of draws, and its top entry either stops (the node is a root) or
 names an out-neighbour. Popping cycles until none is left gives forest F with probability
@@ -18,8 +18,10 @@ UNROOTED, _ON_PATH = -1, -2
 
 
 class Forest(NamedTuple):
+    """Holds one forest, in the form that kernels work on."""
+
     key: np.uint64
-    stop_threshold: int  # the stop stop_threshold of α
+    stop_threshold: int  # the `stop_level` of α
     next: Array  # int32 [node]: the top entry; −1 for a root
     stack: Array  # int32 [node]: how many entries were popped
     root: Array  # int32 [node], possibly strided
@@ -28,6 +30,7 @@ class Forest(NamedTuple):
 
 @inline
 def outcome(rows: Rows, row: int, bits: np.uint64, stop_threshold: int) -> int:
+    """Return the out-neighbour that a draw names in a row, or −1 if it stops."""
     if rows.span[row, 1] == 0:
         return -1
     # All ones if it stops: a branch on a coin toss costs more than a pick made in vain.
@@ -37,7 +40,7 @@ def outcome(rows: Rows, row: int, bits: np.uint64, stop_threshold: int) -> int:
 
 @inline
 def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
-    """Entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
+    """Return entry `height` of a node's stack: an out-neighbour, or −1 to stop."""
     return outcome(rows, node, draw(forest.key, node, height), forest.stop_threshold)
 
 
@@ -45,7 +48,8 @@ def entry(rows: Rows, forest: Forest, node: int, height: int) -> int:
 def pop_cycles(rows: Rows, forest: Forest, start: int, path: Array, cancel: Array) -> None:
     """Follow top entries from an unrooted node, popping cycles, until they reach a root."""
     successor, root = forest.next, forest.root
-    node, length = np.int64(start), 0
+    node = np.int64(start)
+    length = 0
     while True:
         state = root[node]
         if state >= 0:
@@ -81,7 +85,9 @@ def sample_forest(
     if len(parent[0]):
         roots = 0
         for node in range(n):
-            successor[node], forest.stack[node] = parent[0][node], parent[1][node]
+            successor[node] = parent[0][node]
+            forest.stack[node] = parent[1][node]
+            # List the roots, which alone may change at a smaller α, without a branch.
             path[np.uint64(roots)] = node
             roots += successor[node] < 0
         for node in path[:roots]:
@@ -101,6 +107,7 @@ def sample_forest(
 
 @kernel
 def sum_volumes(root: Array, node_volume: Array, volume: Array) -> None:
+    """Add up the volume of each tree at its root."""
     for node in range(len(root)):
         volume[node] = 0.0
     for node in range(len(root)):
