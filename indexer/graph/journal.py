@@ -1,4 +1,4 @@
-"""What rows held before updates changed them: all that forests need to catch up later.
+"""Keeps what rows held before updates changed them, which is all that forests need to catch up.
 
 So an update repairs no forest. Whoever next wants them does, once for all the updates since.
 """
@@ -9,7 +9,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array
 from indexer.graph.graph import Graph
-from indexer.graph.rows import Rows, rows_of, spans
+from indexer.graph.rows import Rows, gathered, rows_of, spans
 
 # Beyond these shares of the rows or of the arcs, sampling anew costs no more than a repair.
 _ROW_SHARE, _ARC_SHARE = 16, 4
@@ -17,44 +17,60 @@ _LEAST_ROWS, _LEAST_ARCS = 64, 4096
 
 
 class OldRows(NamedTuple):
-    nodes: Array  # uint32: those whose rows have changed
-    rows: Rows  # their old rows, in that order
+    """Lists the nodes whose rows have changed, with what those rows held."""
+
+    nodes: Array  # uint32
+    rows: Rows  # row i is that of nodes[i]
 
 
 class Journal:
+    """Keeps a copy of each row from before its first change. Its length is the number of rows."""
+
     def __init__(self, graph: Graph) -> None:
         self.n = graph.n
         self.overflowed = False  # too much has changed, and nothing is kept
-        self._rows: dict[int, tuple[Array, Array]] = {}
         self.arcs = 0  # in the rows that are kept
+        self._lengths: dict[int, int] = {}  # by node, in the order of the copies
+        self._copies: list[tuple[Array, Array | None]] = []  # neighbours and weights, packed
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._lengths)
 
     def is_empty(self, graph: Graph) -> bool:
-        return not self._rows and not self.overflowed and self.n == graph.n
+        """Return whether the graph is as it was when the journal began."""
+        return not self._lengths and not self.overflowed and self.n == graph.n
 
     def record(self, graph: Graph, nodes: Array) -> None:
-        """Before these nodes' rows change."""
+        """Copy the rows of these distinct nodes, which are about to change."""
         if self.overflowed:
             return
-        fresh = [node for node in nodes.tolist() if node not in self._rows]
-        span, neighbour, weight = graph.out[:3]
-        found = span[fresh].tolist()
-        self.arcs += sum(length for _, length in found)
-        too_many = len(self._rows) + len(fresh) > max(graph.n // _ROW_SHARE, _LEAST_ROWS)
-        if too_many or self.arcs > max(graph.arcs // _ARC_SHARE, _LEAST_ARCS):
-            self.overflowed, self._rows = True, {}
+        most_rows = max(graph.n // _ROW_SHARE, _LEAST_ROWS)
+        if len(nodes) > most_rows:
+            return self._overflow()
+        unseen = [node for node in nodes.tolist() if node not in self._lengths]
+        if not unseen:
             return
-        for node, (start, length) in zip(fresh, found, strict=True):
-            row = slice(start, start + length)
-            self._rows[node] = neighbour[row].copy(), weight[row].copy() if len(weight) else weight
+        span = graph.out.span.take(unseen, axis=0)
+        lengths = span[:, 1].tolist()
+        self._lengths.update(zip(unseen, lengths, strict=True))
+        arcs = sum(lengths)
+        self.arcs += arcs
+        if len(self) > most_rows or self.arcs > max(graph.arcs // _ARC_SHARE, _LEAST_ARCS):
+            return self._overflow()
+        weights = gathered(span, graph.out.weight, arcs) if graph.weighted else None
+        self._copies.append((gathered(span, graph.out.neighbour, arcs), weights))
+
+    def _overflow(self) -> None:
+        self.overflowed = True
+        self._lengths = {}
+        self._copies = []
 
     def old_rows(self) -> OldRows:
-        """Rows from before the graph had weights get weights of 1, which pick the same edges."""
-        rows = list(self._rows.values())
-        lengths = np.array([len(row) for row, _ in rows], np.uint32)
-        neighbour = np.concatenate([*(row for row, _ in rows), np.zeros(1, np.uint32)])
-        weights = [weight if len(weight) else np.ones(len(row)) for row, weight in rows]
-        old = rows_of(spans(lengths, len(rows)), neighbour, np.concatenate([*weights, [0.0]]))
-        return OldRows(np.array(list(self._rows), np.uint32), old)
+        """Return the rows that are kept. Unweighted ones get weights of 1, which pick alike."""
+        copies = [*self._copies, (np.zeros(1, np.uint32), None)]  # a spare slot, so none is empty
+        neighbour = np.concatenate([neighbours for neighbours, _ in copies])
+        weight = np.concatenate(
+            [np.ones(len(arcs)) if kept is None else kept for arcs, kept in copies]
+        )
+        span = spans(np.array(list(self._lengths.values()), np.uint32), len(self))
+        return OldRows(np.array(list(self._lengths), np.uint32), rows_of(span, neighbour, weight))

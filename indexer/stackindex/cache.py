@@ -1,11 +1,11 @@
-"""The forests that are in memory: by α, in an LRU bounded in bytes, and only once they are wanted.
+"""Keeps the forests that queries have wanted in memory, by α, in an LRU that is bounded in bytes.
 
-Updates leave them behind, with a journal, and `get` catches up. A set that nobody gets is dropped
-once its journal is void, so it has cost the updates next to nothing.
+An update only writes to each set's journal, and `get` repairs the set from that. A set that nobody
+gets is dropped once its journal overflows, so it has cost the updates next to nothing.
 """
 
 import threading
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.graph.graph import Graph
 from indexer.graph.journal import Journal, OldRows
+from indexer.lru import LRU
 from indexer.settings import IndexSettings
 from indexer.stackindex.forests import ForestArrays, StackIndex, sample
 from indexer.stackindex.stored import Reader, StoredForests
@@ -22,7 +23,8 @@ from indexer.stackindex.stored import Reader, StoredForests
 DEFAULT_BUDGET = 2 * 2**30
 _MAX_ENTRIES = 32  # every update writes in the journal of each
 _BUSY = 3  # queries at one α before it is adapted in the background
-# Forests save a query a few sweeps at best, so it should spend less than one on catching up.
+_MAX_WANTED = 1024  # values of α whose demand is counted
+# Forests save a query a few sweeps at best, so it should spend less than one on a repair.
 _SWEEP_SHARE, _LEAST_WORK = 4, 2**16
 
 
@@ -32,70 +34,85 @@ def _unlimited(size: int, cancel: Cancel) -> AbstractContextManager[object]:
 
 @dataclass
 class _Entry:
+    """Holds the forests of one α, and the changes that they have yet to follow."""
+
     forests: StackIndex
     journal: Journal
-    work_per_row: float  # the work of repairing one row, lately
+    work_per_row: float  # of a repair, as a moving average
+    # A repair that was handed to a background task. It comes before the changes in `journal`.
     pending: tuple[Graph, OldRows] | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def is_current(self, graph: Graph) -> bool:
         return self.journal.is_empty(graph) and not self.pending and self.forests.complete
 
+    def take_old_rows(self, graph: Graph) -> OldRows:
+        """Return what the journal holds, and begin a new one."""
+        old = self.journal.old_rows()
+        self.journal = Journal(graph)
+        return old
+
     def repair(self, graph: Graph, old: OldRows, cancel: Cancel) -> None:
         ready = self.forests.ready
         work = self.forests.repair(graph, old, cancel)
         if ready and len(old.nodes):
-            self.work_per_row = (
-                self.work_per_row + work * self.forests.count / ready / len(old.nodes)
-            ) / 2
+            per_row = work * self.forests.count / ready / len(old.nodes)
+            self.work_per_row = (self.work_per_row + per_row) / 2
 
 
 class ForestCache:
-    """Safe among readers. Those that want the same α share one adaptation."""
+    """Gives queries up-to-date forests for any α.
+
+    It is safe among readers, and those that want the same α share one adaptation.
+    """
 
     def __init__(self, graph: Graph, settings: IndexSettings, read: Reader | None = None) -> None:
+        """`read` gives the forests of a snapshot of the graph as it is now."""
         self.budget = DEFAULT_BUDGET
-        # Entered with the bytes of the forests that are about to be made. It may wait, or refuse.
+        # Entered with the bytes that are about to be allocated. It may wait, or refuse.
         self.room: Callable[[int, Cancel], AbstractContextManager[object]] = _unlimited
         self.hits = self.misses = self.adaptations = 0
-        self._graph, self._settings = graph, settings
-        self._read, self._since_stored = read, Journal(graph)
-        self._entries: OrderedDict[float, _Entry] = OrderedDict()
+        self._graph = graph
+        self._settings = settings
+        self._read = read
+        self._since_stored = Journal(graph)
+        self._adapted: LRU[float, _Entry] = LRU(_MAX_ENTRIES)
+        self._unadapted: LRU[float, _Entry] = LRU(1)  # the stored α, which is outside the budget
         self._demand: Counter[float] = Counter()
-        self._lock = threading.Lock()
+        self._demand_lock = threading.Lock()
 
     @property
     def set_bytes(self) -> int:
-        """What the forests of one α take."""
+        """The memory that the forests of one α take."""
         return self._graph.n * self._settings.forests * (12 if self._graph.directed else 20)
 
     @property
     def nbytes(self) -> int:
-        with self._lock:
-            return self.set_bytes * sum(e.forests.ready > 0 for e in self._entries.values())
+        """The memory that all forests take."""
+        return self.set_bytes * sum(entry.forests.ready > 0 for _, entry in self._entries())
 
     def is_warm(self, alpha: float) -> bool:
-        """Whether `get` would cost a query little."""
-        entry = self._entries.get(alpha)
+        """Return whether `get` would cost a query little."""
+        entry = self._lru(alpha).peek(alpha)
         if entry is None or entry.pending or not entry.forests.complete:
             return False
-        # A hub's row is read in about half of the forests.
-        work = max(
-            len(entry.journal) * entry.work_per_row, entry.journal.arcs * entry.forests.count / 2
-        )
-        return work <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
+        by_rows = len(entry.journal) * entry.work_per_row
+        by_arcs = entry.journal.arcs * entry.forests.count / 2  # a hub's row is read in about half
+        return max(by_rows, by_arcs) <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
 
     def get(self, alpha: float, cancel: Cancel = NEVER) -> StackIndex:
-        entry, graph = self._entry(alpha), self._graph
+        """Return an α's forests, after repairing, adapting or sampling them as need be."""
+        entry = self._entry(alpha)
+        graph = self._graph
         with cancel.holding(entry.lock):
             if entry.is_current(graph):
-                self.hits, entry.forests.graph = self.hits + 1, graph
+                self.hits += 1
+                entry.forests.graph = graph
                 return entry.forests
-            if entry.pending:
-                pending, entry.pending = entry.pending, None
+            if pending := entry.pending:
+                entry.pending = None
                 entry.repair(*pending, cancel)
-            old, entry.journal = entry.journal.old_rows(), Journal(graph)
-            entry.repair(graph, old, cancel)
+            entry.repair(graph, entry.take_old_rows(graph), cancel)
             if entry.forests.complete:
                 self.hits += 1
             else:
@@ -104,116 +121,118 @@ class ForestCache:
             return entry.forests
 
     def want(self, alpha: float) -> None:
-        """Note a query that had to do without this α's forests."""
-        with self._lock:
+        """Count a query that had to do without this α's forests."""
+        with self._demand_lock:
             self.misses += 1
-            if len(self._demand) > 1024:
+            if len(self._demand) > _MAX_WANTED:
                 self._demand.clear()
             self._demand[alpha] += 1
 
     def background_task(self) -> Callable[[Cancel], None] | None:
-        """The work of warming the busiest cold α, if there is one.
+        """Return the work of preparing the most wanted α, or None if none is wanted enough.
 
-        Ask beside readers. The work is on a frozen graph, so it may run beside updates too.
+        Call this as a reader. The task works on a frozen graph, so it may run beside updates.
         """
-        with self._lock:
-            busiest = self._demand.most_common(1)
-            if not busiest or busiest[0][1] < _BUSY or self.set_bytes > self.budget:
+        with self._demand_lock:
+            if not self._demand:
                 return None
-            del self._demand[alpha := busiest[0][0]]
+            ((alpha, queries),) = self._demand.most_common(1)
+            if queries < _BUSY or self.set_bytes > self.budget:
+                return None
+            del self._demand[alpha]
         entry = self._entry(alpha)
         if self.is_warm(alpha) or not entry.lock.acquire(blocking=False):
             return None
         try:
-            if entry.pending:  # of a chore that never ran
+            if entry.pending:  # an earlier task never ran, so its changes are lost
                 entry.forests.ready = 0
             stored = None if entry.forests.complete else self._stored()
-            entry.pending = self._graph.frozen(), entry.journal.old_rows()
-            entry.journal = Journal(self._graph)
-            return partial(self._work_on, entry, entry.pending, stored)
+            entry.pending = self._graph.frozen(), entry.take_old_rows(self._graph)
+            return partial(self._prepare, entry, entry.pending, stored)
         finally:
             entry.lock.release()
 
     def stored(self, cancel: Cancel = NEVER) -> Iterator[ForestArrays]:
-        """The forests of the stored α, up to date, with only one of them in memory at a time."""
-        seed, count, alpha = self._settings.seed, self._settings.forests, self._settings.meta_alpha
-        if alpha in self._entries:
-            yield from map(self.get(alpha, cancel).forest, range(count))
+        """Yield the forests of the stored α, up to date, with one of them in memory at a time."""
+        settings = self._settings
+        alpha = settings.meta_alpha
+        if alpha in self._unadapted:
+            yield from map(self.get(alpha, cancel).forest, range(settings.forests))
             return
         stored = self._stored()
-        for i in range(count):
+        for i in range(settings.forests):
             arrays = stored and stored.get(self._graph, i, cancel)
-            yield arrays or sample(self._graph, seed, i, alpha, cancel)
+            yield arrays or sample(self._graph, settings.seed, i, alpha, cancel)
 
     def hold(self, forests: StackIndex) -> None:
-        """Take forests of the graph as it is now."""
-        with self._lock:
-            self._entries[forests.alpha] = self._new_entry(forests)
+        """Keep forests that were made for the graph as it is now."""
+        self._lru(forests.alpha).put(forests.alpha, self._new_entry(forests))
 
     def record(self, nodes: Array) -> None:
-        """Before these nodes' rows change."""
+        """Write these nodes' rows to every journal, before they change."""
         if self._read:
             self._since_stored.record(self._graph, nodes)
-        if self._entries:
-            with self._lock:
-                for alpha, entry in list(self._entries.items()):
-                    entry.journal.record(self._graph, nodes)
-                    if entry.journal.overflowed:
-                        del self._entries[alpha]
-                self._trim()
+        if not (len(self._adapted) or len(self._unadapted)):
+            return
+        for alpha, entry in self._entries():
+            entry.journal.record(self._graph, nodes)
+            if entry.journal.overflowed:
+                self._lru(alpha).pop(alpha)
+        self._fit_budget()
 
     def inherit(self, other: "ForestCache") -> None:
         """Take over the forests of an equal graph, whose cache nobody is reading."""
-        with other._lock:
-            self._entries, other._entries = other._entries, OrderedDict()
-            self._demand, self.budget = other._demand.copy(), other.budget
-        self.hits, self.misses, self.adaptations = other.hits, other.misses, other.adaptations
-        for entry in self._entries.values():
-            if entry.lock.acquire(blocking=False):  # or else a chore has it, on a frozen graph
+        self._adapted, other._adapted = other._adapted, LRU(_MAX_ENTRIES)
+        self._unadapted, other._unadapted = other._unadapted, LRU(1)
+        with other._demand_lock:
+            self._demand = other._demand.copy()
+        self.budget = other.budget
+        self.hits = other.hits
+        self.misses = other.misses
+        self.adaptations = other.adaptations
+        for _, entry in self._entries():
+            if entry.lock.acquire(blocking=False):  # or else a task has it, on a frozen graph
                 entry.forests.graph = self._graph
                 entry.lock.release()
 
     def clear(self) -> None:
         """Give the memory back. Queries keep the forests that they are reading."""
-        with self._lock:
-            self._entries.clear()
+        self._adapted.clear()
+        self._unadapted.clear()
 
-    def _trim(self) -> None:
-        """The stored α is outside the budget."""
-        adapted = [alpha for alpha in self._entries if alpha != self._settings.meta_alpha]
-        kept = min(_MAX_ENTRIES, self.budget // max(self.set_bytes, 1))
-        for alpha in adapted[: max(len(adapted) - kept, 0)]:
-            del self._entries[alpha]
+    def _lru(self, alpha: float) -> LRU[float, _Entry]:
+        return self._unadapted if alpha == self._settings.meta_alpha else self._adapted
+
+    def _entries(self) -> list[tuple[float, _Entry]]:
+        return self._unadapted.items() + self._adapted.items()
+
+    def _fit_budget(self) -> None:
+        """Evict what no longer fits. The budget may have changed, and sets grow with the graph."""
+        self._adapted.resize(min(_MAX_ENTRIES, self.budget // max(self.set_bytes, 1)))
 
     def _new_entry(self, forests: StackIndex) -> _Entry:
-        # Until a repair has been measured: a changed row loosens about a tree, of 1/α nodes.
-        rate = forests.count * (1 + self._graph.arcs / max(self._graph.n, 1)) / forests.alpha
-        return _Entry(forests, Journal(self._graph), rate)
+        # Until a repair has been measured: a changed row detaches about a tree, of 1/α nodes.
+        work_per_node = 1 + self._graph.arcs / max(self._graph.n, 1)
+        return _Entry(forests, Journal(self._graph), forests.count * work_per_node / forests.alpha)
 
     def _entry(self, alpha: float) -> _Entry:
-        with self._lock:
-            if (entry := self._entries.get(alpha)) is None:
-                forests = StackIndex(
-                    self._graph, self._settings.seed, self._settings.forests, alpha
-                )
-                entry = self._entries[alpha] = self._new_entry(forests)
-                self._trim()
-            else:
-                self._entries.move_to_end(alpha)
-            return entry
+        def create() -> _Entry:
+            settings = self._settings
+            return self._new_entry(StackIndex(self._graph, settings.seed, settings.forests, alpha))
+
+        self._fit_budget()
+        return self._lru(alpha).get_or_create(alpha, create)
 
     def _stored(self) -> StoredForests | None:
+        """Return the snapshot's forests, unless there are none or they are beyond repair."""
         if self._read is None or self._since_stored.overflowed:
             return None
-        settings = self._settings
-        return StoredForests(
-            self._read, self._since_stored.old_rows(), settings.seed, settings.meta_alpha
-        )
+        old = self._since_stored.old_rows()
+        return StoredForests(self._read, old, self._settings.seed, self._settings.meta_alpha)
 
     def _nearest(self, alpha: float) -> StackIndex | None:
-        """The forests of the least larger α, among those that are up to date."""
-        with self._lock:
-            larger = sorted(item for item in self._entries.items() if item[0] > alpha)
+        """Return the forests of the least larger α, among those that are up to date."""
+        larger = sorted(item for item in self._entries() if item[0] > alpha)
         for _, entry in larger:
             if entry.lock.acquire(blocking=False):
                 current = entry.is_current(self._graph)
@@ -222,7 +241,7 @@ class ForestCache:
                     return entry.forests
         return None
 
-    def _work_on(
+    def _prepare(
         self,
         entry: _Entry,
         pending: tuple[Graph, OldRows],
@@ -235,7 +254,8 @@ class ForestCache:
                     entry.repair(*pending, cancel)
                     self._fill(entry.forests, None, stored, cancel)
                 finally:
-                    entry.pending, entry.forests.graph = None, self._graph
+                    entry.pending = None
+                    entry.forests.graph = self._graph
 
     def _fill(
         self,
@@ -244,6 +264,7 @@ class ForestCache:
         stored: StoredForests | None,
         cancel: Cancel,
     ) -> None:
+        """Make the missing forests: from `parent`, or else from the stored ones, or else afresh."""
         if parent or (stored and stored.alpha < forests.alpha):
             stored = None
         missing = range(forests.ready, forests.count)
@@ -252,9 +273,12 @@ class ForestCache:
                 arrays = stored and stored.get(forests.graph, i, cancel)
                 if parent:
                     forests.fill(i, (parent.arrays.next[i], parent.arrays.stack[i]), cancel)
-                elif arrays and forests.alpha == self._settings.meta_alpha:
+                elif not arrays:
+                    forests.fill(i, None, cancel)
+                elif forests.alpha == self._settings.meta_alpha:
                     forests.put(i, arrays)
                 else:
-                    forests.fill(i, arrays and (arrays.next, arrays.stack), cancel)
+                    forests.fill(i, (arrays.next, arrays.stack), cancel)
                 forests.ready = i + 1
-                self.adaptations += forests.complete
+                if forests.complete:
+                    self.adaptations += 1
