@@ -1,4 +1,4 @@
-"""A build as independent parts, made by threads or by other machines and taken in turn."""
+"""Splits the sampling of an index into independent parts, for threads or other machines to run."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,18 +15,19 @@ from indexer.settings import IndexSettings
 from indexer.stackindex import forests
 
 Progress = Callable[[int, int], None]  # (parts done, parts in all)
-Part = Callable[[Graph, Cancel], Any]  # gives a forest, or the next walks; it can be pickled
+Part = Callable[[Graph, Cancel], Any]  # returns a forest or a range of walks; can be pickled
 
 _WALKS = 2**19  # in one part: about a tenth of a second, which a cancelled build may still take
 
 
 def parts_of(graph: Graph, settings: IndexSettings) -> list[Part]:
-    """Every forest, and then the walks in the order of their nodes."""
+    """Return a part for each forest, and then those for the walks in the order of their nodes."""
     sampling = (partial(_forest, settings, i) for i in range(settings.forests))
     return [*sampling, *walk_parts(graph, settings)]
 
 
 def walk_parts(graph: Graph, settings: IndexSettings) -> list[Part]:
+    """Return the parts that run the stored walks, each for a range of nodes."""
     return [partial(_walks, settings, nodes) for nodes in node_ranges(graph.degree, _WALKS)]
 
 
@@ -41,14 +42,16 @@ def _walks(settings: IndexSettings, nodes: tuple[int, int], graph: Graph, cancel
     return walks.sample(graph, settings.seed, *nodes)
 
 
-def in_turn(
+def results_in_order(
     submit: Callable[[Part], Any], parts: list[Part], ahead: int, progress: Progress | None
 ) -> Iterator[Any]:
-    """The results of the futures that `submit` gives, in order, with few of them held at a time."""
+    """Yield the parts' results in order, with at most `ahead` more of them submitted at a time."""
     running = deque(map(submit, parts[:ahead]))
     for done in range(1, len(parts) + 1):
         result = running.popleft().result()
-        running.extend(map(submit, parts[done + ahead - 1 : done + ahead]))
+        following = done - 1 + ahead
+        if following < len(parts):
+            running.append(submit(parts[following]))
         if progress:
             progress(done, len(parts))
         yield result
@@ -61,10 +64,13 @@ def on_threads(
     progress: Progress | None = None,
     cancel: Cancel = NEVER,
 ) -> Iterator[Any]:
+    """Run parts on a pool of threads, and yield their results in order."""
     threads = threads or cores()
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from in_turn(lambda part: pool.submit(part, graph, cancel), parts, threads, progress)
+        yield from results_in_order(
+            lambda part: pool.submit(part, graph, cancel), parts, threads, progress
+        )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -72,9 +78,12 @@ def on_threads(
 def build_bytes(
     nodes: int, edges: int, weighted: bool, directed: bool, threads: int | None = None
 ) -> int:
-    """The most memory that a build into a snapshot takes, beside its list of edges."""
-    arcs, threads = edges if directed else 2 * edges, threads or cores()
+    """Return the most memory that a build into a snapshot takes, beside its list of edges."""
+    arcs = edges if directed else 2 * edges
+    threads = threads or cores()
     # Sorting holds two sets of rows; a graph then has one or two, with their running sums.
     per_arc = (40 if directed else 24) if weighted else 8
-    # Spans, strengths and passing columns; 16 bytes for each forest under way; slices.
-    return per_arc * arcs + (56 + 16 * (threads + 2)) * nodes + 24 * min(edges, 2**22) + 2**22
+    # Spans, strengths and temporary columns, and then 16 bytes for each forest under way.
+    per_node = 56 + 16 * (threads + 2)
+    slices = 24 * min(edges, 2**22) + 2**22
+    return per_arc * arcs + per_node * nodes + slices

@@ -1,4 +1,4 @@
-"""How many cores and how much memory this process may use: the machine's, or its container's."""
+"""Finds how many cores and how much memory this process may use, inside a container too."""
 
 import math
 import os
@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 
 @cache
 def cores(root: Path = Path("/")) -> int:
+    """Return the number of cores, which a control group's CPU quota may lower."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     shares: list[float] = [count or 1]
     for group in _groups(root, "cpu"):
@@ -22,6 +23,7 @@ def cores(root: Path = Path("/")) -> int:
 
 
 def memory_bytes(root: Path = Path("/")) -> int:
+    """Return the machine's memory, or the lowest limit of this process's control groups."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for group in _groups(root, "memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
@@ -30,7 +32,7 @@ def memory_bytes(root: Path = Path("/")) -> int:
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """Nothing where a file is missing or says `max`: both mean that there is no limit."""
+    """Return the numbers in a group's files, or none if one is missing or says `max`."""
     try:
         return [int(word) for name in names for word in (group / name).read_text().split()]
     except (OSError, ValueError):
@@ -38,7 +40,7 @@ def _numbers(group: Path, *names: str) -> list[int]:
 
 
 def _groups(root: Path, controller: str) -> Iterator[Path]:
-    """The folders of this process's control groups, v1 or v2, and of every group above them."""
+    """Yield the folders of this process's control groups, v1 or v2, and of all above them."""
     with suppress(OSError):
         member_of = {}
         for line in (root / "proc/self/cgroup").read_text().splitlines():

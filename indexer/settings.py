@@ -1,4 +1,4 @@
-"""What, beside the graph, decides an index."""
+"""The settings of an index. With the graph, they decide every bit of it."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ MAX_FORESTS = 256
 
 @dataclass(frozen=True)
 class IndexSettings:
+    """How many forests are stored, the α that they are for, and the seed of all random draws."""
+
     forests: int = 16
     meta_alpha: float = 0.5
     seed: int = 0

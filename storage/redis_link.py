@@ -26,14 +26,14 @@ class _Demoted(Unavailable):
 
 
 def public_address(url: str) -> str:
-    """The URL without its user, password and options: fit for messages and files."""
+    """Return the URL without its user, password and options, for messages and files."""
     parts = urlsplit(url)
     database = "".join(f"?db={number}" for number in parse_qs(parts.query).get("db", ()))
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}{database}"
 
 
 def _options(url: str) -> dict[str, Any]:
-    """A URL's options for redis-py, which would take any word, and fail only on connecting."""
+    """Return a URL's options for redis-py, checked now since it would fail only on connecting."""
     import redis
 
     try:
@@ -61,6 +61,8 @@ def _options(url: str) -> dict[str, Any]:
 
 
 class RedisLink:
+    """A pool of connections to one Redis. Every failure is raised as `Unavailable`."""
+
     def __init__(self, url: str, timeout: float = 5.0, retries: int = 1) -> None:
         import redis
         from redis.backoff import NoBackoff
@@ -79,10 +81,11 @@ class RedisLink:
         self.reconnect()
 
     def reconnect(self) -> None:
-        """After a failover, open connections stay on the old primary. They close once unused."""
+        """Start a new pool, since after a failover the open connections stay on the old primary."""
         self._client = self._connect()
 
     def call(self, *command: object) -> Any:
+        """Run one command, and run it once more if it reached a former primary."""
         with suppress(_Demoted), self.client() as client:
             return client.execute_command(*command)
         with self.client() as client:
@@ -90,6 +93,7 @@ class RedisLink:
 
     @contextmanager
     def client(self) -> Iterator[Any]:
+        """Yield the redis-py client, and turn its errors in the block into ours."""
         if time.monotonic() < self._resting_until:
             raise Unavailable(f"Redis at {self.address} does not answer")
         try:
@@ -108,10 +112,11 @@ class RedisLink:
             raise Unavailable(f"Redis at {self.address} is not available: {error}") from error
 
     def check_writable(self) -> None:
+        """Raise `Unavailable` unless Redis takes writes."""
         self.call("DEL", PROBE)
 
     def risks(self) -> list[str]:
-        """The ways in which Redis, as it is set up, could lose an acknowledged update."""
+        """List the ways in which Redis, as it is set up, could lose an acknowledged update."""
         settings: dict[str, str] = {}
         with self.client() as client, suppress(self._errors.ResponseError):
             settings = client.config_get("append*") | client.config_get("maxmemory*")
@@ -128,4 +133,5 @@ class RedisLink:
         return risks
 
     def close(self) -> None:
+        """Close the connections."""
         self._client.close()

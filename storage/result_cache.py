@@ -1,4 +1,4 @@
-"""Answers that replicas share through Redis. A key names its version, so nothing is ever stale.
+"""Lets replicas share answers through Redis. A key names its version, so none is ever stale.
 
 The cache does its own accounting, and keeps well below Redis' `maxmemory`: Redis never has to evict
 anything for it. Losing or skipping an entry is always harmless, so no failure reaches a query.
@@ -43,6 +43,8 @@ def clear(link: RedisLink) -> None:
 
 
 class ResultCache:
+    """The cache of encoded answers. It holds at most `budget` bytes, and drops the oldest first."""
+
     def __init__(self, url: str, budget: int) -> None:
         self.hits = self.misses = 0
         self._reader, self._writer = RedisLink(url, timeout=0.25, retries=0), RedisLink(url)
@@ -55,22 +57,26 @@ class ResultCache:
         self._thread.start()
 
     def get(self, key: str) -> bytes | None:
-        """`key` has to hold the view's identity and the whole query."""
+        """Return a stored answer or None. `key` must identify the graph's version and the query."""
         answer: bytes | None = None
         try:
             answer = self._reader.call("HGET", _KEYS[0], _digest(key))
         except Unavailable as error:
             self._warn("the result cache cannot be read", error)
-        self.hits += answer is not None
-        self.misses += answer is None
+        if answer is None:
+            self.misses += 1
+        else:
+            self.hits += 1
         return answer
 
     def put(self, key: str, answer: bytes) -> None:
+        """Queue an answer to be stored in the background, unless it is large."""
         if len(answer) <= _MAX_ANSWER:
             self._waiting.append((_digest(key), answer))
             self._wanted.set()
 
     def close(self) -> None:
+        """Stop the background thread, and close the connections."""
         self._closing.set()
         self._wanted.set()
         self._thread.join()
@@ -94,6 +100,7 @@ class ResultCache:
                 self._warn("the result cache cannot be written", error)
 
     def _room(self) -> int:
+        """Return the bytes that the cache may hold, given what else is in Redis."""
         ours = int(self._writer.call("GET", _KEYS[2]) or 0)
         try:
             memory: dict[str, Any] = self._writer.call("INFO", "memory")

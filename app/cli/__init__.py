@@ -11,21 +11,22 @@ import typer
 
 from indexer.errors import StackpprError
 
-# Command `top-k-all` is the function `top_k_all` in the module `app.cli.top_k_all`.
-COMMANDS: tuple[str, ...] = (
-    "build",
-    "serve",
-    "query",
-    "top-k-all",
-    "export",
-    "verify",
-    "backup",
-    "restore",
-    "recover",
-)
+# Each command, and the module of this package that has a function of its name.
+COMMANDS = {
+    "build": "build",
+    "serve": "serve",
+    "query": "query",
+    "top-k-all": "top_k_all",
+    "export": "export",
+    "verify": "maintenance",
+    "backup": "maintenance",
+    "restore": "maintenance",
+    "recover": "maintenance",
+}
 
 
 def release() -> str:
+    """Return the installed version of stackppr."""
     try:
         return version("stackppr")
     except PackageNotFoundError:
@@ -33,7 +34,7 @@ def release() -> str:
 
 
 def printable(text: object) -> str:
-    """Users' text, with the characters that a terminal would obey written as escapes."""
+    """Return users' text, with the characters that a terminal would obey written as escapes."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
@@ -60,14 +61,15 @@ def _application(arguments: list[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     # Importing only the command that was asked for keeps its start quick.
-    for command in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
-        name = command.replace("-", "_")
-        cli.command(command)(getattr(import_module(f"{__name__}.{name}"), name))
+    is_one_command = bool(arguments) and arguments[0] in COMMANDS
+    for command in arguments[:1] if is_one_command else COMMANDS:
+        module = import_module(f"{__name__}.{COMMANDS[command]}")
+        cli.command(command)(getattr(module, command.replace("-", "_")))
     return cli
 
 
 def main() -> None:
-    """Exits with 1 when the work fails, 2 when the command line is wrong, 130 on Ctrl-C."""
+    """Run a command. The exit code is 1 if it fails, 2 for wrong arguments and 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,4 +1,4 @@
-"""Arguments that several commands take."""
+"""Declares the arguments and options that several commands share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,4 +16,28 @@ Scheduler = Annotated[
 ]
 Jobs = Annotated[
     int | None, Option(min=1, metavar="N", help="How many cores to use here. Default: all.")
+]
+
+# How `query` and `top-k-all` filter a ranking.
+AmongLabel = Annotated[
+    list[str] | None, Option(metavar="LABEL", help="Keep only nodes with this label; may repeat.")
+]
+RequireLabel = Annotated[
+    list[str] | None,
+    Option(metavar="LABEL", help="Keep only nodes with this label; repeat it to require several."),
+]
+ExcludeLabel = Annotated[
+    list[str] | None, Option(metavar="LABEL", help="Leave out nodes with this label; may repeat.")
+]
+ExcludeNeighbors = Annotated[
+    bool, Option("--exclude-neighbors", help="Leave out neighbours: what a user has already seen.")
+]
+ExcludeNeighborsOf = Annotated[
+    list[str] | None, Option(metavar="NODE", help="Leave out this node's neighbours; may repeat.")
+]
+DegreePower = Annotated[
+    float, Option(min=0, max=1, help="Divide each score by its node's in-weight to this power.")
+]
+IgnoreUnknown = Annotated[
+    bool, Option("--ignore-unknown", help="Skip sources that the graph lacks, with a warning.")
 ]

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and a line now and then in a log."""
+"""Shows progress on standard error: a bar on a terminal, and a line now and then in a log."""
 
 import sys
 import time
@@ -15,7 +15,7 @@ _LOG_SECONDS = 5
 
 @contextmanager
 def stage(title: str) -> Iterator[Progress]:
-    """Show `title` while the block runs, with how far it has come if it says so."""
+    """Show `title` while the block runs, and yield a function that reports its progress."""
     if not sys.stderr.isatty():
         yield _logged(title)
         return

@@ -1,4 +1,4 @@
-"""`stackppr query`: a ranking straight from the data directory."""
+"""`stackppr query` prints a ranking straight from the data directory."""
 
 import time
 from typing import Annotated, Any
@@ -7,10 +7,21 @@ import typer
 from rich.cells import cell_len
 from typer import Option
 
-from app.cli import printable, trimming
-from app.cli.options import Data, GraphName, Redis
+from app.cli import printable
+from app.cli.options import (
+    AmongLabel,
+    Data,
+    DegreePower,
+    ExcludeLabel,
+    ExcludeNeighbors,
+    ExcludeNeighborsOf,
+    GraphName,
+    IgnoreUnknown,
+    Redis,
+    RequireLabel,
+)
 from app.http.protocol.formats import write_json
-from app.service import open_graph
+from app.service import open_state
 from app.service.kinds import KINDS
 from app.service.kinds.base import NO_LIMITS, Context
 from app.service.kinds.fields import Fields
@@ -40,13 +51,13 @@ def query(
     exclude_seeds: Annotated[
         bool, Option("--exclude-seeds", help="Leave out the source or the target.")
     ] = False,
-    among_label: trimming.AmongLabel = None,
-    require_label: trimming.RequireLabel = None,
-    exclude_label: trimming.ExcludeLabel = None,
-    exclude_neighbors: trimming.ExcludeNeighbors = False,
-    exclude_neighbors_of: trimming.ExcludeNeighborsOf = None,
-    degree_power: trimming.DegreePower = 0,
-    ignore_unknown: trimming.IgnoreUnknown = False,
+    among_label: AmongLabel = None,
+    require_label: RequireLabel = None,
+    exclude_label: ExcludeLabel = None,
+    exclude_neighbors: ExcludeNeighbors = False,
+    exclude_neighbors_of: ExcludeNeighborsOf = None,
+    degree_power: DegreePower = 0,
+    ignore_unknown: IgnoreUnknown = False,
     redis: Redis = None,
     json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
 ) -> None:
@@ -71,10 +82,12 @@ def query(
         fields = {name: fields[name] for name in fields.keys() & KINDS[kind].model_fields.keys()}
         fields["target"] = explain
     asked = KINDS[kind].parse({**fields, **start})
-    index, version = open_graph(data, name, redis)
+    state = open_state(data, name, redis)
     started = time.perf_counter()
-    answer = asked.run(Context(Engine(index), NO_LIMITS, NEVER))
-    answer |= {"version": version, "elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
+    answer = asked.run(Context(Engine(state.index), NO_LIMITS, NEVER))
+    state.files.check()
+    answer["version"] = state.version
+    answer["elapsed_ms"] = round((time.perf_counter() - started) * 1000, 3)
     if json:
         typer.echo(write_json(answer))
         return

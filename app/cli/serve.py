@@ -1,4 +1,4 @@
-"""`stackppr serve`. Its options are made from the fields of `Settings`."""
+"""`stackppr serve` runs the server. Its options are made from the fields of `Settings`."""
 
 import gc
 import inspect
@@ -39,7 +39,7 @@ def _flag(name: object) -> str:
 
 
 def _option(name: str, field: FieldInfo) -> inspect.Parameter:
-    """Values stay text here, for `Settings` to convert and check."""
+    """Return the option for one setting. Its value stays text, for `Settings` to convert."""
     flag = field.annotation is bool
     option = typer.Option(
         _flag(name),

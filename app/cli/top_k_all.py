@@ -1,4 +1,4 @@
-"""`stackppr top-k-all`: the best k nodes of many sources, streamed to a file."""
+"""`stackppr top-k-all` streams the best k nodes of many sources to a file."""
 
 import signal
 import sys
@@ -12,10 +12,23 @@ import typer
 from typer import Option
 
 from app import dask
-from app.cli import printable, trimming
-from app.cli.options import Data, GraphName, Jobs, Redis, Scheduler
+from app.cli import printable
+from app.cli.options import (
+    AmongLabel,
+    Data,
+    DegreePower,
+    ExcludeLabel,
+    ExcludeNeighbors,
+    ExcludeNeighborsOf,
+    GraphName,
+    IgnoreUnknown,
+    Jobs,
+    Redis,
+    RequireLabel,
+    Scheduler,
+)
 from app.cli.progress import stage
-from app.service import open_graph
+from app.service import open_state
 from app.service.kinds.base import NO_LIMITS, Context
 from app.service.kinds.fields import Fields
 from app.service.kinds.many import TopKMany
@@ -24,7 +37,9 @@ from indexer.errors import InvalidInput
 from indexer.quotas import cores
 from queries.engine import Engine
 from queries.kinds.many_sources import Ranker, Request, rank_on_cores
+from storage.directory import DataDirectory
 from storage.edgefiles.report import counted
+from storage.store import GraphStore
 
 
 def top_k_all(
@@ -65,13 +80,13 @@ def top_k_all(
     exclude_seeds: Annotated[
         bool, Option("--exclude-seeds", help="Leave each source out of its own ranking.")
     ] = False,
-    among_label: trimming.AmongLabel = None,
-    require_label: trimming.RequireLabel = None,
-    exclude_label: trimming.ExcludeLabel = None,
-    exclude_neighbors: trimming.ExcludeNeighbors = False,
-    exclude_neighbors_of: trimming.ExcludeNeighborsOf = None,
-    degree_power: trimming.DegreePower = 0,
-    ignore_unknown: trimming.IgnoreUnknown = False,
+    among_label: AmongLabel = None,
+    require_label: RequireLabel = None,
+    exclude_label: ExcludeLabel = None,
+    exclude_neighbors: ExcludeNeighbors = False,
+    exclude_neighbors_of: ExcludeNeighborsOf = None,
+    degree_power: DegreePower = 0,
+    ignore_unknown: IgnoreUnknown = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     partition: Annotated[
@@ -106,7 +121,8 @@ def top_k_all(
     with ExitStack() as stack:
         workers = stack.enter_context(dask.connect(scheduler)) if scheduler else None
         with stage(f"Loading {name!r}"):
-            index, version = open_graph(data, name, redis)
+            state = open_state(data, name, redis)
+        index = state.index
         context = Context(Engine(index), NO_LIMITS, NEVER)
         everyone = not listed and source_label is None
         nodes = index.ids.alive() if everyone else asked.source_numbers(context)[0]
@@ -115,7 +131,8 @@ def top_k_all(
         request = Request.of(index, options, asked.trim(context), nodes)
         writer = stack.enter_context(RankingWriter(output, index.ids, request.estimates))
         if workers:
-            parts = dask.rank(workers, data, index, request, nodes, partition)
+            store = GraphStore(DataDirectory(data), name)
+            parts = dask.rank(workers, store, state, request, nodes, partition)
         else:
             with stage("Preparing"):
                 parts = rank_on_cores(Ranker(index, request), nodes, jobs or cores())
@@ -123,13 +140,15 @@ def top_k_all(
         with stage(f"Ranking from {counted(len(nodes), 'source')}") as progress:
             done = 0
             for part in parts:
+                state.files.check()
                 writer.add(part.sources, part.counts, part.nodes, part.scores, part.stderr)
                 warnings += part.warnings
-                progress(done := done + len(part.sources), len(nodes))
+                done += len(part.sources)
+                progress(done, len(nodes))
     for warning, count in warnings.most_common(5):
         typer.echo(f"warning, for {counted(count, 'source')}: {warning}", err=True)
     typer.echo(
         f"Wrote {counted(writer.rows, 'row')} for {counted(len(nodes), 'source')} to "
-        f"{printable(output)}: alpha {options.alpha:g}, version {version}, "
+        f"{printable(output)}: alpha {options.alpha:g}, version {state.version}, "
         f"in {time.perf_counter() - started:.1f} s"
     )

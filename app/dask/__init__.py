@@ -1,4 +1,4 @@
-"""Builds and many-source jobs on a Dask cluster. Dask is imported only once one is asked for."""
+"""Runs builds and many-source jobs on a Dask cluster. Dask is imported only when it is used."""
 
 from app.dask.building import build
 from app.dask.connection import connect

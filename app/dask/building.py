@@ -1,11 +1,11 @@
-"""Build an index on workers. A task gives the same arrays whenever it runs, so it may run twice."""
+"""Builds an index on Dask workers. A task always gives the same arrays, so it may run twice."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from app.dask.connection import held, sharing
+from app.dask.connection import load_once, sharing_folder
 from indexer.arrays import restore_graph
-from indexer.building import Part, Progress, in_turn, parts_of
+from indexer.building import Part, Progress, parts_of, results_in_order
 from indexer.cancel import NEVER
 from indexer.graph.edges import EdgeList
 from indexer.index import Index, IndexSettings
@@ -20,18 +20,19 @@ if TYPE_CHECKING:
 def build(
     client: "Client", edges: EdgeList, settings: IndexSettings, progress: Progress, draft: Draft
 ) -> None:
-    """Write the graph into the draft for the workers to read, and then what they make of it."""
+    """Write the graph into the draft for the workers to read, and then their forests and walks."""
     index = Index.bare(edges, settings)
     draft.write_graph(index, Receipts())
-    stored, parts = draft.written(), parts_of(index.graph, settings)
+    stored = draft.written()
+    parts = parts_of(index.graph, settings)
     ahead = 2 * sum(client.nthreads().values()) + 1  # so that no worker waits for the disk here
-    with sharing(client, stored.folder):
+    with sharing_folder(client, stored.folder):
 
         def submit(part: Part) -> Any:
             return client.submit(partial(_make, stored, part), pure=False)
 
-        draft.write_parts(index.graph, in_turn(submit, parts, ahead, progress))
+        draft.write_parts(index.graph, results_in_order(submit, parts, ahead, progress))
 
 
 def _make(stored: StoredArrays, part: Part) -> Any:
-    return part(held(stored.folder, partial(restore_graph, stored)), NEVER)
+    return part(load_once(stored.folder, partial(restore_graph, stored)), NEVER)

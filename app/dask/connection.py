@@ -1,4 +1,4 @@
-"""Reach a scheduler, make sure that its workers can do the job, and give each its own graph."""
+"""Connects to a Dask scheduler, checks that its workers can do a job, and loads graphs on them."""
 
 import logging
 import threading
@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from indexer.compiler.cache import source_digest
+from indexer.compiler.cache import IS_INSTALLED, source_digest
 from indexer.errors import InvalidInput
 from storage.errors import Unavailable
 
@@ -22,6 +22,7 @@ _WORKER_SECONDS = 60
 
 @contextmanager
 def connect(address: str) -> Iterator["Client"]:
+    """Yield a client of the scheduler at `address`, and explain the cluster's failures."""
     try:
         import distributed
         from distributed.comm import CommClosedError
@@ -53,19 +54,25 @@ def _check_installs(client: "Client") -> None:
     except TimeoutError:
         raise Unavailable(f"the Dask scheduler got no worker in {_WORKER_SECONDS} s") from None
     rule = "the Dask scheduler and its workers need this release of stackppr installed"
+    if not IS_INSTALLED:  # tasks name their modules, which an install holds under another name
+        rule = (
+            "this command runs straight from a checkout, which installed Dask workers cannot "
+            "import. Use the installed `stackppr` command, which may be an editable install, "
+            "or else run the scheduler and its workers from the same checkout"
+        )
     try:
         client.run_on_scheduler(source_digest)
         digests = client.run(source_digest, on_error="return")
     except ImportError as error:
-        raise Unavailable(f"{rule}: {error}") from None
+        raise Unavailable(f"{rule} ({error})") from None
     for worker, digest in digests.items():
         if not isinstance(digest, OSError) and digest != source_digest():  # OSError: it just died
-            raise Unavailable(f"{rule}, and {worker} does not have it")
+            raise Unavailable(f"{rule} (the worker {worker} has other code)")
 
 
 @contextmanager
-def sharing(client: "Client", folder: Path) -> Iterator[None]:
-    """For a job whose workers load from `folder`. They free what they loaded when it ends."""
+def sharing_folder(client: "Client", folder: Path) -> Iterator[None]:
+    """Check that every worker can see `folder`. Afterwards they free what they loaded from it."""
     for worker, seen in client.run(Path.is_dir, folder, on_error="ignore").items():
         if not seen:
             raise Unavailable(
@@ -80,19 +87,19 @@ def sharing(client: "Client", folder: Path) -> Iterator[None]:
                 client.run(_release, folder, on_error="ignore")
 
 
-_held: dict[Path, Any] = {}
+_loaded: dict[Path, Any] = {}
 _loading = threading.Lock()
 
 
-def held(folder: Path, load: Callable[[], T]) -> T:
-    """On a worker: what its tasks share. One that joins late or restarts loads it anew."""
+def load_once(folder: Path, load: Callable[[], T]) -> T:
+    """Return `load()`, which a worker calls only for the first of its tasks on this folder."""
     with _loading:
-        if folder not in _held:
-            for ended in [other for other in _held if not other.exists()]:
+        if folder not in _loaded:
+            for ended in [other for other in _loaded if not other.exists()]:
                 _release(ended)
-            _held[folder] = load()
-        return _held[folder]
+            _loaded[folder] = load()
+        return _loaded[folder]
 
 
 def _release(folder: Path) -> None:
-    _held.pop(folder, None)
+    _loaded.pop(folder, None)

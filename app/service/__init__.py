@@ -4,7 +4,7 @@ from app.service.config import ServiceConfig
 from app.service.graph import LiveGraph
 from app.service.info import GraphInfo
 from app.service.jobs import Job
-from app.service.offline import Installed, check_install, install_graph, open_graph
+from app.service.offline import Installed, check_install, install_graph, open_graph, open_state
 from app.service.service import Service
 from app.service.serving import View
 
@@ -19,4 +19,5 @@ __all__ = [
     "check_install",
     "install_graph",
     "open_graph",
+    "open_state",
 ]

@@ -19,13 +19,21 @@ class Installed(NamedTuple):
     replaced: bool
 
 
-def open_graph(data_dir: Path | str, name: str, redis_url: str | None = None) -> tuple[Index, int]:
-    """A graph with every acknowledged update, and its version. Safe beside a running server."""
+def open_state(data_dir: Path | str, name: str, redis_url: str | None = None) -> GraphState:
+    """Load a graph with every acknowledged update. This is safe beside a running server.
+
+    Call `files.check()` on the state before handing out anything that was computed from it.
+    """
     with closing(DataDirectory(data_dir, redis_url)) as directory:
         try:
-            state = GraphStore(directory, name).read()
+            return GraphStore(directory, name).read()
         except DamagedData as error:
             raise DamagedData(f"graph {name!r}: {error}") from None
+
+
+def open_graph(data_dir: Path | str, name: str, redis_url: str | None = None) -> tuple[Index, int]:
+    """Return the index and the version of the state that `open_state` loads."""
+    state = open_state(data_dir, name, redis_url)
     return state.index, state.version
 
 
@@ -46,7 +54,7 @@ def install_graph(
 ) -> Installed:
     """Create or replace a graph, whole or not at all. Running replicas take it over.
 
-    `source` is an index, or a function that fills a draft: see `storage.snapshot.Draft`.
+    `source` is an index, or a function that fills a draft: see `storage.snapshots.snapshot.Draft`.
     """
     with closing(DataDirectory(data_dir, redis_url)) as directory:
         store = GraphStore(directory, name)

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, each filed under a digest of all that was compiled into it.
+"""Keeps compiled kernels on disk, each under a digest of all that was compiled into it.
 
 Numba's own cache misses edits to a callee or a constant in another file, and raises on a damaged
 entry or a full disk. Here an entry that cannot be read or written only costs a compilation.
@@ -23,22 +23,26 @@ import numba
 from numba.core import caching, compiler, registry, serialize
 
 _PREFIX = __name__.partition("indexer.")[0]  # "stackppr_server." once installed; else empty
+IS_INSTALLED = bool(_PREFIX)  # False when the code runs straight from a checkout
 _FOLDERS = "indexer", "queries", "storage"
 _LOADS_CONSTANT = frozenset(dis.hasconst)
 
 
 def cache_folder() -> Path:
+    """Return the folder that holds the compiled kernels."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     chosen = os.environ.get("STACKPPR_KERNEL_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
     return Path(chosen or Path(home, "stackppr"), f"numba-{numba.__version__}")
 
 
 def source_digest() -> str:
-    """Of the code that builds and queries an index, and not of the libraries under it."""
-    top, digest = Path(__file__).parents[2], hashlib.sha256()
+    """Return a digest of the code that builds and queries an index, however it is installed."""
+    top = Path(__file__).parents[2]
+    digest = hashlib.sha256()
     for package in _FOLDERS:
         for path in sorted((top / package).rglob("*.py")):
-            digest.update(path.read_bytes())
+            # A wheel's files have the prefix in their imports, and an editable install's do not.
+            digest.update(path.read_bytes().replace(f"from {_PREFIX}".encode(), b"from "))
     return digest.hexdigest()
 
 
@@ -51,6 +55,7 @@ def fingerprint(function: Any) -> str:
 
 
 def _describe(value: Any, seen: set[int]) -> Iterator[str]:
+    """Yield lines that identify a value, following those functions and classes that are ours."""
     value = getattr(value, "py_func", None) or getattr(value, "_defn", value)
     if isinstance(value, tuple | list):
         for item in value:
@@ -90,6 +95,7 @@ def _bytecode(code: CodeType) -> tuple[bytes, list[Any]]:
 
 
 def _parts(value: FunctionType | type) -> list[Any]:
+    """List what is compiled in with a function or a class."""
     declared = list(inspect.get_annotations(value).items())
     if isinstance(value, type):
         return [declared, list(getattr(value, "__members__", {}).items())]
@@ -111,7 +117,7 @@ def _ours(module: str) -> bool:
 
 
 class KernelCache(caching.NullCache):
-    """Stands in for a dispatcher's cache. An entry is a CRC-32 and the pickled machine code."""
+    """Replaces numba's cache for one kernel. An entry is a CRC-32 and pickled machine code."""
 
     all: ClassVar[list["KernelCache"]] = []
     watchers: ClassVar[list[Callable[[int, int], None]]] = []  # told (kernels ready, in all)
@@ -122,6 +128,7 @@ class KernelCache(caching.NullCache):
         self.all.append(self)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached kernel, or None to have numba compile it."""
         self._ready = True
         path = self._path(signature, context.codegen())
         self.entries.add(path.name)
@@ -132,6 +139,7 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store a kernel that numba has just compiled, and report the progress."""
         for watcher in self.watchers:
             watcher(sum(cache._ready for cache in self.all), len(self.all))
         if compiled.library.has_dynamic_globals:
@@ -172,7 +180,7 @@ def has_all_entries() -> bool:
 
 
 def _entry_list() -> Path:
-    key = source_digest(), _target(registry.cpu_target.target_context.codegen())
+    key = _PREFIX, source_digest(), _target(registry.cpu_target.target_context.codegen())
     return cache_folder() / f"all-{hashlib.sha256(str(key).encode()).hexdigest()[:24]}"
 
 

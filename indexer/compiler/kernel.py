@@ -1,4 +1,4 @@
-"""The decorator behind every compiled kernel.
+"""The decorators that compile kernels with numba.
 
 Kernels are serial and release the GIL. They run without numba's allocator, so they cannot create
 arrays and pay for no reference counts: the caller brings all the memory.
@@ -31,10 +31,10 @@ def kernel(function: F) -> F:
 
 
 def frequent(function: F) -> F:
-    """A kernel that every query calls, from Python only, and always with the same types.
+    """Compile a kernel that every query calls, from Python only and always with the same types.
 
     Numba takes longer to work out the types of nested tuples than a local query takes to run, so
-    only the first call has them checked; in the tests, every call.
+    only the first call has them checked. The tests set `CHECK_TYPES` to check every call.
     """
     dispatcher: Any = kernel(function)
     compiled: list[Callable[..., Any]] = []
@@ -58,7 +58,7 @@ def inline(function: F) -> F:
 
 @inline
 def between(start: int, stop: int) -> range:
-    """An unsigned `range`, which spares each array access its test for a negative index."""
+    """Return an unsigned `range`, which spares each array access its test for a negative index."""
     return range(np.uint64(start), np.uint64(stop))
 
 
@@ -76,5 +76,5 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), generate
 
 
-# prefetch(array, flat_index) starts a cache line on its way. It never faults.
+# prefetch(array, flat_index) asks the processor to load an element early. It never faults.
 prefetch: Callable[[Array, int], None] = intrinsic(_prefetch)

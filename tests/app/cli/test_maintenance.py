@@ -5,8 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from app.cli.maintenance import backup, verify
 from app.service import install_graph, open_graph
-from indexer.errors import DamagedData
+from indexer.errors import DamagedData, StackpprError
 from indexer.updates.changes import Changes
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
@@ -90,3 +91,36 @@ def test_recover_gives_up_lost_updates_only_when_told(data, model, redis):
     kept = ring()
     kept.update([], [(0, 100)])
     kept.assert_is(open_graph(data, "g")[0])
+
+
+@pytest.mark.parametrize("step", ["manifest", "entries", "log"])
+@pytest.mark.parametrize("created_again", [False, True])
+def test_a_graph_that_is_deleted_meanwhile_fails_no_command(
+    tmp_path, data, model, step, created_again, monkeypatch, capsys
+):
+    original = getattr(GraphStore, step)
+
+    def deleting(store, *arguments):
+        result = original(store, *arguments)
+        monkeypatch.undo()
+        GraphStore(DataDirectory(data), "g").delete()
+        if created_again:
+            ring(3).install(data)
+        return result
+
+    model.install(data, "other")
+    for command, arguments in ((verify, [data]), (backup, [tmp_path / "saved", data])):
+        model.install(data)
+        monkeypatch.setattr(GraphStore, step, deleting)
+        command(*arguments)
+        ours, other = capsys.readouterr().out.splitlines()
+        assert ("deleted meanwhile" in ours) != created_again and "version 0" in other
+    assert DataDirectory(tmp_path / "saved").has("g") == created_again
+    if created_again:
+        ring(3).assert_is(open_graph(tmp_path / "saved", "g")[0])
+
+
+def test_a_data_directory_that_goes_away_fails_the_backup(tmp_path, data, model, monkeypatch):
+    monkeypatch.setattr(GraphStore, "entries", lambda *_: data.rename(tmp_path / "unmounted"))
+    with pytest.raises(StackpprError, match="1 of 1 graphs failed"):
+        backup(tmp_path / "saved", data)

@@ -9,9 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from app.cli.backup import backup
-from app.cli.recover import recover
-from app.cli.verify import verify
+from app.cli.maintenance import backup, recover, verify
 from app.service import open_graph
 from indexer.errors import DamagedData, StackpprError
 from indexer.updates.changes import Changes

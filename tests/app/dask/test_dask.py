@@ -17,7 +17,9 @@ from indexer.index import Index, IndexSettings
 from queries.kinds.many_sources import Ranker, Rankings, Request
 from queries.kinds.partition import partition, shared_walks, walk_starts
 from queries.request import Options, Trim
+from storage.directory import DataDirectory
 from storage.errors import Unavailable
+from storage.store import GraphStore
 from tests.servers import ROOT, stackppr
 
 SETTINGS = IndexSettings(forests=24, seed=5)
@@ -99,10 +101,11 @@ def test_rankings_are_the_same_and_in_order_though_a_worker_dies(
     address, index, tmp_path, partitioned
 ):
     install_graph(tmp_path, "g", index)
+    store = GraphStore(DataDirectory(tmp_path), "g")
     sources = np.random.default_rng(1).permutation(20_000)[:150].astype(np.uint32)
     request = Request(Options(0.3, "fora", relative_stderr=0.2), Trim(k=3), sources=4)
     with dask.connect(address) as client:
-        parts = dask.rank(client, tmp_path, index, request, sources, partitioned)
+        parts = dask.rank(client, store, store.read(), request, sources, partitioned)
         first = next(parts)
         kill_a_worker(client)
         parts = [first, *parts]
