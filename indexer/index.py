@@ -18,6 +18,7 @@ from indexer.graph.graph import Arcs, Graph, distinct, distinct_pairs
 from indexer.graph.labels import Labels
 from indexer.graph.nodes import NodeIds
 from indexer.graph.rows import gathered, node_ranges
+from indexer.projections.cache import ProjectionCache
 from indexer.quotas import cores
 from indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from indexer.stackindex.cache import ForestCache
@@ -62,6 +63,8 @@ class Index:
         graph.nodes = len(ids) - len(ids.holes)
         self.forests = ForestCache(graph, settings, stored[0])
         self.walks = WalkIndex(graph, settings.seed, stored[1])
+        self.projections = ProjectionCache()
+        self.scope: Array | None = None  # in a projection by labels: a mask of the nodes it has
         self.revision = 0  # rises with each change, for caches; not the version that users see
         self.observers: list[Callable[[Applied], None]] = []  # called at the end of `apply`
 
@@ -98,8 +101,28 @@ class Index:
 
     @property
     def nbytes(self) -> int:
-        parts = self.graph, self.ids, self.labels, self.forests, self.walks
+        parts = self.graph, self.ids, self.labels, self.forests, self.walks, self.projections
         return sum(part.nbytes for part in parts)
+
+    def nodes(self) -> Array:
+        """Return the numbers of the graph's nodes, ascending."""
+        if self.scope is None:
+            return self.ids.alive()
+        return np.flatnonzero(self.scope).astype(np.uint32)
+
+    def with_graph(self, graph: Graph, scope: Array | None) -> "Index":
+        """Return the index of a projection. It shares this one's ids, labels and limits."""
+        index = Index(graph, self.ids, self.labels, self.kinds, self.settings)
+        index.forests.budget = self.forests.budget
+        index.forests.room = self.forests.room
+        index.scope = scope
+        graph.nodes = index._count_nodes()
+        return index
+
+    def _count_nodes(self) -> int:
+        if self.scope is None:
+            return len(self.ids) - len(self.ids.holes)
+        return int(np.count_nonzero(self.scope))
 
     def edges(self) -> EdgeList:
         """A copy of the graph, with its holes closed. An undirected edge comes once."""
@@ -167,7 +190,7 @@ class Index:
     def follow_nodes(self) -> None:
         """Fit the graph to the ids, after nodes were added to them or removed."""
         self.revision += 1
-        self.graph.resize(len(self.ids), len(self.ids) - len(self.ids.holes))
+        self.graph.resize(len(self.ids), self._count_nodes())
         self.walks.follow(0)
 
     def set_arcs(self, arcs: Arcs) -> None:
@@ -191,8 +214,10 @@ class Index:
     def inherit(self, other: "Index") -> None:
         """Take over what an equal index has adapted. Nobody may be reading that one."""
         self.forests.inherit(other.forests)
+        self.projections.inherit(self, other.projections)
 
     def release(self) -> None:
         """Give back the memory of what queries can make again. Safe at any time."""
         self.forests.clear()
+        self.projections.clear()
         self.walks.release()

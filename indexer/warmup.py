@@ -7,6 +7,7 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.graph.rows import is_packed
 from indexer.index import Index, IndexSettings
+from indexer.projections.projection import Projection
 from indexer.updates.plan import Changes
 
 
@@ -16,8 +17,11 @@ def compile_kernels() -> None:
     is_packed(index.graph.out.span, index.graph.arcs)
     NodeIds(np.arange(2)).find(1)
     index.ids.packed()
+    both = Projection(direction="both")
+    index.projections.get(index, both)
     for changes in (Changes(add=[("a", "b")]), Changes(delete_nodes=["c"])):
         index.apply(index.plan(changes))
+        index.projections.get(index, both)
         index.walks.table(DEFAULT_ALPHA)
         while index.tend():
             index.walks.sweep()

@@ -20,6 +20,7 @@ from indexer.errors import InvalidInput
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.nodes import shown
 from indexer.index import Index
+from indexer.projections.projection import Projection
 from queries.kernels.sweep import BLOCK_SIZE
 from queries.push_cache import PushCache
 from queries.query_state import WORKSPACE_BYTES, Estimate, QueryState, Workspace
@@ -43,6 +44,7 @@ _PROOF_WORK = 2**36  # a few minutes; a guarantee that needs more is refused at 
 _SOLVER_BYTES = 130  # for each node: the vectors of BiCGSTAB, its trial and its residue
 _IDLE_SECONDS = 0.5  # a spare workspace is freed when it has been unused for this long
 _LEAST_BLOCK = 4  # with fewer queries, a block costs more than they would alone
+_WHOLE_GRAPH = Projection()
 
 
 class Engine:
@@ -93,6 +95,20 @@ class Engine:
         """Adapt the forests to an α ahead of its queries."""
         self.index.forests.get(alpha, cancel)
 
+    def projected(self, projection: Projection, cancel: Cancel = NEVER) -> "Engine":
+        """Return the engine of a projection of this index, as of the index's current version."""
+        if not self.index.graph.directed:
+            projection = projection._replace(direction="out")
+        if projection == _WHOLE_GRAPH:
+            return self
+        projected = self.index.projections.get(self.index, projection, cancel)
+        if projected.engine is None:
+            assert projected.index is not None
+            engine = Engine(projected.index)
+            engine.workspaces = self.workspaces  # the node numbers are the same
+            projected.engine = engine
+        return projected.engine
+
     def open_query(
         self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel
     ) -> QueryState:
@@ -116,7 +132,7 @@ class Engine:
 
     def pagerank(self, options: Options, trim: Trim, cancel: Cancel = NEVER) -> Ranking:
         """Rank nodes by global PageRank, for which every node is a seed."""
-        seeds = Seeds.uniform(self.index.ids.alive())
+        seeds = Seeds.uniform(self.index.nodes())
         trim = replace(trim, exclude_seeds=False, exclude_neighbors=False)
         if options.method != "auto":
             return self.from_seeds(seeds, options, trim, cancel)

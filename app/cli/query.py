@@ -7,7 +7,7 @@ import typer
 from rich.cells import cell_len
 from typer import Option
 
-from app.cli import printable
+from app.cli import printable, steering
 from app.cli.options import (
     AmongLabel,
     Data,
@@ -58,6 +58,10 @@ def query(
     exclude_neighbors_of: ExcludeNeighborsOf = None,
     degree_power: DegreePower = 0,
     ignore_unknown: IgnoreUnknown = False,
+    edge_type: steering.EdgeType = None,
+    direction: steering.Direction = None,
+    within_label: steering.WithinLabel = None,
+    avoid_label: steering.AvoidLabel = None,
     redis: Redis = None,
     json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
 ) -> None:
@@ -66,6 +70,7 @@ def query(
     fields |= {"epsilon": epsilon, "tolerance": tolerance, "exclude_seeds": exclude_seeds}
     fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
     fields |= {"require_labels": require_label, "exclude_neighbors_of": exclude_neighbors_of}
+    fields |= steering.fields(edge_type, direction, within_label, avoid_label)
     fields |= {"exclude_neighbors": exclude_neighbors, "degree_power": degree_power}
     fields |= {"ignore_unknown": ignore_unknown}
     if source and target is not None:

@@ -12,7 +12,7 @@ import typer
 from typer import Option
 
 from app import dask
-from app.cli import printable
+from app.cli import printable, steering
 from app.cli.options import (
     AmongLabel,
     Data,
@@ -87,6 +87,10 @@ def top_k_all(
     exclude_neighbors_of: ExcludeNeighborsOf = None,
     degree_power: DegreePower = 0,
     ignore_unknown: IgnoreUnknown = False,
+    edge_type: steering.EdgeType = None,
+    direction: steering.Direction = None,
+    within_label: steering.WithinLabel = None,
+    avoid_label: steering.AvoidLabel = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     partition: Annotated[
@@ -110,6 +114,7 @@ def top_k_all(
     fields |= {"relative_stderr": relative_stderr, "min_score": min_score}
     fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
     fields |= {"require_labels": require_label, "exclude_neighbors_of": exclude_neighbors_of}
+    fields |= steering.fields(edge_type, direction, within_label, avoid_label)
     fields |= {"exclude_seeds": exclude_seeds, "exclude_neighbors": exclude_neighbors}
     fields |= {"degree_power": degree_power, "ignore_unknown": ignore_unknown}
     asked = TopKMany.parse(fields)
@@ -123,12 +128,14 @@ def top_k_all(
         with stage(f"Loading {name!r}"):
             state = open_state(data, name, redis)
         index = state.index
-        context = Context(Engine(index), NO_LIMITS, NEVER)
+        context = asked.steered(Context(Engine(index), NO_LIMITS, NEVER))
+        projected = context.engine.index
         everyone = not listed and source_label is None
-        nodes = index.ids.alive() if everyone else asked.source_numbers(context)[0]
+        nodes = projected.nodes() if everyone else asked.source_numbers(context)[0]
+        trim = asked.trim(context)
         for warning in context.warnings:
             typer.echo(f"warning: {warning}", err=True)
-        request = Request.of(index, options, asked.trim(context), nodes)
+        request = Request.of(projected, options, trim, nodes, asked.projection())
         writer = stack.enter_context(RankingWriter(output, index.ids, request.estimates))
         if workers:
             store = GraphStore(DataDirectory(data), name)

@@ -59,6 +59,7 @@ class Serving:
         self.load_seconds: float = time.thread_time() - started
         self.state.index.forests.budget = config.forest_cache_bytes
         self.state.index.forests.room = _room_for_forests
+        self.state.index.projections.room = _room_for_projection
         self.engine: Engine = Engine(self.state.index, like=like.engine if like else None)
         self.origin = self.manifest = manifest  # that of the snapshot loaded, and the latest
         self.log, self.lock = store.log(manifest), ReadersWriterLock()
@@ -184,6 +185,10 @@ class Serving:
 
 def _room_for_forests(size: int, cancel: Cancel) -> memory.Reservation:
     return memory.reserve(size, "the forests for this alpha", cancel, stays=True)
+
+
+def _room_for_projection(size: int, cancel: Cancel) -> memory.Reservation:
+    return memory.reserve(size, "this query's projection", cancel, stays=True)
 
 
 def _history(manifest: Manifest) -> str:

@@ -17,7 +17,20 @@ class Waiting(TypedDict, total=False):
     """Seconds to wait for the answer, in place of the client's."""
 
 
-class Scoring(Waiting, total=False):
+class Steering(Waiting, total=False):
+    """These keywords steer the walk: the answer is that of the graph which they describe."""
+
+    edge_types: str | Iterable[str] | Mapping[str, float] | None
+    """The types of edge to follow, or a factor for each one's weights. "*" stands for the rest."""
+    direction: Literal["out", "in", "both"] | None
+    """Follow the arrows (the default), go against them, or do both."""
+    within_labels: Labels | None
+    """Visit only nodes with this label, or with any of these."""
+    avoid_labels: Labels | None
+    """Never visit a node with this label, or with any of these."""
+
+
+class Scoring(Steering, total=False):
     """These keywords set the restart probability, the accuracy and the method."""
 
     alpha: float | None

@@ -20,7 +20,7 @@ from stackppr._errors import (
     from_problem,
 )
 from stackppr._nodes import Node, Nodes, Seeds, ids, seed_fields
-from stackppr._options import Scoring, Seeding, Trimming, Waiting
+from stackppr._options import Scoring, Seeding, Steering, Trimming, Waiting
 from stackppr._records import GraphInfo, NodeInfo
 from stackppr._results import (
     Cluster,
@@ -59,6 +59,7 @@ _NODE_LISTS = (
     "nodes",
     "output_nodes",
 )
+_LABEL_LISTS = ("among_labels", "require_labels", "exclude_labels", "within_labels", "avoid_labels")
 ALL = 2**32  # a limit that no graph reaches
 _BLOCK = 16  # the server sweeps this many sources at once
 _FIRST_PART = 16 * _BLOCK
@@ -180,7 +181,7 @@ def propagate(
 
 
 def subgraph(
-    self: GraphBase, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Waiting]
+    self: GraphBase, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Steering]
 ) -> Steps[Subgraph]:
     """Return the edges whose two ends are both among `nodes`."""
     return _query(self, "subgraph", nodes=nodes, limit=limit, **options)
@@ -277,7 +278,11 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
     for name in _NODE_LISTS:
         if fields.get(name) is not None:
             fields[name] = ids(fields[name], name)
-    for name in ("among_labels", "require_labels", "exclude_labels"):
+    if hasattr(factors := fields.get("edge_types"), "items"):  # a dict, or a pandas Series
+        fields["edge_types"] = dict(factors.items())
+    elif isinstance(factors, Iterable):
+        fields["edge_types"] = [factors] if isinstance(factors, str) else list(factors)
+    for name in _LABEL_LISTS:
         if isinstance(labels := fields.get(name), Iterable):
             fields[name] = [labels] if isinstance(labels, str) else list(labels)
     return fields
@@ -358,9 +363,11 @@ def top_k_many(
         size = max(int(len(part) * pace), 4 * _BLOCK)
         if report:
             report(done, len(listed))
+    scoped = fields.get("within_labels") is not None or bool(fields.get("avoid_labels"))
     if not parts:
-        raise UnknownNode(f"sources: the graph has none of these nodes, such as {skipped[0]!r}")
-    return _whole(Rankings._joined(parts), skipped, versions)
+        graph = "projection" if scoped else "graph"
+        raise UnknownNode(f"sources: the {graph} has none of these nodes, such as {skipped[0]!r}")
+    return _whole(Rankings._joined(parts), skipped, versions, scoped)
 
 
 def _members(graph: GraphBase, label: str, fields: Fields, versions: set[int]) -> Steps[list[Node]]:
@@ -395,18 +402,21 @@ def _part(
             raise
         if fields.get("ignore_unknown"):
             return None
-        if labelled:  # the node was deleted after it was listed
+        if labelled:  # the node is outside the projection, or was deleted after it was listed
             return (yield from _part(graph, sources, fields | {"ignore_unknown": True}, True))
         raise
     return Rankings._of(answer)
 
 
-def _whole(rankings: Rankings, skipped: list[Node], versions: set[int]) -> Rankings:
+def _whole(rankings: Rankings, skipped: list[Node], versions: set[int], scoped: bool) -> Rankings:
     """Replace the warnings of the separate requests with ones that describe the whole result."""
     warnings = [text for text in rankings.warnings if not text.startswith("sources: skipped")]
     if skipped:
         some = ", ".join(f"{node!r:.80}" for node in skipped[:5])
-        warnings.append(f"sources: skipped {counted(len(skipped), 'unknown node')}, such as {some}")
+        what = counted(len(skipped), "unknown node")
+        if scoped:
+            what = f"{counted(len(skipped), 'node')}, unknown or outside the projection"
+        warnings.append(f"sources: skipped {what}, such as {some}")
     if len(versions) > 1:
         warnings.append(
             f"the graph went from version {min(versions)} to {max(versions)} meanwhile;"

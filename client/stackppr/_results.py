@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
@@ -259,6 +259,7 @@ class Subgraph(Result):
     weights: np.ndarray
     truncated: bool
     """Whether `limit` left edges out."""
+    warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.sources)

@@ -134,6 +134,10 @@ class Graph:
         into = Adjacency(transposed(rows, n, cancel), arcs) if directed else out
         return cls((out, into), n, *_totals(out, n, roomy(n)))
 
+    def reversed(self) -> "Graph":
+        """Return a graph with every arc turned round, which takes over this one's rows."""
+        return Graph((self._in, self._out), self.n, *_totals(self._in, self.n, self.capacity))
+
     @property
     def out(self) -> Rows:
         return self._out.rows

@@ -19,6 +19,7 @@ from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import Cancelled, StackpprError
 from indexer.index import Index
+from indexer.projections.projection import Projection
 from queries.engine import Engine
 from queries.kernels.sweep import BLOCK_SIZE
 from queries.request import Options, Seeds, Trim
@@ -36,13 +37,24 @@ class Request:
     options: Options
     trim: Trim
     sources: int = 1  # how many there are in all
+    projection: Projection | None = None
 
     @classmethod
-    def of(cls, index: Index, options: Options, trim: Trim, sources: Array) -> "Request":
-        """Return the request for these sources, after checking that the method fits the graph."""
+    def of(
+        cls,
+        index: Index,
+        options: Options,
+        trim: Trim,
+        sources: Array,
+        projection: Projection | None = None,
+    ) -> "Request":
+        """Return the request for these sources, after checking that the method fits the graph.
+
+        If there is a projection, `index` is its index.
+        """
         if options.method != "auto":
             resolve(options.method, index.graph.directed, False)
-        return cls(options, trim, len(sources))
+        return cls(options, trim, len(sources), projection)
 
     @property
     def estimates(self) -> bool:
@@ -82,12 +94,14 @@ class Ranker:
 
     def __init__(self, index: Index, request: Request) -> None:
         self.engine = Engine(index)
+        if request.projection:
+            self.engine = self.engine.projected(request.projection)
         self.request = request
         self.cancel = Cancel()
         # `auto` uses the forests only if they are adapted, which takes about 1/α steps a node.
         alpha = request.options.alpha
         automatic = request.options.method == "auto"
-        worthwhile = not index.graph.directed and request.sources * alpha >= 2
+        worthwhile = not self.engine.index.graph.directed and request.sources * alpha >= 2
         if automatic and request.estimates and worthwhile and alpha < FORESTS_FIRST:
             self.engine.prepare(alpha)
 

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from app.service import memory
-from app.service.kinds.fields import Body, Fields
+from app.service.kinds.fields import Fields
+from app.service.kinds.steering import SteeringFields
 from app.settings import Limits
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
@@ -20,6 +21,7 @@ from queries.request import FINEST, Options
 from queries.strategies.methods import METHODS
 
 NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})  # for the commands
+OUTSIDE = "outside the projection that within_labels and avoid_labels describe"
 MAX_ALPHAS = 64
 FEW_IDS = 256  # so few ids take too little memory to reserve, however long they are
 STRING_BYTES = 64  # the overhead of a Python string, with a pointer to it
@@ -39,27 +41,54 @@ class Context:
         """The graph's node ids."""
         return self.engine.index.ids
 
-    def numbers(self, nodes: Any, field: str) -> Array:
-        """Return the node numbers of the ids in a field. An unknown id is an error."""
-        self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
-        return self.ids.numbers(nodes, field)
+    def numbers(self, nodes: Any, field: str, in_scope: bool = True) -> Array:
+        """Return the node numbers of the ids in a field.
 
-    def known_numbers(
-        self, nodes: Any, field: str, at_least_one: bool = False
-    ) -> tuple[Array, Array]:
+        An unknown id is an error. With `in_scope`, so is a node outside the projection.
+        """
+        self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
+        numbers = self.ids.numbers(nodes, field)
+        scope = self.engine.index.scope
+        if in_scope and scope is not None and len(outside := numbers[~scope[numbers]]):
+            some = shown(self.ids.names(outside[:5]))
+            verb = "is" if len(outside) == 1 else "are"
+            more = f" and {len(outside) - 5:,} more" if len(outside) > 5 else ""
+            raise UnknownNode(f"{field}: {some}{more} {verb} {OUTSIDE}")
+        return numbers
+
+    def known_numbers(self, nodes: Any, field: str, starts: bool = False) -> tuple[Array, Array]:
         """Return the node numbers of the known ids in a field, and a mask of those ids.
 
-        Unknown ids are skipped with a warning. With `at_least_one`, skipping all is an error.
+        Unknown ids are skipped with a warning. If the nodes are where walks start, those outside
+        the projection are skipped too, and it is an error to skip all of them.
         """
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
         found = self.ids.lookup(nodes)
-        if len(missing := np.flatnonzero(found < 0)):
+        kept = found >= 0
+        if len(missing := np.flatnonzero(~kept)):
             some = shown(np.array([nodes[at] for at in missing[:5]], object).tolist())
-            if at_least_one and len(missing) == len(nodes):
+            if starts and len(missing) == len(nodes):
                 raise UnknownNode(f"{field}: the graph has none of these nodes, such as {some}")
             count = "1 unknown node" if len(missing) == 1 else f"{len(missing):,} unknown nodes"
             self.warnings.append(f"{field}: skipped {count}, such as {some}")
-        return found[found >= 0].astype(np.uint32), found >= 0
+        if starts:
+            kept[kept] = self.skip_outside(found[kept], field)
+        return found[kept].astype(np.uint32), kept
+
+    def skip_outside(self, numbers: Array, field: str) -> Array:
+        """Return a mask of the nodes in the projection, and warn of the others.
+
+        It is an error if none is left.
+        """
+        scope = self.engine.index.scope
+        inside = np.ones(len(numbers), bool) if scope is None else scope[numbers]
+        if len(outside := numbers[~inside]):
+            some = shown(self.ids.names(outside[:5]))
+            if len(outside) == len(numbers):
+                raise UnknownNode(f"{field}: all of these nodes, such as {some}, are {OUTSIDE}")
+            count = "1 node" if len(outside) == 1 else f"{len(outside):,} nodes"
+            self.warnings.append(f"{field}: skipped {count} outside the projection, such as {some}")
+        return inside
 
     def names(self, numbers: Array) -> Array:
         """Return the ids of these nodes, in the form that an answer holds."""
@@ -73,7 +102,7 @@ class Context:
     @property
     def id_length(self) -> int:
         """The mean size of a text id in bytes, with its share of the id table."""
-        return self.ids.nbytes // max(self.engine.index.graph.nodes, 1)
+        return self.ids.nbytes // max(len(self.ids) - len(self.ids.holes), 1)
 
 
 class Footprint(NamedTuple):
@@ -92,7 +121,7 @@ class Answer(BaseModel):
     cached: bool = Field(False, description="Present when the shared result cache answered.")
 
 
-class Query(Body):
+class Query(SteeringFields):
     """A subclass defines a kind of query: its fields, and how to answer it.
 
     The subclass's docstring describes its route in the OpenAPI document, and `answer` describes
@@ -112,7 +141,20 @@ class Query(Body):
         raise NotImplementedError
 
     def run(self, context: Context) -> Fields:
-        """Compute the answer's fields. Its arrays must not be views of the index."""
+        """Answer the query, on its projection if it steers."""
+        return self.compute(self.steered(context))
+
+    def steered(self, context: Context) -> Context:
+        """Return the context of the query's projection, or this one if it does not steer."""
+        projection = self.projection()
+        if projection is None:
+            return context
+        warnings = context.warnings + self.steering_warnings(context.engine.index)
+        engine = context.engine.projected(projection, context.cancel)
+        return Context(engine, context.limits, context.cancel, warnings)
+
+    def compute(self, context: Context) -> Fields:
+        """Compute the answer's fields in a steered context. Arrays must not view the index."""
         raise NotImplementedError
 
 

@@ -46,7 +46,7 @@ class Cluster(MultiAlphaQuery, SeedFields):
         sweeping = 32 * n + 4 * members * len(self.alphas or ())
         return Footprint(engine.scratch_bytes(False) + self.seed_bytes + sweeping, 0, 0)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         options, alphas, seeds = self.options(), self.each_alpha(), self.distribution(context)
         sizes = self.min_size, self.max_size
         found = clusters(context.engine, seeds, options, alphas, *sizes, context.cancel)

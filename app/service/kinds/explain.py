@@ -58,7 +58,7 @@ class Explain(ScoreQuery, SeedFields):
         scratch += parts.ARC_BYTES * first_steps + _ENTRY_BYTES * entries
         return Footprint(scratch, 0, entries)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         options = self.options()
         seeds = self.distribution(context)
         target = context.numbers([self.target], "target")

@@ -60,7 +60,7 @@ class TopKMany(RankingQuery):
         held = rows * (_ROW_BYTES + self.ranking_bytes(engine))
         return Footprint(scratch + held, scores, scores + rows)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         options, engine = self.options(), context.engine
         sources, skipped = self.source_numbers(context)
         trim = self.trim(context)
@@ -104,10 +104,11 @@ class TopKMany(RankingQuery):
             if len(members) == 0:
                 label = shown([self.source_label])
                 context.warnings.append(f"source_label: no node has the label {label}")
-            return members, []
+            inside = context.skip_outside(members, "source_label")
+            return members[inside], context.names(members[~inside]).tolist()
         if not self.ignore_unknown:
             return context.numbers(self.sources, "sources"), []
-        numbers, kept = context.known_numbers(self.sources, "sources", at_least_one=True)
+        numbers, kept = context.known_numbers(self.sources, "sources", starts=True)
         return numbers, np.array(self.sources, object)[~kept].tolist()
 
 

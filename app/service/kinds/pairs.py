@@ -48,7 +48,7 @@ class Pairs(ScoreQuery):
         pushes = min(_NODE_BYTES * engine.index.graph.n, _PUSH_BYTES) * min(names, _TILE_PUSHES)
         return Footprint(engine.scratch_bytes(False) + pushes, count, names)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         options = self.options()
         for field in ("sources", "targets"):
             if len(getattr(self, field)) == 0:
@@ -63,5 +63,7 @@ class Pairs(ScoreQuery):
             "targets": context.names(targets),
             "scores": found.scores,
             "stderr": found.stderr,
-            **self.scored_fields(options.alpha, found.method, found.accuracy, found.warnings),
+            **self.scored_fields(
+                options.alpha, found.method, found.accuracy, context.warnings + found.warnings
+            ),
         }

@@ -97,11 +97,10 @@ class Propagate(MultiAlphaQuery):
         scratch = engine.scratch_bytes(False) + block * (16 if self.method == "stackindex" else 4)
         return Footprint(scratch, len(self.alphas or [0]) * rows * columns, rows)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         options, alphas = self.options(), self.each_alpha()
-        feature_nodes = self._feature_nodes(context)
-        rows = self._output_nodes(context, feature_nodes)
-        features = Features(feature_nodes, self.features.reshape(len(feature_nodes), -1))
+        features = self._features(context)
+        rows = self._output_nodes(context, features.nodes)
         count = len(alphas) * len(rows) * features.values.shape[1]
         context.limits.check("max_results", count, "values (alphas × rows × columns)")
         found = propagate(context.engine, features, rows, options, alphas, context.cancel)
@@ -113,24 +112,34 @@ class Propagate(MultiAlphaQuery):
             "values": found.values.reshape(shape),
             "stderr": None if found.stderr is None else found.stderr.reshape(shape),
             "alphas": alphas,
-            **self.scored_fields(alphas[0], found.method, found.accuracy, found.warnings),
+            **self.scored_fields(
+                alphas[0], found.method, found.accuracy, context.warnings + found.warnings
+            ),
             **({"alpha": None, "damping": None} if self.alphas else {}),
         }
 
+    def _features(self, context: Context) -> Features:
+        """Return the features by node number, without those of nodes outside the projection."""
+        nodes = self._feature_nodes(context)
+        values = self.features.reshape(len(nodes), -1)
+        inside = context.skip_outside(nodes, "features")
+        return Features(nodes, values) if inside.all() else Features(nodes[inside], values[inside])
+
     def _feature_nodes(self, context: Context) -> Array:
         """Return the node number of each row of `features`."""
-        n = context.engine.index.graph.nodes
         given = f"features has the shape {self.features.shape}"
         if self.nodes is None:
-            if len(self.features) != n:
-                raise InvalidInput(
-                    f"{given}, but the graph has {n:,} nodes: give a row for each, in the order"
-                    " of GET /nodes, or name the rows in nodes"
-                )
-            return context.ids.alive()
+            every_node = context.ids.alive()
+            for nodes in (every_node, context.engine.index.nodes()):
+                if len(self.features) == len(nodes):
+                    return nodes
+            raise InvalidInput(
+                f"{given}, but the graph has {len(every_node):,} nodes: give a row for each, in the"
+                " order of GET /nodes, or name the rows in nodes"
+            )
         if len(self.features) != len(self.nodes):
             raise InvalidInput(f"{given}, but nodes names {len(self.nodes):,} rows")
-        feature_nodes = context.numbers(self.nodes, "nodes")
+        feature_nodes = context.numbers(self.nodes, "nodes", in_scope=False)
         distinct, times = np.unique(feature_nodes, return_counts=True)
         if len(repeated := distinct[times > 1]):
             raise InvalidInput(f"nodes: more than one row for {shown(context.ids.names(repeated))}")
@@ -140,5 +149,5 @@ class Propagate(MultiAlphaQuery):
         """Return the node number of each row of the answer."""
         if self.output_nodes is not None:
             return context.numbers(self.output_nodes, "output_nodes")
-        alive = context.ids.alive()
+        alive = context.engine.index.nodes()
         return np.concatenate([feature_nodes, alive[~np.isin(alive, feature_nodes, kind="table")]])

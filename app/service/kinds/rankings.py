@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from app.service.kinds.base import (
+    OUTSIDE,
     Accuracy,
     Answer,
     Context,
@@ -86,7 +87,7 @@ class RankingQuery(ScoreQuery):
         """Return the most memory that one ranking takes in the engine."""
         return _ENTRY_BYTES * min(self.k or engine.index.graph.n, engine.index.graph.n)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         return self.answer_with(context, self.rank(context, self.options()))
 
     def answer_with(self, context: Context, ranking: Ranking) -> Fields:
@@ -135,7 +136,8 @@ class RankingQuery(ScoreQuery):
             return None
         if self.ignore_unknown:
             return context.known_numbers(nodes, field)[0]
-        return context.numbers(nodes, field)
+        # A node outside the projection has no score and no neighbours, so it filters nothing.
+        return context.numbers(nodes, field, in_scope=False)
 
 
 class SingleSource(RankingQuery, SeedFields):
@@ -159,6 +161,7 @@ class SingleSource(RankingQuery, SeedFields):
 
         A query that fails has its error in its place.
         """
+        context = queries[0].steered(context)
         options, trim = queries[0].options(), queries[0].trim(context)
         contexts = [replace(context, warnings=[*context.warnings]) for _ in queries]
         outcomes: dict[int, Fields | StackpprError] = {}
@@ -212,4 +215,7 @@ class PageRank(RankingQuery):
     def rank(self, context: Context, options: Options) -> Ranking:
         if self.exclude_neighbors:
             raise InvalidInput("exclude_neighbors: global PageRank has no seeds to have neighbours")
+        index = context.engine.index
+        if index.scope is not None and index.graph.nodes == 0:
+            raise InvalidInput("; ".join([f"every node is {OUTSIDE}", *context.warnings]))
         return context.engine.pagerank(options, self.trim(context), context.cancel)

@@ -65,7 +65,7 @@ class SeedFields(Body):
         nodes, weights = self.seeds
         if not self.ignore_unknown:
             return Seeds.of(context.ids, context.numbers(nodes, "seeds"), weights)
-        numbers, kept = context.known_numbers(nodes, "seeds", at_least_one=True)
+        numbers, kept = context.known_numbers(nodes, "seeds", starts=True)
         if weights is not None:
             weights = np.asarray(weights, np.float64)
             if weights.shape != kept.shape:

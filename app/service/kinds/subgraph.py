@@ -15,6 +15,7 @@ class Edges(Answer):
     targets: list[Node]
     weights: list[float]
     truncated: bool = Field(description="Whether `limit` left edges out.")
+    warnings: list[str]
 
 
 class Subgraph(Query):
@@ -30,10 +31,10 @@ class Subgraph(Query):
         # A mark for each node, and a small array for each that is listed.
         return Footprint(engine.index.graph.n + 160 * len(self.nodes), 0, 0)
 
-    def run(self, context: Context) -> Fields:
+    def compute(self, context: Context) -> Fields:
         graph = context.engine.index.graph
         context.limits.check("max_results", min(self.limit, graph.edges), "limit")
-        nodes = np.unique(context.numbers(self.nodes, "nodes"))
+        nodes = np.unique(context.numbers(self.nodes, "nodes", in_scope=False))
         listed = np.zeros(graph.n, bool)
         listed[nodes] = True
         rows, count = [np.empty(0, np.uint32)], 0
@@ -49,6 +50,7 @@ class Subgraph(Query):
         return {
             "sources": context.names(sources),
             "targets": context.names(targets),
-            "weights": graph.weights_of(sources, targets),
+            "weights": graph.weights_of(sources, targets) * graph.weight_scale,
             "truncated": count > self.limit,
+            "warnings": context.warnings,
         }

@@ -1,0 +1,269 @@
+"""This module keeps the projections that queries use, and keeps them in step with their parent.
+
+An update only adds a note to each projection, so writers pay next to nothing. The next query on a
+projection first applies its notes. No other query can be reading the projection then, because an
+update has the parent to itself and every query since has had to pass the same lock.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from indexer.cancel import NEVER, Cancel
+from indexer.compiler.kernel import Array
+from indexer.graph.graph import Arcs, distinct
+from indexer.graph.rows import grown
+from indexer.lru import LRU
+from indexer.projections.deriving import Room, Source, derive_graph, projected_arcs
+from indexer.projections.projection import Projection
+
+if TYPE_CHECKING:
+    from indexer.index import Applied, Index
+
+# Projections may take as much memory as forests may, and each is charged whole sixteenths of that.
+# Those that were asked for only once have a smaller cache of their own, so that a stream of new
+# factors cannot evict the projections that other callers keep using.
+_SHARES = 16
+_FIRST_USE_SHARES = 4
+_REMEMBERED = 1024  # projections whose use is remembered, though they may be gone
+# Once an eighth of the parent's arcs have changed, deriving afresh costs no more than editing.
+_CHANGED_SHARE = 8
+_LEAST_CHANGED = 4096
+_NOTE_ARCS = 8  # a note costs about as much as this many arcs, whatever it holds
+_ALL_NODES = np.empty(0, bool)
+
+
+def _unlimited(size: int, cancel: Cancel) -> AbstractContextManager[object]:
+    return nullcontext()
+
+
+class Projected:
+    """This holds one projection's index, and the parent's updates that it has yet to apply."""
+
+    def __init__(self, projection: Projection) -> None:
+        self.projection = projection
+        self.index: Index | None = None  # None until it is derived, or after too many changes
+        self.engine: Any = None  # the query layer's state for `index`, which is dropped with it
+        self.lock = threading.Lock()
+        self.nbytes = 0  # of the index's rows
+        self.shares = 1  # of the cache's budget
+        self.used = False  # whether a query has asked for it since its upkeep last found no work
+        self._notes: list[Applied] = []
+        self._room_for_notes = 0  # in arcs
+        self._factors = np.empty(0)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether a query may read the index without taking `lock`."""
+        return not self._notes and self.index is not None
+
+    def note(self, applied: "Applied") -> None:
+        """Remember an update of the parent, or drop the index if too much has changed."""
+        if self.index is None:
+            return
+        self._notes.append(applied)
+        self._room_for_notes -= _NOTE_ARCS + len(applied.sources) + len(applied.added)
+        self._room_for_notes -= len(applied.removed) + sum(map(len, applied.labels.values()))
+        if applied.rescaled or self._room_for_notes < 0:
+            self._drop()
+
+    def catch_up(self, parent: "Index") -> bool:
+        """Apply the notes, and return whether the index is there now. Hold `lock`."""
+        index = self.index
+        if index is not None and self._notes:
+            self.index = None  # an error halfway must not leave a wrong index behind
+            if self._apply_notes(index, parent):
+                self._hold(index, parent)
+            else:
+                self._drop()
+        return self.index is not None
+
+    def derive(self, parent: "Index", room: Room, cancel: Cancel) -> None:
+        """Make the index from the parent as it is now. Hold `lock`."""
+        self._drop()
+        scope = None
+        if self.projection.removes_nodes:
+            scope = np.zeros(parent.graph.capacity, bool)
+            nodes = parent.ids.alive()
+            scope[nodes] = self.projection.admits(parent.labels, nodes)
+        source = self._source(parent, scope)
+        graph = derive_graph(parent.graph, source, self.projection.direction, room, cancel)
+        self._hold(parent.with_graph(graph, scope), parent)
+
+    def move_to(self, parent: "Index") -> None:
+        """Follow another parent, which is equal to the last."""
+        self._factors = np.empty(0)
+        if self.index is not None:
+            self.index.ids = parent.ids
+            self.index.labels = parent.labels
+
+    def _hold(self, index: "Index", parent: "Index") -> None:
+        index.graph.weight_scale = parent.graph.weight_scale
+        self.index = index
+        self.nbytes = index.graph.nbytes
+        self._room_for_notes = _most_changes(parent)
+        self._notes = []
+
+    def _drop(self) -> None:
+        self.index = self.engine = None
+        self.nbytes = 0
+        self._notes = []
+
+    def _source(self, parent: "Index", scope: Array | None) -> Source:
+        if not len(self._factors):
+            self._factors = self.projection.factors([""])
+        return Source(parent.graph.out, 0, self._factors, _ALL_NODES if scope is None else scope)
+
+    def _apply_notes(self, index: "Index", parent: "Index") -> bool:
+        """Edit the index, and return False if it should be derived afresh instead."""
+        owners = [note.sources for note in self._notes]
+        others = [note.targets for note in self._notes]
+        moved = self._follow_nodes(index, parent)
+        if len(moved):
+            edges = parent.graph.out.span[moved, 1].sum() + parent.graph.into.span[moved, 1].sum()
+            if edges > _most_changes(parent):
+                return False
+            arcs = parent.graph.arcs_at(moved)
+            owners.append(arcs.sources)
+            others.append(arcs.targets)
+
+        source = self._source(parent, index.scope)
+        direction = self.projection.direction
+        arcs = projected_arcs(source, direction, np.concatenate(owners), np.concatenate(others))
+        changed = arcs.weights != index.graph.weights_of(arcs.sources, arcs.targets)
+        if not changed.any():  # the projection's walks and cached solutions are still right
+            return True
+        arcs = Arcs._make(column[changed] for column in arcs)
+        if not index.graph.weighted and np.any((arcs.weights != 0) & (arcs.weights != 1)):
+            return False  # weights for every arc take memory that only deriving reserves
+        index.set_arcs(arcs)
+        return True
+
+    def _follow_nodes(self, index: "Index", parent: "Index") -> Array:
+        """Follow new, deleted and relabelled nodes. Return those that came in or went out."""
+        touched = [nodes for note in self._notes for nodes in (note.added, note.removed)]
+        renumbered = any(map(len, touched))
+        if index.scope is None:
+            if renumbered:
+                index.follow_nodes()
+            return np.empty(0, np.uint32)
+
+        projection = self.projection
+        for note in self._notes:
+            for label, nodes in note.labels.items():
+                if label in projection.avoid_labels or label in (projection.within_labels or ()):
+                    touched.append(nodes)
+        nodes = distinct(np.concatenate(touched))
+        if not len(nodes):
+            return nodes
+        if len(index.scope) < parent.graph.n:
+            index.scope = grown(index.scope, parent.graph.capacity)
+        inside = projection.admits(parent.labels, nodes) & ~np.isin(nodes, parent.ids.holes)
+        moved = nodes[inside != index.scope[nodes]]
+        index.scope[nodes] = inside
+        if renumbered or len(moved):
+            index.follow_nodes()
+        return moved
+
+
+def _most_changes(parent: "Index") -> int:
+    return max(parent.graph.arcs // _CHANGED_SHARE, _LEAST_CHANGED)
+
+
+def _new_cache(shares: int) -> LRU[Projection, Projected]:
+    # A projection may fill a cache but not overflow it, or it would be derived for every query.
+    return LRU(shares, lambda projected: min(projected.shares, shares))
+
+
+class ProjectionCache:
+    """This holds an index's projections. It is safe among that index's readers.
+
+    It has no reference to the index, so an index that is replaced is freed at once.
+    """
+
+    def __init__(self) -> None:
+        self.room: Room = _unlimited
+        self._reused: LRU[Projection, Projected] = _new_cache(_SHARES)
+        self._first_use: LRU[Projection, Projected] = _new_cache(_FIRST_USE_SHARES)
+        self._seen: LRU[int, bool] = LRU(_REMEMBERED)  # by hash, since factors can be many
+        self._lock = threading.Lock()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the projections take, with their forests and walks."""
+        indexes = filter(None, (projected.index for projected in self._all()))
+        return sum(each.graph.nbytes + each.forests.nbytes + each.walks.nbytes for each in indexes)
+
+    def get(self, parent: "Index", projection: Projection, cancel: Cancel = NEVER) -> Projected:
+        """Return a projection whose index is up to date. Queries that want it share the work."""
+        projected = self._reused.get(projection) or self._admit(parent, projection)
+        projected.used = True
+        if not projected.is_current:
+            with cancel.holding(projected.lock):
+                if not projected.catch_up(parent):
+                    projected.derive(parent, self.room, cancel)
+            self._charge(parent, projected)
+        return projected
+
+    def in_use(self, parent: "Index") -> Iterator[Projected]:
+        """Yield the projections that queries keep asking for, brought up to date, for upkeep."""
+        for _, projected in self._reused.items():
+            if projected.used and projected.lock.acquire(blocking=False):
+                try:
+                    current = projected.catch_up(parent)
+                finally:
+                    projected.lock.release()
+                if current:
+                    yield projected
+
+    def note(self, applied: "Applied") -> None:
+        """Tell every projection of an update. Nobody may be reading the parent."""
+        for projected in self._all():
+            projected.note(applied)
+
+    def inherit(self, parent: "Index", other: "ProjectionCache") -> None:
+        """Take over the projections of an equal index, which nobody is reading."""
+        with other._lock:
+            self._reused, other._reused = other._reused, self._reused
+            self._seen = other._seen
+        for projected in self._all():
+            projected.move_to(parent)
+            self._observe(parent)
+
+    def clear(self) -> None:
+        """Free every projection. Queries keep the ones that they are reading."""
+        with self._lock:
+            self._reused.clear()
+            self._first_use.clear()
+
+    def _all(self) -> list[Projected]:
+        return [each for cache in (self._reused, self._first_use) for _, each in cache.items()]
+
+    def _observe(self, parent: "Index") -> None:
+        if self.note not in parent.observers:
+            parent.observers.append(self.note)
+
+    def _admit(self, parent: "Index", projection: Projection) -> Projected:
+        """Put a projection in the cache for first uses, or from its second use in the other."""
+        with self._lock:
+            self._observe(parent)
+            projected = self._reused.get(projection) or self._first_use.pop(projection)
+            projected = projected or Projected(projection)
+            cache = self._reused if self._seen.get(hash(projection)) else self._first_use
+            cache.put(projection, projected)
+            self._seen.put(hash(projection), True)
+            return projected
+
+    def _charge(self, parent: "Index", projected: Projected) -> None:
+        """Count a projection's size against the budget, which may evict others."""
+        shares = math.ceil(_SHARES * projected.nbytes / max(parent.forests.budget, 1))
+        if shares > projected.shares:
+            with self._lock:
+                projected.shares = shares
+                for cache in (self._reused, self._first_use):
+                    if cache.peek(projected.projection) is projected:
+                        cache.put(projected.projection, projected)

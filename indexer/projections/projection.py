@@ -1,0 +1,40 @@
+"""This module says what a projection is: which edges and nodes it keeps, and how it weighs them."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from indexer.compiler.kernel import Array
+from indexer.graph.labels import Labels
+
+Direction = Literal["out", "in", "both"]
+
+# Any weight times a factor stays far enough inside the range of a double to be summed and divided.
+MIN_FACTOR = 1e-20
+MAX_FACTOR = 1e20
+
+
+class Projection(NamedTuple):
+    """This describes a projection. The default is the graph itself."""
+
+    type_factors: frozenset[tuple[str, float]] = frozenset()
+    other_factor: float = 1.0  # for the types that `type_factors` does not name
+    direction: Direction = "out"
+    within_labels: frozenset[str] | None = None
+    avoid_labels: frozenset[str] = frozenset()
+
+    @property
+    def removes_nodes(self) -> bool:
+        """Whether labels decide which nodes the projection has."""
+        return self.within_labels is not None or bool(self.avoid_labels)
+
+    def factors(self, type_names: Sequence[str]) -> Array:
+        """Return the factor of each of these types."""
+        named = dict(self.type_factors)
+        return np.array([named.get(name, self.other_factor) for name in type_names], np.float64)
+
+    def admits(self, labels: Labels, nodes: Array) -> Array:
+        """Return a mask of those nodes whose labels let them into the projection."""
+        bits = labels.matching(self.within_labels, (), self.avoid_labels).view(np.uint8)
+        return (bits[nodes >> 3] >> (nodes & 7).astype(np.uint8) & 1).view(bool)
