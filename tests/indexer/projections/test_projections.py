@@ -205,9 +205,11 @@ def test_every_method_and_accuracy_is_right_on_a_changing_projection(steering):
         for name in valid_methods(directed, to_target=False):
             for accuracy in ({}, {"epsilon": 0.2, "delta": 1e-3}):
                 fields = {"source": nodes[place], "k": 3, "method": name, **accuracy, **steering}
-                found = by_node(ask(model.engine, "top-k", **fields))
-                assert found == pytest.approx({node: truth[node] for node in found}, rel=0.2), name
-                assert len(found) == 3
+                found = ask(model.engine, "top-k", **fields)
+                expected = np.array([truth[node] for node in found["nodes"].tolist()])
+                allowed = 0.2 * expected if accuracy else 5 * found["stderr"] + 1e-12
+                assert (np.abs(found["scores"] - expected) <= allowed).all(), name
+                assert len(expected) == 3
         for _ in range(3):
             model.update_at_random(weights=(1, 2.5))
 
