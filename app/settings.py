@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
@@ -139,12 +140,12 @@ class Settings(Limits):
             )
         return self
 
-    @property
+    @cached_property
     def is_local(self) -> bool:
         """Return whether only this machine can reach the server."""
         return self.socket is not None or _is_loopback(self.host)
 
-    @property
+    @cached_property
     def tokens(self) -> dict[str, str]:
         """Return the tokens that are set, by role."""
         tokens = {"read": self.read_token, "write": self.write_token, "admin": self.admin_token}

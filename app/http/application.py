@@ -39,7 +39,6 @@ def application(state: State) -> ASGIApp:
         generate_unique_id_function=lambda route: route.name,
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
-    app.state.worker = state
     app.add_middleware(RequestMiddleware, state=state)
     for router in (*ROUTERS, explorer.router):
         app.include_router(router)

@@ -14,6 +14,8 @@ from app.service.accounts import rlimits
 from app.settings import Settings
 from indexer.quotas import cores
 
+STATE = "stackppr.state"  # the key under which each request's scope holds the `State`
+
 
 def service_config(settings: Settings) -> ServiceConfig:
     """Derive one worker's service configuration from the server's settings."""
@@ -66,4 +68,4 @@ class State:
 
 def state_of(request: HTTPConnection) -> State:
     """Return the state of the worker that handles this request."""
-    return request.app.state.worker
+    return request.scope[STATE]

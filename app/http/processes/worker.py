@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import uvicorn
 
@@ -49,7 +49,6 @@ class _Server(uvicorn.Server):
             ws="none",
             proxy_headers=False,
             server_header=False,
-            timeout_keep_alive=75,  # longer than clients and proxies keep an idle connection
             timeout_graceful_shutdown=state.settings.drain_timeout,
         )
         super().__init__(config)
@@ -67,6 +66,9 @@ class _Server(uvicorn.Server):
         """Send a heartbeat, and start or resume taking connections. This runs every 0.1 s."""
         self._shared.heartbeats[self._shared.this_worker] += 1
         self._limit.tick()
+        if counter % 50 == 0:
+            for connection in self.server_state.connections:
+                cast(HttpConnection, connection).close_if_idle(5)
         if not self._reading:
             self._source.setblocking(False)
             asyncio.get_running_loop().add_reader(self._source.fileno(), self._take_connections)
@@ -185,6 +187,7 @@ def work(state: State, source: socket.socket | Channel, url: str) -> None:
 
     _in_background("load", load)
     server.run([])
+    logs.flush_requests()
     if failures:
         raise failures[0]
     if state.unready or not _work_has_stopped(state):

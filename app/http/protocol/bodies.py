@@ -7,8 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from starlette.requests import Request
-from starlette.types import Send
+from starlette.types import Message, Send
 
+from app.http.protocol.connection import BODY_ARRIVED
 from app.http.protocol.formats import NPY, NPZ
 from app.http.routes.routing import headers_of
 from app.http.state import state_of
@@ -17,11 +18,11 @@ from indexer.errors import Cancelled, InvalidInput
 from storage.disk import writing
 
 STALL_SECONDS = 60
-_STALLED = f"no part of the body came for {STALL_SECONDS} s"
 PIECE = 2**20  # bytes of an answer that are handed to the socket at a time
 # The memory that a byte of the body takes, with what is made of it. A JSON number of six digits
 # becomes a parser's node, a Python object, and a place in two lists and an array.
 _JSON_COST, _BINARY_COST = 16, 4
+_TINY_BODY = 512  # bytes; such a body takes no more memory than its connection does
 
 
 def media_type(request: Request) -> str:
@@ -37,23 +38,22 @@ def _declared_size(request: Request, limit: str) -> int:
     return size
 
 
+async def _receive_in_time(request: Request) -> Message:
+    try:
+        async with asyncio.timeout(STALL_SECONDS):
+            return await request.receive()
+    except TimeoutError:
+        raise Cancelled(f"no part of the body came for {STALL_SECONDS} s") from None
+
+
 async def _next_chunk(
     request: Request, limit: str, received: int, declared: int
 ) -> tuple[bytes, bool]:
     """Return the next part of the body, and whether more follows. A body that ends early raises."""
-    # A bare timer, since every request pays for it, and `asyncio.timeout` costs several times more.
-    task = asyncio.current_task()
-    assert task
-    timer = task.get_loop().call_later(STALL_SECONDS, task.cancel, _STALLED)
-    try:
+    if BODY_ARRIVED in request.scope:  # as it has for most requests, which then need no timer
         message = await request.receive()
-    except asyncio.CancelledError as error:
-        if _STALLED not in error.args:
-            raise
-        task.uncancel()
-        raise Cancelled(_STALLED) from None
-    finally:
-        timer.cancel()
+    else:
+        message = await _receive_in_time(request)
     if message["type"] == "http.disconnect":
         raise Cancelled("the client left")
     chunk, more = message["body"], message["more_body"]
@@ -67,9 +67,12 @@ async def _next_chunk(
 
 async def read(request: Request) -> bytes:
     """Return the whole body. The memory to parse it is reserved before it is read."""
+    declared = _declared_size(request, "max_body")
+    if 0 < declared <= _TINY_BODY and BODY_ARRIVED in request.scope:
+        body, _ = await _next_chunk(request, "max_body", 0, declared)
+        return body
     reservation = memory.request.get()
     cost = _BINARY_COST if media_type(request) in (NPY, NPZ) else _JSON_COST
-    declared = _declared_size(request, "max_body")
     await reservation.grow_async(cost * declared, "this request's body")
     chunks = []
     size = 0

@@ -7,6 +7,9 @@ from uvicorn import Config
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
 
+BODY_ARRIVED = "stackppr.body_arrived"  # a key that a request's scope gains once its body is whole
+_IDLE_SECONDS = 75  # longer than clients and proxies keep an idle connection
+
 
 class HttpConnection(HttpToolsProtocol):
     """Serves one connection, and declines any offer to upgrade it to another protocol.
@@ -20,6 +23,7 @@ class HttpConnection(HttpToolsProtocol):
         super().__init__(config, state, {})
         self._on_close = on_close
         self._head_to_reparse: bytes | None = None
+        self._idle_seconds = 0.0
 
     def connection_lost(self, exc: Exception | None) -> None:
         """Tell the worker that the connection has ended."""
@@ -28,7 +32,7 @@ class HttpConnection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         """Feed bytes to the parser, which calls the `on_*` methods."""
-        self._unset_keepalive_if_required()
+        self._idle_seconds = 0.0
         while True:
             try:
                 self.parser.feed_data(data)
@@ -55,7 +59,22 @@ class HttpConnection(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         """End the request's body, unless the request is yet to be parsed again."""
         if self._head_to_reparse is None:
+            self.scope[BODY_ARRIVED] = True  # type: ignore[literal-required]
             super().on_message_complete()
+
+    def on_response_complete(self) -> None:
+        """Go on to the next request, without the keep-alive timer that uvicorn would start."""
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():
+            self.flow.resume_reading()
+
+    def close_if_idle(self, seconds_passed: float) -> None:
+        """Close the connection once it has had no request for long. Call this at intervals."""
+        if self.cycle is None or self.cycle.response_complete:
+            self._idle_seconds += seconds_passed
+            if self._idle_seconds > _IDLE_SECONDS:
+                self.transport.close()
 
     def _head_without_upgrade(self) -> bytes:
         version = self.parser.get_http_version().encode()

@@ -1,4 +1,4 @@
-"""Takes queries and updates straight to their guard and endpoint, past all of FastAPI."""
+"""Routes queries and updates straight to their guard and endpoint, bypassing FastAPI."""
 
 import inspect
 from collections.abc import Iterable
@@ -14,10 +14,11 @@ from app.http.state import State
 
 
 class FastPath:
-    """For each POST on a graph whose endpoint needs nothing injected."""
+    """Handles each POST on a graph whose endpoint needs nothing injected, and passes on others."""
 
     def __init__(self, app: FastAPI, state: State, routers: Iterable[APIRouter]) -> None:
-        self._app, self._direct = app, RequestMiddleware(self._call, state)
+        self._app = app
+        self._direct = RequestMiddleware(self._call, state)
         self._routes = {
             route.path.removeprefix(GRAPHS + "{graph}/"): route
             for router in routers
@@ -30,14 +31,16 @@ class FastPath:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         graph, _, name = scope["path"].removeprefix(GRAPHS).partition("/")
         if graph and scope["method"] == "POST" and name in self._routes:
-            scope["app"], scope["route"], scope["graph"] = self._app, self._routes[name], graph
+            scope["route"] = self._routes[name]
+            scope["graph"] = graph
             await self._direct(scope, receive, send)
         else:
             await self._app(scope, receive, send)
 
     async def _call(self, scope: Scope, receive: Receive, send: Send) -> None:
-        route, graph, request = scope["route"], scope["graph"], Request(scope, receive)
+        route = scope["route"]
+        request = Request(scope, receive)
         for guard in route.dependencies:
-            assert guard.dependency
             await guard.dependency(request)
-        await (await route.endpoint(request, graph))(scope, receive, send)
+        response = await route.endpoint(request, scope["graph"])
+        await response(scope, receive, send)

@@ -13,6 +13,7 @@ from storage.directory import NAME_PATTERN
 Headers = dict[bytes, bytes]
 GRAPHS = "/v1/graphs/"
 BINARY = {"type": "string", "format": "binary"}
+_JSON_TYPE = b"content-type", JSON.encode()
 # The pattern is for the document only: storage checks names, and says what is wrong with one.
 GraphName = Annotated[str, Path(json_schema_extra={"pattern": f"^{NAME_PATTERN}$"})]
 
@@ -27,11 +28,22 @@ def headers_of(scope: Scope) -> Headers:
     return headers
 
 
+class _PlainJson(Response):
+    """A JSON response with no further headers, which spares Starlette's work on them."""
+
+    def __init__(self, body: bytes, status: int) -> None:
+        self.status_code = status
+        self.body = body
+        self.background = None
+        self.raw_headers = [(b"content-length", b"%d" % len(body)), _JSON_TYPE]
+
+
 def json_response(
     content: Any, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> Response:
     """Return a JSON response that skips FastAPI's slow encoder."""
-    return Response(write_json(content), status, headers, JSON)
+    body = write_json(content)
+    return Response(body, status, headers, JSON) if headers else _PlainJson(body, status)
 
 
 def request_body(forms: Mapping[str, Mapping[str, Any]], required: bool = True) -> dict[str, Any]:

@@ -8,9 +8,14 @@ from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
+import uvicorn
 from starlette.requests import Request
+from starlette.responses import Response
+from uvicorn.server import ServerState
 
 from app.http.protocol import bodies
+from app.http.protocol.connection import HttpConnection
+from app.http.state import STATE
 from app.settings import Settings
 from indexer.errors import InvalidInput
 from tests.servers import Server, limited
@@ -75,16 +80,53 @@ def test_a_body_that_is_cut_short_changes_nothing(server, offer, start, body):
     assert (listed["nodes"], listed["version"]) == ([0, 1], version)
 
 
+def test_a_client_that_expects_100_continue_gets_it_before_it_sends_the_body(server):
+    head = "PUT /v1/graphs/asked HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 4\r\n"
+    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as client:
+        client.sendall(f"{head}Upgrade: h2c\r\nConnection: upgrade, close\r\n\r\n".encode())
+        assert client.recv(100).startswith(b"HTTP/1.1 100 ")
+        client.sendall(b"0 1\n")
+        assert b'"edges":1,' in client.makefile("rb").read()
+
+
 def test_a_short_body_is_refused_even_if_the_parser_calls_it_complete():
     async def receive():
         return {"type": "http.request", "body": b"{}", "more_body": False}
 
-    app = SimpleNamespace(
-        state=SimpleNamespace(worker=SimpleNamespace(settings=Settings(data="d")))
-    )
-    request = Request({"type": "http", "app": app, "headers": [(b"content-length", b"9")]}, receive)
+    state = SimpleNamespace(settings=Settings(data="d"))
+    scope = {"type": "http", STATE: state, "headers": [(b"content-length", b"9")]}
+    request = Request(scope, receive)
     with pytest.raises(InvalidInput, match="2 of its 9 bytes"):
         asyncio.run(bodies.read(request))
+
+
+def test_a_connection_is_closed_when_idle_but_not_during_a_request():
+    async def scenario():
+        started, may_answer = asyncio.Event(), asyncio.Event()
+
+        async def app(scope, receive, send):
+            started.set()
+            await may_answer.wait()
+            await Response(status_code=204)(scope, receive, send)
+
+        ours, theirs = socket.socketpair()
+        config = uvicorn.Config(app, log_config=None, ws="none")
+        connection = HttpConnection(config, ServerState(), lambda: None)
+        await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, theirs)
+        reader, writer = await asyncio.open_connection(sock=ours)
+        connection.close_if_idle(70)
+        writer.write(b"GET / HTTP/1.1\r\n\r\n")
+        await started.wait()
+        connection.close_if_idle(1000)
+        may_answer.set()
+        assert b" 204 " in await reader.readuntil(b"\r\n\r\n")
+        connection.close_if_idle(70)
+        assert not connection.transport.is_closing()
+        connection.close_if_idle(10)
+        assert await reader.read() == b""
+        writer.close()
+
+    asyncio.run(asyncio.wait_for(scenario(), 20))
 
 
 @pytest.mark.parametrize("workers", [1, 2])
