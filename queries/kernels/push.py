@@ -1,10 +1,12 @@
-"""Local push (Andersen, Chung and Lang, 2006), in either direction.
+"""This module implements local push (Andersen, Chung and Lang, 2006), in either direction.
 
 It keeps the invariant v = reserve + (the solution for b = residue). Pushing a node moves α of its
 residue to its reserve and spreads the rest along its arcs. Passes over the touched nodes replace
 the usual queue, so the inner loop has no branch; the threshold falls whenever a pass finds little
-to do. Once a push covers much of the graph, its passes become sweeps in node order, as in
-PowerPush (Wu, Gan, Wei and Zhang, 2021).
+to do. Once a push covers much of the graph it turns *dense*: its passes go over all nodes in
+order, as in PowerPush (Wu, Gan, Wei and Zhang, 2021).
+
+Python drives a push through `PushState`. Other kernels call `advance` and `measure` themselves.
 """
 
 from enum import IntEnum
@@ -15,36 +17,36 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
-from indexer.graph.rows import slots
+from indexer.graph.rows import row_has_weights, slots
 from queries.kernels.system import System, loop_factor
 
 TOUCHED = 1e-290  # a touched node's residue is never 0, so 0 marks the untouched
-NEGLIGIBLE = 1e-280
-_SLICE = 2**24  # work between looks at the cancel flag
-_BLOCK = 48  # nodes, each a bit of one integer
-_DENSE_SHARE = 3
-_OUTLIER = 256  # the threshold never falls this far below the largest residue
-
-# The touched nodes' count, the work, the threshold; and the cursor, work and peak of this pass.
-State = tuple[int, int, float, int, int, float]
-_NEW_PASS = 0, 0, 0.0
+NEGLIGIBLE = 1e-280  # a residue below this is only the mark of a touched node
+_SLICE = 2**24  # the work between two checks for cancellation
+_CHUNK = 48  # this many nodes are examined at once, each as a bit of one integer
+_DENSE_SHARE = 3  # a push may turn dense once it has touched 1/3 of the nodes
+_OUTLIER = 256  # the threshold never falls this many times below the largest residue
 
 
 class ResidueScaling(IntEnum):
-    """What a residue is divided by before it is compared with the threshold."""
+    """Says what a residue is divided by before it is compared with the threshold."""
 
     DEGREE = 0  # the cost of pushing it
     STRENGTH = 1
-    FLAT = 2
+    FLAT = 2  # nothing
 
 
 class PushVectors(NamedTuple):
+    """Holds the reserve and the residue of every node, and lists the nodes that have either."""
+
     reserve: Array
     residue: Array
     touched: Array  # uint32, one longer than the graph
 
 
 class PushTotals(NamedTuple):
+    """Holds sums and norms of the vectors of a push."""
+
     reserve: float
     residue: float  # Σ |residue|
     max_density: float  # max |residue| / strength
@@ -52,102 +54,172 @@ class PushTotals(NamedTuple):
     signed: float  # Σ residue
 
 
+class PushProgress(NamedTuple):
+    """Says how far a push has got, so that it can go on from there."""
+
+    touched: int  # how many nodes have been touched
+    work: int  # the arcs pushed, plus a little for each node that was examined
+    threshold: float  # nearly every scaled residue is below twice this; 0 once none is left
+    dense: bool
+    cursor: int  # the current pass's place in the list of touched nodes
+    work_in_pass: int
+    peak: float  # the largest scaled residue that the current pass has seen
+
+
+class PushLimits(NamedTuple):
+    """Says how to push, and when to stop."""
+
+    scaling: int  # a `ResidueScaling`
+    until: int  # stop when the work reaches this
+    floor: float  # or when the threshold falls to this
+    may_turn_dense: bool
+
+
+NO_PUSH = PushLimits(0, 0, 0.0, False)
+
+
 @inline
 def unmarked(residue: float) -> float:
-    """The residue, less the mark of a touched node."""
+    """Return a residue without the mark of a touched node."""
     return residue if abs(residue) > NEGLIGIBLE else 0.0
 
 
 @inline
-def _scale(system: System, scaling: int, node: int) -> float:
-    if scaling == 0:
+def _divisor(system: System, scaling: int, node: int) -> float:
+    if scaling == ResidueScaling.DEGREE:
         return max(float(system.scatter.span[node, 1]), 1.0)
-    return float(system.strength[node]) if scaling == 1 else 1.0
+    return float(system.strength[node]) if scaling == ResidueScaling.STRENGTH else 1.0
 
 
 @inline
-def _spread(system: System, vectors: PushVectors, node: int, count: int) -> int:
-    rows, (reserve, residue, touched) = system.scatter, vectors
+def _push_node(system: System, vectors: PushVectors, node: int, count: int) -> int:
+    """Push one node, and return the new count of touched nodes.
+
+    Every neighbour is written to the end of the list, which grows only if the neighbour is new.
+    That avoids a branch which could not be predicted.
+    """
+    rows = system.scatter
+    reserve, residue, touched = vectors
     moving = residue[node] * loop_factor(system, node)
     reserve[node] += system.alpha * moving
     share = (1 - system.alpha) * moving / system.strength[node]
-    if len(rows.weight):
+    weighted = row_has_weights(rows, node)
+    if count == len(system.strength):
         for slot in slots(rows, node):
-            other = rows.neighbour[slot]
-            touched[np.uint64(count)] = other
-            count += residue[other] == 0
-            residue[other] += share * rows.weight[slot] + TOUCHED
-    elif count == len(system.strength):
-        for slot in slots(rows, node):
-            residue[rows.neighbour[slot]] += share
+            residue[rows.neighbour[slot]] += share * rows.weight[slot] if weighted else share
     else:
-        share += TOUCHED
         for slot in slots(rows, node):
             prefetch(residue, rows.neighbour[slot])
         for slot in slots(rows, node):
             other = rows.neighbour[slot]
+            sent = share * rows.weight[slot] if weighted else share
             before = residue[other]
-            residue[other] = before + share
+            residue[other] = before + (sent + TOUCHED)
             touched[np.uint64(count)] = other
             count += before == 0
-    residue[node] = TOUCHED
+    residue[node] = TOUCHED  # `loop_factor` has accounted for what a loop brought back
     return count
 
 
-@frequent
-def _push(
-    system: System, vectors: PushVectors, state: State, scaling: int, limits: tuple[int, int, float]
-) -> State:
-    """Push until the work, the touched nodes or the threshold reach their limit."""
-    (count, work, threshold, cursor, work_in_pass, peak), (until, most, floor) = state, limits
-    span, residue, touched = system.scatter.span, vectors.residue, vectors.touched
-    while work < until and count <= most and threshold > floor:
-        if cursor == count:
+@inline
+def _touch_all(vectors: PushVectors, n: int) -> None:
+    for node in between(0, n):
+        vectors.touched[node] = node
+        if vectors.residue[node] == 0:
+            vectors.residue[node] = TOUCHED
+
+
+@inline
+def _lowered(threshold: float, peak: float, floor: float) -> float:
+    """Return the threshold that follows a pass which found little to do."""
+    if not peak > 1e-200:
+        return 0.0
+    # Mass that runs down a chain makes for thin passes too, but it stays large.
+    lowest = max(min(peak, 2.01 * floor), peak / _OUTLIER)
+    return max(min(threshold, peak), lowest) / 2
+
+
+@inline
+def advance(
+    system: System, vectors: PushVectors, progress: PushProgress, limits: PushLimits
+) -> PushProgress:
+    """Go on with a push until it reaches one of its limits."""
+    count, work, threshold, dense, cursor, work_in_pass, peak = progress
+    rows = system.scatter
+    touched = vectors.touched
+    n = len(system.strength)
+    while work < limits.until and threshold > limits.floor:
+        if limits.may_turn_dense and not dense and count > n // _DENSE_SHARE:
+            _touch_all(vectors, n)
+            count = n
+            cursor = 0
+            dense = True
+        if cursor == count:  # a pass has ended
             if work_in_pass < count:
-                # Mass that runs down a chain makes for thin passes too, but it stays large.
-                lowest = max(min(peak, 2.01 * floor), peak / _OUTLIER)
-                threshold = max(min(threshold, peak), lowest) / 2 if peak > 1e-200 else 0.0
+                threshold = _lowered(threshold, peak, limits.floor)
             work += count // 2 + 4
-            cursor, work_in_pass, peak = 0, 0, 0.0
+            cursor = work_in_pass = 0
+            peak = 0.0
             continue
-        # Find a block's active nodes first: that takes no branch, and lets their rows be fetched.
-        first, cursor, active = cursor, min(cursor + _BLOCK, count), 0
+        # Find a chunk's active nodes first: that takes no branch, and lets their rows be fetched.
+        first = cursor
+        cursor = min(cursor + _CHUNK, count)
+        active = 0
         for place in between(first, cursor):
             node = touched[place]
-            scaled = unmarked(residue[node]) / _scale(system, scaling, node)
+            scaled = unmarked(vectors.residue[node]) / _divisor(system, limits.scaling, node)
             peak = scaled if scaled > peak else peak
             active |= int(np.int64(scaled > threshold) << (np.int64(place) - first))
         waiting = active
         while waiting:
             node = touched[first + trailing_zeros(waiting)]
             waiting &= waiting - 1
-            prefetch(system.scatter.neighbour, span[node, 0])
+            prefetch(rows.neighbour, rows.span[node, 0])
             prefetch(vectors.reserve, node)
             prefetch(system.strength, node)
             prefetch(system.loop, node)
-        while active and work < until:
+        while active and work < limits.until:
             node = touched[first + trailing_zeros(active)]
             active &= active - 1
-            count = _spread(system, vectors, node, count)
-            work_in_pass += span[node, 1] + 4
-            work += span[node, 1] + 4
+            count = _push_node(system, vectors, node, count)
+            work_in_pass += rows.span[node, 1] + 4
+            work += rows.span[node, 1] + 4
         if active:
             cursor = first + trailing_zeros(active)
-    return count, work, threshold, cursor, work_in_pass, peak
+    return PushProgress(count, work, threshold, dense, cursor, work_in_pass, peak)
 
 
-@frequent
-def measure(system: System, vectors: PushVectors) -> tuple[float, float, float, float, float]:
-    """The fields of `Totals`."""
-    reserve = residue = peak = stranded = signed = 0.0
+@inline
+def only_touched(vectors: PushVectors, progress: PushProgress) -> PushVectors:
+    """Return the vectors with just the touched nodes in their list, for kernels that only read."""
+    return PushVectors(vectors.reserve, vectors.residue, vectors.touched[: progress.touched])
+
+
+@inline
+def measure(system: System, vectors: PushVectors) -> PushTotals:
+    """Add up the listed nodes of a push."""
+    reserve = residue = max_density = stranded = signed = 0.0
     for node in vectors.touched:
         size = abs(unmarked(vectors.residue[node]))
         reserve += vectors.reserve[node]
-        residue, signed = residue + size, signed + vectors.residue[node]
-        scaled = size / system.strength[node]
-        peak = scaled if scaled > peak else peak
+        residue += size
+        signed += vectors.residue[node]
+        density = size / system.strength[node]
+        max_density = density if density > max_density else max_density
         stranded += vectors.residue[node] if system.scatter.span[node, 1] == 0 else 0.0
-    return reserve, residue, peak, stranded, signed
+    return PushTotals(reserve, residue, max_density, stranded, signed)
+
+
+@frequent
+def _advance(
+    system: System, vectors: PushVectors, progress: PushProgress, limits: PushLimits
+) -> PushProgress:
+    return advance(system, vectors, progress, limits)
+
+
+@frequent
+def _measure(system: System, vectors: PushVectors) -> PushTotals:
+    return measure(system, vectors)
 
 
 @frequent
@@ -157,15 +229,7 @@ def _values(vectors: PushVectors, alpha: float, values: Array) -> None:
         values[place] = vectors.reserve[node] + alpha * unmarked(vectors.residue[node])
 
 
-@kernel
-def _touch_all(vectors: PushVectors, n: int) -> None:
-    for node in between(0, n):
-        vectors.touched[node] = node
-        if vectors.residue[node] == 0:
-            vectors.residue[node] = TOUCHED
-
-
-@kernel
+@frequent
 def _reset(vectors: PushVectors, count: int, nodes: Array, weights: Array) -> None:
     for node in vectors.touched[:count]:
         vectors.reserve[node] = vectors.residue[node] = 0.0
@@ -185,27 +249,26 @@ def _add(vectors: PushVectors, count: int, other: PushVectors, times: float) -> 
 
 
 class PushState:
-    """The state of one push. It is reused, and a reset costs only what was touched.
-
-    `work` is counted in units of about one arc. Nearly every residue is below twice `threshold`, by
-    the gauge, which is 0 once none is left.
-    """
+    """Holds one push. It is reused, and starting again costs only as much as was touched."""
 
     system: System
 
     def __init__(self, capacity: int) -> None:
-        self.vectors = PushVectors(
-            np.zeros(capacity), np.zeros(capacity), np.zeros(capacity + 1, np.uint32)
-        )
-        self.count, self.work, self.threshold, self._pass = 0, 0, np.inf, _NEW_PASS
-        self._dense = False
+        touched = np.zeros(capacity + 1, np.uint32)
+        self.vectors = PushVectors(np.zeros(capacity), np.zeros(capacity), touched)
+        self.progress = PushProgress(0, 0, np.inf, False, 0, 0, 0.0)
         self._totals: PushTotals | None = None
 
     def start(self, system: System, nodes: Array, weights: Array) -> None:
         """Begin with b = `weights` on distinct uint32 `nodes`."""
-        _reset(self.vectors, self.count, nodes, weights)
-        self.count, self.work, self._dense = len(nodes), 0, False
-        self.rewind(system)
+        _reset(self.vectors, self.progress.touched, nodes, weights)
+        self.system = system
+        self.record(PushProgress(len(nodes), 0, np.inf, False, 0, 0, 0.0))
+
+    def record(self, progress: PushProgress, totals: PushTotals | None = None) -> None:
+        """Take over the progress that a kernel has made, with its totals if it measured them."""
+        self.progress = progress
+        self._totals = totals
 
     def resume_from(self, reserve: Array, residue: Array) -> None:
         """Take a dense approximation and its residue. One with signs can be sampled, not pushed."""
@@ -214,34 +277,51 @@ class PushState:
 
     def add(self, other: PushVectors, times: float) -> None:
         """Add a multiple of another push, whose values are listed in the order of its nodes."""
-        self.count, self._totals = _add(self.vectors, self.count, other, times), None
+        self.record(self.progress._replace(touched=_add(self.vectors, self.count, other, times)))
 
     def rewind(self, system: System) -> None:
         """Let the threshold fall anew, after residues or the system's strengths have changed."""
-        self.system, self._totals, self.threshold, self._pass = system, None, np.inf, _NEW_PASS
+        self.system = system
+        self.record(PushProgress(self.count, self.work, np.inf, self.progress.dense, 0, 0, 0.0))
+
+    @property
+    def count(self) -> int:
+        """The number of touched nodes."""
+        return self.progress.touched
+
+    @property
+    def work(self) -> int:
+        """The work done since the start, in arcs pushed."""
+        return self.progress.work
+
+    @property
+    def threshold(self) -> float:
+        """The scaled residue above which nodes are pushed. It is 0 once no residue is left."""
+        return self.progress.threshold
 
     @property
     def nodes(self) -> Array:
-        """The touched nodes: a view, valid until the next push."""
+        """The touched nodes, as a view that is valid until the next push."""
         return self.vectors.touched[: self.count]
 
     @property
     def touched_vectors(self) -> PushVectors:
-        """`mass`, listing just the touched nodes, for kernels that only read."""
-        reserve, residue, touched = self.vectors
-        return PushVectors(reserve, residue, touched[: self.count])
+        """The vectors with just the touched nodes in their list, for kernels that only read."""
+        return PushVectors(self.vectors.reserve, self.vectors.residue, self.nodes)
 
     def totals(self) -> PushTotals:
-        self._totals = self._totals or PushTotals(*measure(self.system, self.touched_vectors))
+        """Return the sums and norms of the vectors as they are now."""
+        if self._totals is None:
+            self._totals = _measure(self.system, self.touched_vectors)
         return self._totals
 
     def final_total(self) -> float:
-        """Σv, provided that no residue can still flow into a dead end."""
+        """Return Σv, provided that no residue can still flow into a dead end."""
         totals = self.totals()
         return totals.reserve + totals.residue - (1 - self.system.alpha) * totals.stranded
 
     def values(self) -> Array:
-        """A lower bound on v at the touched nodes, with an error within that of the reserve."""
+        """Return reserve + α·residue at the touched nodes, which is a lower bound on v."""
         values = np.empty(self.count)
         _values(self.vectors, self.system.alpha, values)
         return values
@@ -254,16 +334,19 @@ class PushState:
         dense: bool = True,
         floor: float = 0.0,
     ) -> None:
-        """Go on until `work` reaches `until`, or no residue is much above twice `floor`."""
-        n, until = len(self.system.strength), int(until)
-        while self.work < until and self.threshold > floor:
-            if dense and not self._dense and self.count > n // _DENSE_SHARE:
-                _touch_all(self.vectors, n)
-                self.count, self._pass, self._dense = n, (0, *self._pass[1:]), True
-            most = n // _DENSE_SHARE if dense and not self._dense else n
-            state = self.count, self.work, self.threshold, *self._pass
-            limits = min(until, self.work + _SLICE), most, float(floor)
-            state = _push(self.system, self.vectors, state, int(scaling), limits)
-            (self.count, self.work, self.threshold), self._pass = state[:3], state[3:]
-            self._totals = None
+        """Go on until `work` reaches `until`, or no scaled residue is much above twice `floor`.
+
+        The push may turn dense only if `dense`.
+        """
+        limits = PushLimits(int(scaling), int(until), float(floor), dense)
+        self.push_all_but_a_slice(limits, cancel)
+        if self.work < limits.until and self.threshold > floor:
+            self.record(_advance(self.system, self.vectors, self.progress, limits))
+            cancel.check()
+
+    def push_all_but_a_slice(self, limits: PushLimits, cancel: Cancel) -> None:
+        """Push until so little is left that a kernel can do it with no check for cancellation."""
+        while self.progress.work + _SLICE < limits.until and self.threshold > limits.floor:
+            one_slice = limits._replace(until=self.work + _SLICE)
+            self.record(_advance(self.system, self.vectors, self.progress, one_slice))
             cancel.check()

@@ -11,7 +11,7 @@ are proofs, so they serve the push and the solver, which sample nothing.
 import math
 from typing import NamedTuple
 
-from indexer.compiler.kernel import Array, frequent, inline, kernel
+from indexer.compiler.kernel import Array, inline, kernel
 from queries.kernels.node_filter import NodeFilter, allows, normaliser_at, scale, scale_at_most
 from queries.kernels.push import PushTotals, PushVectors, unmarked
 from queries.kernels.ranking import POSITIVE, entry_key, offer, sort_heap
@@ -150,21 +150,22 @@ def assess_values(
     return check_stopping_rule(candidates, count, others_bound, goal, True)
 
 
-@frequent
-def assess_push(
-    system: System,
-    node_filter: NodeFilter,
-    vectors: PushVectors,
-    known: tuple[PushTotals, bool, float],
-    goal: TopKGoal,
-    candidates: Candidates,
-) -> Assessment:
-    """`known` also says whether mass may yet leak at dead ends, and the error of the sums."""
-    (reserve, residue, max_density, stranded, _), leaks, normaliser_error = known
-    moving, total, normaliser_error = 1 - system.alpha, 1.0, normaliser_error + PUSH_ROUNDING
+@inline
+def bound_of_push(
+    system: System, totals: PushTotals, leaks: bool, normaliser_error: float
+) -> ResidueBound:
+    """Return the bound on the error of reserve + α·residue, for a residue that is not negative.
+
+    `leaks` says whether mass may yet run into dead ends, which makes Σv uncertain.
+    """
+    moving = 1 - system.alpha
+    residue = totals.residue
+    total = 1.0
+    normaliser_error += PUSH_ROUNDING
     if not system.backward:
-        total = reserve + residue - moving * stranded
-        normaliser_error += leaks * (total / (reserve + system.alpha * residue) - 1)
-        residue -= stranded
-    bound = ResidueBound(moving * max(residue, 0.0), moving * max_density, total, normaliser_error)
-    return assess_values(system, node_filter, vectors, bound, goal, candidates)
+        total = totals.reserve + residue - moving * totals.stranded
+        if leaks:
+            normaliser_error += total / (totals.reserve + system.alpha * residue) - 1
+        residue -= totals.stranded
+    l1 = moving * max(residue, 0.0)
+    return ResidueBound(l1, moving * totals.max_density, total, normaliser_error)

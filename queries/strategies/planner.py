@@ -221,7 +221,7 @@ def _first_push(query: QueryState) -> Estimate | None:
     """
     if has_dense_seeds(query):
         return None
-    assessment = pushes.push_until_converged(query, estimate.first_work(query))
+    assessment = pushes.push_until_converged(query, estimate.first_work(query), hasty=True)
     if assessment.error_ratio > 1:
         return None
     return Estimate.of(query.space.candidates(query.goal.k), assessment)

@@ -1,57 +1,109 @@
-"""A push alone, for answers that stay near the seeds. Three standard errors are a proved bound."""
+"""The method `push` estimates a top k by local push alone, for answers that stay near the seeds.
+
+A node's estimate is reserve + α·residue, which is never too high. Its error is bounded by the
+residue, as `kernels/residue_bounds.py` proves, and a third of that bound is its standard error.
+"""
 
 import math
 
-from queries.kernels.push import ResidueScaling
-from queries.kernels.residue_bounds import assess_push
-from queries.kernels.stopping_rule import Assessment
+from indexer.compiler.kernel import frequent
+from queries.kernels.node_filter import NodeFilter
+from queries.kernels.push import (
+    PushLimits,
+    PushProgress,
+    PushVectors,
+    ResidueScaling,
+    advance,
+    measure,
+    only_touched,
+)
+from queries.kernels.residue_bounds import assess_values, bound_of_push
+from queries.kernels.stopping_rule import UNKNOWN, Assessment, Candidates, TopKGoal
+from queries.kernels.system import System
 from queries.query_state import Estimate, QueryState
 
-# Judging costs a pass over the touched nodes, so the work grows by at least this between two looks,
-# and by no more than this, since a local push gains digits far faster than a wide one.
+# A check of the stopping rule costs a pass over the touched nodes, so the work grows by at least
+# this between two. It grows by at most this, since a local push gains digits very fast.
 _LEAST_GROWTH, _MOST_GROWTH = 1.4, 4
+# A push converges by going over the same nodes again and again. While it has done less work than
+# this for each node that it touched, it is still spreading out.
+_SPREADING = 4
+
+
+@frequent
+def _round(
+    system: System,
+    node_filter: NodeFilter,
+    vectors: PushVectors,
+    progress: PushProgress,
+    limits: PushLimits,
+    leaks: bool,
+    normaliser_error: float,
+    goal: TopKGoal,
+    candidates: Candidates,
+    check_if_spreading: bool,
+) -> tuple[PushProgress, Assessment]:
+    """Push to the limits, fill in the candidates, and check the stopping rule."""
+    progress = advance(system, vectors, progress, limits)
+    spreading = progress.threshold > 0 and progress.work < _SPREADING * progress.touched
+    if spreading and not check_if_spreading:
+        return progress, Assessment(goal.k, UNKNOWN, 0.0, 0.0)
+    vectors = only_touched(vectors, progress)
+    bound = bound_of_push(system, measure(system, vectors), leaks, normaliser_error)
+    return progress, assess_values(system, node_filter, vectors, bound, goal, candidates)
 
 
 def scaling_for(query: QueryState) -> ResidueScaling:
-    """By strength wherever the peak of that bounds the error."""
+    """Choose to scale residues by strength where their density bounds the error, else by degree."""
     bounded = len(query.system.scatter.weight) and query.node_filter.score_per_density < math.inf
     return ResidueScaling.STRENGTH if bounded else ResidueScaling.DEGREE
 
 
 def first_work(query: QueryState) -> float:
-    """About what the most local graphs, such as roads, take: reaching k nodes, 1/α times over."""
+    """Estimate the work on the most local graphs, such as roads: to reach k nodes 1/α times."""
     return (250 + 25 * query.goal.k) / query.system.alpha + 8 * len(query.start.nodes)
 
 
-def push_until_converged(query: QueryState, most_work: float, patient: bool = False) -> Assessment:
-    """Go on with the job's push, and leave the leaders in its bars.
+def push_until_converged(
+    query: QueryState, most_work: float, patient: bool = False, hasty: bool = False
+) -> Assessment:
+    """Go on with the query's push until the stopping rule is met, and leave its candidates.
 
-    It stops as soon as `most_work` looks too little, unless `patient`.
+    It gives up when the next round would pass `most_work`, or if `patient` only once it has. If
+    `hasty`, the rule is not checked while the push spreads out, so the candidates are valid only
+    if it converges.
     """
-    push_state, by = query.space.push_state, scaling_for(query)
-    candidates, work = query.space.candidates(query.goal.k), min(first_work(query), most_work)
+    push_state = query.space.push_state
+    scaling = int(scaling_for(query))
+    work = min(first_work(query), most_work)
     while True:
-        push_state.push(by, work, query.cancel)
-        known = push_state.totals(), query.leaks, query.normaliser_error
-        assessment = assess_push(
+        limits = PushLimits(scaling, int(work), 0.0, True)
+        push_state.push_all_but_a_slice(limits, query.cancel)
+        progress, assessment = _round(
             query.system,
             query.node_filter,
-            push_state.touched_vectors,
-            known,
+            push_state.vectors,
+            push_state.progress,
+            limits,
+            query.leaks,
+            query.normaliser_error,
             query.goal,
-            candidates,
+            query.space.candidates(query.goal.k),
+            not hasty,
         )
+        push_state.record(progress)
+        query.cancel.check()
         if assessment.error_ratio <= 1:
             return assessment
-        if query.expect_fewer(assessment, push_state.work):
-            candidates = query.space.candidates(query.goal.k)
+        if query.expect_fewer(assessment, progress.work):
             continue
         growth = min(max(assessment.error_ratio**0.5, _LEAST_GROWTH), _MOST_GROWTH)
-        if push_state.threshold == 0 or push_state.work * (1 if patient else growth) >= most_work:
+        work = progress.work * growth
+        if progress.threshold == 0 or (progress.work if patient else work) >= most_work:
             return assessment
-        work = push_state.work * growth
 
 
 def estimate(query: QueryState, most_work: float, patient: bool = False) -> Estimate:
+    """Push as `push_until_converged` does, and return the top k."""
     assessment = push_until_converged(query, most_work, patient)
     return Estimate.of(query.space.candidates(query.goal.k), assessment)
