@@ -18,7 +18,7 @@ _FLAGS = [
     "--host-resolver-rules=MAP ppr.example 127.0.0.1",
     "--no-proxy-server",
 ]
-MISSING = "no Chromium on PATH: install one, or set STACKPPR_TEST_BROWSER to its program"
+MISSING = "Chromium, on PATH or named by STACKPPR_TEST_BROWSER"
 
 
 def program():

@@ -9,11 +9,13 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 import stackppr
 
 PROGRAMS = Path(sys.executable).parent
+FOLDERS = ["app", "indexer", "queries", "storage"]
 
 
 def alone():
@@ -76,15 +78,17 @@ def serving(data):
 def check_files(checkout):
     """Each tracked file is installed, under no names but ours."""
     site = Path(stackppr.__file__).parents[1]
+    server = Path(importlib.util.find_spec("stackppr_server.app").origin).parents[1]
     for source, target, folders in (
-        (checkout, site / "stackppr_server", ["app", "indexer", "queries", "storage"]),
+        (checkout, server, FOLDERS),
         (checkout / "client", site, ["stackppr", "*.py"]),
     ):
         tracked = subprocess.check_output(["git", "ls-files", *folders], cwd=source, text=True)
         missing = [name for name in tracked.split() if not (target / name).is_file()]
         assert tracked and not missing, missing
-    taken = [name for name in ("app", "indexer", "queries", "storage") if (site / name).exists()]
-    assert not taken, taken
+    beside_the_project = [entry for entry in sys.path if Path(entry) != Path.cwd()]
+    for name in (*FOLDERS, "scripts", "benchmarks"):
+        assert not PathFinder.find_spec(name, beside_the_project), f"the install took {name}"
 
 
 def client(url):
@@ -140,17 +144,21 @@ def dask(other_numba):
         flags = {"alone": [], "shared": ["--scheduler", json.loads(listed)["address"]]}
         for data, more in flags.items():
             command("build", "les-miserables.csv", "--data", data, "--graph", "books", *more)
+        ranking = "top-k-all", "books", "--data", "shared", "--method", "fora", "--output"
+        for name, more in flags.items():
+            command(*ranking, f"{name}.csv", *more)
+    assert Path("alone.csv").read_text() == Path("shared.csv").read_text()
     question = "--source", "Valjean", "--method", "stackindex"
     here, there = (command("query", "books", "--data", data, *question) for data in flags)
     assert "Valjean" in here and here == there, (here, there)
-    print("A Dask worker built the same index.")
+    print("A Dask worker built the same index, and gave the same rankings.")
 
 
 def explorer(url):
     import browser
     from playwright.sync_api import expect
 
-    assert browser.program(), browser.MISSING
+    assert browser.program(), f"needs {browser.MISSING}"
     expect.set_options(timeout=30_000)
     with browser.chromium() as chromium:
         page = chromium.new_page()

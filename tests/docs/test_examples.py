@@ -24,6 +24,7 @@ import textwrap
 import pytest
 
 from tests.oracle import public_file
+from tests.programs import program
 from tests.servers import ROOT, Server, environment, stackppr
 
 PAGES = [ROOT / "README.md", ROOT / "client" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -80,10 +81,12 @@ def run_console(code, where, variables):
     for command, shown in COMMAND.findall(code):
         if SET_UP.match(command):
             continue
+        if "curl " in command:
+            program("curl")
         script = f'set -o pipefail; curl() {{ command curl -sS "$@"; }}\n{command}'
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
         env = environment({"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "client")])})
-        done = subprocess.run(["bash", "-c", script], env=env, timeout=600, **output)
+        done = subprocess.run([program("bash"), "-c", script], env=env, timeout=600, **output)
         told = f"{where}\n$ {command}\n{done.stdout}"
         failed = done.returncode or done.stdout.startswith('{"error"')
         assert not failed or "error" in shown, told

@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 from tests import browser as browsers
 from tests.app.http.test_proxy import behind  # noqa: F401
+from tests.programs import missing, program
 from tests.servers import ROOT, Server
 
 BOOKS, BOOKS_FILE = nx.les_miserables_graph(), ROOT / "examples" / "les-miserables.csv"
@@ -21,7 +22,7 @@ expect.set_options(timeout=30_000)
 @pytest.fixture(scope="module")
 def browser(server):
     if not browsers.program():
-        pytest.skip(browsers.MISSING)
+        missing(browsers.MISSING)
     server.create("explorer-books", BOOKS_FILE.read_bytes())
     with browsers.chromium() as browser:
         yield browser
@@ -282,7 +283,9 @@ def test_names_stay_text_on_the_page_and_in_copied_code(page, server, ids):
     expect(page.locator("#title")).not_to_contain_text(str(ids[0]))
     assert page.locator("main img").count() == 0
 
-    printed = subprocess.run(["bash", "-c", copied(page, "curl")], capture_output=True, check=True)
+    program("curl")
+    command = [program("bash"), "-c", copied(page, "curl")]
+    printed = subprocess.run(command, capture_output=True, check=True)
     assert json.loads(printed.stdout)["nodes"] == [*ids[1:], ids[0]]
     results = []
     exec(copied(page, "Python"), {"print": results.append})

@@ -27,7 +27,10 @@ IMAGE_ENV = dict(pair.split("=", 1) for pair in IMAGE["ENV"].split())
 
 def test_the_image_holds_the_project_and_runs_it_without_root():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    needed = [*project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"], "pyproject.toml"]
+    needed = [
+        *project["tool"]["hatch"]["build"]["targets"]["sdist"]["only-include"],
+        "pyproject.toml",
+    ]
     ignored = (ROOT / ".dockerignore").read_text().split()
     assert {f"!{name}" for name in [*needed, project["project"]["readme"]]} <= set(ignored)
     assert json.loads(IMAGE["ENTRYPOINT"])[0] in project["project"]["scripts"]

@@ -1,7 +1,6 @@
 """Behind a real nginx that has no more than `proxy_pass`, and on a Unix socket."""
 
 import re
-import shutil
 import socket
 import stat
 import subprocess
@@ -10,6 +9,7 @@ from urllib.parse import urljoin
 import httpx
 import pytest
 
+from tests.programs import program
 from tests.servers import Server, refusal
 
 NGINX = """
@@ -37,8 +37,7 @@ JSON = {"content-type": "application/json"}
 @pytest.fixture(scope="module")
 def behind(tmp_path_factory):
     """The server, and a client that calls nginx by the name `ppr.example`."""
-    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
-    assert nginx, "these tests need nginx"
+    nginx = program("nginx")
     folder = tmp_path_factory.mktemp("nginx")
     with Server(folder / "data", "--allowed-hosts", "ppr.example,exact.example:8443") as server:
         server.create("g", [(0, 1), (1, 0)])

@@ -1,5 +1,6 @@
 """`format-2/` was written when the format was new. Never write it again: it has to keep opening."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
 from indexer.updates.plan import UpdateCounts
+from storage.directory import DataDirectory
+from storage.store import GraphStore
 from tests.durability.model import service
 from tests.indexer.updates.test_updates import contents
 
@@ -57,3 +60,24 @@ def test_format_2_opens_and_takes_updates(data, name, expected, numbering, secon
             check_against_fresh_build(index)
         graph.checkpoint()
         assert graph.update(HISTORIES[name][0]).version == 5
+
+
+def test_a_migration_may_stop_wherever_it_syncs_a_file(tmp_path, data, monkeypatch):
+    shutil.copytree(Path(__file__).with_name("format-2"), data)
+    fsync, stops = os.fsync, []
+
+    def keeping(descriptor):
+        stops.append(tmp_path / str(len(stops)))
+        shutil.copytree(data / "graphs/shop", stops[-1] / "graphs/shop")
+        fsync(descriptor)
+
+    with service(data) as running, monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", keeping)
+        running.graph("shop").checkpoint()
+    formats = set()
+    for stop in stops:
+        store = GraphStore(DataDirectory(stop), "shop")
+        state, manifest = store.read(), store.manifest()
+        assert (contents(state.index), state.version, len(state.receipts)) == (SHOP, 4, 4)
+        formats.add((manifest.format, store.stored_arrays(manifest).attributes["format"]))
+    assert formats == {(2, 2), (3, 2), (3, 3)}

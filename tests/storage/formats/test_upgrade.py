@@ -1,4 +1,4 @@
-"""Logs of format 1: the fixture's, and those that the first release's own code writes."""
+"""Graphs of earlier formats move to the current one, beside the code of the earlier releases."""
 
 import json
 import os
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from app.cli.maintenance import backup
 from app.service import open_graph
 from benchmarks import released
 from indexer.updates.changes import Changes
@@ -19,9 +20,10 @@ from storage.errors import KeyReused
 from storage.logs.sqlite_log import SqliteLog
 from storage.redis_link import RedisLink
 from storage.store import GraphStore
-from tests.durability.model import Model, finished, service
+from tests.durability.model import Model, eventually, finished, ring, service, write
+from tests.programs import program
 
-FIRST_RELEASE = "c54cae6"
+FIRST_RELEASE, SECOND_RELEASE = "c54cae6", "86355c6"
 FIXTURE = Path(__file__).with_name("format-1")
 EDGES = [(20, -3), (-3, 10), (20, 40), (50, 60), (10, 40)]  # of graph `numbers`, at version 3
 
@@ -44,10 +46,14 @@ for line in sys.stdin:
 """
 
 
+def code_of(release):
+    program("git")
+    return released.unpack(release) or pytest.skip("needs the project's history")
+
+
 class OldRelease:
     def __init__(self, data, *url):
-        if not (folder := released.unpack(FIRST_RELEASE)):
-            pytest.skip("needs the project's history")
+        folder = code_of(FIRST_RELEASE)
         pipe, env = subprocess.PIPE, os.environ | {"PYTHONPATH": str(folder)}
         command = [sys.executable, "-c", OLD, data, *url]
         self.process = subprocess.Popen(
@@ -146,8 +152,49 @@ def test_a_rebuild_upgrades_a_graph_that_takes_no_updates(data):
         assert graph.serving.log.mark.read() == 3
 
 
-def test_reading_leaves_a_directory_in_format_1(data):
-    shutil.copytree(FIXTURE, data)
-    with service(data) as running:
-        assert Model(EDGES).assert_served_by(running.graph("numbers")) == 3
-    assert stored_format(data) == 1
+@pytest.mark.parametrize("format", [1, 2])
+def test_neither_reading_nor_a_checkpoint_that_is_due_upgrades_a_graph(data, format):
+    shutil.copytree(FIXTURE.with_name(f"format-{format}"), data)
+    manifest = data / "graphs/numbers/current.json"
+    before, model = manifest.read_bytes(), ring()
+    model.install(data)
+    with service(data, checkpoint_updates=1, checkpoint_seconds=0.01) as running:
+        old, new = running.graph("numbers"), running.graph("g")
+        for node in (100, 101, 102):  # the other graph shows that checkpoints have had their turn
+            assert old.info().version > old.info().snapshot_version
+            version = write(new, model, 1, node)
+            eventually(lambda version=version: new.store.manifest().version == version)
+    assert manifest.read_bytes() == before
+
+
+# Says how many updates the second release finds in each data directory, or why it refuses.
+SECOND = """
+import sys
+from stackppr_server.storage.directory import DataDirectory
+from stackppr_server.storage.store import GraphStore
+for data in sys.argv[1:]:
+    try:
+        store = GraphStore(DataDirectory(data), "numbers")
+        store.load_bytes(store.pointer())
+        print(store.pointer().version + len(store.entries(store.pointer())))
+    except Exception as error:
+        print(error)
+"""
+
+
+def test_the_second_release_opens_a_graph_until_it_changes_and_then_asks_for_an_upgrade(
+    tmp_path, redis
+):
+    folders = moved, saved, changed, first = [tmp_path / name for name in "abcd"]
+    shutil.copytree(FIXTURE.with_name("format-2"), moved)
+    with service(moved, redis_url=redis.url) as replica:  # the log goes to Redis, and comes back
+        assert replica.graph("numbers").info().version == 4
+        backup(saved, moved)
+    backup(first, shutil.copytree(FIXTURE, tmp_path / "first"))
+    with service(shutil.copytree(moved, changed)) as running:
+        running.graph("numbers").update(Changes(insert=[(1, 2)]))
+    code = code_of(SECOND_RELEASE)
+    command, env = [sys.executable, "-c", SECOND, *folders], os.environ | {"PYTHONPATH": str(code)}
+    said = subprocess.check_output(command, cwd=code, env=env, text=True).splitlines()
+    assert [said[0], said[1], said[3]] == ["4", "4", "3"]
+    assert "stored in format 3" in said[2] and said[2].endswith("upgrade stackppr")

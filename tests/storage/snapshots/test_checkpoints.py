@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import subprocess
 import time
 import tracemalloc
 
@@ -87,8 +86,8 @@ def test_what_cannot_be_linked_is_written_or_left_out(store, model, trouble, mon
 
 
 def copy_over(path):
-    saved = shutil.copy2(path, path.parents[4] / "saved")
-    subprocess.run(["cp", "-a", saved, path], check=True)
+    """As `cp -a` does, this leaves the same bytes, size and modification time."""
+    shutil.copy2(shutil.copy2(path, path.parents[4] / "saved"), path)
 
 
 def edit_in_place(path):
