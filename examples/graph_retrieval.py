@@ -40,6 +40,7 @@ class Corpus:
         self.entities = [f"entity-{number}" for number in range(entities)]
         self.passages: list[str] = []
         self.weights: Counter[Edge] = Counter()
+        self.stated: dict[str, list[Edge]] = {}  # each passage's facts
         self.rng = rng
 
     def facts(self, count: int) -> list[Edge]:
@@ -51,19 +52,20 @@ class Corpus:
         """New passages, and the edges that they add 1 to: their facts and their mentions."""
         passages, edges = [f"passage-{self.rng.bytes(8).hex()}" for _ in range(count)], []
         for passage in passages:
-            facts = self.facts(FACTS)
+            facts = self.stated[passage] = self.facts(FACTS)
             edges += facts + [(passage, entity) for fact in facts for entity in fact]
         self.passages += passages
         self.weights.update(edges)
         return passages, edges
 
-    def delete(self, count: int) -> list[str]:
+    def delete(self, count: int) -> tuple[list[str], list[Edge]]:
+        """Delete some passages, and return them with the facts that they stated."""
         gone = set(self.rng.permutation(self.passages)[:count].tolist())
         self.passages = [passage for passage in self.passages if passage not in gone]
-        self.weights = Counter(
-            {e: weight for e, weight in self.weights.items() if e[0] not in gone}
-        )
-        return sorted(gone)
+        facts = [fact for passage in sorted(gone) for fact in self.stated.pop(passage)]
+        left = self.weights - Counter(facts)
+        self.weights = Counter({edge: n for edge, n in left.items() if edge[0] not in gone})
+        return sorted(gone), facts
 
     def to_igraph(self) -> igraph.Graph:
         """Passages come first among the nodes."""
@@ -93,7 +95,8 @@ def changes(corpus: Corpus, graph: stackppr.Graph) -> Iterator[str]:
     graph.add(facts)
     yield f"{len(facts):,} facts seen again"
 
-    graph.delete_nodes(corpus.delete(count))
+    passages, facts = corpus.delete(count)
+    graph.update(delete_nodes=passages, add=[(*fact, -1) for fact in facts])
     yield f"{count:,} passages deleted"
 
 
@@ -145,10 +148,11 @@ def compare(corpus: Corpus, graph: stackppr.Graph, questions: int) -> dict[str, 
 
 def retrieve(client: stackppr.Client, passages: int, questions: int) -> dict[str, Any]:
     corpus = Corpus(passages * 22 // 3, np.random.default_rng(0))
-    corpus.write(passages)
+    _, edges = corpus.write(passages)
     graph = client.create(
         f"retrieval-{uuid.uuid4().hex[:8]}",
-        [(*edge, weight) for edge, weight in corpus.weights.items()],
+        edges,
+        count_repeats=True,  # so that deleting one passage keeps a fact that another states
         nodes=corpus.entities,
         labels={"passage": corpus.passages},
         undirected=True,

@@ -78,6 +78,9 @@ def build(
     target_column: Annotated[str | None, _file(metavar="C", help="The same for targets.")] = None,
     weight_column: Annotated[str | None, _file(metavar="C", help="The same for weights.")] = None,
     unweighted: Annotated[bool, _file("--unweighted", help="Ignore any weights.")] = False,
+    count_repeats: Annotated[
+        bool, _file("--count-repeats", help="With no weights, an edge weighs as many as its rows.")
+    ] = False,
     drop_negative: Annotated[
         bool, _file("--drop-negative", help="Leave out rows with a negative weight or rating.")
     ] = False,

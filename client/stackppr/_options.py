@@ -94,6 +94,8 @@ class Reading(Indexing, total=False):
     directed: bool | None
     """Turn an undirected graph into one with an arc each way."""
     unweighted: bool | None
+    count_repeats: bool | None
+    """With no weights, give an edge the number of its rows as its weight, as `add` would."""
     bipartite: tuple[str, str] | str | None
     """The kinds of thing at an edge's two ends, such as ("user", "item"): ids become `user:1`."""
     same_ids: bool | None

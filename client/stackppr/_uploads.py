@@ -5,17 +5,19 @@ imported it.
 """
 
 import os
+import re
 import shutil
 import sys
+import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stackppr import _frames, _rows
-from stackppr._errors import InvalidInput
+from stackppr._errors import InvalidInput, StackpprWarning
 from stackppr._nodes import ids, numbers
 from stackppr._options import Indexing
 from stackppr._wire import Fields, write_npz
@@ -26,10 +28,12 @@ HEADERS = {"content-type": "application/octet-stream", "stackppr-spelling": "pyt
 _COLUMNS = ("source_column", "target_column", "weight_column")
 _FOR_ANY_GRAPH = {
     *("undirected", "directed", "unweighted", "bipartite", "same_ids", "drop_negative"),
+    "count_repeats",
     *Indexing.__annotations__,
 }
 _FOR_TABLES = {*_FOR_ANY_GRAPH, *_COLUMNS, "layout", "text_ids", "decimal"}
 _FOR_NODES = {"id_column", "label_column"}
+_PREFIX = re.compile(r"[A-Za-z_][\w-]*:[^\s/]")  # as in `genre:a`, but not in a URL or a title
 
 
 class _Edges(NamedTuple):
@@ -120,9 +124,7 @@ def _pack(graph: Any, nodes: Any, kinds: list[str], options: Fields) -> bytes:
         if nodes is not None:
             raise InvalidInput(f"nodes: not an option for a {type(graph).__name__}")
         if kinds and set(sides) <= {0, 1}:
-            edges = edges._replace(
-                nodes=_prefixed([kinds[int(side)] for side in sides], edges.nodes)
-            )
+            edges = edges._replace(nodes=_prefixed(edges.nodes, sides, kinds))
     else:
         sparse = _is(graph, "scipy.sparse", "sparray") or _is(graph, "scipy.sparse", "spmatrix")
         layout = options.pop("layout", None)
@@ -136,10 +138,24 @@ def _pack(graph: Any, nodes: Any, kinds: list[str], options: Fields) -> bytes:
     )
 
 
-def _prefixed(kinds: list[str], nodes: np.ndarray) -> np.ndarray:
-    pairs = list(zip(kinds, map(str, nodes.tolist()), strict=True))
-    done = all(node.startswith(f"{kind}:") for kind, node in pairs)
-    return np.array([node if done else f"{kind}:{node}" for kind, node in pairs], object)
+def _prefixed(nodes: np.ndarray, sides: Sequence[Any], kinds: list[str]) -> np.ndarray:
+    """Prefix each id with the kind that its side, 0 or 1, gives it, unless it has that already."""
+    named = []
+    twice = []
+    for node, side in zip(map(str, nodes.tolist()), sides, strict=True):
+        kind = kinds[int(side)]
+        if node.startswith(f"{kind}:"):
+            named.append(node)
+            continue
+        if node.startswith(f"{kinds[1 - int(side)]}:"):
+            raise InvalidInput(f"bipartite: {node!r:.80} stands among the {kind!r} nodes")
+        named.append(f"{kind}:{node}")
+        if _PREFIX.match(node):
+            twice.append((node, named[-1]))
+    if twice:
+        message = "{!r:.80} became {!r:.80}, although it seems to have a prefix already"
+        warnings.warn(message.format(*twice[0]), StackpprWarning, stacklevel=2)
+    return np.array(named, object)
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -209,7 +225,7 @@ def _from_matrix(
         named = np.arange(count) if nodes is None else ids(nodes[axis] if kinds else nodes, "nodes")
         if len(named) != count:
             raise InvalidInput(f"nodes has {len(named):,} ids, but the matrix has {count:,} {noun}")
-        sides.append(_prefixed([kinds[axis]] * count, named) if kinds else named)
+        sides.append(_prefixed(named, [axis] * count, kinds) if kinds else named)
     matrix = matrix.astype(np.float64)
     if sparse:
         (matrix := matrix.tocsr()).sum_duplicates()

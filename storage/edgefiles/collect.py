@@ -51,11 +51,12 @@ def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
         return matrices.apply_graph_flags(replace(edges, kinds=table.kinds), context)
     if kinds:
         ends = chooser.chosen.source, chooser.chosen.target
-        named = [names.which_kind(chooser.names[locate], kinds) for locate in ends]
+        named = [names.which_kind(chooser.names[end], kinds) for end in ends]
         if swapped := named in ([1, 0], [1, None], [None, 0]):
             context.report.notes.append(f"{chooser.title(ends[0])} holds the {kinds[1]!r} nodes")
-        edges = replace(edges, directed=True)
-        edges = replace(labels.split_kinds(edges, kinds[::-1] if swapped else kinds), kinds=kinds)
+        in_order = kinds[::-1] if swapped else kinds
+        edges = labels.split_kinds(replace(edges, directed=True), in_order, context.report)
+        edges.kinds = kinds
     return replace(edges, directed=directed)
 
 

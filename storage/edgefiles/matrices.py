@@ -60,7 +60,7 @@ def apply_matrix_flags(
     """Apply the flags for kinds and direction. `sides` masks the row and column nodes."""
     options = context.options
     if options.kinds:
-        edges = split_kinds(to_directed(edges), options.kinds, sides)
+        edges = split_kinds(to_directed(edges), options.kinds, context.report, sides)
         return replace(edges, directed=options.directed)
     return (
         to_directed(edges)
@@ -130,7 +130,7 @@ def apply_graph_flags(edges: EdgeList, context: ReadContext) -> EdgeList:
     """Apply the flags for kinds and direction to a graph whose file states its own direction."""
     options = context.options
     if options.kinds and not edges.kinds:
-        return replace(split_kinds(edges, options.kinds), directed=options.directed)
+        return replace(split_kinds(edges, options.kinds, context.report), directed=options.directed)
     if options.undirected:
         return replace(edges, directed=False)
     return to_directed(edges) if options.directed else edges

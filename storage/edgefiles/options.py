@@ -29,6 +29,7 @@ class ReadOptions:
     target_column: str | None = None
     weight_column: str | None = None
     unweighted: bool = False
+    count_repeats: bool = False
     header: bool | None = None
     skip_lines: int = 0
     delimiter: str | None = None

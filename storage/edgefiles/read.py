@@ -56,6 +56,9 @@ def read(
         edges = _with_nodes(edges, nodes or path, options, context)
     for kind, members in kind_labels(edges).items():
         edges.labels[kind] = np.union1d(edges.labels.get(kind, members), members)
+    if options.count_repeats and edges.weights is None:
+        context.limits.reserve(8 * len(edges.sources))
+        edges.weights = np.ones(len(edges.sources))
     _count(edges, context.report)
     return edges
 

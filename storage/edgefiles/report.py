@@ -30,8 +30,10 @@ class ReadReport:
             "integer ids" if self.integer_ids else "text ids",
         ]
         rows = f"{counted(self.rows, 'row')}, {counted(self.repeats, 'repeated edge')}"
-        if self.repeats:
-            rows += " (weights added up)" if self.weighted else " (counted once)"
+        if self.repeats and self.weighted:
+            rows += " (weights added up)"
+        elif self.repeats:
+            rows += " (counted once; --count-repeats adds them up)"
         if self.zero_weights:
             rows += f", {self.zero_weights:,} of weight 0 (no edge)"
         labels = [f"{quoted(name)} ({count:,})" for name, count in self.labels.items()]

@@ -14,6 +14,7 @@ from storage.edgefiles import collect, matrices
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.roles import ColumnChooser
 from storage.edgefiles.escapes import compose
+from storage.edgefiles.labels import with_prefix
 from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.table import (
@@ -97,8 +98,9 @@ def graph_from_objects(
     ids = _ids(nodes, called, context)
     sides = [node.get("bipartite") for node in nodes.values()]
     if options.kinds and all(side in (0, 1) for side in sides):
-        kinds = (options.kinds[side == 1] for side in sides)
-        ids = {key: f"{kind}:{ids[key]}" for key, kind in zip(nodes, kinds, strict=True)}
+        for key, side in zip(nodes, sides, strict=True):
+            kind = options.kinds[1] if side == 1 else options.kinds[0]
+            ids[key] = with_prefix(kind, ids[key], options.kinds, context.report)
     graph = EdgeList()
     listed = set(map(str, nodes))
     unlisted = {e[end] for e in edges for end in ("source", "target") if str(e[end]) not in listed}

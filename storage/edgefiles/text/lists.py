@@ -121,7 +121,7 @@ def _with_flags(edges: EdgeList, context: ReadContext, unlisted: int = 0) -> Edg
     options = context.options
     (sources, targets) = endpoint_masks(edges)
     if options.kinds:
-        edges = split_kinds(edges, options.kinds, (sources | ~targets, targets))
+        edges = split_kinds(edges, options.kinds, context.report, (sources | ~targets, targets))
     elif not options.same_ids:
         likely = (sources & targets).any() and unlisted > len(edges.ids) / 5
         said = context.report.warnings if likely and len(edges.ids) > 50 else context.report.notes
