@@ -24,6 +24,7 @@ from storage.snapshots.snapshot import Draft
 
 _file: Any = partial(Option, rich_help_panel="Reading the file")
 _nodes: Any = partial(Option, rich_help_panel="Nodes and labels")
+_edges: Any = partial(Option, rich_help_panel="Edge types and recency")
 _index: Any = partial(Option, rich_help_panel="The index")
 
 
@@ -77,6 +78,17 @@ def build(
     ] = None,
     target_column: Annotated[str | None, _file(metavar="C", help="The same for targets.")] = None,
     weight_column: Annotated[str | None, _file(metavar="C", help="The same for weights.")] = None,
+    type_column: Annotated[
+        str | None, _edges(metavar="C", help="The column that gives each edge its type.")
+    ] = None,
+    time_column: Annotated[
+        str | None,
+        _edges(metavar="C", help="The column of times, in epoch seconds or ISO 8601."),
+    ] = None,
+    half_life: Annotated[
+        str | None,
+        _edges(metavar="DURATION", help="The time in which a weight halves, such as 30d or 12h."),
+    ] = None,
     unweighted: Annotated[bool, _file("--unweighted", help="Ignore any weights.")] = False,
     count_repeats: Annotated[
         bool, _file("--count-repeats", help="With no weights, an edge weighs as many as its rows.")

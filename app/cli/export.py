@@ -35,15 +35,15 @@ def export(
     """Write a graph's edges and labels, with every acknowledged update. Safe beside a server."""
     with stage(f"Exporting {name!r}"):
         index, version = open_graph(data, name, redis)
+        edges = index.edges()
         if output:
-            write_edges(output, index.edges())
+            write_edges(output, edges)
     if not output:
         with tempfile.TemporaryDirectory() as folder:
-            write_edges(path := Path(folder, "edges.tsv"), index.edges())
+            path = Path(folder, "edges.tsv")
+            write_edges(path, edges)
             with path.open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
-    typer.echo(
-        f"Wrote {counted(index.graph.nodes, 'node')} and {counted(index.graph.edges, 'edge')} "
-        f"of version {version}{f' to {printable(output)}' if output else ''}",
-        err=True,
-    )
+    size = f"{counted(len(edges.ids), 'node')} and {counted(len(edges.sources), 'edge')}"
+    where = f" to {printable(output)}" if output else ""
+    typer.echo(f"Wrote {size} of version {version}{where}", err=True)

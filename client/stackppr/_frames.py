@@ -47,12 +47,41 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
     columns, needed = [], []
     for place, name in enumerate(names):
         columns.append(table.iloc[:, place] if hasattr(table, "iloc") else table[name])
+        if str(name) == options.get("time_column"):
+            columns[-1] = _times(columns[-1])
+        elif str(name) == options.get("type_column"):
+            columns[-1] = _types(columns[-1])
         usual = any(str(name).strip().lower() in each for each in _USUAL.values())
         needed.append(str(name) in asked or usual or (place < 3 and not settled))
     titles = [str(name) for name in names]
     if _has_row_names(table, options):
         columns, titles, needed = [*columns, table.index], [*titles, ""], [*needed, True]
     return write_table(titles, columns, needed)
+
+
+def _is_missing(value: Any) -> bool:
+    """Return whether a cell is None, NaN, or pandas' NA or NaT."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def _times(column: Any) -> np.ndarray:
+    """Return a column of times as epoch seconds, or else as text for the server to parse."""
+    if getattr(getattr(column, "dtype", None), "kind", None) == "M":  # with a time zone or without
+        column = np.asarray(column, "datetime64[us]")
+    values = np.asarray(column)
+    if values.dtype.kind == "M":
+        return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
+    if values.dtype.kind in "bif":
+        return values
+    return np.array(["" if _is_missing(value) else str(value) for value in values], object)
+
+
+def _types(column: Any) -> np.ndarray:
+    """Return a column of edge types, with "" for those that are missing."""
+    values = np.asarray(column)
+    if values.dtype != object:
+        return values
+    return np.array(["" if _is_missing(value) else value for value in values], object)
 
 
 def _with_index(table: Any) -> Any:

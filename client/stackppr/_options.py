@@ -1,6 +1,7 @@
 """Declares the keywords that several methods share. Each is the HTTP field of the same name."""
 
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
 from typing import Any, Literal, TypedDict
 
 from stackppr._nodes import Nodes
@@ -110,9 +111,15 @@ class Reading(Indexing, total=False):
     weight: str | None
     """For NetworkX and igraph: the edge attribute; default "weight", and None for none."""
     source_column: str | int | None
-    """For a DataFrame, a column's label. For a file, its name or its number from 1."""
+    """For a DataFrame, a column's label. For a file or rows, its name or its number from 1."""
     target_column: str | int | None
     weight_column: str | int | None
+    type_column: str | int | None
+    """The column that gives each edge its type. Rows of (u, v, weight, type) need not name it."""
+    time_column: str | int | None
+    """The column of times: epoch seconds, ISO 8601 or datetimes. It needs `half_life`."""
+    half_life: str | float | timedelta | None
+    """The time in which an edge's weight halves, such as "30d". A number is in seconds."""
     drop_negative: bool | None
     """Leave out the rows whose weight or rating is negative."""
     layout: Literal["edges", "adjacency", "matrix", "edge_index", "metis"] | None

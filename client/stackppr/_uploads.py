@@ -10,7 +10,8 @@ import shutil
 import sys
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,10 +26,10 @@ from stackppr._wire import Fields, write_npz
 # With the second, the server's advice names keywords, not query parameters.
 HEADERS = {"content-type": "application/octet-stream", "stackppr-spelling": "python"}
 
-_COLUMNS = ("source_column", "target_column", "weight_column")
+_COLUMNS = ("source_column", "target_column", "weight_column", "type_column", "time_column")
 _FOR_ANY_GRAPH = {
     *("undirected", "directed", "unweighted", "bipartite", "same_ids", "drop_negative"),
-    "count_repeats",
+    *("count_repeats", "half_life"),
     *Indexing.__annotations__,
 }
 _FOR_TABLES = {*_FOR_ANY_GRAPH, *_COLUMNS, "layout", "text_ids", "decimal"}
@@ -55,12 +56,19 @@ def upload(edges: Any, given: Mapping[str, Any], scratch: Path) -> tuple[bytes |
     node_table = None
     if isinstance(nodes, str | os.PathLike) or _frames.is_table(nodes):
         nodes, node_table = None, nodes
+    if isinstance(options.get("half_life"), timedelta):
+        options["half_life"] = options["half_life"].total_seconds()
+    if isinstance(edges, Iterator):
+        edges = list(edges)
     body: bytes | Path
     if isinstance(edges, str | os.PathLike):
         body = _checked_file(edges)
         unused = options.keys() & {"weight"}
     elif _frames.is_table(edges):
         body = _frames.pack(edges, options, _COLUMNS)
+        unused = options.keys() - _FOR_TABLES
+    elif _has_types_or_times(edges, options):
+        body = _pack_rows(edges, options)
         unused = options.keys() - _FOR_TABLES
     else:
         body = _pack(edges, nodes, kinds, options)
@@ -114,6 +122,95 @@ def _write_zip(path: Path, members: Mapping[str, bytes | Path]) -> None:
             else:
                 with content.open("rb") as file, archive.open(name, "w", force_zip64=True) as copy:
                     shutil.copyfileobj(file, copy)
+
+
+def _has_types_or_times(edges: Any, options: Fields) -> bool:
+    """Tell whether `edges` are rows that hold more than ends and a weight."""
+    if options.get("layout", "edges") != "edges":
+        return False
+    if options.keys() & {"type_column", "time_column"}:
+        return isinstance(edges, Collection) and not (
+            isinstance(edges, Mapping) or _is(edges, "networkx", "Graph") or hasattr(edges, "tocsr")
+        )
+    return isinstance(edges, list | tuple | set) and any(
+        isinstance(row, tuple | list) and len(row) == 4 and _is_type(row) for row in edges
+    )
+
+
+def _is_type(row: Sequence[Any]) -> bool:
+    """Tell `(u, v, weight, type)` from one of the two lists of ids in an `edge_index`."""
+    return isinstance(row[3], str) and not isinstance(row[2], str)
+
+
+def _pack_rows(edges: Any, options: Fields) -> bytes:
+    """Pack rows as a table. Tuples' columns are numbered from 1, and dictionaries' have names."""
+    rows = edges.tolist() if isinstance(edges, np.ndarray) else list(edges)
+    by_name = any(isinstance(options.get(role), str) for role in _COLUMNS)
+    if by_name:
+        rows = [row._asdict() if hasattr(row, "_asdict") else row for row in rows]
+    if rows and all(isinstance(row, Mapping) for row in rows):
+        names = dict.fromkeys(name for row in rows for name in row)
+        columns = {name: [row.get(name) for row in rows] for name in names}
+    else:
+        columns = _numbered_columns(rows, options)
+    return _frames.pack(_ColumnLists(columns), options, _COLUMNS)
+
+
+def _numbered_columns(rows: list[Any], options: Fields) -> dict[str, list[Any]]:
+    """Split tuples into columns named for their roles, and put those names in `options`.
+
+    Unless an option says otherwise, a row is (source, target, weight, type), as in an update.
+    """
+    for at, row in enumerate(rows):
+        if not isinstance(row, tuple | list | np.ndarray) or len(row) < 2:
+            raise InvalidInput(
+                f"edges[{at}] is {row!r:.80}, not a row such as (u, v, weight, type)"
+            )
+    width = max(map(len, rows), default=len(_COLUMNS))
+    numbers = {"source_column": 1, "target_column": 2}
+    for role in options.keys() & _COLUMNS:
+        if str(options[role]) not in map(str, range(1, width + 1)):
+            raise InvalidInput(
+                f"{role}: the rows' columns are numbered from 1 to {width}, not {options[role]!r}"
+            )
+        numbers[role] = int(options[role])
+    if len(set(numbers.values())) < len(numbers):
+        raise InvalidInput(
+            f"two roles have the same column in {numbers}: columns are numbered from 1, and the "
+            "ends are the first two unless source_column and target_column say otherwise"
+        )
+    spare = [number for number in range(1, width + 1) if number not in numbers.values()]
+    if 3 in spare and "weight_column" not in numbers:
+        spare.remove(3)
+        if not options.get("unweighted"):
+            numbers["weight_column"] = 3
+    fourth_is_text = all(isinstance(row[3], str) for row in rows if len(row) > 3)
+    if rows and 4 in spare and "type_column" not in numbers and fourth_is_text:
+        spare.remove(4)
+        numbers["type_column"] = 4
+    if rows and spare and "weight_column" not in numbers and not options.get("unweighted"):
+        raise InvalidInput(
+            f"column {spare[0]} of the rows, counting from 1, may or may not be a weight: "
+            f"pass weight_column={spare[0]} or unweighted=True"
+        )
+    columns = {}
+    for role in _COLUMNS:
+        if number := numbers.get(role):
+            name = options[role] = role.removesuffix("_column")
+            absent = 1 if name == "weight" else None
+            columns[name] = [row[number - 1] if number <= len(row) else absent for row in rows]
+    return columns
+
+
+class _ColumnLists:
+    """This presents lists of values as the table that `_frames.pack` takes."""
+
+    def __init__(self, lists: dict[Any, list[Any]]) -> None:
+        self._lists = lists
+        self.columns = list(lists)
+
+    def __getitem__(self, name: Any) -> np.ndarray:
+        return np.fromiter(self._lists[name], object, len(self._lists[name]))
 
 
 def _pack(graph: Any, nodes: Any, kinds: list[str], options: Fields) -> bytes:

@@ -10,6 +10,7 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import labels, matrices
+from storage.edgefiles.attributes import TypeNumbering, parse_times, warn_of_date_numbers
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.roles import UNDIRECTED, ColumnChooser
 from storage.edgefiles.columns.values import (
@@ -24,7 +25,7 @@ from storage.edgefiles.ids import (
     floats_to_integers,
     numbered,
 )
-from storage.edgefiles.limits import EDGE_BYTES
+from storage.edgefiles.limits import EDGE_BYTES, TIME_BYTES, TYPE_BYTES
 from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import counted, quoted
 from storage.edgefiles.table import InputTable, Locator, as_ids, present, subset_locator
@@ -34,6 +35,8 @@ from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
 def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
     """Read a table as a list of edges or as a matrix, and apply the flags to the result."""
     options = context.options
+    if options.layout == "matrix" and options.columns.keys() & {"type", "time"}:
+        matrices.refuse_columns(context)
     if options.layout == "matrix" or (not options.layout and is_matrix(table, context)):
         return _matrix(table, context)
     if options.layout not in (None, "edges"):
@@ -65,7 +68,8 @@ def edges_from_rows(chooser: ColumnChooser, context: ReadContext) -> EdgeList:
     table = chooser.table
     columns = chooser.edge_columns()
     report = context.report
-    needed = [at for at in (columns.source, columns.target, columns.weight) if at is not None]
+    roles = columns.source, columns.target, columns.weight, columns.type, columns.time
+    needed = [at for at in roles if at is not None]
     optional = [at for at in (columns.direction, columns.sign, columns.label) if at is not None]
     collector = _Collector(chooser, context)
     for cells, locate in table.chunks(needed, optional):
@@ -91,7 +95,17 @@ class _Collector:
         self._numbering, self._nodes = (
             Numbering(keep_text, self._limits, self._table.exported) for _ in range(2)
         )
+        self._title = chooser.title
+        self._half_life = self._options.half_life_seconds or self._table.half_life
+        if self._columns.time is not None and self._half_life is None:
+            raise InvalidInput(
+                "--time-column needs a half-life, the time in which an edge loses half its weight: "
+                "add one, such as --half-life 30d"
+            )
+        self._type_numbering = TypeNumbering(self._table.normalize_id)
         self._weights = [np.empty(0)]
+        self._types = [np.empty(0, np.uint16)]
+        self._times = [np.empty(0)]
         self._labels = [pa.array([], pa.string())]
         self._direction: str | None = None
         self.negatives = 0
@@ -118,6 +132,12 @@ class _Collector:
             weights = cells[columns.weight]
             weights = _filled(weights, 1) if self._table.weights_default else weights
             self._weights.append(self._parser.parse(present(weights, "weight", locate), locate))
+        if columns.type is not None:
+            self._limits.reserve(len(cells[columns.type]) * TYPE_BYTES)
+            self._types.append(self._type_numbering.parse(cells[columns.type], locate))
+        if columns.time is not None and self._half_life is not None:
+            self._limits.reserve(len(cells[columns.time]) * TIME_BYTES)
+            self._times.append(parse_times(cells[columns.time], self._half_life, locate))
         if columns.direction is not None and not (options.directed or options.undirected):
             kinds = as_text(cells[columns.direction]).fill_null("")
             self._check_directions(pc.utf8_lower(kinds), locate)
@@ -146,6 +166,14 @@ class _Collector:
             self._report.format.append("decimal commas")
         directed = not (table.undirected or self._direction in UNDIRECTED)
         edges = EdgeList(*self._numbering.finish(table.normalize_id), weights, directed)
+        edges.half_life = self._half_life
+        if self._columns.type is not None:
+            edges.types = np.concatenate(self._types)
+            edges.type_names = self._type_numbering.names
+        if self._columns.time is not None:
+            edges.times = np.concatenate(self._times)
+            if not table.exported:
+                warn_of_date_numbers(edges.times, self._title(self._columns.time), self._report)
         ids, numbers, _ = self._nodes.finish(table.normalize_id)
         tags = pa.concat_arrays(self._labels)
         return labels.merged(edges, labels.node_list(ids, numbers, tags, table.normalize_id))

@@ -12,6 +12,8 @@ MARKER = (
     "# stackppr export: an id after ' is percent-encoded and a row with no target is a lone node"
 )
 KINDS = "# bipartite:"  # and then the two kinds, percent-encoded
+HALF_LIFE = "# half-life:"  # and then its seconds
+TYPED = "# edges have types"
 _AWKWARD = re.compile(
     r"""^(?:[-=+@'"#%`\s\ufeff＝＋－＠]|//|(?:source|target)$)|\s$|[\0-\x1f\x7f-\x9f]"""
 )

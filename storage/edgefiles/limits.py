@@ -8,8 +8,9 @@ from indexer.cancel import NEVER, Cancel
 from indexer.errors import TooLarge
 from indexer.graph.graph import MAX_NODES
 
-# Peaks, with the numbering of ids and the count of repeats.
+# These are peak bytes, which include numbering the ids and counting repeated edges.
 EDGE_BYTES, TEXT_ID_BYTES = 32, 200
+TYPE_BYTES, TIME_BYTES = 24, 16  # for each edge that has one
 _NODE_BYTES = 256  # about what the index takes for a node that no edge pays for
 
 

@@ -22,11 +22,13 @@ from storage.edgefiles.report import quoted
 from storage.edgefiles.table import Locator, matches
 from storage.edgefiles.weights import checked, warn_of_negatives
 
+_EDGE_ARRAYS = ("sources", "targets", "weights", "types", "times")
+
 
 def refuse_columns(context: ReadContext) -> None:
     """Refuse the flags that pick columns, for a format that has none."""
-    if any(column is not None for column in context.options.columns):
-        raise InvalidInput("the file is a matrix or a set of arrays: it has no columns to pick")
+    if context.options.columns:
+        raise InvalidInput("the file holds a matrix, lists or arrays: it has no columns to pick")
 
 
 def check_shape(shape: Sequence[int], entries: int, context: ReadContext) -> None:
@@ -81,7 +83,7 @@ def with_weights(
     options = context.options
     below = values < 0
     if options.drop_negative:
-        edges = replace(edges, sources=edges.sources[~below], targets=edges.targets[~below])
+        edges = _selected(edges, ~below)
         values = values[~below]
     elif options.unweighted:
         warn_of_negatives(int(below.sum()), "the weight", context.report)
@@ -100,14 +102,19 @@ def to_directed(edges: EdgeList) -> EdgeList:
     """Turn an undirected graph into a directed one that has an arc each way."""
     if edges.directed:
         return edges
-    back = edges.sources != edges.targets
-    weights = edges.weights
+    count = len(edges.sources)
+    not_loops = np.flatnonzero(edges.sources != edges.targets)
+    arcs = _selected(edges, np.concatenate([np.arange(count), not_loops]))
+    arcs.sources[count:] = edges.targets[not_loops]
+    arcs.targets[count:] = edges.sources[not_loops]
+    return replace(arcs, directed=True)
+
+
+def _selected(edges: EdgeList, rows: Array) -> EdgeList:
+    """Return a copy with the edges that a mask or a list of positions selects."""
+    arrays = {name: getattr(edges, name) for name in _EDGE_ARRAYS}
     return replace(
-        edges,
-        sources=np.concatenate([edges.sources, edges.targets[back]]),
-        targets=np.concatenate([edges.targets, edges.sources[back]]),
-        weights=None if weights is None else np.concatenate([weights, weights[back]]),
-        directed=True,
+        edges, **{name: array[rows] for name, array in arrays.items() if array is not None}
     )
 
 
@@ -119,10 +126,7 @@ def to_undirected(edges: EdgeList) -> EdgeList:
         matrix = scipy.sparse.coo_array((values, (edges.sources, edges.targets)), shape).tocsr()
         matrix.sum_duplicates()
         if (matrix != matrix.T).nnz == 0:
-            upper = edges.sources <= edges.targets
-            weights = None if edges.weights is None else edges.weights[upper]
-            sources, targets = edges.sources[upper], edges.targets[upper]
-            edges = replace(edges, sources=sources, targets=targets, weights=weights)
+            edges = _selected(edges, edges.sources <= edges.targets)
     return replace(edges, directed=False)
 
 

@@ -7,6 +7,7 @@ from typing import Literal, get_args, get_type_hints
 from urllib.parse import quote
 
 from indexer.errors import InvalidInput
+from indexer.graph.recency import parse_half_life
 from storage.edgefiles.limits import ReadLimits
 from storage.edgefiles.report import ReadReport, quoted
 
@@ -28,6 +29,9 @@ class ReadOptions:
     source_column: str | None = None
     target_column: str | None = None
     weight_column: str | None = None
+    type_column: str | None = None
+    time_column: str | None = None
+    half_life: str | None = None
     unweighted: bool = False
     count_repeats: bool = False
     header: bool | None = None
@@ -60,6 +64,8 @@ class ReadOptions:
                 "--bipartite takes two different names with no colon in them, as in "
                 f"--bipartite user,item; not {quoted(self.bipartite)}"
             )
+        if self.half_life is not None:
+            parse_half_life(self.half_life)
         if self.layout not in (None, *get_args(Layout)):
             raise InvalidInput(f"--layout is one of {', '.join(get_args(Layout))}")
         if self.skip_lines < 0:
@@ -83,9 +89,16 @@ class ReadOptions:
         return None if self.delimiter is None else names.get(self.delimiter, self.delimiter)
 
     @property
-    def columns(self) -> tuple[str | None, str | None, str | None]:
-        """Return the source, target and weight columns."""
-        return self.source_column, self.target_column, self.weight_column
+    def columns(self) -> dict[str, str]:
+        """Return the column that was given for each role, such as `source`."""
+        roles = ("source", "target", "weight", "type", "time")
+        given = {role: getattr(self, f"{role}_column") for role in roles}
+        return {role: str(column) for role, column in given.items() if column is not None}
+
+    @property
+    def half_life_seconds(self) -> float | None:
+        """Return the half-life in seconds, if one was given."""
+        return None if self.half_life is None else parse_half_life(self.half_life)
 
     @property
     def kinds(self) -> tuple[str, str] | None:
@@ -130,7 +143,7 @@ _SWITCHES = {
 }
 # A value that is not a number, a pair of kinds or one of these words stands in quotes.
 _WORDS = "|".join([*DELIMITERS, *get_args(Layout), "point", "none"])
-_FLAG = rf"--(no-)?([a-z]+(?:-[a-z]+)?)(?: ('[^']*'|\d+\b|\w+,\w+|(?:{_WORDS})\b))?"
+_FLAG = rf"--(no-)?([a-z]+(?:-[a-z]+)?)(?: ('[^']*'|\d+d?\b|\w+,\w+|(?:{_WORDS})\b))?"
 _QUOTED_OR_FLAGS = re.compile(rf"""(?<!\w)(?:'[^']*'|"[^"]*"|({_FLAG}(?: {_FLAG})*))""")
 
 

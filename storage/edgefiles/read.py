@@ -56,10 +56,11 @@ def read(
         edges = _with_nodes(edges, nodes or path, options, context)
     for kind, members in kind_labels(edges).items():
         edges.labels[kind] = np.union1d(edges.labels.get(kind, members), members)
+    edges.half_life = options.half_life_seconds or edges.half_life
     if options.count_repeats and edges.weights is None:
         context.limits.reserve(8 * len(edges.sources))
         edges.weights = np.ones(len(edges.sources))
-    _count(edges, context.report)
+    _summarize(edges, context.report)
     return edges
 
 
@@ -103,36 +104,62 @@ def _with_nodes(
     return edges
 
 
-def _count(edges: EdgeList, report: ReadReport) -> None:
-    n = len(edges.ids)
-    rows = len(edges.sources)
-    weights = edges.weights
-    report.nodes = n
-    report.rows = rows
+def _summarize(edges: EdgeList, report: ReadReport) -> None:
+    """Fill in what the report says about the graph as a whole."""
+    report.nodes = len(edges.ids)
+    report.rows = len(edges.sources)
     report.integer_ids = edges.ids.integer
     report.directed = edges.directed
-    report.weighted = weights is not None
+    report.weighted = edges.weights is not None or edges.half_life is not None
     report.labels = {name: len(members) for name, members in sorted(edges.labels.items())}
-    keys = np.empty(rows, np.uint64)
+    report.type_names = sorted(edges.type_names)
+    report.half_life = edges.half_life
+    if edges.times is not None and len(edges.times):
+        report.period = float(edges.times.min()), float(edges.times.max())
+    report.edges, report.repeats = _count_edges(edges)
+    report.zero_weights = report.rows - report.edges - report.repeats
+    _explain_text_ids(edges, report)
+
+
+def _count_edges(edges: EdgeList) -> tuple[int, int]:
+    """Count the distinct edges and the rows that repeat one. A row of weight 0 is neither."""
+    rows = len(edges.sources)
+    pairs = np.empty(rows, np.uint64)
     end = 0
-    for part in (slice(first, first + EDGES_PER_PASS) for first in range(0, rows, EDGES_PER_PASS)):
+    for first in range(0, rows, EDGES_PER_PASS):
+        part = slice(first, first + EDGES_PER_PASS)
         low, high = edges.sources[part], edges.targets[part]
         if not edges.directed:
             low, high = np.minimum(low, high), np.maximum(low, high)
-        found = low.astype(np.uint64) * np.uint64(n) + high
-        found = found if weights is None else found[weights[part] > 0]
-        keys[end : (end := end + len(found))] = found
-    (keys := keys[:end]).sort()
-    report.repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
-    report.edges = end - report.repeats
-    report.zero_weights = rows - end
-    some = [] if edges.ids.integer else edges.ids.array[:: n // 1000 + 1].tolist()
-    if len(some) < 2 * sum(map(is_number, some)):
-        odd = (node for node in edges.ids.array if plain_integer(node) is None)
-        example = next(odd, None)
-        if example in ("NA", "nan", "NaN", "NULL", "null", "None", "\\N"):
-            report.warnings.append(
-                f"{quoted(example)} became a node: if it marks a missing id, remove those rows"
-            )
-        elif example is not None:
-            report.notes.append(f"ids are text, because {quoted(example)} is not a plain integer")
+        found = low.astype(np.uint64) * np.uint64(len(edges.ids)) + high
+        if edges.weights is not None:
+            found = found[edges.weights[part] > 0]
+        pairs[end : end + len(found)] = found
+        end += len(found)
+    pairs = pairs[:end]
+    if edges.types is None:
+        pairs.sort()
+        repeated = pairs[1:] == pairs[:-1]
+    else:
+        types = edges.types if edges.weights is None else edges.types[edges.weights > 0]
+        order = np.lexsort((types, pairs))
+        pairs, types = pairs[order], types[order]
+        repeated = (pairs[1:] == pairs[:-1]) & (types[1:] == types[:-1])
+    repeats = int(np.count_nonzero(repeated))
+    return end - repeats, repeats
+
+
+def _explain_text_ids(edges: EdgeList, report: ReadReport) -> None:
+    """If most ids are numbers and yet all are kept as text, say which id is the cause."""
+    if edges.ids.integer:
+        return
+    sample = edges.ids.array[:: len(edges.ids) // 1000 + 1].tolist()
+    if 2 * sum(map(is_number, sample)) <= len(sample):
+        return
+    example = next((node for node in edges.ids.array if plain_integer(node) is None), None)
+    if example in ("NA", "nan", "NaN", "NULL", "null", "None", "\\N"):
+        report.warnings.append(
+            f"{quoted(example)} became a node: if it marks a missing id, remove those rows"
+        )
+    elif example is not None:
+        report.notes.append(f"ids are text, because {quoted(example)} is not a plain integer")

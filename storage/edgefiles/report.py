@@ -1,6 +1,7 @@
 """This module holds the report of how a file was read, and helpers for wording messages."""
 
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 
 @dataclass
@@ -13,6 +14,9 @@ class ReadReport:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # the graph may not be the one meant
     labels: dict[str, int] = field(default_factory=dict)
+    type_names: list[str] = field(default_factory=list)
+    half_life: float | None = None  # seconds
+    period: tuple[float, float] | None = None  # the times of the first and last events
     nodes: int = 0
     edges: int = 0
     rows: int = 0
@@ -36,17 +40,31 @@ class ReadReport:
             rows += " (counted once; --count-repeats adds them up)"
         if self.zero_weights:
             rows += f", {self.zero_weights:,} of weight 0 (no edge)"
-        labels = [f"{quoted(name)} ({count:,})" for name, count in self.labels.items()]
-        return [
-            f"Format: {', '.join(filter(None, dict.fromkeys([*self.format, self.encoding])))}",
-            *([f"Columns: {self.columns}"] if self.columns else []),
-            f"Read: {rows}",
-            f"Graph: {counted(self.nodes, 'node')}, {counted(self.edges, 'edge')}; "
-            + ", ".join(kind),
-            *([f"Labels: {some(labels)}"] if labels else []),
-            *(f"Note: {note}" for note in self.notes),
-            *(f"Warning: {warning}" for warning in self.warnings),
-        ]
+        details = filter(None, dict.fromkeys([*self.format, self.encoding]))
+        lines = [f"Format: {', '.join(details)}"]
+        if self.columns:
+            lines.append(f"Columns: {self.columns}")
+        lines.append(f"Read: {rows}")
+        size = f"{counted(self.nodes, 'node')}, {counted(self.edges, 'edge')}"
+        lines.append(f"Graph: {size}; {', '.join(kind)}")
+        if labels := [f"{quoted(name)} ({count:,})" for name, count in self.labels.items()]:
+            lines.append(f"Labels: {some(labels)}")
+        if types := [quoted(name) for name in self.type_names]:
+            lines.append(f"Types: {some(types)} ({len(types):,} in all)")
+        if self.half_life is not None:
+            lines.append(
+                f"Half-life: {timedelta(seconds=round(self.half_life))}".removesuffix(", 0:00:00")
+            )
+        if self.period:
+            lines.append(f"Times: {_iso(self.period[0])} to {_iso(self.period[1])}")
+        lines += [f"Note: {note}" for note in self.notes]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        return lines
+
+
+def _iso(seconds: float) -> str:
+    moment = datetime(1970, 1, 1) + timedelta(seconds=seconds)
+    return f"{moment.isoformat(timespec='seconds')}Z"
 
 
 def some(items: list[str]) -> str:

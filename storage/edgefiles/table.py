@@ -34,6 +34,8 @@ class InputTable(ABC):
     two_kinds = ""  # the file hints at these two kinds of node, written as for --bipartite
     weights_default = False  # an edge with no weight weighs 1
     exported = False  # we wrote the file, so a row with no target is a node, perhaps with a label
+    typed = False  # this is an export whose column `type` holds the edges' types
+    half_life: float | None = None  # this is an export with a half-life, and a column `time`
     kinds: tuple[str, str] | None = None  # the ids already start with these kinds
     text_columns: Sequence[int] = ()  # the format declares these to be text, so "7" is not 7
     by_name = False  # advice refers to columns by name, since the user does not see their order
@@ -41,7 +43,7 @@ class InputTable(ABC):
 
     @abstractmethod
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
-        """Yield these columns by position, as string, int64, float64 or bool arrays.
+        """Yield these columns by position, as strings, int64, float64, bools or times.
 
         A row may lack the `optional` columns, but must have the `needed` ones.
         """
@@ -85,8 +87,18 @@ def present(column: pa.Array, role: str, locate: Locator) -> pa.Array:
     return column
 
 
+def refuse_times(column: pa.Array, role: str, locate: Locator) -> None:
+    """Refuse a column of dates or timestamps in a role that needs numbers or text."""
+    if pa.types.is_temporal(column.type):
+        raise InvalidInput(
+            f"{locate(0)}: the {role} is a time, but an id is an integer or text, and a weight is "
+            "a number"
+        )
+
+
 def as_ids(column: pa.Array, role: str, locate: Locator) -> pa.Array:
     """Return a column of ids as int64 or text. Whole floats count, since tables often hold them."""
+    refuse_times(column, role, locate)
     if present(column, role, locate).type not in (pa.float64(), pa.bool_()):
         return column
     values = column.to_numpy(zero_copy_only=False)

@@ -11,7 +11,7 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import WEIGHT_RULE, bad_weights
 from storage.edgefiles.report import ReadReport, counted, quoted
-from storage.edgefiles.table import Locator, matches
+from storage.edgefiles.table import Locator, matches, refuse_times
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'\xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[T ].*)?|\d\d?:\d\d.*|(?:18|19|20)\d\d(?:\.0)?")
@@ -93,6 +93,7 @@ class WeightParser:
 
     def parse(self, column: pa.Array, locate: Locator) -> Array:
         """Return a chunk's weights as checked floats."""
+        refuse_times(column, "weight", locate)
         if column.type == pa.string():
             weights = self._parse_text(column, locate)
         else:

@@ -111,7 +111,9 @@ def _read(
     """Read an uploaded file, and return its edges, the lines of the report and its warnings."""
     options = ReadOptions(**upload.model_dump(include=set(_READ_FIELDS)))
     if path.stat().st_size == 0:
-        return EdgeList(directed=options.is_directed(), kinds=options.kinds), [], []
+        empty = EdgeList(directed=options.is_directed(), kinds=options.kinds)
+        empty.half_life = options.half_life_seconds
+        return empty, [], []
     # What was read is measured from then on, and the build reserves its own.
     with memory.Reservation() as held:
         reserve = partial(held.resize, what="reading the file", cancel=cancel)

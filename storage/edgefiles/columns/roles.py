@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 from indexer.errors import InvalidInput
@@ -294,13 +295,14 @@ class EndpointFinder(ColumnLookup):
         first, second = free[:2]
         one, other = self.values[first], self.values[second]
         fractions = other.fractions and not (one.numbers and "." in "".join(one.all))
-        if second > 1 and (fractions or (other.whole and not one.numbers and not free[2:])):
-            empty = "the first column" if first else "column 2"
+        empty = [at for at in range(second) if not self.values[at].distinct]
+        if empty and (fractions or (other.whole and not one.numbers and not free[2:])):
+            name = "the first column" if empty[0] == 0 else f"column {empty[0] + 1}"
             raise InvalidInput(
-                f"{empty} is empty, and {self.title(second)} holds numbers such as weights: "
+                f"{name} is empty, and {self.title(second)} holds numbers such as weights: "
                 "fill in the missing ids, or name the --source-column and --target-column"
             )
-        if first:
+        if 0 in empty:
             self.report.notes.append("the first column is empty, and was passed over")
         if fractions and not free[2:]:
             self.report.warnings.append(
@@ -332,6 +334,8 @@ class Columns:
     source: int
     target: int
     weight: int | None = None
+    type: int | None = None
+    time: int | None = None
     direction: int | None = None  # Gephi's Type: Directed or Undirected
     sign: int | None = None  # no weight, but a negative value in it speaks against the edge
     label: int | None = None
@@ -344,19 +348,20 @@ class ColumnChooser(EndpointFinder):
         """Choose the columns of a table of edges, and record the choice in the report."""
         options = self.options
         listed = list(self.filled)
-        source, target, weight = (
-            None if column is None else self._position(str(column), role)
-            for column, role in zip(options.columns, ("source", "target", "weight"), strict=True)
-        )
+        given = self._given_columns()
+        source, target, weight = map(given.get, ("source", "target", "weight"))
+        # The other columns are chosen as if the type and the time were not there.
+        attributes = [given[role] for role in ("type", "time") if role in given]
+        self._mark_unused(attributes)
         if source is None and target is None and self.table.ends:
             source, target = self.table.ends
         if source is None or target is None:
             source, target = self._ends(source, target, weight)
-        if len({source, target, weight}) < 3:
-            raise InvalidInput("the source, the target and the weight must be different columns")
-        self.chosen = chosen = Columns(source, target, weight)
+        self._check_distinct(given | {"source": source, "target": target})
+        self.chosen = chosen = Columns(source, target, weight, given.get("type"), given.get("time"))
         others = [position for position in self.filled if position not in (source, target, weight)]
-        chosen.direction = next(filter(self._is_direction, listed), None)
+        directions = (at for at in listed if at not in attributes and self._is_direction(at))
+        chosen.direction = next(directions, None)
         if self.table.exported:
             chosen.label = next(iter(names.find(self.names, names.LABEL)), None)
         others = [position for position in others if position != chosen.direction]
@@ -364,12 +369,40 @@ class ColumnChooser(EndpointFinder):
             chosen.weight = self._weight(others)
         chosen.sign = self._sign([position for position in others if position != chosen.weight])
         roles = {"source": source, "target": target, "weight": chosen.weight}
+        roles |= {"type": chosen.type, "time": chosen.time}
         parts = [f"{role} = {self.title(at)}" for role, at in roles.items() if at is not None]
         used = (*roles.values(), chosen.direction, chosen.label)
         if unused := [self.title(position) for position in listed if position not in used]:
             parts.append(f"not used: {some(unused)}")
         self.report.columns = "; ".join(parts)
+        if options.half_life is not None and chosen.time is None:
+            self._warn_of_unused_time([at for at in listed if at not in used])
         return chosen
+
+    def _given_columns(self) -> dict[str, int]:
+        """Return the position of each column whose role a flag or an export states."""
+        given = {"type": "type"} if self.table.typed else {}
+        if self.table.half_life is not None:
+            given["time"] = "time"
+        given |= self.options.columns
+        return {role: self._position(column, role) for role, column in given.items()}
+
+    def _check_distinct(self, roles: dict[str, int]) -> None:
+        for one, other in combinations(roles, 2):
+            if roles[one] == roles[other]:
+                raise InvalidInput(
+                    f"the {one} and the {other} must be different columns, but both are "
+                    f"{self.title(roles[one])}"
+                )
+
+    def _warn_of_unused_time(self, unused: list[int]) -> None:
+        for position in unused:
+            if names.fits(self.names[position], names.TIME) or self.values[position].times:
+                self.report.warnings.append(
+                    f"every edge was given the present time: pass {self._flag('time', position)} "
+                    f"if {self.title(position)} says when each happened"
+                )
+                return
 
     def node_columns(self) -> tuple[int, int | None]:
         """Choose the id column and the label column of a table of nodes."""
@@ -398,7 +431,7 @@ class ColumnChooser(EndpointFinder):
         """Once the table is read: `overlap` says whether any id stands at both ends."""
         source, target = self.chosen.source, self.chosen.target
         self._check_other_source(source, overlap)
-        given = any(self.options.columns[:2]) or not self.options.is_directed()
+        given = self.options.columns.keys() & {"source", "target"} or not self.options.is_directed()
         if not given and names.run_backwards(self.names[source], self.names[target]):
             self.report.warnings.append(
                 f"edges were taken to run from {self.title(source)} to {self.title(target)}: "
@@ -480,7 +513,7 @@ class ColumnChooser(EndpointFinder):
         plain = bool(numeric) and not (self._other_ends or other_layouts(self.table))
         if third and (not self.has_header or (self.default_names and plain)):
             return self._third(others)
-        if numeric and len(self.filled) == 3:
+        if numeric and len(self.filled) == 3 and self.chosen.type is self.chosen.time is None:
             if self.names[numeric[0]] == "Freq":  # R's tables, which list the zeros too
                 return numeric[0]
             raise self._weight_question(numeric[0], "may or may not be a weight")
@@ -497,7 +530,7 @@ class ColumnChooser(EndpointFinder):
                 return None
             raise self._weight_question(position, "looks like a time, not a weight")
         if not values.some_numbers:
-            if None not in self.options.columns[:2]:
+            if self.options.columns.keys() >= {"source", "target"}:
                 return None
             source, target = self.chosen.source, self.chosen.target
             raise InvalidInput(

@@ -235,7 +235,7 @@ def _entries(table: InputTable) -> list[list[str]]:
 
 def is_matrix(table: InputTable, context: ReadContext) -> bool:
     """Tell whether a table is an adjacency matrix, and ask if it could as well list edges."""
-    if any(context.options.columns) or table.ends or all(names.known_ends(table.names or [])):
+    if context.options.columns or table.ends or all(names.known_ends(table.names or [])):
         return False
     entries, (labels, positions) = _entries(table), matrix_columns(table)
     n = len(entries)

@@ -16,8 +16,10 @@ import scipy.sparse
 
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
+from indexer.graph.edge_types import check_type_names
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
+from indexer.graph.recency import check_time, parse_half_life
 from storage.edgefiles import labels, matrices
 from storage.edgefiles.formats.parquet import decoded, sample_of
 from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, ReadLimits
@@ -210,6 +212,20 @@ def _edge_arrays(arrays: _Arrays, context: ReadContext) -> EdgeList:
     edges = EdgeList(ids, sources, targets, None, directed)
     if "kinds_json" in arrays.names:
         edges.kinds = kinds_of(arrays.json("kinds"))
+    if "types" in arrays.names:
+        edges.type_names = arrays.strings("type_names")
+        check_type_names(edges.type_names, "'type_names_json'")
+        types = arrays.positions("types", len(edges.type_names), "types")
+        if len(types) != len(sources) or len(set(edges.type_names)) < len(edges.type_names):
+            raise InvalidInput(
+                "'types' needs a value for each edge, and type names that all differ"
+            )
+        edges.types = types.astype(np.uint16)
+    if "half_life" in arrays.names:
+        edges.half_life = parse_half_life(float(arrays.get("half_life", "biuf", 0)))
+        if "as_of" in arrays.names:
+            edges.as_of = float(arrays.get("as_of", "biuf", 0))
+            check_time(edges.as_of, edges.half_life, "'as_of'")
     if "labels_json" in arrays.names:
         names = pa.array(arrays.strings("labels"), pa.string())
         given = names.take(arrays.positions("label_numbers", len(names), "labels"))

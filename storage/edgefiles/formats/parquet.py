@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import MAX_ID_LENGTH, shown
+from indexer.graph.recency import parse_half_life
 from storage.edgefiles.columns import names
 from storage.edgefiles.limits import ReadLimits
 from storage.edgefiles.options import ReadContext
@@ -25,9 +26,11 @@ from storage.edgefiles.table import (
 )
 from storage.edgefiles.unpack import Content, Input
 
-# An export's metadata: "directed" or "undirected", and its kinds as JSON.
+# These keys are in the metadata of an export. The first holds "directed" or "undirected", and the
+# others hold JSON.
 EXPORT_KEY = b"stackppr"
 KINDS_KEY = b"stackppr.kinds"
+HALF_LIFE_KEY = b"stackppr.half_life"
 
 
 def read_parquet(file: Input, context: ReadContext) -> InputTable:
@@ -82,6 +85,9 @@ class _ParquetTable(InputTable):
             self.undirected = direction == b"undirected"
             self.text_columns = [0] if _is_text(first.fields[self._fields[0]]) else []
             self.kinds = kinds_of(orjson.loads(first.metadata.get(KINDS_KEY, b"null")))
+            self.typed = "type" in self.names
+            if half_life := orjson.loads(first.metadata.get(HALF_LIFE_KEY, b"null")):
+                self.half_life = parse_half_life(half_life)
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
         wanted = {position: self._fields[position] for position in needed + optional}
@@ -143,7 +149,7 @@ def _plain(column: pa.Array, name: str) -> pa.Array:
         return column.cast(pa.int64())
     if _is_real(kind):
         return column.cast(pa.float64(), safe=False)
-    if kind == pa.bool_():
+    if kind == pa.bool_() or pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return column
     raise InvalidInput(
         f"the column {quoted(name)} holds {quoted(str(kind))} values, but an id is an integer or "

@@ -9,6 +9,7 @@ from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
 from storage.edgefiles.columns import names
 from storage.edgefiles.decode import Block
+from storage.edgefiles.matrices import refuse_columns
 from storage.edgefiles.options import ReadContext
 from storage.edgefiles.table import SAMPLE_ROWS, InputTable
 from storage.edgefiles.text import lists, normalize, sniff
@@ -40,7 +41,9 @@ def read_blocks(
         separator = separator or excel[1].decode().replace('"', ",")
         first, blocks = _skip(chain([first], blocks), first.line)
     blocks = chain([first], blocks)
-    open_layout = not (options.layout or any(options.columns) or options.header or context.of_nodes)
+    open_layout = not (options.layout or options.columns or options.header or context.of_nodes)
+    if options.layout not in (None, "edges") and options.columns.keys() & {"type", "time"}:
+        refuse_columns(context)
     if options.layout == "metis" or (open_layout and lists.is_metis(first)):
         return lists.read_metis(blocks, context)
     marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))

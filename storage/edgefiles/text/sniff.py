@@ -48,7 +48,7 @@ def usual_width(rows: list[list[str]]) -> tuple[int, float]:
 def names_ends(cells: list[str], options: ReadOptions) -> bool:
     """Tell whether a row names the columns that flags asked for, or a source and a target."""
     cells = cells[:MAX_COLUMNS]
-    asked = {names.key(str(column)) for column in options.columns if names.is_name(column)}
+    asked = {names.key(column) for column in options.columns.values() if names.is_name(column)}
     return len(cells) > 1 and (
         bool(asked and asked <= set(map(names.key, cells))) or all(names.known_ends(cells))
     )
@@ -229,7 +229,9 @@ def _is_header(rows: list[Row], position: int, options: ReadOptions) -> bool:
     row = rows[position]
     if options.header:
         return True
-    if any(map(names.is_name, options.columns)) or _numeric_columns(row, rows[position + 1 :]):
+    if any(map(names.is_name, options.columns.values())) or _numeric_columns(
+        row, rows[position + 1 :]
+    ):
         return _check_titles(rows, position)
     first = next(at for at, cell in enumerate(row.cells) if cell)
     positions = slice(first, first + 2)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
+from indexer.graph.recency import parse_half_life
 from storage.edgefiles import escapes
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.values import ENOUGH_ROWS, ColumnSample
@@ -99,9 +100,14 @@ class TextTable(InputTable):
         if top and re.match(r"%\s*bip\b", top[0]):
             self.two_kinds = "left,right"
         self.semicolons = self.dialect.delimiter == ";"
-        for text in top:
-            if self.exported and text.startswith(escapes.KINDS):
-                self.kinds = kinds_of(list(map(unquote, text.strip(",;").split()[2:4])))
+        for text in top if self.exported else ():
+            words = text.strip(",;").split()[2:]  # a spreadsheet pads lines with separators
+            if text.startswith(escapes.KINDS):
+                self.kinds = kinds_of(list(map(unquote, words[:2])))
+            elif text.startswith(escapes.HALF_LIFE):
+                self.half_life = parse_half_life("".join(words))
+            elif text.startswith(escapes.TYPED):
+                self.typed = True
 
     def _header(
         self, sample: list[Row], top_comments: list[tuple[int, str]], rows: Records
