@@ -69,6 +69,9 @@ def build(
     label_column: Annotated[
         str | None, _nodes(metavar="C", help="The column or node attribute that becomes labels.")
     ] = None,
+    label_separator: Annotated[
+        str | None, _nodes(metavar="SIGN", help="What stands between the labels in one cell.")
+    ] = None,
     text_ids: Annotated[
         bool, _nodes("--text-ids", help="Keep ids as they are written: 2.0 is not 2.")
     ] = False,
@@ -96,6 +99,9 @@ def build(
     drop_negative: Annotated[
         bool, _file("--drop-negative", help="Leave out rows with a negative weight or rating.")
     ] = False,
+    drop_missing: Annotated[
+        bool, _file("--drop-missing", help="Leave out rows with an empty source or target.")
+    ] = False,
     header: Annotated[
         bool | None, _file("--header/--no-header", help="Whether a row names the columns.")
     ] = None,
@@ -107,7 +113,7 @@ def build(
         Literal["point", "comma"] | None, _file(help="The decimal mark of weights.")
     ] = None,
     comments: Annotated[
-        str | None, _file(metavar="SIGN", help="The sign that starts a comment, or none.")
+        str | None, _file(metavar="SIGNS", help="The signs that start a comment, or none.")
     ] = None,
     encoding: Annotated[str | None, _file(metavar="NAME", help="Such as cp1251.")] = None,
     member: Annotated[

@@ -51,6 +51,8 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
             columns[-1] = _times(columns[-1])
         elif str(name) == options.get("type_column"):
             columns[-1] = _types(columns[-1])
+        elif options.get("drop_missing"):
+            columns[-1] = _with_gaps(columns[-1])
         usual = any(str(name).strip().lower() in each for each in _USUAL.values())
         needed.append(str(name) in asked or usual or (place < 3 and not settled))
     titles = [str(name) for name in names]
@@ -61,7 +63,9 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
 
 def _is_missing(value: Any) -> bool:
     """Return whether a cell is None, NaN, or pandas' NA or NaT."""
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+    if isinstance(value, float | np.floating):
+        return bool(np.isnan(value))
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
 def _times(column: Any) -> np.ndarray:
@@ -82,6 +86,15 @@ def _types(column: Any) -> np.ndarray:
     if values.dtype != object:
         return values
     return np.array(["" if _is_missing(value) else value for value in values], object)
+
+
+def _with_gaps(column: Any) -> np.ndarray:
+    """Return a column with its missing cells as NaN among numbers, and as "" among text."""
+    values = np.asarray(column)
+    if values.dtype != object:
+        return values
+    gap = "" if any(isinstance(value, str) for value in values) else np.nan
+    return np.fromiter((gap if _is_missing(v) else v for v in values), object, len(values))
 
 
 def _with_index(table: Any) -> Any:

@@ -122,11 +122,15 @@ class Reading(Indexing, total=False):
     """The time in which an edge's weight halves, such as "30d". A number is in seconds."""
     drop_negative: bool | None
     """Leave out the rows whose weight or rating is negative."""
-    layout: Literal["edges", "adjacency", "matrix", "edge_index", "metis"] | None
+    drop_missing: bool | None
+    """Leave out a table's rows whose source or target is empty."""
+    layout: Literal["edges", "adjacency", "matrix", "counted", "edge_index", "metis"] | None
     text_ids: bool | None
     id_column: str | int | None
     """This and the next are columns of a table that is given as `nodes`."""
     label_column: str | int | None
+    label_separator: str | None
+    """The text between several labels in one cell of that table."""
     header: bool | None
     """This and the following are for files only."""
     skip_lines: int | None

@@ -32,8 +32,8 @@ _FOR_ANY_GRAPH = {
     *("count_repeats", "half_life"),
     *Indexing.__annotations__,
 }
-_FOR_TABLES = {*_FOR_ANY_GRAPH, *_COLUMNS, "layout", "text_ids", "decimal"}
-_FOR_NODES = {"id_column", "label_column"}
+_FOR_TABLES = {*_FOR_ANY_GRAPH, *_COLUMNS, "layout", "text_ids", "decimal", "drop_missing"}
+_FOR_NODES = {"id_column", "label_column", "label_separator", "drop_missing"}
 _PREFIX = re.compile(r"[A-Za-z_][\w-]*:[^\s/]")  # as in `genre:a`, but not in a URL or a title
 
 
@@ -44,7 +44,7 @@ class _Edges(NamedTuple):
     sources: np.ndarray  # positions in `nodes`
     targets: np.ndarray
     weights: np.ndarray | None
-    directed: bool = True
+    directed: bool | None = None  # None if the edges' form does not say
 
 
 def upload(edges: Any, given: Mapping[str, Any], scratch: Path) -> tuple[bytes | Path, Fields]:
@@ -261,7 +261,10 @@ def _is(value: Any, module: str, name: str) -> bool:
 
 
 def _attribute(options: Fields) -> str | None:
+    """Return the edge attribute whose values are uploaded as weights, if any."""
     name = options.pop("weight", "weight")
+    if options.get("drop_negative"):  # the server must see the weights, even to ignore them
+        return name
     return None if options.pop("unweighted", False) else name
 
 
@@ -332,7 +335,8 @@ def _from_matrix(
         columns = columns + matrix.shape[0]
     elif undirected and not (matrix != matrix.T).sum():  # its two halves are the same edges
         rows, columns, weights = (each[rows <= columns] for each in (rows, columns, weights))
-    return _Edges(np.concatenate(sides), rows, columns, weights if (weights != 1).any() else None)
+    weighted = (weights != 1).any()
+    return _Edges(np.concatenate(sides), rows, columns, weights if weighted else None, True)
 
 
 def changes(edges: Any, field: str) -> list[Any]:

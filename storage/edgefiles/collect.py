@@ -1,5 +1,6 @@
 """This module builds a graph from a table, whose rows are edges, matrix rows or labelled nodes."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -21,15 +22,22 @@ from storage.edgefiles.columns.values import (
 from storage.edgefiles.ids import (
     Numbering,
     as_text,
-    endpoint_masks,
     floats_to_integers,
     numbered,
 )
 from storage.edgefiles.limits import EDGE_BYTES, TIME_BYTES, TYPE_BYTES
-from storage.edgefiles.options import ReadContext
+from storage.edgefiles.options import DELIMITERS, ReadContext
 from storage.edgefiles.report import counted, quoted
-from storage.edgefiles.table import InputTable, Locator, as_ids, present, subset_locator
-from storage.edgefiles.weights import WeightParser, negative, warn_of_negatives
+from storage.edgefiles.table import (
+    MISSING_ID_ADVICE,
+    Chunk,
+    InputTable,
+    Locator,
+    as_ids,
+    present,
+    subset_locator,
+)
+from storage.edgefiles.weights import COLUMN_ADVICE, WeightParser, negative, warn_of_negatives
 
 
 def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
@@ -46,8 +54,7 @@ def graph_from_table(table: InputTable, context: ReadContext) -> EdgeList:
     if not table.exported:
         edges = floats_to_integers(edges, context, chooser.keeps_text)
     table.check(edges)
-    sides = endpoint_masks(edges)
-    chooser.check_ends(bool((sides[0] & sides[1]).any()), edges.ids.integer)
+    chooser.check_ends(edges)
     directed = options.is_directed(not edges.directed)
     kinds = options.kinds
     if table.kinds:
@@ -74,6 +81,8 @@ def edges_from_rows(chooser: ColumnChooser, context: ReadContext) -> EdgeList:
     collector = _Collector(chooser, context)
     for cells, locate in table.chunks(needed, optional):
         collector.add(cells, locate)
+    if context.options.drop_missing:
+        report.notes.append(f"left out {counted(collector.incomplete, 'row')} with a missing id")
     if context.options.drop_negative:
         report.notes.append(f"left out {counted(collector.negatives, 'negative row')}")
     elif columns.sign is not None:
@@ -90,7 +99,9 @@ class _Collector:
         self._options = context.options
         self._limits = context.limits
         self._report = context.report
-        self._parser = WeightParser(self._options.decimal, self._table.semicolons)
+        self._parser = WeightParser(
+            self._options.decimal, self._table.semicolons, advice=COLUMN_ADVICE
+        )
         keep_text = chooser.keeps_text or self._options.text_ids
         self._numbering, self._nodes = (
             Numbering(keep_text, self._limits, self._table.exported) for _ in range(2)
@@ -108,17 +119,22 @@ class _Collector:
         self._times = [np.empty(0)]
         self._labels = [pa.array([], pa.string())]
         self._direction: str | None = None
-        self.negatives = 0
+        self.negatives = 0  # rows
+        self.incomplete = 0  # rows that lack a source or a target
 
     def add(self, cells: dict[int, pa.Array], locate: Locator) -> None:
+        """Add one chunk of rows."""
         columns, options = self._columns, self._options
         self._limits.reserve(len(cells[columns.source]) * EDGE_BYTES)
         if self._table.exported:
-            target = as_text(cells[columns.target]).fill_null("")
-            lone = pc.equal(target, "").to_numpy(zero_copy_only=False)
+            lone = _missing(cells[columns.target])
             self._add_nodes(*_only(cells, locate, lone))
             cells, locate = _only(cells, locate, ~lone)
-        signed = columns.sign, columns.weight if options.drop_negative else None
+        ends = {"source": columns.source, "target": columns.target}
+        rows = len(cells[columns.source])
+        cells, locate = _with_ids(cells, locate, ends, options.drop_missing)
+        self.incomplete += rows - len(cells[columns.source])
+        signed = [columns.sign, columns.weight] if options.drop_negative else [columns.sign]
         if found := [negative(cells[at]) for at in signed if at is not None]:
             below = np.any(found, axis=0)
             self.negatives += int(below.sum())
@@ -126,7 +142,7 @@ class _Collector:
                 cells, locate = _only(cells, locate, ~below)
         if not len(cells[columns.source]):
             return
-        for role, at in (("source", columns.source), ("target", columns.target)):
+        for role, at in ends.items():
             self._numbering.add(role, as_ids(cells[at], role, locate), locate)
         if columns.weight is not None:
             weights = cells[columns.weight]
@@ -159,6 +175,7 @@ class _Collector:
             )
 
     def finish(self) -> EdgeList:
+        """Number the ids, and return the graph of all the rows."""
         table = self._table
         weights = None if self._columns.weight is None else np.concatenate(self._weights)
         self._weights.clear()
@@ -179,6 +196,30 @@ class _Collector:
         return labels.merged(edges, labels.node_list(ids, numbers, tags, table.normalize_id))
 
 
+def _missing(column: pa.Array) -> Array:
+    """Return a mask of the cells that are null, NaN or empty."""
+    found = column.is_null(nan_is_null=True)
+    if column.type == pa.string():
+        found = pc.or_kleene(found, pc.equal(column, ""))
+    return found.to_numpy(zero_copy_only=False)
+
+
+def _with_ids(
+    cells: dict[int, pa.Array], locate: Locator, roles: dict[str, int], drop_missing: bool
+) -> Chunk:
+    """Return the rows that have an id in each of these roles. Refuse the others, or drop them."""
+    missing = {role: _missing(cells[at]) for role, at in roles.items()}
+    incomplete = np.any(list(missing.values()), axis=0)
+    if not incomplete.any():
+        return cells, locate
+    if drop_missing:
+        return _only(cells, locate, ~incomplete)
+    row = int(incomplete.argmax())
+    role = next(role for role in roles if missing[role][row])
+    fault = "empty" if cells[roles[role]][row].as_py() == "" else "missing"
+    raise InvalidInput(f"{locate(row)}: the {role} is {fault}: {MISSING_ID_ADVICE}")
+
+
 def _filled(column: pa.Array, value: int) -> pa.Array:
     """Return the column with `value` in every cell that is empty or null."""
     if column.type == pa.string():
@@ -186,9 +227,7 @@ def _filled(column: pa.Array, value: int) -> pa.Array:
     return column.fill_null(pa.scalar(value).cast(column.type))
 
 
-def _only(
-    cells: dict[int, pa.Array], locate: Locator, keep: Array
-) -> tuple[dict[int, pa.Array], Locator]:
+def _only(cells: dict[int, pa.Array], locate: Locator, keep: Array) -> Chunk:
     """Return the rows that `keep` marks, and a locator for them."""
     rows = np.flatnonzero(keep)
     return {at: column.take(rows) for at, column in cells.items()}, subset_locator(locate, rows)
@@ -201,12 +240,26 @@ def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> Edge
     numbering = Numbering(limits=context.limits)
     found = [as_text(pa.nulls(0))]
     kind = edges.kinds and names.which_kind(chooser.names[node], edges.kinds)
-    for cells, locate in table.chunks([node], [] if label is None else [label]):
+    separator = None if label is None else _label_separator(chooser, label)
+    dropped = 0
+    for all_cells, locate in table.chunks([node], [] if label is None else [label]):
+        cells, locate = _with_ids(all_cells, locate, {"id": node}, context.options.drop_missing)
+        dropped += len(all_cells[node]) - len(cells[node])
         ids = as_ids(cells[node], "id", locate)
+        tags = as_text(pa.nulls(len(ids)) if label is None else cells[label])
+        if separator:
+            lists = pc.split_pattern(tags.fill_null(""), separator)
+            rows = pc.list_parent_indices(lists).to_numpy()
+            ids = ids.take(rows)
+            tags = pc.utf8_trim_whitespace(lists.flatten())
+            locate = subset_locator(locate, rows)
         context.limits.reserve(len(ids) * EDGE_BYTES)
-        found.append(as_text(pa.nulls(len(ids)) if label is None else cells[label]))
-        ids = labels.with_kinds(ids, found[-1], edges, kind) if edges.kinds else ids
+        found.append(tags)
+        if edges.kinds:
+            ids = labels.with_kinds(ids, tags, edges, kind)
         numbering.add("source", ids, locate, "id")
+    if dropped:
+        context.report.notes.append(f"left out {counted(dropped, 'row')} with a missing id")
     listed = labels.node_list(*numbering.finish(table.normalize_id)[:2], pa.concat_arrays(found))
     if edges.ids.integer:
         listed = floats_to_integers(listed, context)
@@ -218,10 +271,30 @@ def with_nodes(edges: EdgeList, table: InputTable, context: ReadContext) -> Edge
     return edges
 
 
+def _label_separator(chooser: ColumnChooser, label: int) -> str | None:
+    """Return the sign that separates several labels in one cell, and warn if one seems to."""
+    given = chooser.options.label_separator
+    if given is not None:
+        return None if given == "none" else DELIMITERS.get(given, given)
+    if implied := names.label_separator(chooser.names[label]):
+        return implied
+    # The client sends its `labels` as such a frame, and each is meant just as it is written.
+    if chooser.table.frame and chooser.names == ["id", "label"]:
+        return None
+    for cell in chooser.values[label].all:
+        if sign := re.search("[|;]", cell):
+            chooser.report.warnings.append(
+                f"{quoted(cell)} was taken as one label: pass --label-separator '{sign[0]}' if it "
+                "is several, or else --label-separator none"
+            )
+            break
+    return None
+
+
 def _matrix(table: InputTable, context: ReadContext) -> EdgeList:
     """Read a table as a dense adjacency matrix, whose rows and columns may have names."""
     options = context.options
-    (titled, positions) = matrix_columns(table)
+    titled, positions = matrix_columns(table)
     parser = WeightParser(options.decimal, table.semicolons, signed=True)
     rows = list[str]()
     found = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))]
@@ -238,7 +311,7 @@ def _matrix(table: InputTable, context: ReadContext) -> EdgeList:
     matrices.check_shape(shape := (count, len(positions)), count * len(positions), context)
     sources, targets, values = map(np.concatenate, zip(*found, strict=True))
     edges = matrices.with_weights(
-        EdgeList(sources=sources, targets=targets), values, context, False
+        EdgeList(sources=sources, targets=targets), values, context, ones_count=False
     )
     context.report.format.append(f"a {count:,} × {len(positions):,} matrix")
     if table.names is None and not rows:

@@ -13,7 +13,8 @@ from storage.edgefiles.report import ReadReport, quoted
 
 WHITESPACE = " "
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": WHITESPACE, "pipe": "|"}
-Layout = Literal["edges", "adjacency", "matrix", "edge_index", "metis"]
+COMMENT_SIGNS = ("#", "%", "//", "```")
+Layout = Literal["edges", "adjacency", "matrix", "counted", "edge_index", "metis"]
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,13 @@ class ReadOptions:
     bipartite: str | None = None
     same_ids: bool = False
     drop_negative: bool = False
+    drop_missing: bool = False
     text_ids: bool = False
     layout: Layout | None = None
     nodes: str | None = None  # a member of the archive, or a sheet; never a path
     id_column: str | None = None
     label_column: str | None = None
+    label_separator: str | None = None
 
     def __post_init__(self) -> None:
         if self.undirected and self.directed:
@@ -77,8 +80,10 @@ class ReadOptions:
                 f"--delimiter is {', '.join(DELIMITERS)}, :: or one ASCII sign, "
                 f"not {self.delimiter!r}"
             )
-        if self.comments not in (None, "none") and not _is_mark(self.comments or ""):
-            raise InvalidInput(f"--comments is one ASCII sign or none, not {self.comments!r}")
+        if self.comments not in (None, "none") and not _are_comment_signs(self.comments or ""):
+            raise InvalidInput(f"--comments is up to 8 ASCII signs or none, not {self.comments!r}")
+        if self.label_separator == "":
+            raise InvalidInput("--label-separator is the text between two labels, or none")
         if self.encoding is not None and not _is_character_set(self.encoding):
             raise InvalidInput(f"--encoding: {self.encoding!r} is not a text encoding")
 
@@ -87,6 +92,13 @@ class ReadOptions:
         """Return the delimiter itself, where the option may give its name."""
         names = DELIMITERS | {"\\t": "\t"}
         return None if self.delimiter is None else names.get(self.delimiter, self.delimiter)
+
+    @property
+    def comment_signs(self) -> tuple[str, ...]:
+        """Return what a comment may start with. A space after a sign is part of it."""
+        if self.comments is None:
+            return COMMENT_SIGNS
+        return () if self.comments == "none" else tuple(re.findall(r"(?://|.) ?", self.comments))
 
     @property
     def columns(self) -> dict[str, str]:
@@ -122,6 +134,10 @@ def _is_character_set(name: str) -> bool:
         return False
 
 
+def _are_comment_signs(text: str) -> bool:
+    return 0 < len(text) <= 8 and all(map(_is_mark, text))
+
+
 def _is_mark(text: str) -> bool:
     return len(text) == 1 and " " <= text <= "~" and text != '"' and not text.isalnum()
 
@@ -145,6 +161,12 @@ _SWITCHES = {
 _WORDS = "|".join([*DELIMITERS, *get_args(Layout), "point", "none"])
 _FLAG = rf"--(no-)?([a-z]+(?:-[a-z]+)?)(?: ('[^']*'|\d+d?\b|\w+,\w+|(?:{_WORDS})\b))?"
 _QUOTED_OR_FLAGS = re.compile(rf"""(?<!\w)(?:'[^']*'|"[^"]*"|({_FLAG}(?: {_FLAG})*))""")
+
+
+def flags_in(message: str) -> set[str]:
+    """Return the options whose flags a message names, outside any quoted text."""
+    runs = (found[1] or "" for found in _QUOTED_OR_FLAGS.finditer(message))
+    return {flag[2].replace("-", "_") for run in runs for flag in re.finditer(_FLAG, run)}
 
 
 def spell_flags(message: str, spelling: Spelling) -> str:

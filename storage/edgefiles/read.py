@@ -1,6 +1,7 @@
 """This module runs the steps of reading a file, and sums up the resulting graph in the report."""
 
 import lzma
+import re
 import tokenize
 import zipfile
 import zlib
@@ -22,12 +23,13 @@ from storage.edgefiles.formats import (
 )
 from storage.edgefiles.ids import EDGES_PER_PASS
 from storage.edgefiles.labels import kind_labels
-from storage.edgefiles.options import ReadContext, ReadOptions
+from storage.edgefiles.options import ReadContext, ReadOptions, flags_in
 from storage.edgefiles.report import ReadReport, quoted
 from storage.edgefiles.table import InputTable
 from storage.edgefiles.unpack import Input
 from storage.edgefiles.weights import is_number
 
+_NODE_OPTIONS = ("encoding", "id_column", "label_column", "label_separator", "drop_missing")
 # What the unpackers and parsers raise when bytes are not what they claim to be.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, OverflowError, NotImplementedError, tokenize.TokenError),
@@ -90,7 +92,8 @@ def _opened(
 def _with_nodes(
     edges: EdgeList, path: Path, options: ReadOptions, context: ReadContext
 ) -> EdgeList:
-    kept = {name: getattr(options, name) for name in ("encoding", "id_column", "label_column")}
+    """Read the table of nodes, and add its nodes and labels to `edges`."""
+    kept = {name: getattr(options, name) for name in _NODE_OPTIONS}
     own = ReadContext(ReadOptions(nodes=options.nodes, **kept), context.limits, of_nodes=True)
     try:
         with _opened(path, options.nodes, own) as table:
@@ -98,10 +101,18 @@ def _with_nodes(
                 raise InvalidInput("it is not a table of ids and labels")
             edges = collect.with_nodes(edges, table, own)
     except InvalidInput as error:
-        raise InvalidInput(f"--nodes: {error}") from None
+        raise InvalidInput(f"--nodes: {_without_edge_advice(str(error))}") from None
     context.report.notes += [f"--nodes: {text}" for text in own.report.notes]
     context.report.warnings += [f"--nodes: {text}" for text in own.report.warnings]
     return edges
+
+
+def _without_edge_advice(message: str) -> str:
+    """Replace advice that names a flag which applies to the edges only, and so would not help."""
+    if flags_in(message) <= set(_NODE_OPTIONS):
+        return message
+    cause = re.split(r"[:;] (?=[^:;]*--)", message, maxsplit=1)[0]
+    return f"{cause}: save the nodes by themselves, as a CSV file with the columns id and label"
 
 
 def _summarize(edges: EdgeList, report: ReadReport) -> None:

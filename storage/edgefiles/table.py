@@ -15,6 +15,7 @@ from storage.edgefiles.report import quoted
 SAMPLE_ROWS = 1000
 CHUNK_ROWS = 2**16
 MAX_COLUMNS = 4096
+MISSING_ID_ADVICE = "fill it in, or pass --drop-missing to leave such rows out"
 Locator = Callable[[int], str]  # says where a chunk's row is in the file, such as "line 7"
 Chunk = tuple[dict[int, pa.Array], Locator]
 
@@ -30,6 +31,7 @@ class InputTable(ABC):
     sample: list[list[str]]  # each column's first values, as text
     ends: tuple[int, int] | None = None  # the source and target columns, if the format fixes them
     undirected = False  # the file says that it is undirected
+    is_text = False  # this is delimited text, whose lines could also be read as lists
     semicolons = False  # semicolons separate the cells, so a comma is likely the decimal mark
     two_kinds = ""  # the file hints at these two kinds of node, written as for --bipartite
     weights_default = False  # an edge with no weight weighs 1

@@ -21,7 +21,9 @@ _ADVICE_IF_NEGATIVE = (
     "Pass --drop-negative to leave such rows out, or --unweighted --drop-negative to ignore the "
     "other weights too"
 )
-_ADVICE = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
+# What to do about a weight that cannot be used, in a format with columns and in one without.
+COLUMN_ADVICE = "Correct it, pick another --weight-column, or pass --unweighted to ignore weights"
+IGNORE_ADVICE = "Correct it, or pass --unweighted to ignore weights"
 
 
 def is_number(text: str) -> bool:
@@ -54,12 +56,14 @@ def looks_like_time(values: list[str]) -> bool:
     return bool(unix or (whole and (years or days or clock)))
 
 
-def checked(weights: Array, locate: Locator) -> Array:
+def checked(weights: Array, locate: Locator, advice: str = IGNORE_ADVICE) -> Array:
     """Return the weights, or refuse the first that is negative or out of range."""
     if len(bad := bad_weights(weights)):
         value = weights[bad[0]]
-        fault = "negative" if value < 0 else "out of range" if np.isfinite(value) else "not finite"
-        advice = _ADVICE_IF_NEGATIVE if fault == "negative" else _ADVICE
+        fault = "out of range" if np.isfinite(value) else "not finite"
+        if value < 0:
+            fault = "negative"
+            advice = _ADVICE_IF_NEGATIVE
         raise InvalidInput(
             f"{locate(bad[0])}: the weight {value:g} is {fault}; {WEIGHT_RULE}. {advice}"
         )
@@ -85,8 +89,15 @@ def warn_of_negatives(count: int, what: str, report: ReadReport) -> None:
 class WeightParser:
     """This class parses the weights of one file, which has a single decimal mark throughout."""
 
-    def __init__(self, decimal: str | None, semicolons: bool = False, signed: bool = False) -> None:
-        """With `signed`, negative values are left for the caller to deal with."""
+    def __init__(
+        self,
+        decimal: str | None,
+        semicolons: bool = False,
+        signed: bool = False,
+        advice: str = "Correct it",
+    ) -> None:
+        """With `signed`, negative values are left to the caller. `advice` ends an error."""
+        self._advice = advice
         self.decimal = decimal
         self._semicolons = semicolons
         self._signed = signed
@@ -98,7 +109,7 @@ class WeightParser:
             weights = self._parse_text(column, locate)
         else:
             weights = column.cast(pa.float64(), safe=False).to_numpy()
-        checked(abs(weights) if self._signed else weights, locate)
+        checked(abs(weights) if self._signed else weights, locate, self._advice)
         return weights
 
     def _parse_text(self, text: pa.Array, locate: Locator) -> Array:
@@ -143,7 +154,7 @@ class WeightParser:
             fault = f"{quoted(value)} is not a number" if value else "is empty"
             if is_number(value) and re.search("[.,]", value):
                 fault += f" with a decimal {decimal} (see --decimal)"
-            raise InvalidInput(f"{locate(row)}: the weight {fault}. {_ADVICE}")
+            raise InvalidInput(f"{locate(row)}: the weight {fault}. {self._advice}")
         return _floats(pc.replace_substring(pc.replace_substring_regex(text, group, ""), mark, "."))
 
 

@@ -195,6 +195,16 @@ def test_every_form_of_ratings_gives_the_same_bipartite_graph(client, name, tmp_
         assert found == pytest.approx(FROM_USER_1, abs=1e-6)
 
 
+def test_a_fact_lasts_until_the_last_passage_that_states_it_is_deleted(client, name):
+    fact = ("Curie", "Warsaw")
+    rows = [("p1", "Curie"), fact, ("p2", "Curie"), fact]
+    graph = client.create(name, rows, undirected=True, count_repeats=True)
+    graph.update(delete_nodes=["p1"], add=[(*fact, -1)])
+    assert graph.subgraph(fact).to_dict() == {fact: 1}
+    graph.update(delete_nodes=["p2"], add=[(*fact, -1)])
+    assert graph.info().edges == 0
+
+
 def test_a_bad_label_leaves_the_old_graph(client, name):
     graph = client.create(name, RATINGS, labels={"odd": np.array([1, 3, 5])})
     with pytest.raises(stackppr.InvalidInput, match="128 characters"):

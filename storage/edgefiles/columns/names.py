@@ -137,6 +137,19 @@ def known_ends(names: Sequence[str]) -> tuple[list[int], list[int]]:
     return [], []
 
 
+def node_ids(names: Sequence[str]) -> list[int]:
+    """Return the positions of the columns named as nodes' ids, including Neo4j's `personId:ID`."""
+    marked = [position for position, name in enumerate(names) if re.search(r":ID(\(.*\))?$", name)]
+    return marked or find(names, NODE_ID)
+
+
+def label_separator(name: str) -> str | None:
+    """Return the sign between the labels in one cell, if a column's name is known to imply one."""
+    if name.endswith(":LABEL"):  # Neo4j
+        return ";"
+    return "|" if re.fullmatch("genres?", key(name)) else None  # MovieLens
+
+
 def pair_order(first: str, second: str) -> int:
     """Tell whether two names form a pair of endpoints, and in which order.
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
+import numpy as np
+
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import shown
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.values import (
@@ -14,6 +17,8 @@ from storage.edgefiles.columns.values import (
     guess_roles,
     other_layouts,
 )
+from storage.edgefiles.diagnose import warn_of_one_step_walks, warn_of_shared_numbers
+from storage.edgefiles.ids import endpoint_masks
 from storage.edgefiles.options import ReadContext
 from storage.edgefiles.report import quoted, some
 from storage.edgefiles.table import InputTable
@@ -25,6 +30,7 @@ class ColumnLookup:
 
     def __init__(self, table: InputTable, context: ReadContext) -> None:
         self.table = table
+        self.context = context
         self.options = context.options
         self.report = context.report
         self.has_header = table.names is not None
@@ -323,8 +329,6 @@ class EndpointFinder(ColumnLookup):
 
 
 UNDIRECTED = ("undirected", "false", "--", "<->")  # in a column that gives the direction
-_TWO_KINDS = "If the ends are two kinds of thing, pass --bipartite"
-SAME_IDS = f"an id means the same node at both ends. {_TWO_KINDS} user,item"
 
 
 @dataclass
@@ -414,7 +418,7 @@ class ColumnChooser(EndpointFinder):
         labels = [position for position in names.find(self.names, names.LABEL) if position in free]
         if options.id_column is not None:
             node = self._position(options.id_column, "id")
-        elif found := names.find(self.names, names.NODE_ID) or [p for p in free if p not in labels]:
+        elif found := names.node_ids(self.names) or [p for p in free if p not in labels]:
             node = found[0]
         else:
             raise InvalidInput(f"{self._listing()}: name the ids with --id-column")
@@ -427,8 +431,9 @@ class ColumnChooser(EndpointFinder):
             label = next((position for position in labels if position != node), others[0])
         return node, label
 
-    def check_ends(self, overlap: bool, integers: bool) -> None:
-        """Once the table is read: `overlap` says whether any id stands at both ends."""
+    def check_ends(self, edges: EdgeList) -> None:
+        """Check the choice of the two ends against the whole graph, and ask or warn."""
+        overlap = bool(np.logical_and(*endpoint_masks(edges)).any())  # some id is at both ends
         source, target = self.chosen.source, self.chosen.target
         self._check_other_source(source, overlap)
         given = self.options.columns.keys() & {"source", "target"} or not self.options.is_directed()
@@ -437,17 +442,26 @@ class ColumnChooser(EndpointFinder):
                 f"edges were taken to run from {self.title(source)} to {self.title(target)}: "
                 f"pass {self._ends_flags(target, source)} to turn them round"
             )
-        if self.options.kinds or self.options.same_ids or self.table.exported:
+        if self.table.exported:
             return
-        if overlap and (question := self._kinds_question()):
+        kinds = names.suggested_kinds(self.names[source], self.names[target])
+        if self._kinds_differ() == "no":
+            warn_of_one_step_walks(edges, self.context)
+        else:
+            warn_of_one_step_walks(edges, self.context, kinds)
+        if self.options.kinds or self.options.same_ids or not overlap:
+            return
+        if question := self._kinds_question():
             raise InvalidInput(question)
-        if not self.has_header:
-            self.report.notes.append(SAME_IDS)
-        elif overlap and integers and self._kinds_differ() == "maybe":
-            kinds = names.suggested_kinds(self.names[source], self.names[target])
+        if not self.has_header or all(
+            names.fits(self.names[at], names.DEFAULT) for at in (source, target)
+        ):
+            warn_of_shared_numbers(edges, self.context)
+        elif edges.ids.integer and self._kinds_differ() == "maybe":
             self.report.warnings.append(
                 f"an id was taken to mean the same node in {self.title(source)} and "
-                f"{self.title(target)}, as with --same-ids. {_TWO_KINDS} {kinds}"
+                f"{self.title(target)}, as with --same-ids. If the ends are two kinds of thing, "
+                f"pass --bipartite {kinds}"
             )
 
     @property
@@ -533,12 +547,16 @@ class ColumnChooser(EndpointFinder):
             if self.options.columns.keys() >= {"source", "target"}:
                 return None
             source, target = self.chosen.source, self.chosen.target
-            raise InvalidInput(
+            question = (
                 f"{self.title(position)} holds {quoted(values.all[0])}, which is no weight: pass "
                 f"{self._ends_flags(source, position)} if rows are triples with a relation in the "
-                f"middle, {self._ends_flags(source, target)} to leave it out, or "
-                "--layout adjacency if each line lists a node and its neighbours"
+                f"middle, or {self._ends_flags(source, target)} to leave it out"
             )
+            if self.table.is_text:
+                question += (
+                    ". If each line lists a node and its neighbours, pass --layout adjacency"
+                )
+            raise InvalidInput(question)
         if others[1:] and not looks_like_time(self.values[others[1]].all):
             raise self._weight_question(position, "may or may not be a weight")
         if values.whole and "0" in values.distinct and len(values.distinct) > 2:

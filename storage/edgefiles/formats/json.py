@@ -29,6 +29,11 @@ def read_json(file: Input, context: ReadContext) -> InputTable | EdgeList:
     """Read a node-link document as a graph, and any other JSON as a table."""
     if _has_lines(file.signature):
         context.report.format.append("JSON Lines")
+        if context.options.layout == "edge_index":
+            lines = file.document(_OBJECT_BYTES).split("\n")
+            rows = [_parsed(text, line) for line, text in enumerate(lines, 1) if text.strip()]
+            context.options = replace(context.options, layout="edges")
+            return ObjectTable([(_transposed(rows), row_locator(0, "column"))])
         return ObjectTable(_lines(file, context), context.of_nodes)
     document = _parsed(file.document(_OBJECT_BYTES))
     graph = document

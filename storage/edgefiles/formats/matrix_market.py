@@ -13,7 +13,7 @@ from storage.edgefiles.options import WHITESPACE, ReadContext
 from storage.edgefiles.report import quoted
 from storage.edgefiles.text.records import Dialect, Records, cells, records
 from storage.edgefiles.unpack import Input
-from storage.edgefiles.weights import WeightParser, negative
+from storage.edgefiles.weights import IGNORE_ADVICE, WeightParser, negative
 
 BANNER = rb"(?i)\s*+%++\s*+MatrixMarket[ \t]*(.*)"
 _DIALECT = Dialect(WHITESPACE, ("%",))
@@ -35,7 +35,7 @@ def read_market(file: Input, context: ReadContext) -> EdgeList:
         raise InvalidInput("the Matrix Market file ends before the line that gives its size")
     *shape, entries = _size(top, context)
     width = 2 if kind[1] == "pattern" else 3
-    parser = WeightParser(options.decimal, signed=options.drop_negative)
+    parser = WeightParser(options.decimal, signed=options.drop_negative, advice=IGNORE_ADVICE)
     sources = [np.empty(0, np.uint32)]
     targets = [np.empty(0, np.uint32)]
     weights = [np.empty(0)]

@@ -5,6 +5,7 @@ Nothing is unpickled. Text is stored as the bytes of a JSON list, in a member wh
 """
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,7 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import MAX_ID_LENGTH, NodeIds, admit, shown
 from indexer.graph.recency import check_time, parse_half_life
 from storage.edgefiles import labels, matrices
+from storage.edgefiles.diagnose import warn_of_one_step_walks
 from storage.edgefiles.formats.parquet import decoded, sample_of
 from storage.edgefiles.limits import EDGE_BYTES, TEXT_ID_BYTES, ReadLimits
 from storage.edgefiles.options import ReadContext
@@ -28,6 +30,7 @@ from storage.edgefiles.report import quoted
 from storage.edgefiles.table import (
     CHUNK_ROWS,
     MAX_COLUMNS,
+    MISSING_ID_ADVICE,
     SAMPLE_ROWS,
     Chunk,
     InputTable,
@@ -102,7 +105,10 @@ def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
     matrices.refuse_columns(context)
     if "sources" in arrays.names:
         report.format.append("arrays of edges (.npz)")
-        return matrices.apply_graph_flags(_edge_arrays(arrays, context), context)
+        edges = matrices.apply_graph_flags(_edge_arrays(arrays, context), context)
+        if "directed" not in arrays.names:
+            warn_of_one_step_walks(edges, context)
+        return edges
     matrix = _matrix(arrays, context)
     report.format.append("SciPy sparse matrix (.npz), nodes numbered from 0")
     stored = matrix.data != 0
@@ -149,8 +155,10 @@ class _Frame(InputTable):
         return pa.array(numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64)))
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
-        if faults := [self._faults[position] for position in needed if self._faults[position]]:
-            raise InvalidInput(faults[0][:300])
+        for position in needed:
+            if fault := self._faults[position][:300]:
+                is_gap = position in needed[:2] and re.search(r"] is (?:None|nan|<NA>);", fault)
+                raise InvalidInput(f"{fault}: {MISSING_ID_ADVICE}" if is_gap else fault)
         rows = max(map(len, self._columns))
         short = [position for position in needed + optional if len(self._columns[position]) < rows]
         if set(short) & set(needed):

@@ -39,7 +39,9 @@ def read_workbook(file: Input, context: ReadContext) -> InputTable | EdgeList:
     book = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
     sheet = _choose(book.worksheets, file.first.member, context)
     context.report.format.append(f"the sheet {quoted(sheet.title)} of a workbook")
-    as_text = replace(context, options=replace(context.options, delimiter="tab"))
+    # A delimiter is given only for a sheet that has whole lines of text in one column.
+    delimiter = context.options.delimiter or "tab"
+    as_text = replace(context, options=replace(context.options, delimiter=delimiter))
     table = read_blocks(_blocks(sheet, context.limits), as_text, [])
     context.report.format[:] = [w for w in context.report.format if w != "tab-separated text"]
     return table
@@ -75,10 +77,15 @@ def _blocks(sheet: Any, limits: ReadLimits) -> Iterator[Block]:
     line = 1
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    width = 0
     for number, row in enumerate(sheet.values, 1):
         if number > _MOST_ROWS:
             raise InvalidInput(f"the sheet has more than {_MOST_ROWS:,} rows")
         cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in row]
+        # A row ends at its last value, but Excel would save its empty cells too.
+        last = max((at for at, cell in enumerate(cells, 1) if cell is not None), default=0)
+        width = max(width, last)
+        cells += [None] * (width - len(cells))
         limits.count("sheet", writer.writerow(cells))
         if text.tell() >= BLOCK_BYTES:
             yield Block(line, data := text.getvalue().encode())

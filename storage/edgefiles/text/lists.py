@@ -13,14 +13,15 @@ from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes, matrices
-from storage.edgefiles.columns.roles import SAME_IDS
 from storage.edgefiles.columns.values import ColumnSample
 from storage.edgefiles.decode import Block
+from storage.edgefiles.diagnose import warn_of_one_step_walks, warn_of_shared_numbers
 from storage.edgefiles.ids import Numbering, endpoint_masks, floats_to_integers
 from storage.edgefiles.labels import split_kinds
 from storage.edgefiles.limits import EDGE_BYTES
 from storage.edgefiles.matrices import positions
 from storage.edgefiles.options import WHITESPACE, ReadContext
+from storage.edgefiles.report import quoted
 from storage.edgefiles.table import SAMPLE_ROWS, Locator, row_locator, subset_locator
 from storage.edgefiles.text.records import Dialect, Records, records
 from storage.edgefiles.weights import WeightParser
@@ -44,10 +45,11 @@ class Adjacency:
         self._lists = [row for row in (numbers if self._integers else self._cells) if row]
         self._widths = set(map(len, self._lists))
         heads = {row[0] for row in self._lists}
-        # In a table of three columns, a row that ends in a separator has lost its weight.
-        padded = all(len(dialect.fields(line)) == 3 for line in lines)
-        gaps = padded or not all(map(all, self._cells))
-        self.possible = len(self._widths) > 1 and len(heads) == len(self._lists) and not gaps
+        # In a narrow table, a row that ends in a separator has lost its target or its weight.
+        padded = {len(dialect.fields(line)) for line in lines} in ({2}, {3})
+        gaps = not all(map(all, self._cells)) or (padded and self._lists == self._cells)
+        self.possible = len(self._widths) > 1 and not gaps
+        self._likely = self.possible and len(heads) == len(self._lists)
         self._sif = len(self._widths) > 1 and 2 not in self._widths and self._has_relations(heads)
 
     def _has_relations(self, heads: set[str]) -> bool:
@@ -60,38 +62,64 @@ class Adjacency:
 
     def is_plain(self, top_comments: list[tuple[int, str]]) -> bool:
         """Tell whether the lines are so clearly adjacency lists that no flag is needed."""
-        if any(
-            text.startswith("# GMT ") for _, text in top_comments[:3]
-        ):  # NetworkX's write_adjlist
+        by_networkx = any(text.startswith("# GMT ") for _, text in top_comments[:3])
+        if by_networkx:
             if any(row[-1].endswith("}") for row in self._cells):
                 raise InvalidInput("NetworkX's multiline adjacency lists are not read: use GraphML")
             return True
-        if self._integers and self.possible and set(map(len, self._cells)) <= {1, 2}:
+        counts = all(row[0] == str(len(row) - 1) for row in self._lists)
+        if counts and self.possible and len(self._lists) > 2:
+            raise InvalidInput(
+                "each line starts with the count of the ids after it: pass --layout counted "
+                "--bipartite user,item if the lines list the items of user 0, user 1 and so on, or "
+                "--layout adjacency if each starts with a node"
+            )
+        if self._integers and self._likely and set(map(len, self._cells)) <= {1, 2}:
             # Such as `1<tab>2,3`, but not `1<tab>2,300` or a first line of counts.
             return any(re.search(r"\d(?:, ?|\s)(?!\d{3}\b)", row[-1]) for row in self._cells)
         wide = len(self._widths) > 2 and max(self._widths) > 4
         titled = self._sif and len(self._lists[0]) == 1
-        return (self._sif and not titled) or (self._integers and wide and self.possible)
+        return (self._sif and not titled) or (self._integers and wide and self._likely)
 
     def read(self, chunks: Iterator[Records], context: ReadContext) -> EdgeList:
-        """Read every line as a node and its neighbours."""
+        """Read every line as a node and its neighbours.
+
+        With --layout counted, a line starts with its number of neighbours instead, and the nodes
+        are the lines, numbered from 0.
+        """
         options, report = context.options, context.report
         numbering = Numbering(options.text_ids, context.limits)
-        skip = 2 if self._sif else 1
+        counted = options.layout == "counted"
+        skip = 2 if self._sif and not counted else 1
         lines = 0
         for rows in filter(len, chunks):
             cells, row, column = _flat(rows, None if self._integers else self._dialect)
             context.limits.reserve(len(cells) * EDGE_BYTES)
             heads = np.flatnonzero(column == 0)
             ends = np.flatnonzero(column >= skip)
+            locate_head = subset_locator(rows.locate, row[heads])
+            nodes = cells.take(heads)
+            if counted:
+                _check_counts(nodes, np.diff(heads, append=len(cells)) - 1, locate_head)
+                nodes = pa.array(np.arange(lines, lines + len(heads)))
             lines += len(heads)
-            numbering.add("node", cells.take(heads), subset_locator(rows.locate, row[heads]))
+            numbering.add("node", nodes, locate_head)
             locate = subset_locator(rows.locate, row[ends])
-            numbering.add("source", cells.take(ends - column[ends]), locate)
+            numbering.add("source", nodes.take(np.searchsorted(heads, ends) - 1), locate)
             numbering.add("target", cells.take(ends), locate)
         edges = _numbered(numbering, context)
-        report.format.append("SIF" if self._sif else "adjacency lists")
-        return _with_flags(edges, context, len(edges.ids) - lines)
+        report.format.append("SIF" if skip == 2 else "adjacency lists")
+        if counted:
+            report.format.append("lines numbered from 0")
+        return _with_flags(edges, context)
+
+
+def _check_counts(stated: pa.Array, counts: Array, locate: Locator) -> None:
+    row = pc.index(pc.equal(stated, pa.array(counts).cast(stated.type)), False).as_py()
+    if row >= 0:
+        raise InvalidInput(
+            f"{locate(row)} starts with {quoted(stated[row].as_py())}, but has {counts[row]:,} ids"
+        )
 
 
 def read_edge_index(chunks: Iterator[Records], dialect: Dialect, context: ReadContext) -> EdgeList:
@@ -116,16 +144,15 @@ def _numbered(numbering: Numbering, context: ReadContext) -> EdgeList:
     return floats_to_integers(EdgeList(*numbering.finish(escapes.compose)), context)
 
 
-def _with_flags(edges: EdgeList, context: ReadContext, unlisted: int = 0) -> EdgeList:
-    """`unlisted` nodes have no line of their own. If many, they are likely of another kind."""
+def _with_flags(edges: EdgeList, context: ReadContext) -> EdgeList:
+    """Apply the flags for kinds and direction, and warn if one seems to be missing."""
     options = context.options
-    (sources, targets) = endpoint_masks(edges)
+    warn_of_shared_numbers(edges, context)
+    warn_of_one_step_walks(edges, context)
     if options.kinds:
-        edges = split_kinds(edges, options.kinds, context.report, (sources | ~targets, targets))
-    elif not options.same_ids:
-        likely = (sources & targets).any() and unlisted > len(edges.ids) / 5
-        said = context.report.warnings if likely and len(edges.ids) > 50 else context.report.notes
-        said.append(SAME_IDS)
+        sources, targets = endpoint_masks(edges)
+        first_kind = sources | ~targets  # a node with no neighbours has a line of its own
+        edges = split_kinds(edges, options.kinds, context.report, (first_kind, targets))
     return replace(edges, directed=options.is_directed())
 
 
@@ -181,7 +208,7 @@ def read_metis(blocks: Iterator[Block], context: ReadContext) -> EdgeList:
     header = None
     skipped = np.empty(0, np.int64)
     found = list[tuple[Array, Array, Array]]()
-    parser = WeightParser("point")
+    parser = WeightParser("point", signed=True)
     for rows, comments in records(blocks, Dialect(WHITESPACE, ("%",))):
         skipped = np.union1d(skipped, comments.lines)
         if header is None and len(rows):

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 
+import numpy as np
+
 from indexer.errors import InvalidInput
 from indexer.graph.edges import EdgeList
 from storage.edgefiles import escapes
@@ -17,7 +19,6 @@ from storage.edgefiles.text.records import Dialect, records
 from storage.edgefiles.text.table import TextTable
 from storage.edgefiles.unpack import Input
 
-_MARKS = ("#", "%", "//", "```")
 _HEAD_BYTES, _SNIFFED_BYTES = 2**16, 2**18
 _SAMPLE_BYTES = 30  # of Python's lists of cells, for each byte of the rows that are sampled
 
@@ -46,7 +47,7 @@ def read_blocks(
         refuse_columns(context)
     if options.layout == "metis" or (open_layout and lists.is_metis(first)):
         return lists.read_metis(blocks, context)
-    marks = {None: _MARKS, "none": ()}.get(options.comments, (options.comments or "",))
+    marks = options.comment_signs
     sample = _first_lines(first, marks)
     if re.match(rb"(?:#.*\n)*# source\ttarget\b.*\n(?:.*\t|$)", first.data[:_HEAD_BYTES]):
         separator = separator or "\t"
@@ -71,11 +72,12 @@ def read_blocks(
     adjacency = lists.Adjacency(rows, dialect)
     top_comments = comments.head(3)
     open_layout &= not any(text.startswith(escapes.MARKER) for _, text in top_comments)
-    if options.layout == "adjacency" or (open_layout and adjacency.is_plain(top_comments)):
+    if options.layout in ("adjacency", "counted") or (
+        open_layout and adjacency.is_plain(top_comments)
+    ):
         if options.header:
-            chunks = chain(
-                [(rows.where(rows.lines > rows.lines[:1].sum()), comments)], islice(chunks, 1, None)
-            )
+            below_header = rows.where(np.arange(len(rows)) > 0)
+            chunks = chain([(below_header, comments)], islice(chunks, 1, None))
         return adjacency.read((rows for rows, _ in chunks), context)
     return TextTable(chunks, dialect, context, starts, ragged=open_layout and adjacency.possible)
 

@@ -73,9 +73,20 @@ class Records:
         return f"line {self.lines[row]}"
 
 
+def comment_pattern(sign: str) -> str:
+    """Return a pattern for the start of a comment.
+
+    A sign that ends in a space, such as "# ", does not match where a word follows at once, as in
+    `#python`. It still matches a bare `#` and a rule of `####`.
+    """
+    if len(sign) > 1 and sign.endswith(" "):
+        return rf"{re.escape(sign[:-1])}[\s#%]"
+    return re.escape(sign)
+
+
 def records(blocks: Iterator[Block], dialect: Dialect) -> Iterator[tuple[Records, Records]]:
     """Yield the rows and the comments of each block, leaving out empty rows."""
-    marks = "|".join(map(re.escape, dialect.marks))
+    marks = "|".join(map(comment_pattern, dialect.marks))
     comment = rf"^[ \t]*(?:{marks})" if marks else "^$"
     blank = rf'^(?:[\s\xa0{re.escape(dialect.delimiter)}]|"")*$'
     if dialect.delimiter == "|":
@@ -211,11 +222,11 @@ def _ragged(
     columns: list[list[str]] = [[] for _ in wanted]
     for line, text in rows.head(len(rows)):
         found = dialect.split(text)
-        if not least <= len(found) <= width:
-            hint = "; check its quotes, or the --delimiter" if len(found) > width else ""
-            raise InvalidInput(
-                f"{wrong_width(line, len(found), width)}: {quoted(text.strip())}{hint}"
-            )
+        if len(found) > width or len(dialect.fields(text)) < least:
+            message = f"{wrong_width(line, len(found), width)}: {quoted(text.strip())}"
+            if len(found) > width:
+                message += "; check its quotes, or the --delimiter"
+            raise InvalidInput(message)
         for column, position in zip(columns, wanted, strict=True):
             column.append(found[position] if position < len(found) else "")
     return [pa.array(column, pa.string()) for column in columns]

@@ -70,6 +70,9 @@ def delimiter(lines: list[str], options: ReadOptions) -> str:
     numbers = all(is_number(cell) for row in tables[WHITESPACE][-20:] for cell in row)
     if numbers and (spaced_share, spaced_width) > (share, width):
         return WHITESPACE  # such as "1 2<tab>5", or "1 2 0,5"
+    pipe_share = fits["|"][1]
+    if pipe_share > share and pipe_share >= max(spaced_share, 0.5):
+        return "|" if pipe_share > spaced_share else _pipes_or_spaces(tables[WHITESPACE], lines[-1])
     if share < 0.5:
         return max((best, WHITESPACE, "|"), key=lambda mark: fits[mark][1])
     if best == ";" and fits[","][1] == share and fits[","][0] > width:
@@ -78,6 +81,24 @@ def delimiter(lines: list[str], options: ReadOptions) -> str:
             "pass --delimiter comma or --delimiter semicolon"
         )
     return best
+
+
+def _pipes_or_spaces(spaced: list[list[str]], example: str) -> str:
+    """Choose between two delimiters that fit equally well. `spaced` is the rows split at spaces."""
+    ends = [row[:2] for row in spaced if row[1:]]
+    sources, targets = ({row[end] for row in ends} for end in (0, 1))
+    if all(map(is_number, sources | targets)):
+        return WHITESPACE
+    piped = [any("|" in cell for cell in column) for column in (sources, targets)]
+    prefixes = {cell.partition("|")[0] for cell in sources | targets}
+    if all(piped) and (len(prefixes) == 1 or sources & targets):
+        return WHITESPACE  # the pipes are inside the ids, as in `sp|P04637 sp|Q00987`
+    if piped.count(True) == 1 and usual_width(spaced)[0] > 2:
+        return "|"  # the spaces are inside the ids, as in `User 1|Item 2`
+    raise InvalidInput(
+        f"both pipes and spaces could separate {quoted(example)}: "
+        "pass --delimiter pipe or --delimiter space"
+    )
 
 
 def header(rows: list[Row], comments: list[Row], options: ReadOptions) -> Header | None:
@@ -124,6 +145,7 @@ def node_header(rows: list[Row], options: ReadOptions) -> Header | None:
         ]
         named = (
             any(known)
+            or bool(names.node_ids(row.cells))
             or names.is_entity(row.cells[0])
             or _numeric_columns(row, rows[position + 1 :])[:1] == [0]
         )
@@ -181,7 +203,11 @@ def _is_index(row: Row, below: list[Row], options: ReadOptions) -> bool:
         return False
     if len(below) >= ENOUGH_ROWS and all("." in other.cells[-1] for other in below):
         return True  # pandas would have written the last number as a float too
-    wide = options.layout == "matrix" or (len(cells) > 4 and len(below) not in (1, len(cells) - 1))
+    completes_square = len(below) == len(cells) - 1
+    if options.layout == "matrix":
+        wide = bool(options.kinds) or not completes_square
+    else:
+        wide = len(cells) > 4 and len(below) > 1 and not completes_square
     ids = (cell.removesuffix(".0") for other in below for cell in other.cells[:2])
     return all(plain_integer(cell) is None for cell in ids) or (
         wide and cells[-1] == str(len(cells) - 1)

@@ -16,7 +16,7 @@ from indexer.graph.recency import parse_half_life
 from storage.edgefiles import escapes
 from storage.edgefiles.columns import names
 from storage.edgefiles.columns.values import ENOUGH_ROWS, ColumnSample
-from storage.edgefiles.options import WHITESPACE, ReadContext
+from storage.edgefiles.options import COMMENT_SIGNS, WHITESPACE, ReadContext
 from storage.edgefiles.report import counted, quoted
 from storage.edgefiles.table import (
     MAX_COLUMNS,
@@ -27,19 +27,44 @@ from storage.edgefiles.table import (
     matches,
 )
 from storage.edgefiles.text import sniff
-from storage.edgefiles.text.records import Dialect, Records, cells, wrong_width
+from storage.edgefiles.text.records import Dialect, Records, cells, comment_pattern, wrong_width
 from storage.edgefiles.text.sniff import Row
 
 _FAILED_CELL = re.compile(r"\s*(#(?:N/A|[A-Z/0]+[!?]))[,;\t]")
 _UNDIRECTED = re.compile(r"(?i)\s*(?:%\s*(?:sym|bip)\b|#\s*undirected graph\b)")  # KONECT; SNAP
 
+_TIGHT_COMMENT = r"^\s*(?:[#%]|//)[^\s#%]"  # a word follows the sign at once, so it may be an id
+
 RecordChunks = Iterator[tuple[Records, Records]]
+
+
+class _CommentSigns:
+    """This class notes which signs a file's comments use, so that advice can keep all of them."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def add(self, comments: Records) -> None:
+        """Note each sign that starts a comment, and whether a space ever follows it."""
+        for sign in COMMENT_SIGNS if len(comments) else ():
+            for form in (sign, f"{sign} "):
+                if matches(comments.text, rf"^\s*{comment_pattern(form)}").any():
+                    self._seen.add(form)
+
+    def flag(self, sparing: str = "") -> str:
+        """Return a --comments flag that skips the comments seen, but not lines like `sparing`."""
+        forms = (
+            f"{sign} " if sparing.lstrip().startswith(sign) else sign for sign in COMMENT_SIGNS
+        )
+        signs = "".join(form for form in forms if form in self._seen).replace("```", "`")
+        return f"--comments '{signs}'" if signs else "--comments none"
 
 
 class TextTable(InputTable):
     """This table finds its header in the first rows of text, and then streams the rest."""
 
     header: sniff.Header | None
+    is_text = True
 
     def __init__(
         self,
@@ -63,6 +88,7 @@ class TextTable(InputTable):
         self._ends = list[int]()
         self._checked = 1  # parts
         self._edge_like_comment: tuple[int, str] | None = None
+        self._signs = _CommentSigns()
         rows, comments = next(chunks)
         top_comments = comments.head(SAMPLE_ROWS)
         self._read_comments(top_comments)
@@ -72,10 +98,12 @@ class TextTable(InputTable):
         if sample and sniff.names_ends(sample[0].cells, self.options):
             self._check_parts(sample[0].cells)
         if not sample and not self.exported:
-            hint = "; if its ids start with a comment sign, pass --comments none" * bool(
-                top_comments
-            )
-            raise InvalidInput(f"the file has no edges, only comments or empty rows{hint}")
+            message = "the file has no edges, only comments or empty rows"
+            self._signs.add(comments)
+            if tight := comments.where(matches(comments.text, _TIGHT_COMMENT)).head(1):
+                flag = self._signs.flag(sparing=tight[0][1])
+                message += f"; if its ids start with a comment sign, pass {flag}"
+            raise InvalidInput(message)
         if columns or not sample:
             self.header = sniff.Header(Row(0, columns or ["source", "target"]), True, False)
         else:
@@ -159,7 +187,7 @@ class TextTable(InputTable):
         first, options = self.first, self.options
         widths = {len(row.cells) for row in data[1:]}
         lists = "--layout adjacency if each line lists a node and its neighbours"
-        if len(first.cells) < 2:
+        if len(first.cells) < 2 and not (options.drop_missing and self.width > 1):
             hint = f"if it is a title, pass --skip-lines {first.line}"
             if ragged:
                 hint += f", or {lists}"
@@ -203,6 +231,7 @@ class TextTable(InputTable):
         least = max(self._ends if self.weights_default else needed, default=0) + 1
         for rows, comments in self._chunks:
             skipped += len(comments)
+            self._signs.add(comments)
             self._edge_like_comment = self._edge_like_comment or self._edge_among(comments, least)
             if self.names:
                 self._check_parts(self.names)
@@ -249,14 +278,14 @@ class TextTable(InputTable):
         """Find a comment that is shaped like an edge, such as `#python,#java`."""
         if self.options.comments is not None:
             return None
-        tight = comments.where(matches(comments.text, r"^\s*(?:[#%]|//)[^\s#%]"))
+        tight = comments.where(matches(comments.text, _TIGHT_COMMENT))
         for line, text in tight.head(SAMPLE_ROWS):
             if self.header and line <= self.header.row.line:
                 continue
             if error := _FAILED_CELL.match(text):
                 raise InvalidInput(
                     f"line {line} starts with the spreadsheet error {quoted(error[1])}: correct "
-                    "it, or pass --comments '#' to skip such lines"
+                    f"it, or pass {self._signs.flag()} to skip such lines"
                 )
             if least <= len(self.dialect.split(text)) <= self.width:
                 return line, text.strip()
@@ -268,7 +297,8 @@ class TextTable(InputTable):
             line, text = self._edge_like_comment
             raise InvalidInput(
                 f"line {line} ({quoted(text)}) could be a comment or an edge: "
-                f"pass --comments '{text[0]}' or --comments none"
+                f"pass {self._signs.flag()} if it is a comment, or "
+                f"{self._signs.flag(sparing=text)} if it is an edge"
             )
         if self.options.header is not None or self.exported:
             return

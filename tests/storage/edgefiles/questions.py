@@ -11,6 +11,7 @@ from tests.storage.edgefiles.reading import saved, zipped
 
 RATINGS = "1,2 / 1,3 / 2,3 / 2,1"
 APART = "{0}:1~{1}:2 {0}:1~{1}:3 {0}:2~{1}:3 {0}:2~{1}:1".format
+VISITS = "user_id,item_id / u1,i1 / u2,i1 / u2,i2"
 CYCLE = " / ".join(f"{i} {(i + 1) % 12}" for i in range(12))
 RING = " ".join(f"{i}>{(i + 1) % 12}" for i in range(12))
 CLOCK = " / ".join(f"1 2 {7 * i}" for i in range(99))
@@ -149,6 +150,7 @@ REFUSED = [
     ("1 2 4 / 2 3 -1", "--unweighted --drop-negative", "1>2"),
     (f"{MARKET} / 2 2 2 / 1 2 5 / 2 1 -5", "--drop-negative", "1>2*5"),
     ("1 2 1 / 2 3 nan", "--unweighted", "1>2 2>3"),
+    (f"{MARKET} / 2 2 1 / 1 2 inf", "--unweighted", "1>2"),
     ("1\t2\t1,250", "--decimal comma", "1>2*1.25"),
     ("1;2;1.250", "--decimal comma", "1>2*1250"),
     # Layouts
@@ -156,6 +158,7 @@ REFUSED = [
     ("0,1,0 / 0,0,1 / 1,0,0", "--layout matrix", "0>1 1>2 2>0"),
     ("a,0,1,0 / b,0,0,1 / c,1,0,0", "--layout matrix", "a>b b>c c>a"),
     ("a: b, c / b: c / c:", "--layout adjacency", "a>b a>c b>c"),
+    ("0 1 2 / 1 0 3 / 2 3 0", "--layout matrix", "0~1*1 0~2*2 1~2*3"),
     ("0 1 2 / 1 0 3 / 2 3 0", "--layout edges", "0>1*2 1>0*3"),
     (
         "0,2,0,0,0 / 0,0,0,0,3 / 0,0,0,0,0",
@@ -173,6 +176,18 @@ REFUSED = [
     ("[[0, 1, 2, 3], [1, 2, 3, 0]]", "--layout edge_index", "0>1 1>2 2>3 3>0"),
     ("a,b,c / b,c / c", "--layout adjacency", "a>b a>c b>c"),
     ("a b c / b a c / c a b", "--layout adjacency", "a~b a~c b~c"),
+    ("1 2 3 4 / 2 1 3 / 1 5", "--layout adjacency", "1~2 1>3 1>4 2>3 1>5"),
+    (
+        "2 5 6 / 1 5 / 0 / 1 6",
+        "--layout counted --bipartite user,item",
+        "user:0~item:5 user:0~item:6 user:1~item:5 user:3~item:6",
+    ),
+    ("2 5 6 / 1 5 / 0", "--layout adjacency", "2>5 2>6 1>5"),
+    ("[0, 1, 2, 3] / [1, 2, 3, 0]", "--layout edge_index", "0>1 1>2 2>3 3>0"),
+    # Missing ids
+    ("buyer,product / c1,p1 / ,p2 / c2,", "--drop-missing", "c1>p1"),
+    ("1,2 / 3, / 4,5", "--drop-missing", "1>2 4>5"),
+    ('{"from": 1, "to": 2} / {"from": 3}', "--drop-missing", "1>2"),
     # The first lines
     ("person,friend / ann,bob / bob,cy", "--header", "ann>bob bob>cy"),
     ("person,friend / ann,bob / bob,cy", "--no-header", "person>friend ann>bob bob>cy"),
@@ -185,6 +200,12 @@ REFUSED = [
     (f"12 12 12 / {CYCLE}", "--skip-lines 1", RING),
     # Signs, encodings and archives
     ("a,b,x;y / b,c,x;z", "--delimiter comma", "a>b b>c"),
+    ("# links / %C3a\tb / b\tc / c\t%C3a", "--comments '#'", "%C3a>b b>c c>%C3a"),
+    ("# links / %C3a\tb / b\tc", "--comments '#%'", "b>c"),
+    ("# tags / #go,#c / ann,#c / # more / % x y z", "--comments '# %'", "#go>#c ann>#c"),
+    ("# tags / #go #c", "--comments '# '", "#go>#c"),
+    ("% made by me / 1,2 / #N/A,3", "--comments '#%'", "1>2"),
+    ("x|1 y|2 / x|3 z|4", "--delimiter space", "x|1>y|2 x|3>z|4"),
     ("from,to / #go,#c / ann,#c", "--comments none", "#go>#c ann>#c"),
     ("from,to / #go,#c / ann,bob", "--comments '#'", "ann>bob"),
     ("1,2 / #N/A,3", "--comments '#'", "1>2"),
@@ -203,6 +224,7 @@ OPEN = [
         "--source-column visitorid --target-column itemid",
         "1>7 2>7",
     ),
+    ("from,to,weight,km / 1,2,far,5", "--weight-column km", "1>2*5"),
     ("1=2 / 2=3", "--delimiter =", "1>2 2>3"),
 ]
 
@@ -229,6 +251,14 @@ WARNED = [
         "--source-column 1 --target-column 3 --unweighted",
         "1>60 2>2 3>70",
     ),
+    (
+        VISITS,
+        "u1>i1 u2>i1 u2>i2",
+        "--bipartite user,item",
+        "user:u1~item:i1 user:u2~item:i1 user:u2~item:i2",
+    ),
+    (VISITS, "u1>i1 u2>i1 u2>i2", "--undirected", "u1~i1 u2~i1 u2~i2"),
+    (VISITS, "u1>i1 u2>i1 u2>i2", "--directed", "u1>i1 u2>i1 u2>i2"),
     ("receiver,sender / 1,2", "1>2", "--source-column 2 --target-column 1", "2>1"),
     (
         "1300000000 11 22 / 1300000020 22 33",
@@ -263,6 +293,14 @@ WARNED = [
 ]
 NOTED = [
     (RATINGS, "1>2 1>3 2>3 2>1", "--bipartite user,item", APART("user", "item")),
+    (RATINGS, "1>2 1>3 2>3 2>1", "--same-ids", "1>2 1>3 2>3 2>1"),
+    (
+        ",0,1 / 0,1,2 / 1,1,3 / 2,2,3 / 3,2,1",
+        "1~2 1>3 2>3",
+        "--bipartite user,item",
+        APART("user", "item"),
+    ),
+    (f"V1,V2 / {RATINGS}", "1~2 1>3 2>3", "--bipartite user,item", APART("user", "item")),
     ("0,1 / 5,6", "0>1 5>6", "--skip-lines 1", "5>6"),
     (
         "0,5,6 / 1,6,7 / 2,7,5",

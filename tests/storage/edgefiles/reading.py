@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 from app.cli import main
 from indexer.graph.graph import Graph
+from stackppr._uploads import upload
 from storage.edgefiles import ReadOptions, read_edges
 
 
@@ -30,6 +31,12 @@ def read(folder, content, max_bytes=None, **options):
     path = folder / "edges"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return read_edges(path, ReadOptions(**options), max_bytes)
+
+
+def uploaded(folder, edges, **options):
+    """Read what the client's `create` would send, as the server does."""
+    body, parameters = upload(edges, options, folder)
+    return read(folder, body if isinstance(body, bytes) else body.read_bytes(), **parameters)
 
 
 def arcs(folder, content, **options):

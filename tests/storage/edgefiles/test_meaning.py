@@ -1,7 +1,9 @@
 """What a table's columns mean, and that each piece of advice leads to the right graph."""
 
 import io
+from functools import partial
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -20,7 +22,16 @@ from tests.storage.edgefiles.questions import (
     file_of,
     rows,
 )
-from tests.storage.edgefiles.reading import arcs, graph, labels, options_of, plain, read, zipped
+from tests.storage.edgefiles.reading import (
+    arcs,
+    graph,
+    labels,
+    options_of,
+    plain,
+    read,
+    uploaded,
+    zipped,
+)
 
 
 def short(value):
@@ -143,6 +154,51 @@ def test_a_missing_id_that_became_a_node_is_warned_of(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("User 1|Item 2 / User 2|Item 3", [("User 1", "Item 2"), ("User 2", "Item 3")]),
+        (
+            "Red Film|directed_by|Al Bo / Red Film|written_by|Cy Di",
+            [("Red Film", "Al Bo"), ("Red Film", "Cy Di")],
+        ),
+        ("Doe, J|Al / Al|Roe, K / Al|Cy", [("Doe, J", "Al"), ("Al", "Roe, K"), ("Al", "Cy")]),
+        ("sp|P1 sp|P2 / sp|P2 sp|P3", [("sp|P1", "sp|P2"), ("sp|P2", "sp|P3")]),
+        ("1 2 a|b / 2 3 c|d", [(1, 2), (2, 3)]),
+    ],
+)
+def test_pipes_and_spaces_in_one_file(tmp_path, content, expected):
+    assert arcs(tmp_path, file_of(content)) == dict.fromkeys(expected)
+
+
+@pytest.mark.parametrize(
+    "ids", [["a", None, "b"], [1, np.nan, 2], pd.array([1, None, 2]), pd.array(["a", None, "b"])]
+)
+def test_rows_with_a_missing_id_are_counted_and_left_out(tmp_path, ids):
+    frame = pd.DataFrame({"source": ids[::-1], "target": ids})
+    for build in (
+        partial(uploaded, tmp_path, frame),
+        partial(read, tmp_path, frame.to_parquet()),
+        partial(read, tmp_path, frame.to_csv()),
+    ):
+        with pytest.raises(InvalidInput, match="--drop-missing"):
+            build()
+        edges, report = build(drop_missing=True)
+        assert plain(edges)[1] == graph(f"{ids[0]}~{ids[2]}")
+        assert "left out 1 row with a missing id" in report.notes
+
+
+def test_repeats_are_counted_on_request(tmp_path):
+    rows = [("a", "b"), ("b", "a"), ("b", "c")]
+    options = {"undirected": True, "count_repeats": True}
+    for edges, _ in (
+        uploaded(tmp_path, rows, **options),
+        uploaded(tmp_path, pd.DataFrame(rows), **options),
+        read(tmp_path, "a b 5\nb a 7\nb c 9\n", unweighted=True, **options),
+    ):
+        assert plain(edges)[1] == graph("a~b*2 b~c*1")
+
+
+@pytest.mark.parametrize(
     "content", ["Al Bo::Cy / Cy::Di", "#x / # GMT x / # / Al Bo,Cy / Cy,Di / Di"]
 )
 def test_spaces_in_ids_are_not_taken_for_the_separator(tmp_path, content):
@@ -186,6 +242,10 @@ def test_kinds_follow_the_header_and_are_not_doubled(tmp_path):
         ("Label;ID / id;9.0 / ;8.0", {}, {"id": {9}}),
         ("9 0 / 8 0 / 1 21", {}, {"0": {8, 9}, "21": {1}}),
         ("id / 8 / 9", {}, {}),
+        ("name,id:ID,:LABEL / x,8,Firm;Listed / y,9,", {}, {"Firm": {8}, "Listed": {8}}),
+        ("movieId,genres / 8,Drama|War / 9,War", {}, {"Drama": {8}, "War": {8, 9}}),
+        ("id,label / 8,a / 9,a/b", {"label_separator": "/"}, {"a": {8, 9}, "b": {9}}),
+        ("id,genres / 8,a|b / 9,", {"label_separator": "none"}, {"a|b": {8}}),
         ("My nodes /  / node,age,team / 8,5,x / 9,6,", {"label_column": "team"}, {"x": {8}}),
         ('[{"id": 8, "label": ["a", "b"]}, {"id": 9}]', {}, {"a": {8}, "b": {8}}),
     ],

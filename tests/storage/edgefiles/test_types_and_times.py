@@ -14,10 +14,9 @@ import pytest
 import stackppr
 from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.edge_types import MAX_TYPES
-from stackppr._uploads import upload
 from storage.edgefiles import ReadOptions, read_edges, write_edges
 from tests.oracle import public_file
-from tests.storage.edgefiles.reading import labels, read, saved
+from tests.storage.edgefiles.reading import labels, read, saved, uploaded
 
 DAY = 86_400
 MAY = datetime(2024, 5, 1, tzinfo=UTC).timestamp()
@@ -37,10 +36,8 @@ def rows_of(edges):
     return list(zip(*(column for column in columns if column is not None), strict=True))
 
 
-def uploaded(folder, edges, **options):
-    """What the server reads from the client's request."""
-    body, parameters = upload(edges, options, folder)
-    return read(folder, body, **{name: str(value) for name, value in parameters.items()})[0]
+def sent(folder, edges, **options):
+    return uploaded(folder, edges, **options)[0]
 
 
 def graphml(frame):
@@ -117,19 +114,19 @@ def test_types_and_times_follow_their_edges_when_those_are_mirrored(tmp_path):
     ],
 )
 def test_frames_and_rows(tmp_path, edges, options):
-    found = uploaded(tmp_path, edges, **options)
+    found = sent(tmp_path, edges, **options)
     assert (rows_of(found), found.half_life) == (EVENTS, 30 * DAY)
 
 
 def test_rows_are_those_of_an_update_unless_columns_are_named(tmp_path):
     mixed = [(1, 2, 3, "x"), (2, 3)]
-    assert rows_of(uploaded(tmp_path, mixed)) == [(1, 2, 3, "x"), (2, 3, 1, "")]
-    assert rows_of(uploaded(tmp_path, np.array([[1, 2, 7]]), type_column=3)) == [(1, 2, "7")]
-    assert rows_of(uploaded(tmp_path, [], type_column=3)) == []
+    assert rows_of(sent(tmp_path, mixed)) == [(1, 2, 3, "x"), (2, 3, 1, "")]
+    assert rows_of(sent(tmp_path, np.array([[1, 2, 7]]), type_column=3)) == [(1, 2, "7")]
+    assert rows_of(sent(tmp_path, [], type_column=3)) == []
     with pytest.raises(stackppr.InvalidInput, match="numbered from 1"):
-        uploaded(tmp_path, [(1, 2, "x")], type_column=2)
+        sent(tmp_path, [(1, 2, "x")], type_column=2)
     with pytest.raises(stackppr.InvalidInput, match=r"column 4 .* weight_column=4"):
-        uploaded(tmp_path, [(1, 2, 5, MAY)], time_column=3, half_life="1d")
+        sent(tmp_path, [(1, 2, 5, MAY)], time_column=3, half_life="1d")
 
 
 @pytest.mark.parametrize(

@@ -161,6 +161,15 @@ def graphml(body, top=""):
 
 
 EDGE = '<edge source="a" target="b"/>'
+DATA, KEY = '<data key="w">{}</data>', '<data key="key">x</data>'
+
+
+def keyed(scope, default, *contents):
+    """GraphML that declares a weight and an attribute of an unknown type, with parallel edges."""
+    keys = f'<key id="w" {scope} attr.name="weight" attr.type="double">{default}</key>'
+    keys += '<key id="odd" for="edge" attr.type="short"/><key id="key" for="edge"/>'
+    edges = "".join(f'<edge source="a" target="b">{content}</edge>' for content in contents)
+    return graphml(edges).replace("<graph ", f"{keys}<graph ")
 
 
 @pytest.mark.parametrize(
@@ -182,6 +191,27 @@ EDGE = '<edge source="a" target="b"/>'
             "1~2*4",
         ),
         ("*Vertices 3\n*Arcs\n1 2 5 c Blue\n*Edges\n2 3\n", {}, "1>2*5 2~3*1"),
+        (keyed('for="all"', "<default>10</default>", DATA.format(2), ""), {}, "a>b*12"),
+        (keyed("", "<default>10</default>", "", ""), {}, "a>b*20"),
+        (keyed('for="node"', "<default>10</default>", "", ""), {}, "a>b"),
+        (keyed("", "", DATA.format(2) + KEY, DATA.format(3) + KEY), {}, "a>b*5"),
+        (keyed("", "", DATA.format(2), '<data key="odd">n/a</data>'), {}, "a>b*3"),
+        (
+            '<gexf><graph mode="dynamic" timeformat="dateTime"><attributes class="edge">'
+            '<attribute id="0" title="seen" type="date"/></attributes><edges>'
+            '<edge source="a" target="b" start="2020-01-01T00:00:00" weight="2"><attvalues>'
+            '<attvalue for="0" value="May"/></attvalues></edge>'
+            '<edge source="a" target="b" start="2007"/></edges></graph></gexf>',
+            {},
+            "a~b*3",
+        ),
+        (
+            'graph [ node [ id 0 label "1e5" ] node [ id 1 label "key" ]\n'
+            "edge [ source 0 target 1 key 0 weight 5e-05 ]\n"
+            "edge [ source 0 target 1 key 0 weight 1E2 ] edge [ source 1 target 1 weight 1.5e1 ] ]",
+            {},
+            "1e5~key*100.00005 key>key*15",
+        ),
         ("*Vertices 3\n*Arcslist\n1 2 3\n", {}, "1>2 1>3"),
         ("*Vertices 3 1\n*Matrix\n0 2\n", {"bipartite": "u,i"}, "u:1~i:3*2"),
         (
@@ -227,6 +257,18 @@ def test_sheets(tmp_path):
         read(tmp_path, months := workbook(May=[[1, 2]], June=[[2, 3]]))
     assert arcs(tmp_path, months, member="june") == graph("2>3")
     assert labels(read(tmp_path, content, nodes="People")[0]) == {"spy": {"007"}}
+
+
+@pytest.mark.parametrize("gap", [[None, "b", 1], ["a", None, None], ["a", "b", None]])
+@pytest.mark.parametrize("header", [[], [["source", "target", "weight"]]])
+def test_an_empty_cell_gets_the_message_that_it_gets_in_csv(tmp_path, header, gap):
+    rows = [*header, ["a", "b", 1], gap, ["b", "c", 2]]
+    messages = []
+    for content in (workbook(A=rows), pd.DataFrame(rows).to_csv(index=False, header=False)):
+        with pytest.raises(InvalidInput, match=f"line {len(header) + 2}: the .* is empty") as error:
+            read(tmp_path, content)
+        messages.append(str(error.value))
+    assert messages[0] == messages[1]
 
 
 def with_part(content, name, change):
