@@ -97,14 +97,14 @@ class Settings(Limits):
     result_cache_redis: str | None = Field(
         None, description="A Redis URL for shared answers alone. Default: that of --redis."
     )
-    checkpoint_updates: Count = Field(
-        ServiceConfig.checkpoint_updates, description="Write a snapshot after this many updates,"
+    checkpoint_updates: Count | None = Field(
+        None, description="Write a checkpoint after this many updates. Default: by their cost."
     )
-    checkpoint_edges: Count = Field(
-        ServiceConfig.checkpoint_edges, description="or this many edges in them,"
+    checkpoint_edges: Count | None = Field(
+        None, description="Write one after this many edges in updates. Default: by their cost."
     )
     checkpoint_seconds: Seconds = Field(
-        ServiceConfig.checkpoint_seconds, description="or this long after the first of them."
+        ServiceConfig.checkpoint_seconds, description="Write one this long after an update."
     )
     version_wait: Seconds = Field(
         ServiceConfig.version_wait, description="Seconds that a query waits for its min_version."

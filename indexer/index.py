@@ -4,6 +4,7 @@ Nothing here takes a graph-wide lock. `apply` needs the index to itself; everyth
 any number of threads at once.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -124,6 +125,26 @@ class Index:
             return len(self.ids) - len(self.ids.holes)
         return int(np.count_nonzero(self.scope))
 
+    @property
+    def frozen_bytes(self) -> int:
+        """About the memory that `frozen` takes."""
+        return 56 * self.graph.n + self.labels.nbytes
+
+    def frozen(self) -> "Index":
+        """Return all that a snapshot stores, in a copy that later updates leave alone.
+
+        It shares the arcs and the text of the ids, so it costs in proportion to the nodes. It is
+        only for saving, and cannot answer queries.
+        """
+        index = copy.copy(self)
+        index.graph = self.graph.frozen()
+        index.graph.strength = self.graph.strength[: self.graph.n].copy()
+        if self.graph.loops:
+            index.graph.loop = self.graph.loop[: self.graph.n].copy()
+        index.ids = self.ids.frozen()
+        index.labels = self.labels.frozen()
+        return index
+
     def edges(self) -> EdgeList:
         """A copy of the graph, with its holes closed. An undirected edge comes once."""
         graph = self.graph
@@ -215,6 +236,9 @@ class Index:
         """Take over what an equal index has adapted. Nobody may be reading that one."""
         self.forests.inherit(other.forests)
         self.projections.inherit(self, other.projections)
+
+    def share(self, other: "Index") -> None:
+        """Take what can be shared with an equal index that queries are still reading."""
 
     def release(self) -> None:
         """Give back the memory of what queries can make again. Safe at any time."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from indexer.errors import StackpprError
 from indexer.index import Index
 from storage.logs.log import Entry
-from storage.logs.receipts import Receipt, Receipts
+from storage.logs.receipts import RECORD, Receipt, Receipts
 from storage.snapshots.mapping import MappedFiles
 
 MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
@@ -47,6 +47,16 @@ class GraphState:
     version: int = 0
     receipts: Receipts = field(default_factory=Receipts)
     files: MappedFiles = field(default_factory=MappedFiles)  # check them before trusting the index
+
+    @property
+    def frozen_bytes(self) -> int:
+        """About the memory that `frozen` takes."""
+        return self.index.frozen_bytes + RECORD * len(self.receipts)
+
+    def frozen(self) -> "GraphState":
+        """Copy the state for saving, so that updates can go on meanwhile. See `Index.frozen`."""
+        receipts = Receipts(self.receipts.packed())
+        return GraphState(self.index.frozen(), self.version, receipts, self.files)
 
     def batch(self) -> UpdateGroup:
         """It may be filled beside readers, and holds until the state next changes."""

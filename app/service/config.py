@@ -1,4 +1,4 @@
-"""What can be set about the service."""
+"""The settings of the service."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +8,17 @@ from indexer.stackindex.cache import DEFAULT_BUDGET
 
 @dataclass(frozen=True)
 class ServiceConfig:
+    """The part of the server's settings that the service needs."""
+
     redis_url: str | None = None
     forest_cache_bytes: int = DEFAULT_BUDGET  # for each graph
     result_cache_bytes: int = 64 * 2**20  # for all replicas together; 0 turns the cache off
     result_cache_url: str | None = None  # a Redis for the cache alone; by default that of the log
-    checkpoint_updates: int = 2_000  # a snapshot is written after this many updates,
-    checkpoint_edges: int = 200_000  # or this many edges in them,
-    checkpoint_seconds: float = 300  # or this long after the first of them
+    # A checkpoint is due by its cost (see snapshots.py), or sooner at one of these limits.
+    checkpoint_updates: int | None = None  # updates since the last one
+    checkpoint_edges: int | None = None  # edges and nodes that they list
+    checkpoint_seconds: float = 300  # since the first of them
     version_wait: float = 10  # seconds that a query waits for its `min_version`
     max_queue: int = 256  # updates that may wait for one graph
     worker: bool = False  # one of several processes, under `Service.prepare`
-    on_repair: Callable[[str, float], None] | None = None  # told each update's graph and seconds
+    on_repair: Callable[[str, float], None] | None = None  # given each edit's graph and seconds

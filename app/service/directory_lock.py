@@ -1,4 +1,4 @@
-"""A server's hold on its data directory, and how logs move as it is taken and left."""
+"""A server's lock on its data directory, and the moves of logs as that is taken and released."""
 
 import logging
 from contextlib import closing, suppress
@@ -13,16 +13,17 @@ logger = logging.getLogger("stackppr")
 
 
 class DirectoryLock:
-    """Leaves no thread or connection behind, so a process may fork while it holds one."""
+    """Holds a data directory. It keeps no thread or connection, so its process may fork."""
 
     def __init__(self, data_dir: Path | str, redis_url: str | None) -> None:
-        """Fails at once if the directory is in use."""
-        self._place, self._replica = (data_dir, redis_url), bool(redis_url)
+        """Take the directory, or fail at once if it is in use. Only replicas can share one."""
+        self._place = data_dir, redis_url
+        self._replica = bool(redis_url)
         wait = 5 if self._replica else 1  # the last replica to stop has it to itself for a moment
         self._claim = DataDirectory(*self._place).claim(shared=self._replica, wait=wait)
 
-    def settle(self) -> None:
-        """Do what has to come before serving."""
+    def prepare_logs(self) -> None:
+        """Warn of risks in how Redis is set up, or with no Redis, fetch the logs left in one."""
         with closing(DataDirectory(*self._place)) as directory:
             if directory.redis:
                 try:
@@ -35,7 +36,7 @@ class DirectoryLock:
                 _fetch_logs(directory)
 
     def close(self) -> None:
-        """The last replica to stop moves the logs to SQLite: then the directory is complete."""
+        """Release the directory. The last replica moves the logs to SQLite, to complete it."""
         self._claim.close()
         if self._replica:
             with (
@@ -52,7 +53,7 @@ class DirectoryLock:
 
 
 def _fetch_logs(directory: DataDirectory) -> None:
-    """Killed replicas leave their logs in Redis. Serving without them would lose updates."""
+    """Move to SQLite the logs that killed replicas left in Redis, or fail if that cannot be."""
     for name in directory.names():
         try:
             GraphStore(directory, name).move_log(to_redis=False)

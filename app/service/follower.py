@@ -1,290 +1,497 @@
-"""Keeps one graph's index in step with the data directory and the log, which are the truth.
+"""Keeps one graph in memory in step with the data directory and the log, which are the truth.
 
 A single server, a worker and a replica run the same steps. The last two only find more often that
 another process was there first.
 """
 
+import enum
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import dataclass, field
 
 from app.service import memory
 from app.service.config import ServiceConfig
-from app.service.rwlock import Crowded
-from app.service.serving import Serving
+from app.service.loaded import LoadedIndex, rows_in
+from app.service.versions import GRACE, Versions
 from indexer.cancel import NEVER, Cancel
-from indexer.errors import Cancelled, DamagedData, StackpprError
-from storage.errors import LogGap, LogLost, Unavailable, UnknownGraph, explained
+from indexer.errors import Cancelled, DamagedData, StackpprError, TooLarge
+from storage.errors import FilesChanged, LogGap, LogLost, Unavailable, UnknownGraph, explained
+from storage.logs.backends import LogBackend
+from storage.logs.log import Log
 from storage.logs.notifications import ChangeTokens
+from storage.manifest import Manifest
 from storage.state import UpdateGroup
 from storage.store import GraphStore
 
 logger = logging.getLogger("stackppr")
 
-_POLL = 0.02
+_VERSION_POLL = 0.02  # seconds between reads of the log while a query waits for its min_version
+_LONGEST_EDIT = 0.1  # seconds that catching up may keep queries out
+_LOAD_RATE = 1e9  # bytes of a graph that are loaded in a second, roughly
+_RETRY_DAMAGED = 5.0  # seconds before a query tries again to load a damaged graph
+
+
+class Status(enum.Enum):
+    """The state of a graph in this process. `Follower.problem` says why it is in the last three."""
+
+    UNLOADED = enum.auto()  # its next request loads it
+    SERVING = enum.auto()  # it is in memory, and follows its log
+    BEHIND = enum.auto()  # it is in memory, but cannot follow its log
+    FAILED = enum.auto()  # it could not be loaded
+    CLOSED = enum.auto()  # it was deleted, or the server is stopping; this is final
+
+
+@dataclass
+class Backlog:
+    """What the updates since the latest snapshot amount to."""
+
+    rows: int = 0  # the edges and nodes that they list
+    seconds: float = 0.0  # the CPU time of planning and applying them
+    since: float = field(default_factory=time.monotonic)
 
 
 class Follower:
-    def __init__(self, store: GraphStore, config: ServiceConfig, stir: Callable[[], None]) -> None:
-        """`stir` is called when there may be work for the background."""
-        self.store, self.name, self.config, self.stir = store, store.name, config, stir
-        self.serving: Serving | None = None
-        self.problem: StackpprError | None = None  # why the latest `sync` failed
-        self.unsaved: StackpprError | None = None  # why a newer snapshot is not in service
-        self.closed = False
-        self.synced_at = 0.0
-        self.checked = ""  # a snapshot whose checksums need not be read again
-        self.repairs = self.checkpoints = 0
-        self.changing = threading.RLock()  # held to change the index, or to put in another
-        self.slot, self._token = ChangeTokens.slot(self.name), -1
-        self._board = store.directory.change_tokens
-        self._swapping = threading.Lock()
+    """One graph's copies in memory, and the manifest and log that they follow.
+
+    Whoever holds `writer_lock` is the graph's one writer in this process. Only it may change the
+    status, the manifest, the log or a copy that is in service.
+    """
+
+    manifest: Manifest  # the latest that was seen; these two are set while a copy is loaded
+    log: Log
+
+    def __init__(
+        self,
+        store: GraphStore,
+        config: ServiceConfig,
+        backend: LogBackend,
+        mark_dirty: Callable[[], None],
+    ) -> None:
+        """`mark_dirty` is called whenever the graph may need maintenance."""
+        self.store = store
+        self.name = store.name
+        self.config = config
+        self.backend = backend
+        self.mark_dirty = mark_dirty
+        self.writer_lock = threading.RLock()
+        self.versions = Versions()
+        self.status = Status.UNLOADED
+        self.problem: StackpprError | None = None
+        self.backlog = Backlog()
+        self.updates_applied = 0
+        self.synced_at = -math.inf
+        self.changed_at = -math.inf
+        self.mapped_at = -math.inf
+        self.verified_snapshot = ""  # one whose checksums need not be read again
+        self.slot = ChangeTokens.slot(self.name)
+        self._tokens = store.directory.change_tokens
+        self._token = -1  # the slot's token at the last sync
+        self._remap_lock = threading.Lock()
         self._advanced = threading.Condition()
 
     @property
+    def current(self) -> LoadedIndex | None:
+        """The copy that new queries get. Only the writer may use it without a pin."""
+        return self.versions.current
+
+    @property
     def stale(self) -> bool:
-        """Whether another worker may have changed the graph since the last look."""
-        return self._board is not None and self._board.tokens[self.slot] != self._token
+        """Whether another worker may have changed the graph since the last sync."""
+        return self._tokens is not None and self._tokens.tokens[self.slot] != self._token
 
-    def current(self, cancel: Cancel = NEVER) -> Serving:
-        """The index, with all that this server has acknowledged. It is loaded if need be."""
-        stale, serving = self.stale, self.serving  # in this order: `sync` sets its token last
-        if serving is None or stale or (self._board and serving.outdated):
-            with cancel.holding(self.changing):  # type: ignore[arg-type]
-                serving = self._refreshed()
-            if self._board and serving.outdated:
-                try:
-                    serving = self.swap(cancel)
-                except Unavailable:
-                    if not self.config.redis_url:  # a replica answers from what it has
-                        raise
-        return serving
+    @property
+    def has_newer_snapshot(self) -> bool:
+        """Whether a checkpoint or a rebuild has written a snapshot that is not yet mapped."""
+        current = self.current
+        return current is not None and current.origin.snapshot != self.manifest.snapshot
 
-    def reach(self, version: int, cancel: Cancel, ask: Callable[[], None]) -> Serving:
-        """Wait for an update that may have gone to another replica. `ask` has the log read."""
-        deadline = time.monotonic() + self.config.version_wait
-        while (serving := self.current(cancel)).state.version < version:
-            if cancel.flag[0] or time.monotonic() > deadline:
-                raise Cancelled(
-                    f"min_version: version {version} did not arrive in time; "
-                    f"graph {self.name!r} is at version {serving.state.version}"
-                )
-            with self._advanced:
-                if serving.state.version < version and not self._advanced.wait(_POLL):
-                    ask()
-        return serving
-
-    def sync(self) -> Serving:
-        """Apply all that the data directory and the log hold, or say why that cannot be done."""
-        with self.changing:
-            if not self.closed:
-                token = self._board.tokens[self.slot] if self._board else -1
-                try:
-                    serving, stuck = self._sync()
-                except Exception as error:
-                    self._report(explained(error))
-                    # A replica answers at the version that it states. A worker has promised more.
-                    if self.config.redis_url or self.serving is None:
-                        self._token = token
-                else:
-                    self._report(stuck)
-                    self._token = token
-                    return serving
-            raise self.failure()
+    @property
+    def was_rebuilt(self) -> bool:
+        """Whether that snapshot is a rebuild's, which may give other answers."""
+        current = self.current
+        return current is not None and not current.is_build_of(self.manifest)
 
     def failure(self) -> StackpprError:
-        """A copy of `problem`, as a raised error keeps frames that may hold a whole index."""
+        """Copy `problem` for raising: a raised error keeps frames, which may hold a whole index."""
         assert self.problem
         return type(self.problem)(*self.problem.args)
 
+    # What a query calls before it takes its pin.
+
+    def refresh(self, cancel: Cancel = NEVER) -> LoadedIndex:
+        """Load the graph if need be, and apply every change that this server has acknowledged."""
+        stale = self.stale  # read before the copy, since `sync` sets its token last
+        current = self.current
+        if current is None or stale:
+            with cancel.holding(self.writer_lock):  # type: ignore[arg-type]
+                current = self._sync_for_query()
+        if self._tokens and self.was_rebuilt:
+            try:
+                current = self.remap(cancel)
+            except Unavailable:
+                if not self.backend.answers_when_behind:
+                    raise
+        return current
+
+    def wait_for(self, version: int, cancel: Cancel, read_log: Callable[[], None]) -> None:
+        """Wait for an update that may have gone to another replica. `read_log` asks for it."""
+        deadline = time.monotonic() + self.config.version_wait
+        while (current := self.refresh(cancel)).version < version:
+            if cancel.flag[0] or time.monotonic() > deadline:
+                raise Cancelled(
+                    f"min_version: version {version} did not arrive in time; "
+                    f"graph {self.name!r} is at version {current.version}"
+                )
+            with self._advanced:
+                if current.version < version and not self._advanced.wait(_VERSION_POLL):
+                    read_log()
+
+    # Changes. Each of these takes the writer lock, or says that its caller has to.
+
+    def sync(self) -> LoadedIndex:
+        """Apply all that the data directory and the log hold, or raise why that cannot be done."""
+        with self.writer_lock:
+            if self.status is not Status.CLOSED:
+                token = self._tokens.tokens[self.slot] if self._tokens else -1
+                try:
+                    problem = self._adopt_log()
+                    current = self._follow()
+                except Exception as error:
+                    self._set_problem(explained(error))
+                    # Keeping the old token makes every query try again, and fail too.
+                    if self.backend.answers_when_behind or self.current is None:
+                        self._token = token
+                else:
+                    self._set_problem(problem)
+                    self._token = token
+                    return current
+                finally:
+                    self.synced_at = time.monotonic()
+            raise self.failure()
+
+    def catch_up(self) -> None:
+        """Apply the rest of the log. The caller holds the writer lock, and a copy is loaded."""
+        current = self.current
+        assert current
+        groups = current.state.batches(self.log.entries(current.version))
+        started = time.thread_time()
+        while (group := next(groups, None)) is not None:
+            asked_at = time.monotonic()
+            if not self._begin_edit():
+                break
+            try:
+                # Go on for as long as the readers made us wait. With one group for each wait, a
+                # process that is busy with queries would fall ever further behind.
+                now = time.monotonic()
+                until = now + min(now - asked_at, _LONGEST_EDIT)
+                while group is not None:
+                    with current.reserve_for(group):
+                        self._commit(current, group)
+                    group = next(groups, None) if time.monotonic() < until else None
+            finally:
+                self._end_edit()
+                self.backlog.seconds += time.thread_time() - started
+                started = time.thread_time()
+
+    def apply(self, group: UpdateGroup) -> None:
+        """Apply a group that was just logged. The caller holds the writer lock."""
+        current = self.current
+        assert current
+        if self._begin_edit():
+            try:
+                self._commit(current, group)
+            finally:
+                self._end_edit()
+
     def announce(self) -> None:
-        """Tell the other workers of an append. Without Redis: in the turn, and caught up."""
-        if self._board:
-            token = self._board.post(self.name)
-            if not self.config.redis_url:
+        """Tell the other workers of an append, before leaving `backend.appending`."""
+        if self._tokens:
+            token = self._tokens.post(self.name)
+            # Otherwise another worker's append may lie between ours and this token.
+            if not self.backend.has_remote_writers:
                 self._token = token
 
-    def swap(self, cancel: Cancel = NEVER) -> Serving:
-        """Go over to the latest snapshot of the same history, with no pause for queries."""
-        with cancel.holding(self._swapping), self.store.locks.pin_log():
-            if (old := self.sync()).superseded:
-                fresh = self.open(cancel)
-                with closing(fresh.log), cancel.holding(self.changing):  # type: ignore[arg-type]
-                    if self.serving is old and old.manifest.log == fresh.manifest.log:
-                        fresh.catch_up()
-                        fresh.inherit(old)
-                        self._replace(fresh)
+    def remap(self, cancel: Cancel = NEVER, wait: float = memory.PATIENCE) -> LoadedIndex:
+        """Switch to the latest snapshot, which queries and updates hardly notice.
+
+        After a checkpoint, that frees the pages which updates have changed. `wait` is how long to
+        wait for memory.
+        """
+        with cancel.holding(self._remap_lock), self.store.locks.pin_log():
+            self.sync()
+            if self.has_newer_snapshot:
+                fresh = self.open_copy(cancel, wait, until=self.sync().version)
+                with cancel.holding(self.writer_lock):  # type: ignore[arg-type]
+                    self.sync()
+                    if self.has_newer_snapshot and fresh.origin.log == self.manifest.log:
+                        self._switch_to(fresh, keep_earlier=False)
+                        self.mapped_at = time.monotonic()
         return self.sync()
 
-    def open(self, cancel: Cancel = NEVER, wait: float = memory.PATIENCE) -> Serving:
-        """A private index with all that the log holds. The live one is not held up for it."""
+    def open_copy(
+        self, cancel: Cancel = NEVER, wait: float = memory.PATIENCE, until: float = math.inf
+    ) -> LoadedIndex:
+        """Load a private copy, with the log up to version `until`. This needs no writer lock."""
         with self.store.locks.pin_log():
-            serving = self._snapshot(cancel, wait)
-            with closing(serving.log):
-                serving.catch_up(cancel)
-        return serving
+            copy = self._open_snapshot(cancel, wait)
+            with closing(self.store.log(copy.origin)) as log:
+                copy.replay(log, until, cancel)
+        return copy
 
-    def start_anew(self, serving: Serving) -> None:
-        """Save the index in service, because what is stored lacks some of it. Writers wait."""
-        with self.changing, self.store.directory.draft() as draft:
-            draft.put(serving.state)
-            self.store.restart_log(draft, serving.state.version, serving.manifest.log)
+    def restart_log(self, error: StackpprError) -> bool:
+        """Save the graph from memory and start a new log, if that mends this failure of the log.
+
+        The caller holds the writer lock. Returns False if another process may have more updates.
+        """
+        current = self.current
+        if current is None or not self.backend.can_restart_after(error):
+            return False
+        acknowledged = self.log.mark.read()
+        known_to_hold_all = 0 <= acknowledged <= current.version
+        if self.stale and not known_to_hold_all:
+            return False
+        with self.store.directory.draft() as draft:
+            draft.put(current.state)
+            self.store.restart_log(draft, current.version, self.manifest.log)
         logger.warning("graph %r was saved from memory, and has a new log", self.name)
-
-    def holds_all(self, serving: Serving) -> bool:
-        """Whether no other worker can have acknowledged more. A SQLite log's mark knows best."""
-        marked = serving.log.mark.read()
-        return not serving.broken and (serving.state.version >= marked >= 0 or not self.stale)
+        return True
 
     def unload(self) -> None:
-        """Until the next request. Does nothing while the graph is being changed."""
-        if self.changing.acquire(blocking=False):
-            try:
-                self._replace(None)
-            finally:
-                self.changing.release()
+        """Take the graph out of memory until its next request."""
+        with self.writer_lock:
+            if self.current:
+                self.versions.publish(None)
+                self.log.close()
+                self._set_problem(None)
+
+    def unload_if_stored(self) -> None:
+        """Unload the graph, unless this process may be the last to hold some of its updates."""
+        with self.writer_lock:
+            saved = self.current and self.current.version == self.manifest.version
+            if saved or not self.backend.can_lose_updates:
+                self.unload()
 
     def close(self, reason: StackpprError) -> None:
-        with self.changing:
-            self.problem, self.closed = reason, True
-            self._replace(None)
+        """Stop serving the graph for good. Requests then get `reason`."""
+        with self.writer_lock:
+            self.unload()
+            self.problem, self.status = reason, Status.CLOSED
 
-    def _refreshed(self) -> Serving:
-        if self.serving and not self.stale:
-            return self.serving
-        if isinstance(self.problem, DamagedData) and not (self.serving or self.stale):
-            raise self.failure()  # loading it again for every request would be slow, and in vain
+    # Following the manifest and the log.
+
+    def _sync_for_query(self) -> LoadedIndex:
+        if not self.stale:
+            if self.current:
+                return self.current
+            tried_lately = time.monotonic() - self.synced_at < _RETRY_DAMAGED
+            if isinstance(self.problem, DamagedData) and tried_lately:
+                raise self.failure()  # loading it for every request would be slow, and in vain
         try:
             return self.sync()
         except StackpprError:
-            if self.serving and self.config.redis_url:
-                return self.serving
+            if self.current and self.backend.answers_when_behind:
+                return self.current
             raise
 
-    def _sync(self) -> tuple[Serving, StackpprError | None]:
-        self.synced_at = time.monotonic()
-        while True:
-            stuck = self._settle_log()
-            manifest, serving = self.store.manifest(), self.serving
-            if serving is None or serving.broken or not serving.notice(manifest):
-                serving = self._load()
-            elif serving.crowded:
-                serving = self._step_aside(serving)
-            try:
-                serving.catch_up()
-            except Crowded:
-                continue
-            except (DamagedData, Unavailable) as error:
-                if self._recover(serving, error):
-                    continue
-                raise
-            if serving.superseded:
-                self.stir()
-            return serving, stuck
-
-    def _settle_log(self) -> StackpprError | None:
-        """Bring the log to where this server keeps logs. A replica can read without that."""
-        replica = bool(self.config.redis_url)
+    def _adopt_log(self) -> StackpprError | None:
+        """Bring the log to where this server keeps logs. A failure need not stop queries."""
         try:
-            self.store.move_log(to_redis=replica)
+            self.backend.adopt(self.store)
         except StackpprError as error:
-            if not replica:
+            if not self.backend.answers_when_behind:
                 raise
             return error
         return None
 
-    def _recover(self, serving: Serving, error: StackpprError) -> bool:
-        """Deal with a log that does not continue our version. True if it is worth another look."""
-        manifest = self.store.manifest()
-        if manifest.log != serving.manifest.log:
-            return True
-        if isinstance(error, LogGap | LogLost) and manifest.version > serving.state.version:
-            self._load()  # the log was trimmed, and the snapshot has what is gone from it
-            return True
-        ours = isinstance(error, DamagedData) and not manifest.redis and not self.config.redis_url
-        if isinstance(error, LogLost) or (ours and self.holds_all(serving)):
-            self.start_anew(serving)
-            return True
-        return False
-
-    def _load(self) -> Serving:
-        self.checked = ""
-        with self.store.locks.pin_log():
-            serving = self._snapshot(NEVER, memory.PATIENCE)
+    def _follow(self) -> LoadedIndex:
+        while True:
+            self._unload_if_overwritten()
+            if not self._accept(self.store.manifest()):
+                self._load()
             try:
-                serving.catch_up()
-            except StackpprError:
-                # A replica answers all the same, at the version that it states, and keeps trying.
-                if not self.config.redis_url:
-                    serving.log.close()
+                self.catch_up()
+            except StackpprError as error:
+                if not self._recover(error):
                     raise
-        self._replace(serving)
+            else:
+                assert self.current
+                if self.has_newer_snapshot:
+                    self.mark_dirty()
+                return self.current
+
+    def _unload_if_overwritten(self) -> None:
+        try:
+            if self.current:
+                self.current.state.files.check()
+        except FilesChanged as error:
+            logger.warning("graph %r is loaded again: %s", self.name, error)
+            self.unload()
+
+    def _accept(self, manifest: Manifest) -> bool:
+        """Follow this manifest with the current copy. Returns False if it needs another copy."""
+        current = self.current
+        if current is None:
+            return False
+        if manifest.log != self.manifest.log:
+            if manifest.snapshot != self.manifest.snapshot:
+                return False  # the graph was replaced
+            self.log.close()  # the log was moved, with all its entries
+            self.log = self.store.log(manifest)
+            if current.is_build_of(manifest):
+                current.follow_log_of(manifest)
+        elif manifest.snapshot != self.manifest.snapshot:
+            self.backlog = Backlog()
+        self.manifest = manifest
+        return True
+
+    def _recover(self, error: StackpprError) -> bool:
+        """Deal with a log that could not be applied. Returns True if it is worth another try."""
+        if self.current is None:
+            return False
+        manifest = self.store.manifest()
+        if manifest.log != self.manifest.log:
+            return True
+        snapshot_helps = isinstance(error, LogGap | LogLost | TooLarge)
+        if snapshot_helps and manifest.version > self.current.version:
+            self._load()
+            return True
+        return self.restart_log(error)
+
+    def _load(self) -> None:
+        self.verified_snapshot = ""
+        with self.store.locks.pin_log():
+            copy = self._open_snapshot(NEVER, memory.PATIENCE)
+            log, backlog, started = self.store.log(copy.origin), Backlog(), time.thread_time()
+            try:
+                backlog.rows = copy.replay(log)
+            except StackpprError:
+                if not self.backend.answers_when_behind:
+                    log.close()
+                    raise
+            backlog.seconds = time.thread_time() - started
+        if self.current:
+            self.log.close()
+        self.manifest, self.log, self.backlog = copy.origin, log, backlog
+        self.versions.publish(copy)
+        self.mapped_at = time.monotonic()
+        self._notify_advanced()
         with suppress(StackpprError):
             self.store.remove_leftovers()
-        return serving
 
-    def _snapshot(self, cancel: Cancel, wait: float) -> Serving:
+    def _open_snapshot(self, cancel: Cancel, wait: float) -> LoadedIndex:
         while True:
             manifest = self.store.manifest()
             try:
                 size, what = self.store.load_bytes(manifest), f"loading graph {self.name!r}"
                 with memory.reserve(size, what, cancel, wait=wait, stays=True):
-                    check = manifest.snapshot != self.checked
-                    live = self.serving
-                    like = live if live and live.manifest.log == manifest.log else None
-                    serving = Serving(self.store, manifest, self.config, like, check)
-                self.checked = manifest.snapshot
-                return serving
+                    state = self.store.load(manifest, manifest.snapshot != self.verified_snapshot)
             except DamagedData:
                 if self.store.manifest() == manifest:  # or else a checkpoint removed it meanwhile
                     raise
+            else:
+                self.verified_snapshot = manifest.snapshot
+                current = self.current
+                like = current.engine if current and self.manifest.log == manifest.log else None
+                return LoadedIndex(state, manifest, self.config, like)
 
-    def _step_aside(self, serving: Serving) -> Serving:
-        """Leave an index to the slow readers that have it."""
+    # Editing the current copy, or moving to another.
+
+    def _begin_edit(self) -> bool:
+        """Get the current copy to ourselves, or else make another current, with the whole log.
+
+        Returns False in the second case. With no room for another copy, this waits for the readers.
+        """
+        if self.versions.exclude_readers(self._patience()):
+            return True
         try:
-            self._replace(fresh := self.open(wait=0))
+            self._switch_to(self._spare_copy(), keep_earlier=True)
         except (StackpprError, MemoryError):
-            serving.crowded, serving.staying = False, True
-            return serving
+            return self.versions.exclude_readers(math.inf)
+        return False
+
+    def _end_edit(self) -> None:
+        self.versions.admit_readers()
+        self._notify_advanced()
+
+    def _patience(self) -> float:
+        """The seconds for which a query may keep the writer waiting: about the cost of a move."""
+        assert self.current
+        return max(GRACE, self.current.stored_bytes / _LOAD_RATE)
+
+    def _spare_copy(self) -> LoadedIndex:
+        unused = self.versions.take_unused()
+        # One that is older than the snapshot may find its part of the log trimmed.
+        if unused and unused.version >= self.manifest.version:
+            return unused
+        del unused
+        fresh = self._open_snapshot(NEVER, wait=0)
+        if fresh.origin.log != self.manifest.log:
+            raise Unavailable(f"graph {self.name!r} was replaced meanwhile")
         return fresh
 
-    def _replace(self, serving: Serving | None) -> None:
-        old, self.serving = self.serving, serving
-        if not (old and serving and old.origin == serving.origin):
-            self.unsaved = None
-        if old:
-            old.log.close()
-        if serving:
-            serving.on_applied = self._applied
-            self._wake()
+    def _switch_to(self, other: LoadedIndex, keep_earlier: bool) -> None:
+        """Make another copy of this log current, with what the old one has cached."""
+        old = self.current
+        assert old
+        other.replay(self.log, until=old.version)
+        equal = other.version == old.version and other.is_build_of(old.origin)
+        try:
+            if equal and self.versions.exclude_readers(self._patience()):
+                other.index.inherit(old.index)
+            elif equal:
+                other.index.share(old.index)
+            if other.is_build_of(self.manifest):
+                other.follow_log_of(self.manifest)
+            self.backlog.rows += other.replay(self.log)
+            self.versions.publish(other, keep_earlier and equal)
+        finally:
+            self._end_edit()
+        if other.version > old.version:
+            self.updates_applied += other.version - old.version
+            self.changed_at = time.monotonic()
 
-    def _applied(self, batch: UpdateGroup, seconds: float) -> None:
-        self.repairs += len(batch.entries)
+    def _commit(self, current: LoadedIndex, group: UpdateGroup) -> None:
+        if current.version <= self.manifest.version:
+            self.backlog = Backlog()
+        started = time.perf_counter()
+        try:
+            current.commit(group)
+        except BaseException:
+            self.unload()  # it is half edited; the log has the update for the next load
+            raise
         if self.config.on_repair:
-            self.config.on_repair(self.name, seconds)
-        self._wake()
+            self.config.on_repair(self.name, time.perf_counter() - started)
+        self.updates_applied += len(group.entries)
+        self.backlog.rows += rows_in(group)
+        self.changed_at = time.monotonic()
 
-    def _wake(self) -> None:
-        self.stir()
+    def _notify_advanced(self) -> None:
+        self.mark_dirty()
         with self._advanced:
             self._advanced.notify_all()
 
-    def _report(self, error: StackpprError | None) -> None:
-        """Trouble is logged as it starts and ends."""
+    def _set_problem(self, error: StackpprError | None) -> None:
+        """Set the status after a sync or an unload, and log trouble as it starts and ends."""
         if isinstance(error, UnknownGraph):
-            return self.close(UnknownGraph(*error.args))
-        before, self.problem = self.problem, error and self._named(error)
-        if error and (before is None or before.code != error.code):
-            state = "cannot follow its log" if self.serving else "is not being served"
-            logger.error("graph %r %s: %s", self.name, state, error)
-        elif before and not error:
-            logger.info("graph %r follows its log again", self.name)
-        if error:
-            self.stir()
-
-    def _named(self, error: StackpprError) -> StackpprError:
+            self.close(UnknownGraph(*error.args))
+            return
+        before = self.problem
+        if error is None:
+            self.problem = None
+            self.status = Status.SERVING if self.current else Status.UNLOADED
+            if before and self.current:
+                logger.info("graph %r follows its log again", self.name)
+            return
         if isinstance(error, DamagedData):
-            return DamagedData(f"graph {self.name!r}: {error}")
-        return type(error)(*error.args)
+            self.problem = DamagedData(f"graph {self.name!r}: {error}")
+        else:
+            self.problem = type(error)(*error.args)
+        self.status = Status.BEHIND if self.current else Status.FAILED
+        if before is None or before.code != error.code:
+            effect = "cannot follow its log" if self.current else "is not being served"
+            logger.error("graph %r %s: %s", self.name, effect, error)
+        self.mark_dirty()

@@ -4,16 +4,19 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 
 from app.service.follower import Follower
-from app.service.serving import Serving
-from indexer.cancel import Cancel
+from app.service.loaded import LoadedIndex, View
+from indexer import arrays
 from indexer.errors import DamagedData
+from storage.manifest import Manifest
 from storage.store import GraphStore
 
-_SUMMED_UP = "nodes", "edges", "directed", "weighted", "integer_ids", "labels", "kinds"
+_FROM_SUMMARY = "nodes", "edges", "directed", "weighted", "integer_ids", "labels", "kinds"
 
 
 @dataclass(frozen=True)
 class GraphInfo:
+    """A graph's size, labels, version and index settings."""
+
     name: str
     nodes: int
     edges: int
@@ -31,29 +34,23 @@ class GraphInfo:
     kinds: list[str] | None
 
 
-def of_index(store: GraphStore, serving: Serving, cancel: Cancel) -> GraphInfo:
-    disk_bytes = store.disk_bytes(serving.manifest)
-    with serving.reading(cancel) as view:
-        index, graph = view.engine.index, view.engine.index.graph
-        return GraphInfo(
-            store.name,
-            graph.nodes,
-            graph.edges,
-            graph.directed,
-            graph.weighted,
-            index.ids.integer,
-            view.version,
-            serving.manifest.version,
-            **asdict(index.settings),
-            memory_bytes=index.nbytes,
-            disk_bytes=disk_bytes,
-            labels=index.labels.counts(),
-            kinds=list(index.kinds) if index.kinds else None,
-        )
+def of_view(store: GraphStore, manifest: Manifest, view: View) -> GraphInfo:
+    """Describe a pinned version of a graph, whose latest snapshot is the manifest's."""
+    index = view.engine.index
+    summary = arrays.summary(index)
+    return GraphInfo(
+        store.name,
+        **{name: summary[name] for name in _FROM_SUMMARY},
+        version=view.version,
+        snapshot_version=manifest.version,
+        **asdict(index.settings),
+        memory_bytes=index.nbytes,
+        disk_bytes=store.disk_bytes(manifest),
+    )
 
 
 def of_snapshot(store: GraphStore) -> GraphInfo | None:
-    """Without loading the graph. None unless its snapshot says it all."""
+    """Describe a graph without loading it, or give None if its snapshot does not say it all."""
     summary = None
     with suppress(DamagedData):  # loading it reports that
         if store.pending(manifest := store.manifest()) == 0:
@@ -62,7 +59,7 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
         return None
     return GraphInfo(
         store.name,
-        **{name: summary[name] for name in _SUMMED_UP},
+        **{name: summary[name] for name in _FROM_SUMMARY},
         version=manifest.version,
         snapshot_version=manifest.version,
         **asdict(manifest.settings),
@@ -73,13 +70,13 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
 
 @dataclass(frozen=True)
 class GraphStats:
-    """Counters start again at 0 with the process; those of forests, with each new index."""
+    """Figures on one graph. Counters start at 0 in a new process, and forests' after a rebuild."""
 
     version: int
     log_lag: int  # updates known to be in the log that are not applied here
     log_pending: int  # updates since the snapshot, which a restart would replay
     failing: int  # 1 while it is among the service's failures, though it answers
-    repairs: int
+    repairs: int  # updates applied
     checkpoints: int
     forest_hits: int
     forest_misses: int
@@ -88,15 +85,18 @@ class GraphStats:
     forest_cache_bytes: int
 
     @classmethod
-    def of(cls, graph: Follower, serving: Serving, failing: bool) -> "GraphStats":
-        version, index = serving.state.version, serving.state.index
+    def of(
+        cls, graph: Follower, current: LoadedIndex, checkpoints: int, failing: bool
+    ) -> "GraphStats":
+        """Read the figures of a graph and its current copy."""
+        version, index = current.version, current.index
         return cls(
             version=version,
-            log_lag=max(0, serving.log.head - version),
-            log_pending=max(0, version - serving.manifest.version),
+            log_lag=max(0, graph.log.head - version),
+            log_pending=max(0, version - graph.manifest.version),
             failing=int(failing),
-            repairs=graph.repairs,
-            checkpoints=graph.checkpoints,
+            repairs=graph.updates_applied,
+            checkpoints=checkpoints,
             forest_hits=index.forests.hits,
             forest_misses=index.forests.misses,
             adaptations=index.forests.adaptations,
@@ -107,6 +107,8 @@ class GraphStats:
 
 @dataclass(frozen=True)
 class Stats:
+    """Figures on the whole service, for `/metrics`."""
+
     graphs: dict[str, GraphStats]
     failed_graphs: int
     cache_hits: int

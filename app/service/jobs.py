@@ -34,11 +34,15 @@ Work = Callable[[Progress, Cancel], int]  # gives the graph's version at its end
 
 
 class UnknownJob(StackpprError):
+    """No job has this id."""
+
     code = "unknown_job"
 
 
 @dataclass(frozen=True)
 class Job:
+    """A rebuild's state and progress."""
+
     id: str
     graph: str
     state: Literal["running", "done", "failed"] = "running"
@@ -48,6 +52,8 @@ class Job:
 
 
 class Jobs:
+    """Starts jobs, and reads their records from a folder."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._own: dict[str, Job] = {}  # while they run, and afterwards if the disk is full
@@ -77,6 +83,7 @@ class Jobs:
         return job
 
     def get(self, job_id: str) -> Job:
+        """Describe a job, whichever process runs or ran it."""
         if job := self._own.get(job_id):
             return job
         if self._read(job_id).state == "running":
@@ -87,6 +94,7 @@ class Jobs:
         return replace(job, state="failed", error=_STOPPED) if job.state == "running" else job
 
     def close(self) -> None:
+        """Cancel this process's jobs, and wait for them to end."""
         self._cancel.cancel(_STOPPED)
         for thread in self._threads:
             thread.join()

@@ -14,6 +14,8 @@ from storage.store import GraphStore
 
 
 class Installed(NamedTuple):
+    """What `install_graph` did."""
+
     version: int
     disk_bytes: int
     replaced: bool

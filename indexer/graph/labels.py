@@ -175,6 +175,11 @@ class Labels:
             rows = max(needed, min(2 * rows, MAX_LABELS))
         return rows, words(n) if n > 64 * width else width
 
+    def frozen(self) -> "Labels":
+        """Return a copy that later updates leave alone."""
+        counts = self.counts()
+        return Labels(self.bits[self.rows(counts)[0]], counts)
+
     def packed(self, n: int) -> Iterator[Array]:
         """Yield the rows in use, in the order of `counts`, each `words(n)` long."""
         for row in self.rows(self.counts())[0]:

@@ -241,6 +241,12 @@ class NodeIds:
         id_table.gather_texts(keys, self._text, text)
         return text
 
+    def frozen(self) -> "NodeIds":
+        """Return a copy that later updates leave alone. It shares the text, which only grows."""
+        return NodeIds.restored(
+            self._keys[: self._count].copy(), self._count, self._text, self.holes
+        )
+
     def without_holes(self) -> "NodeIds":
         """Return a copy in which the nodes keep their order and the holes are closed."""
         keys = self._keys[self.alive()]

@@ -229,7 +229,7 @@ def put_bytes(state: GraphState) -> int:
     index = state.index
     packed_nodes = index.ids.nbytes + 24 * index.graph.n  # the ids, and each row's start and length
     slice_of_arcs = 16 * min(index.graph.arcs, arrays.SLICE_ARCS)
-    return packed_nodes + slice_of_arcs + 400 * len(state.receipts) + 2**20
+    return packed_nodes + slice_of_arcs + 2**20
 
 
 def read(folder: Path, checksum: int, *, check: bool = True, mapped: bool = True) -> GraphState:

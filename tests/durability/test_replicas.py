@@ -96,7 +96,7 @@ def test_labels_deletions_and_additions_reach_every_replica_and_a_backup(
 
     # A rebuild closes the holes, so the same settings give other numbers.
     assert finished(pair[0], pair[0].rebuild("g")).state == "done"
-    eventually(lambda: not len(two.serving.state.index.ids.holes))
+    eventually(lambda: not len(two.current.index.ids.holes))
     with one.reading() as ours, two.reading() as theirs:
         assert ours.identity == theirs.identity
     model.assert_served_by(one, write(two, model, 1))
@@ -104,7 +104,7 @@ def test_labels_deletions_and_additions_reach_every_replica_and_a_backup(
 
 def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):
     ahead, behind = (replica.graph("g") for replica in pair)
-    with behind.changing:  # as if its process were stopped
+    with behind.writer_lock:  # as if its process were stopped
         for first in (100, 200, 300):
             write(ahead, model, 4, first)
             ahead.checkpoint()
@@ -118,7 +118,7 @@ def test_a_replica_left_behind_by_trimming_catches_up(data, model, redis, pair):
 def test_a_replica_catches_up_with_many_updates_between_two_queries(model, pair):
     ahead, behind = (replica.graph("g") for replica in pair)
     seen = set()
-    with behind.changing:
+    with behind.writer_lock:
         version = write(ahead, model, 60)
     while version not in seen:
         with behind.reading() as view:
@@ -191,7 +191,7 @@ def test_while_redis_is_down_reads_go_on_and_writes_are_refused(data, model, red
 
 def test_running_replicas_make_up_for_a_redis_that_lost_everything(data, model, redis, pair):
     one, two = (replica.graph("g") for replica in pair)
-    with two.changing:
+    with two.writer_lock:
         write(one, model, 3)
         redis.client.flushall()
     eventually(lambda: writable(two) if two.info().version == 3 else None)

@@ -1,8 +1,10 @@
+import copy
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from app.service import open_graph
+from app.service.checks import check_against_fresh_build
 from app.service.jobs import UnknownJob
 from indexer.errors import Cancelled, DamagedData, InvalidInput
 from indexer.index import Index
@@ -11,7 +13,7 @@ from storage.errors import Conflict, KeyReused, UnknownGraph
 from storage.logs import receipts
 from storage.snapshots.snapshot import Draft
 from storage.store import GraphStore
-from tests.durability.model import Pause, eventually, finished, in_log, ring, service, write
+from tests.durability.model import Pause, eventually, finished, in_log, mixed, ring, service, write
 
 
 def test_a_bad_request_changes_nothing(data, model):
@@ -99,13 +101,23 @@ def test_checkpoints_come_unasked_and_trim_the_log(data, model, limit):
 def test_queries_and_updates_go_on_during_a_checkpoint(data, model, monkeypatch):
     with service(data) as running, ThreadPoolExecutor() as pool:
         graph, pause = running.graph("g"), Pause(monkeypatch, Draft, "put")
-        write(graph, model, 2)
+        mixed(graph, model)
+        graph.update(Changes(insert=[(1, 1, 2)]), "key")
+        model.update(insert=[(1, 1, 2)])
+        saved = copy.deepcopy(model)
         saving = pool.submit(graph.checkpoint)
         assert pause.reached.wait(60)
-        assert model.assert_served_by(graph, write(graph, model, 3, 200)) == 5
+        # Each part of what is being saved changes meanwhile.
+        later = {"delete_nodes": [4], "add": [(0, 1), (1, 1), (0, 90)], "label": {"even": [6]}}
+        model.update(**later)
+        assert model.assert_served_by(graph, graph.update(Changes(**later), "later").version) == 5
         pause.go.set()
         saving.result()
-    assert in_log(data, "SELECT version FROM updates") == [(3,), (4,), (5,)]
+        state = graph.store.load(graph.store.manifest())
+        saved.assert_is(state.index)
+        check_against_fresh_build(state.index)
+        assert (state.version, len(state.receipts)) == (4, 1)
+    assert in_log(data, "SELECT version FROM updates") == [(5,)]
     model.assert_is(open_graph(data, "g")[0])
 
 
@@ -165,16 +177,14 @@ def test_an_update_that_stops_halfway_is_never_served_and_never_lost(data, model
     with service(data) as running:
         graph = running.graph("g")
         monkeypatch.setattr(Index, "apply", run_out)
-        with pytest.raises(MemoryError):
-            write(graph, model, 1)
-        eventually(lambda: not graph.serving.broken)
+        assert write(graph, model, 1) == 1  # it is in the log, so it has succeeded
         assert model.assert_served_by(graph) == 1
 
 
 def test_walks_are_refilled_in_the_background(data, model):
     with service(data) as running:
         write(running.graph("g"), model, 2)
-        index = running.graph("g").serving.state.index
+        index = running.graph("g").current.index
         with running.graph("g").reading():
             index.walks.table(0.15)
         eventually(lambda: index.walks.packed(0, index.graph.n).all())

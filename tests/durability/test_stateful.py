@@ -67,7 +67,7 @@ class Life(RuleBasedStateMachine):
 
     @rule(group=st.lists(st.lists(AMOUNTS, max_size=3), min_size=2, max_size=5))
     def add_in_a_group(self, group):
-        with self.graph.changing:
+        with self.graph.writer_lock:
             futures = [self.graph.submit(Changes(add=self.named(add))) for add in group]
         for add, future in zip(group, futures, strict=True):
             self.model.update(add=self.named(add))

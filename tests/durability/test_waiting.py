@@ -2,23 +2,22 @@
 
 import gc
 import threading
-import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.service import open_graph, serving
-from app.service.graph import LiveGraph
+from app.service import open_graph
+from app.service.follower import Status
 from app.service.memory import Busy
-from app.service.rwlock import Crowded, ReadersWriterLock
+from app.service.versions import Versions
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, InvalidInput, TooLarge
 from indexer.updates.changes import Changes
 from storage.errors import KeyReused
 from storage.logs.sqlite_log import SqliteLog
 from storage.store import GraphStore
-from tests.durability.model import Pause, eventually, mixed, ring, service, write
+from tests.durability.model import Pause, edges_of, eventually, mixed, ring, service, write
 
 
 def test_waiting_updates_share_a_commit_and_a_bad_one_fails_alone(data, model, monkeypatch):
@@ -56,137 +55,116 @@ def test_a_retry_may_list_its_labels_in_another_order(data, model):
         assert running.graph("g").update(Changes(label={"a": [51], "b": [50]}), "key").replayed
 
 
-def test_readers_that_waited_go_before_the_next_writer_and_may_give_up():
-    lock, leave, impatient = ReadersWriterLock(), threading.Event(), Cancel()
-
-    def read(cancel):
-        with lock.reading(cancel):
-            return leave.wait(60)
-
+def test_readers_that_waited_go_before_the_next_edit_and_may_give_up():
+    versions, impatient = Versions(), Cancel()
     with ThreadPoolExecutor() as pool:
-        with lock.writing():
-            stays, gives_up = pool.submit(read, Cancel()), pool.submit(read, impatient)
-            eventually(lambda: len(lock._waiting) == 2)
-            impatient.cancel()
-            assert isinstance(gives_up.exception(60), Cancelled)
-        with pytest.raises(Crowded), lock.writing(patience=0):
-            pass
-        leave.set()
-        assert stays.result(60)
-    with lock.writing(patience=0):
-        assert lock.longest_visit() == 0
+        assert versions.exclude_readers(patience=0)
+        stays, gives_up = pool.submit(versions.pin, Cancel()), pool.submit(versions.pin, impatient)
+        eventually(lambda: len(versions._waiting) == 2)
+        impatient.cancel()
+        assert isinstance(gives_up.exception(60), Cancelled)
+        versions.admit_readers()
+        assert not versions.exclude_readers(patience=0)
+        versions.unpin(stays.result(60))
+    assert versions.exclude_readers(patience=0)
 
 
 class SlowQuery:
-    """Runs until told to end, and notes the graph that each of its attempts sees at both ends."""
+    """Runs until told to end, and checks all the while that its graph stays as it was."""
 
-    def __init__(self, heeds_cancel=True):
-        self.attempts, self.end, self._heeds_cancel = [], threading.Event(), heeds_cancel
+    def __init__(self):
+        self.starts, self.end = 0, threading.Event()
 
     def __call__(self, view, cancel):
-        graph = view.engine.index.graph
-        self.attempts.append((view.version, graph.edges))
+        self.index = weakref.ref(index := view.engine.index)
+        edges = edges_of(index)
+        self.starts += 1
         while not self.end.wait(0.002):
-            if self._heeds_cancel and cancel.flag[0]:
-                cancel.check()
-        assert self.attempts[-1] == (view.version, graph.edges) == (view.version, 12 + view.version)
+            cancel.check()
+        assert edges_of(index) == edges and len(edges) == 12 + view.version
         return view.version
 
 
 @pytest.fixture
-def beside(data, model, monkeypatch):
+def beside(data, model):
     """Graph `g`, and a call that starts a slow query on it."""
-    monkeypatch.setattr(serving, "_WORTH_KEEPING", 600)
     queries = []
 
     def start(query, cancel=None):
         queries.append(query)
         answer = pool.submit(graph.ask, query, None, cancel or Cancel())
-        eventually(lambda: query.attempts)
+        eventually(lambda: query.starts)
         return answer
 
-    with service(data) as running, ThreadPoolExecutor() as pool:
+    with service(data) as running, ThreadPoolExecutor(8) as pool:
         yield (graph := running.graph("g")), start
         for query in queries:
             query.end.set()
 
 
-def test_slow_queries_start_again_on_a_copy_and_updates_go_on(beside, model):
+def test_slow_queries_keep_their_versions_and_updates_go_on(beside, model):
     graph, start = beside
-    queries = [SlowQuery() for _ in range(3)]
-    answers = [start(query) for query in queries]
-    write(graph, model, 1)
-    eventually(lambda: all(len(query.attempts) == 2 for query in queries))
-    write(graph, model, 5, 200)
-    late = start(later := SlowQuery())
-    assert model.assert_served_by(graph, write(graph, model, 1, 300)) == 7
-    eventually(lambda: len(later.attempts) == 2)
-    for query in (*queries, later):
+    queries = [SlowQuery() for _ in range(4)]
+    answers = [start(query) for query in queries[:2]]
+    write(graph, model, 6)
+    answers.append(start(queries[2]))
+    graph.checkpoint()
+    write(graph, model, 1, 200)
+    answers.append(start(queries[3]))
+    assert model.assert_served_by(graph, mixed(graph, model)) == 10
+    for query in queries:
         query.end.set()
-    assert [answer.result(60) for answer in (*answers, late)] == [1, 1, 1, 7]
-    assert not graph.spares.expire(at_once=True)
+    assert [answer.result(60) for answer in answers] == [0, 0, 6, 7]
+    assert [query.starts for query in queries] == [1] * 4
 
 
-def test_a_deleted_graph_leaves_no_index_behind(beside, model):
+def test_the_writer_takes_up_a_copy_that_its_readers_have_left(beside, model):
+    graph, start = beside
+    indexes = []
+    for first in (100, 200, 300):
+        answer = start(query := SlowQuery())
+        indexes.append(query.index())
+        write(graph, model, 2, first)
+        query.end.set()
+        answer.result(60)
+        model.assert_served_by(graph)
+    assert indexes[0] is indexes[2] is not indexes[1]
+
+
+@pytest.mark.parametrize("deleted", [False, True])
+def test_a_copy_is_freed_after_its_last_reader(beside, model, monkeypatch, deleted):
+    monkeypatch.setattr("app.service.versions._KEEP_UNUSED", 0)
     graph, start = beside
     answer = start(query := SlowQuery())
     write(graph, model, 1)
-    eventually(lambda: len(query.attempts) == 2)
-    indexes = [weakref.ref(s.state.index) for s in (graph.serving, graph.spares._spares[0].serving)]
+    indexes = [query.index, weakref.ref(graph.current.index)] if deleted else [query.index]
     gc.disable()  # a server collects only when it has grown
     try:
-        graph.store.delete()
-        graph.follow()
-        eventually(lambda: graph.closed)
+        if deleted:
+            graph.store.delete()
+            graph.follow()
+            eventually(lambda: graph.status is Status.CLOSED)
         query.end.set()
-        assert answer.result(60) == 1
+        assert answer.result(60) == 0
         eventually(lambda: not any(index() for index in indexes), 10)
     finally:
         gc.enable()
 
 
-def test_a_query_that_was_moved_can_still_be_cancelled(beside, model):
-    graph, start = beside
-    answer = start(query := SlowQuery(), cancel := Cancel())
-    write(graph, model, 1)
-    eventually(lambda: len(query.attempts) == 2)
-    cancel.cancel("the client left")
-    with pytest.raises(Cancelled, match="the client left"):
-        answer.result(60)
-
-
-def test_a_query_that_does_not_stop_is_left_with_the_old_index(beside, model):
-    graph, start = beside
-    answer = start(query := SlowQuery(heeds_cancel=False))
-    assert model.assert_served_by(graph, write(graph, model, 3)) == 3
-    assert query.attempts == [(0, 12)]
-    query.end.set()
-    assert answer.result(60) == 3
-
-
-def test_a_query_that_has_run_for_long_keeps_its_work(beside, model, monkeypatch):
-    graph, start = beside
-    monkeypatch.setattr(serving, "_WORTH_KEEPING", 0)
-    monkeypatch.setattr(serving, "_QUICK_LOAD", 600)
-    answer = start(query := SlowQuery())
-    assert model.assert_served_by(graph, mixed(graph, model)) == 3
-    query.end.set()
-    assert (answer.result(60), len(query.attempts)) == (0, 1)
-
-
 def test_with_no_memory_for_a_copy_updates_wait_and_queries_go_on(beside, model, monkeypatch):
     def no_room(*_, **__):
+        refused.set()
         raise TooLarge("no room")
 
     graph, start = beside
-    monkeypatch.setattr(LiveGraph, "open", no_room)
-    answer = start(query := SlowQuery(heeds_cancel=False))
+    refused = threading.Event()
+    monkeypatch.setattr(GraphStore, "load_bytes", no_room)
+    answer = start(query := SlowQuery())
     update = graph.submit(Changes(insert=[(0, 100)]))
-    eventually(lambda: graph.serving.staying)
-    time.sleep(0.2)
+    assert refused.wait(60)
     assert model.assert_served_by(graph) == 0 and not update.done()
     query.end.set()
-    assert update.result(60).version == 1 and answer.result(60) in (0, 1)
+    assert (update.result(60).version, answer.result(60)) == (1, 0)
 
 
 @pytest.mark.parametrize("stuck_in", ["_append", "fence"])

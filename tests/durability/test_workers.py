@@ -9,7 +9,7 @@ import pytest
 
 from app.service import open_graph
 from app.service.follower import Follower
-from app.service.upkeep import Upkeep
+from app.service.maintenance import Maintenance
 from indexer.updates.changes import Changes
 from storage.errors import Conflict, UnknownGraph
 from storage.logs import notifications, sqlite_log
@@ -19,7 +19,7 @@ from tests.durability.model import eventually, finished, mixed, ring, service, w
 @pytest.fixture(params=["sqlite", "one slot", "redis"])
 def pair(request, data, model, monkeypatch):
     """With nothing in the background, only a query's own check can keep it up to date."""
-    monkeypatch.setattr(Upkeep, "repeat", lambda *_: None)
+    monkeypatch.setattr(Maintenance, "repeat", lambda *_: None)
     if request.param == "one slot":
         monkeypatch.setattr(notifications, "_SLOTS", 1)
     url = request.getfixturevalue("redis").url if request.param == "redis" else None
@@ -78,7 +78,7 @@ def test_workers_go_over_to_a_new_snapshot_unasked(data, model):
     with workers(data, checkpoint_updates=3) as pair:
         mixed(pair[0].graph("g"), model)
         for worker in pair:
-            eventually(lambda w=worker: w.graph("g").serving.origin.version == 3)
+            eventually(lambda w=worker: w.graph("g").current.origin.version == 3)
             model.assert_served_by(worker.graph("g"))
         assert sum(worker.stats().graphs["g"].checkpoints for worker in pair) == 1
 

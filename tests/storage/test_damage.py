@@ -194,9 +194,9 @@ def test_a_log_deleted_under_a_running_server_is_made_good(tmp_path, data, model
 
 def test_a_worker_that_is_behind_does_not_replace_a_deleted_log(data, model):
     with workers(data) as (one, two):
-        with two.graph("g").changing:
+        with two.graph("g").writer_lock:
             write(one.graph("g"), model, 3)
-            two.graph("g").serving.log.close()
+            two.graph("g").log.close()
             for path in (data / "graphs/g").glob("log-*"):
                 path.unlink()
             with pytest.raises(DamagedData, match="is missing"):

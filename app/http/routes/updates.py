@@ -1,6 +1,5 @@
 """The route that changes the edges, nodes and labels of a graph."""
 
-import asyncio
 from typing import Annotated, Any
 
 from fastapi import APIRouter
@@ -105,6 +104,5 @@ async def update_edges(request: Request, graph: GraphName) -> Response:
     state.updates.check_room()
     body = await bodies.read(request)
     changes = parse(body) if len(body) < _SMALL_BODY else await state.updates.run(parse, body)
-    done = live.submit(changes, request.headers.get("idempotency-key"))
-    version, counts, replayed = await asyncio.wrap_future(done)
+    version, counts, replayed = await live.commit(changes, request.headers.get("idempotency-key"))
     return json_response({"version": version, **counts._asdict(), "replayed": replayed})

@@ -42,7 +42,7 @@ def test_large_work_goes_in_order_and_small_work_passes_it(account):
     with ThreadPoolExecutor(2) as pool, memory.reserve(3000, "first"):
         for waiting, size in enumerate((4900, 1000), 1):  # the second would fit at once
             pool.submit(work, size)
-            until(lambda n=waiting: len(memory._budget.line) == n)
+            until(lambda n=waiting: len(memory._budget.queue) == n)
         work(50)
     assert order == [50, 4900, 1000]
     assert account.free == 5400

@@ -148,8 +148,8 @@ def test_a_rebuild_upgrades_a_graph_that_takes_no_updates(data):
         job = finished(running, running.rebuild("numbers"))
         graph = running.graph("numbers")
         assert (job.state, job.version, stored_format(data)) == ("done", 3, 3)
-        assert graph.store.summary(graph.serving.origin)["edges"] == len(EDGES)  # format 1 has none
-        assert graph.serving.log.mark.read() == 3
+        assert graph.store.summary(graph.current.origin)["edges"] == len(EDGES)  # format 1 has none
+        assert graph.log.mark.read() == 3
 
 
 @pytest.mark.parametrize("format", [1, 2])

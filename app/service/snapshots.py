@@ -1,0 +1,196 @@
+"""New snapshots of a graph that is in service: checkpoints, and rebuilds.
+
+A checkpoint exists to keep the log, and so a restart, short. It is written from a frozen copy of
+the graph in memory, so it replays nothing and cannot fall behind. It is due once the updates since
+the last one have cost twice as much as it will, so its cost is in proportion to theirs.
+"""
+
+import math
+import time
+from contextlib import ExitStack, closing, suppress
+
+from app.service import memory
+from app.service.follower import Follower
+from app.service.memory import Busy
+from indexer.building import Progress, build_bytes
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import DamagedData, StackpprError, TooLarge
+from indexer.index import IndexSettings
+from indexer.quotas import cores
+from storage.errors import Conflict, Unavailable
+from storage.manifest import FORMAT, Manifest
+from storage.snapshots import snapshot
+from storage.state import GraphState
+
+_WRITE_RATE = 3e8  # bytes of a checkpoint that are written in a second of CPU time, roughly
+_WORK_FACTOR = 2  # the updates' CPU time over the checkpoint's, at which it is due
+_LEAST_WORK = 0.5  # seconds of that time, since even the smallest checkpoint takes some syncs
+_BUILD_RATE = 1e7  # bytes of a graph whose forests and walks are sampled in a second, roughly
+_IDLE_FACTOR = 100  # a graph must be idle for this many times as long as that would take
+_WORTH_FREEING = 2**22  # bytes of changed pages
+_OTHER_CHECKPOINT = 5.0  # seconds to wait for one that is under way, when memory is short
+_EDGE_BYTES, _NODE_BYTES = 16, 24  # of a list of edges
+
+
+class Snapshots:
+    """Decides when one graph needs a checkpoint, and writes its checkpoints and rebuilds."""
+
+    def __init__(self, graph: Follower) -> None:
+        self._graph = graph
+        self.checkpoints = 0
+        self.problem: StackpprError | None = None  # why the latest could not be written or mapped
+        self._partial_snapshot = ""  # the last that was written without forests and walks
+
+    def seconds_until_checkpoint(self) -> float | None:
+        """Say when the next checkpoint is due: 0 for now, and None if there is nothing to save."""
+        graph, config = self._graph, self._graph.config
+        current = graph.current
+        # Only a change moves a graph to the current format. Until then older servers may share it.
+        if current is None or graph.manifest.format < FORMAT:
+            return None
+        updates, backlog = current.version - graph.manifest.version, graph.backlog
+        if updates > 0:
+            cost = current.stored_bytes / _WRITE_RATE
+            if (
+                backlog.seconds >= max(_WORK_FACTOR * cost, _LEAST_WORK)
+                or updates >= (config.checkpoint_updates or math.inf)
+                or backlog.rows >= (config.checkpoint_edges or math.inf)
+            ):
+                return 0
+            return max(0, backlog.since + config.checkpoint_seconds - time.monotonic())
+        if graph.manifest.snapshot == self._partial_snapshot:
+            idle = max(config.checkpoint_seconds, _IDLE_FACTOR * current.stored_bytes / _BUILD_RATE)
+            return max(0, graph.changed_at + idle - time.monotonic())
+        return None
+
+    def write_due_checkpoint(self, cancel: Cancel) -> None:
+        """Save the latest updates, or else add forests and walks to an idle graph's snapshot."""
+        current = self._graph.current
+        if current and current.version > self._graph.manifest.version:
+            del current
+            self.checkpoint(cancel)
+            return
+        try:
+            self.checkpoint(cancel, complete=True)
+        except (TooLarge, Busy):  # queries can do without them
+            self._partial_snapshot = ""
+
+    @property
+    def can_free_memory(self) -> bool:
+        """Whether updates have changed enough pages for `free_memory` to be worth calling."""
+        current = self._graph.current
+        return current is not None and current.changed_bytes >= _WORTH_FREEING
+
+    def free_memory(self, cancel: Cancel = NEVER) -> None:
+        """Write a checkpoint and map it, so that the changed pages no longer count as memory."""
+        graph = self._graph
+        if graph.manifest.format == FORMAT:
+            self.checkpoint(cancel, wait=_OTHER_CHECKPOINT)
+        try:
+            graph.remap(cancel, wait=0)
+        except (TooLarge, Busy):  # there is room for one copy, but not for two
+            graph.unload_if_stored()
+            graph.sync()
+
+    def checkpoint(self, cancel: Cancel = NEVER, complete: bool = False, wait: float = 0) -> None:
+        """Write a snapshot of the current version, and trim the log. Nothing waits for it.
+
+        Forests and walks can be made again from the graph, so only a `complete` one has them.
+        Raises `Conflict` if another snapshot is still being written after `wait` seconds.
+        """
+        graph = self._graph
+        with graph.store.locks.snapshot(wait), ExitStack() as held:
+            self._upgrade()
+            with graph.writer_lock:
+                current, manifest = graph.sync(), graph.manifest
+                saved = current.version == manifest.version
+                if saved and not (complete and manifest.snapshot == self._partial_snapshot):
+                    return
+                if graph.was_rebuilt:
+                    raise Conflict(f"graph {graph.name!r} has yet to take over its rebuild")
+                if self._restart_log_if_damaged(current.version):
+                    return
+                state = self._hold_still(current.state, held)
+            del current
+            size = snapshot.put_bytes(state)
+            if complete:
+                size += _build_bytes(state, threads=1)
+            with memory.reserve(size, f"saving graph {graph.name!r}", cancel):
+                new = graph.store.checkpoint(state, manifest, cancel, complete=complete)
+            self._partial_snapshot = "" if complete else new.snapshot
+            self._after_commit(manifest, new)
+        self.checkpoints += 1
+        graph.sync()
+
+    def rebuild(self, settings: IndexSettings, progress: Progress, cancel: Cancel) -> int:
+        """Index the graph anew beside the copy in service, switch to it, and give its version."""
+        graph = self._graph
+        # Checkpoints wait until the switch, so the log keeps all that the new index has to apply.
+        with self._wait_for_snapshot_lock(cancel), graph.store.directory.draft() as draft:
+            self._upgrade()
+            graph.verified_snapshot = ""  # or damage would get a new checksum
+            copy = graph.open_copy(cancel, wait=math.inf)
+            old, version, receipts = copy.origin, copy.version, copy.state.receipts
+            threads = max(1, cores() // 2)  # the other cores are for queries
+            size = _build_bytes(copy.state, threads)
+            size += _EDGE_BYTES * copy.index.graph.edges + _NODE_BYTES * copy.index.graph.n
+            with memory.reserve(size, f"rebuilding graph {graph.name!r}", cancel, wait=math.inf):
+                edges = copy.index.edges()
+                copy.state.files.check_contents()
+                del copy
+                draft.build(
+                    edges, settings, receipts, threads=threads, progress=progress, cancel=cancel
+                )
+                del edges
+            self._after_commit(old, graph.store.commit_snapshot(draft, version, old.log, None))
+            with suppress(Unavailable):  # it is committed, and is mapped once the log is back
+                version = graph.remap(cancel).version
+        return version
+
+    def _hold_still(self, state: GraphState, held: ExitStack) -> GraphState:
+        """Give a state that no update changes until `held` is closed. Needs the writer lock."""
+        try:
+            held.enter_context(memory.reserve(state.frozen_bytes, "a frozen copy", wait=0))
+        except (TooLarge, Busy):
+            # Saving is what gives memory back, so read the copy in service as a query would.
+            versions = self._graph.versions
+            held.callback(versions.unpin, versions.pin(NEVER))
+            return state
+        return state.frozen()
+
+    def _restart_log_if_damaged(self, version: int) -> bool:
+        """Open the log as a restart would, since a checkpoint that names a lost log is no use."""
+        graph = self._graph
+        try:
+            with closing(graph.store.log(graph.manifest)) as log:
+                next(log.entries(version), None)
+        except DamagedData as error:
+            if not graph.restart_log(error):
+                raise
+            graph.sync()
+            return True
+        return False
+
+    def _upgrade(self) -> None:
+        graph = self._graph
+        if graph.store.manifest().format < FORMAT:
+            graph.backend.adopt(graph.store, upgrade=True)
+        graph.sync()
+
+    def _wait_for_snapshot_lock(self, cancel: Cancel) -> ExitStack:
+        while True:
+            cancel.check()
+            with suppress(Conflict):
+                return self._graph.store.locks.snapshot(wait=0.1)
+
+    def _after_commit(self, old: Manifest, new: Manifest) -> None:
+        graph = self._graph
+        graph.verified_snapshot = new.snapshot
+        self.problem = None
+        # Keeping one more interval spares a process that is a little behind a load of the snapshot.
+        graph.store.trim(old.version if graph.backend.has_other_readers else new.version, new.log)
+
+
+def _build_bytes(state: GraphState, threads: int) -> int:
+    graph = state.index.graph
+    return build_bytes(graph.nodes, graph.edges, graph.weighted, graph.directed, threads)

@@ -1,0 +1,281 @@
+"""A graph's writer, which plans updates, reserves their memory, logs them and applies them.
+
+It uses group commit: the updates that arrive during one commit share the next one's sync and edit.
+"""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, InvalidStateError
+from contextlib import suppress
+from typing import NamedTuple
+
+from app.service import memory
+from app.service.follower import Follower, Status
+from app.service.loaded import LoadedIndex
+from app.service.memory import Busy
+from app.service.snapshots import Snapshots
+from indexer.errors import DamagedData, StackpprError, TooLarge
+from storage.errors import Conflict, DiskFull, Unavailable
+from storage.logs.log import BATCH, Entry
+from storage.logs.receipts import Receipt
+from storage.manifest import FORMAT
+from storage.redis_link import RedisFull
+from storage.state import UpdateGroup
+
+logger = logging.getLogger("stackppr")
+
+_CONTENTION_LIMIT = 20.0  # seconds that a group goes on trying while other processes write
+_RETRY = 0.0005  # seconds between those tries
+_TROUBLE_LASTS = 30.0  # seconds that a full log counts as trouble, unless an update succeeds
+_LONGEST_RUN = 0.1  # seconds after which other graphs get their turn at the threads
+
+Outcome = Receipt | Exception
+Answer = Future[Receipt] | asyncio.Future[Receipt]
+MakeRoom = Callable[[], Iterator[object]]  # each step of the iterator may have made room in Redis
+
+
+class _Request(NamedTuple):
+    entry: Entry
+    answer: Answer
+
+
+class _NeedsMemory(Exception):
+    """A group's memory is not free at once. It is waited for with no lock held."""
+
+    def __init__(self, size: int, entries: int, graph_bytes: int) -> None:
+        self.size, self.entries, self.graph_bytes = size, entries, graph_bytes
+
+
+class Writer:
+    """One graph's queue of updates. It has a thread only while there is work."""
+
+    def __init__(
+        self, graph: Follower, snapshots: Snapshots, threads: Executor, make_room: MakeRoom
+    ) -> None:
+        self._graph = graph
+        self._snapshots = snapshots
+        self._threads = threads
+        self._make_room = make_room
+        self._queue: deque[_Request] = deque()
+        self._queue_lock = threading.Lock()
+        self._running = False
+        self._sync_wanted = False
+        self._refusal: tuple[StackpprError, float] | None = None
+
+    @property
+    def waiting(self) -> int:
+        """The number of updates in the queue."""
+        return len(self._queue)
+
+    @property
+    def refusal(self) -> StackpprError | None:
+        """Why the log has lately had no room for updates, if it has not."""
+        refusal = self._refusal
+        return refusal[0] if refusal and time.monotonic() - refusal[1] < _TROUBLE_LASTS else None
+
+    def submit(self, entry: Entry, answer: Answer) -> None:
+        """Queue an update without waiting. Its receipt or its error goes to `answer`."""
+        graph = self._graph
+        if graph.status is Status.CLOSED:
+            raise graph.failure()
+        with self._queue_lock:
+            if len(self._queue) >= graph.config.max_queue:
+                raise Busy(f"the update queue of graph {graph.name!r} is full: try again shortly")
+            self._start()
+            self._queue.append(_Request(entry, answer))
+
+    def request_sync(self) -> None:
+        """Have the log read soon, without waiting for it."""
+        with self._queue_lock, suppress(Unavailable):
+            self._sync_wanted = True
+            self._start()
+
+    def _start(self) -> None:
+        if not self._running:
+            try:
+                self._threads.submit(self._run)
+            except RuntimeError:
+                raise Unavailable("the server is stopping, or cannot start a thread") from None
+            self._running = True
+
+    def _run(self) -> None:
+        until = time.monotonic() + _LONGEST_RUN
+        self._drain_queue()
+        while self._queue and time.monotonic() < until:
+            self._drain_queue()
+        with self._queue_lock:
+            self._running = False
+            try:
+                if self._queue or self._sync_wanted:
+                    self._start()
+            except Unavailable as error:
+                while self._queue:
+                    _deliver(self._queue.pop().answer, error)
+
+    def _drain_queue(self) -> None:
+        """Commit the updates that are waiting now, in as few groups as they allow."""
+        with self._queue_lock:
+            sync_wanted, self._sync_wanted = self._sync_wanted, False
+            taken = [self._queue.popleft() for _ in range(min(len(self._queue), BATCH))]
+        if sync_wanted:
+            with suppress(StackpprError):  # it is kept as the graph's problem
+                self._graph.sync()
+        requests = [request for request in taken if not request.answer.cancelled()]
+        while requests:
+            entries = [request.entry for request in requests]
+            try:
+                outcomes = self._commit(entries)
+            except Exception as error:
+                outcomes = [error] * len(entries)
+            for request, outcome in zip(requests, outcomes, strict=False):
+                _deliver(request.answer, outcome)
+            del requests[: len(outcomes)]
+
+    def _commit(self, entries: list[Entry]) -> list[Outcome]:
+        """Commit one or more of the first entries, and give their outcomes.
+
+        If this raises `Unavailable`, they may yet be in the log.
+        """
+        graph, room_steps = self._graph, None
+        deadline = time.monotonic() + _CONTENTION_LIMIT
+        sync_first = freed = False
+        with memory.Reservation(stays=True) as reserved:
+            while time.monotonic() < deadline:
+                try:
+                    with graph.writer_lock:
+                        if outcomes := self._attempt(entries, reserved, sync_first):
+                            return outcomes
+                    sync_first = True
+                except Conflict:
+                    pass  # another worker is appending
+                except _NeedsMemory as need:
+                    if self._snapshots.can_free_memory and not freed:
+                        freed = True
+                        with suppress(StackpprError):
+                            self._snapshots.free_memory()
+                    elif need.entries > 1:  # so that no update is refused for another's size
+                        entries = entries[:1]
+                    elif refusal := self._wait_for_memory(reserved, need):
+                        return [refusal]
+                    deadline = time.monotonic() + _CONTENTION_LIMIT
+                except (RedisFull, DiskFull) as error:
+                    room_steps = room_steps or self._make_room()
+                    if isinstance(error, DiskFull) or next(room_steps, None) is None:
+                        self._refusal = type(error)(*error.args), time.monotonic()
+                        raise
+                    deadline = time.monotonic() + _CONTENTION_LIMIT
+                time.sleep(_RETRY)
+        raise Unavailable(f"graph {graph.name!r} is busy with changes from other processes")
+
+    def _attempt(
+        self, entries: list[Entry], reserved: memory.Reservation, sync_first: bool
+    ) -> list[Outcome] | None:
+        """Try one commit. Returns None if the graph was not as this process last saw it."""
+        graph, started = self._graph, time.monotonic()
+        if sync_first or graph.backend.has_remote_writers or graph.status is not Status.SERVING:
+            graph.sync()
+        if graph.problem:
+            raise graph.failure()
+        if graph.manifest.format < FORMAT:
+            graph.backend.adopt(graph.store, upgrade=True)
+            return None
+        try:
+            with graph.backend.appending(graph.store):
+                if (current := self._latest_copy()) is None:
+                    return None
+                cpu_started = time.thread_time()
+                group = current.state.plan(entries)
+                planning_seconds = time.thread_time() - cpu_started
+                self._reserve(reserved, group, current)
+                if not self._append(group, current.version, time.monotonic() - started):
+                    return None
+        except DamagedData as error:
+            if not graph.restart_log(error):
+                raise
+            return None
+        if group.entries:
+            self._refusal = None
+            self._apply(group, planning_seconds)
+        return group.outcomes
+
+    def _latest_copy(self) -> LoadedIndex | None:
+        """Give the current copy if it holds the whole log, or None if a full sync is needed.
+
+        This catches up while other workers are kept from appending. Otherwise one with a quicker
+        client could be first every time.
+        """
+        graph = self._graph
+        try:
+            assert graph.current
+            graph.current.state.files.check()
+            if graph.store.manifest() != graph.manifest:
+                return None
+            if graph.stale:
+                graph.catch_up()
+        except StackpprError:
+            return None
+        return graph.current
+
+    def _reserve(
+        self, reserved: memory.Reservation, group: UpdateGroup, current: LoadedIndex
+    ) -> None:
+        size = group.nbytes * memory.processes()  # every worker applies every update
+        graph_bytes = current.stored_bytes
+        if size > reserved.size and not reserved.try_grow(size - reserved.size, graph_bytes):
+            raise _NeedsMemory(size, len(group.outcomes), graph_bytes)
+
+    def _wait_for_memory(
+        self, reserved: memory.Reservation, need: _NeedsMemory
+    ) -> StackpprError | None:
+        try:
+            reserved.grow(need.size - reserved.size, "this update", adds_to=need.graph_bytes)
+        except (TooLarge, Busy) as error:
+            return error.with_traceback(None)
+        return None
+
+    def _append(self, group: UpdateGroup, version: int, seconds_spent: float) -> bool:
+        """Log a group after `version`. Returns False if another process has appended first."""
+        graph = self._graph
+        if group.entries:
+            # A writer that loses gets the next turn, if it is back within this time.
+            patience = min(0.25 + 3 * seconds_spent, _CONTENTION_LIMIT / 2)
+            if not graph.log.append(version, group.entries, patience):
+                return False
+        elif any(isinstance(outcome, Receipt) for outcome in group.outcomes):
+            graph.log.confirm(version)  # for retries, whose first writer may have been killed
+        else:
+            return True
+        graph.announce()
+        return True
+
+    def _apply(self, group: UpdateGroup, planning_seconds: float) -> None:
+        """Apply a group that is in the log. It has succeeded, whatever happens here."""
+        graph, started = self._graph, time.thread_time()
+        try:
+            graph.apply(group)
+        except Exception:
+            logger.exception("graph %r is loaded again, since an update failed midway", graph.name)
+            graph.unload()
+        graph.backlog.seconds += planning_seconds + time.thread_time() - started
+
+
+def _deliver(answer: Answer, outcome: Outcome) -> None:
+    if isinstance(answer, Future):
+        _settle(answer, outcome)
+    else:
+        with suppress(RuntimeError):  # the loop has ended
+            answer.get_loop().call_soon_threadsafe(_settle, answer, outcome)
+
+
+def _settle(answer: Answer, outcome: Outcome) -> None:
+    try:
+        if isinstance(outcome, Exception):
+            answer.set_exception(outcome)
+        else:
+            answer.set_result(outcome)
+    except (InvalidStateError, asyncio.InvalidStateError):
+        pass  # it was cancelled meanwhile
