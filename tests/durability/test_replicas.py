@@ -8,8 +8,7 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from app.cli.backup import backup
-from app.cli.restore import restore
+from app.cli.maintenance import backup, restore
 from app.service import open_graph
 from indexer.errors import DamagedData
 from indexer.updates.changes import Changes
