@@ -13,7 +13,7 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index
 from indexer.stackindex.forests import StackIndex
-from indexer.updates.plan import Changes
+from indexer.updates.plan import Changes, plan_group
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.warmup import compile_kernels
@@ -25,10 +25,8 @@ _ALPHA = 0.15
 
 
 def _update(index: Index, *requests: Changes) -> float:
-    started, update = time.perf_counter(), index.plan()
-    for changes in requests:
-        update.add(changes)
-    index.apply(update)
+    started = time.perf_counter()
+    index.apply(plan_group(index, (changes.checked() for changes in requests)))
     return time.perf_counter() - started
 
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from indexer.compiler.kernel import Array
 from indexer.errors import DamagedData
+from indexer.graph.edge_types import TYPE_BITS, TYPE_MASK, EdgeTypes
 from indexer.graph.edges import MIN_WEIGHT
 from indexer.graph.graph import Graph
 from indexer.graph.id_table import LENGTH_BITS, LENGTH_MASK
 from indexer.graph.labels import Labels, words
 from indexer.graph.nodes import NodeIds
+from indexer.graph.recency import Recency
 from indexer.graph.rows import (
     NO_WEIGHTS,
     Adjacency,
@@ -43,6 +45,9 @@ LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "holes": (np.uint32, ("hole",)),
     "labels": (np.uint64, ("label", "word")),
     **{f"{side}_{name}": form for side in ("out", "in") for name, form in _ROW_ARRAYS.items()},
+    "typed_span": (np.uint32, ("node", "start_length")),
+    "typed_key": (np.int64, ("typed_arc",)),
+    "typed_weight": (np.float64, ("typed_arc",)),
     "strength": (np.float64, ("node",)),
     "loop": (np.float64, ("node",)),
     **dict.fromkeys(FORESTS, (np.int32, ("forest", "node"))),
@@ -79,12 +84,17 @@ def summary(index: Index) -> dict[str, Any]:
     graph = index.graph
     return {
         "nodes": graph.nodes,
-        "edges": graph.edges,
+        "edges": index.edge_count,
         "directed": graph.directed,
         "weighted": graph.weighted,
         "integer_ids": index.ids.integer,
         "labels": index.labels.counts(),
         "kinds": index.kinds and list(index.kinds),
+        "edge_types": index.edge_types(),
+        "type_names": index.types and list(index.types.names),
+        "half_life": index.recency and index.recency.half_life,
+        "latest_time": index.recency and index.recency.latest,
+        "time_origin": index.recency and index.recency.origin,
     }
 
 
@@ -103,12 +113,17 @@ def graph_arrays(graph: Graph) -> Iterator[Piecewise]:
 
 
 def node_arrays(index: Index) -> Iterator[Piecewise]:
-    """Yield the ids and the labels."""
+    """Yield the ids, the labels, and the rows of typed arcs if there are any."""
     keys, text = index.ids.packed()
     for name, values in (("ids", keys), ("id_text", text), ("holes", index.ids.holes)):
         yield Piecewise(name, values.shape, [values])
     shape = len(index.labels.counts()), words(len(keys))
     yield Piecewise("labels", shape, index.labels.packed(len(keys)))
+    if types := index.types:
+        span = types.rows.span[: len(keys)]
+        yield Piecewise("typed_span", span.shape, [spans(span[:, 1], len(span))])
+        yield Piecewise("typed_key", (types.arcs,), by_arc(span, types.rows.neighbour))
+        yield Piecewise("typed_weight", (types.arcs,), by_arc(span, types.rows.weight))
 
 
 def by_arc(span: Array, values: Array) -> Iterator[Array]:
@@ -121,7 +136,9 @@ def by_arc(span: Array, values: Array) -> Iterator[Array]:
 def _bounds(name: str, n: int) -> tuple[float, float] | None:
     if name in ("out_neighbour", "in_neighbour", "forest_root", "holes"):
         return 0, n - 1
-    if name in ("out_weight", "in_weight", "strength"):
+    if name == "typed_key":
+        return 0, (n << TYPE_BITS) - 1
+    if name in ("out_weight", "in_weight", "typed_weight", "strength"):
         return MIN_WEIGHT, 1e200
     return {"forest_next": (-1, n - 1), "forest_stack": (0, 2**31), "walk_ends": (0, n)}.get(name)
 
@@ -133,11 +150,16 @@ def within_bounds(name: str, values: Array, n: int) -> bool:
     return bool(limits[0] <= values.min() and values.max() <= limits[1])
 
 
+def _capacities(n: int, arcs: int) -> tuple[int, int]:
+    """Return how many nodes and slots loaded rows get room for."""
+    return (n + 1, arcs + 1) if n + arcs < _SMALL else (roomy(n), slot_capacity(n, arcs))
+
+
 def restore_graph(source: Source) -> Graph:
     """Load the graph alone from a snapshot's arrays."""
     n = source.length("ids")
     arcs = source.length("out_neighbour")
-    nodes, slots = (n + 1, arcs + 1) if n + arcs < _SMALL else (roomy(n), slot_capacity(n, arcs))
+    nodes, slots = _capacities(n, arcs)
 
     def side(name: str) -> Adjacency:
         span = source.load(f"{name}_span", nodes)
@@ -156,19 +178,56 @@ def restore_graph(source: Source) -> Graph:
     return Graph(sides, n, source.load("strength", nodes), loop)
 
 
-def restore(source: Source, settings: IndexSettings, forests: Reader | None) -> Index:
-    graph, about = restore_graph(source), source.summary
-    keys, text, size = source.load("ids", graph.capacity), None, source.length("id_text")
-    if not about["integer_ids"]:
-        text, used = source.load("id_text", size * graph.capacity // graph.n), keys[: graph.n]
+def _restore_ids(source: Source, graph: Graph) -> NodeIds:
+    keys = source.load("ids", graph.capacity)
+    text = None
+    if not source.summary["integer_ids"]:
+        size = source.length("id_text")
+        text = source.load("id_text", size * graph.capacity // graph.n)
+        used = keys[: graph.n]
         if used.min() < 0 or ((used >> LENGTH_BITS) + (used & LENGTH_MASK)).max() >= size:
             raise DamagedData("ids reach outside id_text")
     ids = NodeIds.restored(keys, graph.n, text, source.load("holes"))
     ids.table()
+    return ids
+
+
+def _restore_types(source: Source, graph: Graph) -> EdgeTypes | None:
+    if not (names := source.summary.get("type_names")):
+        return None
+    arcs = source.length("typed_key")
+    nodes, slots = _capacities(graph.n, arcs)
+    span = source.load("typed_span", nodes)
+    keys = source.load("typed_key", slots)
+    if not is_packed(span[: graph.n], arcs):
+        raise DamagedData("typed_span does not cover the arcs in order")
+    for first in range(0, arcs, SLICE_ARCS):
+        if (keys[first : min(first + SLICE_ARCS, arcs)] & TYPE_MASK).max() >= len(names):
+            raise DamagedData("typed_key holds a type that has no name")
+    adjacency = Adjacency(Rows(span, keys, source.load("typed_weight", slots)), arcs)
+    counts = [source.summary["edge_types"].get(name, 0) for name in names]
+    return EdgeTypes(adjacency, names, counts, graph.directed)
+
+
+def restore(source: Source, settings: IndexSettings, forests: Reader | None) -> Index:
+    """Load an index from a snapshot's arrays. Format 2 has no types and no half-life."""
+    about = source.summary
+    graph = restore_graph(source)
     labels = Labels(source.load("labels"), about["labels"])
     labels.reserve(graph.n)
-    ends = (
-        source.load("walk_ends", len(graph.out.neighbour)) if source.length("walk_ends") else None
+    walk_ends = None
+    if source.length("walk_ends"):
+        walk_ends = source.load("walk_ends", len(graph.out.neighbour))
+    recency = None
+    if about.get("half_life"):
+        recency = Recency(about["half_life"], about["time_origin"], about["latest_time"])
+    return Index(
+        graph,
+        _restore_ids(source, graph),
+        labels,
+        about["kinds"] and tuple(about["kinds"]),
+        settings,
+        (forests, walk_ends),
+        types=_restore_types(source, graph),
+        recency=recency,
     )
-    kinds = about["kinds"] and tuple(about["kinds"])
-    return Index(graph, ids, labels, kinds, settings, (forests, ends))

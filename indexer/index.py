@@ -5,7 +5,9 @@ any number of threads at once.
 """
 
 import copy
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +16,12 @@ from indexer.building import Progress, on_threads, parts_of
 from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
 from indexer.fora.walks import WalkIndex
+from indexer.graph.edge_types import TYPE_BITS, TYPE_MASK, EdgeTypes, merge_typed_edges
 from indexer.graph.edges import EdgeList
 from indexer.graph.graph import Arcs, Graph, distinct, distinct_pairs
 from indexer.graph.labels import Labels
 from indexer.graph.nodes import NodeIds
+from indexer.graph.recency import Recency, decay, decayed_edges
 from indexer.graph.rows import gathered, node_ranges
 from indexer.projections.cache import ProjectionCache
 from indexer.quotas import cores
@@ -25,7 +29,8 @@ from indexer.settings import MAX_FORESTS, MIN_ALPHA, IndexSettings
 from indexer.stackindex.cache import ForestCache
 from indexer.stackindex.forests import StackIndex
 from indexer.stackindex.stored import Reader
-from indexer.updates.plan import Changes, Update
+from indexer.updates.changes import Changes
+from indexer.updates.plan import Update, plan_group, resolve
 
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 
@@ -57,10 +62,20 @@ class Index:
         kinds: tuple[str, str] | None,
         settings: IndexSettings,
         stored: tuple[Reader | None, Array | None] = (None, None),
+        *,
+        types: EdgeTypes | None = None,
+        recency: Recency | None = None,
     ) -> None:
         """`stored` are the forests and walks, where there are any. Others are made when wanted."""
-        self.graph, self.ids, self.settings = graph, ids, settings
-        self.labels, self.kinds = labels, kinds
+        self.graph = graph
+        self.ids = ids
+        self.labels = labels
+        self.kinds = kinds  # of a bipartite graph
+        self.settings = settings
+        self.types = types  # None while every edge has the type ""
+        self.recency = recency  # None without a half-life
+        if recency:
+            graph.weight_scale = recency.weight_scale
         graph.nodes = len(ids) - len(ids.holes)
         self.forests = ForestCache(graph, settings, stored[0])
         self.walks = WalkIndex(graph, settings.seed, stored[1])
@@ -71,9 +86,16 @@ class Index:
 
     @classmethod
     def bare(cls, edges: EdgeList, settings: IndexSettings, cancel: Cancel = NEVER) -> "Index":
-        """With no forests or walks yet. The index takes `edges.ids` as its own."""
+        """Build an index with no forests or walks yet. It takes `edges.ids` as its own."""
         labels = Labels.from_members(edges.labels, len(edges.ids), edges.kinds or ())
-        return cls(Graph.from_edges(edges, cancel), edges.ids, labels, edges.kinds, settings)
+        edges, recency = decayed_edges(edges)
+        types = None
+        if edges.types is not None and any(edges.type_names):
+            edges = merge_typed_edges(edges)
+            cancel.check()
+            types = EdgeTypes.from_edges(edges)
+        graph = Graph.from_edges(edges, cancel)
+        return cls(graph, edges.ids, labels, edges.kinds, settings, types=types, recency=recency)
 
     @classmethod
     def build(
@@ -85,7 +107,7 @@ class Index:
         progress: Progress | None = None,
         cancel: Cancel = NEVER,
     ) -> "Index":
-        """All in memory. `storage.snapshot.Draft.build` takes far less."""
+        """Build a whole index in memory. Building into a snapshot takes far less of it."""
         index = cls.bare(edges, settings := settings or IndexSettings(), cancel)
         graph, ends, slot = index.graph, index.walks.ends, 0
         forests = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
@@ -103,7 +125,8 @@ class Index:
     @property
     def nbytes(self) -> int:
         parts = self.graph, self.ids, self.labels, self.forests, self.walks, self.projections
-        return sum(part.nbytes for part in parts)
+        type_bytes = self.types.nbytes(self.graph.n) if self.types else 0
+        return type_bytes + sum(part.nbytes for part in parts)
 
     def nodes(self) -> Array:
         """Return the numbers of the graph's nodes, ascending."""
@@ -128,7 +151,7 @@ class Index:
     @property
     def frozen_bytes(self) -> int:
         """About the memory that `frozen` takes."""
-        return 56 * self.graph.n + self.labels.nbytes
+        return (69 if self.types else 56) * self.graph.n + self.labels.nbytes
 
     def frozen(self) -> "Index":
         """Return all that a snapshot stores, in a copy that later updates leave alone.
@@ -143,75 +166,164 @@ class Index:
             index.graph.loop = self.graph.loop[: self.graph.n].copy()
         index.ids = self.ids.frozen()
         index.labels = self.labels.frozen()
+        index.types = self.types and self.types.frozen(self.graph.n)
         return index
 
-    def edges(self) -> EdgeList:
-        """A copy of the graph, with its holes closed. An undirected edge comes once."""
+    @property
+    def edge_count(self) -> int:
+        """How many edges there are. Two nodes may be joined once for each type."""
+        return (self.types or self.graph).edges
+
+    def edge_types(self) -> dict[str, int]:
+        """Return how many edges have each type that is in use."""
+        if self.types:
+            return self.types.counts()
+        return {"": self.graph.edges} if self.graph.edges else {}
+
+    def edges(self, drop_below: float = 0.0) -> EdgeList:
+        """Return a copy of the graph, with weights as of its latest event if it has a half-life.
+
+        Edges that weigh less than `drop_below` are left out. Their nodes stay.
+        """
+        edges = self.stored_edges()
+        if self.recency:
+            edges.half_life = self.recency.half_life
+            edges.as_of = self.recency.latest
+            assert edges.weights is not None
+            decay(edges.weights, np.array([self.recency.weight_scale]))
+        if not drop_below:
+            return edges
+        weights = np.ones(len(edges.sources)) if edges.weights is None else edges.weights
+        kept = weights >= drop_below
+        return replace(
+            edges,
+            sources=edges.sources[kept],
+            targets=edges.targets[kept],
+            weights=None if edges.weights is None else weights[kept],
+            types=None if edges.types is None else edges.types[kept],
+        )
+
+    def stored_edges(self) -> EdgeList:
+        """Return a copy of the graph as it is stored, but with its holes closed.
+
+        An undirected edge comes once, and a pair of nodes once for each type of edge between them.
+        """
         graph = self.graph
-        span, neighbour, weight = graph.out[:3]
+        rows = self.types.rows if self.types else graph.out
+        count = self.edge_count
         number = np.zeros(graph.n, np.uint32)
         number[self.ids.alive()] = np.arange(graph.nodes, dtype=np.uint32)
-        sources, targets = np.empty((2, graph.edges), np.uint32)
-        weights, end = np.empty(graph.edges) if graph.weighted else None, 0
-        for first, last in node_ranges(graph.degree, _SLICE):
-            owners = np.repeat(number[first:last], span[first:last, 1])
-            others = number[gathered(span[first:last], neighbour)]
-            once = graph.directed | (owners <= others)
-            part = slice(end, end := end + int(np.count_nonzero(once)))
-            sources[part], targets[part] = owners[once], others[once]
-            if weights is not None:
-                weights[part] = gathered(span[first:last], weight)[once]
-        labels = {name: number[self.labels.members(name)] for name in self.labels.counts()}
-        ids = self.ids.without_holes()
-        return EdgeList(ids, sources, targets, weights, graph.directed, labels, self.kinds)
+        edges = EdgeList(
+            self.ids.without_holes(),
+            sources=np.empty(count, np.uint32),
+            targets=np.empty(count, np.uint32),
+            weights=np.empty(count) if graph.weighted else None,
+            directed=graph.directed,
+            labels={name: number[self.labels.members(name)] for name in self.labels.counts()},
+            kinds=self.kinds,
+            types=np.empty(count, np.uint16) if self.types else None,
+            type_names=list(self.types.names) if self.types else [],
+        )
+        end = 0
+        for first, last in node_ranges(rows.span[: graph.n, 1], _SLICE):
+            span = rows.span[first:last]
+            keys = gathered(span, rows.neighbour)
+            sources = np.repeat(number[first:last], span[:, 1])
+            targets = number[keys >> TYPE_BITS if self.types else keys]
+            once = graph.directed | (sources <= targets)
+            part = slice(end, end + int(np.count_nonzero(once)))
+            end = part.stop
+            edges.sources[part] = sources[once]
+            edges.targets[part] = targets[once]
+            if edges.weights is not None:
+                edges.weights[part] = gathered(span, rows.weight)[once]
+            if edges.types is not None:
+                edges.types[part] = keys[once] & TYPE_MASK
+        return edges
 
-    def plan(self, changes: Changes | None = None) -> Update:
-        """Check a request, beside readers. More may join the update before `apply` takes it."""
-        update = Update(self.graph, self.ids, self.labels, self.kinds)
-        if changes is not None:
-            update.add(changes)
-        return update
+    def plan(self, changes: Changes) -> Update:
+        """Plan one request that arrives now, beside readers. `plan_group` plans several."""
+        return plan_group(self, [resolve(self, changes, time.time())])
 
     def apply(self, update: Update) -> None:
-        """The update must have been planned on the index as it is now."""
+        """Apply an update that was planned on the index as it is now, or on an equal one."""
         self.revision += 1
-        if update.cut:
-            self._edit(update.cut)
         if len(update.removed):
-            self.ids.remove(update.removed)
-            self.labels.clear(update.removed)
-        if update.new_nodes:
-            self.ids.add(list(update.new_nodes))
-        if update.new_nodes or len(update.removed):
+            self._remove_nodes(update.removed, update.removed_arcs)
+        if update.recency:
+            self._advance(update.recency, update.shrink)
+        if update.new_ids:
+            self.ids.add(update.new_ids)
+        if update.new_ids or len(update.removed):
             self.follow_nodes()
         if update.weighted and not self.graph.weighted:
             self.graph.make_weighted()
-        if arcs := update.arcs():
+        if update.new_types:
+            self.types = self.types or EdgeTypes.untyped(self.graph)
+            self.types.add_names(update.new_types)
+        if update.arcs:
+            self._edit_typed(update.arcs, update.arc_types)
+        if update.new_ids or update.unlabel or update.label:
+            self._relabel(update)
+        if self.observers:
+            applied = _applied(update)
+            for observer in self.observers:
+                observer(applied)
+
+    def _remove_nodes(self, nodes: Array, arcs: Arcs | None) -> None:
+        if arcs:
+            if self.types:
+                typed, types = self.types.of_pairs(arcs.sources, arcs.targets)
+                typed.weights.fill(0)
+                self.types.edit(typed, types, self.graph.n)
             self._edit(arcs)
-        self.labels.reserve(self.graph.n, {*(self.kinds or ()), *update.label})
-        for name, nodes in update.kind_labels():
+        self.ids.remove(nodes)
+        self.labels.clear(nodes)
+
+    def _advance(self, recency: Recency, shrink: float) -> None:
+        """Move on to a later event. If that moves the origin, scale all weights by `shrink`."""
+        self.recency = recency
+        self.graph.weight_scale = recency.weight_scale
+        if shrink == 1:
+            return
+
+        def shrunk(_sources: Array, _targets: Array, weights: Array) -> Array:
+            decay(weights, np.array([shrink]))
+            return weights
+
+        # The floor keeps some weights from shrinking, so transition probabilities change too.
+        changed = np.flatnonzero(self.graph.degree).astype(np.uint32)
+        self.forests.record(changed)
+        self.walks.forget(changed)
+        if types := self.types:
+            types.reweight(self.graph.n, shrunk)
+            self.graph.reweight(lambda sources, targets, _: types.pair_weights(sources, targets))
+        else:
+            self.graph.reweight(shrunk)
+        self.walks.follow(0)
+
+    def _edit_typed(self, arcs: Arcs, types: Array) -> None:
+        if self.types:
+            self.types.edit(arcs, types, self.graph.n)
+            pairs = distinct_pairs(arcs.sources, arcs.targets)
+            arcs = Arcs(*pairs, self.types.pair_weights(*pairs))
+        self._edit(arcs)
+
+    def _relabel(self, update: Update) -> None:
+        self.labels.reserve(self.graph.n, {*update.kind_labels, *update.label})
+        for name, nodes in update.kind_labels.items():
             self.labels.add(name, nodes)
         for name, nodes in update.unlabel.items():
             self.labels.remove(name, nodes)
         for name, nodes in update.label.items():
             self.labels.add(name, nodes)
-        if self.observers:
-            edited = [each for each in (update.cut, arcs) if each]
-            none = np.empty(0, np.uint32)
-            ends = (np.concatenate([none, *(each[end] for each in edited)]) for end in (0, 1))
-            added = np.array(list(update.new_nodes.values()), np.uint32)
-            labels = {
-                name: np.union1d(update.label.get(name, none), update.unlabel.get(name, none))
-                for name in {*update.label, *update.unlabel}
-            }
-            applied = Applied(*distinct_pairs(*ends), update.removed, added, labels, False)
-            for observer in self.observers:
-                observer(applied)
 
     def follow_nodes(self) -> None:
         """Fit the graph to the ids, after nodes were added to them or removed."""
         self.revision += 1
         self.graph.resize(len(self.ids), self._count_nodes())
+        if self.types:
+            self.types.reserve_nodes(self.graph.n)
         self.walks.follow(0)
 
     def set_arcs(self, arcs: Arcs) -> None:
@@ -245,3 +357,21 @@ class Index:
         self.forests.clear()
         self.projections.clear()
         self.walks.release()
+
+
+def _applied(update: Update) -> Applied:
+    edited = [arcs for arcs in (update.removed_arcs, update.arcs) if arcs]
+    sources, targets = distinct_pairs(
+        _joined(arcs.sources for arcs in edited), _joined(arcs.targets for arcs in edited)
+    )
+    labels = {
+        name: distinct(
+            _joined(side[name] for side in (update.unlabel, update.label) if name in side)
+        )
+        for name in {*update.unlabel, *update.label}
+    }
+    return Applied(sources, targets, update.removed, update.new_nodes, labels, update.shrink != 1)
+
+
+def _joined(parts: Iterable[Array]) -> Array:
+    return np.concatenate([np.empty(0, np.uint32), *parts])

@@ -5,7 +5,7 @@ import numpy as np
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
-from indexer.graph.rows import is_packed
+from indexer.graph.rows import is_packed, rows_of
 from indexer.index import Index, IndexSettings
 from indexer.projections.projection import Projection
 from indexer.updates.plan import Changes
@@ -25,5 +25,10 @@ def compile_kernels() -> None:
         index.walks.table(DEFAULT_ALPHA)
         while index.tend():
             index.walks.sweep()
+    typed = Index.bare(EdgeList(half_life=1.0), IndexSettings(forests=1))
+    for time in (0, 100):
+        typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], label={"a": [1]}, time=time)))
+    typed.apply(typed.plan(Changes(delete_nodes=[1])))
+    rows_of(*typed.graph.out[:4])
     index.forests.get(DEFAULT_ALPHA)
     index.forests.get(index.settings.meta_alpha)

@@ -1,48 +1,40 @@
-"""A graph in memory: a snapshot with some of the log applied to it."""
+"""Holds a graph in memory, which is a snapshot with some of the log applied to it."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 
 from indexer.errors import StackpprError
 from indexer.index import Index
-from storage.logs.log import Entry
+from indexer.updates.plan import MAX_GROUP_SIZE, Update, plan_group, resolve
+from storage.errors import KeyReused
+from storage.logs.entries import Entry
 from storage.logs.receipts import RECORD, Receipt, Receipts
 from storage.snapshots.mapping import MappedFiles
 
-MOST_ROWS = 4096  # past this a batch takes no more: some milliseconds of keeping queries out
 
-
+@dataclass
 class UpdateGroup:
-    """Entries that are checked one by one and applied together, which shares most of the cost."""
+    """Holds entries that are logged and applied together, which shares most of the cost."""
 
-    def __init__(self, state: "GraphState") -> None:
-        self.entries: list[Entry] = []  # those to be logged, in order
-        self.update, self.receipts = state.index.plan(), Receipts()
-        self._state = state
-        self.outcomes: list[Receipt | Exception] = []
-        self.nbytes = 0
+    entries: list[Entry] = field(default_factory=list)  # those to be logged, in order
+    update: Update | None = None  # their effect
+    receipts: list[Receipt] = field(default_factory=list)  # their answers
+    # From `GraphState.plan`: the answer to each entry that it took, refused or repeated ones too.
+    outcomes: list[Receipt | Exception] = field(default_factory=list)
 
-    def add(self, entry: Entry) -> Receipt | None:
-        """The entry's answer once the batch is committed, or None if it has to start another.
-
-        An entry that is refused leaves the batch as it was.
-        """
-        for receipts in (self._state.receipts, self.receipts):
-            if entry.key and (first := receipts.find(entry.key, entry.digest)):
-                return first
-        return self.append(entry) if self.update.takes(entry.changes) else None
-
-    def append(self, entry: Entry) -> Receipt:
-        counts = self.update.add(entry.changes)
-        self.entries.append(entry)
-        receipt = Receipt(self._state.version + len(self.entries), counts)
-        if entry.key:
-            self.receipts.add(entry.key, entry.digest, receipt)
-        return receipt
+    @property
+    def nbytes(self) -> int:
+        """The most memory that committing the group takes."""
+        return self.update.nbytes if self.update else 0
 
 
 @dataclass
 class GraphState:
+    """Holds an index at one version, with the receipts of the latest updates."""
+
     index: Index
     version: int = 0
     receipts: Receipts = field(default_factory=Receipts)
@@ -58,42 +50,94 @@ class GraphState:
         receipts = Receipts(self.receipts.packed())
         return GraphState(self.index.frozen(), self.version, receipts, self.files)
 
-    def batch(self) -> UpdateGroup:
-        """It may be filled beside readers, and holds until the state next changes."""
-        return UpdateGroup(self)
+    def plan(self, entries: Sequence[Entry]) -> UpdateGroup:
+        """Plan one or more of these new requests as a group, beside readers.
 
-    def plan(self, entries: list[Entry]) -> UpdateGroup:
-        """Plan one or more of the first entries as a group, beside readers."""
-        group = self.batch()
-        for entry in entries:
-            try:
-                if (receipt := group.add(entry)) is None:
-                    break
-                group.outcomes.append(receipt)
-            except StackpprError as error:
-                group.outcomes.append(error)
+        The group's `outcomes` tell how many it took. It holds until the state next changes.
+        """
+        screened = list(self._screen(entries))
+        accepted = [each for each in screened if isinstance(each, Entry)]
+        try:
+            group = self._group_of(accepted)
+        except StackpprError as error:
+            place = screened.index(accepted[0])
+            screened[place] = error
+            group = UpdateGroup()
+        receipts = iter(group.receipts)
+        for each in screened:
+            outcome = next(receipts, None) if isinstance(each, Entry) else each
+            if outcome is None:
+                break
+            group.outcomes.append(outcome)
         return group
 
     def batches(self, entries: Iterable[Entry]) -> Iterator[UpdateGroup]:
-        """Entries of the log. Commit each batch before taking the next."""
-        batch, rows = self.batch(), 0
-        try:
-            for entry in entries:
-                if rows > MOST_ROWS or not batch.update.takes(entry.changes):
-                    yield batch
-                    batch, rows = self.batch(), 0
-                batch.append(entry)
-                rows += entry.changes.size
-        except StackpprError:
-            if batch.entries:  # what comes before a fault in the log still counts
-                yield batch
-            raise
-        if batch.entries:
-            yield batch
+        """Plan entries of the log in groups. Commit each group before taking the next."""
+        unread = iter(entries)
+        waiting: deque[Entry] = deque()
+        waiting_size = 0
+        fault = None
+        while True:
+            try:
+                while waiting_size < MAX_GROUP_SIZE and (entry := next(unread, None)):
+                    waiting.append(entry)
+                    waiting_size += entry.changes.size + 1
+            except StackpprError as error:
+                fault = error  # what comes before a fault in the log still counts
+                unread = iter(())
+            if not waiting:
+                break
+            group = self._group_of(waiting)
+            for _ in group.entries:
+                waiting_size -= waiting.popleft().changes.size + 1
+            yield group
+        if fault:
+            raise fault
 
-    def commit(self, batch: UpdateGroup) -> None:
-        """Needs the index to itself."""
-        if batch.entries:
-            self.index.apply(batch.update)
-            self.version += len(batch.entries)
-            self.receipts.extend(batch.receipts)
+    def commit(self, group: UpdateGroup) -> None:
+        """Apply a group that was planned on this state or an equal one. Nobody may be reading."""
+        if group.update:
+            self.index.apply(group.update)
+            self.version += len(group.entries)
+            for entry, receipt in zip(group.entries, group.receipts, strict=True):
+                if entry.key:
+                    self.receipts.add(entry.key, entry.digest, receipt)
+
+    def _screen(self, entries: Sequence[Entry]) -> Iterator[Entry | Receipt | StackpprError]:
+        """Yield each entry as it is to be logged, or its answer if that needs no planning."""
+        keys = set()
+        for entry in entries:
+            if entry.key and entry.key in keys:
+                return  # the next group answers it from the first one's receipt
+            keys.add(entry.key)
+            try:
+                yield self._first_answer(entry) or self._resolved(entry)
+            except StackpprError as error:
+                yield error
+
+    def _first_answer(self, entry: Entry) -> Receipt | None:
+        if not entry.key:
+            return None
+        with suppress(KeyReused):
+            return self.receipts.find(entry.key, entry.digest)
+        return self.receipts.find(entry.key, entry.legacy_digest())
+
+    def _resolved(self, entry: Entry) -> Entry:
+        return entry.resolved_as(resolve(self.index, entry.changes, entry.arrival))
+
+    def _group_of(self, entries: Sequence[Entry]) -> UpdateGroup:
+        """Plan as many of the first entries as can go together, or raise the first one's error."""
+        count = len(entries)
+        while count:
+            try:
+                requests = (entry.changes.checked() for entry in islice(entries, count))
+                update = plan_group(self.index, requests)
+            except StackpprError:
+                if count == 1:
+                    raise
+                count //= 2  # the faulty entry is reported once it comes first
+                continue
+            numbered = enumerate(update.request_counts, self.version + 1)
+            receipts = [Receipt(version, counts) for version, counts in numbered]
+            return UpdateGroup(list(islice(entries, len(receipts))), update, receipts)
+        return UpdateGroup()

@@ -15,7 +15,7 @@ from indexer.index import Index
 
 def check_against_fresh_build(index: Index) -> None:
     """An index is a pure function of its graph and settings, so any difference is damage."""
-    edges, alive = index.edges(), index.ids.alive()
+    edges, alive = index.stored_edges(), index.ids.alive()
     sources, targets = alive[edges.sources], alive[edges.targets]  # on the same node numbers
     fresh = Graph.from_edges(replace(edges, ids=index.ids, sources=sources, targets=targets))
     for kept, made in zip_longest(*map(arrays.graph_arrays, (index.graph, fresh))):

@@ -1,17 +1,19 @@
 """The operations that change a graph: its edges, its index, or all of it."""
 
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from datetime import date
 from functools import partial
 from pathlib import Path
+from time import monotonic
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from typing_extensions import Unpack
 
-from stackppr import _queries, _uploads, _wire
+from stackppr import _queries, _update_body, _uploads, _wire
 from stackppr._display import show_progress
 from stackppr._errors import InvalidInput, JobFailed, ServerError, StackpprError, Timeout
 from stackppr._nodes import Nodes, ids
@@ -19,10 +21,11 @@ from stackppr._options import Indexing, Reading
 from stackppr._records import Job, Update
 from stackppr._session import ClientBase, GraphBase, Session, segment
 from stackppr._steps import Pause, Send, Steps
-from stackppr._wire import JSON, Fields
+from stackppr._wire import JSON
 
 G = TypeVar("G", bound=GraphBase, covariant=True)
 Progress = bool | Callable[[Job], object]
+Time = float | str | date | np.datetime64
 
 
 class _HasGraphs(Protocol[G]):
@@ -75,28 +78,37 @@ def update(
     delete_nodes: Nodes = (),
     label: Mapping[str, Nodes] | None = None,
     unlabel: Mapping[str, Nodes] | None = None,
+    time: Time | None = None,
+    type_column: str | None = None,
     idempotency_key: str | None = None,
 ) -> Steps[Update]:
     """Change the graph: whole or not at all, durably, and once however often it is retried.
 
     In this order: `delete_nodes`; `delete` edges; `insert` edges, or set their weights; `add` to
-    weights; `unlabel`; `label`. Edges are rows of (u, v) or (u, v, weight), or a DataFrame, and
-    labels are a dict such as {"item": nodes}. Unknown nodes are created.
+    weights; `unlabel`; `label`. Labels are a dict such as {"item": nodes}. Unknown nodes are
+    created.
+
+    Edges are rows of (u, v), (u, v, weight) or (u, v, weight, type), or a DataFrame, whose types
+    are in `type_column`. In `delete`, (u, v) removes every type, and (u, v, type) only that one.
+
+    On a graph with a half-life, `time` says when the events happened: epoch seconds, ISO 8601 or a
+    datetime, which is in UTC unless it has a zone. The default is the request's arrival.
     """
     key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
     if not (isinstance(key, str) and key.isascii() and key.isprintable() and key == key.strip()):
         raise InvalidInput(f"idempotency_key must be printable ASCII text, not {key!r:.80}")
-    changes = {
+    rest = {
         "delete_nodes": ids(delete_nodes, "delete_nodes").tolist(),
-        "delete": _uploads.changes(delete, "delete"),
-        "insert": _uploads.changes(insert, "insert"),
-        "add": _uploads.changes(add, "add"),
-        "unlabel": _by_label(unlabel, "unlabel"),
-        "label": _by_label(label, "label"),
+        "unlabel": None if unlabel is None else _update_body.by_label(unlabel, "unlabel"),
+        "label": None if label is None else _update_body.by_label(label, "label"),
     }
-    fields = {name: given for name, given in changes.items() if given}
-    headers = {"content-type": JSON, "idempotency-key": key}
-    request = Send("POST", f"{self._path}/edges", _wire.write_json(fields), headers)
+    rest = {name: given for name, given in rest.items() if given}
+    if time is not None:
+        rest["time"] = _update_body.event_time(time)
+    edges = {"delete": delete, "insert": insert, "add": add}
+    body, media_type = _update_body.write(edges, type_column, rest)
+    headers = {"content-type": media_type, "idempotency-key": key}
+    request = Send("POST", f"{self._path}/edges", body, headers)
     before = self._session.written(self.name)
     try:
         done = Update._of(_wire.read((yield from self._session.send(request, "keyed"))))
@@ -107,17 +119,18 @@ def update(
     return done
 
 
-def _by_label(labels: Any, field: str) -> Fields:
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping) or not all(isinstance(name, str) for name in labels):
-        raise InvalidInput(f'{field}: give a dict such as {{"item": [1, 2]}}, not {labels!r:.80}')
-    return {name: ids(nodes, f"{field}[{name!r:.80}]").tolist() for name, nodes in labels.items()}
-
-
-def add(self: GraphBase, edges: Any, *, idempotency_key: str | None = None) -> Steps[Update]:
+def add(
+    self: GraphBase,
+    edges: Any,
+    *,
+    time: Time | None = None,
+    type_column: str | None = None,
+    idempotency_key: str | None = None,
+) -> Steps[Update]:
     """Add to weights: rows of (u, v) add 1, and (u, v, amount) any amount. Short for `update`."""
-    return update(self, add=edges, idempotency_key=idempotency_key)
+    return update(
+        self, add=edges, time=time, type_column=type_column, idempotency_key=idempotency_key
+    )
 
 
 def delete_nodes(
@@ -142,10 +155,19 @@ def unlabel(
 
 
 def rebuild(
-    self: GraphBase, *, wait: bool = True, progress: Progress = False, **settings: Unpack[Indexing]
+    self: GraphBase,
+    *,
+    wait: bool = True,
+    progress: Progress = False,
+    drop_below: float | None = None,
+    **settings: Unpack[Indexing],
 ) -> Steps[Job]:
-    """Index the graph anew, while it goes on answering. `progress` is as for `Client.wait`."""
-    body = _wire.write_json(settings)
+    """Index the graph anew, while it goes on answering. `progress` is as for `Client.wait`.
+
+    `drop_below` removes the edges whose weight, as of the latest event, is below it.
+    """
+    dropping = {} if drop_below is None else {"drop_below": drop_below}
+    body = _wire.write_json({**settings, **dropping})
     request = Send("POST", f"{self._path}/rebuild", body, {"content-type": JSON})
     started = Job._of(_wire.read((yield from self._session.send(request, "other"))))
     return (yield from wait_for(self, started, progress=progress)) if wait else started
@@ -165,7 +187,7 @@ def wait_for(
     `progress` is True for a line on stderr, or a function that is called with the job as it moves.
     """
     report = _show if progress is True else progress
-    started, last = time.monotonic(), None
+    started, last = monotonic(), None
     while True:
         now = yield from get_job(self, job.id if isinstance(job, Job) else job)
         if report and now != last:
@@ -174,7 +196,7 @@ def wait_for(
             return now
         if now.state == "failed":
             raise JobFailed(f"rebuilding {now.graph!r} failed: {now.error}")
-        waited = time.monotonic() - started
+        waited = monotonic() - started
         if timeout is not None and waited >= timeout:
             raise Timeout(f"job {now.id} is at {now.progress:.0%} after {timeout:g} s, and goes on")
         yield Pause(min(0.02 + waited / 10, 1.0))

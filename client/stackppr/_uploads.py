@@ -339,16 +339,6 @@ def _from_matrix(
     return _Edges(np.concatenate(sides), rows, columns, weights if weighted else None, True)
 
 
-def changes(edges: Any, field: str) -> list[Any]:
-    """The edges of an update, from rows, an array or a table, as JSON takes them."""
-    read = _frames.columns_of if _frames.is_table(edges) else _rows.columns_of
-    sources, targets, weights = read(edges, field)
-    columns = [ids(sources, f"{field}: sources"), ids(targets, f"{field}: targets")]
-    if weights is not None and field != "delete":
-        columns.append(numbers(weights, f"{field}: weights"))
-    return list(zip(*(column.tolist() for column in columns), strict=True))
-
-
 def _numbered(sources: Any, targets: Any, weights: Any, more: Any) -> _Edges:
     """Number the ids of the edges, together with `more` nodes that may have no edge."""
     listed = ids(() if more is None else more, "nodes")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from indexer.compiler.kernel import Array
+from indexer.errors import InvalidInput
 from indexer.graph.nodes import NodeIds
 
 # Within this range no sum, ratio or square of weights leaves double precision.
@@ -15,6 +16,12 @@ WEIGHT_RULE = f"a weight is 0 (no edge) or a finite number from {MIN_WEIGHT:g} t
 def bad_weights(weights: Array) -> Array:
     """Return the positions of the weights that break WEIGHT_RULE."""
     return np.flatnonzero(~((weights == 0) | ((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))))
+
+
+def check_weights(weights: Array, first: int = 0) -> None:
+    """Refuse a weight that breaks WEIGHT_RULE. `first` edges come before these in their list."""
+    if len(bad := bad_weights(weights)):
+        raise InvalidInput(f"edge {first + bad[0] + 1} weighs {weights[bad[0]]}: {WEIGHT_RULE}")
 
 
 @dataclass

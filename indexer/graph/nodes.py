@@ -6,7 +6,7 @@ numbering follows from the order of updates alone.
 
 import re
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,23 +40,26 @@ def shown(nodes: Sequence[object], most: int = 5) -> str:
     return text if len(nodes) <= most else f"{text} and {len(nodes) - most:,} more"
 
 
-def admit(nodes: Iterable[NodeId], integer: bool | None) -> dict[NodeId, NodeId]:
-    """Check ids that are about to be added, and give each in the form that will be stored.
+def admit(nodes: Sequence[NodeId], integer: bool | None) -> list[NodeId]:
+    """Check ids that are about to be added, and return them in the form that will be stored.
 
-    `integer` is the kind of the graph's ids, or None if these are its first.
+    `integer` says whether the graph's ids are integers, and is None if these are its first.
     """
-    integers = {node: plain_integer(node) for node in nodes}
-    others = [node for node, value in integers.items() if value is None]
-    if integer is not False and not others:
-        return {node: int(node) for node in integers}
-    if integer:
-        raise InvalidInput(f"this graph's ids are integers, so it cannot take {shown(others)}")
-    for text in map(str, integers):
-        if not 0 < len(text) <= MAX_ID_LENGTH:
-            raise InvalidInput(f"node {shown([text])}: an id has 1 to {MAX_ID_LENGTH} characters")
-        if NOT_TEXT.search(text):
-            raise InvalidInput(f"node {shown([text])}: an id must be valid text, without NUL")
-    return {node: str(node) for node in integers}
+    if integer is not False:
+        keys, odd = _as_integers(nodes)
+        if not odd:
+            return keys.tolist()
+        if integer:
+            others = [nodes[place] for place in odd]
+            raise InvalidInput(f"this graph's ids are integers, so it cannot take {shown(others)}")
+    texts: list[Any] = list(map(str, nodes))
+    if "" in texts or max(map(len, texts), default=0) > MAX_ID_LENGTH:
+        text = next(text for text in texts if not 0 < len(text) <= MAX_ID_LENGTH)
+        raise InvalidInput(f"node {shown([text])}: an id has 1 to {MAX_ID_LENGTH} characters")
+    if NOT_TEXT.search("".join(texts)):
+        text = next(filter(NOT_TEXT.search, texts))
+        raise InvalidInput(f"node {shown([text])}: an id must be valid text, without NUL")
+    return texts
 
 
 def _joined(nodes: Sequence[Any] | Array) -> Array:
@@ -194,6 +197,28 @@ class NodeIds:
         self.holes.sort(kind="stable")  # which merges the two runs
         if len(self.holes) == self._count:
             self._set_arrays(self._keys, self._count, _NO_TEXT, self.holes)
+
+    def next_numbers(self, count: int, removed: Array) -> Array:
+        """Return the numbers that `add` will give to `count` ids, once `removed` have gone."""
+        holes = np.concatenate([self.holes[:count], removed[:count]])
+        holes.sort()
+        fresh = np.arange(self._count, self._count + count, dtype=np.uint32)
+        return np.concatenate([holes, fresh])[:count]
+
+    def add_bytes(self, nodes: Sequence[NodeId]) -> int:
+        """Return the most memory that `add` takes, with the arrays that it may have to copy."""
+        count = self._count + len(nodes)
+        needed = 64 * len(nodes) + self.holes.nbytes
+        if count > len(self._keys):
+            needed += 9 * count
+        if self._table is None or self._free_slots < len(nodes):
+            needed += 24 * count
+        if isinstance(nodes[0], str):
+            text_bytes = 4 * sum(map(len, nodes)) + len(nodes)  # type: ignore[arg-type]
+            needed += 3 * text_bytes
+            if self._text_end + text_bytes > len(self._text):
+                needed += 3 * self._text_end + 40 * count
+        return needed
 
     def add(self, nodes: Sequence[NodeId]) -> Array:
         """Number the ids that `admit` returned: in the lowest holes, and then at the end."""

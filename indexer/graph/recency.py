@@ -9,11 +9,15 @@ moves up to the latest event, which scales all stored weights down and keeps the
 import math
 import re
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import numpy as np
+
 from indexer.compiler.kernel import Array, inline, kernel
 from indexer.errors import InvalidInput
+from indexer.graph.edges import EdgeList, check_weights
 from indexer.graph.nodes import shown
 
 # Decay takes no stored weight below this, so an old edge stays an edge. Single precision, which
@@ -73,6 +77,32 @@ def decay(weights: Array, factors: Array) -> None:
     """Replace each weight by `decayed`. `factors` holds one for each weight, or one for all."""
     for place in range(len(weights)):
         weights[place] = decayed(weights[place], factors[place if len(factors) > 1 else 0])
+
+
+def decayed_edges(edges: EdgeList) -> tuple[EdgeList, Recency | None]:
+    """Return edges whose weights are as of their latest event, which becomes the origin."""
+    if edges.half_life is None:
+        if edges.times is not None:
+            raise InvalidInput("the edges have times, but the graph has no half-life")
+        return edges, None
+    half_life = parse_half_life(edges.half_life)
+    count = len(edges.sources)
+    weights = np.ones(count) if edges.weights is None else np.array(edges.weights, np.float64)
+    check_weights(weights)
+    if edges.times is not None and count:
+        times = np.asarray(edges.times, np.float64)
+        parse_time(float(times.min()))
+        latest = float(times.max())
+        check_time(latest, half_life)
+        decay(weights, np.exp2((times - latest) / half_life))
+    elif edges.as_of is not None:
+        latest = edges.as_of
+    elif count:
+        latest = time.time()
+    else:
+        return replace(edges, weights=weights, times=None), Recency(half_life)
+    edges = replace(edges, weights=weights, times=None, as_of=latest)
+    return edges, Recency(half_life, latest, latest)
 
 
 def parse_half_life(given: object) -> float:

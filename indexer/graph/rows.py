@@ -79,7 +79,7 @@ def node_ranges(lengths: Array, size: int) -> Iterator[tuple[int, int]]:
 
 
 def arc_order(owners: Array, others: Array) -> Array:
-    """Return the permutation that sorts distinct arcs by owner, and then by neighbour."""
+    """Return the permutation that sorts arcs by owner, and then by neighbour."""
     if others.itemsize > 4:
         return np.lexsort((others, owners))
     return (owners.astype(np.int64) << 32 | others).argsort()  # several times faster

@@ -8,8 +8,7 @@ import numpy as np
 
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
-from indexer.errors import InvalidInput
-from indexer.graph.edges import WEIGHT_RULE, EdgeList, bad_weights
+from indexer.graph.edges import EdgeList, check_weights
 from indexer.graph.rows import (
     NO_WEIGHTS,
     Rows,
@@ -138,8 +137,7 @@ def _checked_slice(edges: EdgeList, first: int) -> tuple[Array, Array, Array]:
     """Return the next edges, checked and in the dtypes that the kernel is compiled for."""
     part = slice(first, first + _SLICE)
     weights = NO_WEIGHTS if edges.weights is None else np.array(edges.weights[part], np.float64)
-    if len(bad := bad_weights(weights)):
-        raise InvalidInput(f"edge {first + bad[0] + 1} weighs {weights[bad[0]]}: {WEIGHT_RULE}")
+    check_weights(weights, first)
     sources, targets = (np.array(ends[part], np.uint32) for ends in (edges.sources, edges.targets))
     if max(sources.max(), targets.max()) >= len(edges.ids):
         raise ValueError("an edge ends at a node that has no id")

@@ -1,34 +1,45 @@
-"""Requests' changes, checked against a graph and put in node numbers. Nothing is changed here."""
+"""Checks a group of requests against an index, and works out their effect in node numbers.
 
-import math
-from collections import Counter
-from collections.abc import Iterator
+Planning only reads the index, so it runs beside queries, and a request that it refuses leaves no
+trace. Requests that are planned together end just as they would one by one, node numbers included.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, TooLarge
-from indexer.graph.edges import MAX_WEIGHT, MIN_WEIGHT, WEIGHT_RULE
-from indexer.graph.graph import MAX_NODES, Arcs, Graph, distinct
-from indexer.graph.labels import MAX_LABELS, Labels, check_count
-from indexer.graph.nodes import NodeId, NodeIds, admit, plain_integer, shown
+from indexer.graph.edge_types import MAX_TYPES, EdgeTypes, check_type_names
+from indexer.graph.edges import WEIGHT_RULE
+from indexer.graph.graph import MAX_NODES, Arcs, distinct
+from indexer.graph.labels import MAX_LABELS, check_count
+from indexer.graph.nodes import NodeId, admit, shown
+from indexer.graph.recency import Recency, check_time, decay
 from indexer.graph.rows import check_arcs
-from indexer.updates.changes import Changes, Edges
+from indexer.updates.bipartite import with_prefixes
+from indexer.updates.changes import EDGE_FIELDS, Changes, CheckedChanges, EdgeColumns
+from indexer.updates.merge import EVERY_TYPE, Lines, MergedEdges, WeightTooLarge
 
-__all__ = ["Changes", "Edges", "Update", "UpdateCounts"]
+if TYPE_CHECKING:
+    from indexer.index import Index
 
-# What is left of a weight, as a share of it, that counts as rounding: 0.1 + 0.2 − 0.3 is no edge.
-# It covers some thousands of additions.
-_ROUNDING = 1e-12
-_LARGE = 4096  # edges from which they are put in arrays at once, and not while queries wait
-_NONE = np.empty(0, np.uint32)
+__all__ = ["Changes", "Update", "UpdateCounts", "plan_group", "resolve"]
 
-Pair = tuple[int, int]
+# Past this many edges and nodes a group takes no more requests. That keeps queries out for a few
+# milliseconds at most, and a large request goes alone, so that no other fails for its size.
+MAX_GROUP_SIZE = 4096
+_SCRATCH_PER_ARC = 64  # bytes of the sorted copies that applying makes
+_NO_NODES = np.empty(0, np.uint32)
+_NO_NUMBERS = np.empty(0, np.int64)
 
 
 class UpdateCounts(NamedTuple):
+    """Counts what one request did. Edges of different types count separately."""
+
     inserted: int = 0  # edges that were not there
     updated: int = 0  # edges that were there, and had their weight set or added to
     deleted: int = 0  # those of deleted nodes too
@@ -40,219 +51,342 @@ class UpdateCounts(NamedTuple):
     unlabelled: int = 0  # and lost by `unlabel`
 
 
+@dataclass
 class Update:
-    """What one request, or several in a row, do to the graph as it is now.
+    """Says what a group of requests does. It applies to any index equal to the one planned on.
 
-    Requests that share an update end just as they would one by one, node numbers included.
+    Nodes are uint32 numbers, and the fields are applied in this order.
     """
 
-    def __init__(
-        self, graph: Graph, ids: NodeIds, labels: Labels, kinds: tuple[str, str] | None
-    ) -> None:
-        self._graph, self._ids, self._labels, self._kinds = graph, ids, labels, kinds or ()
-        self.removed = _NONE  # deleted nodes, ascending
-        self.cut: Arcs | None = None  # their arcs
-        self.new_nodes: dict[NodeId, int] = {}
-        self.unlabel: dict[str, Array] = {}
-        self.label: dict[str, Array] = {}
-        self.weighted = False  # whether any weight was ever other than 0 or 1
-        self.counts = UpdateCounts()  # of the latest request
-        self._before: dict[Pair, float] = {}
-        self._after: dict[Pair, float] = {}
-        self._arcs: Arcs | None = None
-        self._requests, self._closed = 0, False
+    removed: Array  # the deleted nodes, ascending
+    removed_arcs: Arcs | None = None
+    recency: Recency | None = None  # as it is afterwards
+    shrink: float = 1.0  # for all stored weights; 1 unless the half-life's origin moves
+    new_ids: Sequence[NodeId] = ()
+    new_nodes: Array = field(default_factory=_NO_NODES.view)  # the numbers that they will get
+    new_types: Sequence[str] = ()
+    weighted: bool = False  # whether the graph needs weights
+    arcs: Arcs | None = None  # those whose weight changes, once for each type
+    arc_types: Array = field(default_factory=_NO_NODES.view)
+    kind_labels: dict[str, Array] = field(default_factory=dict)  # of a bipartite graph's new nodes
+    unlabel: dict[str, Array] = field(default_factory=dict)
+    label: dict[str, Array] = field(default_factory=dict)
 
-    def takes(self, changes: Changes) -> bool:
-        """Only changes to edges share an update, and only once the kind of id is settled."""
-        return not self._requests or (changes.edges_only and not self._closed)
+    request_counts: list[UpdateCounts] = field(default_factory=list)
+    nbytes: int = 0  # the most memory that applying takes
 
-    def add(self, changes: Changes) -> UpdateCounts:
-        """Add a request that this update `takes`. One that is refused leaves no trace."""
-        changes.check()
-        counts: Counter[str] = Counter()
-        removed, cut = self._deleted_nodes(changes, counts)
-        numbers, fresh, amounts = self._number(changes, removed)
-        before, after = self._edges(changes, numbers, fresh, amounts, counts)
-        unlabel, label = self._relabel(changes, numbers, fresh, removed, counts)
-        check_arcs(self._graph.arcs + 2 * (len(self._after) + counts["inserted"]))
+    @property
+    def counts(self) -> UpdateCounts:
+        """The counts of the last request, which is often the only one."""
+        return self.request_counts[-1]
 
-        if not self._requests:
-            self.removed, self.cut, self.unlabel, self.label = removed, cut, unlabel, label
-            self._closed = not changes.edges_only or not self._graph.nodes
-        self._requests += 1
-        self.new_nodes |= fresh
-        self._before |= before
-        self._after |= after
-        self.weighted |= not {0.0, 1.0}.issuperset(after.values())
-        self.counts = UpdateCounts(**counts, new_nodes=len(fresh))
-        self._arcs = self._listed() if len(after) > _LARGE else None
-        return self.counts
 
-    def arcs(self) -> Arcs | None:
-        """The distinct arcs whose weight changes, once the deleted nodes have gone."""
-        return self._arcs or self._listed()
+def resolve(index: "Index", changes: Changes, arrival: float) -> CheckedChanges:
+    """Return a new request as it is logged: checked, with its ids in full and with its time.
 
-    def _listed(self) -> Arcs | None:
-        arcs = [(*pair, w) for pair, w in self._after.items() if w != self._before[pair]]
-        if not self._graph.directed:
-            arcs += [(v, u, weight) for u, v, weight in arcs if u != v]
-        if not arcs:
-            return None
-        sources, targets, weights = zip(*arcs, strict=True)
-        return Arcs(np.array(sources, np.uint32), np.array(targets, np.uint32), np.array(weights))
+    All that depends on the clock, or on a guess at what the caller meant, is settled here. So
+    replaying the log needs neither.
+    """
+    checked = changes.checked()
+    if index.kinds:
+        checked = with_prefixes(checked, index.ids, index.kinds)
+    if checked.time is not None:
+        if index.recency is None:
+            raise InvalidInput("time: this graph has no half-life; create it with one to use times")
+        check_time(checked.time, index.recency.half_life)
+    elif index.recency and (checked.insert or checked.add):
+        checked = replace(checked, time=arrival)
+    return checked
 
-    def kind_labels(self) -> Iterator[tuple[str, Array]]:
-        """The labels that new nodes get from the way their ids start."""
-        return self._by_kind(self.new_nodes)
 
-    def _by_kind(self, fresh: dict[NodeId, int]) -> Iterator[tuple[str, Array]]:
-        for kind in self._kinds:
-            if nodes := [n for node, n in fresh.items() if str(node).startswith(f"{kind}:")]:
-                yield kind, np.array(nodes, np.uint32)
+def plan_group(index: "Index", requests: Iterable[CheckedChanges]) -> Update:
+    """Plan the first request, and as many of the next as can share its update.
 
-    def _deleted_nodes(self, changes: Changes, counts: Counter[str]) -> tuple[Array, Arcs | None]:
-        if not changes.delete_nodes:
-            return _NONE, None
-        found = self._ids.lookup(changes.delete_nodes)
-        removed = distinct(found[found >= 0]).astype(np.uint32)
-        cut = self._graph.arcs_at(removed)
-        once = self._graph.directed | (cut.sources <= cut.targets)
-        counts["deleted"] = int(np.count_nonzero(once))
-        counts["deleted_nodes"], counts["absent_nodes"] = len(removed), len(found) - len(removed)
-        return removed, cut if len(cut.sources) else None
+    `request_counts` tells how many that was. If any of them is refused, its error is raised.
+    """
+    return _Planner(index, requests).plan()
 
-    def _number(
-        self, changes: Changes, removed: Array
-    ) -> tuple[dict[NodeId, int], dict[NodeId, int], list[tuple[NodeId, NodeId, list[float]]]]:
-        """Each id's number or −1, the nodes to be made, and each distinct edge's amounts to add."""
-        edges = chain(changes.delete, changes.insert, changes.add)
-        listed = chain(*changes.unlabel.values(), *changes.label.values())
-        named = list(dict.fromkeys(chain((node for edge in edges for node in edge[:2]), listed)))
-        found = self._ids.lookup(named)
-        if len(removed) and named:
-            found[np.isin(found, removed)] = -1
-        numbers = dict(zip(named, found.tolist(), strict=True))
-        amounts = self._amounts(changes.add)
-        if unknown := [node for node, number in numbers.items() if number < 0]:
-            for node in unknown if self.new_nodes else ():
-                key = plain_integer(node) if self._ids.integer else str(node)
-                numbers[node] = -1 if key is None else self.new_nodes.get(key, -1)
-            # Taking weight from an edge does not bring back its deleted nodes.
-            adding = [edge for edge in amounts if _added(0.0, edge[2])]
-            making = chain(
-                (node for edge in chain(changes.insert, adding) for node in edge[:2]),
-                *(changes.label[name] for name in sorted(changes.label)),  # as the log has them
+
+class _Planner:
+    """Fills in one Update, step by step."""
+
+    def __init__(self, index: "Index", requests: Iterable[CheckedChanges]) -> None:
+        self._index = index
+        self._update = Update(_NO_NODES, recency=index.recency)
+        self._requests: list[CheckedChanges] = []
+        self._factors: list[float] = []  # with a half-life: for each request's weights
+        self._unknown: list[NodeId] = []  # the distinct ids that have provisional numbers
+        self._take_group(requests)
+        self._first = self._requests[0]
+
+    def plan(self) -> Update:
+        index, update = self._index, self._update
+        deleted_edges = self._remove_nodes() if self._first.delete_nodes else 0
+        lines, labelled = self._number_lines()
+        merged = self._merge(lines)
+        numbers = self._create_nodes(merged, labelled)
+
+        arcs, update.arc_types = merged.arcs(numbers)
+        update.arcs = arcs if len(arcs.sources) else None
+        update.weighted = merged.weighted or bool(update.new_types)
+        check_arcs((index.types or index.graph).arcs + len(arcs.sources))
+
+        update.request_counts = [UpdateCounts(*counts) for counts in merged.counts]
+        if self._first.delete_nodes:
+            counts = update.request_counts[0]
+            update.request_counts[0] = counts._replace(
+                deleted=counts.deleted + deleted_edges,
+                deleted_nodes=len(update.removed),
+                absent_nodes=len(self._first.delete_nodes) - len(update.removed),
             )
-            fresh = self._fresh([node for node in making if numbers[node] < 0], removed)
-            spelt = {str(node): number for node, number in fresh.items()}
-            numbers |= {node: spelt[str(node)] for node in unknown if str(node) in spelt}
-            return numbers, fresh, amounts
-        return numbers, {}, amounts
+        if self._first.unlabel or self._first.label:
+            self._relabel(labelled, numbers)
+        update.nbytes = self._memory(arcs)
+        return update
 
-    def _amounts(self, add: Edges) -> list[tuple[NodeId, NodeId, list[float]]]:
-        edges: dict[tuple[str, str], tuple[NodeId, NodeId, list[float]]] = {}
-        for u, v, *amount in add:
-            ends = str(u), str(v)  # 7 and "7" are one id
-            key = ends if self._graph.directed else min(ends, ends[::-1])
-            edges.setdefault(key, (u, v, []))[2].append(float(amount[0]) if amount else 1.0)
-        return list(edges.values())
+    def _take_group(self, requests: Iterable[CheckedChanges]) -> None:
+        """Take requests for as long as their steps can be merged without changing their order."""
+        update = self._update
+        size = 0
+        for request in requests:
+            size += request.size
+            has_labels = request.unlabel or request.label
+            is_first = not self._requests
+            if not is_first and (has_labels or request.delete_nodes or size > MAX_GROUP_SIZE):
+                return
+            if update.recency and request.time is not None and (request.insert or request.add):
+                recency, shrink = update.recency.advance(request.time)
+                if shrink != 1:
+                    if not is_first:
+                        return
+                    update.shrink = shrink
+                update.recency = recency
+                self._factors.append(recency.factor(request.time))
+            elif update.recency:
+                self._factors.append(1.0)
+            self._requests.append(request)
+            # The first ids of an empty graph decide whether all its ids are integers.
+            if is_first and (has_labels or self._index.graph.nodes <= len(request.delete_nodes)):
+                return
 
-    def _fresh(self, nodes: list[NodeId], removed: Array) -> dict[NodeId, int]:
-        """The numbers that `NodeIds.add` will give."""
-        empty = self._graph.nodes == len(removed)
-        integer = False if self._kinds else None if empty else self._ids.integer
-        stored = dict.fromkeys(admit(nodes, integer).values())
-        first, last = len(self.new_nodes), len(self.new_nodes) + len(stored)
-        holes = sorted(self._ids.holes[:last].tolist() + removed[:last].tolist())[:last]
-        end = self._graph.n + last - len(holes)
-        if end > MAX_NODES:
-            raise TooLarge(f"a graph holds at most {MAX_NODES:,} nodes")
-        numbers = [*holes, *range(self._graph.n, end)][first:]
-        return dict(zip(stored, numbers, strict=True))
+    def _remove_nodes(self) -> int:
+        """Plan the deletion of nodes, and return how many edges go with them."""
+        index, update = self._index, self._update
+        found = index.ids.lookup(self._first.delete_nodes)
+        update.removed = distinct(found[found >= 0]).astype(np.uint32)
+        arcs = index.graph.arcs_at(update.removed)
+        if not len(arcs.sources):
+            return 0
+        update.removed_arcs = arcs
+        if index.types:
+            arcs, _ = index.types.of_pairs(arcs.sources, arcs.targets)
+        if index.graph.directed:
+            return len(arcs.sources)
+        return int(np.count_nonzero(arcs.sources <= arcs.targets))
 
-    def _edges(
-        self,
-        changes: Changes,
-        numbers: dict[NodeId, int],
-        fresh: dict[NodeId, int],
-        amounts: list[tuple[NodeId, NodeId, list[float]]],
-        counts: Counter[str],
-    ) -> tuple[dict[Pair, float], dict[Pair, float]]:
-        """The weights before, of edges not met yet; and after, of all that this request names."""
-        if not (rows := [*changes.delete, *changes.insert, *amounts]):
-            return {}, {}
-        pairs = [(numbers[row[0]], numbers[row[1]]) for row in rows]
-        if not self._graph.directed:
-            pairs = [(u, v) if u <= v else (v, u) for u, v in pairs]
-        before = {pair: 0.0 for pair in pairs if pair not in self._after}
-        # A new node may have the number of one whose edges are still there.
-        edgeless, n = {-1, *fresh.values()}, self._graph.n
-        if known := [p for p in before if edgeless.isdisjoint(p) and p[0] < n and p[1] < n]:
-            sources, targets = np.array(known, np.uint32).T.copy()
-            before.update(
-                zip(known, self._graph.weights_of(sources, targets).tolist(), strict=True)
-            )
+    def _number_lines(self) -> tuple[Lines, Array]:
+        """Return the edges in numbers, and the numbers of the ids in `unlabel` and `label`."""
+        sources: list[NodeId] = []
+        targets: list[NodeId] = []
+        lengths = []
+        listed = []  # each section that is not empty: its name, its first line and its edges
+        for request in self._requests:
+            sections = request.delete, request.insert, request.add
+            for name, edges in zip(EDGE_FIELDS, sections, strict=True):
+                lengths.append(len(edges.sources))
+                if edges.sources:
+                    listed.append((name, len(sources), edges))
+                    sources += edges.sources
+                    targets += edges.targets
 
-        after = {pair: self._after.get(pair, 0.0) for pair in pairs} | before
-        inserts, additions = len(changes.delete), len(rows) - len(amounts)
-        for place, (pair, row) in enumerate(zip(pairs, rows, strict=True)):
-            old = after[pair]
-            if place < inserts:
-                new = 0.0
-            elif place < additions:
-                new = float(row[2]) if len(row) == 3 else 1.0
-            elif (new := _added(old, row[2])) > max(MAX_WEIGHT, old):
-                raise InvalidInput(
-                    f"add: edge [{shown(row[:2])}] would weigh {new:g}; {WEIGHT_RULE}"
-                )
-            kind = ("updated" if old else "inserted") if new else ("deleted" if old else "absent")
-            counts[kind] += 1
-            after[pair] = new
-        return before, after
-
-    def _relabel(
-        self,
-        changes: Changes,
-        numbers: dict[NodeId, int],
-        fresh: dict[NodeId, int],
-        removed: Array,
-        counts: Counter[str],
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The distinct nodes that lose and that gain each label."""
-        if not changes.unlabel and not changes.label:
-            return {}, {}
-        labels, new, by_kind = self._labels, set(fresh.values()), dict(self._by_kind(fresh))
-
-        def holders(name: str, nodes: set[int]) -> int:
-            born = nodes.intersection(by_kind.get(name, _NONE).tolist())
-            return labels.held(name, _sorted(nodes - new)) + len(born)
-
-        losing, gaining = (
-            {name: {numbers[node] for node in nodes} - {-1} for name, nodes in listed.items()}
-            for listed in (changes.unlabel, changes.label)
+        first = self._first
+        labelled = chain(
+            *first.unlabel.values(), *map(first.label.__getitem__, sorted(first.label))
         )
-        counts["unlabelled"] = sum(holders(*item) for item in losing.items())
-        for name, nodes in gaining.items():
-            counts["labelled"] += len(nodes) - holders(name, nodes - losing.get(name, set()))
+        numbers = self._numbers_of([*sources, *targets, *labelled])
+        count = len(sources)
+        section_lengths = np.array(lengths, np.int64).reshape(-1, 3)
+        types, weights = self._types_and_weights(listed, count)
+        if self._factors:
+            decay(weights, np.repeat(self._factors, section_lengths.sum(axis=1)))
+        lines = Lines(numbers[:count], numbers[count : 2 * count], types, weights, section_lengths)
+        return lines, numbers[2 * count :]
 
+    def _numbers_of(self, nodes: list[NodeId]) -> Array:
+        """Return the ids' numbers. Unknown and deleted ids get provisional ones."""
+        numbers = self._index.ids.lookup(nodes)
+        removed = self._update.removed
+        if len(removed) and nodes:
+            nearest = removed.take(removed.searchsorted(numbers), mode="clip")
+            numbers[nearest == numbers] = -1
+        (places,) = (numbers < 0).nonzero()
+        if len(places):
+            unknown = [nodes[place] for place in places.tolist()]
+            if len(set(map(type, unknown))) > 1:
+                unknown = list(map(str, unknown))  # 7 and "7" are one id
+            self._unknown = list(dict.fromkeys(unknown))
+            n = self._index.graph.n
+            provisional = dict(zip(self._unknown, range(n, n + len(self._unknown)), strict=True))
+            numbers[places] = list(map(provisional.__getitem__, unknown))
+        return numbers
+
+    def _types_and_weights(
+        self, listed: list[tuple[str, int, EdgeColumns]], count: int
+    ) -> tuple[Array, Array]:
+        types = np.zeros(count, np.int64)
+        weights = np.empty(count)
+        weights.fill(1)
+        type_numbers = self._number_types(listed)
+        for name, first, edges in listed:
+            part = slice(first, first + len(edges.sources))
+            if name == "delete":
+                weights[part] = 0
+                # No edge has the type MAX_TYPES, so deleting an unknown type finds nothing.
+                types[part] = [
+                    EVERY_TYPE if each is None else type_numbers.get(each, MAX_TYPES)
+                    for each in edges.types or [None]
+                ]
+                continue
+            if edges.weights:
+                weights[part] = edges.weights
+            if edges.types:
+                types[part] = [type_numbers[each or ""] for each in edges.types]
+        return types, weights
+
+    def _number_types(self, listed: list[tuple[str, int, EdgeColumns]]) -> dict[str, int]:
+        """Return every type's number. New types are numbered as they first appear."""
+        known = self._index.types.numbers if self._index.types else {"": 0}
+        named = [edges.types for name, _, edges in listed if edges.types and name != "delete"]
+        if not named:
+            return known
+        new = [name for name in dict.fromkeys(chain(*named)) if name and name not in known]
+        if not new:
+            return known
+        check_type_names([*known, *new])
+        self._update.new_types = new
+        return known | {name: number for number, name in enumerate(new, len(known))}
+
+    def _merge(self, lines: Lines) -> MergedEdges:
+        index = self._index
+        try:
+            return MergedEdges(
+                lines, index.graph, index.types, len(self._unknown), self._update.shrink
+            )
+        except WeightTooLarge as error:
+            listed = [
+                (name, edge[:2])
+                for request in self._requests
+                for name in EDGE_FIELDS
+                for edge in getattr(request, name)
+            ]
+            name, ends = listed[error.line]
+            raise InvalidInput(
+                f"{name}: edge [{shown(ends)}] would weigh {error.weight:g}; {WEIGHT_RULE}"
+            ) from None
+
+    def _create_nodes(self, merged: MergedEdges, labelled: Array) -> Array:
+        """Plan the new nodes, and return the final number of each provisional one, or −1."""
+        if not self._unknown:
+            return _NO_NUMBERS
+        index, update = self._index, self._update
+        n = index.graph.n
+        (created,) = (merged.creation_order >= 0).nonzero()
+        created = created[merged.creation_order[created].argsort()]
+        if self._first.label:
+            gaining = labelled[sum(map(len, self._first.unlabel.values())) :]
+            in_order = dict.fromkeys([*created.tolist(), *(gaining[gaining >= n] - n).tolist()])
+            created = np.array(list(in_order), np.int64)
+
+        integer: bool | None = index.ids.integer
+        if index.kinds:
+            integer = False
+        elif index.graph.nodes == len(update.removed):
+            integer = None
+        update.new_ids = admit([self._unknown[place] for place in created.tolist()], integer)
+        update.new_nodes = index.ids.next_numbers(len(created), update.removed)
+        if len(created) and update.new_nodes[-1] >= MAX_NODES:
+            raise TooLarge(f"a graph holds at most {MAX_NODES:,} nodes")
+        for kind in index.kinds or ():
+            prefix = f"{kind}:"
+            is_of_kind = [str(node).startswith(prefix) for node in update.new_ids]
+            if any(is_of_kind):
+                update.kind_labels[kind] = update.new_nodes[is_of_kind]
+
+        numbers = np.full(len(self._unknown), -1)
+        numbers[created] = update.new_nodes
+        return numbers
+
+    def _relabel(self, labelled: Array, numbers: Array) -> None:
+        """Plan the labels of a request that is alone in its group, and count them."""
+        index, update, request = self._index, self._update, self._first
+        is_provisional = labelled >= index.graph.n
+        labelled[is_provisional] = numbers[labelled[is_provisional] - index.graph.n]
+        end = 0
+        for planned, given, names in (
+            (update.unlabel, request.unlabel, request.unlabel),
+            (update.label, request.label, sorted(request.label)),
+        ):
+            for name in names:
+                nodes = labelled[end : end + len(given[name])]
+                end += len(nodes)
+                if len(existing := nodes[nodes >= 0]):
+                    planned[name] = distinct(existing).astype(np.uint32)
+
+        lost = sum(self._holders(name, nodes) for name, nodes in update.unlabel.items())
+        gained = 0
+        for name, nodes in update.label.items():
+            gained += len(nodes) - self._holders(name, _without(nodes, update.unlabel.get(name)))
+        update.request_counts[0] = update.counts._replace(
+            new_nodes=len(update.new_ids), labelled=gained, unlabelled=lost
+        )
+        self._check_label_count()
+
+    def _holders(self, name: str, nodes: Array) -> int:
+        """Count those of `nodes` that have a label once the new nodes have been created."""
+        update = self._update
+        old_holders = self._index.labels.held(name, _without(nodes, update.new_nodes))
+        return old_holders + len(nodes) - len(_without(nodes, update.kind_labels.get(name)))
+
+    def _check_label_count(self) -> None:
+        index, update = self._index, self._update
         # The two kinds always count, since any new node may bring one back.
-        sure, sizes = {*self._kinds, *filter(gaining.get, gaining)}, labels.counts()
-        if len(sure | sizes.keys()) > MAX_LABELS:
-            gone = set(removed.tolist())
-            for name, size in sizes.items():
-                if size > labels.held(name, _sorted(losing.get(name, set()) - new | gone)):
-                    sure.add(name)
-            check_count(len(sure))
-        unlabel, label = ({k: _sorted(v) for k, v in side.items()} for side in (losing, gaining))
-        return unlabel, label
+        remaining = {*(index.kinds or ()), *update.label}
+        sizes = index.labels.counts()
+        if len(remaining | sizes.keys()) <= MAX_LABELS:
+            return
+        for name, size in sizes.items():
+            unlabelled = _without(update.unlabel.get(name, _NO_NODES), update.new_nodes)
+            if size > index.labels.held(name, np.concatenate([unlabelled, update.removed])):
+                remaining.add(name)
+        check_count(len(remaining))
+
+    def _memory(self, arcs: Arcs) -> int:
+        """Return the most memory that applying the update takes, beyond what the index has now."""
+        index, update = self._index, self._update
+        graph, types = index.graph, index.types
+        sources, targets = arcs.sources, arcs.targets
+        if update.removed_arcs:
+            sources = np.concatenate([sources, update.removed_arcs.sources])
+            targets = np.concatenate([targets, update.removed_arcs.targets])
+        n = max(graph.n, int(update.new_nodes[-1]) + 1) if update.new_ids else graph.n
+
+        needed = _SCRATCH_PER_ARC * len(sources)
+        needed += graph.edit_bytes(sources, targets, n, update.weighted)
+        if types:
+            needed += types.edit_bytes(sources, n)
+        elif update.new_types:
+            needed += EdgeTypes.first_bytes(graph, len(sources))
+        if update.shrink != 1:
+            needed += graph.reweight_bytes() + (types.reweight_bytes(n) if types else 0)
+        if update.new_ids:
+            needed += index.ids.add_bytes(update.new_ids)
+        if update.new_ids or update.label:
+            needed += index.labels.reserve_bytes(n, {*update.kind_labels, *update.label})
+        return needed
 
 
-def _sorted(nodes: set[int]) -> Array:
-    return np.array(sorted(nodes), np.uint32)
-
-
-def _added(weight: float, amounts: list[float]) -> float:
-    """The amounts add up first, so their order does not matter."""
-    total = math.fsum([weight, *amounts])
-    taken = -sum(amount for amount in amounts if amount < 0)
-    return total if total >= max(_ROUNDING * taken, MIN_WEIGHT) else 0.0
+def _without(nodes: Array, others: Array | None) -> Array:
+    """Return the nodes that are not among `others`, which ascend."""
+    if others is None or not len(others):
+        return nodes
+    return nodes[others.take(others.searchsorted(nodes), mode="clip") != nodes]

@@ -1,72 +1,17 @@
-"""The update log: what an entry holds, and what SQLite and Redis each have to provide."""
+"""The update log: what SQLite and Redis each have to provide."""
 
-import json
-import random
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from indexer.errors import DamagedData
-from indexer.updates.changes import Changes
 from storage.errors import LogGap
+from storage.logs.entries import Entry
 from storage.logs.high_water_mark import HighWaterMark
-from storage.logs.receipts import digest
 
 BATCH = 256  # entries in one read or one append
 
 Row = tuple[int, bytes]  # a version, and its encoded entry
-
-
-@dataclass
-class Entry:
-    """One request, in the user's node ids."""
-
-    changes: Changes
-    key: bytes | None = None  # the digest of its idempotency key
-
-    @cached_property
-    def digest(self) -> bytes:
-        """Equal for a retry, whatever the order of its labels."""
-        labelled = self.changes.label or self.changes.unlabel
-        return digest(self._dumped(sort_keys=True) if labelled else self._json)
-
-    def encoded(self, version: int) -> bytes:
-        return b"%08x %b" % (_checksum(self._body, version), self._body)
-
-    @classmethod
-    def decode(cls, encoded: bytes, version: int | None) -> "Entry | None":
-        """None if it is damaged. Format 1 did not bind an entry to its `version`."""
-        checksum, _, body = encoded.partition(b" ")
-        if checksum != b"%08x" % _checksum(body, version):
-            return None
-        _, key, changes = body.split(b" ", 2)
-        entry = cls(Changes(*json.loads(changes)), bytes.fromhex(key.decode().strip("-")) or None)
-        entry._json, entry._body = changes, body
-        return entry
-
-    @cached_property
-    def _json(self) -> bytes:
-        return self._dumped(sort_keys=False)
-
-    @cached_property
-    def _body(self) -> bytes:
-        """The nonce lets a writer that got no answer recognise its own entry."""
-        key = self.key.hex() if self.key else "-"
-        return f"{random.getrandbits(64):016x} {key} ".encode() + self._json
-
-    def _dumped(self, sort_keys: bool) -> bytes:
-        """Deletes and inserts alone read as in format 1, so that its keys still match."""
-        changes = self.changes
-        rest = changes.delete_nodes, changes.add, changes.unlabel, changes.label
-        parts = [changes.delete, changes.insert, *(rest if any(rest) else ())]
-        return json.dumps(parts, separators=(",", ":"), sort_keys=sort_keys, default=dict).encode()
-
-
-def _checksum(body: bytes, version: int | None) -> int:
-    return zlib.crc32(body, 0 if version is None else zlib.crc32(b"%d " % version))
 
 
 class Log(ABC):

@@ -8,13 +8,22 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.labels import MAX_LABELS
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
-from indexer.updates.plan import Changes, UpdateCounts
+from indexer.updates.plan import Changes, UpdateCounts, plan_group
 
 
 def change(index, **fields):
     update = index.plan(Changes(**fields))
     index.apply(update)
     return update.counts
+
+
+def apply_in_groups(index, requests):
+    counts = []
+    while len(counts) < len(requests):
+        update = plan_group(index, requests[len(counts) :])
+        index.apply(update)
+        counts += update.request_counts
+    return counts
 
 
 def graph_of(edges, directed=True, kinds=None):
@@ -111,10 +120,9 @@ def test_an_emptied_graph_takes_either_kind_of_id():
 )
 def test_bad_input_is_named_and_changes_nothing(fields, message):
     index = graph_of([(1, 2), (2, 3)])
-    before, update = contents(index), index.plan()
+    before = contents(index)
     with pytest.raises((InvalidInput, TooLarge), match=message):
-        update.add(Changes(delete_nodes=[3], insert=[(4, 5)], **fields))
-    index.apply(update)
+        change(index, delete_nodes=[3], insert=[(4, 5)], **fields)
     assert contents(index) == before
 
 
@@ -170,7 +178,7 @@ def follow(model, changes, directed):
 def test_requests_follow_a_model_alone_or_together(directed, name):
     rng, model = np.random.default_rng(5), (set(), {}, {})
     alone, together = graph_of([], directed), graph_of([], directed)
-    shared = together.plan()
+    requests, counts = [], []
     for _ in range(300):
         changes, edges = random_changes(rng, name), alone.graph.edges
         alone.apply(update := alone.plan(changes))
@@ -186,11 +194,9 @@ def test_requests_follow_a_model_alone_or_together(directed, name):
                 arriving[node] += weight
         expected = [arriving[node] or 1 for node in alone.ids.names(live)]
         assert alone.graph.in_strength[live] == pytest.approx(expected)
-        if not shared.takes(changes):
-            together.apply(shared)
-            shared = together.plan()
-        assert shared.add(changes) == update.counts
-    together.apply(shared)
+        requests.append(changes.checked())
+        counts.append(update.counts)
+    assert apply_in_groups(together, requests) == counts
     assert contents(together) == model
     assert together.ids.array.tolist() == alone.ids.array.tolist()
     assert alone.graph.n <= 30

@@ -1,0 +1,126 @@
+"""Turns the changes of an update, as users hold them, into the body of a request."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from stackppr import _frames, _rows, _wire
+from stackppr._errors import InvalidInput
+from stackppr._nodes import ids, numbers
+from stackppr._wire import JSON, LONG, NPZ, Fields
+
+EdgeColumns = dict[str, np.ndarray]  # sources, targets, and maybe weights and types
+
+
+def write(edges: Mapping[str, Any], type_column: Any, rest: Fields) -> tuple[bytes, str]:
+    """Return a body and its media type. `edges` are by field, and `rest` are the other fields.
+
+    Many edges travel as the columns of a `.npz`, and a few as the rows of JSON.
+    """
+    if type_column is not None and not any(map(_frames.is_table, edges.values())):
+        raise InvalidInput("type_column is for a DataFrame; give rows as (u, v, weight, type)")
+    by_field = {field: _columns(given, field, type_column) for field, given in edges.items()}
+    by_field = {field: columns for field, columns in by_field.items() if columns}
+    if sum(len(columns["sources"]) for columns in by_field.values()) < LONG:
+        rows = {field: _json_rows(columns) for field, columns in by_field.items()}
+        return _wire.write_json(rows | rest), JSON
+    members = {"fields_json": np.frombuffer(_wire.write_json(rest), np.uint8)}
+    for field, columns in by_field.items():
+        members |= {f"{field}_{name}": column for name, column in columns.items()}
+    return _wire.write_npz(members), NPZ
+
+
+def by_label(labels: Any, field: str) -> Fields:
+    """Check a dict of label → nodes, and return it as JSON takes it."""
+    if not isinstance(labels, Mapping) or not all(isinstance(name, str) for name in labels):
+        raise InvalidInput(f'{field}: give a dict such as {{"item": [1, 2]}}, not {labels!r:.80}')
+    return {name: ids(nodes, f"{field}[{name!r:.80}]").tolist() for name, nodes in labels.items()}
+
+
+def event_time(time: Any) -> Any:
+    """Return a time as the server reads it, which is as epoch seconds or ISO 8601."""
+    if isinstance(time, date):
+        return time.isoformat()
+    return str(time.astype("datetime64[us]")) if isinstance(time, np.datetime64) else time
+
+
+def _json_rows(columns: EdgeColumns) -> list[tuple[Any, ...]]:
+    rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
+    if "types" in columns:
+        return [row[:-1] if row[-1] is None else row for row in rows]
+    return rows
+
+
+def _columns(edges: Any, field: str, type_column: Any) -> EdgeColumns:
+    """Read edges from rows, an array or a table. No edges give no columns."""
+    types = None
+    if _frames.is_table(edges):
+        if type_column is not None:
+            edges, types = _split_table(edges, field, type_column)
+        sources, targets, weights = _frames.columns_of(edges, field)
+    else:
+        is_plain = isinstance(edges, Iterable) and not isinstance(edges, Mapping | str | bytes)
+        if is_plain and not hasattr(edges, "__array__") and not (edges := list(edges)):
+            return {}
+        if isinstance(edges, list) and _are_rows(edges):
+            sources, targets, weights, types = _split_rows(edges, field)
+        else:
+            sources, targets, weights = _rows.columns_of(edges, field)
+
+    columns = {
+        "sources": ids(sources, f"{field}: sources"),
+        "targets": ids(targets, f"{field}: targets"),
+    }
+    count = len(columns["sources"])
+    if field != "delete" and (weights is not None or types is not None):
+        given = np.ones(count) if weights is None else weights
+        columns["weights"] = numbers(given, f"{field}: weights")
+    if types is not None:
+        columns["types"] = np.array(types, object)
+    return columns if count else {}
+
+
+def _are_rows(parts: list[Any]) -> bool:
+    """Return whether each part is one edge. Two long lists are sources and targets instead."""
+    if not all(issubclass(kind, tuple | list) for kind in set(map(type, parts))):
+        return False
+    lengths = set(map(len, parts))
+    if len(parts) == 2 and lengths == {4} and all(isinstance(part, list) for part in parts):
+        return all(isinstance(part[3], str) and not isinstance(part[2], str) for part in parts)
+    return lengths <= {2, 3, 4}
+
+
+def _split_rows(rows: list[Any], field: str) -> tuple[Any, Any, Any, Any]:
+    """Return the sources, targets, weights and types of rows. The last two may be None."""
+    longest = max(map(len, rows))
+    weights = types = None
+    if longest > 2:
+        weights = [row[2] if len(row) > 2 else 1 for row in rows]
+    if longest == 4 or (longest == 3 and field == "delete"):
+        types = [_type_of(row, place, field) for place, row in enumerate(rows)]
+        if types.count(None) == len(types):
+            types = None
+    return [row[0] for row in rows], [row[1] for row in rows], weights, types
+
+
+def _type_of(row: Any, place: int, field: str) -> str | None:
+    if len(row) == 4 and not isinstance(row[3], str):
+        raise InvalidInput(
+            f"{field}[{place}] is {row!r:.80}, not (u, v, weight, type) with text as its type"
+        )
+    # A deletion may be (u, v, type). With a number there, it is an edge with its weight.
+    is_typed = len(row) == 4 or (len(row) == 3 and field == "delete" and isinstance(row[2], str))
+    return row[-1] if is_typed else None
+
+
+def _split_table(table: Any, field: str, type_column: Any) -> tuple[Any, list[str]]:
+    """Return a table without its column of types, and that column as text."""
+    is_arrow = hasattr(type(table), "column_names")
+    names = list(table.column_names if is_arrow else table.columns)
+    if type_column not in names:
+        raise InvalidInput(f"type_column: the table has no column {type_column!r}, only {names}")
+    types = ids(table[type_column], f"{field}: {type_column}").tolist()
+    others = [name for name in names if name != type_column]
+    return table.select(others) if is_arrow else table[others], list(map(str, types))
