@@ -99,9 +99,11 @@ class GraphState:
         if group.update:
             self.index.apply(group.update)
             self.version += len(group.entries)
+            keyed = Receipts()
             for entry, receipt in zip(group.entries, group.receipts, strict=True):
                 if entry.key:
-                    self.receipts.add(entry.key, entry.digest, receipt)
+                    keyed.add(entry.key, entry.digest, receipt)
+            self.receipts.extend(keyed)
 
     def _screen(self, entries: Sequence[Entry]) -> Iterator[Entry | Receipt | StackpprError]:
         """Yield each entry as it is to be logged, or its answer if that needs no planning."""
