@@ -5,7 +5,9 @@ import os
 import random
 import resource
 import shutil
+import subprocess
 from contextlib import suppress
+from copy import deepcopy
 
 import pytest
 
@@ -18,6 +20,7 @@ from storage.directory import DataDirectory
 from storage.errors import Conflict, Unavailable, UnknownGraph
 from storage.store import GraphStore
 from tests.durability.model import finished, in_log, mixed, ring, service, workers, write
+from tests.programs import program
 
 VERSION = 46
 
@@ -269,3 +272,34 @@ def test_every_sync_is_a_full_one_where_the_system_has_that(data, model, monkeyp
         write(running.graph("g"), model, 1)
         running.graph("g").checkpoint()
     assert set(full) == {51}
+
+
+@pytest.mark.parametrize("mapped", [True, False])
+@pytest.mark.parametrize("first", ["query", "update", "checkpoint"])
+def test_a_saved_folder_copied_over_the_live_one_leaves_a_whole_graph(
+    tmp_path, data, model, mapped, first, monkeypatch
+):
+    """A mapped graph goes back to the copy. Memory that the copy cannot reach stays the truth."""
+    if mapped:
+        monkeypatch.setattr("storage.snapshots.stored_arrays._LEAST_MAPPED", 1)
+        monkeypatch.setattr("indexer.arrays._SMALL", 0)
+    copy, live, saved = [program("cp"), "-a"], data / "graphs/g", tmp_path / "saved"
+    with service(data) as running:
+        graph = running.graph("g")
+        write(graph, model, 3)
+        subprocess.run([*copy, live, saved], check=True)
+        later = deepcopy(model) if mapped else model
+        later.update(insert=[(1, 5), (2, 7)])
+        graph.update(Changes(insert=[(1, 5), (2, 7)]))
+        subprocess.run([*copy, f"{saved}/.", live], check=True)
+        if first == "query":
+            model.assert_served_by(graph)
+        elif first == "checkpoint":
+            graph.checkpoint()
+        version = write(graph, model, 1, 200)
+        assert model.assert_served_by(graph) == version == (4 if mapped else 5)
+        model.assert_is(open_graph(data, "g")[0])
+        graph.checkpoint()
+        assert not running.failures()
+    model.assert_is(open_graph(data, "g")[0])
+    verify(data, deep=True)
