@@ -20,6 +20,7 @@ from benchmarks.measure import table
 SECTIONS = (
     "stream",
     "load",
+    "steering",
     "speed",
     "applications",
     "notebook",

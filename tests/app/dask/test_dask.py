@@ -1,9 +1,11 @@
 import os
 import signal
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from distributed import LocalCluster
@@ -20,7 +22,9 @@ from queries.request import Options, Trim
 from storage.directory import DataDirectory
 from storage.errors import Unavailable
 from storage.store import GraphStore
+from tests import oracle
 from tests.servers import ROOT, stackppr
+from tests.storage.edgefiles.reading import command
 
 SETTINGS = IndexSettings(forests=24, seed=5)
 
@@ -114,6 +118,18 @@ def test_rankings_are_the_same_and_in_order_though_a_worker_dies(
     for field in Rankings._fields[:5]:
         found = np.concatenate([getattr(part, field) for part in parts])
         assert np.array_equal(found, getattr(expected, field))
+
+
+def test_workers_rank_on_a_projection(address, tmp_path):
+    matrix = oracle.lopsided(30, directed=True, weighted=True, seed=1)
+    edges = replace(oracle.edge_list(matrix, True), labels={"private": np.arange(25, 30)})
+    install_graph(tmp_path, "g", Index.build(edges))
+    steering = "--direction", "in", "--avoid-label", "private", "--tolerance", 1e-10
+    output = "-o", tmp_path / "all.csv", "--k", 30, "--scheduler", address
+    command("top-k-all", "g", "--data", tmp_path, *steering, *output)
+    rows = pd.read_csv(tmp_path / "all.csv")
+    found = scipy.sparse.coo_array((rows["score"], (rows["source"], rows["node"])), (25, 25))
+    assert found.toarray() == pytest.approx(oracle.ppr_matrix(matrix[:25, :25].T, 0.15), abs=1e-8)
 
 
 def test_without_dask_or_a_scheduler_the_message_says_so(monkeypatch):
