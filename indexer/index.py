@@ -82,6 +82,7 @@ class Index:
         self.projections = ProjectionCache()
         self.scope: Array | None = None  # in a projection by labels: a mask of the nodes it has
         self.revision = 0  # rises with each change, for caches; not the version that users see
+        self._in_weights: tuple[object, Array, float] = None, np.empty(0), 1.0
         self.observers: list[Callable[[Applied], None]] = []  # called at the end of `apply`
 
     @classmethod
@@ -179,6 +180,25 @@ class Index:
         if self.types:
             return self.types.counts()
         return {"": self.graph.edges} if self.graph.edges else {}
+
+    def count_type(self, name: str) -> int:
+        """Return how many edges have a type."""
+        if self.types:
+            return self.types.count(name)
+        return 0 if name else self.graph.edges
+
+    def in_weights(self) -> tuple[Array, float]:
+        """Return each node's in-weight as of the latest event (1 if it has none), and the least."""
+        graph = self.graph
+        if graph.weight_scale == 1:
+            return graph.in_strength, graph.least_in_strength
+        state, weights, least = self._in_weights
+        if state != (self.revision, graph.weight_scale):
+            weights = graph.in_strength[: graph.n] * graph.weight_scale
+            weights[graph.into.span[: graph.n, 1] == 0] = 1
+            least = float(weights.min(initial=1))
+            self._in_weights = (self.revision, graph.weight_scale), weights, least
+        return weights, least
 
     def edges(self, drop_below: float = 0.0) -> EdgeList:
         """Return a copy of the graph, with weights as of its latest event if it has a half-life.

@@ -28,6 +28,9 @@ def compile_kernels() -> None:
     typed = Index.bare(EdgeList(half_life=1.0), IndexSettings(forests=1))
     for time in (0, 100):
         typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], label={"a": [1]}, time=time)))
+    for _ in range(2):  # to derive it, and then to edit it
+        typed.projections.get(typed, Projection(frozenset({("type", 2.0)})))
+        typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], time=100)))
     typed.apply(typed.plan(Changes(delete_nodes=[1])))
     rows_of(*typed.graph.out[:4])
     index.forests.get(DEFAULT_ALPHA)

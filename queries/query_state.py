@@ -283,10 +283,12 @@ def _node_filter(index: Index, system: System, trim: Trim, marks: Array) -> Node
         among = np.zeros(1, np.int64)
         exclude = _NO_LABEL_ROWS
     power = float(trim.degree_power)
-    in_strength = graph.in_strength if power else _NO_VALUES
-    largest_scale = graph.least_in_strength**-power if power else 1.0
+    in_strength, least = index.in_weights() if power else (_NO_VALUES, 1.0)
+    largest_scale = least**-power
     shared = marks, wanted, bits, among, exclude, in_strength, power
     if system.backward:
         return NodeFilter(*shared, system.strength, _NO_VALUES, math.inf, largest_scale)
     score_per_density = math.inf if graph.directed else graph.most_strength ** (1 - power)
+    if graph.weight_scale != 1:  # in-weights are scaled, unless a node has no edges
+        score_per_density *= max(graph.weight_scale**-power, 1.0)
     return NodeFilter(*shared, _NO_VALUES, _NO_VALUES, largest_scale, score_per_density)

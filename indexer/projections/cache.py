@@ -15,6 +15,7 @@ import numpy as np
 
 from indexer.cancel import NEVER, Cancel
 from indexer.compiler.kernel import Array
+from indexer.graph.edge_types import TYPE_BITS
 from indexer.graph.graph import Arcs, distinct
 from indexer.graph.rows import grown
 from indexer.lru import LRU
@@ -114,9 +115,14 @@ class Projected:
         self._notes = []
 
     def _source(self, parent: "Index", scope: Array | None) -> Source:
-        if not len(self._factors):
-            self._factors = self.projection.factors([""])
-        return Source(parent.graph.out, 0, self._factors, _ALL_NODES if scope is None else scope)
+        types = parent.types if self.projection.weighs_types else None
+        names = types.names if types else [""]
+        if len(self._factors) != len(names):  # types are only ever added
+            self._factors = self.projection.factors(names)
+        scope = _ALL_NODES if scope is None else scope
+        if types:
+            return Source(types.rows, TYPE_BITS, self._factors, scope)
+        return Source(parent.graph.out, 0, self._factors, scope)
 
     def _apply_notes(self, index: "Index", parent: "Index") -> bool:
         """Edit the index, and return False if it should be derived afresh instead."""

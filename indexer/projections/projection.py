@@ -25,6 +25,11 @@ class Projection(NamedTuple):
     avoid_labels: frozenset[str] = frozenset()
 
     @property
+    def weighs_types(self) -> bool:
+        """Whether some types have other factors than the rest."""
+        return bool(self.type_factors)
+
+    @property
     def removes_nodes(self) -> bool:
         """Whether labels decide which nodes the projection has."""
         return self.within_labels is not None or bool(self.avoid_labels)

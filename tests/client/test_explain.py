@@ -46,7 +46,9 @@ def test_explanations_take_seeds_and_batches_and_name_bad_input(client, name):
 
 def test_required_labels_and_other_nodes_neighbours_trim_a_ranking(client, name):
     labels = {"comedy": [1, 2, 3, 4], "stock": [2, 3, 4, 5], "new": [1, 3, 4], "adult": [4]}
-    graph = client.create(name, [(0, v) for v in range(1, 6)] + [(9, 2), (8, 5)], labels=labels)
+    graph = client.create(
+        name, [(0, v) for v in range(1, 6)] + [(9, 2), (8, 5), (5, 0)], labels=labels
+    )
 
     def kept(**filters):
         (row,) = graph.top_k_many([0], **filters).nodes

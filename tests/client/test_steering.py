@@ -3,7 +3,14 @@
 import pytest
 
 import stackppr
+from tests.storage.edgefiles.reading import command
 
+TYPED = [
+    ("a", "b", 1, "cites"),
+    ("a", "b", 1, "likes"),
+    ("a", "c", 1, "likes"),
+    ("c", "a", 1, "cites"),
+]
 SECRETS = [("me", "doc"), ("me", "secret"), ("secret", "leak")]
 
 
@@ -14,6 +21,34 @@ def scores(ranking):
 @pytest.fixture
 def secrets(either, name):
     return either.create(name, SECRETS, undirected=True, labels={"private": ["secret"]})
+
+
+def test_right_answers_on_a_typed_graph(either, name):
+    graph = either.create(name, [])
+    graph.add(TYPED)
+    for source, steering, expected in [
+        ("a", {}, {"a": 0.540541, "b": 0.306306, "c": 0.153153}),
+        ("a", {"edge_types": ["cites"]}, {"a": 0.540541, "b": 0.459459}),
+        ("a", {"edge_types": {"cites": 3, "*": 1}}, {"a": 0.540541, "b": 0.367568, "c": 0.091892}),
+        ("b", {"direction": "in"}, {"a": 0.459459, "c": 0.390541, "b": 0.15}),
+        ("a", {"direction": "both"}, {"a": 0.540541, "b": 0.229730, "c": 0.229730}),
+    ]:
+        assert scores(graph.top_k(source, **steering)) == expected
+    assert list(graph.neighbors("b", direction="in")) == [("a", 1, "cites"), ("a", 1, "likes")]
+    assert graph.neighbors("a", direction="both").types == ["cites", "likes"] * 2
+
+
+def test_the_commands_steer(tmp_path):
+    (tmp_path / "typed.csv").write_text(
+        "source,target,type\n" + "".join(f"{u},{v},{edge_type}\n" for u, v, _, edge_type in TYPED)
+    )
+    data = "--data", tmp_path / "data"
+    command("build", tmp_path / "typed.csv", *data, "--graph", "g", "--type-column", "type")
+    steering = "--source", "a", "--edge-type", "cites=3", "--edge-type", "*"
+    assert "0.367568" in command("query", "g", *data, *steering).stdout
+    assert "0.367568" in command("query", "g", *data, *steering, "--explain", "b").stdout
+    command("top-k-all", "g", *data, *steering, "--jobs", 1, "-o", tmp_path / "all.csv")
+    assert "a,2,b,0.36756" in (tmp_path / "all.csv").read_text()
 
 
 def test_avoiding_a_label_hides_what_lies_behind_it(secrets):

@@ -5,12 +5,13 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator, WithJsonSchema
 
 from app.service.kinds.fields import Body
+from indexer.graph.edge_types import MAX_TYPES
 from indexer.graph.labels import MAX_LABELS
 from indexer.graph.nodes import shown
 from indexer.index import Index
 from indexer.projections.projection import MAX_FACTOR, MIN_FACTOR, Direction, Projection
 
-MAX_NAMED_TYPES = 2**13  # more than a graph can have
+MAX_NAMED_TYPES = 2 * MAX_TYPES
 _OTHER_TYPES = "*"
 
 
@@ -83,9 +84,8 @@ class SteeringFields(Body):
         """Return a warning for each field that names a type or a label that the graph lacks."""
         warnings = []
         if self.edge_types:
-            known = {"": index.graph.edges}
             named = (name for name in self.edge_types if name != _OTHER_TYPES)
-            if unknown := [name for name in named if name not in known]:
+            if unknown := [name for name in named if not index.count_type(name)]:
                 warnings.append(f"edge_types: no edge has the type {shown(unknown)}")
         for field in ("within_labels", "avoid_labels"):
             if (labels := getattr(self, field)) and (unknown := index.labels.rows(labels)[1]):

@@ -22,7 +22,7 @@ from queries.engine import Engine
 from queries.strategies.methods import valid_methods
 from tests import oracle
 
-TYPES = [""]
+TYPES = ["", "cites", "likes"]
 STEERINGS = [
     {"direction": "in"},
     {"direction": "both"},
@@ -61,7 +61,7 @@ class Model:
         inserted = []
         for u, v in zip(self.some_nodes(insert), self.some_nodes(insert), strict=True):
             edge_type, weight = str(self.rng.choice(TYPES)), float(self.rng.choice(weights))
-            inserted.append([u, v, weight])
+            inserted.append([u, v, weight, edge_type])
             self.edges[*((u, v) if self.directed else sorted((u, v))), edge_type] = weight
             self.nodes |= {u, v}
         losing = {name: self.some_nodes(unlabel) for name in ("red", "blue") if unlabel}
@@ -73,7 +73,7 @@ class Model:
             self.nodes |= set(nodes)
         changes = Changes(
             delete_nodes=gone,
-            delete=[list(key[:2]) for key in deleted],
+            delete=[list(key) for key in deleted],
             insert=inserted,
             unlabel=losing,
             label=gaining,
@@ -212,6 +212,35 @@ def test_every_method_and_accuracy_is_right_on_a_changing_projection(steering):
                 assert len(expected) == 3
         for _ in range(3):
             model.update_at_random(weights=(1, 2.5))
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_projections_and_degree_power_follow_a_half_life(directed):
+    index = Index.bare(EdgeList(directed=directed, half_life=1.0), IndexSettings())
+    engine, rng, events = Engine(index), np.random.default_rng(9), []
+    for time in range(0, 24, 2):  # far enough for the origin of time to move
+        rows = [[u, v % 7 + 1, 1, TYPES[v % 3]] for u, v in rng.integers(8, size=(9, 2)).tolist()]
+        rows = [[0, 1, 1, "likes"], *(row for row in rows if row[0] != row[1])]
+        index.apply(index.plan(Changes(add=rows, time=time)))
+        events += [(u, v, edge_type, time) for u, v, _, edge_type in rows]
+        for factors in ({"*": 1}, {"likes": 3, "": 1}):
+            matrix = np.zeros((8, 8))
+            for u, v, edge_type, then in events:
+                matrix[u, v] += factors.get(edge_type, factors.get("*", 0)) * 2.0 ** (then - time)
+            matrix = matrix if directed else matrix + matrix.T
+            arriving = np.where(matrix.any(axis=0), matrix.sum(axis=0), 1)
+            expected = oracle.ppr_matrix(matrix, 0.15)[0] / arriving**0.5
+            found = ask(engine, "top-k", source=0, edge_types=factors, degree_power=0.5, **EXACT)
+            assert found["scores"] == pytest.approx(expected[found["nodes"]], rel=1e-6)
+            assert len(found["nodes"]) == np.count_nonzero(expected > 1e-14)
+
+
+def test_a_projection_follows_a_graph_that_gets_its_first_type():
+    index = oracle.index_of(np.array([[0, 1], [0, 0]]), directed=True, forests=1)
+    engine = Engine(index)
+    assert by_node(ask(engine, "top-k", source=0, edge_types=["likes"])).keys() == {0}
+    index.apply(index.plan(Changes(add=[(0, 2, 1, "likes")])))
+    assert by_node(ask(engine, "top-k", source=0, edge_types=["likes"])).keys() == {0, 2}
 
 
 def scaled(factor):
