@@ -1,8 +1,8 @@
-"""A log's last acknowledged version, kept outside it: neither SQLite nor Redis can tell that it has
-come back short.
+"""A log's high-water mark: its last acknowledged version, in a file outside the log.
 
-It is written after each commit, in place and unsynced. So it is never ahead of a sound log, and one
-that a power cut left stale or torn only detects less.
+Neither SQLite nor Redis can tell that it has come back without its last entries, but the mark can.
+It is written after each commit, in place and without a sync. So it is never ahead of a sound log,
+and one that a power cut has left stale or torn only detects less.
 """
 
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from storage.disk import SHORTAGES, reading, write_file, writing
 
-NONE = -1
+NONE = -1  # read from a mark that is missing or damaged
 
 
 def _line(version: int) -> bytes:
@@ -21,14 +21,18 @@ def _line(version: int) -> bytes:
 
 
 class HighWaterMark:
+    """The file that holds one log's mark."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
 
     def create(self, version: int) -> None:
+        """Make the file, durably."""
         with writing("the update log's mark"):
             write_file(self._path, _line(version))
 
     def read(self) -> int:
+        """Give the marked version, or `NONE`."""
         with reading(self._path.name):
             try:
                 line = self._path.read_bytes()[: len(_line(0))]
@@ -41,7 +45,8 @@ class HighWaterMark:
         # Format 1 had a mark for Redis alone, with no checksum.
         return int(digits) if line in (_line(int(digits)), digits + b"\n") else NONE
 
-    def note(self, version: int) -> None:
+    def write(self, version: int) -> None:
+        """Overwrite the mark. A failure is ignored, since the update is in the log."""
         with suppress(OSError):
             descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
             try:

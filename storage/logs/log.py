@@ -15,16 +15,18 @@ Row = tuple[int, bytes]  # a version, and its encoded entry
 
 
 class Log(ABC):
-    """Entries numbered by the version that they make. `head` is the last version known of.
+    """An ordered list of entries, each numbered by the version that it makes.
 
-    A log of format 1 is only ever read.
+    `head` is the last version that this object knows of. A log of format 1 is only ever read.
     """
 
     head = 0
     name = "the log"
 
     def __init__(self, stem: Path, format: int) -> None:
-        self.mark, self._format = HighWaterMark(stem.with_suffix(".mark")), format
+        """`stem` is the path of the log's files, without a suffix."""
+        self.mark = HighWaterMark(stem.with_suffix(".mark"))
+        self._format = format
 
     def create(self, version: int, entries: Sequence[Entry] = ()) -> bool:
         """Start a log whose first entry follows `version`. False if it did not take them all."""
@@ -36,16 +38,16 @@ class Log(ABC):
     def append(self, after: int, entries: Sequence[Entry], patience: float = 0) -> bool:
         """Store entries durably, all or none, if the log ends at `after`; False if it does not.
 
-        A writer that loses gets the next turn, if it comes back within `patience` seconds.
+        A writer that loses the race goes first next time, if it is back within `patience` seconds.
         """
         rows = [(at, entry.encoded(at)) for at, entry in enumerate(entries, after + 1)]
         if appended := self._append(rows, patience):
             self.head = rows[-1][0]
-            self.mark.note(self.head)
+            self.mark.write(self.head)
         return appended
 
     def entries(self, after: int) -> Iterator[Entry]:
-        """Every entry from `after` + 1 to the end. A missing or damaged one is never skipped."""
+        """Yield every entry from `after` + 1 on. A missing or damaged one raises an error."""
         while True:
             marked = self.mark.read()  # first, so that a sound log is never behind it
             self.head = max(self.head, marked)
@@ -93,4 +95,4 @@ class Log(ABC):
 
     @abstractmethod
     def _read(self, after: int, marked: int) -> tuple[list[Row], int]:
-        """Up to BATCH entries that are later than `after`, and the head at the same moment."""
+        """Read up to BATCH entries that follow `after`, and the head at the same moment."""

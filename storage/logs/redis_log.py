@@ -5,13 +5,14 @@ from typing import Any
 
 from storage.disk import fresh_id
 from storage.errors import LogGap, LogLost, Unavailable
+from storage.logs import notifications
 from storage.logs.log import BATCH, Log, Row
-from storage.logs.notifications import NEWS, TELL
 from storage.redis_link import RedisLink
 
 _FENCE_MS = 15_000
 
-# The keys of every script: stream, head, turn, news.
+# The keys of every script are the log's stream, its head, the id of the writer that goes next, and
+# the stream of notifications.
 # Arguments: graph, sender, first version, last version, writer, patience in milliseconds, entries.
 # The client sends a command again when its connection breaks, hence the look for the entry itself.
 _APPEND = f"""
@@ -22,7 +23,7 @@ if head == ARGV[3] - 1 and (not turn or turn == ARGV[5]) then
     end
     redis.call('SET', KEYS[2], ARGV[4])
     if turn then redis.call('DEL', KEYS[3]) end
-    {TELL}
+    {notifications.PUBLISH}
     return 1
 end
 local stored = redis.call('XRANGE', KEYS[1], ARGV[3], ARGV[3])[1]
@@ -45,16 +46,20 @@ return redis.call('GET', KEYS[2])
 
 
 class RedisLog(Log):
+    """A graph's log in Redis. A script appends only at the version that the writer expects."""
+
     def __init__(self, stem: Path, format: int, link: RedisLink, home: str, graph: str) -> None:
         """`home` is the address at which the log was last known to be."""
         super().__init__(stem, format)
-        self._link, self._home, self._graph = link, home, graph
+        self._link = link
+        self._home = home
+        self._graph = graph
         log_id = stem.name.removeprefix("log-")
         self._keys = [f"stackppr:{{{log_id}}}:{part}" for part in ("log", "head", "turn")]
         self._writer = fresh_id()
 
     def confirm(self, version: int) -> None:
-        """Redis shows only what it has committed, and reading has brought the mark up to it."""
+        """Do nothing: Redis shows only what it has committed, and reading has marked that."""
 
     def fence(self) -> int:
         return max(int(self._script(_FENCE, _FENCE_MS) or 0), self.mark.read())
@@ -66,15 +71,17 @@ class RedisLog(Log):
         self._link.call("DEL", *self._keys)  # UNLINK would give the memory back only later
 
     def close(self) -> None:
-        """The link belongs to the data directory, and serves other logs too."""
+        """Do nothing: the connections belong to the data directory, and serve other logs too."""
 
     def _create(self, version: int) -> None:
         self._script(_CREATE, version)
 
     def _append(self, rows: list[Row], patience: float) -> bool:
-        versions, turn = (rows[0][0], rows[-1][0]), (self._writer, int(patience * 1000))
+        sender = self._graph, self._link.id
+        versions = rows[0][0], rows[-1][0]
+        writer = self._writer, int(patience * 1000)
         entries = (encoded for _, encoded in rows)
-        return bool(self._script(_APPEND, self._graph, self._link.id, *versions, *turn, *entries))
+        return bool(self._script(_APPEND, *sender, *versions, *writer, *entries))
 
     def _read(self, after: int, marked: int) -> tuple[list[Row], int]:
         stored, entries = self._script(_READ, after + 1, BATCH)
@@ -92,8 +99,8 @@ class RedisLog(Log):
                 raise LogGap(self.name, after + 1, marked)
             raise LogLost(f"Redis at {self._link.address} has lost the update log")
         if head > marked and self._format > 1:
-            self.mark.note(head)
+            self.mark.write(head)
         return [(int(name.partition(b"-")[0]), fields[1]) for name, fields in entries], head
 
     def _script(self, script: str, *arguments: object) -> Any:
-        return self._link.call("EVAL", script, 4, *self._keys, NEWS, *arguments)
+        return self._link.call("EVAL", script, 4, *self._keys, notifications.STREAM, *arguments)

@@ -1,19 +1,20 @@
 """The log of one server, and of its workers: a SQLite file beside the graph's snapshot.
 
-Whoever changes it holds the graph's lock: see `GraphStore.turn`.
+Whoever changes it holds the graph's write lock: see `storage.locks.GraphLocks`.
 """
 
 import os
 import resource
 import sqlite3
+import sys
 import threading
-from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
 from indexer.errors import DamagedData, StackpprError, TooLarge
+from indexer.lru import LRU
 from storage.disk import sync, writing
 from storage.errors import DiskFull, Unavailable
 from storage.logs.log import BATCH, Log, Row
@@ -37,20 +38,23 @@ _MOST_OPEN = 256  # connections in a process, each with a page cache of its own
 
 
 class SqliteLog(Log):
+    """A graph's log in SQLite. Its connection opens on demand, and closes to make room."""
+
     def __init__(self, stem: Path, format: int) -> None:
         super().__init__(stem, format)
-        self._path, self._wal = stem.with_suffix(".sqlite"), stem.with_suffix(".sqlite-wal")
+        self._path = stem.with_suffix(".sqlite")
+        self._wal = stem.with_suffix(".sqlite-wal")
         self.name = self._path.name
         self._connection: sqlite3.Connection | None = None
-        self._opened: list[int] = []  # the files that the connection holds
+        self._opened: list[int] = []  # the inodes of the files that the connection holds
         self._lock = threading.RLock()
 
     def confirm(self, version: int) -> None:
-        """SQLite's recovery takes a commit that was written, but not yet synced."""
+        """Sync and mark a commit that SQLite has recovered, but that may never have been synced."""
         if self.mark.read() < version:
             with writing("the update log"), suppress(FileNotFoundError), self._wal.open() as file:
                 sync(file.fileno())
-            self.mark.note(version)
+            self.mark.write(version)
 
     def fence(self) -> int:
         with self._database() as database:
@@ -69,21 +73,20 @@ class SqliteLog(Log):
         with self._lock:
             connection, self._connection = self._connection, None
             if connection:
-                with _listing:
-                    _open.pop(self, None)
+                _open.pop(self)
                 connection.close()
 
     def _create(self, version: int) -> None:
         with self._database("mode=rwc") as database:
             database.executescript(_SCHEMA.format(version=version))
-            self._opened = self._files()
+            self._opened = self._inodes()
 
     def _append(self, rows: list[Row], patience: float) -> bool:
         # One statement, as each call into SQLite has to win the interpreter back afterwards.
         values = ",".join(["(?,?)"] * len(rows))
         insert = f"INSERT INTO updates SELECT * FROM (VALUES {values}) WHERE ? = ({_HEAD})"
         with self._database() as database:
-            if self._files() != self._opened:
+            if self._inodes() != self._opened:
                 raise DamagedData(f"{self.name} was removed or replaced while in use")
             return database.execute(insert, (*chain(*rows), rows[0][0] - 1)).rowcount > 0
 
@@ -104,7 +107,7 @@ class SqliteLog(Log):
                 return head
         raise DamagedData(f"{self.name} is damaged: it does not say where it starts")
 
-    def _files(self) -> list[int]:
+    def _inodes(self) -> list[int]:
         with suppress(FileNotFoundError):
             return [self._path.stat().st_ino, self._wal.stat().st_ino]
         return []
@@ -120,7 +123,7 @@ class SqliteLog(Log):
                     # A full or read-only disk has no room for the index that even a reader makes.
                     # With nothing in the write-ahead file, the main one can be read without it.
                     waiting = self._wal.exists() and self._wal.stat().st_size
-                    if waiting or _kind(error).startswith("SQLITE_BUSY"):
+                    if waiting or _error_name(error).startswith("SQLITE_BUSY"):
                         raise
                     database, lasting = self._connect("mode=ro&immutable=1"), False
                 yield database
@@ -129,9 +132,7 @@ class SqliteLog(Log):
                 raise self._explained(error) from error
             finally:
                 if keep:
-                    with _listing:
-                        _open[self] = None
-                        _open.move_to_end(self)
+                    _open.get_or_create(self, lambda: self)
                 else:
                     self.close()
 
@@ -148,11 +149,11 @@ class SqliteLog(Log):
         except sqlite3.Error:
             self.close()
             raise
-        self._opened = self._files()
+        self._opened = self._inodes()
         return self._connection
 
     def _explained(self, error: Exception) -> StackpprError:
-        kind = _kind(error)
+        kind = _error_name(error)
         if kind in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
             return DiskFull("cannot write the update log: the disk is full")
         if kind == "SQLITE_TOOBIG":
@@ -168,30 +169,27 @@ class SqliteLog(Log):
         return DamagedData(f"{self.name} is damaged: {error}")
 
 
-_open: OrderedDict[SqliteLog, None] = OrderedDict()  # the least recently used first
-_listing = threading.Lock()
+_open: LRU[SqliteLog, SqliteLog] = LRU(sys.maxsize)  # `_close_idle` bounds it
 
 
 def _close_idle() -> None:
-    """Keep the logs of any number of graphs to a fifth of the process's descriptors."""
+    """Make room for a connection, keeping those of all logs to a fifth of the descriptors."""
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     most = _MOST_OPEN if limit < 0 else min(_MOST_OPEN, limit // (5 * _DESCRIPTORS))
-    with _listing:
-        oldest = list(_open)[: max(0, len(_open) + 1 - most)]
-    for log in oldest:
-        if log._lock.acquire(blocking=False):
+    for log in _open.shrink(max(most - 1, 0)):
+        if log._lock.acquire(blocking=False):  # one that is in use lists itself again afterwards
             try:
                 log.close()
             finally:
                 log._lock.release()
 
 
-def _kind(error: Exception) -> str:
+def _error_name(error: Exception) -> str:
     return getattr(error, "sqlite_errorname", "")
 
 
 def _descriptor_shortage() -> str | None:
-    """SQLite reports one as any other failure to open a file."""
+    """Say why no file can be opened, if so. SQLite does not tell that from other failures."""
     try:
         with ExitStack() as held:
             for _ in range(_DESCRIPTORS):
