@@ -87,3 +87,11 @@ def build_bytes(
     per_node = 56 + 16 * (threads + 2)
     slices = 24 * min(edges, 2**22) + 2**22
     return per_arc * arcs + per_node * nodes + slices
+
+
+def extra_build_bytes(edges: int, directed: bool, typed: bool, decays: bool) -> int:
+    """Return the most memory that edge types and a half-life add to `build_bytes`."""
+    arcs = edges if directed else 2 * edges
+    # Merging repeats and sorting the typed arcs each hold several columns at once.
+    type_bytes = 40 * edges + 56 * arcs if typed else 0
+    return type_bytes + (32 * edges if decays else 0)

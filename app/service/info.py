@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from app.service.follower import Follower
 from app.service.loaded import LoadedIndex, View
@@ -32,6 +33,19 @@ class GraphInfo:
     disk_bytes: int
     labels: dict[str, int]
     kinds: list[str] | None
+    edge_types: dict[str, int]
+    half_life: float | None  # seconds
+    latest_time: float | None  # of the latest event, in epoch seconds; weights are as of then
+
+
+def _from_summary(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields that a snapshot's summary holds. Format 2 has no types and no times."""
+    untyped = {"": summary["edges"]} if summary["edges"] else {}
+    return {name: summary[name] for name in _FROM_SUMMARY} | {
+        "edge_types": summary.get("edge_types", untyped),
+        "half_life": summary.get("half_life"),
+        "latest_time": summary.get("latest_time"),
+    }
 
 
 def of_view(store: GraphStore, manifest: Manifest, view: View) -> GraphInfo:
@@ -40,7 +54,7 @@ def of_view(store: GraphStore, manifest: Manifest, view: View) -> GraphInfo:
     summary = arrays.summary(index)
     return GraphInfo(
         store.name,
-        **{name: summary[name] for name in _FROM_SUMMARY},
+        **_from_summary(summary),
         version=view.version,
         snapshot_version=manifest.version,
         **asdict(index.settings),
@@ -59,7 +73,7 @@ def of_snapshot(store: GraphStore) -> GraphInfo | None:
         return None
     return GraphInfo(
         store.name,
-        **{name: summary[name] for name in _FROM_SUMMARY},
+        **_from_summary(summary),
         version=manifest.version,
         snapshot_version=manifest.version,
         **asdict(manifest.settings),

@@ -47,7 +47,9 @@ class LoadedIndex:
     @property
     def stored_bytes(self) -> int:
         """The size of the graph, its ids and its labels, which is about that of a checkpoint."""
-        return self.index.graph.nbytes + self.index.ids.nbytes + self.index.labels.nbytes
+        index = self.index
+        type_bytes = index.types.nbytes(index.graph.n) if index.types else 0
+        return index.graph.nbytes + index.ids.nbytes + index.labels.nbytes + type_bytes
 
     def is_build_of(self, manifest: Manifest) -> bool:
         """Say whether the manifest's snapshot has the same node numbers and index settings."""

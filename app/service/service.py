@@ -20,7 +20,7 @@ from app.service.info import GraphInfo, GraphStats, Stats
 from app.service.jobs import Job, Jobs
 from app.service.maintenance import TICK, Maintenance
 from app.service.redis_space import RedisSpace
-from indexer.building import build_bytes
+from indexer.building import build_bytes, extra_build_bytes
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import InvalidInput, StackpprError
 from indexer.graph.edges import EdgeList
@@ -176,8 +176,11 @@ class Service:
     ) -> LiveGraph:
         """Build a graph, or replace it. Until the new one is ready, the old one answers."""
         self.directory.check_takes(name)
-        weighted = edges.weights is not None
+        typed = edges.types is not None
+        decays = edges.half_life is not None
+        weighted = edges.weights is not None or typed or decays
         size = build_bytes(len(edges.ids), len(edges.sources), weighted, edges.directed)
+        size += extra_build_bytes(len(edges.sources), edges.directed, typed, decays)
         with self.directory.draft() as draft:
             with memory.reserve(size, f"building graph {name!r}", cancel):
                 draft.build(edges, settings or IndexSettings(), cancel=cancel)
@@ -195,8 +198,13 @@ class Service:
             graph.sync()
         self._forget(name)
 
-    def rebuild(self, name: str, changes: Mapping[str, Any] | None = None) -> Job:
-        """Start to index a graph anew. `changes` are fields of IndexSettings."""
+    def rebuild(
+        self, name: str, changes: Mapping[str, Any] | None = None, drop_below: float = 0.0
+    ) -> Job:
+        """Start to index a graph anew, without its edges that weigh less than `drop_below`.
+
+        `changes` are fields of IndexSettings.
+        """
         graph = self.graph(name)
         with ExitStack() as held:
             held.enter_context(graph.store.locks.rebuild(wait=0.1))
@@ -205,7 +213,8 @@ class Service:
                 settings = replace(graph.manifest.settings, **(changes or {}))
             except TypeError:
                 raise InvalidInput("a rebuild can change forests, meta_alpha and seed") from None
-            return self._jobs.start(name, partial(graph.snapshots.rebuild, settings), held)
+            work = partial(graph.snapshots.rebuild, settings, drop_below=drop_below)
+            return self._jobs.start(name, work, held)
 
     def job(self, job_id: str) -> Job:
         """Describe a rebuild, whichever process runs it."""

@@ -12,10 +12,10 @@ from contextlib import ExitStack, closing, suppress
 from app.service import memory
 from app.service.follower import Follower
 from app.service.memory import Busy
-from indexer.building import Progress, build_bytes
+from indexer.building import Progress, build_bytes, extra_build_bytes
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import DamagedData, StackpprError, TooLarge
-from indexer.index import IndexSettings
+from indexer.index import Index, IndexSettings
 from indexer.quotas import cores
 from storage.errors import Conflict, Unavailable
 from storage.manifest import FORMAT, Manifest
@@ -122,7 +122,9 @@ class Snapshots:
         self.checkpoints += 1
         graph.sync()
 
-    def rebuild(self, settings: IndexSettings, progress: Progress, cancel: Cancel) -> int:
+    def rebuild(
+        self, settings: IndexSettings, progress: Progress, cancel: Cancel, drop_below: float = 0.0
+    ) -> int:
         """Index the graph anew beside the copy in service, switch to it, and give its version."""
         graph = self._graph
         # Checkpoints wait until the switch, so the log keeps all that the new index has to apply.
@@ -133,9 +135,9 @@ class Snapshots:
             old, version, receipts = copy.origin, copy.version, copy.state.receipts
             threads = max(1, cores() // 2)  # the other cores are for queries
             size = _build_bytes(copy.state, threads)
-            size += _EDGE_BYTES * copy.index.graph.edges + _NODE_BYTES * copy.index.graph.n
+            size += _edge_list_bytes(copy.index, drop_below)
             with memory.reserve(size, f"rebuilding graph {graph.name!r}", cancel, wait=math.inf):
-                edges = copy.index.edges()
+                edges = copy.index.edges(drop_below)
                 copy.state.files.check_contents()
                 del copy
                 draft.build(
@@ -189,6 +191,14 @@ class Snapshots:
         self.problem = None
         # Keeping one more interval spares a process that is a little behind a load of the snapshot.
         graph.store.trim(old.version if graph.backend.has_other_readers else new.version, new.log)
+
+
+def _edge_list_bytes(index: Index, drop_below: float) -> int:
+    """Return the memory of a graph's list of edges, and of preparing it for a build."""
+    count = index.edge_count
+    copies = 2 if drop_below else 1
+    extra = extra_build_bytes(count, index.graph.directed, bool(index.types), bool(index.recency))
+    return copies * _EDGE_BYTES * count + _NODE_BYTES * index.graph.n + extra
 
 
 def _build_bytes(state: GraphState, threads: int) -> int:

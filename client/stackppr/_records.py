@@ -44,6 +44,12 @@ class GraphInfo(Record):
     """How many nodes have each label."""
     kinds: list[str] | None = field(default=None, hash=False)
     """The two prefixes of a bipartite graph's ids."""
+    edge_types: dict[str, int] = field(default_factory=dict, hash=False)
+    """How many edges have each type. An edge that was given none has the empty type."""
+    half_life: float | None = None
+    """The half-life of the graph's weights in seconds, if they decay."""
+    latest_time: float | None = None
+    """When the latest event happened, in epoch seconds. Weights are as of then."""
 
 
 @dataclass(frozen=True)

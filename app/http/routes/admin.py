@@ -49,6 +49,10 @@ class IndexFields(BaseModel, extra="forbid"):
 class Rebuild(Body, IndexFields, json_schema_extra={"examples": [{"forests": 32}]}):
     """A setting that is left out stays as it is."""
 
+    drop_below: float = Field(
+        0, ge=0, description="Drop the edges whose weight, as of the latest event, is below this."
+    )
+
 
 _READ_FIELDS: dict[str, Any] = {
     name: (annotation, getattr(ReadOptions(), name))
@@ -140,7 +144,8 @@ async def rebuild(request: Request, graph: GraphName) -> Response:
     state = state_of(request)
 
     def work(body: bytes) -> Job:
-        return state.service.rebuild(graph, Rebuild.parse(read_object(body)).given())
+        asked = Rebuild.parse(read_object(body))
+        return state.service.rebuild(graph, asked.given(), asked.drop_below)
 
     job = await state.admin.run(work, await bodies.read(request))
     return json_response(job, 202, {"location": f"/v1/jobs/{job.id}"})
