@@ -1,5 +1,6 @@
 """Added weights, labels and deleted nodes, over HTTP."""
 
+import io
 import json
 from concurrent.futures import ThreadPoolExecutor
 
@@ -128,6 +129,11 @@ def test_labels_are_counted_listed_and_given_to_later_nodes_of_a_kind(server):
         ({"add": [["a", "b", "2"]]}, "add[0]"),
         ({"add": [["a"]]}, "add[0]"),
         ({"add": ["ab"]}, "add[0]"),
+        ({"add": [["a", "b", 1, None, 1]]}, "add[0]"),
+        ({"add": "ab"}, "add"),
+        ({"add_sources": ["a"]}, "unknown field"),
+        ({"time": 0}, "no half-life"),
+        ({"time": [0]}, "not a time"),
         ({"delete_nodes": "a"}, "delete_nodes"),
         ({"delete_nodes": [1.5]}, "delete_nodes"),
         ({"label": ["item"]}, "label"),
@@ -147,3 +153,29 @@ def test_bad_changes_are_named_and_change_nothing(server, bad, named):
     assert response.status_code in (413, 422) and named in response.json()["error"]["message"]
     info = server.get("/v1/graphs/steady")
     assert (info["version"], info["labels"], weights(server, "steady")) == (0, {}, {("a", "b"): 1})
+
+
+@pytest.mark.parametrize(
+    ("members", "named"),
+    [
+        ({"add_targets": [1]}, "equally long"),
+        ({"add_targets": [[1, 2]]}, "add_targets"),
+        ({"add_targets": [1.5, 2]}, "add[0]"),
+        ({"add_weights": [1, np.nan]}, "add[1]"),
+        ({"add_types": [1, 2]}, "a type is text"),
+        ({"insert_sources": [1]}, "insert_targets"),
+        ({"delete_weights": [1]}, "unknown field"),
+        ({"fields_json": np.frombuffer(b'{"add": []}', np.uint8)}, "given twice"),
+    ],
+)
+def test_bad_columns_are_named_and_change_nothing(server, members, named):
+    if not server.http.get("/v1/graphs/columns").is_success:
+        server.create("columns", [(1, 2)])
+    np.savez(body := io.BytesIO(), **{"add_sources": [1, 2], "add_targets": [3, 4], **members})
+    response = server.http.post(
+        "/v1/graphs/columns/edges",
+        content=body.getvalue(),
+        headers={"content-type": "application/x-npz"},
+    )
+    assert named in refusal(response, 422, "invalid_input")
+    assert server.get("/v1/graphs/columns")["version"] == 0

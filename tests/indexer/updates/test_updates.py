@@ -68,6 +68,55 @@ def test_amounts_add_up():
     assert contents(index)[1] == {("a", "b"): 4}
 
 
+def test_both_directions_of_an_undirected_edge_are_one_addition():
+    index = graph_of([("a", "b", 1)], directed=False)
+    assert change(index, add=[("a", "b", -2), ("b", "a", 3)]) == UpdateCounts(updated=1)
+    assert change(index, add=[("x", "y", 1), ("y", "x", -1)]) == UpdateCounts(absent=1)
+    assert contents(index) == ({"a", "b"}, {("a", "b"): 2}, {})
+
+
+def test_amounts_are_summed_exactly_and_rounded_once():
+    rng = np.random.default_rng(2)
+    ties = [[1, 2**-53, 2**-110], [1, 2**-53, -(2**-110)], [1, 2**-53], [1 + 2**-52, 2**-53]]
+    spread = (rng.normal(1, 1, 12) * 2.0 ** rng.integers(-60, 60, 12) for _ in range(300))
+    amounts = [each for each in [*ties, *map(np.ndarray.tolist, spread)] if math.fsum(each) > 0]
+    index = graph_of([])
+    change(index, add=[(0, node, x) for node, each in enumerate(amounts) for x in each])
+    assert contents(index)[1] == {(0, node): math.fsum(each) for node, each in enumerate(amounts)}
+
+
+@pytest.mark.parametrize("count", [1, 16, 100])
+def test_a_label_ends_with_the_last_of_its_nodes(count):
+    index = graph_of([(node, node + 1) for node in range(120)])
+    change(index, label={"gone": list(range(count)), "kept": [0, 120]})
+    change(index, delete_nodes=list(range(count)))
+    assert index.labels.counts() == {"kept": 1}
+    change(index, insert=[(200, 201)], label={"new": [120]})
+    assert contents(index)[2] == {"kept": {120}, "new": {120}}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"label": {str(number): [0] for number in range(500)}},
+        {"add": [(0, 1)]},
+        {"add": [(0, 1, 1, "first type")]},
+        {"insert": [(0, node) for node in range(20_000, 60_000)]},
+    ],
+    ids=["labels", "first weight", "first type", "growth and packing"],
+)
+def test_an_update_states_its_memory_before_it_is_applied(fields):
+    nodes = np.arange(20_000)
+    edges = EdgeList(NodeIds(nodes), nodes.repeat(4), np.arange(80_000) % 20_000)
+    index = Index.bare(edges, IndexSettings())
+    assert index.plan(Changes(insert=[(0, 9)])).nbytes < 1000
+    before = index.nbytes
+    update = index.plan(Changes(**fields))
+    index.apply(update)
+    gained = index.nbytes - before
+    assert 500_000 < gained <= update.nbytes < 10 * gained
+
+
 def test_a_weight_that_falls_to_rounding_is_no_edge_and_brings_no_nodes():
     index = graph_of([("a", "b", 0.1), ("b", "c", 1e9 + 1)])
     change(index, add=[("a", "b", 0.2)])
