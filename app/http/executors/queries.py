@@ -43,20 +43,23 @@ class QueryCancel(Cancel):
 class Runner:
     """One thread's run of queries. A query may take others from the queue and answer them too."""
 
-    def __init__(self, queue: deque[Task], time_slices: TimeSlices) -> None:
+    def __init__(
+        self, queue: deque[Task], dispatch: Callable[[], None], time_slices: TimeSlices
+    ) -> None:
         self.slow = False
-        self.usage, self.time_slices = CpuUsage(), time_slices
+        self.usage = CpuUsage()
+        self.time_slices = time_slices
         self.answered: deque[tuple[Task, Outcome]] = deque()
         self.timer: asyncio.TimerHandle | None = None
         self.started_at = time.monotonic()
         self._queue = queue
+        self._dispatch = dispatch
 
     def run(self, task: Task) -> None:
         """Run this task, and then others from the queue until it is empty or the run is over."""
         self.usage.start()
         while True:
-            self._own(task)
-            self.answered.append((task, task.attempt()))
+            self.answer(task)
             if self.slow or time.monotonic() - self.started_at > _RUN:
                 break
             try:
@@ -67,8 +70,13 @@ class Runner:
         if self.usage.may_run:
             self.time_slices.leave(self.usage)
 
+    def answer(self, task: Task) -> None:
+        """Run a task that has left the queue, and keep its outcome for the event loop."""
+        self._own(task)
+        self.answered.append((task, task.attempt()))
+
     def waiting(self, most: int) -> list[Task]:
-        """The tasks at the head of the queue, oldest first."""
+        """List the tasks at the head of the queue, oldest first."""
         return list(islice(self._queue.copy(), most)) if self._queue else []
 
     def take(self, task: Task) -> bool:
@@ -81,8 +89,10 @@ class Runner:
         return True
 
     def put_back(self, tasks: list[Task]) -> None:
-        """Return tasks that were taken, and not begun, to the head of the queue."""
+        """Return tasks that were taken, and not answered, to the head of the queue."""
         self._queue.extendleft(reversed(tasks))
+        if tasks:  # another core may have gone idle, or this runner may have become slow
+            tasks[0].result.get_loop().call_soon_threadsafe(self._dispatch)
 
     def _own(self, task: Task) -> None:
         assert isinstance(task.cancel, QueryCancel)
@@ -115,7 +125,8 @@ class QueryExecutor(BoundedExecutor):
             self._start(task)
 
     def _start(self, task: Task) -> None:
-        loop, runner = task.result.get_loop(), Runner(self._waiting, self._time_slices)
+        loop = task.result.get_loop()
+        runner = Runner(self._waiting, self._dispatch, self._time_slices)
         self._quick.add(runner)
         runner.timer = loop.call_later(_SLOW_AFTER_LEAST, self._check_if_slow, runner)
         if not self.threads.start(partial(runner.run, task), partial(self._ended, runner)):

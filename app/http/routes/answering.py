@@ -1,13 +1,12 @@
-"""From a query's fields to its answer, on a worker thread: one version, memory, cache, metrics.
-
-The service may stop a slow query and run it again on a copy, so nothing here changes its input.
-"""
+"""The path from a query's body to its response: its version, memory, cache and metrics."""
 
 import hashlib
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from starlette.responses import Response
 
 from app.http.protocol import sizes
 from app.http.protocol.formats import Fields, read_npz, write_json, write_npz
@@ -20,72 +19,109 @@ from indexer.cancel import Cancel
 _MOST_CACHED = 50_000  # scores; the cache would refuse more, so they are not packed for it
 
 
-class Asked(NamedTuple):
+class ParsedQuery(NamedTuple):
+    """A query, with the fields that it was parsed from."""
+
     kind: str
     query: Query
     fields: Fields
 
     @classmethod
-    def parse(cls, kind: str, fields: Fields) -> "Asked":
+    def parse(cls, kind: str, fields: Fields) -> "ParsedQuery":
+        """Check the fields as those of a query of this kind."""
         return cls(kind, KINDS[kind].parse(fields), fields)
 
 
-def answer_query(
-    state: State, graph: str, kind: str, fields: Fields, cancel: Cancel, binary: bool = False
-) -> Fields:
-    """The request's reservation grows by enough to encode the answer, as JSON or `binary`."""
-    live = state.service.graph(graph)
-    asked, held = Asked.parse(kind, fields), memory.request.get()
-    before = held.size
+class Codec(NamedTuple):
+    """How one request's body is read, and how its answer is written."""
 
-    def work(view: View, cancel: Cancel) -> Fields:
-        started = time.perf_counter()
-        if (answer := cached(state, view, asked)) is None:
-            need = asked.query.footprint(view.engine)
-            context = Context(view.engine, state.settings, cancel)
-            peak = sizes.expected(need, context, binary)
-            held.resize(before + peak, "this query", cancel)
-            answer = asked.query.run(context)
+    body_bytes: int
+    decode: Callable[[], Fields]
+    encode: Callable[[Fields], Response]
+    binary: bool
+
+
+class QueryWork:
+    """The executor's work for one query. Make it and call it in the context of its request."""
+
+    def __init__(self, state: State, graph: str, kind: str, codec: Codec) -> None:
+        self._state = state
+        self._graph = graph
+        self._kind = kind
+        self._codec = codec
+        self._reservation = memory.request.get()
+        self._reserved_for_body = 0
+        self._parsed: ParsedQuery | None = None
+
+    def __call__(self, cancel: Cancel) -> Response:
+        """Parse the query, answer it on one version, and encode the answer."""
+        live = self._state.service.graph(self._graph)
+        answer = live.ask(self._answer, self._parse().query.min_version, cancel)
+        return self._respond(answer, cancel)
+
+    def _parse(self) -> ParsedQuery:
+        if self._parsed is None:
+            self._parsed = ParsedQuery.parse(self._kind, self._codec.decode())
+            self._reserved_for_body = self._reservation.size
+        return self._parsed
+
+    def _answer(self, view: View, cancel: Cancel) -> Fields:
+        started, parsed = time.perf_counter(), self._parse()
+        if (answer := cached(self._state, view, parsed)) is None:
+            context = Context(view.engine, self._state.settings, cancel)
+            self._reserve(context)
+            answer = parsed.query.run(context)
             cancel.check()
-            keep(state, view, asked, answer)
-        return stamped(state, view, kind, answer, time.perf_counter() - started)
+            add_to_cache(self._state, view, parsed, answer)
+        return stamped(self._state, view, self._kind, answer, time.perf_counter() - started)
 
-    answer = live.ask(work, asked.query.min_version, cancel)
-    if sizes.scores(answer) > FEW_IDS:
-        held.resize(before + sizes.measured(answer, binary), "this query's answer", cancel)
-    return answer
+    def _reserve(self, context: Context) -> None:
+        """Reserve the memory for running the query and for encoding its answer."""
+        footprint = self._parse().query.footprint(context.engine)
+        peak = sizes.expected(footprint, context, self._codec.binary)
+        self._reservation.resize(self._reserved_for_body + peak, "this query", context.cancel)
+
+    def _respond(self, answer: Fields, cancel: Cancel) -> Response:
+        if sizes.scores(answer) > FEW_IDS:
+            size = self._reserved_for_body + sizes.measured(answer, self._codec.binary)
+            self._reservation.resize(size, "this query's answer", cancel)
+        return self._codec.encode(answer)
 
 
-def cached(state: State, view: View, asked: Asked) -> Fields | None:
+def cached(state: State, view: View, parsed: ParsedQuery) -> Fields | None:
+    """Look for the query's answer at this version in the shared result cache, if there is one."""
     cache = state.service.cache
-    if cache and asked.query.cacheable and (stored := cache.get(_cache_key(view, asked))):
+    if cache and parsed.query.cacheable and (stored := cache.get(_cache_key(view, parsed))):
         return read_npz(stored, "meta") | {"cached": True}
     return None
 
 
-def keep(state: State, view: View, asked: Asked, answer: Fields) -> None:
+def add_to_cache(state: State, view: View, parsed: ParsedQuery, answer: Fields) -> None:
+    """Offer an answer to the shared result cache, if there is one."""
     cache = state.service.cache
-    if cache and asked.query.cacheable and sizes.scores(answer) <= _MOST_CACHED:
-        cache.put(_cache_key(view, asked), write_npz(answer, "meta"))
+    if cache and parsed.query.cacheable and sizes.scores(answer) <= _MOST_CACHED:
+        cache.put(_cache_key(view, parsed), write_npz(answer, "meta"))
 
 
 def stamped(state: State, view: View, kind: str, answer: Fields, seconds: float) -> Fields:
+    """Add the version and the time taken to an answer, and count it in the metrics."""
     method = "cache" if "cached" in answer else answer.get("method", "none")
     state.metrics.queries.labels(kind, method).observe(seconds)
     return answer | {"version": view.version, "elapsed_ms": round(seconds * 1000, 3)}
 
 
-def _cache_key(view: View, asked: Asked) -> str:
-    return f"{view.identity}:{asked.kind}:{digest(asked.fields, 'min_version')}"
+def _cache_key(view: View, parsed: ParsedQuery) -> str:
+    return f"{view.identity}:{parsed.kind}:{digest(parsed.fields, 'min_version')}"
 
 
 def digest(fields: Fields, *without: str) -> str:
-    named = [(name, _brief(fields[name])) for name in sorted(fields) if name not in without]
+    """Hash a query's fields, in any order, leaving out those named in `without`."""
+    named = [(name, _comparable(fields[name])) for name in sorted(fields) if name not in without]
     return hashlib.sha256(write_json(named)).hexdigest()
 
 
-def _brief(value: object) -> object:
-    """An array by its bytes: as text, numbers of different precision can look the same."""
+def _comparable(value: object) -> object:
+    """Stand for an array by its bytes, since as text different precisions can look the same."""
     if not isinstance(value, np.ndarray) or value.dtype.hasobject:
         return {"value": value}
     return {"array": [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]}

@@ -1,4 +1,4 @@
-"""A batch: many queries on one version and every core. Alike rankings share their sweeps."""
+"""Answers a batch of queries on one version and every core. Alike rankings share their sweeps."""
 
 import threading
 import time
@@ -12,7 +12,7 @@ from pydantic import Field
 from app.http.protocol import sizes
 from app.http.protocol.errors import describe_error
 from app.http.protocol.formats import Fields, write_json
-from app.http.routes.answering import Asked, cached, digest, keep, stamped
+from app.http.routes.answering import ParsedQuery, add_to_cache, cached, digest, stamped
 from app.http.state import State
 from app.service import View, memory
 from app.service.kinds import KINDS
@@ -25,33 +25,32 @@ from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.nodes import shown
 from indexer.quotas import cores
 
-Task = Sequence[tuple[int, Asked]]  # queries that run together, and their places in the batch
+Part = Sequence[tuple[int, ParsedQuery]]  # queries that run together, and their places in the batch
 
 
 class Batch(Body):
+    """Queries of any kinds, to be answered on one version."""
+
     queries: list[Any]
     min_version: int | None = Field(None, ge=0, description="Wait for this update first.")
 
 
 def answer_batch(state: State, graph: str, fields: Fields, cancel: Cancel) -> Fields:
+    """Answer a batch, with each result already encoded as JSON."""
     started = time.perf_counter()
     live = state.service.graph(graph)
     batch = Batch.parse(fields)
     state.settings.check("max_batch", len(batch.queries), "queries")
-    items, held = [_parsed(item) for item in batch.queries], memory.request.get()
-    before = held.size
+    items = [_parse_item(item) for item in batch.queries]
 
     def work(view: View, cancel: Cancel) -> Fields:
-        return {
-            "results": _Run(state, view, cancel, before).results(items),
-            "version": view.version,
-        }
+        return {"results": _BatchRun(state, view, cancel).results(items), "version": view.version}
 
     answer = live.ask(work, batch.min_version, cancel)
     return answer | {"elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
 
 
-def _parsed(item: Any) -> Asked | Exception:
+def _parse_item(item: Any) -> ParsedQuery | Exception:
     kind = item.get("kind") if isinstance(item, dict) else None
     if not isinstance(kind, str) or kind not in KINDS:
         return InvalidInput(
@@ -59,33 +58,43 @@ def _parsed(item: Any) -> Asked | Exception:
             f" not {shown([kind])}"
         )
     try:
-        return Asked.parse(kind, {name: value for name, value in item.items() if name != "kind"})
+        return ParsedQuery.parse(
+            kind, {name: value for name, value in item.items() if name != "kind"}
+        )
     except Exception as error:
         return error
 
 
-class _Run:
-    """One try at a batch. A query fails alone, but a lack of time or memory fails them all."""
+class _BatchRun:
+    """Runs one batch. A query fails alone, but a lack of time or memory fails them all."""
 
-    def __init__(self, state: State, view: View, cancel: Cancel, reserved: int) -> None:
-        self._state, self._view, self._cancel = state, view, cancel
-        self._held, self._reserved = memory.request.get(), reserved  # besides the results
+    def __init__(self, state: State, view: View, cancel: Cancel) -> None:
+        self._state = state
+        self._view = view
+        self._cancel = cancel
+        self._reservation = memory.request.get()
+        self._reserved = self._reservation.size  # bytes for all but the results
         self._results: dict[int, orjson.Fragment] = {}
         self._scores = self._bytes = 0
         self._counting = threading.Lock()
 
-    def results(self, items: list[Asked | Exception]) -> list[orjson.Fragment]:
-        tasks, before = self._tasks(items), self._reserved
-        working = sorted(self._working_bytes(task) for task in tasks)
+    def results(self, items: list[ParsedQuery | Exception]) -> list[orjson.Fragment]:
+        """Give each item's answer or error, in order."""
+        parts = self._split(items)
+        for_body = self._reserved
+        working = sorted(self._working_bytes(part) for part in parts)
         self._reserved += sum(working[-cores() :])
-        self._held.resize(self._reserved + self._result_bytes(tasks), "this batch", self._cancel)
-        map_on_cores(self._run, tasks)
+        self._reservation.resize(
+            self._reserved + self._result_bytes(parts), "this batch", self._cancel
+        )
+        map_on_cores(self._run, parts)
         self._cancel.check()
-        self._held.resize(before + self._bytes, "this batch", self._cancel)
+        self._reservation.resize(for_body + self._bytes, "this batch", self._cancel)
         return [self._results[place] for place in range(len(items))]
 
-    def _tasks(self, items: list[Asked | Exception]) -> list[Task]:
-        alike: dict[object, list[tuple[int, Asked]]] = defaultdict(list)
+    def _split(self, items: list[ParsedQuery | Exception]) -> list[Part]:
+        """Group the queries that differ only in their seeds, and cut the groups for the cores."""
+        alike: dict[object, list[tuple[int, ParsedQuery]]] = defaultdict(list)
         for place, item in enumerate(items):
             if isinstance(item, Exception):
                 self._record(place, item)
@@ -101,42 +110,43 @@ class _Run:
     def _context(self) -> Context:
         return Context(self._view.engine, self._state.settings, self._cancel)
 
-    def _working_bytes(self, task: Task) -> int:
-        engine, query = self._view.engine, task[0][1].query
-        if len(task) > 1 and isinstance(query, SingleSource):
-            return engine.scratch_bytes(True) + len(task) * query.ranking_bytes(engine)
+    def _working_bytes(self, part: Part) -> int:
+        engine, query = self._view.engine, part[0][1].query
+        if len(part) > 1 and isinstance(query, SingleSource):
+            return engine.scratch_bytes(True) + len(part) * query.ranking_bytes(engine)
         scratch, scores, _ = query.footprint(engine)
         return sizes.expected(Footprint(scratch, scores, 0), self._context(), binary=True)
 
-    def _result_bytes(self, tasks: list[Task]) -> int:
+    def _result_bytes(self, parts: list[Part]) -> int:
         scores = names = 0
-        for task in tasks:
-            need = task[0][1].query.footprint(self._view.engine)
+        for part in parts:
+            need = part[0][1].query.footprint(self._view.engine)
             if need.scores:
                 room = (self._state.settings.max_results - scores) // need.scores
-                scores += min(len(task), room) * need.scores
-                names += min(len(task), room) * need.names
+                scores += min(len(part), room) * need.scores
+                names += min(len(part), room) * need.names
         return sizes.expected(Footprint(0, scores, names), self._context(), binary=False)
 
-    def _run(self, task: Task) -> None:
+    def _run(self, part: Part) -> None:
         self._cancel.check()
-        started, state, view = time.perf_counter(), self._state, self._view
-        stored = {place: cached(state, view, asked) for place, asked in task}
-        computed = iter(self._compute([asked for place, asked in task if not stored[place]]))
+        started = time.perf_counter()
+        state, view = self._state, self._view
+        stored = {place: cached(state, view, parsed) for place, parsed in part}
+        computed = iter(self._compute([parsed for place, parsed in part if not stored[place]]))
         self._cancel.check()
-        seconds = (time.perf_counter() - started) / len(task)
-        for place, asked in task:
+        seconds = (time.perf_counter() - started) / len(part)
+        for place, parsed in part:
             if not isinstance(outcome := stored[place] or next(computed), Exception):
                 if not stored[place]:
-                    keep(state, view, asked, outcome)
-                outcome = stamped(state, view, asked.kind, outcome, seconds)
+                    add_to_cache(state, view, parsed, outcome)
+                outcome = stamped(state, view, parsed.kind, outcome, seconds)
             self._record(place, outcome)
 
-    def _compute(self, group: list[Asked]) -> Sequence[Fields | Exception]:
+    def _compute(self, group: list[ParsedQuery]) -> Sequence[Fields | Exception]:
         try:
             if len(group) <= 1:
-                return [asked.query.run(self._context()) for asked in group]
-            queries = [cast(SingleSource, asked.query) for asked in group]
+                return [parsed.query.run(self._context()) for parsed in group]
+            queries = [cast(SingleSource, parsed.query) for parsed in group]
             return SingleSource.run_together(queries, self._context())
         except Exception as error:
             return [error] * len(group)
@@ -151,6 +161,6 @@ class _Run:
             except TooLarge as error:
                 result = describe_error(error)[1]
             self._bytes += sizes.measured(result, binary=False)
-            if self._reserved + self._bytes > self._held.size:
-                self._held.resize(self._reserved + self._bytes, "this batch", self._cancel)
+            if self._reserved + self._bytes > self._reservation.size:
+                self._reservation.resize(self._reserved + self._bytes, "this batch", self._cancel)
         self._results[place] = orjson.Fragment(write_json(result))

@@ -1,10 +1,9 @@
-"""A route for each kind of query, and one for a batch.
+"""The routes for queries: one for each kind, and one for a batch.
 
 The event loop only moves bytes. Parsing, the query and encoding share one hop to a worker thread.
 """
 
 import inspect
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from app.http.protocol import bodies, formats
 from app.http.protocol.errors import Failure, documented
 from app.http.protocol.formats import JSON, NPY, NPZ, Fields
 from app.http.protocol.guards import needs
-from app.http.routes.answering import answer_query
+from app.http.routes.answering import Codec, QueryWork
 from app.http.routes.batches import Batch, answer_batch
 from app.http.routes.routing import (
     BINARY,
@@ -41,15 +40,13 @@ router = APIRouter(
 )
 
 
-async def _respond(request: Request, work: Callable[[bytes, Cancel], Response]) -> Response:
-    state = state_of(request)
-    state.queries.check_room()
-    body, seconds = await bodies.read(request), state.settings.query_timeout
-    return await state.queries.run_watched(request, partial(work, body), seconds)
+async def _read_body(request: Request) -> bytes:
+    state_of(request).queries.check_room()  # so that a full queue refuses before a large upload
+    return await bodies.read(request)
 
 
 def _decode(request: Request, body: bytes, npy_field: str | None = None) -> Fields:
-    """Any other Content-Type is taken for JSON, so that a plain `curl -d` works."""
+    """Read a query's fields. An unknown Content-Type counts as JSON, so that `curl -d` works."""
     media_type = bodies.media_type(request)
     if media_type == NPY and npy_field:
         fields = {name: _url_value(text) for name, text in request.query_params.items()}
@@ -68,12 +65,14 @@ def _url_value(text: str) -> Any:
         return text
 
 
-def _form(request: Request, model: type[Query]) -> str:
+def _answer_form(request: Request, model: type[Query]) -> str:
     accepted = headers_of(request.scope).get(b"accept", b"").decode("latin-1").lower()
-    return NPZ if NPZ in accepted else NPY if NPY in accepted and model.npy_answer else JSON
+    if NPZ in accepted:
+        return NPZ
+    return NPY if NPY in accepted and model.npy_answer else JSON
 
 
-def _encode(answer: Fields, form: str, npy_field: str | None) -> Response:
+def _encode(form: str, npy_field: str | None, answer: Fields) -> Response:
     if form == NPZ:
         return Response(formats.write_npz(answer, "meta"), media_type=NPZ)
     if form == NPY and npy_field:
@@ -84,12 +83,12 @@ def _encode(answer: Fields, form: str, npy_field: str | None) -> Response:
 
 def _add_route(kind: str, model: type[Query]) -> None:
     async def endpoint(request: Request, graph: GraphName) -> Response:
-        def work(body: bytes, cancel: Cancel) -> Response:
-            fields, form = _decode(request, body, model.npy_request), _form(request, model)
-            answer = answer_query(state_of(request), graph, kind, fields, cancel, form != JSON)
-            return _encode(answer, form, model.npy_answer)
-
-        return await _respond(request, work)
+        state, form = state_of(request), _answer_form(request, model)
+        body = await _read_body(request)
+        decode = partial(_decode, request, body, model.npy_request)
+        encode = partial(_encode, form, model.npy_answer)
+        work = QueryWork(state, graph, kind, Codec(len(body), decode, encode, form != JSON))
+        return await state.queries.run_watched(request, work, state.settings.query_timeout)
 
     takes = dict.fromkeys([NPZ, NPY] if model.npy_request else [NPZ], BINARY)
     gives = {form: {"schema": BINARY} for form in ([NPZ, NPY] if model.npy_answer else [NPZ])}
@@ -135,10 +134,11 @@ for _kind, _model in KINDS.items():
     openapi_extra=request_body({JSON: _batch_schema()}),
 )
 async def batch(request: Request, graph: GraphName) -> Response:
-    """Many queries on one version, on every core. One that fails has an error in its place."""
+    """Run many queries on one version and every core. One that fails has an error in its place."""
 
-    def work(body: bytes, cancel: Cancel) -> Response:
-        fields = _decode(request, body)
-        return json_response(answer_batch(state_of(request), graph, fields, cancel))
+    state, body = state_of(request), await _read_body(request)
 
-    return await _respond(request, work)
+    def work(cancel: Cancel) -> Response:
+        return json_response(answer_batch(state, graph, _decode(request, body), cancel))
+
+    return await state.queries.run_watched(request, work, state.settings.query_timeout)
