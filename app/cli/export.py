@@ -12,7 +12,7 @@ from typer import Option
 from app.cli import printable
 from app.cli.options import Data, GraphName, Redis
 from app.cli.progress import stage
-from app.service import open_graph
+from app.service import open_state
 from storage.edgefiles import write_edges
 from storage.edgefiles.report import counted
 
@@ -34,8 +34,9 @@ def export(
 ) -> None:
     """Write a graph's edges and labels, with every acknowledged update. Safe beside a server."""
     with stage(f"Exporting {name!r}"):
-        index, version = open_graph(data, name, redis)
-        edges = index.edges()
+        state = open_state(data, name, redis)
+        edges = state.index.edges()
+        state.files.check()
         if output:
             write_edges(output, edges)
     if not output:
@@ -46,4 +47,4 @@ def export(
                 shutil.copyfileobj(file, sys.stdout.buffer)
     size = f"{counted(len(edges.ids), 'node')} and {counted(len(edges.sources), 'edge')}"
     where = f" to {printable(output)}" if output else ""
-    typer.echo(f"Wrote {size} of version {version}{where}", err=True)
+    typer.echo(f"Wrote {size} of version {state.version}{where}", err=True)

@@ -17,7 +17,11 @@ from storage.edgefiles.table import Locator, present
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # Dates written as plain numbers, which as epoch seconds would all fall in 1970.
-_DATE_NUMBERS = {"years": (1800, 2100), "dates": (1800_01_01, 2100_12_31)}
+_DATE_NUMBERS = {
+    "years": (1800, 2100),
+    "a spreadsheet's dates": (30_000, 60_000),
+    "dates": (1800_01_01, 2100_12_31),
+}
 
 
 class TypeNumbering:
@@ -88,7 +92,7 @@ def _text_seconds(text: pa.Array, locate: Locator) -> Array:
 
 
 def warn_of_date_numbers(times: Array, title: str, report: ReadReport) -> None:
-    """Warn if the times look like years, or like dates written without hyphens."""
+    """Warn if the times look like years, spreadsheet dates, or dates written without hyphens."""
     for what, (low, high) in _DATE_NUMBERS.items():
         if len(times) and low <= times.min() and times.max() <= high:
             report.warnings.append(

@@ -87,6 +87,8 @@ def _pipes_or_spaces(spaced: list[list[str]], example: str) -> str:
     """Choose between two delimiters that fit equally well. `spaced` is the rows split at spaces."""
     ends = [row[:2] for row in spaced if row[1:]]
     sources, targets = ({row[end] for row in ends} for end in (0, 1))
+    if '"|"' in example:  # quoted cells stand on both sides of a pipe
+        return "|"
     if all(map(is_number, sources | targets)):
         return WHITESPACE
     piped = [any("|" in cell for cell in column) for column in (sources, targets)]

@@ -163,6 +163,7 @@ def test_a_missing_id_that_became_a_node_is_warned_of(tmp_path):
         ),
         ("Doe, J|Al / Al|Roe, K / Al|Cy", [("Doe, J", "Al"), ("Al", "Roe, K"), ("Al", "Cy")]),
         ("sp|P1 sp|P2 / sp|P2 sp|P3", [("sp|P1", "sp|P2"), ("sp|P2", "sp|P3")]),
+        ('"A B"|"C D" / "C D"|"E F"', [("A B", "C D"), ("C D", "E F")]),
         ("1 2 a|b / 2 3 c|d", [(1, 2), (2, 3)]),
     ],
 )

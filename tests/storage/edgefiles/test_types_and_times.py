@@ -169,9 +169,10 @@ def test_too_many_types_are_refused_at_the_first_that_does_not_fit(tmp_path):
         read(tmp_path, content, type_column="3")
 
 
-def test_dates_without_hyphens_are_not_taken_for_seconds_in_silence(tmp_path):
-    report = read(tmp_path, "1,2,20240501\n", time_column="3", half_life="1d")[1]
-    assert "20240501 may be dates" in report.warnings[0]
+@pytest.mark.parametrize("when", [2024, 45413, 20240501])
+def test_dates_written_as_numbers_are_not_taken_for_seconds_in_silence(tmp_path, when):
+    report = read(tmp_path, f"1,2,{when}\n", time_column="3", half_life="1d")[1]
+    assert f"{when} may be" in report.warnings[0]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv.gz", ".parquet", ".npz"])
