@@ -53,9 +53,11 @@ class Content(io.RawIOBase):
         self.archive: zipfile.ZipFile | None = None
 
     def readable(self) -> bool:
+        """Tell `io` that this stream can be read."""
         return True
 
     def read(self, size: int = -1) -> bytes:
+        """Read up to `size` bytes, and count them against the limit."""
         data = self._unread[:size]
         self._unread = self._unread[size:]
         data += self._stream.read(size - len(data))

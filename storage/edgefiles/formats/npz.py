@@ -155,6 +155,7 @@ class _Frame(InputTable):
         return pa.array(numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64)))
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        """Yield these columns, or say why the client could not send one that is needed."""
         for position in needed:
             if fault := self._faults[position][:300]:
                 is_gap = position in needed[:2] and re.search(r"] is (?:None|nan|<NA>);", fault)

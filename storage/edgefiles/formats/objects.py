@@ -53,9 +53,11 @@ class ObjectTable(InputTable):
         ]
 
     def normalize_id(self, node: str) -> str:
+        """Compose an id's accents, as is done for text files."""
         return compose(node)
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        """Yield the values of these keys. A node with a list of labels becomes several rows."""
         for rows, locate in self._batches:
             for key in set().union(*rows).difference(self._keys):
                 if names.fits(str(key), names.WEIGHTS[0]):

@@ -90,6 +90,7 @@ class _ParquetTable(InputTable):
                 self.half_life = parse_half_life(half_life)
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        """Yield these columns from every part, which must all have them."""
         wanted = {position: self._fields[position] for position in needed + optional}
         for part in self._parts:
             if missing := [name for name in wanted.values() if name not in part.fields]:

@@ -222,9 +222,11 @@ class TextTable(InputTable):
                     raise InvalidInput(f"{wrong_width(row.line, count, self.width)}: {advice}")
 
     def normalize_id(self, node: str) -> str:
+        """Unescape an id of an export, or compose the accents of any other."""
         return escapes.unescape(node) if self.exported else escapes.compose(node)
 
     def chunks(self, needed: list[int], optional: list[int]) -> Iterator[Chunk]:
+        """Yield each block's columns as text, without rows that repeat the header."""
         self._ends = needed[:2]
         wanted = needed + optional
         skipped = 0
@@ -292,6 +294,7 @@ class TextTable(InputTable):
         return None
 
     def check(self, edges: EdgeList) -> None:
+        """Ask or warn if a comment may be an edge, or the first row was misjudged."""
         ids = edges.ids
         if self._edge_like_comment and not ids.integer:
             line, text = self._edge_like_comment

@@ -16,7 +16,7 @@ from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.edge_types import MAX_TYPES
 from storage.edgefiles import ReadOptions, read_edges, write_edges
 from tests.oracle import public_file
-from tests.storage.edgefiles.reading import labels, read, saved, uploaded
+from tests.storage.edgefiles.reading import command, labels, read, saved, uploaded
 
 DAY = 86_400
 MAY = datetime(2024, 5, 1, tzinfo=UTC).timestamp()
@@ -196,3 +196,20 @@ def test_a_published_knowledge_graph():
     path = public_file("typed/fb15k-237.tsv.gz")
     edges, report = read_edges(path, ReadOptions(type_column="relation"))
     assert (report.nodes, report.edges, len(edges.type_names)) == (14505, 272115, 237)
+
+
+def test_rows_are_built_exported_and_built_again_with_the_same_scores(server, tmp_path):
+    rows = [("a", "b", "cites", 0), ("a", "b", "likes", 30 * DAY), ("a", "c", "likes", 60 * DAY)]
+    with stackppr.Client(server.url) as client:
+        built = client.create("aged", rows, type_column=3, time_column=4, half_life="30d")
+        done = command("export", "aged", "--data", server.data, "-o", tmp_path / "out.csv")
+        assert "3 edges" in done.stderr
+        assert rows_of(read_edges(tmp_path / "out.csv")[0]) == [
+            ("a", "b", 0.25, "cites", 60 * DAY),
+            ("a", "b", 0.5, "likes", 60 * DAY),
+            ("a", "c", 1, "likes", 60 * DAY),
+        ]
+        for graph in (built, client.create("aged-again", tmp_path / "out.csv")):
+            scores = graph.top_k("a", tolerance=1e-10).to_dict()
+            assert scores["b"] / scores["c"] == pytest.approx(0.75)
+            graph.drop()
