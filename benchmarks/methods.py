@@ -94,7 +94,7 @@ def run(data: Path, quick: bool = False) -> dict:
             lambda node, to, t=truth, a=alpha: (t.to_target if to else t.from_source)(node, a)
         )
         engine.prepare(alpha)
-        engine.index.walks.fill(0, engine.index.graph.n, alpha)
+        engine.index.walks.fill(alpha)
         nodes = graphs.random_sources(edges, 1 if quick else SOURCES)
         _point(engine, Options(alpha, "backl"), nodes[0], True, 0.01)  # solves for the divisors
         names = dict.fromkeys(m for to in (False, True) for m in valid_methods(edges.directed, to))

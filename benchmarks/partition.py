@@ -33,7 +33,7 @@ def _compare(index: Index, sources: np.ndarray) -> dict:
     chosen = partition(starts, _WORKERS)
     result: dict = {"sources": len(sources), "overhead": time.perf_counter() - started}
     random = np.random.default_rng(0).permutation(len(sources)) % _WORKERS
-    table = index.walks.table(_ALPHA)
+    table = index.walks.exact_table(_ALPHA).ends
     for name, group_of in (("random", random), ("partition", chosen)):
         bound = walks = seconds = 0.0
         for group in np.unique(group_of):

@@ -11,7 +11,7 @@ import numpy as np
 from indexer.compiler.kernel import inline, prefetch
 from indexer.graph.rows import Rows, row_has_weights
 
-FORESTS, WALKS, ROUNDING = 1, 2, 3  # independent families of streams
+FORESTS, WALKS, ROUNDING, CORRECTIONS = 1, 2, 3, 4  # independent families of streams
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB

@@ -34,9 +34,6 @@ from indexer.updates.plan import Update, plan_group, resolve
 
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 
-# The walks' trails may take this share of the forests' budget, beside it. They treble a graph's
-# memory, to make its queries two or three times as fast between updates.
-_TRAIL_SHARE = 16
 _SLICE = 2**22  # arcs copied at a time
 
 
@@ -110,7 +107,9 @@ class Index:
     ) -> "Index":
         """Build a whole index in memory. Building into a snapshot takes far less of it."""
         index = cls.bare(edges, settings := settings or IndexSettings(), cancel)
-        graph, ends, slot = index.graph, index.walks.ends, 0
+        graph = index.graph
+        ends = np.empty(graph.arcs, np.uint32)
+        slot = 0
         forests = StackIndex(graph, settings.seed, settings.forests, settings.meta_alpha)
         for part in on_threads(graph, parts_of(graph, settings), threads, progress, cancel):
             if forests.complete:
@@ -314,13 +313,12 @@ class Index:
         # The floor keeps some weights from shrinking, so transition probabilities change too.
         changed = np.flatnonzero(self.graph.degree).astype(np.uint32)
         self.forests.record(changed)
-        self.walks.forget(changed)
+        self.walks.drop()
         if types := self.types:
             types.reweight(self.graph.n, shrunk)
             self.graph.reweight(lambda sources, targets, _: types.pair_weights(sources, targets))
         else:
             self.graph.reweight(shrunk)
-        self.walks.follow(0)
 
     def _edit_typed(self, arcs: Arcs, types: Array) -> None:
         if self.types:
@@ -344,7 +342,6 @@ class Index:
         self.graph.resize(len(self.ids), self._count_nodes())
         if self.types:
             self.types.reserve_nodes(self.graph.n)
-        self.walks.follow(0)
 
     def set_arcs(self, arcs: Arcs) -> None:
         """Set the weights of distinct arcs. An undirected edge must be given in both directions."""
@@ -354,23 +351,33 @@ class Index:
         self._edit(arcs)
 
     def _edit(self, arcs: Arcs) -> None:
-        changed, before = distinct(arcs.sources), self.graph.arcs
+        changed = distinct(arcs.sources)
         self.forests.record(changed)
-        self.walks.forget(changed)
+        self.walks.record(arcs.sources, arcs.targets)
         self.graph.edit(arcs, changed)
-        self.walks.follow(self.graph.arcs - before)
 
-    def tend(self) -> bool:
-        """Run again a slice of the walks that updates dropped, beside readers; False if none."""
-        return self.walks.tend(self.forests.budget // _TRAIL_SHARE)
+    def background_task(self) -> Callable[[Cancel], None] | None:
+        """Return the next piece of work that will make queries faster, or None if there is none.
+
+        Call this as a reader. The task may then run beside queries and updates.
+        """
+        if task := self.walks.background_task(self.forests.room) or self.forests.background_task():
+            return task
+        for projected in self.projections.in_use(self):
+            if task := projected.index and projected.index.background_task():
+                return task
+            projected.used = False
+        return None
 
     def inherit(self, other: "Index") -> None:
         """Take over what an equal index has adapted. Nobody may be reading that one."""
         self.forests.inherit(other.forests)
+        self.walks.share(other.walks)
         self.projections.inherit(self, other.projections)
 
     def share(self, other: "Index") -> None:
         """Take what can be shared with an equal index that queries are still reading."""
+        self.walks.share(other.walks)
 
     def release(self) -> None:
         """Give back the memory of what queries can make again. Safe at any time."""

@@ -22,9 +22,7 @@ def compile_kernels() -> None:
     for changes in (Changes(add=[("a", "b")]), Changes(delete_nodes=["c"])):
         index.apply(index.plan(changes))
         index.projections.get(index, both)
-        index.walks.table(DEFAULT_ALPHA)
-        while index.tend():
-            index.walks.sweep()
+        index.walks.corrected_table()
     typed = Index.bare(EdgeList(half_life=1.0), IndexSettings(forests=1))
     for time in (0, 100):
         typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], label={"a": [1]}, time=time)))

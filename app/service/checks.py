@@ -9,6 +9,7 @@ from indexer import arrays
 from indexer.building import on_threads, parts_of
 from indexer.compiler.kernel import Array
 from indexer.errors import DamagedData
+from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.graph import Graph
 from indexer.index import Index
 
@@ -28,10 +29,9 @@ def check_against_fresh_build(index: Index) -> None:
     for forest, expected in zip(index.forests.stored(), parts, strict=False):
         for name, *rows in zip(arrays.FORESTS, forest, expected, strict=True):
             _compare(name, *rows)
-    ends, slot = index.walks.packed(0, fresh.n), 0
-    for expected in parts:
-        found = ends[slot : (slot := slot + len(expected))]
-        _compare("walk_ends", found[found > 0], expected[found > 0])  # 0 is yet to be run again
+    ends, slot = index.walks.exact_table(DEFAULT_ALPHA).ends, 0
+    for expected in parts if len(ends) else ():  # after an update, no table is the graph's own
+        _compare("walk_ends", ends[slot : (slot := slot + len(expected))], expected)
 
 
 def _compare(name: str, found: Array, expected: Array) -> None:

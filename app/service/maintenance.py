@@ -150,13 +150,12 @@ class Maintenance:
             if pin.copy is None:
                 return False
             pin.copy.engine.shed()
-            worked = pin.copy.index.tend()
-            chore = pin.copy.index.forests.background_task()
+            task = pin.copy.index.background_task()
         finally:
             graph.versions.unpin(pin)
-        if chore:  # it works on a frozen graph, and needs no pin
-            chore(self.cancel)
-        return worked or chore is not None
+        if task:  # it works on a frozen graph, and needs no pin
+            task(self.cancel)
+        return task is not None
 
     def _checkpoint(self, graph: LiveGraph) -> float | None:
         snapshots = graph.snapshots

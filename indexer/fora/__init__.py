@@ -1,1 +1,1 @@
-"""The FORA+ index: the stored endpoints of random walks."""
+"""Holds the FORA+ index: stored endpoints of random walks, and their corrections after updates."""

@@ -1,235 +1,292 @@
-"""The FORA+ index: where each of a node's first degree(u) walks ends.
+"""Stores where each node's first degree(u) walks end, which is FORA+'s index (Wang et al., 2019).
 
-Walk j of u is kept in the slot of u's arc j, as its endpoint plus one; 0 means missing. A missing
-walk is simply run, with the same result, so a table may be filled lazily and by anyone.
+Walk j of u is a function of the graph and the seed. So a query that needs the walks of the current
+graph may run those that a table lacks, and gets the same result.
 
-An update has to drop the walks that passed through its nodes. Only trails can tell which those
-are, at about 35 bytes an arc, so an update that finds none drops the whole table. If queries go on
-asking for it, it is filled again in the background: with trails where they fit the budget, so that
-later updates drop little, and otherwise whenever updates pause.
+An update leaves the default α's table as it is, and only journals the arcs that it edits. Estimates
+then correct the old walks (see `corrections`), at a cost that grows with the table's age. Once that
+has cost as much as a new table would, one is made in the background. Tables of other α are filled
+by the queries themselves, and last until the next update.
 """
 
 import threading
 import time
-from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from indexer.compiler.kernel import Array, kernel, prefetch
+from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array, inline, kernel
 from indexer.draws import WALKS, stop_level, stream
-from indexer.fora import trails
-from indexer.fora.trails import Trails
+from indexer.fora.corrections import NO_DIFFERENCES, ArcJournal, Differences
 from indexer.fora.walker import MAX_WALKERS, Walkers, empty_walkers, launch, move, retire_stopped
 from indexer.graph.graph import Graph
-from indexer.graph.rows import Rows, gathered, grown, slots
+from indexer.graph.rows import Rows, spans
+from indexer.lru import LRU
 
 DEFAULT_ALPHA = 0.15
 _OTHER_TABLES = 4
-_SLICE = 2**14  # walks in one slice of upkeep: about a millisecond
+_SLICE = 2**16  # walks in one background task: about 10 ms
+_CORRECTION_COST = 6  # in walks of a new table: two walks, drawing their starts, and their noise
+# With more edits than this share of the arcs, running walks afresh is as cheap as correcting them.
+_EDITED_SHARE, _LEAST_EDITS = 32, 64
 _PAUSE = 1.0  # seconds without an update, after which the next is not expected soon
-_UNTRACKED = trails.empty(0, 0, 1)
+
+Room = Callable[[int, Cancel], AbstractContextManager[object]]
+
+
+class WalkTable(NamedTuple):
+    """Holds stored walks in the form that kernels read. Nodes beyond `span` have none."""
+
+    ends: Array  # uint32 [slot]: a walk's endpoint plus one, or 0 if it has not been run
+    span: Array  # uint32 [node, (the slot of its walk 0, its number of walks)]
+
+
+NO_TABLE = WalkTable(np.empty(0, np.uint32), np.empty((0, 2), np.uint32))
+
+
+@inline
+def stored_at(table: WalkTable, node: int) -> tuple[int, int]:
+    """Return the slot of a node's first stored walk, and how many it has."""
+    if node >= len(table.span):
+        return 0, 0
+    return int(np.int64(table.span[node, 0])), int(np.int64(table.span[node, 1]))
 
 
 @kernel
-def _fill(
-    rows: Rows,
-    ends: Array,
-    lists: Trails,
-    walks: Walkers,
-    draws: tuple[np.uint64, int],
-    nodes: tuple[int, int],
-    most: int,
-) -> tuple[int, int]:
-    """Run missing walks of a range of nodes, about `most` of them, recording paths in `lists`.
-
-    If `most` is −1, all are run, and `ends` is packed and holds just these nodes' walks.
-    Returns the node to go on from, or −1 if the lists ran out of blocks; and the walks that ended.
-    """
-    (key, level), (node, last) = draws, nodes
-    tracked = len(lists.head) > 0
+def _run_walks(
+    rows: Rows, first: int, last: int, draws: tuple[np.uint64, int], walkers: Walkers, ends: Array
+) -> None:
+    """Run a walk for each arc of a range of nodes, and write their endpoints plus one in order."""
+    key, stop_threshold = draws
+    node = first
     number = going = started = 0
     while True:
-        while going < MAX_WALKERS and node < last and (started < most or most < 0 or number > 0):
+        while going < MAX_WALKERS and node < last:
             if number == rows.span[node, 1]:
-                node, number = node + 1, 0
-                continue
-            slot = started if most < 0 else rows.span[node, 0] + number
-            if ends[slot] == 0:
-                launch(walks, going, key, node, number, slot)
-                going, started = going + 1, started + 1
-            number += 1
+                node += 1
+                number = 0
+            else:
+                launch(walkers, going, key, node, number, started)
+                going += 1
+                started += 1
+                number += 1
         if going == 0:
-            return node, started
-        if tracked and trails.spare(lists) < MAX_WALKERS + 2:
-            return -1, started - going
-        move(rows, walks, going)
-        if tracked:
-            for lane in range(going):
-                prefetch(lists.head, 2 * walks.node[lane])
-        moved, going = going, retire_stopped(rows, walks, going, level)
+            return
+        move(rows, walkers, going)
+        moved = going
+        going = retire_stopped(rows, walkers, going, stop_threshold)
         for place in range(moved - going):
-            tag, end = walks.ended[place, 0], walks.ended[place, 1]
-            ends[tag] = end + 1
-            if tracked and rows.span[end, 1] == 0:
-                trails.record(lists, end, tag)
-        if tracked:
-            for lane in range(going):
-                block = lists.head[walks.node[lane], 0]
-                prefetch(lists.block, block * (trails.BLOCK + 1))
-                prefetch(lists.born, block * trails.BLOCK)
-            for lane in range(going):
-                trails.record(lists, walks.node[lane], walks.tag[lane])
+            ends[walkers.ended[place, 0]] = walkers.ended[place, 1] + 1
 
 
-@kernel
-def _forget(rows: Rows, ends: Array, lists: Trails, changed: Array) -> int:
-    dropped = 0
-    for node in changed:
-        dropped += trails.clear(lists, node, ends, False)
-        for slot in slots(rows, node):
-            dropped += trails.drop(lists, ends, slot)
-    return dropped
-
-
-def sample(graph: Graph, seed: int, first: int, last: int) -> Array:
-    """The stored walks of a range of nodes, afresh and packed."""
-    ends = np.zeros(int(graph.degree[first:last].sum()), np.uint32)
-    draws = stream(seed, WALKS), stop_level(DEFAULT_ALPHA)
-    _fill(graph.out, ends, _UNTRACKED, empty_walkers(), draws, (first, last), -1)
+def _sample(rows: Rows, seed: int, first: int, last: int, alpha: float) -> Array:
+    ends = np.empty(int(rows.span[first:last, 1].sum()), np.uint32)
+    _run_walks(rows, first, last, (stream(seed, WALKS), stop_level(alpha)), empty_walkers(), ends)
     return ends
 
 
-class WalkIndex:
-    """The default α's table is stored and kept up. Others fill as queries run their walks."""
+def sample(graph: Graph, seed: int, first: int, last: int) -> Array:
+    """Run the default α's walks of a range of nodes, and return their endpoints plus one."""
+    return _sample(graph.out, seed, first, last, DEFAULT_ALPHA)
 
-    def __init__(self, graph: Graph, seed: int, ends: Array | None = None) -> None:
-        """`ends` is a full table, as long as the rows' slots."""
-        self.graph, self.key = graph, stream(seed, WALKS)
-        self._others: OrderedDict[float, Array] = OrderedDict()
-        self._lock = threading.Lock()  # for `_others`
-        self._upkeep = threading.Lock()  # for `_lists` and filling, among readers
-        self._wanted, self._updated = False, -_PAUSE
-        self._drop()
-        if ends is not None:
-            self.ends, self._missing = ends, 0
 
-    def _drop(self) -> None:
-        self.ends = np.zeros(len(self.graph.out.neighbour), np.uint32)
-        self._lists, self._packings = _UNTRACKED, self.graph.packings
-        self._missing = self.graph.arcs
-        self._cursor = self._swept = self._block_budget = 0
+class _Walks:
+    """Holds the default α's walks on one version of a graph. Equal indexes may share it."""
 
-    @property
-    def nbytes(self) -> int:
-        tables = 4 * self.graph.arcs * len(self._others)
-        if self._lists is _UNTRACKED:
-            return tables + 4 * (self.graph.arcs - self._missing)
-        blocks = int(self._lists.pool[0]) * trails.BLOCK_BYTES
-        return tables + blocks + 5 * self.graph.arcs + 8 * self.graph.n
-
-    @property
-    def stored_share(self) -> float:
-        """How full the default α's table is. Asking counts as wanting it."""
-        self._wanted = True
-        return 1 - self._missing / max(self.graph.arcs, 1)
+    def __init__(self, count: int, table: WalkTable = NO_TABLE, rows: Rows | None = None) -> None:
+        """Take a full `table`, or frozen `rows` on which `run_slice` is to run the walks."""
+        self.count = count
+        self.table = table
+        self._rows = rows
+        self._next_node = 0
+        self._lock = threading.Lock()
 
     @property
     def complete(self) -> bool:
-        return not self._missing
+        return self._rows is None
 
-    def table(self, alpha: float) -> Array:
-        """Queries may write to any table but the default α's, whose paths may be on record."""
-        if alpha == DEFAULT_ALPHA:
+    def run_slice(self, seed: int, room: Room, cancel: Cancel) -> None:
+        with cancel.holding(self._lock):
+            if (rows := self._rows) is None:
+                return
+            n = len(rows.span)
+            if self.table is NO_TABLE:
+                with room(4 * self.count + 8 * n, cancel):
+                    # Filled, so that the memory is seen to be in use when the reservation ends.
+                    ends = np.full(self.count, 0, np.uint32)
+                    self.table = WalkTable(ends, spans(rows.span[:, 1], n))
+            first = self._next_node
+            slots = self.table.span[first : first + _SLICE, 0]
+            start = int(slots[0])
+            last = first + int(slots.searchsorted(start + _SLICE))
+            ends = _sample(rows, seed, first, last, DEFAULT_ALPHA)
+            self.table.ends[start : start + len(ends)] = ends
+            self._next_node = last
+            if last == n:
+                self._rows = None
+
+
+@dataclass
+class _Generation:
+    """Pairs walks with the edits that one index has seen since the version that they belong to."""
+
+    walks: _Walks
+    journal: ArcJournal
+    corrections: int = 0  # that queries have made
+
+    def copy(self) -> "_Generation":
+        return _Generation(self.walks, self.journal.copy(), self.corrections)
+
+
+class WalkIndex:
+    """Gives queries their tables of walks. All but `record` and `drop` is safe among readers."""
+
+    def __init__(self, graph: Graph, seed: int, ends: Array | None = None) -> None:
+        """`ends` is the default α's full table for the graph, whose rows must be packed."""
+        self._graph = graph
+        self._seed = seed
+        self._current: _Generation | None = None
+        self._next: _Generation | None = None  # while the background makes it
+        self._others: LRU[float, WalkTable] = LRU(_OTHER_TABLES)
+        self._wanted = False  # a query has asked for a new table
+        self._updated_at = -_PAUSE
+        if ends is not None:
+            walks = _Walks(graph.arcs, WalkTable(ends, graph.out.span))
+            self._current = _Generation(walks, ArcJournal(DEFAULT_ALPHA))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that all tables and journals take."""
+        total = 4 * self._graph.arcs * len(self._others)
+        for generation in filter(None, (self._current, self._next)):
+            table = generation.walks.table
+            total += 4 * min(len(table.ends), generation.walks.count) + generation.journal.nbytes
+            if table.span is not self._graph.out.span:
+                total += table.span.nbytes
+        return total
+
+    def has_table(self) -> bool:
+        """Return whether `corrected_table` would give any walks. If not, a table will be made."""
+        if self._current is None:
             self._wanted = True
-            return self.ends
-        with self._lock:
-            if alpha not in self._others:
-                self._others[alpha] = np.zeros(len(self.ends), np.uint32)
-            self._others.move_to_end(alpha)
-            if len(self._others) > _OTHER_TABLES:
-                self._others.popitem(last=False)
-            return self._others[alpha]
+        return self._current is not None
 
-    def fill(self, first: int, last: int, alpha: float) -> None:
-        """Run the missing walks of a range of nodes, for an α other than the default."""
-        draws, nodes = (self.key, stop_level(alpha)), (first, last)
-        _fill(self.graph.out, self.table(alpha), _UNTRACKED, empty_walkers(), draws, nodes, 2**62)
+    def corrected_table(self) -> tuple[WalkTable, Differences]:
+        """Return the default α's table at any age, and the differences that correct it."""
+        if (current := self._current) is None:
+            self._wanted = True
+            return NO_TABLE, NO_DIFFERENCES
+        return current.walks.table, current.journal.differences(self._graph)
 
-    def packed(self, first: int, last: int) -> Array:
-        """Endpoints plus one of a range of nodes, in the order of the packed graph's arcs."""
-        return gathered(self.graph.out.span[first:last], self.ends)
+    def count_corrections(self, corrections: int) -> None:
+        """Note the corrections that a query has made, which bring a new table nearer."""
+        if current := self._current:
+            current.corrections += corrections
+
+    def exact_table(self, alpha: float) -> WalkTable:
+        """Return walks of the graph as it is now, if any. A query may fill in missing ones."""
+        if alpha != DEFAULT_ALPHA:
+            rows = self._graph.out
+            return self._others.get_or_create(
+                alpha, lambda: WalkTable(np.zeros(len(rows.neighbour), np.uint32), rows.span)
+            )
+        if (current := self._current) and not current.journal.edits:
+            return current.walks.table
+        # While updates go on, a new table would be out of date before it was finished.
+        if time.monotonic() >= self._updated_at + _PAUSE:
+            self._wanted = True
+        return NO_TABLE
+
+    def fill(self, alpha: float) -> None:
+        """Run all walks of an α other than the default, ahead of its queries."""
+        graph = self._graph
+        ends = _sample(graph.out, self._seed, 0, graph.n, alpha)
+        self._others.put(alpha, WalkTable(ends, spans(graph.degree, graph.n)))
+
+    def record(self, sources: Array, targets: Array) -> None:
+        """Journal distinct arcs that are about to be edited."""
+        self._note_update()
+        most_edits = self._most_edits() - len(sources)
+        if (current := self._current) and current.journal.edits > most_edits:
+            self._current = None
+        if (upcoming := self._next) and upcoming.journal.edits > most_edits:
+            self._next = None
+        if generations := list(filter(None, (self._current, self._next))):
+            self._copy_spans()
+            old_weights = self._graph.weights_of(sources, targets)
+            for generation in generations:
+                generation.journal.record(sources, targets, old_weights)
+
+    def drop(self) -> None:
+        """Forget every table, for a change to the graph that `record` is not told of."""
+        self._note_update()
+        self._current = self._next = None
+
+    def background_task(self, room: Room) -> Callable[[Cancel], None] | None:
+        """Return the next slice of work on a new table, or None if no table is due.
+
+        Call this as a reader. The task works on frozen rows, so it may run beside updates.
+        """
+        upcoming = self._next
+        if upcoming and upcoming.walks.complete:
+            self._current = upcoming
+            self._next = upcoming = None
+            self._wanted = False
+        if upcoming is None and self._is_due():
+            walks = _Walks(self._graph.arcs, rows=self._graph.frozen_out())
+            self._next = upcoming = _Generation(walks, ArcJournal(DEFAULT_ALPHA))
+            self._wanted = False
+        return partial(upcoming.walks.run_slice, self._seed, room) if upcoming else None
+
+    def share(self, other: "WalkIndex") -> None:
+        """Use the walks of an equal index, unless those here are newer. It may have readers."""
+        own, theirs = self._current, other._current
+        if own and (not theirs or own.journal.edits < max(theirs.journal.edits, 1)):
+            return
+        other._copy_spans()
+        upcoming = other._next
+        self._current = theirs and theirs.copy()
+        self._next = upcoming and upcoming.copy()
+        self._wanted = other._wanted
+        self._updated_at = other._updated_at
 
     def release(self) -> None:
-        """Give back the trails, and the tables of other α once queries have done with them."""
-        with self._lock:
-            self._others.clear()
-        if self._upkeep.acquire(blocking=False):
-            self._lists, self._swept = _UNTRACKED, 0
-            self._upkeep.release()
-
-    def forget(self, changed: Array) -> None:
-        """Before rows change: drop every walk that depends on them."""
-        if (lists := self._lists) is not _UNTRACKED:
-            self._missing += _forget(self.graph.out, self.ends, lists, changed)
-        elif self._missing < self.graph.arcs:
-            self._drop()
+        """Give back the tables of other α, and one that is half made. Safe at any time."""
         self._others.clear()
-        self._updated = time.monotonic()
+        self._next = None
 
-    def follow(self, gained: int) -> None:
-        """After nodes were added, or rows changed and gained so many arcs."""
-        self._missing += gained
-        if self._packings != self.graph.packings:
-            self._drop()
-        elif (lists := self._lists) is not _UNTRACKED and self.graph.capacity > len(lists.head):
-            self._lists = lists._replace(head=grown(lists.head, self.graph.capacity))
+    def _note_update(self) -> None:
+        self._updated_at = time.monotonic()
+        if len(self._others):
+            self._others.clear()
 
-    def tend(self, trail_bytes: int) -> bool:
-        """Do a slice of upkeep, beside readers; False if there was none to do."""
-        if not self._missing or not self._wanted:
+    def _copy_spans(self) -> None:
+        """Stop a stored table from borrowing the graph's spans, which edits change."""
+        if (current := self._current) and not current.journal.edits:
+            table = current.walks.table
+            if table.span is self._graph.out.span:
+                current.walks.table = table._replace(span=table.span[: self._graph.n].copy())
+
+    def _most_edits(self) -> int:
+        return max(self._graph.arcs // _EDITED_SHARE, _LEAST_EDITS)
+
+    def _is_due(self) -> bool:
+        """Return whether a new table is worth making.
+
+        Corrections grow in proportion to a table's age. The total cost is then least if the table
+        is replaced when they have cost as much as it did, whatever the rates of reads and writes.
+        """
+        if not self._graph.arcs:
             return False
-        graph, n = self.graph, self.graph.n
-        with self._upkeep:
-            blocks = n + int(graph.arcs / DEFAULT_ALPHA) // trails.BLOCK
-            fits = blocks * trails.BLOCK_BYTES <= trail_bytes
-            if fits and self._missing == graph.arcs and self._lists is _UNTRACKED:
-                self._lists = trails.empty(
-                    graph.capacity, len(self.ends), 2 * blocks + 2 * MAX_WALKERS
-                )
-                self._block_budget = blocks
-            if self._lists is _UNTRACKED and time.monotonic() < self._updated + _PAUSE:
-                return False
-            if self._swept or self._lists.pool[2] > self._block_budget:
-                self.sweep()
-            else:
-                first = self._cursor % n
-                self._cursor = self._refill(first, min(n, first + self._nodes_in(16 * _SLICE)))
-            self._wanted = self._missing > 0  # until a query asks again
-        return True
-
-    def sweep(self) -> None:
-        """Free the outdated entries of the next few nodes' trails."""
-        last = min(self.graph.n, self._swept + self._nodes_in(_SLICE))
-        trails.sweep(self._lists, self._swept, last, self.ends)
-        self._swept = last % self.graph.n
-        if not self._swept:
-            self._block_budget = max(self._block_budget, int(self._lists.pool[2]) * 9 // 8 + 64)
-
-    def _nodes_in(self, walks: int) -> int:
-        return walks * self.graph.n // (self.graph.arcs + self.graph.n) + 1
-
-    def _refill(self, first: int, last: int) -> int:
-        draws, nodes = (self.key, stop_level(DEFAULT_ALPHA)), (first, last)
-        while True:
-            lists = self._lists
-            node, ended = _fill(
-                self.graph.out, self.ends, lists, empty_walkers(), draws, nodes, _SLICE
-            )
-            self._missing -= ended
-            if node >= 0:
-                return node
-            # Walks cut off here start again; what they recorded twice does no harm.
-            size = 2 * len(lists.block)
-            self._lists = lists._replace(
-                block=grown(lists.block, size), born=grown(lists.born, size)
-            )
+        if (current := self._current) is None:
+            return self._wanted
+        if not current.journal.edits:
+            return False
+        will_be_missed = current.corrections > 0 and current.journal.edits > self._most_edits() / 2
+        paid_for = _CORRECTION_COST * current.corrections >= self._graph.arcs
+        return self._wanted or will_be_missed or paid_for

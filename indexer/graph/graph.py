@@ -228,6 +228,10 @@ class Graph:
         """Return the most memory that `reweight` takes."""
         return sum(side.packed_bytes(self.n) for side in self._sides) + 28 * self.n
 
+    def frozen_out(self) -> Rows:
+        """Return the out-rows in a form that updates leave alone. Arcs are shared."""
+        return self._out.frozen(self.n)
+
     def frozen(self) -> "Graph":
         """Return as much as forests read, in a copy that updates leave alone. Arcs are shared."""
         graph = copy.copy(self)

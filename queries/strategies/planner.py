@@ -32,7 +32,6 @@ _FOREST_ALPHAS = 1e-4, 0.03
 _WHOLE_SHARE = 32  # a k above 1/32 of the nodes is ranked as a whole vector
 _DENSE_SHARE = 64  # seeds on over 1/64 of the nodes are never sampled
 _SAMPLING_COST = 4  # the cost of a whole sampled query, as a multiple of its last push's work
-_STORED_SHARE = 0.6  # with a smaller share of the stored walks left, `fora` is quicker than `fora+`
 _LEAST_ROUNDS = 4  # sampling is not tried if a place in a block costs fewer first rounds than this
 # These queries of a class are raced, and after them every 256th.
 _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
@@ -247,7 +246,7 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     key = _query_class(query)
     stats = plan_stats.get(key) or plan_stats.setdefault(key, PlanStats())
     stats.queries += 1
-    stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.stored_share > _STORED_SHARE
+    stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.has_table()
     order = stats.order(_plans(query, stored))
     if "stackindex" not in order and _forests_suit(query):
         has_lost = stats.slowdowns.get("stackindex", 0) >= 0.1

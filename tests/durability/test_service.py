@@ -184,9 +184,12 @@ def test_an_update_that_stops_halfway_is_never_served_and_never_lost(data, model
 def test_walks_are_refilled_in_the_background(data, model):
     with service(data) as running:
         write(running.graph("g"), model, 2)
-        index = running.graph("g").current.index
-        with running.graph("g").reading():
-            index.walks.table(0.15)
-        eventually(lambda: index.walks.packed(0, index.graph.n).all())
+
+        def has_own_walks():
+            with running.graph("g").reading() as view:
+                index = view.engine.index
+                return len(index.walks.exact_table(0.15).ends) == index.graph.arcs
+
+        eventually(has_own_walks)
         stats = running.stats().graphs["g"]
     assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)

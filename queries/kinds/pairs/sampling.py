@@ -19,7 +19,7 @@ import numpy as np
 from indexer.compiler.kernel import Array, between, inline, kernel, prefetch
 from indexer.draws import ROUNDING, WALKS, draw, fraction, stop_level, stream
 from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped
-from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.fora.walks import DEFAULT_ALPHA, NO_TABLE, WalkTable, stored_at
 from indexer.graph.rows import Rows
 from queries.kernels.push import PushVectors
 from queries.push_cache import Pushed
@@ -114,7 +114,7 @@ def _walk(
     rows: Rows,
     nodes: Array,
     walks: _Walks,
-    stored: Array,
+    stored: WalkTable,
     walkers: Walkers,
     draws: tuple[np.uint64, np.uint64, int],
     cancel: Array,
@@ -130,9 +130,8 @@ def _walk(
             while walks.first[place + 1] == walk:
                 place += 1
             node, number = nodes[place], walk - walks.first[place]
-            end = 0
-            if len(stored) and number < rows.span[node, 1]:
-                end = stored[rows.span[node, 0] + number]
+            slot, count = stored_at(stored, node)
+            end = stored.ends[slot + number] if number < count else 0
             if end:
                 walks.ends[walk] = end - 1
             else:
@@ -259,7 +258,7 @@ def join(
     rate = demand(sources, share) / unit
     ends = np.empty(int(np.ceil(rate).sum()), np.uint32)
     walks = _Walks(rate, np.empty(len(rate)), np.zeros(len(rate) + 1, np.int64), ends)
-    stored = index.walks.table(alpha) if alpha == DEFAULT_ALPHA else ends[:0]
+    stored = index.walks.exact_table(alpha) if alpha == DEFAULT_ALPHA else NO_TABLE
     seed, flag = index.settings.seed, query.cancel.flag
     draws = stream(seed, WALKS), stream(seed, ROUNDING), stop_level(alpha)
     _walk(rows, sources.nodes, walks, stored, query.space.walkers, draws, flag)

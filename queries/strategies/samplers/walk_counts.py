@@ -1,9 +1,13 @@
-"""The walk phase of FORA (Wang and others, 2019): count where walks go.
+"""Counts where walks from a push's residue go: the walk phase of FORA (Wang and others, 2019).
 
-Every walk carries the same `unit` of residue, and a node's last fraction of a unit starts a walk
-with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
+Every walk carries the same weight of residue, and a node's last fraction of that weight starts a
+walk with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
 inequality needs, and nodes with little residue cost no walk. An estimate carries each fraction on
 to the next node instead: a random number of walks would be an error that all its groups share.
+
+The estimates of `auto` may use walks that were stored before the latest updates, and then add the
+signed walks of `indexer.fora.corrections`. Proofs and named methods never do: signed walks are not
+0/1 variables, and a table's age differs from one replica to the next.
 """
 
 from typing import NamedTuple
@@ -12,6 +16,7 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
 from indexer.draws import (
+    CORRECTIONS,
     ROUNDING,
     WALKS,
     draw,
@@ -21,8 +26,9 @@ from indexer.draws import (
     stops,
     stream,
 )
+from indexer.fora.corrections import NO_DIFFERENCES, Differences, draw_neighbour, was_stuck
 from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped, trapped
-from indexer.fora.walks import DEFAULT_ALPHA
+from indexer.fora.walks import DEFAULT_ALPHA, NO_TABLE, WalkTable, stored_at
 from indexer.graph.rows import Rows
 from queries.kernels.push import PushVectors, unmarked
 from queries.kernels.simd import store, zeros
@@ -30,30 +36,51 @@ from queries.kernels.system import System, loop_at
 from queries.query_state import GROUPS, QueryState
 
 _DENSE_SHARE = 8  # with more of the nodes touched, walks reach most of them
-_BATCH, _FEW = 256, 4
-_NO_TABLE = np.empty(0, np.uint32)
-_NEGATIVE, _GROUP, _SLOT = 128, 127, 8  # how a walk's tag is packed
+_BATCH = 256  # stored walks that are counted together
+_FEW = 4  # stored walks that are copied from every node, needed or not
+_AHEAD = 8  # nodes whose walks are prefetched
+_SLICE = 2**20  # steps between two checks for cancellation
+# A walk's tag holds its group, its sign, and one more than the slot that is to keep its endpoint.
+_GROUP, _NEGATIVE, _SLOT_SHIFT = 127, 128, 8
+
+# The walkers in use, and the nodes listed in `WalkCounts.nodes`.
+_Sizes = tuple[int, int]
+# The corrections made, and the fraction of one that is carried on to the next stored walk.
+_Corrections = tuple[int, float]
+# How far the counting has come: the place among the touched nodes, that node's walks done and in
+# all, the walks dealt to groups, and the fraction of a walk carried on; then the two above.
+Progress = tuple[int, int, int, int, float, _Sizes, _Corrections]
+NO_PROGRESS: Progress = 0, 0, 0, 0, 0.0, (0, 0), (0, 0.0)
 
 
 class WalkOptions(NamedTuple):
-    """How walks are run and counted."""
+    """Says how a method runs and counts its walks."""
 
     stored: bool = False  # take endpoints from the walk index
     visits: bool = False  # count every node on the way at α, not the endpoint at 1
     pruned: bool = True  # credit walks of no steps exactly, and force the first step
 
 
-class _Plan(NamedTuple):
+class WalkPlan(NamedTuple):
+    """Holds all that a query's walks need, apart from the residue and the weight of a walk."""
+
+    rows: Rows
+    table: WalkTable
+    differences: Differences  # between the graph and the one that the table was made on
     key: np.uint64
-    rounding: np.uint64
+    rounding_key: np.uint64
+    correction_key: np.uint64
+    alpha: float
     stop_threshold: int
-    per_residue: float  # walks
     visits: bool
     pruned: bool
-    remember: bool  # write the endpoints of missing walks to the table
+    walkers: Walkers
+    batch: Array  # uint32 [(ends, starts), stored walk]
 
 
 class WalkCounts(NamedTuple):
+    """Holds the counts of walks, and what each count is worth."""
+
     counts: Array  # int32 [node, group]
     seen: Array  # uint8 [node]; empty when every node is listed anyway
     nodes: Array  # uint32: those seen
@@ -65,6 +92,7 @@ class WalkCounts(NamedTuple):
 
 @inline
 def _see(walk_counts: WalkCounts, node: int, listed: int) -> int:
+    """List a node unless it has been, without a branch. Return how many nodes are listed."""
     if len(walk_counts.seen) == 0:
         return listed
     walk_counts.nodes[np.uint64(listed)] = node
@@ -75,39 +103,59 @@ def _see(walk_counts: WalkCounts, node: int, listed: int) -> int:
 
 @inline
 def _count(walk_counts: WalkCounts, node: int, tag: int, listed: int) -> int:
-    walk_counts.counts[node, np.uint64(tag & _GROUP)] += 1 - ((tag & _NEGATIVE) >> 6)
+    walk_counts.counts[node, np.uint64(tag & _GROUP)] += -1 if tag & _NEGATIVE else 1
     return _see(walk_counts, node, listed)
 
 
 @inline
-def _advance(
-    rows: Rows,
-    walk_counts: WalkCounts,
-    table: Array,
-    walks: Walkers,
-    plan: _Plan,
-    going: int,
-    listed: int,
-) -> tuple[int, int]:
-    move(rows, walks, going)
+def _advance(plan: WalkPlan, walk_counts: WalkCounts, sizes: _Sizes) -> _Sizes:
+    """Take one step with every walker, and count the nodes visited or the walks that end."""
+    rows, walkers = plan.rows, plan.walkers
+    going, listed = sizes
+    move(rows, walkers, going)
     if plan.visits:
         for walker in range(going):
-            prefetch(walk_counts.counts, walks.node[walker] * walk_counts.counts.shape[1])
+            prefetch(walk_counts.counts, walkers.node[walker] * walk_counts.counts.shape[1])
         for walker in range(going):
-            if not (trapped(rows, walks, walker) and walks.step[walker]):
-                listed = _count(walk_counts, walks.node[walker], walks.tag[walker], listed)
-    left = retire_stopped(rows, walks, going, plan.stop_threshold)
+            if not (trapped(rows, walkers, walker) and walkers.step[walker]):
+                listed = _count(walk_counts, walkers.node[walker], walkers.tag[walker], listed)
+    left = retire_stopped(rows, walkers, going, plan.stop_threshold)
     if not plan.visits:
         for place in range(going - left):
-            tag, end = walks.ended[place, 0], walks.ended[place, 1]
+            tag, end = walkers.ended[place, 0], walkers.ended[place, 1]
             listed = _count(walk_counts, end, tag, listed)
-            if tag >> _SLOT:
-                table[(tag >> _SLOT) - 1] = end + 1
+            if tag >> _SLOT_SHIFT:
+                plan.table.ends[(tag >> _SLOT_SHIFT) - 1] = end + 1
     return left, listed
 
 
 @inline
+def _start(
+    plan: WalkPlan,
+    walk_counts: WalkCounts,
+    walk: tuple[np.uint64, int, int],
+    tag: int,
+    pruned: bool,
+    sizes: _Sizes,
+) -> _Sizes:
+    """Start a fresh walk, given its key, node and number, and leave a walker free."""
+    key, node, number = walk
+    going, listed = sizes
+    if not pruned:
+        first_draw = mix(draw(key, node, number), 0)
+        if plan.rows.span[node, 1] == 0 or stops(first_draw, plan.stop_threshold):
+            return going, _count(walk_counts, node, tag, listed)
+    launch(plan.walkers, going, key, node, number, tag)
+    going += 1
+    if going == MAX_WALKERS:
+        while going > MAX_WALKERS * 3 // 4:
+            going, listed = _advance(plan, walk_counts, (going, listed))
+    return going, listed
+
+
+@inline
 def _count_stored(walk_counts: WalkCounts, ends: Array, dealt: int, listed: int) -> int:
+    """Count a batch of endpoints, in separate loops whose cache misses can overlap."""
     groups = walk_counts.counts.shape[1]
     for end in ends:
         prefetch(walk_counts.counts, end * groups)
@@ -118,83 +166,155 @@ def _count_stored(walk_counts: WalkCounts, ends: Array, dealt: int, listed: int)
     return listed
 
 
-@frequent
-def _walk(
-    rows: Rows,
-    vectors: PushVectors,
+@inline
+def _correct_at(
+    plan: WalkPlan, walk_counts: WalkCounts, node: int, number: int, group: int, sizes: _Sizes
+) -> _Sizes:
+    """Make the query's correction `number`, at a node whose row has changed."""
+    differences = plan.differences
+    stuck = was_stuck(differences, node)
+    for side, tag in enumerate((group, group | _NEGATIVE)):
+        key = mix(plan.correction_key, 2 * number + side)
+        if not stuck:
+            running_sum = differences.lost if side else differences.gained
+            start = draw_neighbour(plan.rows, differences, node, running_sum, mix(key, -1))
+        elif side == 0:
+            start = int(np.int64(node))
+        else:
+            return sizes[0], _count(walk_counts, node, tag, sizes[1])
+        sizes = _start(plan, walk_counts, (key, start, 0), tag, False, sizes)
+    return sizes
+
+
+@inline
+def _correct_batch(
+    plan: WalkPlan,
     walk_counts: WalkCounts,
-    table: Array,
-    walks: Walkers,
-    plan: _Plan,
-    found: Array,
-    cancel: Array,
-) -> int:
-    """Stored endpoints gather in `found`, to be counted in loops that the processor can overlap."""
-    groups = walk_counts.counts.shape[1] - 1
-    going = listed = dealt = waiting = 0
-    carried = fraction(draw(plan.rounding, 0, 1))
-    for node in vectors.touched:
-        listed = _see(walk_counts, node, listed)
-    for place, node in enumerate(vectors.touched):
-        if place + 16 < len(vectors.touched):
-            prefetch(rows.span, 2 * vectors.touched[place + 16])
-            prefetch(vectors.residue, vectors.touched[place + 16])
-            prefetch(table, rows.span[vectors.touched[place + 8], 0])
-        start, degree = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+    size: int,
+    dealt: int,
+    sizes: _Sizes,
+    corrections: _Corrections,
+) -> tuple[_Sizes, _Corrections]:
+    """Make the corrections that a batch of stored walks calls for, each in its walk's group."""
+    made, carried = corrections
+    rate = plan.differences.rate
+    for end in plan.batch[0, :size]:
+        prefetch(rate, end)
+    for row, factor in ((1, plan.alpha / (1 - plan.alpha)), (0, 1.0)):
+        for place, node in enumerate(plan.batch[row, :size]):
+            carried += factor * rate[node]
+            while carried >= 1:
+                carried -= 1
+                made += 1
+                group = (dealt + place) & (walk_counts.counts.shape[1] - 1)
+                sizes = _correct_at(plan, walk_counts, node, made, group, sizes)
+    return sizes, (made, carried)
+
+
+@inline
+def _copy_stored(plan: WalkPlan, node: int, slot: int, count: int, waiting: int) -> bool:
+    """Append `count` of a node's stored walks to the batch. Return whether all had been run."""
+    ends = plan.table.ends
+    missing = False
+    # Copying a fixed few spares most nodes a loop whose length cannot be predicted.
+    for offset in between(0, max(count, min(_FEW, len(ends) - slot))):
+        end = ends[np.uint64(slot) + offset]
+        plan.batch[0, np.uint64(waiting) + offset] = end - np.uint32(1)
+        plan.batch[1, np.uint64(waiting) + offset] = node
+        missing |= (end == 0) & (np.int64(offset) < count)
+    return not missing
+
+
+@inline
+def count_some(
+    plan: WalkPlan, vectors: PushVectors, walk_counts: WalkCounts, progress: Progress
+) -> Progress:
+    """Go on counting walks for about `_SLICE` steps, beginning from `NO_PROGRESS`.
+
+    The counts are complete once all touched nodes have been passed and no walker is in use.
+    """
+    place, walk, walks, dealt, carried, sizes, corrections = progress
+    touched, table = vectors.touched, plan.table
+    last_group = walk_counts.counts.shape[1] - 1
+    walks_per_residue = (1 - walk_counts.zero_hop_share) / walk_counts.walk_weight
+    if dealt == 0:
+        carried = fraction(draw(plan.rounding_key, 0, 1))
+        corrections = 0, fraction(mix(plan.correction_key, 0))
+        for node in touched:
+            sizes = 0, _see(walk_counts, node, sizes[1])
+    fresh_left = max(int(_SLICE * plan.alpha), 1)
+    waiting = 0  # stored walks in the batch
+
+    while place < len(touched):
+        if place + 2 * _AHEAD < len(touched):
+            prefetch(plan.rows.span, 2 * touched[place + 2 * _AHEAD])
+            prefetch(table.span, 2 * touched[place + 2 * _AHEAD])
+            prefetch(vectors.residue, touched[place + 2 * _AHEAD])
+            prefetch(table.ends, stored_at(table, touched[place + _AHEAD])[0])
+        node = touched[place]
         residue = vectors.residue[node]
-        expected = abs(residue) * plan.per_residue * ((degree != 0) | (not plan.pruned))
-        carried = expected + (carried if groups else fraction(draw(plan.rounding, node, 0)))
-        number = int(carried)
-        carried -= number
-        stored = degree if len(table) else 0
-        if number <= min(stored, _BATCH):
-            # Copying a fixed few first spares most nodes a loop whose length cannot be predicted.
-            copied = max(number, min(_FEW, len(table) - int(start)))
-            missing = False
-            for offset in between(0, copied):
-                end = table[np.uint64(start) + offset]
-                found[np.uint64(waiting) + offset] = end - np.uint32(1)
-                missing |= (end == 0) & (np.int64(offset) < number)
-            if not missing:
-                waiting, dealt, number = waiting + number, dealt + number, 0
-        if waiting and (number or waiting >= _BATCH):
-            listed, waiting = (
-                _count_stored(walk_counts, found[:waiting], dealt - waiting, listed),
-                0,
-            )
-        for walk in range(number):
-            tag = (dealt & groups) | (_NEGATIVE if residue < 0 else 0)
+        slot, stored = stored_at(table, node)
+
+        if walks == 0:  # or else the last call stopped among this node's fresh walks
+            if last_group == 0:
+                carried = fraction(draw(plan.rounding_key, node, 0))
+            if plan.rows.span[node, 1] != 0 or not plan.pruned:
+                carried += abs(residue) * walks_per_residue
+            walks = int(carried)
+            carried -= walks
+            while True:
+                count = min(walks, stored, walk + _BATCH) - walk
+                complete = _copy_stored(plan, node, slot + walk, count, waiting)
+                if complete:
+                    walk += count
+                    waiting += count
+                    dealt += count
+                if waiting and (waiting >= _BATCH or walk < walks or place == len(touched) - 1):
+                    ends = plan.batch[0, :waiting]
+                    sizes = sizes[0], _count_stored(walk_counts, ends, dealt - waiting, sizes[1])
+                    if len(plan.differences.rate):
+                        sizes, corrections = _correct_batch(
+                            plan, walk_counts, waiting, dealt - waiting, sizes, corrections
+                        )
+                    waiting = 0
+                if walk == min(walks, stored) or not complete:
+                    break
+
+        while walk < walks:
+            if fresh_left == 0:
+                return place, walk, walks, dealt, carried, sizes, corrections
+            tag = (dealt & last_group) | (_NEGATIVE if residue < 0 else 0)
+            if walk < stored and table.ends[slot + walk]:
+                end = table.ends[slot + walk] - np.uint32(1)
+                sizes = sizes[0], _count(walk_counts, end, tag, sizes[1])
+            else:
+                if walk < stored:  # the table is one that queries fill
+                    tag |= (slot + walk + 1) << _SLOT_SHIFT
+                name = plan.key, int(np.int64(node)), walk
+                sizes = _start(plan, walk_counts, name, tag, plan.pruned, sizes)
+                fresh_left -= 1
+            walk += 1
             dealt += 1
-            if walk < stored:
-                end = table[np.uint64(start + walk)]
-                if end:
-                    listed = _count(walk_counts, end - np.uint32(1), tag, listed)
-                    continue
-                if plan.remember:
-                    tag |= (start + walk + 1) << _SLOT
-            if not plan.pruned and (
-                degree == 0 or stops(mix(draw(plan.key, node, walk), 0), plan.stop_threshold)
-            ):
-                listed = _count(walk_counts, node, tag, listed)
-                if cancel[0]:
-                    return listed
-                continue
-            launch(walks, going, plan.key, node, walk, tag)
-            going += 1
-            if going == MAX_WALKERS:
-                while going > MAX_WALKERS * 3 // 4 and not cancel[0]:
-                    going, listed = _advance(rows, walk_counts, table, walks, plan, going, listed)
-                if cancel[0]:
-                    return listed
-    listed = _count_stored(walk_counts, found[:waiting], dealt - waiting, listed)
-    while going and not cancel[0]:
-        going, listed = _advance(rows, walk_counts, table, walks, plan, going, listed)
-    return listed
+        place += 1
+        walk = walks = 0
+
+    for _ in range(_SLICE // MAX_WALKERS):
+        if sizes[0] == 0:
+            break
+        sizes = _advance(plan, walk_counts, sizes)
+    return place, walk, walks, dealt, carried, sizes, corrections
+
+
+@frequent
+def _count_some(
+    plan: WalkPlan, vectors: PushVectors, walk_counts: WalkCounts, progress: Progress
+) -> Progress:
+    return count_some(plan, vectors, walk_counts, progress)
 
 
 @inline
 def kind_at(system: System, node: int) -> tuple[bool, bool]:
-    """Whether it is a dead end, and whether its only arc is a loop."""
+    """Return whether a node is a dead end, and whether its only arc is a loop."""
     degree = system.scatter.span[node, 1]
     return degree == 0, (degree == 1) & (loop_at(system, node) != 0)
 
@@ -202,24 +322,18 @@ def kind_at(system: System, node: int) -> tuple[bool, bool]:
 @kernel
 def _values(system: System, vectors: PushVectors, walk_counts: WalkCounts, values: Array) -> None:
     for place, node in enumerate(walk_counts.nodes):
-        stranded, caught = kind_at(system, node)
-        unit = (
-            walk_counts.dead_unit
-            if stranded
-            else walk_counts.walk_weight
-            if caught
-            else walk_counts.unit
-        )
-        walked = unit * walk_counts.counts[node, 0]
-        values[place] = (
-            vectors.reserve[node]
-            + walk_counts.zero_hop_share * unmarked(vectors.residue[node])
-            + walked
-        )
+        dead_end, only_loop = kind_at(system, node)
+        unit = walk_counts.unit
+        if dead_end:
+            unit = walk_counts.dead_unit
+        elif only_loop:
+            unit = walk_counts.walk_weight
+        zero_hops = walk_counts.zero_hop_share * unmarked(vectors.residue[node])
+        values[place] = vectors.reserve[node] + zero_hops + unit * walk_counts.counts[node, 0]
 
 
 def values_of(query: QueryState, walk_counts: WalkCounts) -> Array:
-    """v at the nodes of a tally of one group."""
+    """Return v at the listed nodes, from the counts of a single group."""
     values = np.empty(len(walk_counts.nodes))
     _values(query.system, query.push_state.vectors, walk_counts, values)
     return values
@@ -235,46 +349,70 @@ def _clear(walk_counts: WalkCounts) -> None:
             walk_counts.counts[node, 0] = 0
 
 
-class CountedWalks:
-    """Walks from the front's residue, dealt among 1 or GROUPS `groups`, for a `with` block.
+def plan_walks(query: QueryState, options: WalkOptions, groups: int, round: int = 0) -> WalkPlan:
+    """Choose the table and the keys for a query's walks. A single group is for a proof."""
+    index, alpha, seed = query.index, query.system.alpha, query.index.settings.seed
+    table, differences = NO_TABLE, NO_DIFFERENCES
+    if options.stored and round == 0:
+        if alpha == DEFAULT_ALPHA and groups > 1 and query.options.method == "auto":
+            table, differences = index.walks.corrected_table()
+        else:
+            table = index.walks.exact_table(alpha)
+    return WalkPlan(
+        query.system.scatter,
+        table,
+        differences,
+        stream(seed, WALKS, round),
+        stream(seed, ROUNDING, round),
+        stream(seed, CORRECTIONS),
+        alpha,
+        stop_level(alpha),
+        options.visits,
+        options.pruned,
+        query.space.walkers,
+        np.empty((2, 2 * _BATCH), np.uint32),
+    )
 
-    Stored walks end sooner than live ones, so nothing may depend on the order of the tally's nodes,
-    except that the touched ones come first.
+
+class CountedWalks:
+    """Counts walks of a given weight from the push's residue, for the length of a `with` block.
+
+    The walks are dealt among 1 or GROUPS `groups`. Stored walks end sooner than fresh ones, so
+    nothing may depend on the order of the listed nodes, except that the touched ones come first.
     """
 
     def __init__(
-        self, query: QueryState, walk_options: WalkOptions, unit: float, groups: int, round: int = 0
+        self, query: QueryState, options: WalkOptions, weight: float, groups: int, round: int = 0
     ) -> None:
-        space, alpha, seed, n = query.space, query.system.alpha, query.index.settings.seed, query.n
-        zero_hop_share = alpha if walk_options.pruned else 0.0
-        plan = _Plan(
-            stream(seed, WALKS, round),
-            stream(seed, ROUNDING, round),
-            stop_level(alpha),
-            (1 - zero_hop_share) / unit,
-            walk_options.visits,
-            walk_options.pruned,
-            alpha != DEFAULT_ALPHA,
-        )
-        table = query.index.walks.table(alpha) if walk_options.stored and round == 0 else _NO_TABLE
-        vectors, counts = (
-            query.push_state.touched_vectors,
-            space.walk_counts[: n * groups].reshape(n, groups),
-        )
+        space, alpha, n = query.space, query.system.alpha, query.n
+        plan = plan_walks(query, options, groups, round)
+        vectors = query.push_state.touched_vectors
         everywhere = len(vectors.touched) > n // _DENSE_SHARE
-        seen = space.seen[:0] if everywhere else space.seen
-        units = alpha * unit if walk_options.visits else unit, alpha * unit, unit, zero_hop_share
-        found, flag = np.empty(2 * _BATCH, np.uint32), query.cancel.flag
-        walk_counts = WalkCounts(counts, seen, space.listed, *units)
-        listed = _walk(
-            query.system.scatter, vectors, walk_counts, table, space.walkers, plan, found, flag
+        walk_counts = WalkCounts(
+            counts=space.walk_counts[: n * groups].reshape(n, groups),
+            seen=space.seen[:0] if everywhere else space.seen,
+            nodes=space.listed,
+            unit=alpha * weight if options.visits else weight,
+            dead_unit=alpha * weight,
+            walk_weight=weight,
+            zero_hop_share=alpha if options.pruned else 0.0,
         )
-        nodes = query.all_nodes() if everywhere else space.listed[:listed]
-        self._walk_counts, self._cancel = WalkCounts(counts, seen, nodes, *units), query.cancel
+        progress = NO_PROGRESS
+        while True:
+            progress = _count_some(plan, vectors, walk_counts, progress)
+            place, *_, (going, listed), (corrections, _) = progress
+            nodes = query.all_nodes() if everywhere else space.listed[:listed]
+            self._walk_counts = walk_counts._replace(nodes=nodes)
+            if place == len(vectors.touched) and not going:
+                break
+            try:
+                query.cancel.check()
+            except BaseException:
+                self.__exit__()  # a race goes on in the same workspace when a plan is late
+                raise
+        query.index.walks.count_corrections(corrections)
 
     def __enter__(self) -> WalkCounts:
-        if self._cancel.flag[0]:
-            self._cancel.check()
         return self._walk_counts
 
     def __exit__(self, *_: object) -> None:

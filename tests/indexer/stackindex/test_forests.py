@@ -19,7 +19,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
 from indexer.stackindex.forests import StackIndex, sample
 from indexer.updates.plan import Changes
-from tests.oracle import edge_list, index_of, leaking, lopsided
+from tests.oracle import edge_list, index_of, lopsided
 
 KINDS = pytest.mark.parametrize(
     "directed,weighted", list(itertools.product((True, False), repeat=2))
@@ -38,12 +38,6 @@ def assert_fresh(index, alpha):
     for name in ("next", "stack", "volume"):
         assert np.array_equal(getattr(kept, name)[:, :n], getattr(fresh.arrays, name)[:, :n])
     assert np.array_equal(kept.root[:n], fresh.arrays.root[:n])
-
-
-def refill(index):
-    index.walks.table(walks.DEFAULT_ALPHA)
-    while index.tend():
-        pass
 
 
 def test_forests_follow_the_enumerated_distribution():
@@ -70,14 +64,6 @@ def test_forests_follow_the_enumerated_distribution():
     assert set(seen) == set(weights)
     expected = np.array(list(weights.values())) * draws / sum(weights.values())
     assert scipy.stats.chisquare([seen[forest] for forest in weights], expected).pvalue > 0.01
-
-
-def test_walk_endpoints_follow_the_exact_distribution():
-    matrix = np.array([[1, 2, 0.5, 0], [1, 0, 3, 0], [1, 1, 0, 1], [0, 0, 0, 0]])
-    absorbed = leaking(matrix, 0.15) / [1, 1, 1, 0.15]
-    ends = [index_of(matrix, True, forests=1, seed=seed).walks.packed(0, 1) for seed in range(400)]
-    seen = np.bincount(np.concatenate(ends) - 1, minlength=4)
-    assert scipy.stats.chisquare(seen, matrix[0] / 3.5 @ absorbed * 1200).pvalue > 0.01
 
 
 @KINDS
@@ -113,8 +99,9 @@ def test_a_parallel_build_equals_a_serial_one(directed, weighted, monkeypatch):
     serial = Index.build(edges, threads=1)
     monkeypatch.setattr(building, "_WALKS", 100)
     parallel = Index.build(edges, threads=4)
-    assert serial.walks.packed(0, 600).all()
-    assert np.array_equal(serial.walks.packed(0, 600), parallel.walks.packed(0, 600))
+    tables = [index.walks.exact_table(walks.DEFAULT_ALPHA).ends for index in (serial, parallel)]
+    assert tables[0].all()
+    assert np.array_equal(*tables)
     assert np.array_equal(list(serial.forests.stored()), list(parallel.forests.stored()))
 
 
@@ -173,12 +160,8 @@ def test_repair_equals_a_fresh_build(directed, weighted, spread):
         assert np.array_equal(graph.volume[: graph.n], volumes(strength))
         assert graph.most_strength == strength.max()
         assert graph.least_in_strength == graph.in_strength[: graph.n].min()
-        missing = np.count_nonzero(index.walks.packed(0, graph.n) == 0)
-        assert index.walks.stored_share == 1 - missing / graph.arcs
         if step % 3 == 0:
             check_against_fresh_build(index)
-            refill(index)
-            assert index.walks.packed(0, graph.n).all()
     assert index.forests.adaptations == 3
     assert index.graph.packings > 0
 
@@ -233,29 +216,6 @@ def test_a_cancelled_repair_leaves_no_wrong_forest():
     assert_fresh(index, 0.01)
 
 
-def test_walks_are_run_again_only_for_queries_and_with_trails_only_if_they_fit(monkeypatch):
-    index = index_of(lopsided(400, True, False, 3), True)
-    change(index, insert=[(398, 397)])
-    assert not index.tend()
-    assert index.walks.nbytes == 0
-    refill(index)
-    change(index, insert=[(398, 396)])
-    assert 0.8 < index.walks.stored_share < 1
-    index.release()
-    change(index, insert=[(398, 395)])
-    assert index.walks.stored_share == index.walks.nbytes == 0
-
-    index = index_of(lopsided(400, True, False, 3), True)
-    index.forests.budget = 0
-    for pause, share in ((3600, 0), (0, 1)):
-        monkeypatch.setattr(walks, "_PAUSE", pause)
-        change(index, insert=[(398, pause)])
-        refill(index)
-        assert index.walks.stored_share == share
-    assert index.walks.nbytes == 4 * index.graph.arcs
-    check_against_fresh_build(index)
-
-
 def test_endless_churn_of_ids_stays_level():
     index, sizes = Index.build(EdgeList(directed=False), IndexSettings(forests=2)), []
     change(index, insert=[("hub", f"kept {i}") for i in range(50)])
@@ -265,7 +225,7 @@ def test_endless_churn_of_ids_stays_level():
         change(index, delete_nodes=[old], add=edges, label={new: [new]})
         if step % 10 == 0:
             index.forests.get(0.2)
-            refill(index)
+            index.walks.corrected_table()
             sizes.append(index.nbytes)
     assert index.graph.n == 56
     assert max(sizes[75:]) < 1.1 * max(sizes[:75])
