@@ -251,7 +251,7 @@ def _nodes(arrays: _Arrays) -> tuple[NodeIds, Array]:
     if "nodes_json" in arrays.names:
         listed = np.array(arrays.strings("nodes"), object)
         if not all(0 < len(node) <= MAX_ID_LENGTH and "\0" not in node for node in listed):
-            admit(listed, integer=False)  # names the fault
+            admit(listed.tolist(), integer=False)  # names the fault
     else:
         if (listed := arrays.get("nodes", "iu")).max(initial=0) >= 2**63:
             raise InvalidInput("'nodes' must hold 64-bit signed integers")
