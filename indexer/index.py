@@ -180,11 +180,9 @@ class Index:
             return self.types.counts()
         return {"": self.graph.edges} if self.graph.edges else {}
 
-    def count_type(self, name: str) -> int:
-        """Return how many edges have a type."""
-        if self.types:
-            return self.types.count(name)
-        return 0 if name else self.graph.edges
+    def types_in_use(self) -> set[str]:
+        """Return the types that some edge has."""
+        return self.types.in_use() if self.types else set(self.edge_types())
 
     def in_weights(self) -> tuple[Array, float]:
         """Return each node's in-weight as of the latest event (1 if it has none), and the least."""

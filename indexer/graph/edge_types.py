@@ -6,6 +6,7 @@ has one more set of out-rows, with an arc for each type. A graph without types h
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -159,9 +160,9 @@ class EdgeTypes:
         counted = zip(self.names, self._counts.tolist(), strict=True)
         return {name: count for name, count in sorted(counted) if count}
 
-    def count(self, name: str) -> int:
-        """Return how many edges have a type."""
-        return int(self._counts[self.numbers[name]]) if name in self.numbers else 0
+    def in_use(self) -> set[str]:
+        """Return the types that some edge has."""
+        return set(compress(self.names, self._counts.tolist()))
 
     def of_pairs(self, sources: Array, targets: Array) -> tuple[Arcs, Array]:
         """Return the arcs of every type between these pairs of nodes, and their types."""

@@ -134,9 +134,11 @@ class Graph:
         into = Adjacency(transposed(rows, n, cancel), arcs) if directed else out
         return cls((out, into), n, *_totals(out, n, roomy(n)))
 
-    def reversed(self) -> "Graph":
-        """Return a graph with every arc turned round, which takes over this one's rows."""
-        return Graph((self._in, self._out), self.n, *_totals(self._in, self.n, self.capacity))
+    @classmethod
+    def from_in_rows(cls, rows: Rows, arcs: int, n: int, cancel: Cancel = NEVER) -> "Graph":
+        """Build a directed graph from packed in-rows that have `roomy(n)` spans."""
+        out = Adjacency(transposed(rows, n, cancel), arcs)
+        return cls((out, Adjacency(rows, arcs)), n, *_totals(out, n, roomy(n)))
 
     @property
     def out(self) -> Rows:

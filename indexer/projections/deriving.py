@@ -153,10 +153,12 @@ def derive_graph(
         with room(_graph_bytes(parent, listed, arcs, direction), cancel):
             rows = _packed(listed, arcs)
             del listed
-            if direction == "both":
-                rows, arcs = _both_ways(rows, arcs, n, cancel)
-            graph = Graph.from_rows(rows, arcs, n, parent.directed and direction != "both", cancel)
-    return graph.reversed() if direction == "in" else graph
+            if direction == "out":
+                return Graph.from_rows(rows, arcs, n, parent.directed, cancel)
+            if direction == "in":
+                return Graph.from_in_rows(rows, arcs, n, cancel)
+            rows, arcs = _both_ways(rows, arcs, n, cancel)
+            return Graph.from_rows(rows, arcs, n, False, cancel)
 
 
 def projected_arcs(source: Source, direction: Direction, owners: Array, others: Array) -> Arcs:

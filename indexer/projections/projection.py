@@ -37,7 +37,8 @@ class Projection(NamedTuple):
     def factors(self, type_names: Sequence[str]) -> Array:
         """Return the factor of each of these types."""
         named = dict(self.type_factors)
-        return np.array([named.get(name, self.other_factor) for name in type_names], np.float64)
+        other = self.other_factor
+        return np.array([named.get(name, other) for name in type_names], np.float64)
 
     def admits(self, labels: Labels, nodes: Array) -> Array:
         """Return a mask of those nodes whose labels let them into the projection."""

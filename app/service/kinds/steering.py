@@ -84,8 +84,8 @@ class SteeringFields(Body):
         """Return a warning for each field that names a type or a label that the graph lacks."""
         warnings = []
         if self.edge_types:
-            named = (name for name in self.edge_types if name != _OTHER_TYPES)
-            if unknown := [name for name in named if not index.count_type(name)]:
+            unknown = sorted(self.edge_types.keys() - index.types_in_use() - {_OTHER_TYPES})
+            if unknown:
                 warnings.append(f"edge_types: no edge has the type {shown(unknown)}")
         for field in ("within_labels", "avoid_labels"):
             if (labels := getattr(self, field)) and (unknown := index.labels.rows(labels)[1]):
