@@ -11,9 +11,11 @@ from app.http.processes.shared_state import SharedState
 from app.http.protocol.errors import NotReady
 from app.service import Service, ServiceConfig, memory
 from app.service.accounts import rlimits
+from app.service.kinds.id_lists import recent_lists
 from app.settings import Settings
 from indexer.quotas import cores
 
+_ID_LIST_SHARE = 32  # repeated lists of ids take at most one part in this many of the memory
 STATE = "stackppr.state"  # the key under which each request's scope holds the `State`
 
 
@@ -55,6 +57,8 @@ class State:
         self.executors = [self.queries, self.updates, self.builds, self.admin, self.lookups]
         self.metrics.watch(self.service, self.executors)
         memory.when_short(self.service.release_caches)
+        recent_lists.resize(settings.memory_budget // shared.workers // _ID_LIST_SHARE)
+        memory.when_short(recent_lists.clear)
         self.unready: str | None = "loading kernels"
 
     def check_ready(self) -> None:

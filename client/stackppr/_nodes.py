@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stackppr._errors import InvalidInput
+from stackppr._id_lists import EncodedIds, encode_ids
 from stackppr._wire import LONG, Fields
 
 Node = int | str
@@ -20,7 +21,7 @@ def _listed(values: Any, field: str) -> Any:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise InvalidInput(f"{field} must be a list, not {repr(values)[:80]}")
     if not hasattr(values, "__array__"):
-        return list(values)
+        return values if type(values) is list else list(values)
     array = np.asarray(values)
     if array.ndim != 1:
         raise InvalidInput(f"{field} must be a vector, not an array of shape {array.shape}")
@@ -44,6 +45,14 @@ def ids(nodes: Any, field: str) -> np.ndarray:
         with suppress(OverflowError):
             return np.array(nodes, np.int64)
     return np.array([*map(str, nodes)], object)
+
+
+def ids_to_send(nodes: Any, field: str) -> np.ndarray | EncodedIds:
+    """Return ids for a binary request: as `ids` does, or as JSON for a long list of text."""
+    nodes = _listed(nodes, field)
+    if isinstance(nodes, list) and len(nodes) >= LONG and (encoded := encode_ids(nodes)):
+        return encoded
+    return ids(nodes, field)
 
 
 def _id(node: Any, field: str, place: int) -> Node:
@@ -80,21 +89,34 @@ def seed_fields(seeds: Any, weights: Any, binary: bool = True) -> Fields:
         seeds, weights = _split(seeds)
     elif isinstance(seeds, Mapping):
         raise InvalidInput("seeds already has weights: give a list of nodes, or no weights")
-    nodes = ids(seeds, "seeds")
+    seeds = _listed(seeds, "seeds")
+    if binary and len(seeds) >= LONG:
+        fields: Fields = {"seed_nodes": ids_to_send(seeds, "seeds")}
+        if weights is not None:
+            fields["seed_weights"] = _seed_weights(weights, seeds)
+        return fields
+    nodes = ids(seeds, "seeds").tolist()
     if weights is None:
-        return {"seed_nodes": nodes} if binary and len(nodes) >= LONG else {"seeds": nodes.tolist()}
+        return {"seeds": nodes}
+    totals: dict[Node, float] = {}
+    for node, weight in zip(nodes, _seed_weights(weights, nodes).tolist(), strict=True):
+        totals[node] = totals.get(node, 0) + weight
+    return {"seeds": totals}
+
+
+def _seed_weights(weights: Any, nodes: Any) -> np.ndarray:
+    """Check that there is a finite weight of 0 or more for each node, and return them."""
     weights = numbers(weights, "weights")
     if len(weights) != len(nodes):
         raise InvalidInput(f"seeds has {len(nodes):,} nodes, but weights has {len(weights):,}")
-    if len(bad := np.flatnonzero(~((weights >= 0) & (weights < np.inf)))):
-        node, weight = nodes[bad[:1]].tolist()[0], weights[bad[0]]
-        raise InvalidInput(f"seeds: {node!r} weighs {weight}; a weight is finite and not negative")
-    if binary and len(nodes) >= LONG:
-        return {"seed_nodes": nodes, "seed_weights": weights}
-    totals: dict[Node, float] = {}
-    for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
-        totals[node] = totals.get(node, 0) + weight
-    return {"seeds": totals}
+    valid = (weights >= 0) & (weights < np.inf)
+    if not valid.all():
+        place = int(valid.argmin())
+        node = _id(nodes[place], "seeds", place)
+        raise InvalidInput(
+            f"seeds: {node!r} weighs {weights[place]}; a weight is finite and not negative"
+        )
+    return weights
 
 
 def _split(seeds: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from stackppr._errors import (
     UnknownNode,
     from_problem,
 )
-from stackppr._nodes import Node, Nodes, Seeds, ids, seed_fields
+from stackppr._nodes import Node, Nodes, Seeds, ids, ids_to_send, seed_fields
 from stackppr._options import Scoring, Seeding, Steering, Trimming, Waiting
 from stackppr._records import GraphInfo, NodeInfo
 from stackppr._results import (
@@ -277,7 +277,8 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
             raise InvalidInput(f"features must be a vector or matrix of numbers: {error}") from None
     for name in _NODE_LISTS:
         if fields.get(name) is not None:
-            fields[name] = ids(fields[name], name)
+            convert = ids_to_send if binary and name in ("among", "exclude") else ids
+            fields[name] = convert(fields[name], name)
     if hasattr(factors := fields.get("edge_types"), "items"):  # a dict, or a pandas Series
         fields["edge_types"] = dict(factors.items())
     elif isinstance(factors, Iterable):

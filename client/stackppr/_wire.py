@@ -13,6 +13,7 @@ import httpx
 import numpy as np
 
 from stackppr._errors import InvalidInput, ServerError
+from stackppr._id_lists import EncodedIds
 
 JSON, NPZ = "application/json", "application/x-npz"
 LONG = 256  # from here on, an array travels faster in binary
@@ -71,9 +72,12 @@ def _as_member(value: Any) -> np.ndarray:
 def write_query(fields: Fields) -> tuple[bytes, str]:
     """Return a query's body and media type: `.npz` if it has long arrays, and else JSON."""
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-    if "seed_nodes" not in arrays and all(array.size < LONG for array in arrays.values()):
-        return write_json(fields), JSON
     rest = {name: value for name, value in fields.items() if name not in arrays}
+    for name, value in fields.items():
+        if isinstance(value, EncodedIds):
+            arrays[f"{name}_json"] = np.frombuffer(rest.pop(name).json, np.uint8)
+    if all(array.size < LONG for array in arrays.values()):
+        return write_json(fields), JSON
     return write_npz({"query": _as_member(rest), **arrays}), NPZ
 
 

@@ -85,6 +85,8 @@ def _keys_of(text: Array, start: int = 0) -> Array:
 class NodeIds:
     """Holds a graph's ids, which are all integers or all strings. The first ones decide which."""
 
+    removals = 0  # counts the calls of `remove`; between them, every id keeps its number
+
     def __init__(self, ids: Array | Sequence[str] = ()) -> None:
         if len(ids) == 0 or (isinstance(ids, np.ndarray) and ids.dtype.kind in "iu"):
             self._set_arrays(np.array(ids, np.int64), len(ids), _NO_TEXT, _NO_HOLES)
@@ -191,6 +193,7 @@ class NodeIds:
 
     def remove(self, numbers: Array) -> None:
         """Turn these nodes into holes."""
+        self.removals += 1
         self._hole[numbers] = 1
         self._keys[numbers] = 0
         self.holes = np.concatenate([self.holes, numbers])

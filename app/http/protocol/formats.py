@@ -13,6 +13,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from tokenize import TokenError
 from typing import Any
 
@@ -22,6 +23,7 @@ from numpy.lib import format as npy
 
 from app.service import memory
 from app.service.kinds.fields import Fields, RaggedRows
+from app.service.kinds.id_lists import RepeatedIds, read_ids
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput, TooLarge
 
@@ -31,6 +33,7 @@ MAX_CONTAINERS = 5_000_000  # lists and objects: each takes 25 times the memory 
 MAX_MEMBERS = 16
 
 _TEXT = ("_json.npy", "query.npy")  # members that take many times their size once parsed
+_OFTEN_REPEATED = ("seed_nodes_json", "among_json", "exclude_json")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _ESCAPE = re.compile(rb'\\[\\"]')
 
@@ -75,6 +78,8 @@ def _plain(value: Any) -> Any:
         return np.ascontiguousarray(value)
     if isinstance(value, np.ndarray | RaggedRows):
         return value.tolist()
+    if isinstance(value, RepeatedIds):
+        return value.ids
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
 
@@ -120,7 +125,12 @@ def read_npz(body: bytes, rest: str, max_bytes: float = math.inf) -> Fields:
     for member, array in arrays.items():
         if (name := member.removesuffix("_json")) in fields:
             raise InvalidInput(f"{name} is given twice")
-        fields[name] = array if name == member else read_json(array.tobytes(), member)
+        if name == member:
+            fields[name] = array
+        elif member in _OFTEN_REPEATED:
+            fields[name] = read_ids(array.tobytes(), partial(read_json, what=member))
+        else:
+            fields[name] = read_json(array.tobytes(), member)
     return fields
 
 

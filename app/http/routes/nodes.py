@@ -104,9 +104,10 @@ async def get_node(
     """Get one node's labels and degree."""
     state = state_of(request)
 
-    def describe(view: View, _: Cancel) -> Fields:
+    def describe(view: View, cancel: Cancel) -> Fields:
         index = view.engine.index
-        number = int((numbers := index.ids.numbers([asked.id], "id"))[0])
+        numbers = Context(view.engine, state.settings, cancel).numbers([asked.id], "id")
+        number = int(numbers[0])
         return {
             "id": index.ids.names(numbers)[0],
             "labels": sorted(index.labels.of(number)),

@@ -8,7 +8,9 @@ from pydantic import BaseModel, Field
 
 from app.service import memory
 from app.service.kinds.fields import Fields
+from app.service.kinds.id_lists import lookup
 from app.service.kinds.steering import SteeringFields
+from app.service.kinds.suggestions import unknown_node_error
 from app.settings import Limits
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
@@ -47,7 +49,11 @@ class Context:
         An unknown id is an error. With `in_scope`, so is a node outside the projection.
         """
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
-        numbers = self.ids.numbers(nodes, field)
+        found = lookup(self.ids, nodes)
+        if len(found) and found.min() < 0:
+            unknown = np.array(nodes[:], object)[found < 0].tolist()
+            raise unknown_node_error(self.engine.index, field, unknown)
+        numbers = found.astype(np.uint32)
         scope = self.engine.index.scope
         if in_scope and scope is not None and len(outside := numbers[~scope[numbers]]):
             some = shown(self.ids.names(outside[:5]))
@@ -63,7 +69,7 @@ class Context:
         the projection are skipped too, and it is an error to skip all of them.
         """
         self.limits.check("max_seeds", len(nodes), f"nodes in {field}")
-        found = self.ids.lookup(nodes)
+        found = lookup(self.ids, nodes)
         kept = found >= 0
         if len(missing := np.flatnonzero(~kept)):
             some = shown(np.array([nodes[at] for at in missing[:5]], object).tolist())

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
 
+from app.service.kinds.id_lists import RepeatedIds
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.graph.nodes import NodeId, shown
@@ -79,8 +80,10 @@ def node(value: Any) -> NodeId:
     return value
 
 
-def node_list(value: Any) -> list[NodeId] | Array:
+def node_list(value: Any) -> list[NodeId] | Array | RepeatedIds:
     """Check that a value is a list or an int64 vector of node ids, and return it."""
+    if isinstance(value, RepeatedIds):
+        return value
     if isinstance(value, np.ndarray):
         if value.ndim != 1 or not np.can_cast(value.dtype, np.int64) or value.dtype == bool:
             raise ValueError(f"must be a vector of int64, not {value.dtype} {value.shape}")
