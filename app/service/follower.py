@@ -84,6 +84,7 @@ class Follower:
         self.backlog = Backlog()
         self.updates_applied = 0
         self.synced_at = -math.inf
+        self.queried_at = -math.inf
         self.changed_at = -math.inf
         self.mapped_at = -math.inf
         self.verified_snapshot = ""  # one whose checksums need not be read again

@@ -45,7 +45,6 @@ class LiveGraph(Follower):
         super().__init__(store, config, backend, lambda: dirty.add(self))
         self.snapshots = Snapshots(self)
         self.writer = Writer(self, self.snapshots, threads, make_room)
-        self.used_at = time.monotonic()
         self.short_of_memory = False  # maintenance is to free the pages that updates have changed
 
     @property
@@ -54,6 +53,11 @@ class LiveGraph(Follower):
         if self.status is Status.CLOSED:
             return None
         return self.problem or self.writer.refusal or self.snapshots.problem
+
+    @property
+    def used_at(self) -> float:
+        """When the graph was last loaded, queried or changed."""
+        return max(self.mapped_at, self.queried_at, self.changed_at)
 
     def ask(
         self,
@@ -138,7 +142,7 @@ class LiveGraph(Follower):
                 self.writer_lock.release()
 
     def _pin(self, min_version: int | None, cancel: Cancel) -> Pin:
-        self.used_at = time.monotonic()
+        self.queried_at = time.monotonic()
         self.mark_dirty()
         while True:
             if min_version:
@@ -157,7 +161,6 @@ class LiveGraph(Follower):
                 self.versions.unpin(pin)
 
     def _entry(self, changes: Changes, key: str | None) -> Entry:
-        self.used_at = time.monotonic()
         if key is None:
             return Entry(changes)
         if not 0 < len(key) <= MAX_KEY_LENGTH:

@@ -1,6 +1,8 @@
 """A graph's writer, which plans updates, reserves their memory, logs them and applies them.
 
 It uses group commit: the updates that arrive during one commit share the next one's sync and edit.
+A commit costs about as much for one update as for fifty. So while several clients are writing, a
+group also waits a little for more, as with PostgreSQL's `commit_delay`. A lone client never waits.
 """
 
 import asyncio
@@ -32,6 +34,10 @@ _CONTENTION_LIMIT = 20.0  # seconds that a group goes on trying while other proc
 _RETRY = 0.0005  # seconds between those tries
 _TROUBLE_LASTS = 30.0  # seconds that a full log counts as trouble, unless an update succeeds
 _LONGEST_RUN = 0.1  # seconds after which other graphs get their turn at the threads
+# A group waits in steps, for as long as each step brings more updates. The steps, in seconds, are
+# longer while queries run, which then get the time that fewer commits save.
+_DELAY_STEP, _DELAY_STEP_BESIDE_QUERIES, _MOST_DELAY_STEPS = 0.0005, 0.003, 5
+_QUERIES_RUNNING = 0.05  # seconds since the latest query, within which more are expected
 
 Outcome = Receipt | Exception
 Answer = Future[Receipt] | asyncio.Future[Receipt]
@@ -64,6 +70,7 @@ class Writer:
         self._queue_lock = threading.Lock()
         self._running = False
         self._sync_wanted = False
+        self._last_taken = 0  # updates; more than one means that several clients are writing
         self._refusal: tuple[StackpprError, float] | None = None
 
     @property
@@ -85,8 +92,12 @@ class Writer:
         with self._queue_lock:
             if len(self._queue) >= graph.config.max_queue:
                 raise Busy(f"the update queue of graph {graph.name!r} is full: try again shortly")
-            self._start()
-            self._queue.append(_Request(entry, answer))
+            self._queue.append(_Request(entry, answer))  # first, or the thread finds no work
+            try:
+                self._start()
+            except Unavailable:
+                self._queue.pop()
+                raise
 
     def request_sync(self) -> None:
         """Have the log read soon, without waiting for it."""
@@ -104,8 +115,9 @@ class Writer:
 
     def _run(self) -> None:
         until = time.monotonic() + _LONGEST_RUN
-        self._drain_queue()
-        while self._queue and time.monotonic() < until:
+        while (self._queue or self._sync_wanted) and time.monotonic() < until:
+            if self._last_taken > 1 and not self._sync_wanted:
+                self._let_group_grow()
             self._drain_queue()
         with self._queue_lock:
             self._running = False
@@ -116,11 +128,22 @@ class Writer:
                 while self._queue:
                     _deliver(self._queue.pop().answer, error)
 
+    def _let_group_grow(self) -> None:
+        beside_queries = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
+        for _ in range(_MOST_DELAY_STEPS):
+            before = len(self._queue)
+            if before >= min(BATCH, self._graph.config.max_queue) // 2:
+                return
+            time.sleep(_DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP)
+            if len(self._queue) == before:
+                return
+
     def _drain_queue(self) -> None:
         """Commit the updates that are waiting now, in as few groups as they allow."""
         with self._queue_lock:
             sync_wanted, self._sync_wanted = self._sync_wanted, False
             taken = [self._queue.popleft() for _ in range(min(len(self._queue), BATCH))]
+        self._last_taken = len(taken)
         if sync_wanted:
             with suppress(StackpprError):  # it is kept as the graph's problem
                 self._graph.sync()
