@@ -17,12 +17,13 @@ from contextlib import suppress
 import httpx
 
 from tests.durability.forked import ForkedServer
-from tests.durability.model import ring
+from tests.durability.model import DAY, ring
 from tests.durability.traffic import Clicks, Writer
 
 
 def run(data, kills=200, seed=0, workers=1):
-    rng, model = random.Random(seed), ring(directed=bool(seed % 2))
+    rng = random.Random(seed)
+    model = ring(directed=bool(seed % 2), half_life=DAY if seed % 4 < 2 else None)
     model.install(data)
     options = "--checkpoint-updates", 20, "--workers", workers
     with ForkedServer(data, *options) as server, Clicks(server) as clicks:

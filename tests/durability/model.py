@@ -18,33 +18,72 @@ from storage.directory import DataDirectory
 from storage.logs.receipts import Receipts
 
 SMALL = IndexSettings(forests=4)
+DAY = 86_400
+FIRST_DAY = 1_600_000_000
+
+
+def day(number):
+    """A time for a graph whose half-life is a day. Whole days from 0 to 20 keep weights exact."""
+    return FIRST_DAY + number * DAY
 
 
 class Model:
-    def __init__(self, edges=(), directed=True):
-        self.directed, self.nodes, self.weights, self.labels = directed, {}, {}, {}
-        self.update([], edges)
+    """`typed` has the weight of each (u, v, type), as of the latest event if there is decay."""
 
-    def _arc(self, u, v):
+    def __init__(self, edges=(), directed=True, half_life=None):
+        self.directed, self.half_life, self.latest = directed, half_life, FIRST_DAY
+        self.nodes, self.typed, self.labels = {}, {}, {}
+        self.update([], edges, time=FIRST_DAY)
+
+    @property
+    def weights(self):
+        """Each pair's weights, added up."""
+        totals = Counter()
+        for (u, v, _), weight in self.typed.items():
+            totals[u, v] += weight
+        return dict(totals)
+
+    def _pair(self, u, v):
         return (u, v) if self.directed else (min(u, v), max(u, v))
 
-    def update(self, delete=(), insert=(), delete_nodes=(), add=(), unlabel=None, label=None):
+    def _events(self, edges, factor):
+        def event(u, v, weight=1, kind=""):
+            return (u, v), (*self._pair(u, v), kind), weight * factor
+
+        return [event(*edge) for edge in edges]
+
+    def _decay_until(self, time):
+        """Return the factor for the weights of events at that time."""
+        latest = max(self.latest, time)
+        fading = 2 ** ((self.latest - latest) / self.half_life)
+        self.typed = {edge: weight * fading for edge, weight in self.typed.items()}
+        self.latest = latest
+        return 2 ** ((time - latest) / self.half_life)
+
+    def update(
+        self, delete=(), insert=(), delete_nodes=(), add=(), unlabel=None, label=None, time=None
+    ):
+        factor = self._decay_until(time) if self.half_life and (insert or add) else 1
         gone = set(delete_nodes)
         self.nodes = {node: None for node in self.nodes if node not in gone}
-        self.weights = {arc: w for arc, w in self.weights.items() if gone.isdisjoint(arc)}
-        for u, v in delete:
-            self.weights.pop(self._arc(u, v), None)
-        for u, v, *weight in insert:
-            self.nodes.update(dict.fromkeys((u, v)))
-            self.weights[self._arc(u, v)] = weight[0] if weight else 1
+        deleted = {(*self._pair(u, v), *kind) for u, v, *kind in delete}
+        if gone or deleted:
+            self.typed = {
+                edge: weight
+                for edge, weight in self.typed.items()
+                if gone.isdisjoint(edge[:2]) and deleted.isdisjoint([edge, edge[:2]])
+            }
+        for ends, edge, weight in self._events(insert, factor):
+            self.nodes.update(dict.fromkeys(ends))
+            self.typed[edge] = weight
         amounts = Counter()
-        for u, v, *amount in add:
-            amounts[self._arc(u, v)] += amount[0] if amount else 1
-        for arc, amount in amounts.items():
-            self.weights[arc] = self.weights.get(arc, 0) + amount
+        for _, edge, amount in self._events(add, factor):
+            amounts[edge] += amount
+        for edge, amount in amounts.items():
+            self.typed[edge] = self.typed.get(edge, 0) + amount
             if amount > 0:
-                self.nodes.update(dict.fromkeys(arc))
-        self.weights = {arc: weight for arc, weight in self.weights.items() if weight > 0}
+                self.nodes.update(dict.fromkeys(edge[:2]))
+        self.typed = {edge: weight for edge, weight in self.typed.items() if weight > 0}
         for name, nodes in self.labels.items():
             nodes -= gone | set((unlabel or {}).get(name, ()))
         for name, nodes in (label or {}).items():
@@ -61,13 +100,20 @@ class Model:
         return matrix if self.directed else np.maximum(matrix, matrix.T)
 
     def edge_list(self):
-        matrix, nodes = self.matrix(), list(self.nodes)
-        sources, targets = np.nonzero(matrix if self.directed else np.triu(matrix))
-        weights = matrix[sources, targets]
+        nodes = list(self.nodes)
+        place = {node: number for number, node in enumerate(nodes)}
         ids = NodeIds(np.array(nodes) if nodes and isinstance(nodes[0], int) else nodes)
-        return EdgeList(
-            ids, sources, targets, weights if (weights != 1).any() else None, self.directed
+        ends = np.array([(place[u], place[v]) for u, v, _ in self.typed], int).reshape(-1, 2)
+        weights = np.array(list(self.typed.values()), float)
+        edges = EdgeList(
+            ids, *ends.T.copy(), weights if (weights != 1).any() else None, self.directed
         )
+        if any(kind for *_, kind in self.typed):
+            names, types = np.unique([kind for *_, kind in self.typed], return_inverse=True)
+            edges.type_names, edges.types = names.tolist(), types.astype(np.uint16)
+        if self.half_life:
+            edges.half_life, edges.as_of = self.half_life, self.latest
+        return edges
 
     def install(self, data, name="g"):
         return install_graph(data, name, Index.build(self.edge_list(), SMALL, threads=1))
@@ -76,7 +122,15 @@ class Model:
         names, labels = index.ids.names, index.labels
         assert sorted(names(index.ids.alive())) == sorted(self.nodes)
         assert {name: set(names(labels.members(name))) for name in labels.counts()} == self.labels
-        assert Model(edges_of(index), self.directed).weights == self.weights
+        edges = index.edges()
+        rows = edges_of(index)
+        if edges.types is not None:
+            rows = [
+                (*row, edges.type_names[kind]) for row, kind in zip(rows, edges.types, strict=True)
+            ]
+        assert Model(rows, self.directed).typed == self.typed
+        assert edges.half_life == self.half_life
+        assert not self.half_life or edges.as_of == self.latest
 
     def assert_served_by(self, graph, min_version=None):
         with graph.reading(min_version) as view:
@@ -91,8 +145,8 @@ def edges_of(index):
     return list(zip(*ends, weights.tolist(), strict=True))
 
 
-def ring(n=12, directed=True):
-    return Model([(u, (u + 1) % n) for u in range(n)], directed)
+def ring(n=12, directed=True, half_life=None):
+    return Model([(u, (u + 1) % n) for u in range(n)], directed, half_life)
 
 
 def forge(draft, spoil):
@@ -122,6 +176,18 @@ def mixed(graph, model):
         {"add": [(0, 1), (0, 1, 2.5), (3, 77)], "label": {"even": [0, 2, 4], "new": [78]}},
         {"delete_nodes": [2, 5], "unlabel": {"even": [4]}},
         {"add": [(0, 1, -1), (7, 8, -1), (79, 0)]},
+    ):
+        model.update(**changes)
+        version = graph.update(Changes(**changes)).version
+    return version
+
+
+def typed_events(graph, model):
+    """Three updates with types and times, to both. Gives the last version."""
+    for changes in (
+        {"add": [(0, 1, 2, "likes"), (0, 1), (4, 9, 1, "cites")], "time": day(2)},
+        {"insert": [(1, 2, 3, "likes")], "delete": [(0, 1, "")], "time": day(18)},
+        {"add": [(0, 1, 1, "likes"), (4, 9, 0.5, "ünseen")], "delete": [(1, 2)], "time": day(5)},
     ):
         model.update(**changes)
         version = graph.update(Changes(**changes)).version

@@ -11,7 +11,7 @@ import httpx
 from tests.durability import kill_at_random
 from tests.durability.crashing import STEPS
 from tests.durability.forked import ForkedServer
-from tests.durability.model import eventually
+from tests.durability.model import DAY, eventually, ring
 from tests.durability.traffic import (
     Writer,
     assert_answers_like,
@@ -53,14 +53,16 @@ def test_a_kill_of_a_worker_or_the_server_at_a_random_moment_loses_nothing(data)
     kill_at_random.run(data, kills=2, workers=2)
 
 
-def test_two_replicas_survive_kills_of_either_and_of_redis(data, model, redis):
+def test_two_replicas_survive_kills_of_either_and_of_redis(data, redis):
+    model = ring(half_life=DAY)
+    model.install(data)
     options = "--redis", redis.url, "--checkpoint-updates", 40
     acknowledged, going = {}, True
 
     def keep_writing(seed):
         rng = random.Random(seed)
         for number in count():
-            changes, key = random_changes(rng), f"{seed} {number}"
+            changes, key = random_changes(rng, timed=True), f"{seed} {number}"
             version = eventually(lambda c=changes, k=key: post(rng.choice(replicas), c, k))
             assert acknowledged.setdefault(version, changes) is changes
             if not going:

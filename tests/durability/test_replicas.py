@@ -19,13 +19,16 @@ from storage.logs.log import Entry
 from storage.result_cache import ResultCache
 from storage.store import GraphStore
 from tests.durability.model import (
+    DAY,
     Pause,
+    edges_of,
     eventually,
     finished,
     leave_log_in_redis,
     mixed,
     ring,
     service,
+    typed_events,
     write,
 )
 from tests.redis_server import DURABLE, RedisServer
@@ -67,6 +70,24 @@ def test_writes_through_both_replicas_get_one_order(pair, model):
         with pytest.raises(KeyReused):
             replica.graph("g").update(Changes(), "key 3")
     np.testing.assert_equal(*forests)
+
+
+def test_an_event_without_a_time_has_the_same_weight_on_every_replica_and_after_a_restart(
+    data, redis
+):
+    model = ring(half_life=DAY)
+    model.install(data)
+    with service(data, redis_url=redis.url) as one, service(data, redis_url=redis.url) as two:
+        assert model.assert_served_by(two.graph("g"), typed_events(one.graph("g"), model)) == 3
+        before = time.time()
+        two.graph("g").update(Changes(add=[(0, 1, 1, "likes")]))
+        one.graph("g").update(Changes(add=[(0, 1, 1, "likes")]))
+        seen = []
+        for replica in (one, two):
+            with replica.graph("g").reading(5) as view:
+                seen.append((edges_of(view.engine.index), view.engine.index.recency))
+    index, _ = open_graph(data, "g")
+    assert seen == [(edges_of(index), index.recency)] * 2 and index.recency.latest >= before - 0.01
 
 
 def test_an_append_that_is_sent_twice_lands_once_and_a_loser_gets_its_turn(data, model, redis):

@@ -14,13 +14,15 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
 from queries.request import Options, Seeds, Trim
-from tests.durability.model import SMALL, Model, finished, workers
+from tests.durability.model import DAY, SMALL, Model, day, finished, workers
 from tests.oracle import ppr_matrix
 
 NODES = st.integers(0, 9)
 PAIRS = st.tuples(NODES, NODES)
 EDGES = PAIRS | st.tuples(NODES, NODES, st.sampled_from([0, 2**-7, 0.5, 1, 3, 1000]))
 AMOUNTS = PAIRS | st.tuples(NODES, NODES, st.sampled_from([-4, -1, -0.5, 0, 0.25, 2]))
+TYPES = st.sampled_from(["", "likes", "cites"])
+TYPED = st.tuples(NODES, NODES, st.sampled_from([0, 0.5, 1, 3]), TYPES)
 LABELS = st.dictionaries(st.sampled_from("abc"), st.lists(NODES, max_size=4), max_size=2)
 ALPHAS = st.sampled_from([1e-3, 0.01, 0.15, 0.5, 0.9, 1.0])
 
@@ -30,6 +32,7 @@ class Life(RuleBasedStateMachine):
         super().__init__()
         self.folder = tempfile.TemporaryDirectory()
         self.running, self.version, self.sent = ExitStack(), 0, []
+        self.day = 0
         self.restart()
 
     def teardown(self):
@@ -47,10 +50,15 @@ class Life(RuleBasedStateMachine):
     def named(self, edges):
         return [(self.name(u), self.name(v), *weight) for u, v, *weight in edges]
 
-    @initialize(edges=st.lists(PAIRS, max_size=25), directed=st.booleans(), text=st.booleans())
-    def create(self, edges, directed, text):
+    @initialize(
+        edges=st.lists(PAIRS, max_size=25) | st.lists(TYPED, max_size=25),
+        directed=st.booleans(),
+        text=st.booleans(),
+        half_life=st.sampled_from([None, DAY]),
+    )
+    def create(self, edges, directed, text, half_life):
         self.name = "node {}".format if text else int
-        self.model = Model(self.named(edges), directed)
+        self.model = Model(self.named(edges), directed, half_life)
         self.service.create("g", self.model.edge_list(), SMALL)
 
     @rule(delete=st.lists(PAIRS, max_size=6), insert=st.lists(EDGES, min_size=1, max_size=6))
@@ -65,12 +73,27 @@ class Life(RuleBasedStateMachine):
         gone = [*map(self.name, gone)]
         self.send(add=self.named(add), delete_nodes=gone, unlabel=unlabel, label=label)
 
+    @rule(
+        delete=st.lists(st.tuples(NODES, NODES, TYPES), max_size=4),
+        insert=st.lists(TYPED, max_size=4),
+        add=st.lists(TYPED, max_size=4),
+        when=st.integers(0, 20),
+    )
+    def change_types_on_another_day(self, delete, insert, add, when):
+        self.day = when
+        self.send(delete=self.named(delete), insert=self.named(insert), add=self.named(add))
+
+    @property
+    def time(self):
+        return day(self.day) if self.model.half_life else None
+
     @rule(group=st.lists(st.lists(AMOUNTS, max_size=3), min_size=2, max_size=5))
     def add_in_a_group(self, group):
         with self.graph.writer_lock:
-            futures = [self.graph.submit(Changes(add=self.named(add))) for add in group]
+            requests = [Changes(add=self.named(add), time=self.time) for add in group]
+            futures = [self.graph.submit(request) for request in requests]
         for add, future in zip(group, futures, strict=True):
-            self.model.update(add=self.named(add))
+            self.model.update(add=self.named(add), time=self.time)
             self.version += 1
             assert future.result().version == self.version
 
@@ -84,6 +107,7 @@ class Life(RuleBasedStateMachine):
         self.send(delete=[list(self.model.weights)[choice % len(self.model.weights)]])
 
     def send(self, **changes):
+        changes["time"] = self.time
         request = Changes(**changes), f"key {self.version}"
         self.model.update(**changes)
         self.version += 1

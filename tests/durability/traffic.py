@@ -10,13 +10,13 @@ import numpy as np
 
 from app.service import open_graph
 from app.service.checks import check_against_fresh_build
-from tests.durability.model import edges_of
+from tests.durability.model import day, edges_of
 from tests.oracle import ppr_matrix
 
 NODES = 40
 
 
-def random_changes(rng):
+def random_changes(rng, timed=False):
     def edges(*weights):
         count = rng.choice([1, 1, 3, 20])
         return [[rng.randrange(NODES), rng.randrange(NODES), *weights] for _ in range(count)]
@@ -30,6 +30,12 @@ def random_changes(rng):
     if rng.random() < 0.3:
         labels = {field: {rng.choice("ab"): nodes(4)} for field in ("label", "unlabel")}
         changes |= {"delete_nodes": nodes(2), **labels}
+    if rng.random() < 0.4:
+        for field in ("delete", "insert", "add"):
+            for edge in changes.get(field, ()):
+                edge.append(rng.choice(["", "likes", "cites"]))
+    if timed:
+        changes["time"] = day(rng.randrange(21))
     return changes
 
 
@@ -65,7 +71,7 @@ class Writer:
     def __init__(self, server, model, seed=0):
         self.server, self.model, self.version = server, model, 0
         self._rng = random.Random(seed)
-        self._changes = random_changes(self._rng)
+        self._changes = random_changes(self._rng, self.model.half_life)
 
     def send(self):
         """False if the update was not acknowledged."""
@@ -73,7 +79,7 @@ class Writer:
             return False
         assert version == self.version + 1
         self.model.update(**self._changes)
-        self.version, self._changes = version, random_changes(self._rng)
+        self.version, self._changes = version, random_changes(self._rng, self.model.half_life)
         return True
 
     def check_recovery(self):

@@ -5,14 +5,24 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.cli.maintenance import backup, verify
+from app.cli.maintenance import backup, restore, verify
 from app.service import install_graph, open_graph
 from indexer.errors import DamagedData, StackpprError
 from indexer.updates.changes import Changes
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.store import GraphStore
-from tests.durability.model import Model, edges_of, forge, leave_log_in_redis, ring, service, write
+from tests.durability.model import (
+    DAY,
+    Model,
+    edges_of,
+    forge,
+    leave_log_in_redis,
+    ring,
+    service,
+    typed_events,
+    write,
+)
 from tests.servers import stackppr
 
 
@@ -51,6 +61,24 @@ def test_a_backup_of_running_replicas_restores_without_redis(tmp_path, data, mod
     with service(fresh) as running:
         assert model.assert_served_by(running.graph("g")) == 3
         assert running.graph("g").update(Changes(), "key").replayed
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_a_backup_keeps_types_and_times(tmp_path, data, checkpoint):
+    model = ring(half_life=DAY)
+    model.install(data)
+    with service(data) as running:
+        typed_events(running.graph("g"), model)
+        if checkpoint:
+            running.graph("g").checkpoint()
+        backup(tmp_path / "saved", data)
+    verify(tmp_path / "saved", deep=True)
+    restore(tmp_path / "saved", tmp_path / "restored")
+    with service(tmp_path / "restored") as running:
+        assert model.assert_served_by(running.graph("g")) == 3
+        assert (
+            model.assert_served_by(running.graph("g"), typed_events(running.graph("g"), model)) == 6
+        )
 
 
 def test_copies_and_reads_beside_checkpoints_see_one_version(tmp_path, data, model):
