@@ -1,4 +1,4 @@
-"""Draws small tables and progress bars for terminals and notebooks, with node names escaped."""
+"""Draws tables, plots and progress bars for terminals and notebooks, with node names as text."""
 
 import html
 import sys
@@ -51,6 +51,17 @@ class Table(NamedTuple):
     def _rest(self) -> list[str]:
         more = self.total - len(self.rows)
         return [f"... and {more:,} more"] if more else []
+
+
+def plot_scores(axes: Any, nodes: Sequence[Any], scores: Any, style: dict[str, Any]) -> None:
+    """Draw a horizontal bar for each node on matplotlib axes, with the first at the top."""
+    places = range(len(nodes))
+    axes.barh(places, scores, **style)
+    # Without parse_math, a name with dollar signs would be set as a formula.
+    axes.set_yticks(places, [_cell(node) for node in nodes], parse_math=False)
+    axes.set_ylim(max(len(nodes), 1) - 0.4, -0.6)
+    axes.set_xlim(left=0)
+    axes.set_xlabel("score")
 
 
 def show_progress(title: str, share: float, end: str | None = None) -> None:

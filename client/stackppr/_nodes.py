@@ -28,9 +28,18 @@ def _listed(values: Any, field: str) -> Any:
     return array if array.dtype.kind in "iuf" else array.tolist()
 
 
+def _is_ranking(value: Any) -> bool:
+    return hasattr(type(value), "best_omitted")  # the module of `Ranking` imports this one
+
+
+def _listed_ids(nodes: Any, field: str) -> Any:
+    """Return ids as `_listed` does. A ranking stands for its nodes, though its array has scores."""
+    return _listed(nodes.nodes if _is_ranking(nodes) else nodes, field)
+
+
 def ids(nodes: Any, field: str) -> np.ndarray:
     """Return node ids as an int64 array if all are integers, and else as an array of strings."""
-    nodes = _listed(nodes, field)
+    nodes = _listed_ids(nodes, field)
     if isinstance(nodes, np.ndarray):
         if nodes.dtype.kind == "i":
             return nodes.astype(np.int64, copy=False)
@@ -49,7 +58,7 @@ def ids(nodes: Any, field: str) -> np.ndarray:
 
 def ids_to_send(nodes: Any, field: str) -> np.ndarray | EncodedIds:
     """Return ids for a binary request: as `ids` does, or as JSON for a long list of text."""
-    nodes = _listed(nodes, field)
+    nodes = _listed_ids(nodes, field)
     if isinstance(nodes, list) and len(nodes) >= LONG and (encoded := encode_ids(nodes)):
         return encoded
     return ids(nodes, field)
@@ -89,7 +98,7 @@ def seed_fields(seeds: Any, weights: Any, binary: bool = True) -> Fields:
         seeds, weights = _split(seeds)
     elif isinstance(seeds, Mapping):
         raise InvalidInput("seeds already has weights: give a list of nodes, or no weights")
-    seeds = _listed(seeds, "seeds")
+    seeds = _listed_ids(seeds, "seeds")
     if binary and len(seeds) >= LONG:
         fields: Fields = {"seed_nodes": ids_to_send(seeds, "seeds")}
         if weights is not None:
@@ -123,6 +132,8 @@ def _split(seeds: Any) -> tuple[Any, Any]:
     """Return the nodes of the seeds, and their weights or None."""
     if isinstance(seeds, Mapping):
         return seeds.keys(), seeds.values()
+    if _is_ranking(seeds):
+        return seeds.nodes, seeds.scores
     kind = getattr(getattr(seeds, "dtype", None), "kind", None)
     if hasattr(seeds, "iloc") and kind in ("i", "u"):
         raise InvalidInput(

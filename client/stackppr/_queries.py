@@ -279,7 +279,8 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
         if fields.get(name) is not None:
             convert = ids_to_send if binary and name in ("among", "exclude") else ids
             fields[name] = convert(fields[name], name)
-    if hasattr(factors := fields.get("edge_types"), "items"):  # a dict, or a pandas Series
+    factors: Any = fields.get("edge_types")
+    if hasattr(factors, "items"):  # a dict, or a pandas Series
         fields["edge_types"] = dict(factors.items())
     elif isinstance(factors, Iterable):
         fields["edge_types"] = [factors] if isinstance(factors, str) else list(factors)

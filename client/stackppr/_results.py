@@ -5,30 +5,55 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 from typing_extensions import Self
 
-from stackppr._display import MOST_COLUMNS, MOST_ROWS, Route, Table
+from stackppr._display import MOST_COLUMNS, MOST_ROWS, Route, Table, plot_scores
 from stackppr._errors import InvalidInput
 from stackppr._nodes import Node, Nodes, ids
 from stackppr._wire import Fields
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _ARRAYS = ("scores", "stderr", "values", "weights")
 _WEAKEST_FIRST = ("estimate", "guaranteed", "exact")
 
 
-def optional(module: str) -> Any:
-    """Import a library that only one conversion needs, or say how to install it."""
+def optional(module: str, method: str | None = None) -> Any:
+    """Import a library that only one method needs, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
         name = module.partition(".")[0]
-        raise ImportError(f"to_{name}() needs {name}: pip install {name}") from None
+        raise ImportError(f"{method or f'to_{name}'}() needs {name}: pip install {name}") from None
+
+
+# pandas takes the names of its columns from the fields of a sequence's first item.
+class ScoredNode(NamedTuple):
+    """One entry of a ranking."""
+
+    node: Node
+    score: float
+
+
+class Edge(NamedTuple):
+    """One edge of a subgraph."""
+
+    source: Node
+    target: Node
+    weight: float
+
+
+class Neighbor(NamedTuple):
+    """One edge of a node."""
+
+    node: Node
+    weight: float
+    type: str
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,10 +109,12 @@ class Scored(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Ranking(Scored):
-    """Holds nodes and their scores, best first. Iterating gives (node, score) pairs.
+class Ranking(Scored, Sequence[tuple[Node, float]]):
+    """Holds nodes and their scores, as a sequence of (node, score) pairs with the best first.
 
-    A node that is left out, and was not trimmed, scores 0.
+    `node in ranking`, `get(node)` and `rank(node)` look a node up. An integer in brackets is a
+    position, and a slice gives a shorter ranking. A node that is left out, and was not trimmed,
+    scores 0.
     """
 
     nodes: list[Node]
@@ -107,6 +134,75 @@ class Ranking(Scored):
 
     def __iter__(self) -> Iterator[tuple[Node, float]]:
         return zip(self.nodes, self.scores.tolist(), strict=True)
+
+    def __contains__(self, item: object) -> bool:
+        """Return whether the ranking has this node, or this (node, score) pair."""
+        if isinstance(item, tuple):
+            return any(item == pair for pair in self)
+        return str(item) in self._positions
+
+    @overload
+    def __getitem__(self, key: int) -> ScoredNode: ...
+    @overload
+    def __getitem__(self, key: slice) -> Self: ...
+    @overload
+    def __getitem__(self, key: str) -> float: ...
+    def __getitem__(self, key: int | slice | str) -> ScoredNode | Self | float:
+        """Return the pair at a position, a slice of the ranking, or the score of a text id."""
+        if isinstance(key, slice):
+            return self._sliced(key)
+        if isinstance(key, str):
+            return float(self.scores[self._positions[key]])
+        if not -len(self) <= key < len(self):
+            raise IndexError(f"the ranking has no position {key}; for that node, use get({key})")
+        return ScoredNode(self.nodes[key], float(self.scores[key]))
+
+    def get(self, node: Node, default: float | None = None) -> float | None:
+        """Return a node's score, or `default` if the ranking does not have it."""
+        position = self._positions.get(str(node))
+        return default if position is None else float(self.scores[position])
+
+    def rank(self, node: Node) -> int | None:
+        """Return a node's place, counting from 1, or None if the ranking does not have it."""
+        position = self._positions.get(str(node))
+        return None if position is None else position + 1
+
+    def items(self) -> list[tuple[Node, float]]:
+        """Return the (node, score) pairs, as a dict of scores would."""
+        return list(self)
+
+    def plot(self, k: int = MOST_ROWS, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the best `k` scores as bars with matplotlib, and return the axes.
+
+        An estimate's error bars are three standard errors. Other keywords go to `Axes.barh`.
+        """
+        if k < 1:
+            raise InvalidInput(f"k must be at least 1, not {k}")
+        best = self[:k]
+        if ax is None:
+            size = 6.4, 1.2 + 0.25 * len(best)
+            pyplot = optional("matplotlib.pyplot", "plot")
+            _, ax = pyplot.subplots(figsize=size, layout="constrained")
+        errors = None if best.stderr is None else 3 * best.stderr
+        plot_scores(ax, best.nodes, best.scores, {"xerr": errors} | style)
+        ax.set_title(f"alpha {self.alpha:g} ({self.accuracy['kind']})")
+        return ax
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return _places(self.nodes)
+
+    def _sliced(self, part: slice) -> Self:
+        """Return a part of the ranking, whose `best_omitted` also covers the dropped nodes."""
+        bounds = self.scores if self.stderr is None else self.scores + 3 * self.stderr
+        omitted = float(np.delete(bounds, part).max(initial=self.best_omitted))
+        return replace(
+            self,
+            nodes=self.nodes[part],
+            scores=self.scores[part],
+            stderr=None if self.stderr is None else self.stderr[part],
+            accuracy=self.accuracy | {"best_omitted": omitted},
+        )
 
     def to_dict(self, nodes: Iterable[Node] | None = None) -> dict[Node, float]:
         """Return node → score, best first; or for just `nodes`, with 0 for those left out."""
@@ -188,6 +284,9 @@ class Cluster(Scored):
     def __iter__(self) -> Iterator[Node]:
         return iter(self.nodes)
 
+    def __contains__(self, node: object) -> bool:
+        return str(node) in map(str, self.nodes)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the members, the conductance and α."""
         return {"nodes": self.nodes, "conductance": self.conductance, "alpha": self.alpha}
@@ -251,7 +350,7 @@ class Propagation(Scored):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Subgraph(Result):
+class Subgraph(Result, Sequence[tuple[Node, Node, float]]):
     """Holds the edges among some nodes. Iterating gives (source, target, weight)."""
 
     sources: list[Node]
@@ -266,6 +365,15 @@ class Subgraph(Result):
 
     def __iter__(self) -> Iterator[tuple[Node, Node, float]]:
         return zip(self.sources, self.targets, self.weights.tolist(), strict=True)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return list(self)[position]
+        return Edge(self.sources[position], self.targets[position], float(self.weights[position]))
+
+    def __contains__(self, edge: object) -> bool:
+        """Return whether (source, target), or (source, target, weight), is listed."""
+        return any(edge in (each, each[:2]) for each in self)
 
     def to_dict(self) -> dict[tuple[Node, Node], float]:
         """Return (source, target) → weight."""
@@ -335,7 +443,7 @@ class Explanation(Scored):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Neighbors(Result):
+class Neighbors(Result, Sequence[tuple[Node, float, str]]):
     """Holds one node's edges. Iterating gives (neighbour, weight, type)."""
 
     id: Node
@@ -353,7 +461,12 @@ class Neighbors(Result):
     def __iter__(self) -> Iterator[tuple[Node, float, str]]:
         return zip(self.nodes, self.weights.tolist(), self.types, strict=True)
 
-    def __contains__(self, node: Node) -> bool:
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return list(self)[position]
+        return Neighbor(self.nodes[position], float(self.weights[position]), self.types[position])
+
+    def __contains__(self, node: object) -> bool:
         return str(node) in map(str, self.nodes)
 
     def to_dict(self) -> dict[Node, float]:
@@ -463,6 +576,10 @@ class Rankings(Scored):
 
     def __contains__(self, source: Node) -> bool:
         return str(source) in self._rows
+
+    def items(self) -> list[tuple[Node, Ranking]]:
+        """Return the (source, Ranking) pairs, as a dict of rankings would."""
+        return list(self)
 
     @cached_property
     def _rows(self) -> dict[str, int]:
