@@ -22,8 +22,12 @@ _WALKS = 2**19  # in one part: about a tenth of a second, which a cancelled buil
 
 def parts_of(graph: Graph, settings: IndexSettings) -> list[Part]:
     """Return a part for each forest, and then those for the walks in the order of their nodes."""
-    sampling = (partial(_forest, settings, i) for i in range(settings.forests))
-    return [*sampling, *walk_parts(graph, settings)]
+    return forest_parts(settings) + walk_parts(graph, settings)
+
+
+def forest_parts(settings: IndexSettings) -> list[Part]:
+    """Return the parts that sample the stored forests, one for each."""
+    return [partial(_forest, settings, number) for number in range(settings.forests)]
 
 
 def walk_parts(graph: Graph, settings: IndexSettings) -> list[Part]:

@@ -1,4 +1,4 @@
-"""A flag that another thread raises to stop long work."""
+"""Lets one thread stop long work that another is doing."""
 
 import threading
 from collections.abc import Iterable, Iterator
@@ -13,21 +13,24 @@ T = TypeVar("T")
 
 
 class Cancel:
-    """Kernels poll `flag` and return early; their callers then call `check`."""
+    """A request to stop. Kernels poll `flag` and return early, and their callers then `check`."""
 
     def __init__(self) -> None:
         self.flag = np.zeros(1, np.uint8)
         self._reason = ""
 
     def cancel(self, reason: str = "the query ran out of time") -> None:
+        """Ask the work to stop. `reason` becomes the message of its `Cancelled`."""
         self._reason = reason
         self.flag[0] = 1
 
     def check(self) -> None:
+        """Raise `Cancelled` if the work has been asked to stop."""
         if self._reason:
             raise Cancelled(self._reason)
 
     def during(self, items: Iterable[T]) -> Iterator[T]:
+        """Yield the items, with a check before each."""
         for item in items:
             self.check()
             yield item
@@ -43,4 +46,4 @@ class Cancel:
             lock.release()
 
 
-NEVER = Cancel()
+NEVER = Cancel()  # for work that nothing cancels

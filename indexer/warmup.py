@@ -12,6 +12,7 @@ from indexer.updates.plan import Changes
 
 
 def compile_kernels() -> None:
+    """Build, update and project tiny graphs, so that every kernel of the indexer runs once."""
     edges = EdgeList(NodeIds(["a", "b", "c"]), np.array([0, 1]), np.array([1, 2]), None, False)
     index = Index.build(edges, IndexSettings(forests=1), threads=1)
     is_packed(index.graph.out.span, index.graph.arcs)

@@ -8,9 +8,9 @@ from typer import Argument, Option
 
 from app.cli import printable
 from app.cli.options import Data, Redis
-from app.service.checks import check_against_fresh_build
 from indexer.errors import InvalidInput, StackpprError
 from indexer.graph.nodes import shown
+from indexer.verification import check_against_fresh_build, check_walks
 from storage.backup import accept_loss as keep_only_salvaged
 from storage.backup import copy_graph, salvage
 from storage.directory import DataDirectory
@@ -36,6 +36,8 @@ def verify(
         state = store.read()
         if deep:
             check_against_fresh_build(state.index)
+            if state.index.revision:  # the log has outdated the stored walks, which are still used
+                check_walks(store.with_manifest(store.load).index)
         state.files.check()
         graph = state.index.graph
         return f"ok, version {state.version}, {graph.nodes:,} nodes, {graph.edges:,} edges"

@@ -4,11 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from app.service import open_graph
-from app.service.checks import check_against_fresh_build
 from app.service.jobs import UnknownJob
 from indexer.errors import Cancelled, DamagedData, InvalidInput
 from indexer.index import Index
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from storage.errors import Conflict, KeyReused, UnknownGraph
 from storage.logs import receipts
 from storage.snapshots.snapshot import Draft

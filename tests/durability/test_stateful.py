@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from queries.request import Options, Seeds, Trim
 from tests.durability.model import DAY, SMALL, Model, day, finished, workers
 from tests.oracle import ppr_matrix

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from queries.kinds.cluster import clusters
 from queries.kinds.pairs import pairs
 from queries.kinds.propagate import Features, propagate

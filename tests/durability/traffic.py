@@ -9,7 +9,7 @@ import httpx
 import numpy as np
 
 from app.service import open_graph
-from app.service.checks import check_against_fresh_build
+from indexer.verification import check_against_fresh_build
 from tests.durability.model import day, edges_of
 from tests.oracle import ppr_matrix
 

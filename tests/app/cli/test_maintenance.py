@@ -44,6 +44,21 @@ def test_verify_names_what_is_wrong_and_goes_on(data, model):
     assert (done.returncode, done.stderr) == (1, "error: 2 of 3 graphs failed\n")
 
 
+@pytest.mark.parametrize("updates", [0, 1])
+def test_a_deep_verify_checks_the_stored_walks_even_behind_a_log(data, updates, capsys):
+    def spoil(index, forest, walks):
+        walks[5] = walks[5] % 12 + 1
+
+    install_graph(data, "g", lambda draft: forge(draft, spoil))
+    with service(data) as running:
+        for _ in range(updates):
+            running.graph("g").update(Changes(insert=[(0, 5)]))
+    verify(data)
+    with pytest.raises(StackpprError):
+        verify(data, deep=True)
+    assert "walk_ends differs" in capsys.readouterr().out
+
+
 def test_a_backup_of_running_replicas_restores_without_redis(tmp_path, data, model, redis):
     saved, fresh = tmp_path / "backup", tmp_path / "fresh"
     with service(data, redis_url=redis.url) as replica:

@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from app.service.checks import check_against_fresh_build
 from indexer.cancel import NEVER
 from indexer.errors import TooLarge
 from indexer.fora import walks
@@ -15,6 +14,7 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.graph import Arcs
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
+from indexer.verification import check_against_fresh_build
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
 from queries.strategies import planner

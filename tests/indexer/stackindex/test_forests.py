@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from app.service.checks import check_against_fresh_build
 from indexer import building
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import Cancelled, TooLarge
@@ -19,6 +18,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
 from indexer.stackindex.forests import StackIndex, sample
 from indexer.updates.plan import Changes
+from indexer.verification import check_against_fresh_build
 from tests.oracle import edge_list, index_of, lopsided
 
 KINDS = pytest.mark.parametrize(

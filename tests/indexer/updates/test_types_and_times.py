@@ -3,7 +3,6 @@ import time
 import numpy as np
 import pytest
 
-from app.service.checks import check_against_fresh_build
 from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.edge_types import MAX_TYPES
 from indexer.graph.edges import EdgeList
@@ -11,6 +10,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.graph.recency import FLOOR, parse_half_life, parse_time
 from indexer.index import Index, IndexSettings
 from indexer.updates.plan import Changes, UpdateCounts
+from indexer.verification import check_against_fresh_build
 from storage.snapshots import snapshot
 from storage.state import GraphState
 from tests.indexer.updates.test_updates import apply_in_groups, change, graph_of

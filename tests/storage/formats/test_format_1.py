@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from app.service import open_graph
-from app.service.checks import check_against_fresh_build
 from indexer.errors import DamagedData
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from storage.backup import copy_graph
 from storage.directory import DataDirectory
 from storage.store import GraphStore

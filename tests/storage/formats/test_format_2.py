@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
 from indexer.updates.plan import UpdateCounts
+from indexer.verification import check_against_fresh_build
 from storage.directory import DataDirectory
 from storage.store import GraphStore
 from tests.durability.model import service

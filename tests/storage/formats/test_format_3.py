@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from app.service.checks import check_against_fresh_build
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from tests.durability.model import DAY, Model, day, service
 
 # Each graph was created from these edges, and then took three updates.

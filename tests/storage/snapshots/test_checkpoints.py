@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from app.service import install_graph
-from app.service.checks import check_against_fresh_build
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import IndexSettings
 from indexer.updates.changes import Changes
+from indexer.verification import check_against_fresh_build
 from storage.directory import DataDirectory
 from storage.errors import FilesChanged
 from storage.snapshots import snapshot, stored_arrays

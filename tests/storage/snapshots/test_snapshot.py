@@ -8,7 +8,6 @@ import xarray
 import zarr
 
 from app.service import install_graph, open_graph
-from app.service.checks import check_against_fresh_build
 from indexer import arrays
 from indexer.building import build_bytes
 from indexer.cancel import Cancel
@@ -18,6 +17,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
 from indexer.stackindex import forests
 from indexer.updates.plan import Changes
+from indexer.verification import check_against_fresh_build
 from storage.errors import Conflict, UnknownGraph
 from storage.snapshots import snapshot, stored_arrays
 from storage.snapshots.snapshot import Draft
