@@ -28,7 +28,7 @@ def compile_kernels() -> None:
     for time in (0, 100):
         typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], label={"a": [1]}, time=time)))
     for _ in range(2):  # to derive it, and then to edit it
-        typed.projections.get(typed, Projection(frozenset({("type", 2.0)})))
+        typed.projections.get(typed, Projection(("type",), (2.0,)))
         typed.apply(typed.plan(Changes(add=[(1, 2, 1, "type")], time=100)))
     typed.apply(typed.plan(Changes(delete_nodes=[1])))
     rows_of(*typed.graph.out[:4])

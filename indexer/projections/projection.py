@@ -18,8 +18,10 @@ MAX_FACTOR = 1e20
 class Projection(NamedTuple):
     """This describes a projection. The default is the graph itself."""
 
-    type_factors: frozenset[tuple[str, float]] = frozenset()
-    other_factor: float = 1.0  # for the types that `type_factors` does not name
+    # Two flat tuples, since every query hashes and compares them, and types can be many.
+    type_names: tuple[str, ...] = ()  # sorted
+    type_factors: tuple[float, ...] = ()
+    other_factor: float = 1.0  # for the types that are not named
     direction: Direction = "out"
     within_labels: frozenset[str] | None = None
     avoid_labels: frozenset[str] = frozenset()
@@ -36,7 +38,7 @@ class Projection(NamedTuple):
 
     def factors(self, type_names: Sequence[str]) -> Array:
         """Return the factor of each of these types."""
-        named = dict(self.type_factors)
+        named = dict(zip(self.type_names, self.type_factors, strict=True))
         other = self.other_factor
         return np.array([named.get(name, other) for name in type_names], np.float64)
 

@@ -23,9 +23,8 @@ def _type_factors(value: Any) -> dict[str, float]:
         )
     if len(value) > MAX_NAMED_TYPES:
         raise ValueError(f"names {len(value):,} types, and the most is {MAX_NAMED_TYPES:,}")
-    for name in value:
-        if not isinstance(name, str):
-            raise ValueError(f"a type is text, not {shown([name])}")
+    if set(map(type, value)) - {str}:
+        raise ValueError(f"a type is text, not {shown([n for n in value if type(n) is not str])}")
     if isinstance(value, list):
         return dict.fromkeys(value, 1.0)
     for name, factor in value.items():
@@ -72,8 +71,12 @@ class SteeringFields(Body):
             return None
         factors = {_OTHER_TYPES: 1.0} if self.edge_types is None else dict(self.edge_types)
         other = factors.pop(_OTHER_TYPES, 0.0)
+        names = sorted(factors)
+        if other in factors.values():  # so that equal projections have equal descriptions
+            names = [name for name in names if factors[name] != other]
         return Projection(
-            type_factors=frozenset(item for item in factors.items() if item[1] != other),
+            type_names=tuple(names),
+            type_factors=tuple(map(factors.__getitem__, names)),
             other_factor=other,
             direction=self.direction or "out",
             within_labels=None if self.within_labels is None else frozenset(self.within_labels),
