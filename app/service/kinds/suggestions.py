@@ -75,7 +75,10 @@ def _search(ids: NodeIds, text: str) -> Iterator[Array]:
         return
     _, packed = ids.packed()  # each id is followed by a NUL
     lowered = packed.tobytes().lower()
-    wanted = re.escape(text.encode(errors="surrogatepass").lower())
+    literal = text.encode(errors="surrogatepass").lower()
+    if literal not in lowered:  # the usual case, and much quicker than the patterns
+        return
+    wanted = re.escape(literal)
     for neighbor in (rb"[^\0]", rb"[0-9a-z\x80-\xff]"):  # what may not stand beside the match
         # With the literal first, the search can skip ahead.
         pattern = b"%b(?<!%b%b)(?!%b)" % (wanted, neighbor, wanted, neighbor)
