@@ -18,6 +18,7 @@ import numpy as np
 from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import Cancelled, StackpprError
+from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.index import Index
 from indexer.projections.projection import Projection
 from queries.engine import Engine
@@ -28,6 +29,7 @@ from queries.strategies.planner import FORESTS_FIRST
 
 _PART_ROWS = 2**16
 _PART_SOURCES = 256
+_ARCS_PER_SOURCE = 2**13  # a table saves a query about as much as this many of its walks cost
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,17 @@ class Ranker:
         worthwhile = not self.engine.index.graph.directed and request.sources * alpha >= 2
         if automatic and request.estimates and worthwhile and alpha < FORESTS_FIRST:
             self.engine.prepare(alpha)
+        uses_walks = request.options.method in ("auto", "fora+") and alpha == DEFAULT_ALPHA
+        if uses_walks and request.estimates:
+            self._make_missing_walks()
+
+    def _make_missing_walks(self) -> None:
+        """Make the table of walks that a checkpoint leaves out, as a server would in time."""
+        index = self.engine.index
+        worthwhile = self.request.sources * _ARCS_PER_SOURCE >= index.graph.arcs
+        if worthwhile and not index.walks.has_table():
+            while task := index.walks.background_task(index.forests.room):
+                task(self.cancel)
 
     def rank(self, sources: Array) -> Rankings:
         """Return the rankings of these sources."""

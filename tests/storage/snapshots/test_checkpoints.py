@@ -14,6 +14,8 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import IndexSettings
 from indexer.updates.changes import Changes
 from indexer.verification import check_against_fresh_build
+from queries.kinds.many_sources import Ranker, Request
+from queries.request import Options, Trim
 from storage.directory import DataDirectory
 from storage.errors import FilesChanged
 from storage.snapshots import snapshot, stored_arrays
@@ -150,3 +152,14 @@ def test_a_checkpoint_keeps_within_its_estimate_which_is_far_below_the_graph(dat
     finally:
         tracemalloc.stop()
     assert peak <= snapshot.put_bytes(state) < manifest.size / 3
+
+
+def test_a_job_of_many_sources_makes_the_walks_that_a_checkpoint_left_out(store, model):
+    state = store.read()
+    update(state, model, insert=[(0, 5)])
+    checkpoint(store, state)
+    index = store.read().index
+    assert not len(index.walks.exact_table(0.15).ends)
+    Ranker(index, Request(Options(0.15), Trim(k=3), sources=12))
+    assert len(index.walks.exact_table(0.15).ends)
+    check_against_fresh_build(index)
