@@ -70,7 +70,9 @@ class Piecewise(NamedTuple):
 class Source(Protocol):
     """Reads the arrays of a snapshot."""
 
-    summary: dict[str, Any]  # what the function `summary` returned
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What the function `summary` returned."""
 
     def length(self, name: str) -> int:
         """Return the length of the array's first axis, or 0 if the array is not there."""

@@ -80,7 +80,7 @@ class DataDirectory:
         if not self.has(name):
             raise self.unknown(name)
 
-    def check_takes(self, name: str) -> bool:
+    def check_name_usable(self, name: str) -> bool:
         """Return whether a graph has this name. Refuse one that the disk confuses with another."""
         present = self.has(check_name(name))
         if present or not (self.graphs / name).exists():
@@ -100,7 +100,7 @@ class DataDirectory:
             if name.swapcase() == name or not twin.exists():
                 remove([self.deleted / f"{name}@{version}"])
 
-    def link(self, address: str) -> RedisLink:
+    def redis_at(self, address: str) -> RedisLink:
         """Return a connection to the Redis of a log that was last seen at `address`."""
         if not self.redis and address not in self._links:
             self._links[address] = RedisLink(address)

@@ -61,7 +61,7 @@ class GraphStore:
         stem = (folder or self.path) / f"log-{manifest.log}"
         if manifest.redis is None:
             return SqliteLog(stem, manifest.format)
-        link = self.directory.link(manifest.redis)
+        link = self.directory.redis_at(manifest.redis)
         return RedisLog(stem, manifest.format, link, manifest.redis, self.name)
 
     def load(self, manifest: Manifest, check: bool = True) -> GraphState:
@@ -200,7 +200,7 @@ class GraphStore:
             return self._start_log(new, entries, folder)
 
         with self._changing():
-            if self.directory.check_takes(self.name):
+            if self.directory.check_name_usable(self.name):
                 with self._retiring_log(force=force) as head:
                     new = self._commit(prepare(max(version, head + 1), self.path))
             else:

@@ -42,7 +42,7 @@ def open_graph(data_dir: Path | str, name: str, redis_url: str | None = None) ->
 def check_install(data_dir: Path | str, name: str) -> bool:
     """Fail before a long build if `install_graph` would fail after it. True if the graph exists."""
     directory = DataDirectory(data_dir)
-    present = directory.check_takes(name)
+    present = directory.check_name_usable(name)
     if directory.path.exists():
         directory.claim(shared=True).close()
     return present

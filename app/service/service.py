@@ -175,7 +175,7 @@ class Service:
         cancel: Cancel = NEVER,
     ) -> LiveGraph:
         """Build a graph, or replace it. Until the new one is ready, the old one answers."""
-        self.directory.check_takes(name)
+        self.directory.check_name_usable(name)
         typed = edges.types is not None
         decays = edges.half_life is not None
         weighted = edges.weights is not None or typed or decays
