@@ -35,7 +35,7 @@ from queries.request import Options, Seeds, Trim
 # would need half as much scratch memory again.
 GROUPS = 8
 WHOLE_VECTOR_K = 100  # when a query has no k, the stopping rule looks at this many best nodes
-WORKSPACE_BYTES = 71  # for each node
+WORKSPACE_BYTES = 75  # for each node
 _NO_LABEL_ROWS = np.empty(0, np.int64)
 _NO_LABEL_BITS = np.empty((0, 0), np.uint64)
 _NO_VALUES = np.empty(0)
@@ -58,6 +58,7 @@ class Workspace:
         self.numbering = np.zeros(capacity, np.uint32)  # zeroed
         self.walk_counts = aligned_zeros(capacity * GROUPS, np.int32)  # zeroed
         self.listed = np.empty(capacity + 1, np.uint32)
+        self.shortlist = np.empty(capacity, np.uint32)
         self.values = np.empty(capacity)
         self._candidates = empty_candidates(0)
 

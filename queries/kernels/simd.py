@@ -18,7 +18,7 @@ from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from indexer.compiler.kernel import Array, between, inline, prefetch
-from indexer.graph.rows import Rows, read_on
+from indexer.graph.rows import Rows, read_on, row_has_weights
 
 Vector = Any  # exists only inside a kernel
 
@@ -212,7 +212,7 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
         return zero
     # The last few arcs are taken without a branch on their number, which could not be foreseen.
     last = end - one
-    if len(rows.weight):
+    if row_has_weights(rows, node):
         while slot + one < last:
             if far:
                 _prefetch_ahead(rows, slot, block, 2)

@@ -22,6 +22,7 @@ from queries.kernels.ranking import Heap
 
 UNKNOWN = 1e3  # the largest error ratio, as of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors
+UNSEEN = 7  # an event that is expected this many times fails to happen once in 1,100 tries
 _MARGIN = 5  # times g: how far `best_omitted` may be above the last score
 _ROOM = 0.99  # `best_omitted` is widened to at most this share of its limit
 _MISPLACED = 0.75  # times g: aiming lower keeps the mean share of misplaced nodes within g

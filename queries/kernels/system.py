@@ -17,11 +17,12 @@ import numpy as np
 
 from indexer.compiler.kernel import Array, inline, kernel
 from indexer.graph.graph import Graph
-from indexer.graph.rows import Rows, add_exactly, read_on, slots
+from indexer.graph.rows import Rows, add_exactly, read_on, row_has_weights, slots
 
 _NO_LOOPS = np.empty(0)
 HEAVY = 1 / 8  # an arc is heavy if it carries at least this share of its tail's mass
-_SAMPLED = 16  # about this many arcs of a long unweighted row stand for all of it
+_SAMPLED = 16  # about this many arcs of a long row stand for all of it, if its weights are even
+_EVEN = 8  # weights are even if they are within this factor of each other
 
 
 class System(NamedTuple):
@@ -68,10 +69,47 @@ def loop_factor(system: System, node: int) -> float:
 
 
 @inline
-def _sampled_slots(rows: Rows, node: int) -> range:
-    """Return the slots of a row, or an even sample of them if it is long and unweighted."""
+def _spaced_slots(rows: Rows, node: int) -> range:
+    """Return up to _SAMPLED slots, evenly spaced over a row."""
     start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
-    return range(start, start + length, 1 if len(rows.weight) else 1 + length // _SAMPLED)
+    return range(start, start + length, 1 + length // _SAMPLED)
+
+
+@inline
+def has_even_weights(system: System, node: int) -> bool:
+    """Tell whether the arcs into a node behave about as unweighted ones do.
+
+    They must weigh about the same, and about as much as their tails' other arcs. Error models can
+    then treat the node as on an unweighted graph, so that a few repeated edges cost no speed.
+    """
+    rows = system.gather
+    if len(rows.weight) == 0:
+        return True
+    lightest = 1.0
+    if row_has_weights(rows, node):
+        lightest = np.inf
+        heaviest = 0.0
+        for slot in slots(rows, node):
+            lightest = rows.weight[slot] if rows.weight[slot] < lightest else lightest
+            heaviest = rows.weight[slot] if rows.weight[slot] > heaviest else heaviest
+        if heaviest > _EVEN * lightest:
+            return False
+    for slot in _spaced_slots(rows, node):
+        other = rows.neighbour[slot]
+        mean_weight = system.strength[other] / system.scatter.span[other, 1]
+        if not lightest / _EVEN <= mean_weight <= lightest * _EVEN:
+            return False
+    return True
+
+
+@inline
+def _sampled_slots(system: System, node: int) -> range:
+    """Return slots that stand for all arcs into a node: every one, unless its weights are even."""
+    rows = system.gather
+    start, length = np.int64(rows.span[node, 0]), np.int64(rows.span[node, 1])
+    if length >= _SAMPLED and has_even_weights(system, node):
+        return _spaced_slots(rows, node)
+    return range(start, start + length)
 
 
 @inline
@@ -80,7 +118,7 @@ def _mean_share(system: System, node: int) -> float:
     rows = system.gather
     shares = 0.0
     weights = 1e-300
-    for slot in _sampled_slots(rows, node):
+    for slot in _sampled_slots(system, node):
         weight = weight_at(rows, slot)
         shares += weight * (weight / system.strength[rows.neighbour[slot]])
         weights += weight
@@ -98,7 +136,7 @@ def concentration(system: System, node: int, values: Array, steps: int) -> float
     """
     rows = system.gather
     arriving = weighted_shares = returning = 0.0
-    for slot in _sampled_slots(rows, node):
+    for slot in _sampled_slots(system, node):
         other = rows.neighbour[slot]
         weight = weight_at(rows, slot)
         share = weight / system.strength[other]
@@ -125,7 +163,7 @@ def row_sum(rows: Rows, node: int, values: Array) -> float:
     neighbour, one, two = rows.neighbour, np.uint64(1), np.uint64(2)
     a = b = c = d = 0.0
     read_on(rows, slot)
-    if len(rows.weight):
+    if row_has_weights(rows, node):
         for arc in slots(rows, node):
             a += rows.weight[arc] * values[neighbour[arc]]
         return a

@@ -17,7 +17,7 @@ from queries.strategies.samplers.forests import (
     forests,
 )
 from queries.strategies.samplers.walk_counts import WalkOptions
-from queries.strategies.samplers.walks import walks
+from queries.strategies.samplers.walks import WalkSampler
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Method:
 
 
 def _walks(walk_options: WalkOptions, smooth: bool = False, balanced: bool = True) -> Method:
-    sampler = partial(walks, walk_options=walk_options, smooth=smooth, balanced=balanced)
+    sampler = WalkSampler(walk_options, smooth, balanced)
     return Method(sampler, independent=walk_options._replace(visits=False))
 
 

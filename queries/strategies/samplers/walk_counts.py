@@ -13,6 +13,7 @@ signed walks of `indexer.fora.corrections`. Proofs and named methods never do: s
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
 from indexer.draws import (
@@ -26,6 +27,7 @@ from indexer.draws import (
     stops,
     stream,
 )
+from indexer.errors import Cancelled
 from indexer.fora.corrections import NO_DIFFERENCES, Differences, draw_neighbour, was_stuck
 from indexer.fora.walker import MAX_WALKERS, Walkers, launch, move, retire_stopped, trapped
 from indexer.fora.walks import DEFAULT_ALPHA, NO_TABLE, WalkTable, stored_at
@@ -88,6 +90,64 @@ class WalkCounts(NamedTuple):
     dead_unit: float  # at a dead end
     walk_weight: float  # all of one walk: its count at a node whose only arc is a loop
     zero_hop_share: float  # the share of a node's residue that is credited to it outright
+
+
+class CountArrays(NamedTuple):
+    """Holds the scratch memory behind `WalkCounts`. The first two are zero between uses."""
+
+    counts: Array
+    seen: Array
+    listed: Array
+
+
+def count_arrays(query: QueryState, groups: int) -> CountArrays:
+    """Return the workspace's arrays, shaped for 1 or GROUPS `groups`."""
+    space, n = query.space, query.n
+    return CountArrays(space.walk_counts[: n * groups].reshape(n, groups), space.seen, space.listed)
+
+
+def wipe(arrays: CountArrays) -> None:
+    """Zero the arrays at every node."""
+    arrays.counts.fill(0)
+    arrays.seen.fill(0)
+
+
+# Both Python and kernels call the next two functions.
+@register_jitable
+def empty_counts(plan: WalkPlan, arrays: CountArrays, touched: int, weight: float) -> WalkCounts:
+    """Return the counts for walks of a given weight, from a push with `touched` nodes."""
+    everywhere = touched > len(arrays.counts) // _DENSE_SHARE
+    seen = arrays.seen[:0] if everywhere else arrays.seen
+    unit = plan.alpha * weight if plan.visits else weight
+    zero_hop_share = plan.alpha if plan.pruned else 0.0
+    return WalkCounts(
+        arrays.counts, seen, arrays.listed, unit, plan.alpha * weight, weight, zero_hop_share
+    )
+
+
+@register_jitable
+def is_finished(progress: Progress, touched: int) -> bool:
+    """Return whether all touched nodes have been passed, and no walker is still in use."""
+    place, _, _, _, _, (going, _), _ = progress
+    return place == touched and going == 0
+
+
+def corrections_made(progress: Progress) -> int:
+    """Return how many corrections the stored walks have needed."""
+    *_, (made, _) = progress
+    return made
+
+
+@inline
+def finished_counts(walk_counts: WalkCounts, progress: Progress) -> WalkCounts:
+    """Return the counts with just the nodes that were seen, or with all if none was marked."""
+    counts, seen, nodes, unit, dead_unit, walk_weight, zero_hop_share = walk_counts
+    _, _, _, _, _, (_, listed), _ = progress
+    if len(seen) == 0:
+        listed = len(counts)
+        for node in between(0, listed):
+            nodes[node] = node
+    return WalkCounts(counts, seen, nodes[:listed], unit, dead_unit, walk_weight, zero_hop_share)
 
 
 @inline
@@ -339,14 +399,21 @@ def values_of(query: QueryState, walk_counts: WalkCounts) -> Array:
     return values
 
 
-@frequent
-def _clear(walk_counts: WalkCounts) -> None:
+@inline
+def clear(walk_counts: WalkCounts) -> None:
+    """Zero the counts and the marks of the listed nodes."""
     for node in walk_counts.nodes:
-        walk_counts.seen[node] = 0
+        if len(walk_counts.seen):
+            walk_counts.seen[node] = 0
         if walk_counts.counts.shape[1] == GROUPS:
             store(walk_counts.counts, node, zeros(GROUPS))
         else:
             walk_counts.counts[node, 0] = 0
+
+
+@frequent
+def _clear(walk_counts: WalkCounts) -> None:
+    clear(walk_counts)
 
 
 def plan_walks(query: QueryState, options: WalkOptions, groups: int, round: int = 0) -> WalkPlan:
@@ -384,39 +451,30 @@ class CountedWalks:
     def __init__(
         self, query: QueryState, options: WalkOptions, weight: float, groups: int, round: int = 0
     ) -> None:
-        space, alpha, n = query.space, query.system.alpha, query.n
         plan = plan_walks(query, options, groups, round)
         vectors = query.push_state.touched_vectors
-        everywhere = len(vectors.touched) > n // _DENSE_SHARE
-        walk_counts = WalkCounts(
-            counts=space.walk_counts[: n * groups].reshape(n, groups),
-            seen=space.seen[:0] if everywhere else space.seen,
-            nodes=space.listed,
-            unit=alpha * weight if options.visits else weight,
-            dead_unit=alpha * weight,
-            walk_weight=weight,
-            zero_hop_share=alpha if options.pruned else 0.0,
-        )
-        progress = NO_PROGRESS
-        while True:
+        arrays = count_arrays(query, groups)
+        walk_counts = empty_counts(plan, arrays, len(vectors.touched), weight)
+        progress = _count_some(plan, vectors, walk_counts, NO_PROGRESS)
+        while not is_finished(progress, len(vectors.touched)):
+            check_cancel(query, arrays)
             progress = _count_some(plan, vectors, walk_counts, progress)
-            place, *_, (going, listed), (corrections, _) = progress
-            nodes = query.all_nodes() if everywhere else space.listed[:listed]
-            self._walk_counts = walk_counts._replace(nodes=nodes)
-            if place == len(vectors.touched) and not going:
-                break
-            try:
-                query.cancel.check()
-            except BaseException:
-                self.__exit__()  # a race goes on in the same workspace when a plan is late
-                raise
-        query.index.walks.count_corrections(corrections)
+        query.index.walks.count_corrections(corrections_made(progress))
+        *_, (_, listed), _ = progress
+        nodes = arrays.listed[:listed] if len(walk_counts.seen) else query.all_nodes()
+        self._walk_counts = walk_counts._replace(nodes=nodes)
 
     def __enter__(self) -> WalkCounts:
         return self._walk_counts
 
     def __exit__(self, *_: object) -> None:
-        if len(self._walk_counts.seen):
-            _clear(self._walk_counts)
-        else:
-            self._walk_counts.counts.fill(0)
+        _clear(self._walk_counts)
+
+
+def check_cancel(query: QueryState, arrays: CountArrays) -> None:
+    """Check for cancellation while counting. A plan that loses a race must leave no counts."""
+    try:
+        query.cancel.check()
+    except Cancelled:
+        wipe(arrays)
+        raise

@@ -1,227 +1,471 @@
-"""Estimates from walks, dealt among eight groups whose spread gives the standard error.
+"""This sampler estimates the solution for a push's residue r from random walks.
 
-A node's own count is noisy; its in-neighbours' counts together are much less so. *Smoothing* pulls
-each value from those, which is a power iteration and so adds no bias (Liao, Li, Dai, Chen, Qin and
-Wang, 2023). It is applied to the nodes that may be among the best k. Most of the noise that is left
-comes from in-neighbours with few arcs of their own, so those are pulled first.
+**Estimator** (FORA: Wang and others, 2019). Walks start at each node in proportion to its residue,
+and each carries the same weight w. A walk of no steps is credited exactly, so
+
+    v(t) ≈ reserve(t) + α·r(t) + w · (the number of walks that end at t).
+
+Counting α·w at every node that a walk visits has the same mean, and less variance. The walks are
+dealt among eight groups, and each group gives its own estimate, from its own walks with weight 8w.
+
+**Smoothing.** A node's own count is noisy, and its in-neighbours' counts together are much less so.
+So each node on the shortlist is *pulled*: its estimates are replaced by one power iteration, which
+adds no bias (Liao, Li, Dai, Chen, Qin and Wang, 2023, Lemma 3.3). Most of the noise that is left
+comes along heavy arcs, from in-neighbours with few arcs of their own. For nodes that are still in
+doubt, a second step pulls those in-neighbours first.
+
+**Error model.** The groups are taken as independent, so their spread gives the standard error; see
+`standard_errors.py`. The spread cannot show an event that no group met, so each node also gets an
+*increment*: what one more walk would add to it. That is w for a raw count. For a pulled node it is
+w times the node's `concentration`, which assumes that the walk would arrive along a typical arc.
+With uneven weights on a directed graph no arc is typical, and it stays w. Seven increments never
+exceed what the residue proves to be possible.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from indexer.compiler.kernel import frequent, inline, prefetch
+from indexer.compiler.kernel import Array, frequent, inline, prefetch
 from indexer.graph.rows import slots
 from queries.kernels.node_filter import NodeFilter, scale
+from queries.kernels.push import (
+    NO_PUSH,
+    PushLimits,
+    PushProgress,
+    PushTotals,
+    PushVectors,
+    advance,
+    measure,
+    only_touched,
+)
 from queries.kernels.ranking import Heap, entry_key, offer
 from queries.kernels.residue_bounds import ResidueBound, error_bound_at
-from queries.kernels.simd import Vector, lane, mean, zeros
-from queries.kernels.stopping_rule import SIGMAS, Candidates
-from queries.kernels.system import HEAVY, System, concentration, loop_factor
-from queries.query_state import GROUPS, QueryState
-from queries.strategies.samplers import (
-    LOCAL_SHARE,
-    UNSEEN,
-    Effort,
-    Sample,
-    residue_bound_of,
+from queries.kernels.simd import Vector, lane, zeros
+from queries.kernels.stopping_rule import SIGMAS, UNKNOWN, UNSEEN, Assessment, Candidates, TopKGoal
+from queries.kernels.system import (
+    HEAVY,
+    System,
+    concentration,
+    has_even_weights,
+    loop_factor,
+    weight_at,
 )
+from queries.query_state import GROUPS, Estimate, QueryState
+from queries.strategies.samplers import LOCAL_SHARE, Effort, Sample
 from queries.strategies.samplers.group_estimates import (
+    MOST_DIVISOR,
     GroupEstimates,
     at,
     pulled,
+    sampled_total,
     stepped,
     to_estimates,
+    value_of,
 )
-from queries.strategies.samplers.shortlist import RawValues, shortlisted
-from queries.strategies.samplers.smoothing import smoothed
-from queries.strategies.samplers.walk_counts import CountedWalks, WalkCounts, WalkOptions
+from queries.strategies.samplers.shortlist import RawValues, shortlist
+from queries.strategies.samplers.smoothing import SWEEP_WORK, most_pulling, smooth_by_sweeps
+from queries.strategies.samplers.standard_errors import (
+    KnownPart,
+    assess,
+    assess_sample,
+    empty_table,
+)
+from queries.strategies.samplers.walk_counts import (
+    NO_PROGRESS,
+    CountArrays,
+    Progress,
+    WalkOptions,
+    WalkPlan,
+    check_cancel,
+    clear,
+    corrections_made,
+    count_arrays,
+    count_some,
+    empty_counts,
+    finished_counts,
+    is_finished,
+    plan_walks,
+    wipe,
+)
 
 STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
-_UNBALANCED = 100  # the most times the effort that walks may take, were none of them stored
-_DOUBT = 2.5  # times its noise: a node this near the k-th score gets the second step
+_UNBALANCED = 100  # walks that are not stored may cost at most this many times the round's work
+_DOUBT = 2.5  # a node within this many times its noise of the k-th score gets the second step
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
+
+
+class _Settings(NamedTuple):
+    """Says what one round is to do."""
+
+    work: float  # in arcs pushed
+    k: int  # 0 if every node that is reached needs a value
+    balanced: bool  # see `WalkSampler`
+    pulls: bool  # whether the shortlist is smoothed
+    pulling_work: float  # the most work for that
+    may_sweep: bool  # whether smoothing sweeps may follow, if the walks spread far
+    directed: bool
+    divided: bool  # see `GroupEstimates`
+    known_total: float  # Σv, or 0 if the walks have to estimate it
+    normaliser_error: float
+
+
+class _Scratch(NamedTuple):
+    """Holds the memory of one round. The sample's nodes go to `shortlist`."""
+
+    counts: CountArrays
+    rows: Array  # the counts' memory, as float32
+    raw_values: Array
+    shortlist: Array
+    values: Array  # [node of the sample, group]
+    increment: Array
+    totals: Array  # [group]
+    sums: Array  # see `to_estimates`
+    table: Array  # see `assess_sample`
+
+
+class _Outcome(NamedTuple):
+    """Says what one round found, apart from the arrays that it filled in."""
+
+    size: int  # the nodes in the sample; if the scratch has less room, nothing was filled in
+    others_bound: float
+    total_error: float  # what one more walk would add to Σv, as a share of it
+    unit: float
+    walk_weight: float
+    can_sweep: bool  # whether the estimates were left in the scratch, for smoothing sweeps
+    assessment: Assessment  # only for a top k
+
+
+@inline
+def _walk_weight(alpha: float, threshold: float, residue: float, settings: _Settings) -> float:
+    """Return the residue that each walk carries."""
+    walks = settings.work * alpha / STEP_WORK
+    if not settings.balanced:  # no residue is much above twice the threshold, for each arc
+        walks = min(residue / (2 * (1 - alpha) * threshold + 1e-300), _UNBALANCED * walks)
+    return max(residue / max(walks, _MIN_WALKS), 1e-250)
 
 
 @inline
 def _second_step(
     system: System, estimates: GroupEstimates, node: int, directed: bool
 ) -> tuple[Vector, float]:
-    """What a node gains if the tails of its heavy arcs are pulled first, and its concentration."""
-    rows, gain, moving = system.gather, zeros(GROUPS), 1 - system.alpha
-    shares, back, inflow, most = 0.0, 0.0, 1e-300, 0.0
+    """Return what a node gains if the tails of its heavy arcs are pulled first.
+
+    Also returns its concentration over those two steps, which is computed as `concentration` does.
+    """
+    rows = system.gather
+    weighted = len(rows.weight) > 0
+    moving = 1 - system.alpha
+    gain = zeros(GROUPS)
+    arriving = 1e-300
+    weighted_shares = returning = largest_share = 0.0
     for slot in slots(rows, node):
-        prefetch(rows.span, 2 * rows.neighbour[slot])
+        prefetch(system.strength, rows.neighbour[slot])
     for slot in slots(rows, node):
-        other, weight = rows.neighbour[slot], rows.weight[slot] if len(rows.weight) else 1.0
-        strength = system.strength[other] if len(rows.weight) else system.scatter.span[other, 1]
-        share = weight / strength * (other != node)
-        coming = share * estimates.reserve[other] + weight * 1e-140 if directed else weight
+        other = rows.neighbour[slot]
+        if other == node:
+            continue
+        weight = weight_at(rows, slot)
+        share = weight / system.strength[other]
+        inflow = share * estimates.reserve[other] + weight * 1e-140 if directed else weight
         if share >= HEAVY and rows.span[other, 1] <= _NARROW:
             gain += (stepped(system, estimates, other) - at(system, estimates, other)) * share
+            returning += inflow * share
             # Without weights, its own in-neighbours are taken to have as few arcs as it has.
-            further = (
-                concentration(system, other, estimates.reserve[:0], 1)
-                if len(rows.weight)
-                else share
-            )
-            back, share = back + coming * share, share * moving * further
-        shares, inflow, most = (
-            shares + coming * share,
-            inflow + coming * (other != node),
-            max(most, share),
-        )
-    usual = shares / inflow + (moving * back / inflow) ** 3
-    return gain * moving, max(usual, most / 2 * (directed and len(rows.weight) > 0))
-
-
-class _Reading(NamedTuple):
-    widest: int  # nodes with at most this many in-neighbours are pulled
-    cutoff: float  # a little below the k-th score
-    k: int
-    goal: float
-    directed: bool
-    bound: ResidueBound
+            further = concentration(system, other, estimates.reserve[:0], 1) if weighted else share
+            share = share * moving * further
+        arriving += inflow
+        weighted_shares += inflow * share
+        largest_share = max(largest_share, share)
+    typical = weighted_shares / arriving + (moving * returning / arriving) ** 3
+    if directed and not has_even_weights(system, node):
+        typical = max(typical, largest_share / 2)
+    return gain * moving, typical
 
 
 @inline
-def _note(
+def _add_to_sample(
     estimates: GroupEstimates, sample: Sample, place: int, groups: Vector, increment: float
 ) -> None:
-    sample.increment[place] = increment + 1e-6 * estimates.unit * abs(lane(groups, 0))
+    """Add the groups' estimates to a node's values, and set its increment."""
+    rounding = 1e-6 * estimates.unit * abs(lane(groups, 0))
+    sample.increment[place] = increment + rounding
     for group in range(GROUPS):
         sample.values[place, group] += estimates.unit * lane(groups, group)
 
 
-@frequent
-def _read(
+@inline
+def _spread_power(estimates: GroupEstimates) -> float:
+    """Return the power of the concentration in an increment.
+
+    Walks that are counted at every step have already spread by more than the steps that are pulled.
+    """
+    return 1.5 if estimates.unit < estimates.walk_weight else 1.0
+
+
+@inline
+def _first_steps(
     system: System,
     node_filter: NodeFilter,
     estimates: GroupEstimates,
-    how: _Reading,
+    bound: ResidueBound,
+    widest: int,
+    near_cutoff: float,
+    directed: bool,
     sample: Sample,
-    candidates: Candidates,
-) -> None:
-    """One step for every node, and a second for those that it leaves in doubt."""
-    # Walks that are counted at every step have spread by more than the steps that are pulled.
-    rows, spread = system.gather, 1.5 if estimates.unit < estimates.walk_weight else 1.0
-    heap, size = Heap(candidates.scores[: how.k], candidates.nodes[: how.k]), 0
-    # Weighted arcs that go one way say nothing of how much comes along them.
-    blind, known = (
-        how.directed and len(rows.weight) > 0,
-        estimates.reserve[: len(estimates.reserve) * how.directed],
-    )
+    heap: Heap,
+) -> float:
+    """Fill in the sample, and pull the nodes with at most `widest` in-neighbours for it.
+
+    Returns the k-th score that this gives. The `heap` is scratch for k nodes.
+    """
+    rows = system.gather
+    rough_values = estimates.reserve if directed else estimates.reserve[:0]
+    size = 0
     for place, node in enumerate(sample.nodes):
-        prefetch(rows.neighbour, rows.span[sample.nodes[min(place + 4, len(sample.nodes) - 1)], 0])
-        increment, smooth = estimates.walk_weight, rows.span[node, 1] <= how.widest
-        groups = pulled(system, estimates, node) if smooth else at(system, estimates, node)
-        value, factor = (
-            estimates.reserve[node] + estimates.unit * mean(groups),
-            scale(node_filter, node),
-        )
-        if not smooth:
-            increment *= 1.0 if system.scatter.span[node, 1] else system.alpha
-        elif (
-            not blind
-            and (value + UNSEEN * increment + SIGMAS * math.sqrt(increment * abs(value))) * factor
-            >= how.cutoff
-        ):
-            increment *= concentration(system, node, known, 1) ** spread
-        for group in range(GROUPS):
-            sample.values[place, group] = estimates.reserve[node]
-        _note(
-            estimates,
-            sample,
-            place,
-            groups,
-            min(increment, error_bound_at(system, node_filter, how.bound, node) / UNSEEN),
-        )
+        ahead = sample.nodes[min(place + 4, len(sample.nodes) - 1)]
+        prefetch(rows.neighbour, rows.span[ahead, 0])
+        pulls = rows.span[node, 1] <= widest
+        groups = pulled(system, estimates, node) if pulls else at(system, estimates, node)
+        value = value_of(estimates, node, groups)
+        factor = scale(node_filter, node)
+        increment = estimates.walk_weight
+        if pulls:
+            # The concentration has its cost, so it is left out where the increment cannot matter.
+            upper_bound = value + UNSEEN * increment + SIGMAS * math.sqrt(increment * abs(value))
+            matters = upper_bound * factor >= near_cutoff
+            if matters and (not directed or has_even_weights(system, node)):
+                share = concentration(system, node, rough_values, 1)
+                increment *= share ** _spread_power(estimates)
+        elif system.scatter.span[node, 1] == 0:  # a dead end keeps α of a walk
+            increment *= system.alpha
+        increment = min(increment, error_bound_at(system, node_filter, bound, node) / UNSEEN)
+        sample.values[place, :] = estimates.reserve[node]
+        _add_to_sample(estimates, sample, place, groups, increment)
         size = offer(heap, size, value * factor, node)
-    cut = entry_key(heap, size, how.cutoff)
-    for place, node in enumerate(sample.nodes[: len(sample.nodes) * (how.widest >= 0)]):
-        value, increment = sample.values[place].sum() / GROUPS, sample.increment[place]
+    return entry_key(heap, size, near_cutoff)
+
+
+@inline
+def _second_steps(
+    system: System,
+    node_filter: NodeFilter,
+    estimates: GroupEstimates,
+    widest: int,
+    kth_score: float,
+    directed: bool,
+    sample: Sample,
+    goal: TopKGoal,
+) -> None:
+    """Give a second step to the nodes that are close to the k-th score, or above it and noisy."""
+    for place, node in enumerate(sample.nodes):
+        value = sample.values[place].sum() / GROUPS
+        increment = sample.increment[place]
         noise = math.sqrt(increment * (abs(value - estimates.reserve[node]) + increment))
-        gap = value - cut / scale(node_filter, node)
-        doubted = abs(gap) < _DOUBT * noise or -UNSEEN * increment < gap < 0
-        if (doubted or (gap > 0 and noise > how.goal * value)) and rows.span[node, 1] <= how.widest:
-            gain, share = _second_step(system, estimates, node, how.directed)
-            stay = loop_factor(system, node)
-            _note(
-                estimates,
-                sample,
-                place,
-                gain * stay,
-                min(estimates.walk_weight * (share * stay) ** spread, increment),
+        gap = value - kth_score / scale(node_filter, node)
+        close = abs(gap) < _DOUBT * noise or -UNSEEN * increment < gap < 0
+        noisy = gap > 0 and noise > goal.relative_stderr * value
+        if (close or noisy) and system.gather.span[node, 1] <= widest:
+            gain, share = _second_step(system, estimates, node, directed)
+            factor = loop_factor(system, node)
+            smaller = estimates.walk_weight * (share * factor) ** _spread_power(estimates)
+            _add_to_sample(estimates, sample, place, gain * factor, min(smaller, increment))
+
+
+@frequent
+def _round(
+    system: System,
+    node_filter: NodeFilter,
+    vectors: PushVectors,
+    pushed: PushProgress,
+    limits: PushLimits,
+    plan: WalkPlan,
+    walked: Progress,
+    settings: _Settings,
+    scratch: _Scratch,
+    goal: TopKGoal,
+    candidates: Candidates,
+) -> tuple[PushProgress, PushTotals, Progress, _Outcome]:
+    """Push, walk, smooth the shortlist, and check the stopping rule.
+
+    If the walks take long it returns early, and is to be called again with the progress it made.
+    """
+    pushed = advance(system, vectors, pushed, limits)
+    vectors = only_touched(vectors, pushed)
+    push = measure(system, vectors)
+    bound = ResidueBound(push.residue, push.max_density, 1.0, 0.0)
+
+    weight = _walk_weight(system.alpha, pushed.threshold, push.residue, settings)
+    walk_counts = empty_counts(plan, scratch.counts, pushed.touched, weight)
+    walked = count_some(plan, vectors, walk_counts, walked)
+    assessment = Assessment(0, UNKNOWN, 0.0, 0.0)
+    if not is_finished(walked, pushed.touched):
+        return pushed, push, walked, _Outcome(0, 0.0, 0.0, 0.0, 0.0, False, assessment)
+    walk_counts = finished_counts(walk_counts, walked)
+
+    reached = walk_counts.nodes
+    unit = walk_counts.unit
+    estimates = GroupEstimates(
+        scratch.rows, settings.divided, vectors.reserve, vectors.residue, unit, weight
+    )
+    touched = pushed.touched if len(walk_counts.seen) else len(reached)
+    to_estimates(system, walk_counts, estimates, touched, scratch.raw_values, scratch.sums)
+    total_error = 0.0
+    scratch.totals[:] = settings.known_total
+    if not settings.known_total:
+        for group in range(GROUPS):
+            scratch.totals[group] = sampled_total(walk_counts, push, scratch.sums, group)
+        total_error = weight / (abs(scratch.totals.sum()) / GROUPS + 1e-300)
+
+    raw = RawValues(reached, scratch.raw_values, vectors.reserve, weight, False, bound)
+    min_value = goal.min_score * scratch.totals[0]
+    work = settings.pulling_work
+    size, near_cutoff, others_bound = shortlist(
+        system, node_filter, raw, settings.k, min_value, work, candidates, scratch.shortlist
+    )
+    fits = size <= len(scratch.values)
+    if fits:
+        nodes = scratch.shortlist[:size]
+        sample = Sample(
+            nodes, scratch.values, scratch.totals, scratch.increment, others_bound, total_error
+        )
+        widest = len(reached) if settings.pulls else -1
+        heap = Heap(candidates.scores[: goal.k], candidates.nodes[: goal.k])
+        directed = settings.directed
+        kth_score = _first_steps(
+            system, node_filter, estimates, bound, widest, near_cutoff, directed, sample, heap
+        )
+        if settings.pulls:
+            _second_steps(system, node_filter, estimates, widest, kth_score, directed, sample, goal)
+        if settings.k:
+            known = KnownPart(vectors.reserve, push.residue, settings.normaliser_error)
+            assessment, _ = assess_sample(
+                sample, node_filter, known, scratch.table, goal, candidates
             )
 
-
-def _sample(
-    query: QueryState,
-    effort: Effort,
-    walk_counts: WalkCounts,
-    estimates: GroupEstimates,
-    smooth: bool,
-) -> Sample:
-    graph, bound, push_state = query.index.graph, residue_bound_of(query), query.push_state.totals()
-    values, pushed = (
-        query.space.values[: len(walk_counts.nodes)],
-        query.push_state.count if len(walk_counts.seen) else query.n,
-    )
-    alike = not graph.dead_ends and (walk_counts.unit == walk_counts.walk_weight or not graph.loops)
-    sums = np.zeros((0 if alike else 3, GROUPS))
-    to_estimates(query.system, walk_counts, estimates, pushed, values, sums)
-    if query.leaks:
-        walked = GROUPS * np.dot(
-            (walk_counts.unit, walk_counts.dead_unit, walk_counts.walk_weight), sums
-        )
-        totals = walked + (push_state.reserve + walk_counts.zero_hop_share * push_state.signed)
-    else:
-        totals = np.full(GROUPS, query.total)
-    raw = RawValues(
-        walk_counts.nodes, values, estimates.reserve, walk_counts.walk_weight, False, bound
-    )
-    sample, cutoff = shortlisted(query, effort, raw, totals)
-    widest = len(walk_counts.nodes) if smooth and effort.k else -1
-    how = _Reading(widest, cutoff, query.goal.k, query.goal.relative_stderr, graph.directed, bound)
-    _read(
-        query.system,
-        query.node_filter,
-        estimates,
-        how,
-        sample,
-        query.space.candidates(query.goal.k),
-    )
-    if query.leaks:
-        return sample._replace(
-            normaliser_error=walk_counts.walk_weight / (abs(sum(totals.tolist())) / GROUPS + 1e-300)
-        )
-    return sample
+    # Where walks stay near the seeds, pushing on is far cheaper than sweeping the graph.
+    spread_far = len(reached) > len(system.strength) // LOCAL_SHARE
+    can_sweep = fits and settings.may_sweep and spread_far and assessment.error_ratio > 1
+    if not can_sweep:
+        clear(walk_counts)
+    outcome = _Outcome(size, others_bound, total_error, unit, weight, can_sweep, assessment)
+    return pushed, push, walked, outcome
 
 
-def walks(
-    query: QueryState, effort: Effort, walk_options: WalkOptions, smooth: bool, balanced: bool
-) -> Sample:
-    """As many walks as cost the effort if `balanced`; else about one for each arc of a node."""
-    alpha, residue = query.system.alpha, query.push_state.totals().residue
-    count = effort.work * alpha / STEP_WORK
-    if not balanced:
-        count = min(
-            residue / (2 * (1 - alpha) * query.push_state.threshold + 1e-300), _UNBALANCED * count
-        )
-    unit = residue / max(count, _MIN_WALKS)
-    query.spent += effort.work
-    with CountedWalks(query, walk_options, max(unit, 1e-250), GROUPS, effort.round) as walk_counts:
-        reserve, residues, _ = query.push_state.vectors
+def _scratch(query: QueryState, plan: WalkPlan, room: int) -> _Scratch:
+    """Gather the memory for a round whose sample has at most `room` nodes."""
+    graph = query.index.graph
+    space = query.space
+    counts = count_arrays(query, GROUPS)
+    counts_differ = graph.dead_ends or (plan.visits and graph.loops)
+    return _Scratch(
+        counts,
+        counts.counts.view(np.float32),
+        space.values,
+        space.shortlist,
+        np.empty((room, GROUPS)),
+        np.empty(room),
+        np.empty(GROUPS),
+        np.empty((3 if counts_differ else 0, GROUPS)),
+        empty_table(room, GROUPS),
+    )
+
+
+def _sample_of(scratch: _Scratch, outcome: _Outcome) -> Sample:
+    size = outcome.size
+    nodes = scratch.shortlist[:size].copy()
+    values = scratch.values[:size]
+    increment = scratch.increment[:size]
+    return Sample(
+        nodes, values, scratch.totals, increment, outcome.others_bound, outcome.total_error
+    )
+
+
+@dataclass(frozen=True)
+class WalkSampler:
+    """Samples a query's residue with walks. Calling it gives a plain `Sample`."""
+
+    options: WalkOptions
+    smooth: bool = False
+    # If True, the walks cost as much as the push. Otherwise the node with the most residue starts
+    # about one for each of its arcs, which is as many as the index stores.
+    balanced: bool = True
+
+    def __call__(self, query: QueryState, effort: Effort) -> Sample:
+        settings = self._settings(query, effort, may_sweep=False)
+        return _sample_of(*self._run(query, NO_PUSH, settings, effort.round))
+
+    def estimate(self, query: QueryState, limits: PushLimits, effort: Effort) -> Estimate:
+        """Run a whole round: push to the limits, sample, smooth, and check the stopping rule."""
+        # Sweeps cannot make up for too few walks.
+        may_sweep = self.smooth and effort.work >= SWEEP_WORK * query.pass_work
+        settings = self._settings(query, effort, may_sweep)
+        scratch, outcome = self._run(query, limits, settings, effort.round)
+        if effort.k:
+            result = Estimate.of(query.space.candidates(query.goal.k), outcome.assessment)
+        else:
+            result = assess(query, _sample_of(scratch, outcome))
+        if not outcome.can_sweep:
+            return result
+        reserve, residue, _ = query.push_state.vectors
         estimates = GroupEstimates(
-            walk_counts.counts.view(np.float32),
-            reserve,
-            residues,
-            walk_counts.unit,
-            walk_counts.walk_weight,
+            scratch.rows, settings.divided, reserve, residue, outcome.unit, outcome.walk_weight
         )
-        sample = _sample(query, effort, walk_counts, estimates, smooth)
-        # Where walks stay near the seeds, pushing on is far cheaper than sweeping the graph.
-        spread = len(walk_counts.nodes) > query.n // LOCAL_SHARE
-        return smoothed(query, effort, estimates, sample) if smooth and spread else sample
+        try:
+            return smooth_by_sweeps(query, effort, estimates, result)
+        finally:
+            wipe(scratch.counts)
+
+    def _settings(self, query: QueryState, effort: Effort, may_sweep: bool) -> _Settings:
+        graph = query.index.graph
+        return _Settings(
+            work=float(effort.work),
+            k=effort.k or 0,
+            balanced=self.balanced,
+            pulls=self.smooth and bool(effort.k),
+            pulling_work=most_pulling(query, effort),
+            may_sweep=may_sweep,
+            directed=graph.directed,
+            divided=not graph.weighted or graph.most_strength <= MOST_DIVISOR,
+            known_total=0.0 if query.leaks else query.total,
+            normaliser_error=query.normaliser_error,
+        )
+
+    def _run(
+        self, query: QueryState, limits: PushLimits, settings: _Settings, round: int
+    ) -> tuple[_Scratch, _Outcome]:
+        """Call the round's kernel until it has finished."""
+        push_state = query.push_state
+        push_state.push_all_but_a_slice(limits, query.cancel)
+        query.cancel.check()
+        plan = plan_walks(query, self.options, GROUPS, round)
+        room = min(4 * settings.k + int(settings.work) // 16, query.n) if settings.k else query.n
+        scratch = _scratch(query, plan, room)
+        walked = NO_PROGRESS
+        while True:
+            pushed, totals, walked, outcome = _round(
+                query.system,
+                query.node_filter,
+                push_state.vectors,
+                push_state.progress,
+                limits,
+                plan,
+                walked,
+                settings,
+                scratch,
+                query.goal,
+                query.space.candidates(query.goal.k),
+            )
+            push_state.record(pushed, totals)
+            if not is_finished(walked, pushed.touched):
+                check_cancel(query, scratch.counts)
+            elif outcome.size > len(scratch.values):  # many nodes are tied: repeat with more room
+                scratch = _scratch(query, plan, outcome.size)
+                walked = NO_PROGRESS
+            else:
+                query.spent += settings.work
+                query.index.walks.count_corrections(corrections_made(walked))
+                return scratch, outcome
