@@ -6,9 +6,8 @@ any number of threads at once.
 
 import copy
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,17 +34,6 @@ from indexer.updates.plan import Update, plan_group, resolve
 __all__ = ["MAX_FORESTS", "MIN_ALPHA", "Index", "IndexSettings", "Progress", "cores"]
 
 _SLICE = 2**22  # arcs copied at a time
-
-
-class Applied(NamedTuple):
-    """Tells an index's observers what an update changed. Nodes are uint32 numbers."""
-
-    sources: Array  # with `targets`, the distinct arcs in which some type's weight changed
-    targets: Array
-    removed: Array
-    added: Array  # a removed node's number may be among these
-    labels: dict[str, Array]  # the nodes that may have gained or lost each label
-    rescaled: bool  # every weight changed, because a half-life's origin moved
 
 
 class Index:
@@ -80,7 +68,6 @@ class Index:
         self.scope: Array | None = None  # in a projection by labels: a mask of the nodes it has
         self.revision = 0  # rises with each change, for caches; not the version that users see
         self._in_weights: tuple[object, Array, float] = None, np.empty(0), 1.0
-        self.observers: list[Callable[[Applied], None]] = []  # called at the end of `apply`
 
     @classmethod
     def bare(cls, edges: EdgeList, settings: IndexSettings, cancel: Cancel = NEVER) -> "Index":
@@ -282,10 +269,7 @@ class Index:
             self._edit_typed(update.arcs, update.arc_types)
         if update.new_ids or update.unlabel or update.label:
             self._relabel(update)
-        if self.observers:
-            applied = _applied(update)
-            for observer in self.observers:
-                observer(applied)
+        self.projections.note(update)
 
     def _remove_nodes(self, nodes: Array, arcs: Arcs | None) -> None:
         if arcs:
@@ -362,7 +346,7 @@ class Index:
         if task := self.walks.background_task(self.forests.room) or self.forests.background_task():
             return task
         for projected in self.projections.in_use(self):
-            if task := projected.index and projected.index.background_task():
+            if projected.index is not None and (task := projected.index.background_task()):
                 return task
             projected.used = False
         return None
@@ -382,21 +366,3 @@ class Index:
         self.forests.clear()
         self.projections.clear()
         self.walks.release()
-
-
-def _applied(update: Update) -> Applied:
-    edited = [arcs for arcs in (update.removed_arcs, update.arcs) if arcs]
-    sources, targets = distinct_pairs(
-        _joined(arcs.sources for arcs in edited), _joined(arcs.targets for arcs in edited)
-    )
-    labels = {
-        name: distinct(
-            _joined(side[name] for side in (update.unlabel, update.label) if name in side)
-        )
-        for name in {*update.unlabel, *update.label}
-    }
-    return Applied(sources, targets, update.removed, update.new_nodes, labels, update.shrink != 1)
-
-
-def _joined(parts: Iterable[Array]) -> Array:
-    return np.concatenate([np.empty(0, np.uint32), *parts])

@@ -23,7 +23,8 @@ from indexer.projections.deriving import Room, Source, derive_graph, projected_a
 from indexer.projections.projection import Projection
 
 if TYPE_CHECKING:
-    from indexer.index import Applied, Index
+    from indexer.index import Index
+    from indexer.updates.plan import Update
 
 # Projections may take as much memory as forests may, and each is charged whole sixteenths of that.
 # Those that were asked for only once have a smaller cache of their own, so that a stream of new
@@ -34,7 +35,7 @@ _REMEMBERED = 1024  # projections whose use is remembered, though they may be go
 # Once an eighth of the parent's arcs have changed, deriving afresh costs no more than editing.
 _CHANGED_SHARE = 8
 _LEAST_CHANGED = 4096
-_NOTE_ARCS = 8  # a note costs about as much as this many arcs, whatever it holds
+_NOTE_ARCS = 32  # a note costs about as much as this many arcs, whatever it holds
 _ALL_NODES = np.empty(0, bool)
 
 
@@ -53,7 +54,7 @@ class Projected:
         self.nbytes = 0  # of the index's rows
         self.shares = 1  # of the cache's budget
         self.used = False  # whether a query has asked for it since its upkeep last found no work
-        self._notes: list[Applied] = []
+        self._notes: list[Update] = []
         self._room_for_notes = 0  # in arcs
         self._factors = np.empty(0)
 
@@ -62,14 +63,13 @@ class Projected:
         """Whether a query may read the index without taking `lock`."""
         return not self._notes and self.index is not None
 
-    def note(self, applied: "Applied") -> None:
+    def note(self, update: "Update", size: int) -> None:
         """Remember an update of the parent, or drop the index if too much has changed."""
         if self.index is None:
             return
-        self._notes.append(applied)
-        self._room_for_notes -= _NOTE_ARCS + len(applied.sources) + len(applied.added)
-        self._room_for_notes -= len(applied.removed) + sum(map(len, applied.labels.values()))
-        if applied.rescaled or self._room_for_notes < 0:
+        self._notes.append(update)
+        self._room_for_notes -= size
+        if update.shrink != 1 or self._room_for_notes < 0:  # shrinking changes every weight
             self._drop()
 
     def catch_up(self, parent: "Index") -> bool:
@@ -126,20 +126,20 @@ class Projected:
 
     def _apply_notes(self, index: "Index", parent: "Index") -> bool:
         """Edit the index, and return False if it should be derived afresh instead."""
-        owners = [note.sources for note in self._notes]
-        others = [note.targets for note in self._notes]
+        edited = [arcs for update in self._notes for arcs in _edited_arcs(update)]
         moved = self._follow_nodes(index, parent)
         if len(moved):
             edges = parent.graph.out.span[moved, 1].sum() + parent.graph.into.span[moved, 1].sum()
             if edges > _most_changes(parent):
                 return False
-            arcs = parent.graph.arcs_at(moved)
-            owners.append(arcs.sources)
-            others.append(arcs.targets)
+            edited.append(parent.graph.arcs_at(moved))
+        if not edited:
+            return True
 
+        owners = np.concatenate([arcs.sources for arcs in edited])
+        others = np.concatenate([arcs.targets for arcs in edited])
         source = self._source(parent, index.scope)
-        direction = self.projection.direction
-        arcs = projected_arcs(source, direction, np.concatenate(owners), np.concatenate(others))
+        arcs = projected_arcs(source, self.projection.direction, owners, others)
         changed = arcs.weights != index.graph.weights_of(arcs.sources, arcs.targets)
         if not changed.any():  # the projection's walks and cached solutions are still right
             return True
@@ -151,7 +151,7 @@ class Projected:
 
     def _follow_nodes(self, index: "Index", parent: "Index") -> Array:
         """Follow new, deleted and relabelled nodes. Return those that came in or went out."""
-        touched = [nodes for note in self._notes for nodes in (note.added, note.removed)]
+        touched = [nodes for each in self._notes for nodes in (each.new_nodes, each.removed)]
         renumbered = any(map(len, touched))
         if index.scope is None:
             if renumbered:
@@ -159,8 +159,8 @@ class Projected:
             return np.empty(0, np.uint32)
 
         projection = self.projection
-        for note in self._notes:
-            for label, nodes in note.labels.items():
+        for update in self._notes:
+            for label, nodes in (*update.unlabel.items(), *update.label.items()):
                 if label in projection.avoid_labels or label in (projection.within_labels or ()):
                     touched.append(nodes)
         nodes = distinct(np.concatenate(touched))
@@ -174,6 +174,10 @@ class Projected:
         if renumbered or len(moved):
             index.follow_nodes()
         return moved
+
+
+def _edited_arcs(update: "Update") -> list[Arcs]:
+    return [arcs for arcs in (update.removed_arcs, update.arcs) if arcs]
 
 
 def _most_changes(parent: "Index") -> int:
@@ -206,7 +210,7 @@ class ProjectionCache:
 
     def get(self, parent: "Index", projection: Projection, cancel: Cancel = NEVER) -> Projected:
         """Return a projection whose index is up to date. Queries that want it share the work."""
-        projected = self._reused.get(projection) or self._admit(parent, projection)
+        projected = self._reused.get(projection) or self._admit(projection)
         projected.used = True
         if not projected.is_current:
             with cancel.holding(projected.lock):
@@ -226,10 +230,15 @@ class ProjectionCache:
                 if current:
                     yield projected
 
-    def note(self, applied: "Applied") -> None:
-        """Tell every projection of an update. Nobody may be reading the parent."""
+    def note(self, update: "Update") -> None:
+        """Tell every projection of an update that was applied. Nobody may be reading the parent."""
+        if not (self._reused or self._first_use):
+            return
+        nodes = update.new_nodes, update.removed, *update.unlabel.values(), *update.label.values()
+        size = _NOTE_ARCS + sum(map(len, nodes))
+        size += sum(len(arcs.sources) for arcs in _edited_arcs(update))
         for projected in self._all():
-            projected.note(applied)
+            projected.note(update, size)
 
     def inherit(self, parent: "Index", other: "ProjectionCache") -> None:
         """Take over the projections of an equal index, which nobody is reading."""
@@ -238,7 +247,6 @@ class ProjectionCache:
             self._seen = other._seen
         for projected in self._all():
             projected.move_to(parent)
-            self._observe(parent)
 
     def clear(self) -> None:
         """Free every projection. Queries keep the ones that they are reading."""
@@ -249,14 +257,9 @@ class ProjectionCache:
     def _all(self) -> list[Projected]:
         return [each for cache in (self._reused, self._first_use) for _, each in cache.items()]
 
-    def _observe(self, parent: "Index") -> None:
-        if self.note not in parent.observers:
-            parent.observers.append(self.note)
-
-    def _admit(self, parent: "Index", projection: Projection) -> Projected:
+    def _admit(self, projection: Projection) -> Projected:
         """Put a projection in the cache for first uses, or from its second use in the other."""
         with self._lock:
-            self._observe(parent)
             projected = self._reused.get(projection) or self._first_use.pop(projection)
             projected = projected or Projected(projection)
             cache = self._reused if self._seen.get(hash(projection)) else self._first_use

@@ -77,7 +77,7 @@ def _select(source: Source, first: int, last: int, listed: _Listed, count: int) 
         # Types are mixed at random, so a branch on whether an arc is kept would often be
         # mispredicted. Each arc is written instead, and the count moves on only past a kept one.
         for slot in slots(source.rows, node):
-            other = np.int64(source.rows.neighbour[slot]) >> source.type_bits
+            other = int(np.int64(source.rows.neighbour[slot])) >> source.type_bits
             repeated = other == previous
             count += (not repeated) & (total > 0)
             weight = _weight_at(source, slot) if _in_scope(source, other) else 0.0
@@ -95,7 +95,7 @@ def _add_rows(one: Rows, other: Rows, first: int, last: int, listed: _Listed, co
     """List the sum of two sorted rows for a range of nodes, after the `count` listed so far."""
     for node in range(first, last):
         start = count
-        slot = np.int64(other.span[node, 0])
+        slot = int(np.int64(other.span[node, 0]))
         end = slot + other.span[node, 1]
         for own in slots(one, node):
             neighbour = one.neighbour[own]
@@ -124,10 +124,10 @@ def _weigh_pairs(source: Source, owners: Array, others: Array, weights: Array) -
     rows = source.rows
     for pair in range(len(owners)):
         owner = owners[pair]
-        other = np.int64(others[pair])
+        other = int(np.int64(others[pair]))
         if not (_in_scope(source, owner) and _in_scope(source, other)):
             continue
-        slot = np.int64(rows.span[owner, 0])
+        slot = int(np.int64(rows.span[owner, 0]))
         end = high = slot + rows.span[owner, 1]
         while slot < high:
             middle = (slot + high) >> 1

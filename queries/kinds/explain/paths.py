@@ -125,7 +125,7 @@ def _search(
         node = heap.nodes[0]
         outdated = key < tree.probability[node] * _upper_bound(guide, node)
         if not outdated and (node == goal or rows.span[node, 1] > arcs or cancel[0]):
-            return key, np.int64(node), count
+            return key, int(np.int64(node)), count
         _pop(heap, size)
         size -= 1
         if outdated:

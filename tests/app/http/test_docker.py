@@ -131,6 +131,7 @@ def test_the_composed_commands_give_two_replicas_that_share_updates_and_answers(
         assert "cached" not in first
         assert ask(two) | {"elapsed_ms": 0} == first | {"elapsed_ms": 0, "cached": True}
         assert "cached" not in ask(two, alpha=0.3)
+        assert "cached" not in ask(two, direction="in")
         assert two.metric("stackppr_result_cache_hits_total") == 2
 
         version = one.post("books", "edges", insert=[["Valjean", "Reader", 999]])["version"]
