@@ -201,6 +201,9 @@ class ProjectionCache:
         self._first_use: LRU[Projection, Projected] = _new_cache(_FIRST_USE_SHARES)
         self._seen: LRU[int, bool] = LRU(_REMEMBERED)  # by hash, since factors can be many
         self._lock = threading.Lock()
+        # Projections are derived one at a time. Many at once would fill the cores and the memory
+        # budget, and each would wait for memory that the others hold.
+        self._deriving = threading.Lock()
 
     @property
     def nbytes(self) -> int:
@@ -215,7 +218,8 @@ class ProjectionCache:
         if not projected.is_current:
             with cancel.holding(projected.lock):
                 if not projected.catch_up(parent):
-                    projected.derive(parent, self.room, cancel)
+                    with cancel.holding(self._deriving):
+                        projected.derive(parent, self.room, cancel)
             self._charge(parent, projected)
         return projected
 

@@ -69,8 +69,9 @@ class QueryWork:
         started, parsed = time.perf_counter(), self._parse()
         if (answer := cached(self._state, view, parsed)) is None:
             context = Context(view.engine, self._state.settings, cancel)
+            context = parsed.query.steered(context)  # it may wait, so it must hold no memory yet
             self._reserve(context)
-            answer = parsed.query.run(context)
+            answer = parsed.query.compute(context)
             cancel.check()
             add_to_cache(self._state, view, parsed, answer)
         return stamped(self._state, view, self._kind, answer, time.perf_counter() - started)

@@ -4,6 +4,7 @@ import gc
 import threading
 import weakref
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,8 +12,8 @@ import pytest
 
 from app.service.kinds import KINDS
 from app.service.kinds.base import NO_LIMITS, Context
-from indexer.cancel import NEVER
-from indexer.errors import TooLarge
+from indexer.cancel import NEVER, Cancel
+from indexer.errors import Cancelled, TooLarge
 from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
@@ -286,6 +287,34 @@ def test_projections_keep_within_the_budget_and_reserve_their_memory():
         model.engine.projected(scaled(99))
     reserved.clear()
     assert model.engine.projected(scaled(99)).index.graph.arcs == model.index.graph.arcs
+
+
+def test_new_projections_are_derived_one_at_a_time_while_others_answer():
+    model = Model(directed=True, seed=5)
+    model.engine.projected(scaled(2))
+    usual = model.engine.projected(scaled(2))
+    deriving, go_on, threads_inside = threading.Event(), threading.Event(), set()
+
+    @contextmanager
+    def room(size, cancel):
+        threads_inside.add(threading.current_thread())
+        deriving.set()
+        assert go_on.wait(60)
+        yield
+
+    model.index.projections.room = room
+    model.update(insert=3)
+    with ThreadPoolExecutor(3) as pool:
+        derived = pool.map(model.engine.projected, map(scaled, range(3, 6)))
+        assert deriving.wait(60)
+        assert model.engine.projected(scaled(2)) is usual
+        cancelled = Cancel()
+        cancelled.cancel()
+        with pytest.raises(Cancelled):
+            model.engine.projected(scaled(9), cancelled)
+        assert len(threads_inside) == 1
+        go_on.set()
+        assert len(set(derived)) == 3
 
 
 def test_an_unused_projection_is_dropped_once_much_has_changed():
