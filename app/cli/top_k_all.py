@@ -119,7 +119,7 @@ def top_k_all(
     fields |= {"degree_power": degree_power, "ignore_unknown": ignore_unknown}
     asked = TopKMany.parse(fields)
     options = asked.options()
-    if asked.least_alpha_given() > 0.5:
+    if asked.alpha_warnings():
         typer.echo("warning: alpha is the restart probability; NetworkX's is --damping", err=True)
     warnings: Counter[str] = Counter()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the partial file is removed

@@ -25,6 +25,9 @@ from queries.strategies.methods import METHODS
 NO_LIMITS = Limits.model_validate({"max_seeds": 2**32, "max_results": 2**32})  # for the commands
 OUTSIDE = "outside the projection that within_labels and avoid_labels describe"
 MAX_ALPHAS = 64
+# The damping factors that people bring from other libraries. 0.8 and 0.9 are not listed, because
+# they are also good restart probabilities for recommending.
+_USUAL_DAMPINGS = (0.85, 0.95, 0.99)
 FEW_IDS = 256  # so few ids take too little memory to reserve, however long they are
 STRING_BYTES = 64  # the overhead of a Python string, with a pointer to it
 
@@ -230,22 +233,26 @@ class ScoreQuery(Query):
         """Return the smallest α that the caller wrote as `alpha`, or 0 if there is none."""
         return self.alpha or 0.0
 
+    def alpha_warnings(self) -> list[str]:
+        """Return a warning if `alpha` looks like a damping factor that was passed by mistake."""
+        alpha = self.least_alpha_given()
+        if alpha not in _USUAL_DAMPINGS:
+            return []
+        return [
+            "alpha is the restart probability; NetworkX's alpha is our damping, so you may"
+            f" mean damping={alpha}"
+        ]
+
     def scored_fields(
         self, alpha: float, method: str, accuracy: dict[str, Any], warnings: list[str]
     ) -> Fields:
         """Return the fields of `Scored`, with a warning if `alpha` looks like a damping factor."""
-        if self.least_alpha_given() > 0.5:
-            mixed_up = (
-                f"alpha is the restart probability; NetworkX's alpha is our damping, so you may"
-                f" mean damping={self.least_alpha_given()}"
-            )
-            warnings = [mixed_up, *warnings]
         return {
             "alpha": alpha,
             "damping": complement(alpha),
             "method": method,
             "accuracy": accuracy,
-            "warnings": warnings,
+            "warnings": self.alpha_warnings() + warnings,
         }
 
 
