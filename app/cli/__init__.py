@@ -17,6 +17,7 @@ COMMANDS = {
     "serve": "serve",
     "query": "query",
     "top-k-all": "top_k_all",
+    "evaluate": "evaluate",
     "export": "export",
     "verify": "maintenance",
     "backup": "maintenance",

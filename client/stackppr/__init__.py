@@ -26,6 +26,7 @@ from stackppr._local import local
 from stackppr._records import GraphInfo, Job, NodeInfo, Update
 from stackppr._results import (
     Cluster,
+    Evaluation,
     Explanation,
     Neighbors,
     Pairs,
@@ -44,6 +45,7 @@ __all__ = [
     "Cluster",
     "Conflict",
     "ConnectionFailed",
+    "Evaluation",
     "Explanation",
     "Forbidden",
     "Graph",

@@ -56,6 +56,18 @@ def ids(nodes: Any, field: str) -> np.ndarray:
     return np.array([*map(str, nodes)], object)
 
 
+def id_pairs(pairs: Any, field: str) -> list[list[Node]]:
+    """Return (source, target) pairs as lists. A table or an array of two columns will do too."""
+    if hasattr(pairs, "__array__"):
+        pairs = np.asarray(pairs, object).tolist()
+    ends: list[Any] = []
+    for place, pair in enumerate(_listed(pairs, field)):
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise InvalidInput(f"{field}[{place}] is {pair!r:.80}, not a (source, target) pair")
+        ends.append([_id(node, field, place) for node in pair])
+    return ends
+
+
 def ids_to_send(nodes: Any, field: str) -> np.ndarray | EncodedIds:
     """Return ids for a binary request: as `ids` does, or as JSON for a long list of text."""
     nodes = _listed_ids(nodes, field)

@@ -19,11 +19,12 @@ from stackppr._errors import (
     UnknownNode,
     from_problem,
 )
-from stackppr._nodes import Node, Nodes, Seeds, ids, ids_to_send, seed_fields
+from stackppr._nodes import Node, Nodes, Seeds, id_pairs, ids, ids_to_send, numbers, seed_fields
 from stackppr._options import Scoring, Seeding, Steering, Trimming, Waiting
 from stackppr._records import GraphInfo, NodeInfo
 from stackppr._results import (
     Cluster,
+    Evaluation,
     Explanation,
     Neighbors,
     Pairs,
@@ -45,6 +46,7 @@ _RESULTS: dict[str, type[Result]] = {
     "single-target": Ranking,
     "pagerank": Ranking,
     "explain": Explanation,
+    "evaluate": Evaluation,
     "pairs": Pairs,
     "cluster": Cluster,
     "propagate": Propagation,
@@ -127,6 +129,49 @@ def explain(
     """
     fields = {"source": source, "seeds": seeds, "weights": weights}
     return _query(self, "explain", target=target, k=k, **fields, **options)
+
+
+def evaluate(
+    self: GraphBase,
+    sources: Nodes | None = None,
+    k: int = 20,
+    *,
+    source_label: str | None = None,
+    holdout: float | None = None,
+    test_edges: Any = None,
+    sample: int | None = None,
+    seed: int | None = None,
+    alphas: Iterable[float] | None = None,
+    degree_powers: Iterable[float] | None = None,
+    **options: Unpack[Trimming],
+) -> Steps[Evaluation]:
+    """Hold out edges, and score each pair of `alphas` and `degree_powers` by how it finds them.
+
+    The server picks `sample` of the sources (500 by default), and hides the share `holdout` (0.2)
+    of each one's edges in a private copy of the graph. Or else `test_edges` lists the (source,
+    target) pairs to find, such as later events. A source and its neighbours are left out of its
+    ranking, unless `exclude_seeds` and `exclude_neighbors` say otherwise.
+    """
+    fields = {
+        "sources": sources,
+        "source_label": source_label,
+        "holdout": holdout,
+        "test_edges": test_edges,
+        "sample": sample,
+        "seed": seed,
+        "alphas": alphas,
+        "degree_powers": degree_powers,
+    }
+    for name in ("alphas", "degree_powers"):
+        if fields[name] is not None:
+            fields[name] = numbers(fields[name], name).tolist()
+    try:
+        return (yield from _query(self, "evaluate", k=k, **fields, **options))
+    except Timeout as error:
+        error.add_note(
+            "Lower `sample`, try fewer settings, or run `stackppr evaluate`, which has no limit."
+        )
+        raise
 
 
 def pairs(
@@ -279,6 +324,8 @@ def prepared(fields: Fields, binary: bool = True) -> Fields:
         if fields.get(name) is not None:
             convert = ids_to_send if binary and name in ("among", "exclude") else ids
             fields[name] = convert(fields[name], name)
+    if fields.get("test_edges") is not None:
+        fields["test_edges"] = id_pairs(fields["test_edges"], "test_edges")
     factors: Any = fields.get("edge_types")
     if hasattr(factors, "items"):  # a dict, or a pandas Series
         fields["edge_types"] = dict(factors.items())

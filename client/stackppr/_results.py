@@ -443,6 +443,52 @@ class Explanation(Scored):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation(Result, Sequence[dict[str, float]]):
+    """Holds how well each setting found the test edges. It is a sequence of the settings."""
+
+    settings: list[dict[str, float]]
+    """Each has `alpha`, `degree_power`, `recall`, `recall_stderr`, `ndcg` and `coverage`."""
+    best: dict[str, float]
+    """The `alpha` and `degree_power` with the highest NDCG, as keywords for a query."""
+    k: int
+    source_count: int
+    catalogue_size: int
+    """How many nodes the filters allow. Coverage is a share of these."""
+    test_sources: list[Node]
+    test_targets: list[Node]
+    warnings: list[str]
+
+    @property
+    def test_edges(self) -> list[tuple[Node, Node]]:
+        """Return the edges that were to be found, so that other methods can be tried on them."""
+        return list(zip(self.test_sources, self.test_targets, strict=True))
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.settings[place]
+
+    def to_numpy(self) -> np.ndarray:
+        """Return a row for each setting, with the columns of `to_pandas`."""
+        return np.array([list(setting.values()) for setting in self.settings], np.float64)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return a row for each setting."""
+        return optional("pandas").DataFrame(self.settings)
+
+    def _table(self) -> Table:
+        rows = []
+        for setting in self.settings[:MOST_ROWS]:
+            alpha, power, *metrics = setting.values()
+            rows.append([f"{alpha:g}", f"{power:g}", *map(float, metrics)])
+        edges = counted(len(self.test_sources), "test edge")
+        best = "alpha {alpha:g}, degree_power {degree_power:g}".format(**self.best)
+        title = f"Evaluation of the top {self.k} on {edges} (best: {best})"
+        return Table(title, list(self.settings[0]), rows, len(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Neighbors(Result, Sequence[tuple[Node, float, str]]):
     """Holds one node's edges. Iterating gives (neighbour, weight, type)."""
 

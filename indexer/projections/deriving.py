@@ -161,6 +161,14 @@ def derive_graph(
             return Graph.from_rows(rows, arcs, n, False, cancel)
 
 
+def copy_graph(graph: Graph, room: Room, cancel: Cancel) -> Graph:
+    """Return a copy of a graph that shares nothing with it, and so may be edited."""
+    everything = Source(graph.out, type_bits=0, factors=np.ones(1), scope=np.empty(0, bool))
+    copy = derive_graph(graph, everything, "out", room, cancel)
+    copy.weight_scale = graph.weight_scale
+    return copy
+
+
 def projected_arcs(source: Source, direction: Direction, owners: Array, others: Array) -> Arcs:
     """Return the projection's distinct arcs that depend on these arcs of the parent.
 

@@ -15,8 +15,8 @@ from tests.servers import ROOT, environment
 
 EXPORTED = """
     AsyncClient AsyncGraph Client Graph local
-    Cluster Explanation GraphInfo Job Neighbors NodeInfo Pairs Propagation Ranking Rankings
-    Subgraph Update
+    Cluster Evaluation Explanation GraphInfo Job Neighbors NodeInfo Pairs Propagation Ranking
+    Rankings Subgraph Update
     Conflict ConnectionFailed Forbidden InvalidInput JobFailed NotFound ServerError StackpprError
     StackpprWarning Timeout TooLarge Unauthorized Unavailable UnknownGraph UnknownNode
 """

@@ -6,6 +6,7 @@ time and queue length, the result cache and metrics.
 
 from app.service.kinds.base import Query
 from app.service.kinds.cluster import Cluster
+from app.service.kinds.evaluate import Evaluate
 from app.service.kinds.explain import Explain
 from app.service.kinds.many import TopKMany
 from app.service.kinds.pairs import Pairs
@@ -20,6 +21,7 @@ KINDS: dict[str, type[Query]] = {
     "single-target": SingleTarget,
     "pagerank": PageRank,
     "explain": Explain,
+    "evaluate": Evaluate,
     "pairs": Pairs,
     "cluster": Cluster,
     "propagate": Propagate,
