@@ -51,7 +51,7 @@ class Index:
         types: EdgeTypes | None = None,
         recency: Recency | None = None,
     ) -> None:
-        """`stored` are the forests and walks, where there are any. Others are made when wanted."""
+        """Take the `stored` forests and walks, if there are any. Others are made when wanted."""
         self.graph = graph
         self.ids = ids
         self.labels = labels
@@ -93,7 +93,8 @@ class Index:
         cancel: Cancel = NEVER,
     ) -> "Index":
         """Build a whole index in memory. Building into a snapshot takes far less of it."""
-        index = cls.bare(edges, settings := settings or IndexSettings(), cancel)
+        settings = settings or IndexSettings()
+        index = cls.bare(edges, settings, cancel)
         graph = index.graph
         ends = np.empty(graph.arcs, np.uint32)
         slot = 0

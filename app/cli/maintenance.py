@@ -40,7 +40,8 @@ def verify(
                 check_walks(store.with_manifest(store.load).index)
         state.files.check()
         graph = state.index.graph
-        return f"ok, version {state.version}, {graph.nodes:,} nodes, {graph.edges:,} edges"
+        edges = state.index.edge_count
+        return f"ok, version {state.version}, {graph.nodes:,} nodes, {edges:,} edges"
 
     _for_each(_chosen(DataDirectory(data, redis), graphs), check)
 

@@ -38,7 +38,7 @@ def _prefixed(name: str, edges: EdgeColumns, ids: NodeIds, prefixes: Prefixes) -
     sources = _as_kind(edges.sources, edges.targets, prefixes[0], ids, prefixes)
     targets = _as_kind(edges.targets, edges.sources, prefixes[1], ids, prefixes)
     if None in sources or None in targets:
-        as_written = []
+        as_written: list[NodeId] = []
         for place, ends in enumerate(zip(edges.sources, edges.targets, strict=True)):
             if sources[place] is None or targets[place] is None:
                 sources[place], targets[place] = ends
