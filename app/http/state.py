@@ -41,7 +41,8 @@ class State:
     """Holds a worker's settings, graph service, executors and metrics."""
 
     def __init__(self, settings: Settings, shared: SharedState) -> None:
-        self.settings, self.shared = settings, shared
+        self.settings = settings
+        self.shared = shared
         self.metrics = Metrics(shared)
         config = replace(service_config(settings), on_repair=self.metrics.repaired)
         self.service = Service(settings.data, config)

@@ -36,7 +36,8 @@ class _Connection(HTTPConnection):
         """Send a request. A short one goes in one packet, so that the server wakes only once."""
         self._parts: list[bytes] = []
         self.request("POST", path, body, headers)
-        parts, self._parts = self._parts, []
+        parts = self._parts
+        self._parts = []
         with suppress(ConnectionError):  # a refusal may come before the whole body is sent
             for part in [b"".join(parts)] if len(body) < _SHORT else parts:
                 self.sock.sendall(part)

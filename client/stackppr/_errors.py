@@ -146,5 +146,6 @@ def from_problem(problem: Mapping[str, Any], status: int | None = None) -> Stack
     """Return the exception for the `error` object in a response."""
     kind = BY_CODE.get(problem.get("code", "")) or BY_STATUS.get(status, ServerError)
     error = kind(problem["message"])
-    error.code, error.status = problem.get("code", kind.code), status
+    error.code = problem.get("code", kind.code)
+    error.status = status
     return error

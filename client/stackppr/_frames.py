@@ -44,7 +44,8 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
         options[role] = str(options[role])
     asked = {options[role] for role in options.keys() & roles}
     settled = {"source_column", "target_column"} <= options.keys()
-    columns, needed = [], []
+    columns = []
+    needed = []
     for place, name in enumerate(names):
         columns.append(table.iloc[:, place] if hasattr(table, "iloc") else table[name])
         if str(name) == options.get("time_column"):
@@ -57,7 +58,9 @@ def pack(table: Any, options: Fields, roles: Sequence[str]) -> bytes:
         needed.append(str(name) in asked or usual or (place < 3 and not settled))
     titles = [str(name) for name in names]
     if _has_row_names(table, options):
-        columns, titles, needed = [*columns, table.index], [*titles, ""], [*needed, True]
+        columns = [*columns, table.index]
+        titles = [*titles, ""]
+        needed = [*needed, True]
     return write_table(titles, columns, needed)
 
 
@@ -116,7 +119,8 @@ def _has_row_names(table: Any, options: Fields) -> bool:
 
 def write_table(names: list[str], columns: list[Any], needed: list[bool]) -> bytes:
     """Encode columns as `.npz`. A column of text goes as its distinct values and their codes."""
-    arrays, faults = {"columns": np.array(names, object)}, []
+    arrays = {"columns": np.array(names, object)}
+    faults = []
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         values, fault = _plain(np.asarray(column), name, needed[place])
         if values.dtype == object:

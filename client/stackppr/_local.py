@@ -49,7 +49,8 @@ class _Server:
         self._folders = [tempfile.mkdtemp(prefix="stackppr-")]
         if len(os.fsencode(Path(self._folders[0], "socket"))) > _LONGEST_SOCKET:
             self._folders.append(tempfile.mkdtemp(prefix="stackppr-", dir="/tmp"))
-        home, self.socket = Path(self._folders[0]), str(Path(self._folders[-1], "socket"))
+        home = Path(self._folders[0])
+        self.socket = str(Path(self._folders[-1], "socket"))
         keep = [sys.executable, "-I", "-S", Path(__file__).with_name("_local_keeper.py")]
         keep += [str(self._owner), json.dumps(self._folders), str(_GRACE if data else 0)]
         serve = [sys.executable, "-m", "stackppr_server.app", "serve", *flags]
@@ -75,7 +76,8 @@ class _Server:
 
     def wait_until_ready(self) -> None:
         """Wait for the server to answer, and show its progress if that takes long."""
-        started, shown = time.monotonic(), ""
+        started = time.monotonic()
+        shown = ""
         transport = httpx.HTTPTransport(uds=self.socket, verify=False)
         try:
             with httpx.Client(transport=transport, trust_env=False) as http:

@@ -70,7 +70,8 @@ class Converted:
         neighbours = map(self.numbers.__getitem__, chain.from_iterable(_rows(graph)))
         targets = np.fromiter(neighbours, np.uint32, len(sources))
         kept = slice(None) if self._directed else sources <= targets
-        self._sources, self._targets = sources[kept], targets[kept]
+        self._sources = sources[kept]
+        self._targets = targets[kept]
         # By whether the attribute counts. None stands for weights that are all 1.
         self._weights: dict[bool, np.ndarray | None] = {False: None, True: None}
         if graph.is_multigraph():
@@ -94,7 +95,8 @@ class Converted:
 
     def dead_ends(self, weighted: bool) -> np.ndarray:
         """Return the mask of nodes that have no outgoing weight."""
-        weights, dead = self._weights[weighted], np.ones(len(self.numbers), bool)
+        weights = self._weights[weighted]
+        dead = np.ones(len(self.numbers), bool)
         for ends in (self._sources,) if self._directed else (self._sources, self._targets):
             dead[ends if weights is None else ends[weights > 0]] = False
         return dead
@@ -208,7 +210,8 @@ def pagerank(
         raise ZeroDivisionError("personalization gives no node of the graph a weight above 0")
     if max_iter < 1:
         raise nx.PowerIterationFailedConvergence(max_iter)
-    damping, weighted = float(alpha), weight is not None
+    damping = float(alpha)
+    weighted = weight is not None
 
     def solve(seeds: np.ndarray | None, error: float) -> np.ndarray:
         tolerance = min(max(error, _ROUNDING / (1 - damping)), 1.0)
@@ -235,7 +238,10 @@ def can_run(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool | 
     bound = _SIGNATURE.bind(*args, **kwargs)
     bound.apply_defaults()
     given = bound.arguments
-    graph, alpha, tol, dangling = given["G"], given["alpha"], given["tol"], given["dangling"]
+    graph = given["G"]
+    alpha = given["alpha"]
+    tol = given["tol"]
+    dangling = given["dangling"]
     if not (isinstance(alpha, Real) and 0 <= float(alpha) <= 1 - _LEAST_RESTART):
         return f"alpha must be from 0 to {1 - _LEAST_RESTART}"
     # NetworkX itself asks for len(G) × tol, which is the bound where tol is past proving.

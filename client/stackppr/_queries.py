@@ -239,7 +239,8 @@ def batch(
 
     Returns a result for each query. One that failed has its exception in that place.
     """
-    items, results = list(queries), list[Any]()
+    items = list(queries)
+    results: list[Any] = []
     for place, item in enumerate(items):
         try:
             if not isinstance(item, Mapping):
@@ -381,7 +382,8 @@ def top_k_many(
     """
     if (sources is None) == (source_label is None):
         raise InvalidInput("give either sources or source_label")
-    fields, versions = prepared({"k": k, **options}), set[int]()
+    fields = prepared({"k": k, **options})
+    versions = set[int]()
     if source_label is not None:
         sources = yield from _members(self, source_label, fields, versions)
     listed = ids(sources, "sources")
@@ -390,10 +392,14 @@ def top_k_many(
         return Rankings._of((yield from ask(self, "/top-k-many", fields | nothing, accept=NPZ)))
     report = partial(_show, self.name) if progress is True else progress
     most = max(_PART_SCORES // k, _BLOCK) if isinstance(k, int) and k > 0 else _FIRST_PART
-    done, size, parts, skipped = 0, _FIRST_PART, list[Rankings](), list[Node]()
+    done = 0
+    size = _FIRST_PART
+    parts = list[Rankings]()
+    skipped = list[Node]()
     while done < len(listed):
         size = min(size, most)
-        part, started = listed[done : done + (size // _BLOCK * _BLOCK or size)], time.monotonic()
+        part = listed[done : done + (size // _BLOCK * _BLOCK or size)]
+        started = time.monotonic()
         try:
             found = yield from _part(self, part, fields, labelled=source_label is not None)
         except (TooLarge, Timeout) as error:

@@ -573,7 +573,8 @@ class Rankings(Scored):
 
     @classmethod
     def _of(cls, answer: Fields) -> Self:
-        counts, nodes = np.asarray(answer["counts"], np.int64), answer["nodes"]
+        counts = np.asarray(answer["counts"], np.int64)
+        nodes = answer["nodes"]
         if isinstance(nodes, np.ndarray):
             nodes = [row[:n] for row, n in zip(nodes.tolist(), counts.tolist(), strict=True)]
         matrices = {name: _padded(answer[name], counts) for name in ("scores", "stderr")}
@@ -685,13 +686,15 @@ class Rankings(Scored):
         columns = self.columns if columns is None else columns
         ranked = chain(*self.nodes)
         if columns is self.columns and isinstance(columns, range):
-            column, width = np.fromiter(ranked, np.int64), len(columns)
+            column = np.fromiter(ranked, np.int64)
+            width = len(columns)
         else:
             listed = ids(columns, "columns").tolist()
             if len(places := _places(listed)) < (width := len(listed)):
                 raise InvalidInput("columns names a node more than once")
             column = _find(places, ranked)
-        filled, placed = _filled(self.counts), column >= 0
+        filled = _filled(self.counts)
+        placed = column >= 0
         entries = self.scores[filled][placed], (np.nonzero(filled)[0][placed], column[placed])
         # One more row, which stays empty, stands for a node that is no source.
         matrix = optional("scipy.sparse").csr_array(entries, shape=(len(self) + 1, width))

@@ -42,7 +42,9 @@ class Session:
     def __init__(self, connection: Connection, retries: int) -> None:
         if retries < 0:
             raise InvalidInput(f"retries must be 0 or more, not {retries}")
-        self.connection, self.url, self._retries = connection, connection.url, retries
+        self.connection = connection
+        self.url = connection.url
+        self._retries = retries
         self._written: dict[str, int] = {}
 
     def written(self, graph: str) -> int:
@@ -70,7 +72,8 @@ class Session:
                 return outcome
             pause = _FIRST_PAUSE * 2 ** min(attempt, 10) * _JITTER.uniform(0.75, 1.25)
             if isinstance(outcome, httpx.RequestError):
-                error, no_effect = self._unanswered(outcome), isinstance(outcome, _NEVER_SENT)
+                error = self._unanswered(outcome)
+                no_effect = isinstance(outcome, _NEVER_SENT)
             else:
                 error = self._refused(outcome)
                 no_effect = error.code in _TURNED_AWAY or error.status == 429
@@ -126,7 +129,8 @@ class GraphBase(ClientBase):
     """Holds the state of a graph that operations use."""
 
     def __init__(self, session: Session, name: str) -> None:
-        self._session, self._path = session, f"/v1/graphs/{segment(name, 'graph')}"
+        self._session = session
+        self._path = f"/v1/graphs/{segment(name, 'graph')}"
         self.name = name
         self.report: list[str] = []
         """From `create`: how the server read the edges, in words."""

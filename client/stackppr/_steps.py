@@ -42,7 +42,8 @@ class Send:
         self, http: httpx.Client | httpx.AsyncClient, read: Callable[[Path], Any]
     ) -> httpx.Request:
         """Build the httpx request. `read` turns a path into an iterator over the file's bytes."""
-        content, headers = self.body, dict(self.headers)
+        content = self.body
+        headers = dict(self.headers)
         if isinstance(content, Path):
             if content.is_file():  # the server can then refuse a file that is too large at once
                 headers["content-length"] = str(content.stat().st_size)
@@ -74,7 +75,8 @@ def blocking(
     """Turn an operation into a method that carries out its steps and returns its result."""
 
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        connection, run = self._session.connection, _Run(operation(self, *args, **kwargs))
+        connection = self._session.connection
+        run = _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):
@@ -105,7 +107,8 @@ def awaitable(
     """Turn an operation into a coroutine method that carries out its steps."""
 
     async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        http, run = self._session.connection.pools.http, _Run(operation(self, *args, **kwargs))
+        http = self._session.connection.pools.http
+        run = _Run(operation(self, *args, **kwargs))
         for step in run:
             try:
                 if isinstance(step, Send):
@@ -163,7 +166,8 @@ async def _async_chunks(path: Path) -> AsyncIterator[bytes]:
 
 def _described(method: Any, operation: Callable[..., Any]) -> Any:
     """Give a method its operation's signature, with each keyword spelled out for `help`."""
-    signature, parameters = inspect.signature(operation), []
+    signature = inspect.signature(operation)
+    parameters = []
     for parameter in signature.parameters.values():
         if parameter.kind is parameter.VAR_KEYWORD:
             keywords = get_type_hints(get_args(parameter.annotation)[0])

@@ -56,7 +56,8 @@ class Metrics(Collector):
 
     def __init__(self, shared: SharedState) -> None:
         disable_created_metrics()
-        self._shared, self._own = shared, CollectorRegistry()
+        self._shared = shared
+        self._own = CollectorRegistry()
         self._requests: Counter[tuple[str, int]] = Counter()
         # A worker goes on from the counts of the one that it replaces, or the sums would fall.
         earlier = shared.last_report(shared.this_worker) if shared.workers > 1 else None
@@ -92,7 +93,8 @@ class Metrics(Collector):
 
     def watch(self, service: Service, executors: Sequence[BoundedExecutor]) -> None:
         """Name the service and the executors whose figures are reported."""
-        self._service, self._executors = service, executors
+        self._service = service
+        self._executors = executors
 
     def text(self) -> bytes:
         """Return the whole server's metrics in Prometheus's text format."""
@@ -100,7 +102,8 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         """Yield the whole server's metrics, as prometheus_client asks of a collector."""
-        shared, account = self._shared, self._shared.account
+        shared = self._shared
+        account = self._shared.account
         reports = shared.gather_reports() if shared.workers > 1 else [self.report()]
         exists = set(self._service.directory.names())
         for name, meaning, kind, samples in _merged(reports):

@@ -56,7 +56,8 @@ async def _next_chunk(
         message = await _receive_in_time(request)
     if message["type"] == "http.disconnect":
         raise Cancelled("the client left")
-    chunk, more = message["body"], message["more_body"]
+    chunk = message["body"]
+    more = message["more_body"]
     received += len(chunk)
     if received > declared:
         state_of(request).settings.check(limit, received, "bytes in the body")

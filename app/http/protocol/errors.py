@@ -53,11 +53,15 @@ class NotReady(StackpprError):
 
 
 class Problem(BaseModel):
+    """Describes one error."""
+
     code: str = Field(description="Stable, for programs.")
     message: str = Field(description="Names the field or node at fault.")
 
 
 class Failure(BaseModel):
+    """Every error response has this body."""
+
     error: Problem
 
 

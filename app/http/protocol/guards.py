@@ -25,10 +25,12 @@ class _Guard(HTTPBearer):
 
     def __init__(self, role: str, when_ready: bool) -> None:
         super().__init__(scheme_name="token", description="Needed once the server has any token.")
-        self._role, self._when_ready = role, when_ready
+        self._role = role
+        self._when_ready = when_ready
 
     async def __call__(self, request: HTTPConnection) -> None:
-        state, headers = state_of(request), headers_of(request.scope)
+        state = state_of(request)
+        headers = headers_of(request.scope)
         if state.settings.tokens:
             _check_token(state.settings, headers, self._role)
         else:
@@ -99,7 +101,8 @@ def _is_proxy(settings: Settings, headers: Headers, page: str) -> bool:
 
     A proxy may send our own address as Host, or its own name without the port.
     """
-    (name, port), allowed = _name_and_port(page), _allowed(settings)
+    (name, port) = _name_and_port(page)
+    allowed = _allowed(settings)
     host, host_port = _name_and_port(headers.get(b"host", b"").decode("latin-1"))
     if host == name and host_port:  # Host is as the browser sent it, so the page's port differs
         return False

@@ -36,6 +36,7 @@ class RequestMiddleware:
         self._ids = itertools.count(int.from_bytes(os.urandom(8)) >> 1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Handle one request, as an ASGI application."""
         started = time.perf_counter()
         method = scope["method"]
         identifier = headers_of(scope).get(b"x-request-id")

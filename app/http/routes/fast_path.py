@@ -29,6 +29,7 @@ class FastPath:
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Handle one request, as an ASGI application."""
         graph, _, name = scope["path"].removeprefix(GRAPHS).partition("/")
         if graph and scope["method"] == "POST" and name in self._routes:
             scope["route"] = self._routes[name]

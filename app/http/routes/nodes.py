@@ -59,7 +59,8 @@ async def list_nodes(
     state = state_of(request)
 
     def page(view: View, cancel: Cancel) -> Fields:
-        index, context = view.engine.index, Context(view.engine, state.settings, cancel)
+        index = view.engine.index
+        context = Context(view.engine, state.settings, cancel)
         found = index.ids.alive() if asked.label is None else index.labels.members(asked.label)
         if asked.search:
             peak = 4 * index.ids.nbytes + 40 * len(found)  # the ids, in several spellings
@@ -186,12 +187,15 @@ def search(ids: NodeIds, among: Array, text: str) -> Array:
 
     if "\0" in text:
         return among[:0]
-    names, wanted = _names(ids).take(among), pc.utf8_lower(text).as_py()
+    names = _names(ids).take(among)
+    wanted = pc.utf8_lower(text).as_py()
     lowered = names if ids.integer else pc.utf8_lower(names)
     words = wanted.split(maxsplit=_MOST_WORDS - 1) or [wanted]
     for word in sorted(words, key=len, reverse=True):
         found = np.flatnonzero(pc.match_substring(lowered, word))
-        among, names, lowered = among[found], names.take(found), lowered.take(found)
+        among = among[found]
+        names = names.take(found)
+        lowered = lowered.take(found)
     end = "" if ids.integer else "\0"
     tests = [pc.starts_with(lowered, wanted)]
     if len(words) > 1:
