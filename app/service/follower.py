@@ -229,7 +229,7 @@ class Follower:
                 with cancel.holding(self.writer_lock):  # type: ignore[arg-type]
                     self.sync()
                     if self.has_newer_snapshot and fresh.origin.log == self.manifest.log:
-                        self._switch_to(fresh, keep_earlier=False)
+                        self._switch_to(fresh, wait, keep_earlier=False)
                         self.mapped_at = time.monotonic()
         return self.sync()
 
@@ -240,7 +240,7 @@ class Follower:
         with self.store.locks.pin_log():
             copy = self._open_snapshot(cancel, wait)
             with closing(self.store.log(copy.origin)) as log:
-                copy.replay(log, until, cancel)
+                copy.replay(log, until, cancel, wait)
         return copy
 
     def restart_log(self, error: StackpprError) -> bool:
@@ -268,13 +268,6 @@ class Follower:
                 self.versions.publish(None)
                 self.log.close()
                 self._set_problem(None)
-
-    def unload_if_stored(self) -> None:
-        """Unload the graph, unless this process may be the last to hold some of its updates."""
-        with self.writer_lock:
-            saved = self.current and self.current.version == self.manifest.version
-            if saved or not self.backend.can_lose_updates:
-                self.unload()
 
     def close(self, reason: StackpprError) -> None:
         """Stop serving the graph for good. Requests then get `reason`."""
@@ -409,7 +402,7 @@ class Follower:
         if self.versions.exclude_readers(self._patience()):
             return True
         try:
-            self._switch_to(self._spare_copy(), keep_earlier=True)
+            self._switch_to(self._spare_copy(), wait=0, keep_earlier=True)
         except (StackpprError, MemoryError):
             return self.versions.exclude_readers(math.inf)
         return False
@@ -434,11 +427,11 @@ class Follower:
             raise Unavailable(f"graph {self.name!r} was replaced meanwhile")
         return fresh
 
-    def _switch_to(self, other: LoadedIndex, keep_earlier: bool) -> None:
+    def _switch_to(self, other: LoadedIndex, wait: float, keep_earlier: bool) -> None:
         """Make another copy of this log current, with what the old one has cached."""
         old = self.current
         assert old
-        other.replay(self.log, until=old.version)
+        other.replay(self.log, until=old.version, wait=wait)
         equal = other.version == old.version and other.is_build_of(old.origin)
         try:
             if equal and self.versions.exclude_readers(self._patience()):
@@ -447,7 +440,7 @@ class Follower:
                 other.index.share(old.index)
             if other.is_build_of(self.manifest):
                 other.follow_log_of(self.manifest)
-            self.backlog.rows += other.replay(self.log)
+            self.backlog.rows += other.replay(self.log, wait=wait)
             self.versions.publish(other, keep_earlier and equal)
         finally:
             self._end_edit()

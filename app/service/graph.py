@@ -137,7 +137,10 @@ class LiveGraph(Follower):
         idle = time.monotonic() - self.used_at > _IDLE
         if idle and not self.trouble and self.writer_lock.acquire(blocking=False):
             try:
-                self.unload_if_stored()
+                # With such a log, this process may be the last to hold the unsaved updates.
+                saved = self.current is current and current.version == self.manifest.version
+                if saved or not self.backend.can_lose_updates:
+                    self.unload()
             finally:
                 self.writer_lock.release()
 

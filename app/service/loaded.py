@@ -62,10 +62,14 @@ class LoadedIndex:
         self._history = ":".join(map(str, parts))
         self._update_view()
 
-    def reserve_for(self, group: UpdateGroup, cancel: Cancel = NEVER) -> memory.Reservation:
+    def reserve_for(
+        self, group: UpdateGroup, cancel: Cancel = NEVER, wait: float = memory.PATIENCE
+    ) -> memory.Reservation:
         """Reserve the memory for applying a group of updates from the log."""
         what = "applying the graph's log"
-        return memory.reserve(group.nbytes, what, cancel, stays=True, adds_to=self.stored_bytes)
+        return memory.reserve(
+            group.nbytes, what, cancel, wait=wait, stays=True, adds_to=self.stored_bytes
+        )
 
     def commit(self, group: UpdateGroup) -> None:
         """Apply a group of updates. Nobody may be reading this copy."""
@@ -73,7 +77,13 @@ class LoadedIndex:
         self.changed_bytes += group.nbytes
         self._update_view()
 
-    def replay(self, log: Log, until: float = math.inf, cancel: Cancel = NEVER) -> int:
+    def replay(
+        self,
+        log: Log,
+        until: float = math.inf,
+        cancel: Cancel = NEVER,
+        wait: float = memory.PATIENCE,
+    ) -> int:
         """Apply the log up to version `until`, and count the edges and nodes that it listed.
 
         Nobody may be reading this copy. After an error in the log it holds all that came before.
@@ -82,7 +92,7 @@ class LoadedIndex:
         rows = 0
         for group in self.state.batches(islice(log.entries(self.version), count)):
             cancel.check()
-            with self.reserve_for(group, cancel):
+            with self.reserve_for(group, cancel, wait):
                 self.commit(group)
             rows += rows_in(group)
         return rows

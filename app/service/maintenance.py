@@ -17,7 +17,7 @@ from app.service.follower import Status
 from app.service.graph import LiveGraph
 from app.service.memory import Busy
 from indexer.cancel import Cancel
-from indexer.errors import Cancelled, DamagedData, StackpprError
+from indexer.errors import Cancelled, DamagedData, StackpprError, TooLarge
 from storage.errors import Conflict, Unavailable, UnknownGraph, explained
 from storage.logs.notifications import ChangeTokens, Listener
 from storage.redis_link import RedisLink
@@ -31,6 +31,8 @@ _PAUSE = 2.0  # seconds without an update, or a query, after which the next is n
 _REMAP_EVERY = 60.0  # seconds that a graph under steady updates keeps the pages that they changed
 _POLL_LOG = 0.5  # seconds between reads of a log that other servers write to, or that has failed
 _PROBE_REDIS = 1.0  # seconds between checks that Redis takes writes
+_NOT_SAVED, _NOT_MAPPED = "has no new checkpoint", "cannot load its snapshot"
+_NOT_REBUILT = "cannot load its rebuilt index"
 
 Step = Callable[[], float | None]  # gives the seconds until its next run, or None for never
 Visit = Callable[[LiveGraph], float | None]  # the same, for one graph
@@ -162,20 +164,29 @@ class Maintenance:
         if graph.short_of_memory:
             graph.short_of_memory = False
             if snapshots.can_free_memory:
-                return self._attempt(graph, snapshots.free_memory, "has no new checkpoint")
+                return self._attempt(graph, snapshots.free_memory, _NOT_SAVED)
         seconds = snapshots.seconds_until_checkpoint()
         if seconds != 0:
             return seconds
-        return self._attempt(graph, snapshots.write_due_checkpoint, "has no new checkpoint")
+        return self._attempt(graph, snapshots.write_due_checkpoint, _NOT_SAVED)
 
     def _remap(self, graph: LiveGraph) -> float | None:
         """Map a rebuild at once, and a checkpoint when updates pause, or else once in a while."""
         if not graph.has_newer_snapshot:
             return None
+        if graph.was_rebuilt:
+            return self._attempt(graph, graph.remap, _NOT_REBUILT)
         due_at = min(graph.changed_at + _PAUSE, graph.mapped_at + _REMAP_EVERY)
-        if not graph.was_rebuilt and (seconds := due_at - time.monotonic()) > 0:
+        if (seconds := due_at - time.monotonic()) > 0:
             return seconds
-        return self._attempt(graph, graph.remap, "cannot load its snapshot")
+
+        def remap_if_room(cancel: Cancel) -> None:
+            try:
+                graph.remap(cancel, wait=0)
+            except (TooLarge, Busy):  # no harm: the copy in service is as good
+                self._retry_at[graph.name, _NOT_MAPPED] = time.monotonic() + _REMAP_EVERY
+
+        return self._attempt(graph, remap_if_room, _NOT_MAPPED)
 
     def _attempt(self, graph: LiveGraph, work: Callable[[Cancel], object], failure: str) -> float:
         """Do work on a snapshot, report its failure, and give the seconds until the next visit."""

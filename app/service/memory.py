@@ -144,14 +144,16 @@ _budget = _Budget()
 class Reservation:
     """Bytes that are set aside until it is closed. Any thread may change it."""
 
-    def __init__(self, stays: bool = False, grows: bool = False) -> None:
+    def __init__(self, stays: bool = False, grows: bool = False, frees: bool = False) -> None:
         """`stays` is for work whose result stays in memory, such as a load.
 
         `grows` is for work that will ask for more while it holds its first part.
+        `frees` is for work that others may be waiting for to give memory back. It counts as small.
         """
         self.size = 0
         self._stays = stays
         self._grows = grows
+        self._frees = frees
         self._owners = 1
 
     def __enter__(self) -> Self:
@@ -166,7 +168,8 @@ class Reservation:
         `adds_to` is the size of what these bytes will become a part of. Each small addition to
         something large counts as large work, or a growing graph would use up the spare part too.
         """
-        return _budget.may_go_next(self, self.size + size) and self._take(size, adds_to) is None
+        may_go = self._frees or _budget.may_go_next(self, self.size + size)
+        return may_go and self._take(size, adds_to) is None
 
     def grow(
         self,
@@ -236,7 +239,8 @@ class Reservation:
             first_part = size if self._grows and not self.size else 0
             self.size += size
             _budget.add(size)
-            if shortfall := _budget.shortfall(total + adds_to > _budget.small, first_part):
+            large = total + adds_to > _budget.small and not self._frees
+            if shortfall := _budget.shortfall(large, first_part):
                 self.shrink(size)
             return shortfall
 
@@ -252,7 +256,7 @@ class Reservation:
         # Work that already holds much goes first, since those in the queue are waiting for its end.
         held = sum(each.size for each in {self, request.get()})
         holds_much = held > _budget.small
-        queued = total > _budget.small and not holds_much and wait < math.inf
+        queued = total > _budget.small and not (holds_much or self._frees) and wait < math.inf
         with _budget.waiting(held, _Waiter(self, total) if queued else None):
             hopeful_at = started  # when it last seemed that waiting would help
             while True:
@@ -316,6 +320,11 @@ def limit(account: MemoryAccount, row: int = 0) -> None:
 def processes() -> int:
     """Count the processes that share the budget."""
     return len(_budget.accounts[0].kept) if _budget.accounts else 1
+
+
+def is_large(size: int) -> bool:
+    """Say whether this many bytes are a noticeable part of the budget."""
+    return size > _budget.small
 
 
 def check_room(what: str) -> None:

@@ -27,8 +27,7 @@ _WORK_FACTOR = 2  # the updates' CPU time over the checkpoint's, at which it is 
 _LEAST_WORK = 0.5  # seconds of that time, since even the smallest checkpoint takes some syncs
 _BUILD_RATE = 1e7  # bytes of a graph whose forests and walks are sampled in a second, roughly
 _IDLE_FACTOR = 100  # a graph must be idle for this many times as long as that would take
-_WORTH_FREEING = 2**22  # bytes of changed pages
-_OTHER_CHECKPOINT = 5.0  # seconds to wait for one that is under way, when memory is short
+_MEMORY_WAIT = 3.0  # seconds; the memory may be held by updates that wait for this checkpoint
 _EDGE_BYTES, _NODE_BYTES = 16, 24  # of a list of edges
 
 
@@ -79,18 +78,24 @@ class Snapshots:
     def can_free_memory(self) -> bool:
         """Whether updates have changed enough pages for `free_memory` to be worth calling."""
         current = self._graph.current
-        return current is not None and current.changed_bytes >= _WORTH_FREEING
+        return current is not None and memory.is_large(current.changed_bytes)
 
-    def free_memory(self, cancel: Cancel = NEVER) -> None:
-        """Write a checkpoint and map it, so that the changed pages no longer count as memory."""
+    def free_memory(self, cancel: Cancel = NEVER, wait: float = 0) -> None:
+        """Write a checkpoint and map it, so that the changed pages no longer count as memory.
+
+        `wait` is as for `checkpoint`.
+        """
         graph = self._graph
         if graph.manifest.format == FORMAT:
-            self.checkpoint(cancel, wait=_OTHER_CHECKPOINT)
+            self.checkpoint(cancel, wait=wait)
         try:
             graph.remap(cancel, wait=0)
         except (TooLarge, Busy):  # there is room for one copy, but not for two
-            graph.unload_if_stored()
-            graph.sync()
+            with graph.writer_lock:
+                # A replay might not fit either. The writer comes back here if it needs the room.
+                if graph.sync().version == graph.manifest.version and graph.has_newer_snapshot:
+                    graph.unload()
+                    graph.sync()
 
     def checkpoint(self, cancel: Cancel = NEVER, complete: bool = False, wait: float = 0) -> None:
         """Write a snapshot of the current version, and trim the log. Nothing waits for it.
@@ -115,8 +120,10 @@ class Snapshots:
             size = snapshot.put_bytes(state)
             if complete:
                 size += _build_bytes(state, threads=1)
-            with memory.reserve(size, f"saving graph {graph.name!r}", cancel):
-                new = graph.store.checkpoint(state, manifest, cancel, complete=complete)
+            reserved = held.enter_context(memory.Reservation(frees=not complete))
+            reserved.grow(size, f"saving graph {graph.name!r}", cancel, _MEMORY_WAIT)
+            new = graph.store.checkpoint(state, manifest, cancel, complete=complete)
+            del state
             self._partial_snapshot = "" if complete else new.snapshot
             self._after_commit(manifest, new)
         self.checkpoints += 1

@@ -169,17 +169,23 @@ class Writer:
         with memory.Reservation(stays=True) as reserved:
             while time.monotonic() < deadline:
                 try:
-                    with graph.writer_lock:
+                    if not graph.writer_lock.acquire(blocking=False):
+                        reserved.shrink(reserved.size)  # its holder may be waiting for memory
+                        graph.writer_lock.acquire()
+                    try:
                         if outcomes := self._attempt(entries, reserved, sync_first):
                             return outcomes
+                    finally:
+                        graph.writer_lock.release()
                     sync_first = True
                 except Conflict:
                     pass  # another worker is appending
                 except _NeedsMemory as need:
+                    need.__traceback__ = None  # its frames hold the copy that may be replaced here
                     if self._snapshots.can_free_memory and not freed:
                         freed = True
                         with suppress(StackpprError):
-                            self._snapshots.free_memory()
+                            self._snapshots.free_memory(wait=memory.PATIENCE)
                     elif need.entries > 1:  # so that no update is refused for another's size
                         entries = entries[:1]
                     elif refusal := self._wait_for_memory(reserved, need):

@@ -43,8 +43,17 @@ def test_waiting_updates_share_a_commit_and_a_bad_one_fails_alone(data, model, m
         assert [each.result(60).version for each in (first, once, huge, last)] == [1, 2, 3, 4]
         assert retry.result() == once.result()._replace(replayed=True)
         errors = [type(each.exception()) for each in (bad, reused, too_much)]
-        assert errors == [InvalidInput, KeyReused, InvalidInput] and len(commits) == 2
-    model.update(add=[(0, 1, 3), (1, 2, 1e150)])
+        assert errors == [InvalidInput, KeyReused, InvalidInput]
+
+        pause = Pause(monkeypatch, SqliteLog, "_append")
+        commits.clear()
+        graph.submit(click)
+        assert pause.reached.wait(60)
+        waiting = [graph.submit(click, f"key {number}") for number in range(8)]
+        pause.go.set()
+        assert [each.result(60).version for each in waiting] == list(range(6, 14))
+        assert len(commits) == 2
+    model.update(add=[(0, 1, 12), (1, 2, 1e150)])
     model.assert_is(open_graph(data, "g")[0])
 
 
