@@ -25,7 +25,7 @@ from benchmarks.served import CLICK_CONNECTIONS, CLICK_RATE, GOWALLA, ServedGrap
 from benchmarks.traffic import Clients, drive, on_last_core, saturate, throughput
 
 GRAPHS = ("twitter", "slashdot", "lfr-1m", GOWALLA)
-ROADS, ROADS_ALPHA = "roads-ny", 0.001  # where `auto` uses the StackIndex
+ROADS, ROADS_ALPHA = "roads-ny", 0.001  # where `auto` uses the StackIndex on a still graph
 WRITES = "writes"
 CASES = (*GRAPHS, ROADS, WRITES)
 SECONDS, STILL, AFTER = 60, 8, 5

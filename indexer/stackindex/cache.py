@@ -80,6 +80,7 @@ class ForestCache:
         self._unadapted: LRU[float, _Entry] = LRU(1)  # the stored α, which is outside the budget
         self._demand: Counter[float] = Counter()
         self._demand_lock = threading.Lock()
+        self._changed_rows = 0  # since demand last called for a background task
 
     @property
     def set_bytes(self) -> int:
@@ -98,7 +99,7 @@ class ForestCache:
             return False
         by_rows = len(entry.journal) * entry.work_per_row
         by_arcs = entry.journal.arcs * entry.forests.count / 2  # a hub's row is read in about half
-        return max(by_rows, by_arcs) <= self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
+        return max(by_rows, by_arcs) <= self._affordable_work()
 
     def get(self, alpha: float, cancel: Cancel = NEVER) -> StackIndex:
         """Return an α's forests, after repairing, adapting or sampling them as need be."""
@@ -140,7 +141,11 @@ class ForestCache:
             if queries < _BUSY or self.set_bytes > self.budget:
                 return None
             del self._demand[alpha]
+        rows_per_query = self._changed_rows / queries
+        self._changed_rows = 0
         entry = self._entry(alpha)
+        if rows_per_query * entry.work_per_row > self._affordable_work():
+            return None  # updates come so fast that no query would find the forests warm
         if self.is_warm(alpha) or not entry.lock.acquire(blocking=False):
             return None
         try:
@@ -170,6 +175,7 @@ class ForestCache:
 
     def record(self, nodes: Array) -> None:
         """Write these nodes' rows to every journal, before they change."""
+        self._changed_rows += len(nodes)
         if self._read:
             self._since_stored.record(self._graph, nodes)
         if not (len(self._adapted) or len(self._unadapted)):
@@ -199,6 +205,10 @@ class ForestCache:
         """Give the memory back. Queries keep the forests that they are reading."""
         self._adapted.clear()
         self._unadapted.clear()
+
+    def _affordable_work(self) -> float:
+        """Return the most that a query should spend on a repair."""
+        return self._graph.arcs / _SWEEP_SHARE + _LEAST_WORK
 
     def _lru(self, alpha: float) -> LRU[float, _Entry]:
         return self._unadapted if alpha == self._settings.meta_alpha else self._adapted

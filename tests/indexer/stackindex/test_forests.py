@@ -186,14 +186,27 @@ def test_updates_repair_no_forests_and_drop_those_that_nobody_gets():
     assert_fresh(index, 0.5)
 
 
+def wanted_task(index, alpha):
+    for _ in range(3):
+        index.forests.want(alpha)
+    return index.forests.background_task()
+
+
+def test_forests_are_not_prepared_while_updates_would_outrun_them():
+    index = index_of(lopsided(400, False, False, 3), False, forests=2)
+    for node in range(5):
+        change(index, insert=[(node, 399)])
+        assert wanted_task(index, 1e-5) is None
+    wanted_task(index, 1e-5)(NEVER)
+    assert index.forests.is_warm(1e-5)
+
+
 @pytest.mark.parametrize("directed", (True, False))
 def test_a_background_task_runs_beside_updates(directed):
     rng = np.random.default_rng(6)
     index = index_of(lopsided(40, directed, False, 4), directed, forests=4)
     for step in range(40):
-        for _ in range(3):
-            index.forests.want(1e-4)
-        task = index.forests.background_task()
+        task = wanted_task(index, 1e-4) or wanted_task(index, 1e-4)
         for _ in range(3):
             random_change(index, rng, step > 20)
         if step % 4 == 1:
