@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks import plots, released
 from benchmarks.client_process import PASSAGES, ClientProcess
-from benchmarks.measure import at_least, duration, figure, in_turns, section, table, timed, trial
-from benchmarks.served import CLICK_RATE, GOWALLA, ServedGraph, scratch_server
+from benchmarks.measure import at_least, duration, figure, in_turns, section, table, timed
+from benchmarks.served import CLICK_RATE, GOWALLA, ServedGraph, scratch_server, trial
 from benchmarks.traffic import Clients, Connection, drive, on_last_core, saturate, throughput
 from tests.servers import Server
 
@@ -212,8 +212,4 @@ def report(result: dict) -> str:
 
 
 if __name__ == "__main__":
-    given = trial(__doc__, CASES, 1)
-    found = _run(
-        given.data, given.cases, given.seconds, released.checkout() if given.released else None
-    )
-    print(report(found), targets(found), sep="\n")
+    trial(__doc__, CASES, 1, _run, [report, targets])

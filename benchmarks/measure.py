@@ -1,9 +1,7 @@
 """Timing, and the forms that figures take in the report."""
 
-import argparse
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -77,13 +75,3 @@ def at_least(work: str, value: float, goal: float) -> list[str]:
 def at_most(work: str, value: float, goal: float) -> list[str]:
     """Return a row for a table of targets."""
     return [work, f"{value:.3g}", f"≤ {goal}", verdict(value <= goal)]
-
-
-def trial(description: str, cases: Iterable[str], seconds: float) -> argparse.Namespace:
-    """Read the arguments for a short run of a section's cases, which leaves the docs alone."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the folder that holds graphs/ and recommend/")
-    parser.add_argument("cases", nargs="+", choices=list(cases))
-    parser.add_argument("--seconds", type=float, default=seconds, help="of each measurement")
-    parser.add_argument("--released", action="store_true", help="measure the last release too")
-    return parser.parse_args()

@@ -1,5 +1,6 @@
 """A benchmark graph behind a real server: its data directory, its requests and its true answers."""
 
+import argparse
 import json
 import os
 import shutil
@@ -7,7 +8,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
@@ -195,3 +196,23 @@ def scratch_server(
     graphs.CACHE.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=graphs.CACHE) as folder:
         yield Server(folder, *options, command=command, cwd=checkout or ROOT)
+
+
+def trial(
+    description: str,
+    cases: Sequence[str],
+    seconds: float,
+    run: Callable[[Path, list[str], float, Path | None], dict],
+    reports: Sequence[Callable[[dict], str]],
+) -> None:
+    """Run the cases of a section that the command line names, and print its reports."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds graphs/ and recommend/")
+    parser.add_argument("cases", nargs="+", choices=cases)
+    parser.add_argument("--seconds", type=float, default=seconds, help="of each measurement")
+    parser.add_argument("--released", action="store_true", help="measure the last release too")
+    given = parser.parse_args()
+    checkout = released.checkout() if given.released else None
+    result = run(given.data, given.cases, given.seconds, checkout)
+    for report in reports:
+        print(report(result))

@@ -19,9 +19,8 @@ from benchmarks.measure import (
     in_turns,
     section,
     table,
-    trial,
 )
-from benchmarks.served import CLICK_CONNECTIONS, CLICK_RATE, GOWALLA, ServedGraph
+from benchmarks.served import CLICK_CONNECTIONS, CLICK_RATE, GOWALLA, ServedGraph, trial
 from benchmarks.traffic import Clients, drive, on_last_core, saturate, throughput
 
 GRAPHS = ("twitter", "slashdot", "lfr-1m", GOWALLA)
@@ -235,8 +234,4 @@ def report(result: dict) -> str:
 
 
 if __name__ == "__main__":
-    given = trial(__doc__, CASES, 10)
-    found = _run(
-        given.data, given.cases, given.seconds, released.checkout() if given.released else None
-    )
-    print(report(found), targets(found), sep="\n")
+    trial(__doc__, CASES, 10, _run, [report, targets])

@@ -228,21 +228,20 @@ def _count_stored(walk_counts: WalkCounts, ends: Array, dealt: int, listed: int)
 
 @inline
 def _correct_at(
-    plan: WalkPlan, walk_counts: WalkCounts, node: int, number: int, group: int, sizes: _Sizes
+    plan: WalkPlan, walk_counts: WalkCounts, node: int, key: np.uint64, group: int, sizes: _Sizes
 ) -> _Sizes:
-    """Make the query's correction `number`, at a node whose row has changed."""
+    """Make one correction at a node whose row has changed."""
     differences = plan.differences
     stuck = was_stuck(differences, node)
     for side, tag in enumerate((group, group | _NEGATIVE)):
-        key = mix(plan.correction_key, 2 * number + side)
         if not stuck:
             running_sum = differences.lost if side else differences.gained
-            start = draw_neighbour(plan.rows, differences, node, running_sum, mix(key, -1))
+            start = draw_neighbour(plan.rows, differences, node, running_sum, mix(key, 2 + side))
         elif side == 0:
             start = int(np.int64(node))
         else:
             return sizes[0], _count(walk_counts, node, tag, sizes[1])
-        sizes = _start(plan, walk_counts, (key, start, 0), tag, False, sizes)
+        sizes = _start(plan, walk_counts, (mix(key, side), start, 0), tag, False, sizes)
     return sizes
 
 
@@ -257,18 +256,26 @@ def _correct_batch(
 ) -> tuple[_Sizes, _Corrections]:
     """Make the corrections that a batch of stored walks calls for, each in its walk's group."""
     made, carried = corrections
-    rate = plan.differences.rate
-    for end in plan.batch[0, :size]:
-        prefetch(rate, end)
-    for row, factor in ((1, plan.alpha / (1 - plan.alpha)), (0, 1.0)):
-        for place, node in enumerate(plan.batch[row, :size]):
-            carried += factor * rate[node]
-            while carried >= 1:
-                carried -= 1
-                made += 1
-                group = (dealt + place) & (walk_counts.counts.shape[1] - 1)
-                sizes = _correct_at(plan, walk_counts, node, made, group, sizes)
-    return sizes, (made, carried)
+    rate, ends, starts = plan.differences.rate, plan.batch[0], plan.batch[1]
+    start_factor = plan.alpha / (1 - plan.alpha)
+    for place in between(0, size):
+        prefetch(rate, ends[place])
+    place = 0
+    while True:
+        while carried < 1 and place < size:
+            carried += rate[ends[np.uint64(place)]] + start_factor * rate[starts[np.uint64(place)]]
+            place += 1
+        if carried < 1:
+            return sizes, (made, carried)
+        carried -= 1
+        made += 1
+        # The correction is at the walk's end or at its start, in proportion to their rates.
+        end, start = ends[place - 1], starts[place - 1]
+        key = mix(plan.correction_key, made)
+        point = fraction(key) * (rate[end] + start_factor * rate[start])
+        node = end if point < rate[end] else start
+        group = (dealt + place - 1) & (walk_counts.counts.shape[1] - 1)
+        sizes = _correct_at(plan, walk_counts, node, key, group, sizes)
 
 
 @inline
