@@ -32,7 +32,8 @@ class GroupEstimates(NamedTuple):
     reserve: Array
     residue: Array
     unit: float  # the value of one count at an ordinary node
-    walk_weight: float  # the residue that one walk carries
+    walk_weight: float  # the residue that one walk carries, times any `variance_factor`
+    visits: bool  # whether walks were counted at every step
 
 
 @inline

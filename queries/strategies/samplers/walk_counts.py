@@ -139,6 +139,17 @@ def corrections_made(progress: Progress) -> int:
 
 
 @inline
+def variance_factor(progress: Progress) -> float:
+    """Return how many times the corrections have multiplied the variance of the counts.
+
+    Each is two walks, which add to the variance and not to the mean. So the counts are as noisy as
+    those of walks that are this many times as heavy.
+    """
+    _, _, _, dealt, _, _, (made, _) = progress
+    return 1 + 2 * made / max(dealt, 1)
+
+
+@inline
 def finished_counts(walk_counts: WalkCounts, progress: Progress) -> WalkCounts:
     """Return the counts with just the nodes that were seen, or with all if none was marked."""
     counts, seen, nodes, unit, dead_unit, walk_weight, zero_hop_share = walk_counts

@@ -88,6 +88,7 @@ from queries.strategies.samplers.walk_counts import (
     finished_counts,
     is_finished,
     plan_walks,
+    variance_factor,
     wipe,
 )
 
@@ -203,7 +204,7 @@ def _spread_power(estimates: GroupEstimates) -> float:
 
     Walks that are counted at every step have already spread by more than the steps that are pulled.
     """
-    return 1.5 if estimates.unit < estimates.walk_weight else 1.0
+    return 1.5 if estimates.visits else 1.0
 
 
 @inline
@@ -305,11 +306,12 @@ def _round(
     if not is_finished(walked, pushed.touched):
         return pushed, push, walked, _Outcome(0, 0.0, 0.0, 0.0, 0.0, False, assessment)
     walk_counts = finished_counts(walk_counts, walked)
+    weight *= variance_factor(walked)  # from here on, it only sizes the errors
 
     reached = walk_counts.nodes
     unit = walk_counts.unit
     estimates = GroupEstimates(
-        scratch.rows, settings.divided, vectors.reserve, vectors.residue, unit, weight
+        scratch.rows, settings.divided, vectors.reserve, vectors.residue, unit, weight, plan.visits
     )
     touched = pushed.touched if len(walk_counts.seen) else len(reached)
     to_estimates(system, walk_counts, estimates, touched, scratch.raw_values, scratch.sums)
@@ -412,7 +414,13 @@ class WalkSampler:
             return result
         reserve, residue, _ = query.push_state.vectors
         estimates = GroupEstimates(
-            scratch.rows, settings.divided, reserve, residue, outcome.unit, outcome.walk_weight
+            scratch.rows,
+            settings.divided,
+            reserve,
+            residue,
+            outcome.unit,
+            outcome.walk_weight,
+            self.options.visits,
         )
         try:
             return smooth_by_sweeps(query, effort, estimates, result)
