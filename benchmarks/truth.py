@@ -21,7 +21,8 @@ from queries.engine import Engine
 from queries.request import Options, Ranking, Seeds, Trim
 
 _ERROR = 2e-11  # checked from the residual, for every vector
-_TIE = 1e-10
+_ROUNDING = 1e-10  # relative
+_TIE = 1e-3  # a score within this share of the cut may fall on either side of it
 _KEPT = 3000  # of each query's best nodes
 _THIN = 50_000  # nodes up to which a graph of degree 4 or less is factorised
 
@@ -44,13 +45,16 @@ class Marks(NamedTuple):
 
 
 class Truth:
-    def __init__(self, name: str, edges: EdgeList, guesses: Engine | None = None) -> None:
+    def __init__(
+        self, name: str, edges: EdgeList, guesses: Engine | None = None, factorise: bool = True
+    ) -> None:
         self.edges, self.matrix, self._guesses = edges, graphs.adjacency(edges), guesses
         self._name, self._systems, self._sums = name, {}, {}
         strength = self.matrix.sum(axis=1)
         self._degree = np.where(strength > 0, strength, 1)
         # A direct solve is right in every score's own digits, however small.
-        self._direct = len(strength) <= _THIN and np.diff(self.matrix.indptr).mean() <= 4.1
+        thin = len(strength) <= _THIN and np.diff(self.matrix.indptr).mean() <= 4.1
+        self._direct = factorise and thin
 
     def from_source(self, source: int, alpha: float) -> np.ndarray:
         return self.vector(Query(Seeds.single(source)), alpha)
@@ -90,11 +94,16 @@ class Truth:
         if trim.exclude_neighbors:
             rows = self.matrix.T.tocsr() if query.to_target else self.matrix
             factors[rows[query.seeds.nodes].indices] = 0
+        if trim.exclude_seeds:
+            factors[query.seeds.nodes] = 0
         return factors
 
     def leaders(self, query: Query, alpha: float) -> Leaders:
+        return self.leaders_of(query, self.vector(query, alpha))
+
+    def leaders_of(self, query: Query, vector: np.ndarray) -> Leaders:
         factors = self.allowed(query)
-        scores = self.vector(query, alpha) * factors
+        scores = vector * factors
         nodes = np.argpartition(-scores, min(_KEPT, len(scores) - 1))[:_KEPT]
         nodes = nodes[np.argsort(-scores[nodes])][: np.count_nonzero(scores > 0)]
         return Leaders(nodes, scores[nodes], 0.0 if self._direct else _ERROR * factors.max())
@@ -150,28 +159,28 @@ class Truth:
         raise ArithmeticError(f"no ground truth on {self._name} at alpha {alpha}")
 
 
-def share_found(nodes: np.ndarray, truth: Leaders, k: int) -> float:
-    """Precision: the share of the true top k among `nodes`. Ties count as hits."""
-    k = min(k, int(np.count_nonzero(truth.scores > truth.error)))
+def share_found(nodes: np.ndarray, truth: Leaders, k: int, min_score: float = 0.0) -> float:
+    """Precision: the share of the true list among `nodes`. Ties count as hits."""
+    k = min(k, int(np.count_nonzero(truth.scores > max(truth.error, min_score * (1 + _TIE)))))
     if k == 0:
         return 1.0
     hits = truth.nodes[truth.scores >= truth.scores[k - 1] * (1 - _TIE) - 2 * truth.error]
     return min(int(np.isin(nodes, hits).sum()), k) / k
 
 
-def marks(ranking: Ranking, truth: Leaders, k: int) -> Marks:
+def marks(ranking: Ranking, truth: Leaders, k: int, min_score: float = 0.0) -> Marks:
     score_of = dict(zip(truth.nodes.tolist(), truth.scores.tolist(), strict=True))
     # A node beyond the leaders that were kept scores the last one's at most.
     beyond = truth.scores[-1] if len(truth.nodes) == _KEPT else 0.0
     true = np.array([score_of.pop(node, beyond) for node in ranking.nodes.tolist()])
-    off = np.abs(ranking.scores - true) - _TIE * true - truth.error
+    off = np.abs(ranking.scores - true) - _ROUNDING * true - truth.error
     omitted, best = ranking.accuracy["best_omitted"], max(score_of.values(), default=0.0)
     return Marks(
-        share_found(ranking.nodes, truth, k),
+        share_found(ranking.nodes, truth, k, min_score),
         len(true),
         int((off > 3 * ranking.stderr).sum()),
         int((off > 6 * ranking.stderr).sum()),
-        bool(best * (1 - _TIE) - truth.error <= omitted),
+        bool(best * (1 - _ROUNDING) - truth.error <= omitted),
         omitted / ranking.scores[-1] if len(true) else 0.0,
     )
 
