@@ -205,7 +205,7 @@ def report(result: dict) -> str:
         "Accuracy on random graphs",
         f"Each family has {GRAPHS} graphs of 14,000 nodes, mixed at random from cycles of layers, "
         "DAGs, trees, hubs and communities, and given directions, weights, self-loops and shuffled "
-        "ids at random. Each graph is asked for rankings from a source, from seeds and to a target, "
+        "ids at random. Each graph is asked for rankings from a source or seeds, and to a target, "
         "with filters, at α from 0.003 to 0.9: by `auto`, by `sweeps`, and in blocks. The last "
         "column is the 99th percentile of the default's time over that of `tolerance` 1e-12, "
         "which is counted as at least 1 ms.",

@@ -95,7 +95,7 @@ def _joined_parts(rng: Random, main: str, n: int) -> Arcs:
 
 
 def random_graph(family: str, seed: int, nodes: int = 14_000) -> EdgeList:
-    """Draw a graph of a family. One node in a hundred has the label `rare`, and a third `common`."""
+    """Draw a graph of a family. A hundredth of its nodes are labelled `rare`, a third `common`."""
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     main = family if family in PARTS else str(rng.choice(list(PARTS)))
     sources, targets = _joined_parts(rng, main, nodes)

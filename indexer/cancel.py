@@ -29,6 +29,14 @@ class Cancel:
         if self._reason:
             raise Cancelled(self._reason)
 
+    def is_cancelled(self) -> bool:
+        """Tell whether `check` raises, for work that goes on for others even if it does."""
+        try:
+            self.check()
+        except Cancelled:
+            return True
+        return False
+
     def during(self, items: Iterable[T]) -> Iterator[T]:
         """Yield the items, with a check before each."""
         for item in items:

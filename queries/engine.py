@@ -8,15 +8,18 @@ A query asks for one of three kinds of answer:
 - An *exact* answer (`tolerance`) is proved by `strategies/solver.py`.
 """
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from indexer.cancel import NEVER, Cancel
-from indexer.errors import InvalidInput
+from indexer.errors import Cancelled, InvalidInput
 from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.nodes import shown
 from indexer.index import Index
@@ -24,7 +27,7 @@ from indexer.projections.projection import Projection
 from queries.kernels.sweep import BLOCK_SIZE
 from queries.push_cache import PushCache
 from queries.query_state import WORKSPACE_BYTES, Estimate, QueryState, Workspace
-from queries.request import Options, Ranking, Seeds, Trim
+from queries.request import Options, Ranking, RankingQuery, Seeds, Trim
 from queries.strategies import (
     estimate,
     fora,
@@ -35,6 +38,8 @@ from queries.strategies import (
 )
 from queries.strategies.methods import Method, resolve
 from queries.strategies.solution_cache import GlobalRanks, NormaliserCache
+
+T = TypeVar("T")
 
 # A named method gives up on an estimate after the work of this many passes over the graph, but
 # never before _LEAST_WORK_LIMIT. Work is counted in arcs pushed.
@@ -142,6 +147,7 @@ class Engine:
     def from_many(
         self, starts: Sequence[Seeds], options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> list[Ranking]:
+        """Rank from each of several sets of seeds, in blocks if there are enough of them."""
         if len(starts) < _LEAST_BLOCK:
             return [self.from_seeds(seeds, options, trim, cancel) for seeds in starts]
         return self.in_blocks(starts, options, trim, cancel)
@@ -149,39 +155,111 @@ class Engine:
     def in_blocks(
         self, starts: Sequence[Seeds], options: Options, trim: Trim, cancel: Cancel = NEVER
     ) -> list[Ranking]:
-        """`from_many`, in which no answer depends on the others, or on what `auto` learnt."""
-        found: dict[int, Ranking] = {}
-        block: dict[int, sweeps.BlockQuery] = {}
-        for place, seeds in enumerate(starts):
-            with self.open_query(seeds, False, options, trim, cancel) as query:
-                if options.method == "auto" and options.estimates and planner.plans_estimate(query):
-                    query.restart()
-                    result = planner.before_block(query)
-                    if isinstance(result, sweeps.BlockQuery):
-                        block[place] = result
-                    else:
-                        found[place] = _estimated(query, *result)
-                else:
-                    found[place] = self._answer(query)
-            if len(block) == BLOCK_SIZE or (block and place == len(starts) - 1):
-                swept = self._swept(list(block.values()), options, trim, cancel)
-                found |= dict(zip(block, swept, strict=True))
-                block.clear()
-        return [self._warn_of_unknown_labels(found[place], trim) for place in range(len(starts))]
-
-    def _swept(
-        self, block: list[sweeps.BlockQuery], options: Options, trim: Trim, cancel: Cancel
-    ) -> list[Ranking]:
-        shared = replace(trim, exclude_seeds=False, exclude_neighbors=False)
-        with self.open_query(block[0].start, False, options, shared, cancel) as query:
-            results = sweeps.in_block(query, block, (trim.exclude_seeds, trim.exclude_neighbors))
-            rankings = [_estimated(query, "sweeps", result) for result in results]
-        for place, result in enumerate(results):
-            if not result.converged:
-                with self.open_query(block[place].start, False, options, trim, cancel) as query:
-                    query.restart()
-                    rankings[place] = _estimated(query, "solver", solver.estimate(query))
+        """Rank from each set of seeds. No answer depends on the others, or on past queries."""
+        queries = [RankingQuery(seeds, options, trim, cancel) for seeds in starts]
+        rankings = []
+        for outcome in self._sweep_together(queries, planner.answer_if_cheaper_than_lane):
+            if isinstance(outcome, Cancelled):
+                raise outcome
+            rankings.append(outcome)
         return rankings
+
+    def block_key(self, seeds: Seeds, options: Options, trim: Trim) -> Hashable | None:
+        """Return a key that is equal for queries that may share a block.
+
+        Returns None for a query that is expected to cost less alone than in a full block.
+        """
+        if options.method != "auto" or not options.estimates or trim.among is not None:
+            return None
+        stats = self.plan_stats.get(planner.query_class(seeds, False, options, trim))
+        if stats is None or BLOCK_SIZE * stats.seconds <= stats.block_seconds:
+            return None
+        return options.alpha, trim.shared_part()
+
+    def rank_block(self, queries: Sequence[RankingQuery]) -> list[Ranking | Cancelled]:
+        """Answer up to BLOCK_SIZE queries of one `block_key`: together, if that is cheaper.
+
+        A query that is cancelled gets its error in the list, and the others go on.
+        """
+        classes = [
+            planner.query_class(seeds, False, options, trim) for seeds, options, trim, _ in queries
+        ]
+        known = [stats for key in classes if (stats := self.plan_stats.get(key))]
+        block_seconds = max((stats.block_seconds for stats in known), default=math.inf)
+        if len(queries) == 1 or sum(stats.seconds for stats in known) <= block_seconds:
+            return [_unless_cancelled(partial(self.from_seeds, *query)) for query in queries]
+        started = time.thread_time()
+        outcomes = self._sweep_together(queries, planner.answer_if_exhausted)
+        seconds = time.thread_time() - started
+        for stats in {id(stats): stats for stats in known}.values():
+            stats.note_block(seconds)
+        return outcomes
+
+    def _sweep_together(
+        self, queries: Sequence[RankingQuery], try_alone: planner.TryAlone
+    ) -> list[Ranking | Cancelled]:
+        """Answer queries that agree in α and `Trim.shared_part`.
+
+        Each first goes to `try_alone`. Those that it leaves unanswered share blocks of sweeps.
+        """
+        outcomes: dict[int, Ranking | Cancelled] = {}
+        waiting: dict[int, sweeps.BlockQuery] = {}
+        for place, query in enumerate(queries):
+            outcome = _unless_cancelled(partial(self._answer_or_wait, query, try_alone))
+            if isinstance(outcome, sweeps.BlockQuery):
+                waiting[place] = outcome
+            else:
+                outcomes[place] = outcome
+            if waiting and (len(waiting) == BLOCK_SIZE or place == len(queries) - 1):
+                estimates = self._sweep_block(query.options, list(waiting.values()))
+                for member, result in zip(waiting, estimates, strict=True):
+                    finish = partial(self._finish_swept, queries[member], result)
+                    outcomes[member] = _unless_cancelled(finish)
+                waiting.clear()
+        return [outcomes[place] for place in range(len(queries))]
+
+    def _answer_or_wait(
+        self, asked: RankingQuery, try_alone: planner.TryAlone
+    ) -> Ranking | sweeps.BlockQuery:
+        """Answer a query by itself, or push for it and return it ready for a block."""
+        seeds, options, trim, cancel = asked
+        cancel.check()
+        with self.open_query(seeds, False, options, trim, cancel) as query:
+            if options.method == "auto" and options.estimates and planner.plans_estimate(query):
+                query.restart()
+                result = try_alone(query)
+                if isinstance(result, sweeps.BlockQuery):
+                    return result
+                ranking = _estimated(query, *result)
+            else:
+                ranking = self._answer(query)
+        return self._warn_of_unknown_labels(ranking, trim)
+
+    def _sweep_block(
+        self, options: Options, members: list[sweeps.BlockQuery]
+    ) -> Sequence[Estimate | None]:
+        """Sweep for one block. Gives None for each query if all of them were cancelled."""
+        first = members[0]
+        cancel = _AllCancelled([member.cancel for member in members])
+        try:
+            with self.open_query(
+                first.start, False, options, first.trim.shared_part(), cancel
+            ) as shared:
+                return sweeps.estimate_block(shared, members)
+        except Cancelled:
+            return [None] * len(members)
+
+    def _finish_swept(self, asked: RankingQuery, result: Estimate | None) -> Ranking:
+        """Turn a block's estimate into an answer. The solver takes over if it fell short."""
+        seeds, options, trim, cancel = asked
+        cancel.check()
+        with self.open_query(seeds, False, options, trim, cancel) as query:
+            if result is not None and result.converged:
+                ranking = _estimated(query, "sweeps", result)
+            else:
+                query.restart()
+                ranking = _estimated(query, "solver", solver.estimate(query))
+        return self._warn_of_unknown_labels(ranking, trim)
 
     def _answer(self, query: QueryState) -> Ranking:
         """Run the query's method, or the solver where that method cannot give what is asked."""
@@ -237,6 +315,26 @@ class Engine:
         return ranking
 
 
+class _AllCancelled(Cancel):
+    """Stops the work of a block only once every query in it has been cancelled."""
+
+    def __init__(self, cancels: Sequence[Cancel]) -> None:
+        super().__init__()
+        self._cancels = cancels
+
+    def check(self) -> None:
+        if all(cancel.is_cancelled() for cancel in self._cancels):
+            raise Cancelled("every query of the block was cancelled")
+
+
+def _unless_cancelled(work: Callable[[], T]) -> T | Cancelled:
+    """Return the result of some work, or the error if it was cancelled."""
+    try:
+        return work()
+    except Cancelled as error:
+        return error
+
+
 def _walks_can_prove(query: QueryState) -> bool:
     """Tell whether `auto` should try walks, before the solver, to prove `epsilon`."""
     options = query.options
@@ -277,5 +375,5 @@ def _estimated(query: QueryState, name: str, result: Estimate) -> Ranking:
         "relative_stderr": assessment.relative_stderr,
         "best_omitted": assessment.best_omitted,
     }
-    warnings = [] if result.converged else [query.work_limit_warning(name, assessment)]
+    warnings = query.accuracy_warnings(name, assessment, scores)
     return Ranking(nodes, scores, stderr, name, accuracy, warnings)

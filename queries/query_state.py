@@ -27,6 +27,7 @@ from queries.kernels.stopping_rule import (
     TopKGoal,
     candidate_count,
     empty_candidates,
+    is_unresolved,
 )
 from queries.kernels.system import System, system_of
 from queries.request import Options, Seeds, Trim
@@ -35,6 +36,8 @@ from queries.request import Options, Seeds, Trim
 # would need half as much scratch memory again.
 GROUPS = 8
 WHOLE_VECTOR_K = 100  # when a query has no k, the stopping rule looks at this many best nodes
+# `auto` stops at this absolute error, so that it never takes much longer than an exact solve.
+AUTO_LEAST_ERROR = 1e-12
 WORKSPACE_BYTES = 75  # for each node
 _NO_LABEL_ROWS = np.empty(0, np.int64)
 _NO_LABEL_BITS = np.empty((0, 0), np.uint64)
@@ -61,6 +64,13 @@ class Workspace:
         self.shortlist = np.empty(capacity, np.uint32)
         self.values = np.empty(capacity)
         self._candidates = empty_candidates(0)
+        self._block_vectors = aligned_zeros(0, np.float32)
+
+    def block_vectors(self, size: int) -> Array:
+        """Return float32 scratch for a block of sweeps. It is kept, since fresh pages are slow."""
+        if len(self._block_vectors) < size:
+            self._block_vectors = aligned_zeros(size + size // 16, np.float32)
+        return self._block_vectors[:size]
 
     def candidates(self, k: int) -> Candidates:
         """Return the arrays for the candidates of a top k. The same k gives the same arrays."""
@@ -139,7 +149,12 @@ class QueryState:
             space = Workspace(graph.capacity)
         system = system_of(graph, options.alpha, backward)
         k = min(trim.k or WHOLE_VECTOR_K, graph.n)
-        goal = TopKGoal(k, float(trim.min_score), options.stderr_goal, True)
+        least_error = 0.0
+        if options.method == "auto":
+            least_error = AUTO_LEAST_ERROR
+            if trim.degree_power:  # heavy weights make all scores small
+                least_error *= min(1.0, graph.most_strength**-trim.degree_power)
+        goal = TopKGoal(k, float(trim.min_score), options.stderr_goal, True, least_error)
         node_filter = _node_filter(index, system, trim, space.marks)
         return cls(index, system, start, options, trim, cancel, space, node_filter, goal, idle)
 
@@ -155,14 +170,9 @@ class QueryState:
 
     def _mark(self, included: int, excluded: int) -> None:
         """Write the marks of the nodes that the trim includes or excludes. Zeros clear them."""
-        trim, rows, marks = self.trim, self.system.scatter, self.space.marks
-        if trim.among is not None:
-            mark(rows, trim.among, (True, False), marks, included)
-        if trim.exclude is not None:
-            mark(rows, trim.exclude, (True, False), marks, excluded)
-        if trim.exclude_seeds or trim.exclude_neighbors:
-            which = trim.exclude_seeds, trim.exclude_neighbors
-            mark(rows, self.start.nodes, which, marks, excluded)
+        if self.trim.among is not None:
+            mark(self.system.scatter, self.trim.among, (True, False), self.space.marks, included)
+        mark_exclusions(self.system, self.start, self.trim, self.space.marks, excluded)
 
     def normalise_by(self, normalisers: Normalisers) -> None:
         """Set the sums that scores to a target are divided by."""
@@ -252,16 +262,33 @@ class QueryState:
         work = 2 * self.pass_work * min(4 * (returned + 64) / self.n, 1)
         return 0.0 if self.reached(returned + 1, work) == returned else best_omitted
 
-    def work_limit_warning(self, method: str, assessment: Assessment) -> str:
-        """Return the warning for an answer that did not meet the stopping rule."""
+    def accuracy_warnings(self, method: str, assessment: Assessment, scores: Array) -> list[str]:
+        """Return the warning that an answer earns, if it is less accurate than was asked."""
+        if assessment.error_ratio <= 1:
+            if self.trim.k is None or not is_unresolved(assessment, scores, self.goal):
+                return []
+            return [
+                f"scores near or below {self.goal.least_error:.0e} are too small for method 'auto' "
+                "to rank; see stderr and accuracy.best_omitted, or use method 'solver', which "
+                "takes longer"
+            ]
         found = "its errors were as small as intended"
         if assessment.returned < self.goal.k and self.goal.truncated and not self.goal.min_score:
             found = f"it had found more than {assessment.returned} of the nodes that score"
         advice = "" if self.options.method == "auto" else ", or use method 'auto'"
-        return (
+        return [
             f"method {method!r} reached its work limit before {found}; "
             f"see stderr and accuracy.best_omitted{advice}"
-        )
+        ]
+
+
+def mark_exclusions(system: System, start: Seeds, trim: Trim, marks: Array, bits: int) -> None:
+    """Set `bits` in the marks of the nodes that a trim excludes: by id, as seeds or neighbours."""
+    if trim.exclude is not None:
+        mark(system.scatter, trim.exclude, (True, False), marks, bits)
+    if trim.exclude_seeds or trim.exclude_neighbors:
+        which = trim.exclude_seeds, trim.exclude_neighbors
+        mark(system.scatter, start.nodes, which, marks, bits)
 
 
 def _node_filter(index: Index, system: System, trim: Trim, marks: Array) -> NodeFilter:

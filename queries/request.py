@@ -5,11 +5,12 @@ They check their values when they are made, so the rest of the engine need not.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from indexer.cancel import Cancel
 from indexer.compiler.kernel import Array
 from indexer.errors import InvalidInput
 from indexer.fora.walks import DEFAULT_ALPHA
@@ -143,6 +144,21 @@ class Trim:
     def __post_init__(self) -> None:
         if not 0 <= self.degree_power <= 1:
             raise InvalidInput(f"degree_power must be from 0 to 1, not {self.degree_power}")
+
+    def shared_part(self) -> "Trim":
+        """Return what the queries of a block must agree on: all but the cut and the exclusions."""
+        return replace(
+            self, k=1, min_score=0.0, exclude=None, exclude_seeds=False, exclude_neighbors=False
+        )
+
+
+class RankingQuery(NamedTuple):
+    """Holds the arguments of one ranking from seeds."""
+
+    seeds: Seeds
+    options: Options
+    trim: Trim
+    cancel: Cancel
 
 
 @dataclass

@@ -223,10 +223,10 @@ def _measure(system: System, vectors: PushVectors) -> PushTotals:
 
 
 @frequent
-def _values(vectors: PushVectors, alpha: float, values: Array) -> None:
+def _values(vectors: PushVectors, share: float, values: Array) -> None:
     for place in range(len(values)):
         node = vectors.touched[place]
-        values[place] = vectors.reserve[node] + alpha * unmarked(vectors.residue[node])
+        values[place] = vectors.reserve[node] + share * unmarked(vectors.residue[node])
 
 
 @frequent
@@ -320,10 +320,10 @@ class PushState:
         totals = self.totals()
         return totals.reserve + totals.residue - (1 - self.system.alpha) * totals.stranded
 
-    def values(self) -> Array:
-        """Return reserve + α·residue at the touched nodes, which is a lower bound on v."""
+    def values(self, share: float | None = None) -> Array:
+        """Return reserve + share·residue at the touched nodes. The default, α, bounds v below."""
         values = np.empty(self.count)
-        _values(self.vectors, self.system.alpha, values)
+        _values(self.vectors, share or self.system.alpha, values)
         return values
 
     def push(

@@ -28,7 +28,7 @@ from queries.kernels.system import System
 
 # The noise in the order of two nodes is taken as the bound over this. All errors of a push have
 # one sign, so they differ by far less than the bound; a solver's errors are far below it.
-_LOOSENESS = 8
+LOOSENESS = 8
 PUSH_ROUNDING = 1e-12  # a push adds positive terms only, so its rounding is relative at every node
 
 
@@ -144,7 +144,7 @@ def assess_values(
         candidates.stderr[rank] = error / SIGMAS
         candidates.upper_bound[rank] = score + error
         # The normaliser's error moves all scores alike, so it cannot change their order.
-        candidates.noise[rank] = (error - score * bound.normaliser_error) / _LOOSENESS
+        candidates.noise[rank] = (error - score * bound.normaliser_error) / LOOSENESS
     pair_noise(candidates, count, goal.k)
     others_bound = others_bound * (1 + bound.normaliser_error) / bound.total
     return check_stopping_rule(candidates, count, others_bound, goal, True)

@@ -98,12 +98,25 @@ for _operations, _build in (
 type_callable(abs)(lambda _: lambda a: a if isinstance(a, _Lanes) else None)
 
 
+def _llvm_function(builder: Any, name: str, kind: _Lanes, arguments: Any) -> Any:
+    shape = ir.FunctionType(_floats(kind), [_floats(kind)])
+    function = builder.module.declare_intrinsic(f"llvm.{name}.v{kind.width}f32", fnty=shape)
+    return builder.call(function, arguments)
+
+
 @lower_builtin(abs, _Lanes)
 def _absolute(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    shape = ir.FunctionType(_floats(kind), [_floats(kind)])
-    function = builder.module.declare_intrinsic(f"llvm.fabs.v{kind.width}f32", fnty=shape)
-    return builder.call(function, arguments)
+    return _llvm_function(builder, "fabs", signature.args[0], arguments)
+
+
+@intrinsic
+def floor(_: Any, values: Any) -> Any:
+    """Round each lane down to a whole number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _llvm_function(builder, "floor", values, arguments)
+
+    return values(values), generate
 
 
 @intrinsic(prefer_literal=True)

@@ -5,11 +5,15 @@ Every method fills in `Candidates`, its best nodes with their errors, and calls
 
 1. The mean of stderr / score over the nodes returned is at most g.
 2. No node that is left out can score above 1 + 5g times the last one returned.
-3. Fewer than g·k nodes are expected to be on the wrong side of rank k. A node whose noise is
-   already negligible beside the slope of the scores does not count, so ties are not resolved.
+3. Fewer than g times the nodes returned are expected to be on the wrong side of the cut, which is
+   rank k or `min_score`. A node whose noise is already negligible beside the slope of the scores
+   does not count, so ties are not resolved.
 
 Each condition gives an *error ratio*: the factor by which the errors must still shrink. The rule
 returns the largest, and methods size their next round by it. A new condition is one more ratio.
+
+Ranking ever smaller scores costs ever more. So the rule is also met once no error is above the
+goal's `least_error`, and `is_unresolved` then tells that the answer needs a warning.
 """
 
 import math
@@ -23,7 +27,7 @@ from queries.kernels.ranking import Heap
 UNKNOWN = 1e3  # the largest error ratio, as of a ranking that has yet to find k nodes
 SIGMAS = 3  # a score is trusted to this many standard errors
 UNSEEN = 7  # an event that is expected this many times fails to happen once in 1,100 tries
-_MARGIN = 5  # times g: how far `best_omitted` may be above the last score
+OMITTED_MARGIN = 5  # times g: how far `best_omitted` may be above the last score
 _ROOM = 0.99  # `best_omitted` is widened to at most this share of its limit
 _MISPLACED = 0.75  # times g: aiming lower keeps the mean share of misplaced nodes within g
 # If scores fall as rank to the power −c, a relative noise of g·c misplaces about g·k/2 nodes, so
@@ -39,6 +43,7 @@ class TopKGoal(NamedTuple):
     min_score: float
     relative_stderr: float
     truncated: bool  # False once it is known that no more than k nodes can score
+    least_error: float  # errors need never be smaller than this
 
 
 class Candidates(NamedTuple):
@@ -98,35 +103,64 @@ def pair_noise(candidates: Candidates, count: int, k: int) -> None:
 
 
 @inline
-def _misplaced(
-    candidates: Candidates, count: int, k: int, shrink: float, negligible: float
-) -> float:
-    """Return how many nodes are expected to pass their rival, with noise divided by `shrink`."""
-    total = 0.0
-    for rank in range(count):
-        gap = abs(candidates.scores[rank] - candidates.scores[rival(rank, k)])
-        noise = candidates.noise[rank] / shrink
-        if noise > negligible and gap < 4 * noise:
-            total += math.erfc(gap / noise / 2**0.5)
-    return total / 4  # erfc is twice the chance, and a swap is seen from both sides
+def _chance_to_cross(gap: float, noise: float, negligible: float) -> float:
+    """Return the chance that normal noise closes a gap, or 0 if the noise is negligible."""
+    if noise > negligible and abs(gap) < 4 * noise:
+        return math.erfc(abs(gap) / noise / 2**0.5) / 2
+    return 0.0
 
 
 @inline
-def _order_ratio(candidates: Candidates, count: int, others_bound: float, goal: TopKGoal) -> float:
+def _misplaced(
+    candidates: Candidates, count: int, goal: TopKGoal, shrink: float, negligible: float
+) -> float:
+    """Return how many nodes are expected on the wrong side of the cut, were noise to shrink."""
+    k = goal.k
+    cut_by_rank = count > k and candidates.scores[k - 1] >= goal.min_score
+    total = 0.0
+    for rank in range(count):
+        score = candidates.scores[rank]
+        if cut_by_rank:  # a swap is seen from both sides, so each counts half
+            gap = score - candidates.scores[rival(rank, k)]
+            total += _chance_to_cross(gap, candidates.noise[rank] / shrink, negligible) / 2
+        if goal.min_score and rank < k:
+            # An error that all scores share cancels between two nodes, but not against a threshold.
+            noise = (candidates.upper_bound[rank] - score) / 2 / shrink
+            tie = goal.min_score * goal.relative_stderr * _FLATTEST
+            total += _chance_to_cross(score - goal.min_score, noise, tie)
+    return total
+
+
+@inline
+def _order_ratio(
+    candidates: Candidates, count: int, returned: int, others_bound: float, goal: TopKGoal
+) -> float:
     """Return the error ratio of condition 3, the order at the cut."""
     k = goal.k
-    size = len(candidates.scores)
-    lowest = candidates.scores[count - 1]
-    if count < size:
-        lowest = min(lowest, others_bound + 1e-300)
-    slope = math.log(candidates.scores[k - 1] / lowest) / math.log(size / k)
-    slope = min(max(slope, _FLATTEST), _STEEPEST)
-    negligible = candidates.scores[k - 1] * goal.relative_stderr * slope
-    allowed = _MISPLACED * goal.relative_stderr * k
+    negligible = 0.0
+    if count > k:
+        size = len(candidates.scores)
+        lowest = candidates.scores[count - 1]
+        if count < size:
+            lowest = min(lowest, others_bound + 1e-300)
+        slope = math.log(candidates.scores[k - 1] / lowest) / math.log(size / k)
+        slope = min(max(slope, _FLATTEST), _STEEPEST)
+        negligible = candidates.scores[k - 1] * goal.relative_stderr * slope
+    allowed = _MISPLACED * goal.relative_stderr * max(returned, 1)
     shrink = 1.0
-    while shrink < UNKNOWN and _misplaced(candidates, count, k, shrink, negligible) > allowed:
+    while shrink < UNKNOWN and _misplaced(candidates, count, goal, shrink, negligible) > allowed:
         shrink *= 1.2 if shrink < 2 else 1.5
     return shrink
+
+
+@inline
+def _largest_error(candidates: Candidates, count: int, others_bound: float) -> float:
+    """Return the most by which any node may score above what is known of it."""
+    lowest = candidates.scores[count - 1] if count == len(candidates.scores) else 0.0
+    largest = others_bound - lowest
+    for rank in range(count):
+        largest = max(largest, candidates.upper_bound[rank] - candidates.scores[rank])
+    return largest
 
 
 @inline
@@ -145,22 +179,34 @@ def check_stopping_rule(
         returned += 1
     relative_stderr /= max(returned, 1)
     error_ratio = relative_stderr / goal.relative_stderr
-    if returned == goal.k and not goal.truncated:
-        return Assessment(returned, error_ratio, relative_stderr, 0.0)
+    best_omitted = 0.0
+    if returned < goal.k or goal.truncated:
+        cutoff = candidates.scores[returned - 1] if returned == goal.k else goal.min_score
+        limit = cutoff * (1 + OMITTED_MARGIN * goal.relative_stderr)
+        best_omitted = others_bound
+        for rank in range(returned, count):
+            score = candidates.scores[rank]
+            upper_bound = candidates.upper_bound[rank]
+            error_ratio = max(error_ratio, (upper_bound - score) / (limit - score))
+            best_omitted = max(best_omitted, upper_bound)
+            if not proved:
+                best_omitted = max(best_omitted, min(2 * upper_bound - score, _ROOM * limit))
+        if others_bound > 0:
+            error_ratio = max(error_ratio, others_bound / limit)
+    if count > goal.k or goal.min_score:
+        order_ratio = _order_ratio(candidates, count, returned, others_bound, goal)
+        error_ratio = max(error_ratio, order_ratio)
 
-    cutoff = candidates.scores[returned - 1] if returned == goal.k else goal.min_score
-    limit = cutoff * (1 + _MARGIN * goal.relative_stderr)
-    best_omitted = others_bound
-    for rank in range(returned, count):
-        score = candidates.scores[rank]
-        upper_bound = candidates.upper_bound[rank]
-        error_ratio = max(error_ratio, (upper_bound - score) / (limit - score))
-        best_omitted = max(best_omitted, upper_bound)
-        if not proved:
-            best_omitted = max(best_omitted, min(2 * upper_bound - score, _ROOM * limit))
-    if others_bound > 0:
-        error_ratio = max(error_ratio, others_bound / limit)
-
-    if returned == goal.k and count > returned:
-        error_ratio = max(error_ratio, _order_ratio(candidates, count, others_bound, goal))
+    if goal.least_error:
+        largest_error = _largest_error(candidates, count, others_bound)
+        error_ratio = min(error_ratio, largest_error / goal.least_error)
     return Assessment(returned, min(error_ratio, UNKNOWN), relative_stderr, best_omitted)
+
+
+def is_unresolved(assessment: Assessment, scores: Array, goal: TopKGoal) -> bool:
+    """Tell whether an answer met the rule only because its errors fell below `least_error`."""
+    full = 0 < assessment.returned == goal.k
+    limit = (scores[-1] if full else goal.min_score) * (1 + OMITTED_MARGIN * goal.relative_stderr)
+    return bool(
+        assessment.best_omitted > limit or assessment.relative_stderr > goal.relative_stderr
+    )

@@ -1,9 +1,19 @@
-"""Over-relaxed Gauss–Seidel sweeps (Young, 1954) in single precision, for 1 query or 16 at once.
+"""One sweep of successive over-relaxation (SOR; Young, 1954), for one query or a block of 16.
 
-    y(t) += ω · (α·b(t) + (1−α)·Σ weight·y(u) − strength(t)·y(t)) / (strength(t) − (1−α)·loop(t))
+With y = v / strength and diagonal(t) = strength(t) − (1−α)·loop(t), a sweep does at each node t:
 
-with y = v / strength. Sixteen lanes fill a cache line, so a block costs about two single sweeps.
-A sweep finds each lane's leaders on its way, with how far it moved them.
+    Δ(t) = ω · (α·b(t) + (1−α)·Σ weight(u, t)·y(u) − strength(t)·y(t)) / diagonal(t);   y(t) += Δ(t)
+
+ω = 1 is Gauss–Seidel. Values have single precision, and each query takes one SIMD lane. Sixteen
+lanes fill a cache line, so a block costs only two or three times as much as one query.
+
+The changes Δ determine the residue r that a whole sweep leaves, and so its error:
+
+    α·r(t) = −(1 − 1/ω)·diagonal(t)·Δ(t) + (1−α)·Σ weight(u, t)·Δ(u), over the u swept after t
+
+The first term is what over-relaxation overshot. The second is the change at nodes that t read too
+early. So the sweep stores Δ and adds up bounds on r, which `sweep_errors.py` turns into errors. It
+also collects each lane's best nodes on its way.
 """
 
 from typing import NamedTuple
@@ -11,67 +21,106 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from indexer.compiler.kernel import Array, between, frequent, inline
+from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
 from queries.kernels.node_filter import NodeFilter, allows, scale, scale_at_most
 from queries.kernels.ranking import Heap, offer
-from queries.kernels.simd import (
-    Vector,
-    if_above,
-    lane,
-    lanes_above,
-    load,
-    pull,
-    store,
-    zeros,
-)
+from queries.kernels.simd import Vector, if_above, lane, lanes_above, load, pull, store, zeros
 from queries.kernels.system import System, loop_at
 
 BLOCK_SIZE = 16
-TINY = 1e-30  # y below this counts as 0, which keeps slow subnormal numbers out
-_CHUNK = 512  # nodes whose sums single precision can hold
-# Rows of `Sweep.sums`: Σv, Σ|change of v|, and the sum and the peak level of the changes at the
-# *front*: nodes that the sweep changed by over _FRESH times what they had.
-_FRESH = 4
-TOTAL, MOVED, FRONTIER, FRONTIER_DENSITY = range(4)
+ULP = 2.0**-24  # the relative rounding error of single precision
+TINY = 1e-30  # a y below this counts as 0, which keeps slow subnormal numbers out
+_CHUNK = 512  # sums over this many nodes are made in single precision, and then added in double
+
+# The rows of `Sweep.sums`: Σv, the total strength of the nodes whose v is not 0, a bound on α·Σ|r|,
+# and max |Δ|.
+TOTAL, REACHED, RESIDUE, LARGEST_CHANGE = range(4)
 
 
 class Sweep(NamedTuple):
+    """Holds the vectors that a sweep reads and writes. Lanes without a query hold zeros."""
+
     y: Array  # float32 [node, lane]
-    seeds: Array  # ascending uint32 nodes, and then one beyond all
+    change: Array  # float32 [node, lane]: Δ of the latest sweep
+    # float64 [node]: (1−α) times the weight of its arcs to other nodes, or 0 if none of those was
+    # swept before it. Times |Δ|, this bounds what the node adds to the second term of α·Σ|r|.
+    backflow: Array
+    seeds: Array  # uint32: the nodes where b is not 0 in some lane, ascending, and then n
     given: Array  # float32 [seed, lane]: α·b
-    excluded: Array  # uint16 [node]: a bit for each lane that may not rank it; or empty
-    omega: float
-    reach: float  # a node may yet rise by this many times its last change
-
-
-class SweepCandidates(NamedTuple):
-    """For each lane, a heap of the nodes with the highest hopes."""
-
-    upper_bounds: Array  # float64 [lane, leader]
-    nodes: Array  # int64 [lane, leader]
-    sizes: Array  # int64 [lane]
+    omega: Array  # float32 [lane]
+    overshoot: Array  # float32 [lane]: 1 − 1/ω
     sums: Array  # float64 [4, lane]
-    cuts: Array  # float32 [lane]: the hope that is worth offering
+    origin: int  # a sweep runs from this node to the last, and then from node 0 up to this one
+
+
+class BestNodes(NamedTuple):
+    """Holds a heap for each lane, of the best nodes that it may rank."""
+
+    scores: Array  # float64 [lane, candidate], before the division by Σv
+    nodes: Array  # int64 [lane, candidate]
+    counts: Array  # int64 [lane]: how many nodes its heap holds
+    sizes: Array  # int64 [lane]: how many it can hold
+    cutoffs: Array  # float32 [lane]: every node that was left out scores at most this
+    excluded: Array  # uint16 [node]: a bit for each lane that may not rank it; or empty
 
 
 @inline
-def _note(
-    sweep: Sweep,
-    finds: SweepCandidates,
-    node: int,
-    lanes: int,
-    moved: tuple[Vector, Vector],
-    factor: float,
-) -> None:
-    lanes &= ~int(np.int64(sweep.excluded[node])) if len(sweep.excluded) else -1
+def is_excluded(best: BestNodes, node: int, place: int) -> bool:
+    """Tell whether the query in lane `place` excludes the node."""
+    return len(best.excluded) > 0 and bool((best.excluded[node] >> place) & 1)
+
+
+@inline
+def swept_before(sweep: Sweep, node: int, other: int) -> bool:
+    """Tell whether a sweep reaches `node` before `other`."""
+    # Nodes below the origin wrap round to large unsigned numbers, and so come last.
+    return bool(
+        np.uint64(np.int64(node) - sweep.origin) < np.uint64(np.int64(other) - sweep.origin)
+    )
+
+
+@inline
+def diagonal_at(system: System, node: int) -> float:
+    """Return the node's entry on the diagonal of the system for y."""
+    return float(system.strength[node] - (1 - system.alpha) * loop_at(system, node))
+
+
+@inline
+def _backflow(system: System, sweep: Sweep, node: int) -> float:
+    """Return the node's entry of `Sweep.backflow`. Rows are sorted, so their ends tell."""
+    start = np.uint64(system.scatter.span[node, 0])
+    length = np.uint64(system.scatter.span[node, 1])
+    if length == 0:
+        return 0.0
+    has_lower = np.int64(system.scatter.neighbour[start]) < np.int64(node)
+    passes_origin = system.scatter.neighbour[start + length - np.uint64(1)] >= sweep.origin
+    if np.int64(node) < sweep.origin:
+        has_earlier = has_lower | passes_origin
+    else:
+        has_earlier = has_lower & passes_origin
+    onward = (1 - system.alpha) * (system.strength[node] - loop_at(system, node))
+    return float(onward * has_earlier)
+
+
+@inline
+def _significant(change: Vector, y: Vector, zero: Vector) -> Vector:
+    """Return |Δ|, or 0 where it is only the rounding of y. Errors allow for rounding apart."""
+    return if_above(abs(change), abs(y) * (4 * ULP), abs(change), zero)
+
+
+@inline
+def _offer(best: BestNodes, node: int, lanes: int, y: Vector, factor: float) -> None:
+    """Offer a node to the heap of each lane that has a bit in `lanes`."""
     while lanes:
         place = trailing_zeros(lanes)
         lanes &= lanes - 1
-        upper_bound = lane(moved[0], place) + sweep.reach * lane(moved[1], place)
-        heap = Heap(finds.upper_bounds[place], finds.nodes[place])
-        finds.sizes[place] = offer(heap, finds.sizes[place], upper_bound * factor, node)
-        if finds.sizes[place] == len(heap.keys):
-            finds.cuts[place] = max(heap.keys[0], finds.cuts[place])
+        if is_excluded(best, node, place):
+            continue
+        size = best.sizes[place]
+        heap = Heap(best.scores[place, :size], best.nodes[place, :size])
+        best.counts[place] = offer(heap, best.counts[place], lane(y, place) * factor, node)
+        if best.counts[place] == size:
+            best.cutoffs[place] = max(heap.keys[0], best.cutoffs[place])
 
 
 @inline
@@ -79,66 +128,88 @@ def _sweep(
     system: System,
     node_filter: NodeFilter,
     sweep: Sweep,
-    finds: SweepCandidates,
+    best: BestNodes,
     nodes: tuple[int, int],
     zero: Vector,
 ) -> None:
-    y, moving, seed = sweep.y, 1 - system.alpha, 0
-    while sweep.seeds[seed] < nodes[0]:
+    """Relax a range of nodes. `zero` is a vector as wide as the block."""
+    first, end = nodes
+    moving = 1 - system.alpha
+    omega = load(sweep.omega, 0, zero)
+    overshoot = load(sweep.overshoot, 0, zero)
+    seed = 0
+    while sweep.seeds[seed] < first:
         seed += 1
-    for first in range(nodes[0], nodes[1], _CHUNK):
-        total = moved = frontier = density = zero
-        for node in between(first, min(first + _CHUNK, nodes[1])):
+    for chunk in range(first, end, _CHUNK):
+        total = reached = residue = largest = zero
+        for node in between(chunk, min(chunk + _CHUNK, end)):
             strength = system.strength[node]
-            arriving = pull(system.gather, node, y, zero) * moving
+            diagonal = diagonal_at(system, node)
+            arriving = pull(system.gather, node, sweep.y, zero) * moving
             if node == sweep.seeds[seed]:
                 arriving += load(sweep.given, seed, zero)
                 seed += 1
-            old, step = (
-                load(y, node, zero),
-                sweep.omega / (strength - moving * loop_at(system, node)),
-            )
-            new = old * (1 - step * strength) + arriving * step
+            old = load(sweep.y, node, zero)
+            new = old + (arriving - old * strength) * (omega * (1 / diagonal))
             new = if_above(abs(new), TINY, new, zero)
-            store(y, node, new)
-            change = abs(new - old)
-            fresh = if_above(change, abs(old) * _FRESH, change, zero)
-            total, moved = total + new * strength, moved + change * strength
-            frontier, density = (
-                frontier + fresh * strength,
-                if_above(fresh, density, fresh, density),
-            )
-            upper_bound = (new + change * sweep.reach) * (
-                strength * scale_at_most(node_filter, node)
-            )
-            lanes = lanes_above(upper_bound, load(finds.cuts, 0, zero))
+            store(sweep.y, node, new)
+            store(sweep.change, node, new - old)
+
+            sweep.backflow[node] = backflow = _backflow(system, sweep, node)
+            size = _significant(new - old, new, zero)
+            total += new * strength
+            reached += if_above(abs(new), zero, strength, zero)
+            residue += size * (overshoot * diagonal + backflow)
+            largest = if_above(size, largest, size, largest)
+
+            score_at_most = new * (strength * scale_at_most(node_filter, node))
+            lanes = lanes_above(score_at_most, load(best.cutoffs, 0, zero))
             if lanes and allows(node_filter, node):
-                _note(sweep, finds, node, lanes, (new, change), strength * scale(node_filter, node))
-        for row, sums in enumerate((total, moved, frontier, density)):
-            for place in range(len(finds.sizes)):
-                before, part = finds.sums[row, place], lane(sums, place)
-                finds.sums[row, place] = (
-                    max(before, part) if row == FRONTIER_DENSITY else before + part
-                )
+                _offer(best, node, lanes, new, strength * scale(node_filter, node))
+        sums = sweep.sums
+        for place in range(len(sweep.omega)):
+            sums[TOTAL, place] += lane(total, place)
+            sums[REACHED, place] += lane(reached, place)
+            sums[RESIDUE, place] += lane(residue, place)
+            sums[LARGEST_CHANGE, place] = max(sums[LARGEST_CHANGE, place], lane(largest, place))
 
 
 @frequent
 def sweep_one(
-    system: System,
-    node_filter: NodeFilter,
-    sweep: Sweep,
-    finds: SweepCandidates,
-    nodes: tuple[int, int],
+    system: System, node_filter: NodeFilter, sweep: Sweep, best: BestNodes, nodes: tuple[int, int]
 ) -> None:
-    _sweep(system, node_filter, sweep, finds, nodes, zeros(1))
+    """Relax a range of nodes for one query."""
+    _sweep(system, node_filter, sweep, best, nodes, zeros(1))
 
 
 @frequent
 def sweep_block(
-    system: System,
-    node_filter: NodeFilter,
-    sweep: Sweep,
-    finds: SweepCandidates,
-    nodes: tuple[int, int],
+    system: System, node_filter: NodeFilter, sweep: Sweep, best: BestNodes, nodes: tuple[int, int]
 ) -> None:
-    _sweep(system, node_filter, sweep, finds, nodes, zeros(BLOCK_SIZE))
+    """Relax a range of nodes for a block of queries."""
+    _sweep(system, node_filter, sweep, best, nodes, zeros(BLOCK_SIZE))
+
+
+@frequent
+def set_values(strength: Array, nodes: Array, values: Array, y: Array, place: int) -> None:
+    """Set y in one lane from the values v of some nodes."""
+    for position, node in enumerate(nodes):
+        prefetch(y, nodes[min(position + 16, len(nodes) - 1)] * y.shape[1])
+        y[node, place] = values[position] / strength[node]
+
+
+@kernel
+def shift_reached(y: Array, shifts: Array) -> None:
+    """Add each lane's shift to its y, at the nodes where that is not 0."""
+    if len(shifts) == 1:
+        _shift_reached(y, shifts, zeros(1))
+    else:
+        _shift_reached(y, shifts, zeros(BLOCK_SIZE))
+
+
+@inline
+def _shift_reached(y: Array, shifts: Array, zero: Vector) -> None:
+    shift = load(shifts, 0, zero)
+    for node in between(0, len(y)):
+        old = load(y, node, zero)
+        store(y, node, if_above(abs(old), zero, old + shift, zero))

@@ -5,20 +5,22 @@ a *plan*: more pushing, walks, forests, sweeps or the solver. The first three ar
 cost depends on the query. The last two are *global*: they pass over the whole graph.
 
 Which plan is fastest depends on how fast walks mix, and no cheap statistic tells that. So now and
-then the planner *races* all plans on one query, and later queries of the same class take the
-winner. A query that is raced takes a few times as long.
+then the planner *races* the favourite plan against one rival on the same query, and later queries
+of the same class take the winner. A query that is raced takes at most twice as long.
 """
 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled
 from indexer.fora.walks import DEFAULT_ALPHA
+from queries.kernels.sweep import BLOCK_SIZE
 from queries.query_state import Estimate, QueryState
+from queries.request import Options, Seeds, Trim
 from queries.strategies import estimate, pushes, solver, sweeps
 from queries.strategies.methods import resolve
 from queries.strategies.sample_size import SampleSizeTuner
@@ -33,48 +35,75 @@ _WHOLE_SHARE = 32  # a k above 1/32 of the nodes is ranked as a whole vector
 _DENSE_SHARE = 64  # seeds on over 1/64 of the nodes are never sampled
 _SAMPLING_COST = 4  # the cost of a whole sampled query, as a multiple of its last push's work
 _LEAST_ROUNDS = 4  # sampling is not tried if a place in a block costs fewer first rounds than this
-# These queries of a class are raced, and after them every 256th.
+# A round of races, one for each rival, begins at these queries of a class, and then at every 256th.
 _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
-_PATIENCE = 1.3  # in a race, a plan is stopped after this many times the best time so far
+_LOST = 1.5  # a rival that is stopped is charged this many times the favourite's time
+# A block is first assumed to take this long, about the least on any machine, so that it is tried.
+_SECONDS_PER_WORK = 1e-9
 _MOST_LEEWAY = 8  # a local plan never gets more than this many times a global plan's counted work
-_MEMORY = 0.6  # the weight of earlier races in the moving average
+_MEMORY = 0.6  # the weight of earlier races in their moving average
+_TIME_MEMORY = 0.9  # the same for the time of a query, which varies more
 _MOST_CLASSES = 256
 _GLOBAL_PLANS = "sweeps", "solver"
 
 Tuners = defaultdict[str, SampleSizeTuner]  # by plan
+# Answers a query, with the name of its plan, or leaves it to a block.
+TryAlone = Callable[[QueryState], tuple[str, Estimate] | sweeps.BlockQuery]
 
 
 @dataclass
 class PlanStats:
-    """Holds what the races have shown about one class of queries."""
+    """Holds what the planner has measured of one class of queries."""
 
     queries: int = 0
     # For each plan, a moving average of log(its time / the best time).
     slowdowns: dict[str, float] = field(default_factory=dict)
+    rivals_due: set[str] = field(default_factory=set)  # those still to race in this round
     tuners: Tuners = field(default_factory=lambda: defaultdict(SampleSizeTuner))
-    winner_changed: bool = False  # the last race had a new winner, which one more has to confirm
+    # Moving averages of CPU time, for one query alone and for a whole block of them.
+    seconds: float = 0.0
+    block_seconds: float = math.inf
 
     def order(self, plans: list[str]) -> list[str]:
         """Sort plans, fastest first. Those that were never raced come last, in the order given."""
         return sorted(plans, key=lambda plan: self.slowdowns.get(plan, math.inf))
 
-    def race_due(self, plans: list[str]) -> bool:
-        """Tell whether to race this query: by the schedule, or since something has changed."""
-        if self.queries in _RACES or self.queries % _RACE_EVERY == 0 or self.winner_changed:
-            return True
-        has_new_plan = any(plan not in self.slowdowns for plan in plans)
-        return has_new_plan and bool(self.slowdowns)
+    @property
+    def round_begins(self) -> bool:
+        """Tell whether the schedule has a round of races begin at the latest query."""
+        return self.queries in _RACES or self.queries % _RACE_EVERY == 0
 
-    def learn(self, seconds: dict[str, float]) -> None:
-        """Add the times that the plans took in a race to the averages."""
-        plans = list(seconds)
-        best = min(seconds.values())
-        old_winner = self.order(plans)[0]
-        for plan, taken in seconds.items():
-            slowdown = math.log(taken / best)
-            earlier = self.slowdowns.get(plan, slowdown)
-            self.slowdowns[plan] = _MEMORY * earlier + (1 - _MEMORY) * slowdown
-        self.winner_changed = not self.winner_changed and self.order(plans)[0] != old_winner
+    def next_rival(self, order: list[str]) -> str | None:
+        """Return the plan to race against the favourite, `order[0]`, on this query, if any."""
+        if self.round_begins:
+            self.rivals_due = set(order[1:])
+        for plan in order[1:]:
+            is_new = plan not in self.slowdowns and bool(self.slowdowns)
+            if plan in self.rivals_due or is_new:
+                self.rivals_due.discard(plan)
+                return plan
+        return None
+
+    def note_race(self, favourite: str, rival: str, ratio: float) -> None:
+        """Note that a rival took `ratio` times as long as the favourite."""
+        slowdown = math.log(ratio)
+        self.slowdowns.setdefault(favourite, 0.0)
+        earlier = self.slowdowns.get(rival, slowdown)
+        average = _MEMORY * earlier + (1 - _MEMORY) * slowdown
+        self.slowdowns[rival] = average
+        if average < 0:
+            self.slowdowns = {plan: each - average for plan, each in self.slowdowns.items()}
+        if ratio < 1:  # race the two again, since one query may have been a lucky one
+            self.rivals_due.add(favourite if average < 0 else rival)
+
+    def note_query(self, seconds: float) -> None:
+        """Note the time that a query took alone."""
+        weight = max(1 - _TIME_MEMORY, 1 / self.queries)
+        self.seconds += weight * (seconds - self.seconds)
+
+    def note_block(self, seconds: float) -> None:
+        """Note the time of a block in which queries of this class took part."""
+        self.block_seconds += (1 - _MEMORY) * (seconds - self.block_seconds)
 
 
 PlanStatsByClass = dict[Hashable, PlanStats]
@@ -182,35 +211,29 @@ class _Deadline(Cancel):
             raise _DeadlinePassed
 
 
-def _race(query: QueryState, stats: PlanStats, order: list[str]) -> tuple[str, Estimate]:
-    """Time every plan on this query, and return the first plan's answer.
-
-    Each later plan is stopped a little after the best time so far.
-    """
-    seconds: dict[str, float] = {}
-    answers = []
-    cancel = query.cancel
-    least_work = math.inf
-    for plan in order:
-        best = min(seconds.values(), default=math.inf)
-        seconds[plan] = 2 * _PATIENCE * best  # what a plan is charged if it does not finish
-        if plan in _GLOBAL_PLANS and _global_work(query, plan) > 4 * least_work:
-            continue  # it cannot win, and it would be slow to stop
-        query.cancel = _Deadline(cancel, _PATIENCE * best)
+def _race(
+    query: QueryState, stats: PlanStats, order: list[str], rival: str, seconds: float
+) -> None:
+    """Run a rival on a query that the favourite has answered, for at most the `seconds` it took."""
+    favourite = order[0]
+    ratio = _LOST
+    work = query.spent + query.push_state.work
+    # A global plan that counts far more work cannot win, and would be slow to stop.
+    if rival not in _GLOBAL_PLANS or _global_work(query, rival) <= 4 * work:
+        cancel = query.cancel
+        query.cancel = _Deadline(cancel, seconds)
         query.spent = 0
         started = time.thread_time()
         try:
             query.restart()
             _first_push(query)
-            answers.append(_run_with_fallback(query, plan, order, stats.tuners[plan]))
+            _run_with_fallback(query, rival, order, stats.tuners[rival])
+            ratio = max(time.thread_time() - started, 1e-6) / seconds
         except _DeadlinePassed:
-            continue
+            pass
         finally:
             query.cancel = cancel
-        seconds[plan] = max(time.thread_time() - started, 1e-6)
-        least_work = min(least_work, query.spent + query.push_state.work)
-    stats.learn(seconds)
-    return answers[0]
+    stats.note_race(favourite, rival, ratio)
 
 
 def _first_push(query: QueryState) -> Estimate | None:
@@ -218,7 +241,8 @@ def _first_push(query: QueryState) -> Estimate | None:
 
     Any sampler would push at least as far, so this costs only a check or two of the stopping rule.
     """
-    if has_dense_seeds(query):
+    if has_dense_seeds(query):  # it cannot be enough, but it spreads the heaviest seeds cheaply
+        query.push_state.push(pushes.scaling_for(query), estimate.first_work(query), query.cancel)
         return None
     assessment = pushes.push_until_converged(query, estimate.first_work(query), hasty=True)
     if assessment.error_ratio > 1:
@@ -226,56 +250,65 @@ def _first_push(query: QueryState) -> Estimate | None:
     return Estimate.of(query.space.candidates(query.goal.k), assessment)
 
 
-def _query_class(query: QueryState) -> Hashable:
+def query_class(seeds: Seeds, backward: bool, options: Options, trim: Trim) -> Hashable:
     """Return a key that is equal for queries on which the same plan is likely to win."""
-    trim = query.trim
     among = 0 if trim.among is None else len(trim.among)
     labels = trim.among_labels, trim.require_labels
     filters = labels, trim.exclude_neighbors, round(trim.degree_power * 2)
     # Sizes count as alike within a factor of about four.
-    sizes = [size.bit_length() // 2 for size in (query.goal.k, len(query.start.nodes), among)]
-    return query.system.alpha, query.system.backward, query.goal.relative_stderr, filters, *sizes
+    sizes = [size.bit_length() // 2 for size in (trim.k or 0, len(seeds.nodes), among)]
+    return options.alpha, backward, options.stderr_goal, filters, *sizes
 
 
 def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str, Estimate]:
     """Estimate the query's top k, and return the name of the plan that did, with the estimate."""
+    started = time.thread_time()
     if result := _first_push(query):
         return "push", result
     if len(plan_stats) > _MOST_CLASSES:
         plan_stats.clear()
-    key = _query_class(query)
+    key = query_class(query.start, query.system.backward, query.options, query.trim)
     stats = plan_stats.get(key) or plan_stats.setdefault(key, PlanStats())
     stats.queries += 1
+    if stats.round_begins and sweeps.suits(query):  # forget a block's time, so it is tried again
+        block_work = BLOCK_SIZE * sweeps.typical_work(query, block=True)
+        stats.block_seconds = min(stats.block_seconds, block_work * _SECONDS_PER_WORK)
     stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.has_table()
     order = stats.order(_plans(query, stored))
     if "stackindex" not in order and _forests_suit(query):
         has_lost = stats.slowdowns.get("stackindex", 0) >= 0.1
         if not has_lost:  # have the forests adapted in the background, for a later race
             query.index.forests.want(query.system.alpha)
-    if len(order) > 1 and stats.race_due(order):
-        return _race(query, stats, order)
-    return _run_with_fallback(query, order[0], order, stats.tuners[order[0]])
+    answer = _run_with_fallback(query, order[0], order, stats.tuners[order[0]])
+    seconds = max(time.thread_time() - started, 1e-6)
+    stats.note_query(seconds)
+    if rival := stats.next_rival(order):
+        _race(query, stats, order, rival, seconds)
+    return answer
 
 
-def before_block(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
-    """An answer, if it costs less than a lane of a block sweep. It depends on no other query."""
-    order, most_work = _plans(query, True), sweeps.typical_work(query, block=True)
-    if sweeps.suits(query) and most_work < _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(
-        query
-    ):
-        query.push_state.push(
-            pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel
-        )
-        if query.push_state.threshold:  # or else it has reached all that it can
-            return sweeps.BlockQuery.of(query)
+def answer_if_exhausted(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
+    """Push a little, and leave the query to a block unless that has spread all of its residue."""
+    query.push_state.push(pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel)
+    if query.push_state.threshold == 0 and (result := _first_push(query)):
+        return "push", result
+    return sweeps.BlockQuery.of(query)
+
+
+def answer_if_cheaper_than_lane(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
+    """Answer a query if that takes less work than a lane of a block. Nothing is timed or learnt."""
+    order = _plans(query, True)
+    lane_work = sweeps.typical_work(query, block=True)
+    least_sampling = _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(query)
+    if sweeps.suits(query) and lane_work < least_sampling:
+        return answer_if_exhausted(query)
     if result := _first_push(query):
         return "push", result
     if not sweeps.suits(query):
         return _run_with_fallback(query, order[0], order, SampleSizeTuner())
-    block_query = sweeps.BlockQuery.of(query)
-    if (
-        order[0] != "sweeps"
-        and (result := _run(query, order[0], most_work, SampleSizeTuner())).converged
-    ):
-        return order[0], result
-    return block_query
+    waiting = sweeps.BlockQuery.of(query)
+    if order[0] != "sweeps":
+        result = _run(query, order[0], lane_work, SampleSizeTuner())
+        if result.converged:
+            return order[0], result
+    return waiting

@@ -18,7 +18,7 @@ from queries.kernels import krylov
 from queries.kernels.push import PushVectors, ResidueScaling
 from queries.kernels.ranking import best
 from queries.kernels.residue_bounds import assess_values, bound_all
-from queries.kernels.stopping_rule import Assessment
+from queries.kernels.stopping_rule import Assessment, is_unresolved
 from queries.kernels.system import residue_of
 from queries.query_state import Estimate, QueryState
 from queries.request import Options, Ranking
@@ -29,7 +29,9 @@ _LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
 _MARGIN = 0.7  # an iteration aims this far below the goal, since its own residue is inexact
 _FINEST = 1e-14  # one run of an iteration cannot shrink a residue by more
 _STALLED = 0.9  # a run that leaves more than this share of the residue has got nowhere
-_LAST_PUSH = 2**28  # about a second of work, on top of that of a few solves
+# The work of a last push for tiny scores: about a second's if the solver was asked for by name, and
+# under a millisecond's for `auto`, which is enough on a small graph.
+_LAST_PUSH, _LAST_AUTO_PUSH = 2**28, 2**18
 SMALL = 2**16  # if a pass over the graph is less work than this, solving is as quick as anything
 
 Solve = Callable[[QueryState, Prover], tuple[Approximation, Proof]]
@@ -193,12 +195,19 @@ def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximati
         return Proof(_assess(query, found).error_ratio, proof.error)
 
     found, proof = solve(query, prove)
-    if proof.error_ratio > 1 and (error_ratio := _assess(query, found).error_ratio) > 1:
+    assessment = _assess(query, found)
+    goal = query.goal
+    scores = query.space.candidates(goal.k).scores[: assessment.returned]
+    if assessment.error_ratio > 1 or is_unresolved(assessment, scores, goal):
         # Tiny scores can drown in an iteration's rounding, which is relative to the largest score.
         # A push's rounding is relative to each score, so it may still resolve them.
-        pushed = push(query, prove, _LAST_PUSH + 4 * typical_work(query), query.n)
+        work = _LAST_AUTO_PUSH if goal.least_error else _LAST_PUSH + 4 * typical_work(query)
+        query.goal = goal._replace(least_error=0.0)
+        error_ratio = _assess(query, found).error_ratio
+        pushed = push(query, prove, work, query.n)
         if _assess(query, pushed[0]).error_ratio < error_ratio:
-            return pushed
+            found, proof = pushed
+        query.goal = query.goal._replace(least_error=goal.least_error)
     return found, proof
 
 
@@ -237,8 +246,7 @@ def stand_in(query: QueryState, solve: Solve = solve) -> Ranking:
     assert ranking.stderr is not None
     ranking.stderr.clip(max=proof.error, out=ranking.stderr)
     ranking.accuracy["relative_stderr"] = assessment.relative_stderr
-    if assessment.error_ratio > 1:
-        ranking.warnings.append(query.work_limit_warning("solver", assessment))
+    ranking.warnings += query.accuracy_warnings("solver", assessment, ranking.scores)
     return ranking
 
 

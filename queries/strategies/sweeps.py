@@ -1,7 +1,15 @@
-"""Sweeps, for answers that are spread over the graph. They go on from a short push.
+"""The method `sweeps` estimates a top k that is spread over the graph, for one query or a block.
 
-Errors fall by a rate ρ with each sweep, so a score that last moved by Δ has about Δ·ρ/(1−ρ) to go.
-That is an estimate: the residue's bound is too loose here, and would take twice the sweeps.
+It goes on from a short push, and repeats the sweep of `kernels/sweep.py` until the errors from
+`kernels/sweep_errors.py` meet the stopping rule. Each query of a block stops by itself, so its
+answer does not depend on the others.
+
+On a directed graph ω is 1, since over-relaxation may diverge there. On an undirected graph, Young's
+ω = 2 / (1 + √(1 − μ²)) is best, where μ is the rate at which plain power iteration converges. That
+is 1 − α, because of the one error that walks never even out: mass that is missing everywhere, in
+proportion to strength. At a small α, a *coarse correction* adds that mass before each sweep. What
+then remains of μ depends on the graph, so ω starts at 1 and rises with the rates that are seen
+(adaptive SOR; Hageman and Young, 1981).
 """
 
 import math
@@ -10,285 +18,311 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indexer.compiler.kernel import Array, frequent, prefetch
-from queries.kernels.node_filter import NodeFilter, allowed_range, mark, scale
-from queries.kernels.ranking import offer, place_of, sort_heap, tagged
-from queries.kernels.residue_bounds import untouched_bound
-from queries.kernels.simd import aligned_zeros
-from queries.kernels.stopping_rule import (
-    SIGMAS,
-    Assessment,
-    Candidates,
-    TopKGoal,
-    as_heap,
-    candidate_count,
-    check_stopping_rule,
-    pair_noise,
-)
+from indexer.cancel import Cancel
+from indexer.compiler.kernel import Array
+from indexer.draws import WALKS, stop_level, stream
+from queries.kernels.node_filter import allowed_range
+from queries.kernels.stopping_rule import Assessment, TopKGoal, candidate_count
 from queries.kernels.sweep import (
     BLOCK_SIZE,
-    FRONTIER,
-    FRONTIER_DENSITY,
-    MOVED,
+    REACHED,
+    RESIDUE,
     TOTAL,
+    BestNodes,
     Sweep,
-    SweepCandidates,
+    set_values,
+    shift_reached,
     sweep_block,
     sweep_one,
 )
-from queries.kernels.system import System
-from queries.query_state import Estimate, QueryState
-from queries.request import Seeds
-from queries.strategies import coarse_correction
+from queries.kernels.sweep_errors import (
+    LANE_CHECK,
+    Checks,
+    ResidueWalks,
+    assess_by_walks,
+    assess_sweep,
+)
+from queries.query_state import Estimate, QueryState, mark_exclusions
+from queries.request import Seeds, Trim
 
-BLOCK_BYTES = 4 * BLOCK_SIZE + 2  # for each node
-_LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.003, 0.1  # below these the Krylov solver always wins
+BLOCK_BYTES = 2 * 4 * BLOCK_SIZE + 2  # for each node: y and Δ of each lane, and the exclusions
+_LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.001, 0.1  # below these the Krylov solver always wins
+_COARSE_ALPHA = 0.05  # above it, walks end before they mix, and a coarse correction gains nothing
 _MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single precision
-_ONE_WORK, _BLOCK_WORK = 0.12, 0.35  # of a sweep, in passes of a push over the graph
-_FOLDS = 4  # errors must typically fall by e to this power
-_SLICE = 2**24  # work between looks at the cancel flag
-_STDERR, _NOISE = 0.5, 0.35  # of the distance still to go; see `make bench` for their coverage
-# Against the order of nodes, a change moves one arc a sweep and shows nothing ahead of itself.
-# So each leader may have this share of their largest to go. Down one-way arcs it is not diluted.
-_HANDED_ON, _HANDED_ON_DIRECTED = 0.25, 1.5
-_ULP = 2.0**-24
+# The work of a sweep for one query and for a block, as a share of a push's pass over the graph.
+_ONE_WORK, _BLOCK_WORK = 0.12, 0.35
+_STEP_WORK = 5  # one step of a walk from the residue, with its share of the counting
+_E_FOLDS = 4  # errors must typically fall by e to this power
+_PATIENCE = 3  # sweeps give up after this many times the typical number
+_SLICE = 2**24  # the work between two looks at the cancel flag
+_WALK_STREAM = 2**20  # far from the streams that the samplers' rounds take
 
 
 class BlockQuery(NamedTuple):
-    """A query as its push left it."""
+    """Holds a query as its push left it, ready to take a lane."""
 
     start: Seeds
-    nodes: Array
+    trim: Trim
+    goal: TopKGoal
+    cancel: Cancel
+    nodes: Array  # where the push found a value
     values: Array
     total: float  # what v is divided by; 0 if the sweeps must find that
 
     @classmethod
     def of(cls, query: QueryState) -> "BlockQuery":
-        push_state = query.push_state
-        total = 1.0 if query.system.backward else 0.0 if query.leaks else query.total
-        return cls(query.start, push_state.nodes.copy(), push_state.values(), total)
-
-
-class _Progress(NamedTuple):
-    lane: int
-    rate: float
-    total: float
-    normaliser_error: float  # the relative error of the total, or of the sums to a target
-    handed_on: float
+        """Copy what sweeps need out of a query's workspace."""
+        total = 1.0
+        if not query.system.backward:
+            total = 0.0 if query.leaks else query.total
+        # Sweeps remove an error that is close to its source far faster than mass that is missing
+        # everywhere. So they start with more of each residue than the α that is certain: with the
+        # share of its walks that end after an even number of steps.
+        pushed = (
+            query.push_state.nodes.copy(),
+            query.push_state.values(1 / (2 - query.system.alpha)),
+        )
+        return cls(query.start, query.trim, query.goal, query.cancel, *pushed, total)
 
 
 def suits(query: QueryState) -> bool:
+    """Tell whether sweeps can compete with the solver on this query."""
     graph = query.index.graph
     least_alpha = _LEAST_DIRECTED_ALPHA if graph.directed else _LEAST_ALPHA
-    least_alpha = coarse_correction.LEAST_ALPHA if coarse_correction.suits(query) else least_alpha
     return query.system.alpha >= least_alpha and graph.most_strength <= _MOST_STRENGTH
 
 
-def _relaxation(query: QueryState) -> tuple[float, float]:
-    """ω and the rate that it gives. Young's factor is sure to converge only if undirected."""
-    squared = (1 - query.system.alpha) ** 2
-    omega = 2 / (1 + math.sqrt(1 - squared))
-    return (
-        (1.0, max(squared, 1e-6)) if query.index.graph.directed else (omega, max(omega - 1, 1e-6))
-    )
+def _young(mu: float) -> float:
+    """Return the best ω for a system on which power iteration converges at the rate `mu`."""
+    return 2 / (1 + math.sqrt(1 - mu * mu))
 
 
-def _passes(query: QueryState) -> float:
-    return 1.5 - _FOLDS / math.log(_relaxation(query)[1])
+def _expected_rate(query: QueryState) -> float:
+    """Return the factor by which a sweep is expected to shrink the errors."""
+    moving = 1 - query.system.alpha
+    return max(moving**2 if query.index.graph.directed else _young(moving) - 1, 1e-6)
+
+
+def _typical_sweeps(query: QueryState) -> float:
+    return 1.5 + _E_FOLDS / -math.log(_expected_rate(query))
+
+
+def _sweep_work(query: QueryState, block: bool) -> float:
+    """Return each query's share of the work of one sweep."""
+    return query.pass_work * (_BLOCK_WORK / BLOCK_SIZE if block else _ONE_WORK)
 
 
 def typical_work(query: QueryState, block: bool = False) -> float:
-    """For each query, in the units of `Front.work`."""
-    return _passes(query) * query.pass_work * (_BLOCK_WORK / BLOCK_SIZE if block else _ONE_WORK)
+    """Estimate the work for one query, alone or in a full block, in arcs pushed."""
+    return _typical_sweeps(query) * _sweep_work(query, block)
 
 
-@frequent
-def _assess(
-    system: System,
-    node_filter: NodeFilter,
-    swept: tuple[Sweep, SweepCandidates, _Progress],
-    goal: TopKGoal,
-    candidates: Candidates,
-) -> Assessment:
-    sweep, finds, (lane, rate, total, normaliser_error, handed_on) = swept
-    heap, count = as_heap(candidates), 0
-    others_bound: float = np.float64(finds.cuts[lane])
-    for place, node in enumerate(finds.nodes[lane, : finds.sizes[lane]]):
-        score = sweep.y[node, lane] * system.strength[node] * scale(node_filter, node)
-        if score > 0:
-            count = offer(heap, count, score, tagged(node, place))
-        else:
-            others_bound = max(others_bound, finds.upper_bounds[lane, place])
-    sort_heap(heap, count)
-    squares = widest = coming = 0.0
-    for rank in range(count):
-        upper_bound, candidates.nodes[rank] = (
-            finds.upper_bounds[lane, place_of(candidates.nodes[rank])],
-            candidates.nodes[rank] >> 32,
+def _most_walks(query: QueryState, block: bool) -> int:
+    """Return how many walks cost as much as one sweep, or as shrinking the errors by e."""
+    if query.system.backward:
+        return 0
+    sweeps = max(1.0, 1 / -math.log(_expected_rate(query)))
+    steps = 1 + 1 / query.system.alpha
+    return int(sweeps * _sweep_work(query, block) / (_STEP_WORK * steps))
+
+
+class _Iteration:
+    """Runs sweeps for the queries of one block, and keeps track of each lane's progress.
+
+    `query` gives the system, the filters that all share and the scratch memory. `vectors` is a
+    zeroed float32 array for y and Δ.
+    """
+
+    def __init__(
+        self,
+        query: QueryState,
+        members: Sequence[BlockQuery],
+        vectors: Array,
+        excluded: Array,
+        block: bool,
+    ) -> None:
+        self.query = query
+        self.members = members
+        self.width = width = vectors.shape[2]
+        self.corrects = not query.index.graph.directed and query.system.alpha <= _COARSE_ALPHA
+        self.sweep = self._initial_sweep(vectors)
+
+        sizes = np.zeros(width, np.int64)
+        sizes[: len(members)] = [candidate_count(member.goal.k) for member in members]
+        shape = width, int(sizes.max())
+        cutoffs = np.full(width, np.inf, np.float32)  # an infinite cutoff collects nothing
+        heaps = np.empty(shape), np.empty(shape, np.int64), np.zeros(width, np.int64)
+        self.best = BestNodes(*heaps, sizes, cutoffs, excluded)
+
+        most_walks = _most_walks(query, block)
+        lanes = np.zeros(width, LANE_CHECK)
+        for place, member in enumerate(members):
+            lanes[place] = *member.goal, member.total, 0, most_walks, 0, 0, 0, np.inf, 0, 1
+        self.checks = Checks(lanes, np.empty((width, 3, shape[1])), query.normaliser_error)
+        self.walks = ResidueWalks(
+            np.empty((width, most_walks + most_walks // 8 + 2), np.int64),
+            np.zeros(width, np.float32),
+            query.space.walk_counts[: 2 * query.n].reshape(query.n, 2),
+            query.space.walkers,
+            stream(query.index.settings.seed, WALKS, _WALK_STREAM),
+            stop_level(query.system.alpha),
         )
-        candidates.noise[rank] = change = (upper_bound / candidates.scores[rank] - 1) / sweep.reach
-        squares += min(change, 1.0) ** 2 / count
-        coming = max(coming, handed_on * min(change, 1.0))
-        widest = max(widest, system.gather.span[candidates.nodes[rank], 1])
-    # One node's change may be small by chance, and those that walks have just reached grow fast.
-    typical = math.sqrt(squares)
-    rate = max(rate, min(typical, 1 - system.alpha))
-    ahead, rounding = rate / (1 - rate), _ULP * (4 / system.alpha + widest / 4)
-    for rank in range(count):
-        candidates.scores[rank] = score = candidates.scores[rank] / total
-        distance = ahead * math.hypot(candidates.noise[rank], typical)
-        candidates.noise[rank] = score * (_NOISE * distance + 4 * _ULP)
-        candidates.stderr[rank] = score * (
-            _STDERR * (max(distance, coming) + normaliser_error) + rounding
+
+    def _initial_sweep(self, vectors: Array) -> Sweep:
+        """Put each query's seeds and pushed values in its lane."""
+        query, members, width = self.query, self.members, self.width
+        y, change = vectors
+        seeds = members[0].start.nodes
+        if not all(np.array_equal(member.start.nodes, seeds) for member in members[1:]):
+            is_seed = np.zeros(query.n, bool)
+            for member in members:
+                is_seed[member.start.nodes] = True
+            seeds = np.flatnonzero(is_seed).astype(np.uint32)
+        given = np.zeros((len(seeds), width), np.float32)
+        for place, member in enumerate(members):
+            nodes = member.start.nodes
+            rows = slice(None) if len(nodes) == len(seeds) else seeds.searchsorted(nodes)
+            given[rows, place] = query.system.alpha * member.start.weights
+            set_values(query.system.strength, member.nodes, member.values, y, place)
+
+        # A sweep ends on the nodes that may be ranked, so that they have the freshest values. That
+        # saves half a sweep where they are numbered together, as a bipartite graph's items are.
+        self.ranked = 0, query.n
+        if len(query.node_filter.among):
+            self.ranked = allowed_range(query.node_filter, query.n)
+        seeds = np.append(seeds, np.uint32(query.n))
+        omega, overshoot = np.ones(width, np.float32), np.zeros(width, np.float32)
+        sums = np.zeros((4, width))
+        return Sweep(
+            y, change, query.space.values, seeds, given, omega, overshoot, sums, self.ranked[1]
         )
-        candidates.upper_bound[rank] = score + SIGMAS * candidates.stderr[rank]
-    others_bound *= 1 + SIGMAS * (
-        _STDERR * (max(ahead * typical, coming) + normaliser_error) + rounding
-    )
-    # Mass that is still advancing, perhaps through nodes filtered out, may gather anywhere.
-    onward = (1 - system.alpha) / system.alpha
-    advancing = untouched_bound(
-        node_filter, finds.sums[FRONTIER, lane], finds.sums[FRONTIER_DENSITY, lane]
-    )
-    others_bound = max(
-        others_bound,
-        onward * advancing,
-        1e-18 * min(node_filter.score_per_value, node_filter.score_per_density),
-    )
-    pair_noise(candidates, count, goal.k)
-    return check_stopping_rule(candidates, count, others_bound / total, goal, False)
 
-
-@frequent
-def _place(strength: Array, nodes: Array, values: Array, y: Array, lane: int) -> None:
-    for place, node in enumerate(nodes):
-        prefetch(y, nodes[min(place + 16, len(nodes) - 1)] * y.shape[1])
-        y[node, lane] = values[place] / strength[node]
-
-
-def _load(query: QueryState, block: Sequence[BlockQuery], y: Array, excluded: Array) -> Sweep:
-    seeds = block[0].start.nodes
-    if len(block) > 1:
-        seeds = np.unique(np.concatenate([member.start.nodes for member in block]))
-    given = np.zeros((len(seeds), y.shape[1]), np.float32)
-    for place, (start, nodes, values, _) in enumerate(block):
-        rows = seeds.searchsorted(start.nodes) if len(block) > 1 else slice(None)
-        given[rows, place] = query.system.alpha * start.weights
-        _place(query.system.strength, nodes, values, y, place)
-    omega, rate = _relaxation(query)
-    return Sweep(y, np.append(seeds, np.uint32(query.n)), given, excluded, omega, rate / (1 - rate))
-
-
-def _run(
-    query: QueryState,
-    block: Sequence[BlockQuery],
-    y: Array,
-    excluded: Array,
-    may_correct: bool = False,
-) -> list[Estimate]:
-    """Each lane stops by itself, so its answer is the same in any company. `y` comes zeroed."""
-    width, system, size = y.shape[1], query.system, candidate_count(query.goal.k)
-    sweep, candidates = _load(query, block, y, excluded), query.space.candidates(query.goal.k)
-    least_rate = _relaxation(query)[1]
-    upper_bounds, nodes = np.empty((width, size)), np.empty((width, size), np.int64)
-    cuts = np.full(width, np.inf, np.float32)
-    finds = SweepCandidates(
-        upper_bounds, nodes, np.zeros(width, np.int64), np.zeros((4, width)), cuts
-    )
-    step = max(1, _SLICE * query.n // query.pass_work)
-
-    def advance(sweep: Sweep, *ranges: tuple[int, int]) -> list[list[float]]:
-        finds.sizes[:], finds.sums[:] = 0, 0
-        for first, last in ranges:
-            for at in range(first, last, step):
-                part = at, min(at + step, last)
-                (sweep_one if width == 1 else sweep_block)(
-                    system, query.node_filter, sweep, finds, part
-                )
+    def _relax(self, *ranges: tuple[int, int]) -> None:
+        """Sweep over ranges of nodes."""
+        query = self.query
+        kernel = sweep_one if self.width == 1 else sweep_block
+        step = max(1, _SLICE * query.n // query.pass_work)
+        self.sweep.sums[:] = 0
+        for first, end in ranges:
+            for start in range(first, end, step):
+                nodes = start, min(start + step, end)
+                kernel(query.system, query.node_filter, self.sweep, self.best, nodes)
                 query.cancel.check()
-        query.spent += query.pass_work * (_ONE_WORK if width == 1 else _BLOCK_WORK)
-        return finds.sums[[TOTAL, MOVED]].T.tolist()
+        query.spent += query.pass_work * (_ONE_WORK if self.width == 1 else _BLOCK_WORK)
 
-    # Sweeps end on the last node that may be ranked, which saves work where those lie together.
-    first, last = (
-        allowed_range(query.node_filter, query.n) if len(query.node_filter.among) else (0, query.n)
-    )
-    plain, whole = sweep._replace(omega=1.0), ((last, query.n), (0, last))
-    advance(plain, (first, last))
-    correction = (
-        coarse_correction.begin(query, y, lambda: advance(plain, *whole)[0][0])
-        if may_correct
-        else None
-    )
-    before = finds.sums[[TOTAL, MOVED]].T.tolist()
-    most_rate, most = (
-        (1 - system.alpha) ** (1 if query.index.graph.directed else 2),
-        3 * _passes(query),
-    )
-    handed_on = _HANDED_ON_DIRECTED if query.index.graph.directed else _HANDED_ON
-    found: dict[int, Estimate] = {}
-    cuts[: len(block)], passes = 0, 1
-    while len(found) < len(block):
-        if correction and passes > 1:
-            correction.apply(before[0][0])
-        after, passes = advance(sweep, *whole), passes + 1
-        for place, member in enumerate(block):
-            if place in found:
-                continue
-            (total, moved), (_, earlier) = after[place], before[place]
-            rate = max(least_rate, min(moved / (earlier + 1e-300), most_rate))
-            normaliser_error = (
-                query.normaliser_error
-                if member.total
-                else moved / (total + 1e-300) * rate / (1 - rate)
-            )
-            normaliser_error = (
-                correction.normaliser_error(total, moved, rate, least_rate)
-                if correction
-                else normaliser_error
-            )
-            progress = _Progress(
-                place, rate, member.total or max(total, 1e-300), normaliser_error, handed_on
-            )
-            assessment = _assess(
-                system, query.node_filter, (sweep, finds, progress), query.goal, candidates
-            )
-            if not math.isfinite(total):  # weights too far apart for single precision
-                assessment = Assessment(0, math.inf, 0.0, 1.0)
-            ended = cuts[place] == finds.sums[FRONTIER, place] == 0
-            short = ended and assessment.returned < query.goal.k and not query.goal.min_score
-            # Lowering the cut makes sure that the next sweep finds all the leaders again.
-            cuts[place] *= 0.7 * (finds.sizes[place] == size)
-            if (
-                assessment.error_ratio <= 1
-                or passes > most
-                or short
-                or assessment.error_ratio == math.inf
-            ):
-                found[place], cuts[place] = Estimate.of(candidates, assessment), np.inf
-        before = after
-    return [found[place] for place in range(len(block))]
+    def _set_omega(self, place: int | slice, omega: float) -> None:
+        self.sweep.omega[place] = omega
+        self.sweep.overshoot[place] = 1 - 1 / self.sweep.omega[place]
+
+    def _correct_coarsely(self, running: list[int], rates: list[float]) -> None:
+        """Add each lane's missing mass by strength, and raise its ω to suit its rate."""
+        query, sums = self.query, self.sweep.sums
+        graph = query.index.graph
+        shifts = np.zeros(self.width, np.float32)
+        for place in running:
+            member = self.members[place]
+            # While most of the graph is unreached, the missing mass is on its way there.
+            if 2 * sums[REACHED, place] > self.volume:
+                mass = member.total
+                if query.system.backward:
+                    mass = float(member.start.weights @ (graph.degree[member.start.nodes] > 0))
+                shifts[place] = (mass - sums[TOTAL, place]) / sums[REACHED, place]
+            omega, rate = float(self.sweep.omega[place]), rates[place]
+            # At the best ω the rate is ω − 1. Only one clearly above that shows that ω is too low.
+            if (omega - 1) ** 0.75 < rate < 1:
+                mu = (rate + omega - 1) / (omega * math.sqrt(rate))
+                self._set_omega(place, _young(min(mu, 1 - query.system.alpha)))
+        if shifts.any():
+            shift_reached(self.sweep.y, shifts)
+
+    def run(self) -> list[Estimate]:
+        """Sweep until every query has converged, given up or been cancelled."""
+        query, best, lanes = self.query, self.best, self.checks.lanes
+        system, directed = query.system, query.index.graph.directed
+        swept = self.sweep, best, self.walks
+        running = list(range(len(self.members)))
+        least_rate = _expected_rate(query)
+        most_rate = (1 - system.alpha) ** (1 if directed else 2)
+        most_sweeps = _PATIENCE * _typical_sweeps(query)
+
+        self._relax(self.ranked)
+        if self.corrects:
+            self.volume = float(system.strength.sum())
+        elif not directed:
+            self._set_omega(slice(None), _young(1 - system.alpha))
+        best.cutoffs[running] = 0
+        residues = reached = [0.0] * self.width
+        sweeps = 0
+        while running:
+            best.counts[running] = 0
+            self._relax((self.sweep.origin, query.n), (0, self.sweep.origin))
+            sweeps += 1
+            earlier_residues, residues = residues, self.sweep.sums[RESIDUE].tolist()
+            earlier_reached, reached = reached, self.sweep.sums[REACHED].tolist()
+            rates = [
+                now / before if before else 0.0
+                for now, before in zip(residues, earlier_residues, strict=True)
+            ]
+            lanes["rate"] = np.clip(rates, least_rate, max(most_rate, least_rate))
+            bits = sum(1 << place for place in running)
+            bits = assess_sweep(system, query.node_filter, swept, self.checks, bits)
+            while bits:
+                bits = assess_by_walks(system, query.node_filter, swept, self.checks, bits)
+
+            error_ratios = lanes["error_ratio"].tolist()
+            for place in running.copy():
+                member = self.members[place]
+                overflowed = not math.isfinite(residues[place])  # weights are too far apart
+                # Fewer than k nodes score, or the others' scores vanish in single precision.
+                too_few = reached[place] == earlier_reached[place] and (
+                    best.counts[place] < member.goal.k and not member.goal.min_score
+                )
+                gives_up = overflowed or too_few or sweeps >= most_sweeps
+                gives_up = gives_up or member.cancel.is_cancelled()
+                if overflowed:
+                    lanes["returned"][place], lanes["error_ratio"][place] = 0, np.inf
+                    lanes["reached_stderr"][place], lanes["best_omitted"][place] = 0, 1
+                if error_ratios[place] <= 1 or gives_up:
+                    running.remove(place)
+                    best.cutoffs[place] = np.inf
+                elif best.counts[place] == best.sizes[place]:
+                    best.cutoffs[place] *= 0.7  # low enough to find the best nodes again
+                else:
+                    best.cutoffs[place] = 0
+            if running and self.corrects:
+                self._correct_coarsely(running, rates)
+        return [self._estimate(place) for place in range(len(self.members))]
+
+    def _estimate(self, place: int) -> Estimate:
+        assessment = Assessment(*self.checks.lanes[place].item()[-len(Assessment._fields) :])
+        count = assessment.returned
+        nodes = self.best.nodes[place, :count].astype(np.uint32)
+        scores = self.best.scores[place, :count].copy()
+        return Estimate(nodes, scores, self.checks.errors[place, 0, :count].copy(), assessment)
 
 
 def estimate(query: QueryState) -> Estimate:
-    """Go on from the job's push."""
-    y = query.space.walk_counts[: query.n].view(np.float32).reshape(query.n, 1)
+    """Estimate one query's top k, going on from its push."""
+    n = query.n
+    vectors = query.space.walk_counts[2 * n : 4 * n].view(np.float32).reshape(2, n, 1)
+    no_exclusions = query.space.marks[:0]  # the query's own filter has them
     try:
-        (result,) = _run(
-            query, [BlockQuery.of(query)], y, query.space.marks[:0], coarse_correction.suits(query)
-        )
+        (result,) = _Iteration(query, [BlockQuery.of(query)], vectors, no_exclusions, False).run()
     finally:
-        y.fill(0)
-    return estimate(query) if query.expect_fewer(result.assessment, 2 * query.pass_work) else result
+        vectors.fill(0)
+    query.cancel.check()
+    if not result.converged and query.expect_fewer(result.assessment, 2 * query.pass_work):
+        return estimate(query)
+    return result
 
 
-def in_block(
-    query: QueryState, block: Sequence[BlockQuery], exclusions: tuple[bool, bool]
-) -> list[Estimate]:
-    """Up to LANES queries that share the job's sieve. Each may bar its seeds or neighbours."""
-    width, excluded = BLOCK_SIZE if len(block) > 1 else 1, np.zeros(query.n, np.uint16)
-    for place, member in enumerate(block):
-        mark(query.system.scatter, member.start.nodes, exclusions, excluded, 1 << place)
-    return _run(
-        query, block, aligned_zeros(query.n * width, np.float32).reshape(query.n, width), excluded
-    )
+def estimate_block(shared: QueryState, members: Sequence[BlockQuery]) -> list[Estimate]:
+    """Estimate up to BLOCK_SIZE queries at once. `shared` has all their filters but exclusions."""
+    n = shared.n
+    width = BLOCK_SIZE if len(members) > 1 else 1
+    excluded = np.zeros(n, np.uint16)
+    for place, member in enumerate(members):
+        mark_exclusions(shared.system, member.start, member.trim, excluded, 1 << place)
+    vectors = shared.space.block_vectors(2 * n * width).reshape(2, n, width)
+    vectors[0] = 0
+    return _Iteration(shared, members, vectors, excluded, True).run()
