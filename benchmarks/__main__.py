@@ -25,6 +25,7 @@ SECTIONS = (
     "applications",
     "notebook",
     "accuracy",
+    "graph_search",
     "planner",
     "targets",
     "upkeep",

@@ -61,9 +61,9 @@ def _use_local_paths() -> None:
     for method, alpha in (("stackindex", 0.15), ("stackindex", 0.01), ("sweeps", 0.04)):
         engine.from_seeds(Seeds.single(0), Options(alpha, method), Trim(k=10))
     engine.from_seeds(Seeds.single(0), Options(method="fora"), Trim(k=10))
-    with engine.open_query(Seeds.single(0), False, Options(0.04), Trim(k=2), NEVER) as query:
+    with engine.open_query(Seeds.single(0), False, Options(), Trim(k=2), NEVER) as query:
         query.restart()
-        sweeps.estimate_block(query, [sweeps.BlockQuery.of(query)] * 2)
+        sweeps.compile_kernels(query)
 
 
 def _use_other_queries(engine: Engine) -> None:

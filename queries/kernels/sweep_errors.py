@@ -41,7 +41,6 @@ from queries.kernels.simd import Vector, floor, lane, lanes_above, load, zeros
 from queries.kernels.stopping_rule import (
     OMITTED_MARGIN,
     SIGMAS,
-    Assessment,
     Candidates,
     TopKGoal,
     as_heap,
@@ -117,6 +116,14 @@ class ResidueWalks(NamedTuple):
     stop_threshold: int
 
 
+class _Sample(NamedTuple):
+    """Describes one lane's walks, whose endpoints are in `ResidueWalks`."""
+
+    unit: float  # 0 for no walks
+    counted: int  # how many ended at nodes that may be ranked
+    net: float  # their signed count, in which an end at a dead end counts α
+
+
 @inline
 def _candidates(best: BestNodes, checks: Checks, place: int) -> Candidates:
     size, errors = best.sizes[place], checks.errors[place]
@@ -139,6 +146,13 @@ def _proved_bound(system: System, sweep: Sweep, checks: Checks, place: int) -> R
 
 
 @inline
+def _margin(count: float) -> float:
+    """Return by how many units the signed sum of `count` walks may miss what it estimates."""
+    half = _UNSEEN / 2
+    return half + math.sqrt(half * half + 2 * _UNSEEN * count)
+
+
+@inline
 def _counted_error(
     system: System, walks: ResidueWalks, unit: float, node: int
 ) -> tuple[float, float]:
@@ -147,10 +161,8 @@ def _counted_error(
     if system.scatter.span[node, 1] == 0:  # a dead end keeps only α of what reaches it
         unit *= system.alpha
     net = abs(positive - negative)
-    half = _UNSEEN / 2
-    margin = half + math.sqrt(half * half + 2 * _UNSEEN * (positive + negative))
     clear = max(net - 1.5 * math.sqrt(positive + negative), 0.0)
-    return unit * (net + margin), unit * clear
+    return unit * (net + _margin(positive + negative)), unit * clear
 
 
 @inline
@@ -159,15 +171,16 @@ def _others_bound(
     node_filter: NodeFilter,
     swept: tuple[Sweep, BestNodes, ResidueWalks],
     place: int,
-    bounds: tuple[ResidueBound, float, int],
+    bound: ResidueBound,
+    sample: _Sample,
 ) -> float:
     """Return the most that a node outside the heap can score, before the division by Σv."""
     sweep, best, walks = swept
-    bound, unit, ended = bounds
+    unit = sample.unit
     l1 = min(bound.l1, _UNSEEN * unit) if unit else bound.l1
     most = best.cutoffs[place] + untouched_bound(node_filter, l1, bound.max_density)
     count = best.counts[place]
-    for entry in walks.nodes[place, :ended]:
+    for entry in walks.nodes[place, : sample.counted]:
         node = entry >> 1
         sampled, _ = _counted_error(system, walks, unit, node)
         value = np.float64(sweep.y[node, place]) * system.strength[node]
@@ -192,14 +205,11 @@ def _assess(
     swept: tuple[Sweep, BestNodes, ResidueWalks],
     checks: Checks,
     place: int,
-    sample: tuple[float, int],
-) -> Assessment:
-    """Apply the stopping rule to one lane's sorted candidates.
-
-    `sample` is the walks' unit, or 0 to do without walks, and how many of them were counted.
-    """
+    sample: _Sample,
+) -> None:
+    """Apply the stopping rule to one lane's sorted candidates, and record what it finds."""
     sweep, best, walks = swept
-    unit, ended = sample
+    unit = sample.unit
     check, count = checks.lanes[place], best.counts[place]
     candidates = _candidates(best, checks, place)
     bound = _proved_bound(system, sweep, checks, place)
@@ -213,7 +223,11 @@ def _assess(
     typical_change = math.sqrt(squares / max(count, 1))
     rate = max(check.rate, min(typical_change, 1 - system.alpha))
     rounding = SIGMAS * ULP * (4 / system.alpha + most_arcs / 4)
-    shared_error = bound.normaliser_error + rounding  # relative
+    shared_error = bound.normaliser_error  # relative
+    if unit and not check.known_total:
+        of_total = unit * (abs(sample.net) + _margin(bound.l1 / unit))
+        shared_error = min(shared_error, of_total / max(bound.total - of_total, system.alpha))
+    shared_error += rounding
 
     for rank, node in enumerate(candidates.nodes[:count]):
         score = candidates.scores[rank]
@@ -229,18 +243,13 @@ def _assess(
         candidates.stderr[rank] = error / SIGMAS
         candidates.upper_bound[rank] = score + error
 
-    others = _others_bound(system, node_filter, swept, place, (bound, unit, ended))
+    others = _others_bound(system, node_filter, swept, place, bound, sample)
     others *= (1 + shared_error) / bound.total
     goal = TopKGoal(
         check.k, check.min_score, check.relative_stderr, check.truncated, check.least_error
     )
     pair_noise(candidates, count, goal.k)
-    return check_stopping_rule(candidates, count, others, goal, True)
-
-
-@inline
-def _record(checks: Checks, place: int, assessment: Assessment) -> None:
-    check = checks.lanes[place]
+    assessment = check_stopping_rule(candidates, count, others, goal, True)
     check.returned = assessment.returned
     check.error_ratio = assessment.error_ratio
     check.reached_stderr = assessment.relative_stderr
@@ -300,9 +309,7 @@ def assess_sweep(
         check.unit = 0.0
         for unit in (largest, smallest, 0.0):
             if unit == 0 or (affordable and check.unit == 0):
-                _record(
-                    checks, place, _assess(system, node_filter, swept, checks, place, (unit, 0))
-                )
+                _assess(system, node_filter, swept, checks, place, _Sample(unit, 0, 0.0))
                 if unit and check.error_ratio <= 1:
                     check.unit = unit
         if check.unit and check.error_ratio > 1:
@@ -411,6 +418,16 @@ def _walk(system: System, walks: ResidueWalks, nodes: Array) -> None:
 
 
 @inline
+def _net_count(system: System, ends: Array) -> float:
+    """Return what the walks add to Σv, in units."""
+    net = 0.0
+    for entry in ends:
+        kept = 1.0 if system.scatter.span[entry >> 1, 1] else system.alpha
+        net += -kept if entry & 1 else kept
+    return net
+
+
+@inline
 def _count_allowed(node_filter: NodeFilter, sweep: Sweep, walks: ResidueWalks, ends: Array) -> int:
     """Count the walks that ended at nodes which may be ranked, and move those to the front."""
     kept = 0
@@ -454,9 +471,9 @@ def assess_by_walks(
         nodes = walks.nodes[place, : check.walks]
         nodes = nodes[: _find_starts(system, sweep, walks, place, nodes)]
         _walk(system, walks, nodes)
+        net = 0.0 if check.known_total else _net_count(system, nodes)
         nodes = nodes[: _count_allowed(node_filter, sweep, walks, nodes)]
-        sample = check.unit, len(nodes)
-        _record(checks, place, _assess(system, node_filter, swept, checks, place, sample))
+        _assess(system, node_filter, swept, checks, place, _Sample(check.unit, len(nodes), net))
         for entry in nodes:
             walks.counts[entry >> 1, entry & 1] = 0
         shrink = max(check.error_ratio**2, _LEAST_SHRINK)

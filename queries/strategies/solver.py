@@ -22,7 +22,7 @@ from queries.kernels.stopping_rule import Assessment, is_unresolved
 from queries.kernels.system import residue_of
 from queries.query_state import Estimate, QueryState
 from queries.request import Options, Ranking
-from queries.strategies import bounds
+from queries.strategies import bounds, sweeps
 from queries.strategies.bounds import Approximation, Proof, Prover
 
 _LOCAL_SHARE = 8  # a push that touches over 1/8 of the nodes is local no longer
@@ -213,10 +213,35 @@ def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximati
 
 def estimate(query: QueryState) -> Estimate:
     """Estimate a top k by solving on from the query's push, just as far as the list needs."""
-    found, _ = _solve_until_converged(query, solve_from_push)
     query.spent += typical_work(query)
+    solve_on: Solve = solve_from_push
+    gain = sweeps.walk_gain(query)
+    if query.options.method == "auto" and query.index.graph.directed and gain > 1:
+        # On a directed graph only Σ|r| proves anything, and that is often a thousand times too
+        # wide. So solve only until walks from the residue can be expected to confirm the answer.
+        def hoped(found: Approximation) -> Proof:
+            if isinstance(found.nodes, slice):
+                found = found._replace(residue=found.residue / gain)
+            return Proof(_assess(query, found).error_ratio, 0.0)
+
+        found, _ = solve_from_push(query, hoped)
+        guess = np.zeros(query.n)
+        guess[found.nodes] = found.values
+        if _assess(query, found).error_ratio > 1:
+            if (result := sweeps.confirm(query, guess)).converged:
+                return result
+            solve_on = starting_from(guess)
+        else:
+            solve_on = partial(_already_solved, found)
+    found, _ = _solve_until_converged(query, solve_on)
     assessment = _assess(query, found)
     return Estimate.of(query.space.candidates(query.goal.k), assessment)
+
+
+def _already_solved(
+    found: Approximation, query: QueryState, prove: Prover
+) -> tuple[Approximation, Proof]:
+    return found, prove(found)
 
 
 def _rank(query: QueryState, found: Approximation, name: str, proof: Proof) -> Ranking:

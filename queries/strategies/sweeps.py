@@ -52,6 +52,7 @@ _MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single pr
 # The work of a sweep for one query and for a block, as a share of a push's pass over the graph.
 _ONE_WORK, _BLOCK_WORK = 0.12, 0.35
 _STEP_WORK = 5  # one step of a walk from the residue, with its share of the counting
+_WALKS_PER_GAIN = 16  # so many walks narrow the bound from Σ|r| by one time its size
 _E_FOLDS = 4  # errors must typically fall by e to this power
 _PATIENCE = 3  # sweeps give up after this many times the typical number
 _SLICE = 2**24  # the work between two looks at the cancel flag
@@ -235,7 +236,7 @@ class _Iteration:
         if shifts.any():
             shift_reached(self.sweep.y, shifts)
 
-    def run(self) -> list[Estimate]:
+    def run(self, most_sweeps: float) -> list[Estimate]:
         """Sweep until every query has converged, given up or been cancelled."""
         query, best, lanes = self.query, self.best, self.checks.lanes
         system, directed = query.system, query.index.graph.directed
@@ -243,7 +244,6 @@ class _Iteration:
         running = list(range(len(self.members)))
         least_rate = _expected_rate(query)
         most_rate = (1 - system.alpha) ** (1 if directed else 2)
-        most_sweeps = _PATIENCE * _typical_sweeps(query)
 
         self._relax(self.ranked)
         if self.corrects:
@@ -301,16 +301,21 @@ class _Iteration:
         return Estimate(nodes, scores, self.checks.errors[place, 0, :count].copy(), assessment)
 
 
-def estimate(query: QueryState) -> Estimate:
-    """Estimate one query's top k, going on from its push."""
+def _sweep_alone(query: QueryState, member: BlockQuery, most_sweeps: float) -> Estimate:
     n = query.n
     vectors = query.space.walk_counts[2 * n : 4 * n].view(np.float32).reshape(2, n, 1)
     no_exclusions = query.space.marks[:0]  # the query's own filter has them
     try:
-        (result,) = _Iteration(query, [BlockQuery.of(query)], vectors, no_exclusions, False).run()
+        (result,) = _Iteration(query, [member], vectors, no_exclusions, False).run(most_sweeps)
     finally:
         vectors.fill(0)
     query.cancel.check()
+    return result
+
+
+def estimate(query: QueryState) -> Estimate:
+    """Estimate one query's top k, going on from its push."""
+    result = _sweep_alone(query, BlockQuery.of(query), _PATIENCE * _typical_sweeps(query))
     if not result.converged and query.expect_fewer(result.assessment, 2 * query.pass_work):
         return estimate(query)
     return result
@@ -325,4 +330,30 @@ def estimate_block(shared: QueryState, members: Sequence[BlockQuery]) -> list[Es
         mark_exclusions(shared.system, member.start, member.trim, excluded, 1 << place)
     vectors = shared.space.block_vectors(2 * n * width).reshape(2, n, width)
     vectors[0] = 0
-    return _Iteration(shared, members, vectors, excluded, True).run()
+    return _Iteration(shared, members, vectors, excluded, True).run(
+        _PATIENCE * _typical_sweeps(shared)
+    )
+
+
+def walk_gain(query: QueryState) -> float:
+    """Return about how many times closer a bound from walks can be than one from Σ|r|."""
+    if query.index.graph.most_strength > _MOST_STRENGTH:
+        return 0.0
+    return _most_walks(query, False) / _WALKS_PER_GAIN
+
+
+def confirm(query: QueryState, values: Array) -> Estimate:
+    """Assess a dense v from another method, by a sweep or two and walks from their residue."""
+    member = BlockQuery.of(query)._replace(nodes=query.all_nodes(), values=values)
+    return _sweep_alone(query, member, 2)
+
+
+def compile_kernels(query: QueryState) -> None:
+    """Run every kernel of sweeps once, for a query that has been started."""
+    for width in (1, BLOCK_SIZE):
+        vectors = np.zeros((2, query.n, width), np.float32)
+        iteration = _Iteration(query, [BlockQuery.of(query)], vectors, query.space.marks[:0], True)
+        iteration.run(1)
+    swept = iteration.sweep, iteration.best, iteration.walks
+    assess_by_walks(query.system, query.node_filter, swept, iteration.checks, 0)
+    shift_reached(iteration.sweep.y, iteration.sweep.omega)
