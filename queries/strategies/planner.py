@@ -40,6 +40,9 @@ _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
 _LOST = 1.5  # a rival that is stopped is charged this many times the favourite's time
 # A block is first assumed to take this long, about the least on any machine, so that it is tried.
 _SECONDS_PER_WORK = 1e-9
+# Until a global plan has been timed, a local one gets at most the work of this many passes over the
+# graph. Where walks mix fast, a whole solve costs little more.
+_FIRST_PASSES = 2
 _MOST_LEEWAY = 8  # a local plan never gets more than this many times a global plan's counted work
 _MEMORY = 0.6  # the weight of earlier races in their moving average
 _TIME_MEMORY = 0.9  # the same for the time of a query, which varies more
@@ -73,13 +76,16 @@ class PlanStats:
         """Tell whether the schedule has a round of races begin at the latest query."""
         return self.queries in _RACES or self.queries % _RACE_EVERY == 0
 
-    def next_rival(self, order: list[str]) -> str | None:
-        """Return the plan to race against the favourite, `order[0]`, on this query, if any."""
+    def next_rival(self, order: list[str], now: bool = True) -> str | None:
+        """Return the plan to race against the favourite, `order[0]`, on this query, if any.
+
+        Unless the query can take a race `now`, those that are due are left for the next.
+        """
         if self.round_begins:
             self.rivals_due = set(order[1:])
         for plan in order[1:]:
             is_new = plan not in self.slowdowns and bool(self.slowdowns)
-            if plan in self.rivals_due or is_new:
+            if now and (plan in self.rivals_due or is_new):
                 self.rivals_due.discard(plan)
                 return plan
         return None
@@ -172,7 +178,8 @@ def _run_with_fallback(
     """
     fallback = next(each for each in order if each in _GLOBAL_PLANS)
     counted_work = _global_work(query, fallback)
-    most_work = tuner.most or counted_work
+    least_work = min(counted_work, _FIRST_PASSES * query.pass_work)
+    most_work = tuner.most or least_work
     started = time.thread_time()
     result = _run(query, plan, most_work, tuner)
     if result.converged or plan == "solver":
@@ -189,7 +196,7 @@ def _run_with_fallback(
     # An arc costs more or less with the graph's locality, so the clock corrects the count: this is
     # the work that the plan could have done in the time that the fallback took.
     equal_work = work * (time.thread_time() - gave_way) / max(gave_way - started, 1e-6)
-    tuner.most = min(max(equal_work, counted_work), _MOST_LEEWAY * counted_work)
+    tuner.most = min(max(equal_work, least_work), _MOST_LEEWAY * counted_work)
     return name, result
 
 
@@ -282,7 +289,11 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     answer = _run_with_fallback(query, order[0], order, stats.tuners[order[0]])
     seconds = max(time.thread_time() - started, 1e-6)
     stats.note_query(seconds)
-    if rival := stats.next_rival(order):
+    # A query whose plan gave way has already taken up to twice as long, so it is not raced as well.
+    gave_way = answer[0] != order[0]
+    if gave_way and answer[0] in stats.rivals_due:  # then that race has as good as been run
+        stats.note_race(order[0], answer[0], 1 / _LOST)
+    if rival := stats.next_rival(order, now=not gave_way):
         _race(query, stats, order, rival, seconds)
     return answer
 
@@ -305,7 +316,8 @@ def answer_if_cheaper_than_lane(query: QueryState) -> tuple[str, Estimate] | swe
     if result := _first_push(query):
         return "push", result
     if not sweeps.suits(query):
-        return _run_with_fallback(query, order[0], order, SampleSizeTuner())
+        tuner = SampleSizeTuner(most=_global_work(query, "solver"))
+        return _run_with_fallback(query, order[0], order, tuner)
     waiting = sweeps.BlockQuery.of(query)
     if order[0] != "sweeps":
         result = _run(query, order[0], lane_work, SampleSizeTuner())

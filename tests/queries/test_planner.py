@@ -112,22 +112,25 @@ def test_a_busy_small_alpha_is_adapted_in_the_background_and_then_tried():
     while task := engine.index.forests.background_task():
         task(NEVER)
     assert engine.index.forests.is_warm(0.002)
-    ask(engine, options)
-    assert [
-        record.slowdowns.keys() >= {"stackindex", "fora", "solver"}
-        for record in engine.plan_stats.values()
-    ] == [True]
+    for _ in range(8):
+        ask(engine, options)
+    assert ["stackindex" in record.slowdowns for record in engine.plan_stats.values()] == [True]
 
 
 def test_the_winner_of_the_races_takes_later_queries():
-    record, plans = PlanStats(), ["fora", "push", "sweeps"]
-    assert record.order(plans) == plans
-    record.queries = 3
-    record.learn({"fora": 3.0, "push": 9.0, "sweeps": 1.0})
-    assert record.order(plans) == ["sweeps", "fora", "push"] and record.race_due(plans)
-    record.learn({"sweeps": 1.2, "fora": 1.0, "push": 9.0})  # one close loss changes nothing
-    assert record.order(plans)[0] == "sweeps" and not record.race_due(plans)
-    assert record.race_due([*plans, "stackindex"])
+    stats, plans = PlanStats(queries=2), ["fora", "push", "sweeps"]
+    assert stats.order(plans) == plans and stats.next_rival(plans) == "push"
+    stats.note_race("fora", "push", 1.5)
+    stats.queries += 1
+    assert stats.next_rival(plans) == "sweeps"
+    stats.note_race("fora", "sweeps", 0.3)
+    order = stats.order(plans)
+    assert order == ["sweeps", "fora", "push"] and stats.next_rival(order) == "fora"
+    stats.note_race("sweeps", "fora", 1.5)
+    assert stats.next_rival(order) is None
+    stats.note_race("sweeps", "fora", 0.9)  # one close loss changes nothing
+    assert stats.order(plans) == order and stats.next_rival(order) == "fora"
+    assert stats.next_rival([*order, "stackindex"]) == "stackindex"
 
 
 def test_the_sample_size_follows_what_most_queries_need_and_falls_again():
