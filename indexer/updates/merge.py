@@ -163,7 +163,7 @@ def _first_slot(table: _EdgeTable, source: int, target: int) -> int:
     return int(np.int64(bits) & (len(table.slots) - 1))
 
 
-@kernel
+@inline
 def _find_edge(table: _EdgeTable, stored: _Stored, source: int, target: int, edge_type: int) -> int:
     """Return an edge's position in the table, entering it if it is new; −1 if that is full."""
     slot = _first_slot(table, source, target)
