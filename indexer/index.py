@@ -361,6 +361,7 @@ class Index:
     def share(self, other: "Index") -> None:
         """Take what can be shared with an equal index that queries are still reading."""
         self.walks.share(other.walks)
+        self.projections.share(other.projections)
 
     def release(self) -> None:
         """Give back the memory of what queries can make again. Safe at any time."""

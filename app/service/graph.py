@@ -129,8 +129,9 @@ class LiveGraph(Follower):
         self.versions.drop_unused(at_once=True)
         if (current := self.current) is None:
             return
-        current.index.release()
-        current.engine.release()
+        for copy in (current, *self.versions.earlier_copies()):
+            copy.index.release()
+            copy.engine.release()
         if self.snapshots.can_free_memory:
             self.short_of_memory = True
             self.mark_dirty()

@@ -32,8 +32,9 @@ class Pin:
 class Versions:
     """The copies of one graph, and their readers.
 
-    Any thread may call `pin`, `unpin` and `drop_unused`. All else is for the holder of the graph's
-    writer lock. A thread that holds a pin must not take another, nor the writer lock.
+    Any thread may call `pin`, `unpin`, `drop_unused` and `earlier_copies`. All else is for the
+    holder of the graph's writer lock. A thread that holds a pin must not take another, nor the
+    writer lock.
     """
 
     def __init__(self) -> None:
@@ -138,6 +139,11 @@ class Versions:
             if self._unused and (at_once or time.monotonic() - self._unused[1] > _KEEP_UNUSED):
                 self._unused = None
             return bool(self._unused or self._earlier)
+
+    def earlier_copies(self) -> list[LoadedIndex]:
+        """List the copies that were left to their readers."""
+        with self._lock:
+            return list(self._earlier)
 
     def _admit(self, pin: Pin) -> None:
         pin.copy, pin.since = self.current, time.monotonic()

@@ -201,9 +201,9 @@ class ProjectionCache:
         self._first_use: LRU[Projection, Projected] = _new_cache(_FIRST_USE_SHARES)
         self._seen: LRU[int, bool] = LRU(_REMEMBERED)  # by hash, since factors can be many
         self._lock = threading.Lock()
-        # Projections are derived one at a time. Many at once would fill the cores and the memory
-        # budget, and each would wait for memory that the others hold.
-        self._deriving = threading.Lock()
+        # Each cache derives one projection at a time. Many at once would fill the cores and the
+        # memory budget, and each would wait for memory that the others hold.
+        self._deriving = {reused: threading.Lock() for reused in (False, True)}
 
     @property
     def nbytes(self) -> int:
@@ -218,7 +218,7 @@ class ProjectionCache:
         if not projected.is_current:
             with cancel.holding(projected.lock):
                 if not projected.catch_up(parent):
-                    with cancel.holding(self._deriving):
+                    with cancel.holding(self._deriving[projection in self._reused]):
                         projected.derive(parent, self.room, cancel)
             self._charge(parent, projected)
         return projected
@@ -246,11 +246,22 @@ class ProjectionCache:
 
     def inherit(self, parent: "Index", other: "ProjectionCache") -> None:
         """Take over the projections of an equal index, which nobody is reading."""
+        self.share(other)
         with other._lock:
-            self._reused, other._reused = other._reused, self._reused
-            self._seen = other._seen
+            self._reused = other._reused
+            other._reused = _new_cache(_SHARES)
         for projected in self._all():
             projected.move_to(parent)
+
+    def share(self, other: "ProjectionCache") -> None:
+        """Succeed the cache of an equal index, which slow queries may still be reading.
+
+        It keeps its reused projections, since its index may be brought up to date and serve again.
+        """
+        self._seen = other._seen
+        self._deriving = other._deriving
+        self._first_use.resize(_FIRST_USE_SHARES)
+        other._first_use.resize(0)
 
     def clear(self) -> None:
         """Free every projection. Queries keep the ones that they are reading."""

@@ -330,13 +330,15 @@ def test_an_unused_projection_is_dropped_once_much_has_changed():
 def test_an_equal_index_takes_over_the_projections():
     old, new = Model(directed=True, seed=7), Model(directed=True, seed=7)
     steering = STEERINGS[3]
-    old.steered_index(steering)
+    for model in (new, new, old):
+        model.steered_index(steering)
     index = old.steered_index(steering)
     for model in (old, new):
         model.update(insert=3, label=1)
     new.index.inherit(old.index)
     new.update(insert=3, delete_nodes=2, unlabel=5)
     assert new.steered_index(steering) is index
+    assert old.steered_index(steering).ids is old.index.ids
     nodes, matrix, _ = new.projected(steering)
     assert np.array_equal(dense(index, index.graph.out, nodes), matrix)
 
