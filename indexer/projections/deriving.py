@@ -150,15 +150,16 @@ def derive_graph(
         arcs = 0
         for first, last in cancel.during(node_ranges(parent.degree, _SLICE)):
             arcs = _select(source, first, last, listed, arcs)
-        with room(_graph_bytes(parent, listed, arcs, direction), cancel):
-            rows = _packed(listed, arcs)
-            del listed
-            if direction == "out":
-                return Graph.from_rows(rows, arcs, n, parent.directed, cancel)
-            if direction == "in":
-                return Graph.from_in_rows(rows, arcs, n, cancel)
-            rows, arcs = _both_ways(rows, arcs, n, cancel)
-            return Graph.from_rows(rows, arcs, n, False, cancel)
+    # Not inside the first reservation, or this one could wait for that one to end.
+    with room(_graph_bytes(parent, listed, arcs, direction), cancel):
+        rows = _packed(listed, arcs)
+        del listed
+        if direction == "out":
+            return Graph.from_rows(rows, arcs, n, parent.directed, cancel)
+        if direction == "in":
+            return Graph.from_in_rows(rows, arcs, n, cancel)
+        rows, arcs = _both_ways(rows, arcs, n, cancel)
+        return Graph.from_rows(rows, arcs, n, False, cancel)
 
 
 def copy_graph(graph: Graph, room: Room, cancel: Cancel) -> Graph:
