@@ -327,6 +327,11 @@ def is_large(size: int) -> bool:
     return size > _budget.small
 
 
+def unused() -> float:
+    """Give the bytes that will be free once all the work that is under way has ended."""
+    return min((account.size - sum(account.kept) for account in _budget.accounts), default=math.inf)
+
+
 def check_room(what: str) -> None:
     """Refuse a limit that what is in memory already fills."""
     _budget.measure()

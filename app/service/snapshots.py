@@ -80,6 +80,13 @@ class Snapshots:
         current = self._graph.current
         return current is not None and memory.is_large(current.changed_bytes)
 
+    def must_free_memory_before(self, size: int) -> bool:
+        """Say whether an update of this size might leave no room for saving the graph."""
+        current = self._graph.current
+        if current is None or not self.can_free_memory:
+            return False
+        return memory.unused() < size + snapshot.put_bytes(current.state)
+
     def free_memory(self, cancel: Cancel = NEVER, wait: float = 0) -> None:
         """Write a checkpoint and map it, so that the changed pages no longer count as memory.
 

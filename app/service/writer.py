@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, InvalidStateError
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from app.service import memory
@@ -36,7 +37,7 @@ _TROUBLE_LASTS = 30.0  # seconds that a full log counts as trouble, unless an up
 _LONGEST_RUN = 0.1  # seconds after which other graphs get their turn at the threads
 # A group waits in steps, for as long as each step brings more updates. The steps, in seconds, are
 # longer while queries run, which then get the time that fewer commits save.
-_DELAY_STEP, _DELAY_STEP_BESIDE_QUERIES, _MOST_DELAY_STEPS = 0.0005, 0.003, 5
+_DELAY_STEP, _DELAY_STEP_BESIDE_QUERIES, _MOST_DELAY_STEPS = 0.0005, 0.003, 6
 _QUERIES_RUNNING = 0.05  # seconds since the latest query, within which more are expected
 
 Outcome = Receipt | Exception
@@ -49,11 +50,24 @@ class _Request(NamedTuple):
     answer: Answer
 
 
+@dataclass
+class _Commit:
+    """What is carried from one attempt at a commit to the next."""
+
+    entries: list[Entry]
+    reserved: memory.Reservation
+    room_steps: Iterator[object]
+    sync_first: bool = False
+    freed: bool = False  # a checkpoint has been tried, to give memory back
+
+
 class _NeedsMemory(Exception):
     """A group's memory is not free at once. It is waited for with no lock held."""
 
     def __init__(self, size: int, entries: int, graph_bytes: int) -> None:
-        self.size, self.entries, self.graph_bytes = size, entries, graph_bytes
+        self.size = size
+        self.entries = entries
+        self.graph_bytes = graph_bytes
 
 
 class Writer:
@@ -71,6 +85,7 @@ class Writer:
         self._running = False
         self._sync_wanted = False
         self._last_taken = 0  # updates; more than one means that several clients are writing
+        self._last_taken_at = 0.0
         self._refusal: tuple[StackpprError, float] | None = None
 
     @property
@@ -130,20 +145,21 @@ class Writer:
 
     def _let_group_grow(self) -> None:
         beside_queries = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
-        for _ in range(_MOST_DELAY_STEPS):
+        step = _DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP
+        # Counted from the last group, so a slow disk or slow queries leave no delay to add.
+        until = self._last_taken_at + _MOST_DELAY_STEPS * step
+        enough = min(BATCH, self._graph.config.max_queue) // 2
+        before = 0
+        while before < len(self._queue) < enough and time.monotonic() + step < until:
             before = len(self._queue)
-            if before >= min(BATCH, self._graph.config.max_queue) // 2:
-                return
-            time.sleep(_DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP)
-            if len(self._queue) == before:
-                return
+            time.sleep(step)
 
     def _drain_queue(self) -> None:
         """Commit the updates that are waiting now, in as few groups as they allow."""
         with self._queue_lock:
             sync_wanted, self._sync_wanted = self._sync_wanted, False
             taken = [self._queue.popleft() for _ in range(min(len(self._queue), BATCH))]
-        self._last_taken = len(taken)
+        self._last_taken, self._last_taken_at = len(taken), time.monotonic()
         if sync_wanted:
             with suppress(StackpprError):  # it is kept as the graph's problem
                 self._graph.sync()
@@ -163,49 +179,44 @@ class Writer:
 
         If this raises `Unavailable`, they may yet be in the log.
         """
-        graph, room_steps = self._graph, None
-        deadline = time.monotonic() + _CONTENTION_LIMIT
-        sync_first = freed = False
         with memory.Reservation(stays=True) as reserved:
+            commit = _Commit(entries, reserved, self._make_room())
+            deadline = time.monotonic() + _CONTENTION_LIMIT
             while time.monotonic() < deadline:
                 try:
-                    if not graph.writer_lock.acquire(blocking=False):
-                        reserved.shrink(reserved.size)  # its holder may be waiting for memory
-                        graph.writer_lock.acquire()
-                    try:
-                        if outcomes := self._attempt(entries, reserved, sync_first):
-                            return outcomes
-                    finally:
-                        graph.writer_lock.release()
-                    sync_first = True
+                    if outcomes := self._attempt_with_lock(commit):
+                        return outcomes
+                    commit.sync_first = True
                 except Conflict:
                     pass  # another worker is appending
                 except _NeedsMemory as need:
-                    need.__traceback__ = None  # its frames hold the copy that may be replaced here
-                    if self._snapshots.can_free_memory and not freed:
-                        freed = True
-                        with suppress(StackpprError):
-                            self._snapshots.free_memory(wait=memory.PATIENCE)
-                    elif need.entries > 1:  # so that no update is refused for another's size
-                        entries = entries[:1]
-                    elif refusal := self._wait_for_memory(reserved, need):
+                    need.__traceback__ = None  # its frames hold a copy that may be replaced here
+                    if refusal := self._find_memory(commit, need):
                         return [refusal]
                     deadline = time.monotonic() + _CONTENTION_LIMIT
                 except (RedisFull, DiskFull) as error:
-                    room_steps = room_steps or self._make_room()
-                    if isinstance(error, DiskFull) or next(room_steps, None) is None:
+                    if isinstance(error, DiskFull) or next(commit.room_steps, None) is None:
                         self._refusal = type(error)(*error.args), time.monotonic()
                         raise
                     deadline = time.monotonic() + _CONTENTION_LIMIT
                 time.sleep(_RETRY)
-        raise Unavailable(f"graph {graph.name!r} is busy with changes from other processes")
+        raise Unavailable(f"graph {self._graph.name!r} is busy with changes from other processes")
 
-    def _attempt(
-        self, entries: list[Entry], reserved: memory.Reservation, sync_first: bool
-    ) -> list[Outcome] | None:
-        """Try one commit. Returns None if the graph was not as this process last saw it."""
+    def _attempt_with_lock(self, commit: _Commit) -> list[Outcome] | None:
+        lock = self._graph.writer_lock
+        if not lock.acquire(blocking=False):
+            commit.reserved.shrink(commit.reserved.size)  # its holder may be waiting for memory
+            lock.acquire()
+        try:
+            return self._attempt(commit)
+        finally:
+            lock.release()
+
+    def _attempt(self, commit: _Commit) -> list[Outcome] | None:
+        """Try to commit once. Returns None if the graph was not as this process last saw it."""
         graph, started = self._graph, time.monotonic()
-        if sync_first or graph.backend.has_remote_writers or graph.status is not Status.SERVING:
+        serving = graph.status is Status.SERVING
+        if commit.sync_first or graph.backend.has_remote_writers or not serving:
             graph.sync()
         if graph.problem:
             raise graph.failure()
@@ -217,15 +228,16 @@ class Writer:
                 if (current := self._latest_copy()) is None:
                     return None
                 cpu_started = time.thread_time()
-                group = current.state.plan(entries)
+                group = current.state.plan(commit.entries)
                 planning_seconds = time.thread_time() - cpu_started
-                self._reserve(reserved, group, current)
+                self._reserve(commit, group, current.stored_bytes)
                 if not self._append(group, current.version, time.monotonic() - started):
                     return None
         except DamagedData as error:
             if not graph.restart_log(error):
                 raise
             return None
+        del current  # the writer may leave this copy behind
         if group.entries:
             self._refusal = None
             self._apply(group, planning_seconds)
@@ -249,21 +261,29 @@ class Writer:
             return None
         return graph.current
 
-    def _reserve(
-        self, reserved: memory.Reservation, group: UpdateGroup, current: LoadedIndex
-    ) -> None:
+    def _reserve(self, commit: _Commit, group: UpdateGroup, graph_bytes: int) -> None:
         size = group.nbytes * memory.processes()  # every worker applies every update
-        graph_bytes = current.stored_bytes
-        if size > reserved.size and not reserved.try_grow(size - reserved.size, graph_bytes):
+        missing = size - commit.reserved.size
+        if missing <= 0:
+            return
+        must_free = not commit.freed and self._snapshots.must_free_memory_before(size)
+        if must_free or not commit.reserved.try_grow(missing, graph_bytes):
             raise _NeedsMemory(size, len(group.outcomes), graph_bytes)
 
-    def _wait_for_memory(
-        self, reserved: memory.Reservation, need: _NeedsMemory
-    ) -> StackpprError | None:
-        try:
-            reserved.grow(need.size - reserved.size, "this update", adds_to=need.graph_bytes)
-        except (TooLarge, Busy) as error:
-            return error.with_traceback(None)
+    def _find_memory(self, commit: _Commit, need: _NeedsMemory) -> StackpprError | None:
+        """Take the next step towards room for a group, or give the refusal of its one update."""
+        if not commit.freed and self._snapshots.can_free_memory:
+            commit.freed = True
+            with suppress(StackpprError):
+                self._snapshots.free_memory(wait=memory.PATIENCE)
+        elif need.entries > 1:  # so that no update is refused for another's size
+            commit.entries = commit.entries[:1]
+        else:
+            missing = need.size - commit.reserved.size
+            try:
+                commit.reserved.grow(missing, "this update", adds_to=need.graph_bytes)
+            except (TooLarge, Busy) as error:
+                return error.with_traceback(None)
         return None
 
     def _append(self, group: UpdateGroup, version: int, seconds_spent: float) -> bool:

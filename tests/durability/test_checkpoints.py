@@ -134,7 +134,7 @@ def test_a_graph_that_grows_under_a_limit_is_saved_and_leaves_room_for_others(
     with service(data) as running:
         big, small = running.graph("big"), running.graph("g")
         write(small, model, 1)
-        leave_room(12 * MIB)
+        leave_room(16 * MIB)
         for version in range(1, 200):
             edges = rng.integers(3000, size=(4000, 2)).tolist()
             assert big.update(Changes(insert=edges)).version == version
