@@ -83,7 +83,7 @@ class Settings(Limits):
     )
     threads: Count | None = Field(
         None,
-        description="Slow queries that run at once in a worker. Default: 4 a core, at least 32.",
+        description="A graph's queries beyond --max-queue. Default: 4 a core, at least 32.",
     )
     forest_cache: Size | None = Field(
         None,
@@ -162,8 +162,7 @@ class Settings(Limits):
 
     @property
     def query_threads(self) -> int:
-        """Return how many slow queries may run at once in a worker."""
-        # More threads than cores, so that queries of a second overtake those of a minute.
+        """Return how many queries a graph may have under way, besides those in its queue."""
         return self.threads or max(32, 4 * cores() // self.workers)
 
     @property

@@ -68,13 +68,16 @@ class QueryWork:
     def _answer(self, view: View, cancel: Cancel) -> Fields:
         started, parsed = time.perf_counter(), self._parse()
         if (answer := cached(self._state, view, parsed)) is None:
-            context = Context(view.engine, self._state.settings, cancel)
-            context = parsed.query.steered(context)  # it may wait, so it must hold no memory yet
+            context = self._steered(view, cancel)
             self._reserve(context)
             answer = parsed.query.compute(context)
             cancel.check()
             add_to_cache(self._state, view, parsed, answer)
         return stamped(self._state, view, self._kind, answer, time.perf_counter() - started)
+
+    def _steered(self, view: View, cancel: Cancel) -> Context:
+        """Find the query's projection. That may have to wait, so no memory is reserved yet."""
+        return self._parse().query.steered(Context(view.engine, self._state.settings, cancel))
 
     def _reserve(self, context: Context) -> None:
         """Reserve the memory for running the query and for encoding its answer."""

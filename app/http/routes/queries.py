@@ -18,6 +18,7 @@ from app.http.protocol.formats import JSON, NPY, NPZ, Fields
 from app.http.protocol.guards import needs
 from app.http.routes.answering import Codec, QueryWork
 from app.http.routes.batches import Batch, answer_batch
+from app.http.routes.blocks import RankingWork
 from app.http.routes.routing import (
     BINARY,
     GRAPHS,
@@ -29,6 +30,7 @@ from app.http.routes.routing import (
 from app.http.state import state_of
 from app.service.kinds import KINDS
 from app.service.kinds.base import Query
+from app.service.kinds.rankings import SingleSource
 from indexer.cancel import Cancel
 from indexer.errors import InvalidInput
 
@@ -82,12 +84,14 @@ def _encode(form: str, npy_field: str | None, answer: Fields) -> Response:
 
 
 def _add_route(kind: str, model: type[Query]) -> None:
+    new_work = RankingWork if issubclass(model, SingleSource) else QueryWork
+
     async def endpoint(request: Request, graph: GraphName) -> Response:
         state, form = state_of(request), _answer_form(request, model)
         body = await _read_body(request)
         decode = partial(_decode, request, body, model.npy_request)
         encode = partial(_encode, form, model.npy_answer)
-        work = QueryWork(state, graph, kind, Codec(len(body), decode, encode, form != JSON))
+        work = new_work(state, graph, kind, Codec(len(body), decode, encode, form != JSON))
         return await state.queries.run_watched(request, work, state.settings.query_timeout)
 
     takes = dict.fromkeys([NPZ, NPY] if model.npy_request else [NPZ], BINARY)
