@@ -11,7 +11,8 @@ from stackppr._errors import InvalidInput
 from stackppr._nodes import ids, numbers
 from stackppr._wire import JSON, LONG, NPZ, Fields
 
-EdgeColumns = dict[str, np.ndarray]  # sources, targets, and maybe weights and types
+# The sources and targets as they were given, and maybe the weights and types as arrays.
+EdgeColumns = dict[str, Any]
 
 
 def write(edges: Mapping[str, Any], type_column: Any, rest: Fields) -> tuple[bytes, str]:
@@ -24,11 +25,16 @@ def write(edges: Mapping[str, Any], type_column: Any, rest: Fields) -> tuple[byt
     by_field = {field: _columns(given, field, type_column) for field, given in edges.items()}
     by_field = {field: columns for field, columns in by_field.items() if columns}
     if sum(len(columns["sources"]) for columns in by_field.values()) < LONG:
-        rows = {field: _json_rows(columns) for field, columns in by_field.items()}
+        rows = {field: _json_rows(columns, field) for field, columns in by_field.items()}
         return _wire.write_json(rows | rest), JSON
     members = {"fields_json": np.frombuffer(_wire.write_json(rest), np.uint8)}
     for field, columns in by_field.items():
-        members |= {f"{field}_{name}": column for name, column in columns.items()}
+        for name, column in columns.items():
+            joined = _wire.join_strings(column) if isinstance(column, list) else None
+            if joined is None:
+                members[f"{field}_{name}"] = _as_array(column, field, name)
+            else:
+                members[f"{field}_{name}_json"] = joined
     return _wire.write_npz(members), NPZ
 
 
@@ -46,8 +52,13 @@ def event_time(time: Any) -> Any:
     return str(time.astype("datetime64[us]")) if isinstance(time, np.datetime64) else time
 
 
-def _json_rows(columns: EdgeColumns) -> list[tuple[Any, ...]]:
-    rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
+def _as_array(column: Any, field: str, name: str) -> np.ndarray:
+    return ids(column, f"{field}: {name}") if name in ("sources", "targets") else column
+
+
+def _json_rows(columns: EdgeColumns, field: str) -> list[tuple[Any, ...]]:
+    lists = [_as_array(column, field, name).tolist() for name, column in columns.items()]
+    rows = list(zip(*lists, strict=True))
     if "types" in columns:
         return [row[:-1] if row[-1] is None else row for row in rows]
     return rows
@@ -61,19 +72,18 @@ def _columns(edges: Any, field: str, type_column: Any) -> EdgeColumns:
             edges, types = _split_table(edges, field, type_column)
         sources, targets, weights = _frames.columns_of(edges, field)
     else:
-        is_plain = isinstance(edges, Iterable) and not isinstance(edges, Mapping | str | bytes)
-        if is_plain and not hasattr(edges, "__array__") and not (edges := list(edges)):
+        is_iterable = isinstance(edges, Iterable) and not hasattr(edges, "__array__")
+        if is_iterable and not isinstance(edges, list | Mapping | str | bytes):
+            edges = list(edges)
+        if isinstance(edges, list) and not edges:
             return {}
-        if isinstance(edges, list) and _are_rows(edges):
-            sources, targets, weights, types = _split_rows(edges, field)
+        if isinstance(edges, list) and (longest := _longest_row(edges)):
+            sources, targets, weights, types = _split_rows(edges, longest, field)
         else:
             sources, targets, weights = _rows.columns_of(edges, field)
 
-    columns = {
-        "sources": ids(sources, f"{field}: sources"),
-        "targets": ids(targets, f"{field}: targets"),
-    }
-    count = len(columns["sources"])
+    columns = {"sources": sources, "targets": targets}
+    count = len(sources)
     if field != "delete" and (weights is not None or types is not None):
         given = np.ones(count) if weights is None else weights
         columns["weights"] = numbers(given, f"{field}: weights")
@@ -82,19 +92,20 @@ def _columns(edges: Any, field: str, type_column: Any) -> EdgeColumns:
     return columns if count else {}
 
 
-def _are_rows(parts: list[Any]) -> bool:
-    """Return whether each part is one edge. Two long lists are sources and targets instead."""
+def _longest_row(parts: list[Any]) -> int:
+    """Return the length of the longest part if each is one edge, and otherwise 0."""
     if not all(issubclass(kind, tuple | list) for kind in set(map(type, parts))):
-        return False
+        return 0
     lengths = set(map(len, parts))
+    # Two lists of four are sources and targets, unless each ends in a weight and a type.
     if len(parts) == 2 and lengths == {4} and all(isinstance(part, list) for part in parts):
-        return all(isinstance(part[3], str) and not isinstance(part[2], str) for part in parts)
-    return lengths <= {2, 3, 4}
+        are_typed = all(isinstance(row[3], str) and not isinstance(row[2], str) for row in parts)
+        return 4 if are_typed else 0
+    return max(lengths) if lengths <= {2, 3, 4} else 0
 
 
-def _split_rows(rows: list[Any], field: str) -> tuple[Any, Any, Any, Any]:
+def _split_rows(rows: list[Any], longest: int, field: str) -> tuple[Any, Any, Any, Any]:
     """Return the sources, targets, weights and types of rows. The last two may be None."""
-    longest = max(map(len, rows))
     weights = types = None
     if longest > 2:
         weights = [row[2] if len(row) > 2 else 1 for row in rows]

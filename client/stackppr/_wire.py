@@ -56,13 +56,21 @@ def write_npz(arrays: Mapping[str, np.ndarray]) -> bytes:
 
 
 def _strings(array: np.ndarray) -> np.ndarray:
-    """Encode strings as a JSON list. If none needs escaping, a join is much faster than `json`."""
+    joined = join_strings(array.tolist())
+    return _as_member(array) if joined is None else joined
+
+
+def join_strings(values: list[Any]) -> np.ndarray | None:
+    """Return the bytes of a JSON list by a join, which is much faster than `json`.
+
+    Returns None unless all the values are text that needs no escaping.
+    """
     with suppress(TypeError, UnicodeError):
-        text = np.frombuffer(b'["%b"]' % '","'.join(array.tolist()).encode(), np.uint8)
+        text = np.frombuffer(b'["%b"]' % '","'.join(values).encode(), np.uint8)
         special = (text < ord(" ")) | (text == ord('"')) | (text == ord("\\"))
-        if np.count_nonzero(special) == 2 * len(array):
+        if np.count_nonzero(special) == 2 * len(values):
             return text
-    return _as_member(array)
+    return None
 
 
 def _as_member(value: Any) -> np.ndarray:

@@ -56,7 +56,9 @@ def test_a_bipartite_graph_is_updated_in_the_ids_that_it_was_made_from(either, n
     assert graph.info().nodes == 5
 
 
-@pytest.mark.parametrize("node", [int, 'é"{}'.format], ids=["integers", "text"])
+@pytest.mark.parametrize(
+    "node", [int, "é{}".format, '"{}'.format], ids=["integers", "text", "quotes"]
+)
 def test_a_large_update_gives_what_small_ones_do(server, name, node):
     rng = np.random.default_rng(0)
     ends = [tuple(map(node, pair)) for pair in rng.integers(20, size=(600, 2)).tolist()]
