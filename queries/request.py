@@ -17,7 +17,7 @@ from indexer.fora.walks import DEFAULT_ALPHA
 from indexer.graph.nodes import NodeIds, shown
 from indexer.index import MIN_ALPHA
 
-_DEFAULT_RELATIVE_STDERR = 0.02
+DEFAULT_RELATIVE_STDERR = 0.02
 _FINEST_SAMPLED = 1e-9  # the smallest ε that walks are asked to prove
 FINEST = 1e-30  # the smallest accuracy figure, so that their products and squares stay above 0
 
@@ -58,7 +58,7 @@ class Options:
     @property
     def stderr_goal(self) -> float:
         """The relative standard error that an estimate has to reach."""
-        return self.relative_stderr or _DEFAULT_RELATIVE_STDERR
+        return self.relative_stderr or DEFAULT_RELATIVE_STDERR
 
     @property
     def normaliser_tolerance(self) -> float:

@@ -11,6 +11,7 @@ from queries.kernels.push import NO_PUSH, PushLimits
 from queries.kernels.stopping_rule import Assessment
 from queries.kernels.system import residue_of
 from queries.query_state import Estimate, QueryState
+from queries.request import DEFAULT_RELATIVE_STDERR
 from queries.strategies.methods import Method
 from queries.strategies.power_iteration import iterate, refine
 from queries.strategies.sample_size import LEAST_STEP, SampleSizeTuner
@@ -20,6 +21,7 @@ from queries.strategies.samplers.walks import WalkSampler
 
 # The work of a power iteration on all estimates, and on one, in passes over the graph.
 _REFINEMENT_WORK, _ITERATION_WORK = 3, 0.5
+_LEAST_FIRST_SHARE = 0.35  # a loose goal shrinks the first round to at least this share
 _STEP = 1.3  # between two rounds, a local push goes on while it has room to grow by this factor
 
 
@@ -66,11 +68,14 @@ def attempt(query: QueryState, method: Method, work: float) -> Estimate:
 
 
 def first_work(query: QueryState) -> float:
-    """Return the work of a first round. With less, its fixed costs would outweigh its samples."""
+    """Return the work of a first round: about what the easier half of all queries need."""
     work: float = 2**13 + 256 * query.goal.k
     alpha = query.system.alpha
     if alpha < DEFAULT_ALPHA:  # walks are longer, so that much would buy too few
         work = max(work, min(work * (DEFAULT_ALPHA / alpha) ** 0.5, query.pass_work / 4))
+    if query.goal.relative_stderr > DEFAULT_RELATIVE_STDERR:
+        error_ratio = DEFAULT_RELATIVE_STDERR / query.goal.relative_stderr
+        work = max(work_to_close(work, error_ratio), _LEAST_FIRST_SHARE * work)
     return work + 8 * len(query.start.nodes)
 
 

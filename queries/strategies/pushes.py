@@ -21,10 +21,12 @@ from queries.kernels.residue_bounds import assess_values, bound_of_push
 from queries.kernels.stopping_rule import UNKNOWN, Assessment, Candidates, TopKGoal
 from queries.kernels.system import System
 from queries.query_state import Estimate, QueryState
+from queries.request import DEFAULT_RELATIVE_STDERR
 
 # A check of the stopping rule costs a pass over the touched nodes, so the work grows by at least
 # this between two. It grows by at most this, since a local push gains digits very fast.
 _LEAST_GROWTH, _MOST_GROWTH = 1.4, 4
+_WORK_EXPONENT = 0.25  # a local push's work grows about as its error to the minus this power
 # A push converges by going over the same nodes again and again. While it has done less work than
 # this for each node that it touched, it is still spreading out.
 _SPREADING = 4
@@ -61,7 +63,10 @@ def scaling_for(query: QueryState) -> ResidueScaling:
 
 def first_work(query: QueryState) -> float:
     """Estimate the work on the most local graphs, such as roads: to reach k nodes 1/α times."""
-    return (250 + 25 * query.goal.k) / query.system.alpha + 8 * len(query.start.nodes)
+    work = (250 + 25 * query.goal.k) / query.system.alpha
+    if query.goal.relative_stderr > DEFAULT_RELATIVE_STDERR:
+        work *= (DEFAULT_RELATIVE_STDERR / query.goal.relative_stderr) ** _WORK_EXPONENT
+    return work + 8 * len(query.start.nodes)
 
 
 def push_until_converged(

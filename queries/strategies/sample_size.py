@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 LEAST_STEP = 1.6  # the growth of a sampler's work from one round to the next
 _WINDOW = 32  # the size is chosen anew after at most this many queries
 _FAILING = 0.6  # the overhead of a round that falls short, as a share of the work that was needed
@@ -32,14 +34,15 @@ class SampleSizeTuner:
         if len(needed) >= self.window:
             self.needed = []
             self.window = min(2 * self.window, _WINDOW)
-            self.work = min(needed, key=lambda first: sum(_cost(first, each) for each in needed))
+            self.work = _cheapest_first_round(needed)
 
 
-def _cost(first: float, needed: float) -> float:
-    """Return the cost of a query that needs `needed`, if the first round does `first`.
+def _cheapest_first_round(needed: list[float]) -> float:
+    """Return the one of these amounts that would have served best as every query's first round.
 
-    It is relative to what was needed, so that hard queries do not make easy ones slow.
+    Each query's cost is relative to what it needed, so that hard ones do not make easy ones slow.
     """
-    if first >= needed:
-        return first / needed
-    return first / needed + (1 + _FAILING)
+    amounts = np.array(needed)
+    ratios = amounts[:, None] / amounts  # [first round, query]
+    costs = np.where(ratios < 1, ratios + 1 + _FAILING, ratios).sum(axis=1)
+    return float(amounts[costs.argmin()])

@@ -18,7 +18,7 @@ from queries.kernels.stopping_rule import UNSEEN, Candidates
 from queries.kernels.system import System, concentration
 
 PULLING = 5  # pulling nodes that only have a chance may cost this many times the round's work
-_PULL_WORK = 8  # the work of pulling a node, apart from its arcs
+PULL_WORK = 8  # the work of pulling a node, apart from its arcs
 _BINS, _BINS_PER_DOUBLING = 8, 3  # of the histogram of upper bounds
 _NEAR = 0.8  # the stopping rule's candidates are expected above this share of the k-th score
 
@@ -77,7 +77,7 @@ def _affordable_bound(
         if upper_bounds[place] < np.inf:
             doublings = math.log2(upper_bounds[place] / cutoff)
             costs[int(min(_BINS_PER_DOUBLING * doublings, _BINS - 1))] += (
-                system.gather.span[node, 1] + _PULL_WORK
+                system.gather.span[node, 1] + PULL_WORK
             )
     for above in range(_BINS, 0, -1):
         work -= costs[above - 1]

@@ -152,10 +152,11 @@ def assess_sample(
     table: Array,
     goal: TopKGoal,
     candidates: Candidates,
-) -> tuple[Assessment, float]:
-    """Fill in the candidates and check the stopping rule. Also return the normaliser.
+) -> tuple[Assessment, float, int]:
+    """Fill in the candidates and check the stopping rule.
 
-    The rows of `table` get each node's score, standard error and upper bound; 0 if not allowed.
+    Returns the assessment, the normaliser and the number of candidates. The rows of `table` get
+    each node's score, standard error and upper bound, or 0 if it is not allowed.
     """
     size = len(sample.nodes)
     relative_totals = table[0, size : size + len(sample.totals)]
@@ -197,7 +198,7 @@ def assess_sample(
             candidates.noise[rank] = candidates.scores[rank] * _gap_noise(sample, place, other)
     for rank in range(count):
         items[rank] = node_of(items[rank])
-    return check_stopping_rule(candidates, count, others_bound, goal, False), total
+    return check_stopping_rule(candidates, count, others_bound, goal, False), total, count
 
 
 @frequent
@@ -208,7 +209,7 @@ def _assess_sample(
     table: Array,
     goal: TopKGoal,
     candidates: Candidates,
-) -> tuple[Assessment, float]:
+) -> tuple[Assessment, float, int]:
     return assess_sample(sample, node_filter, known, table, goal, candidates)
 
 
@@ -221,7 +222,7 @@ def assess(query: QueryState, sample: Sample) -> Estimate:
     )
     table = empty_table(len(sample.nodes), len(sample.totals))
     candidates = query.space.candidates(goal.k)
-    top, total = _assess_sample(sample, query.node_filter, known, table, goal, candidates)
+    top, total, _ = _assess_sample(sample, query.node_filter, known, table, goal, candidates)
     if query.trim.k:
         return Estimate.of(candidates, top)
 

@@ -12,7 +12,9 @@ dealt among eight groups, and each group gives its own estimate, from its own wa
 So each node on the shortlist is *pulled*: its estimates are replaced by one power iteration, which
 adds no bias (Liao, Li, Dai, Chen, Qin and Wang, 2023, Lemma 3.3). Most of the noise that is left
 comes along heavy arcs, from in-neighbours with few arcs of their own. For nodes that are still in
-doubt, a second step pulls those in-neighbours first.
+doubt, a second step pulls those in-neighbours first. If the stopping rule is not met even then, the
+round pulls as many in-neighbours of the undecided nodes as it can afford, and tries once more. That
+settles most close calls at the cut for far less than a larger round would cost.
 
 **Error model.** The groups are taken as independent, so their spread gives the standard error; see
 `standard_errors.py`. The spread cannot show an event that no group met, so each node also gets an
@@ -60,12 +62,13 @@ from queries.strategies.samplers.group_estimates import (
     GroupEstimates,
     at,
     pulled,
+    put,
     sampled_total,
     stepped,
     to_estimates,
     value_of,
 )
-from queries.strategies.samplers.shortlist import RawValues, shortlist
+from queries.strategies.samplers.shortlist import PULL_WORK, RawValues, shortlist
 from queries.strategies.samplers.smoothing import SWEEP_WORK, most_pulling, smooth_by_sweeps
 from queries.strategies.samplers.standard_errors import (
     KnownPart,
@@ -96,6 +99,9 @@ STEP_WORK = 3  # one step of a walk, in arcs pushed
 _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # walks that are not stored may cost at most this many times the round's work
 _DOUBT = 2.5  # a node within this many times its noise of the k-th score gets the second step
+_WITHIN_REACH = 8  # the largest error ratio that pulling more in-neighbours might close
+_TAIL_WORK = 8  # pulling those may take this many arcs for each that the round has pushed
+_LISTED = 2  # a bit in the marks of the nodes that walks have seen
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
 
 
@@ -107,6 +113,7 @@ class _Settings(NamedTuple):
     balanced: bool  # see `WalkSampler`
     pulls: bool  # whether the shortlist is smoothed
     pulling_work: float  # the most work for that
+    tail_work: float  # the most work for `_pull_tails`
     may_sweep: bool  # whether smoothing sweeps may follow, if the walks spread far
     directed: bool
     divided: bool  # see `GroupEstimates`
@@ -120,6 +127,7 @@ class _Scratch(NamedTuple):
     counts: CountArrays
     rows: Array  # the counts' memory, as float32
     raw_values: Array
+    tails: Array  # the raw values' memory as uint32, for use after the shortlist is made
     shortlist: Array
     values: Array  # [node of the sample, group]
     increment: Array
@@ -276,6 +284,63 @@ def _second_steps(
             _add_to_sample(estimates, sample, place, gain * factor, min(smaller, increment))
 
 
+@inline
+def _tails_of_undecided(
+    system: System,
+    candidates: Candidates,
+    ranked: int,
+    returned: int,
+    goal: TopKGoal,
+    scratch: _Scratch,
+) -> int:
+    """List the in-neighbours of the candidates that are near the cut or too noisy. Count them."""
+    rows = system.gather
+    marks = scratch.counts.seen
+    out = scratch.tails
+    cutoff = candidates.scores[returned - 1] if returned == goal.k else goal.min_score
+    count = 0
+    for rank, score in enumerate(candidates.scores[:ranked]):
+        close = abs(score - cutoff) < candidates.upper_bound[rank] - score
+        noisy = rank < returned and candidates.stderr[rank] > goal.relative_stderr * score
+        if close or noisy:
+            for slot in slots(rows, candidates.nodes[rank]):
+                other = rows.neighbour[slot]
+                out[count] = other
+                count += (marks[other] & _LISTED) == 0  # keeps it if new, without a branch
+                marks[other] |= _LISTED
+    for node in out[:count]:
+        marks[node] ^= _LISTED
+    return count
+
+
+@inline
+def _pull_tails(system: System, estimates: GroupEstimates, tails: Array, work: float) -> int:
+    """Pull as many of the nodes in place as the work allows, and return how many.
+
+    Those are left at the front of `tails`. Nodes with few arcs have priority: they are the
+    cheapest, and pass on the most noise.
+    """
+    rows = system.gather
+    while True:
+        cost = widest = 0
+        for node in tails:
+            cost += rows.span[node, 1] + PULL_WORK
+            widest = max(widest, int(np.int64(rows.span[node, 1])))
+        if cost <= work:
+            break
+        kept = 0
+        for node in tails:
+            tails[kept] = node
+            kept += rows.span[node, 1] < 0.7 * widest
+        tails = tails[:kept]
+    for place, node in enumerate(tails):
+        ahead = tails[min(place + 4, len(tails) - 1)]
+        prefetch(rows.neighbour, rows.span[ahead, 0])
+        prefetch(estimates.residue, ahead)
+        put(system, estimates, node, pulled(system, estimates, node))
+    return len(tails)
+
+
 @frequent
 def _round(
     system: System,
@@ -329,30 +394,41 @@ def _round(
         system, node_filter, raw, settings.k, min_value, work, candidates, scratch.shortlist
     )
     fits = size <= len(scratch.values)
-    if fits:
-        nodes = scratch.shortlist[:size]
-        sample = Sample(
-            nodes, scratch.values, scratch.totals, scratch.increment, others_bound, total_error
-        )
-        widest = len(reached) if settings.pulls else -1
-        heap = Heap(candidates.scores[: goal.k], candidates.nodes[: goal.k])
-        directed = settings.directed
+    nodes = scratch.shortlist[:size]
+    sample = Sample(
+        nodes, scratch.values, scratch.totals, scratch.increment, others_bound, total_error
+    )
+    known = KnownPart(vectors.reserve, push.residue, settings.normaliser_error)
+    widest = len(reached) if settings.pulls else -1
+    heap = Heap(candidates.scores[: goal.k], candidates.nodes[: goal.k])
+    directed = settings.directed
+    tails = scratch.tails[:0]
+    while fits:  # once, and once more if `tails` get pulled
         kth_score = _first_steps(
             system, node_filter, estimates, bound, widest, near_cutoff, directed, sample, heap
         )
         if settings.pulls:
             _second_steps(system, node_filter, estimates, widest, kth_score, directed, sample, goal)
-        if settings.k:
-            known = KnownPart(vectors.reserve, push.residue, settings.normaliser_error)
-            assessment, _ = assess_sample(
-                sample, node_filter, known, scratch.table, goal, candidates
-            )
+        if not settings.k:
+            break
+        assessment, _, ranked = assess_sample(
+            sample, node_filter, known, scratch.table, goal, candidates
+        )
+        if len(tails) or not (settings.pulls and 1 < assessment.error_ratio < _WITHIN_REACH):
+            break
+        count = _tails_of_undecided(system, candidates, ranked, assessment.returned, goal, scratch)
+        count = _pull_tails(system, estimates, scratch.tails[:count], settings.tail_work)
+        tails = scratch.tails[:count]
+        if len(tails) == 0:
+            break
 
     # Where walks stay near the seeds, pushing on is far cheaper than sweeping the graph.
     spread_far = len(reached) > len(system.strength) // LOCAL_SHARE
     can_sweep = fits and settings.may_sweep and spread_far and assessment.error_ratio > 1
     if not can_sweep:
         clear(walk_counts)
+        for node in tails:
+            put(system, estimates, node, zeros(GROUPS))
     outcome = _Outcome(size, others_bound, total_error, unit, weight, can_sweep, assessment)
     return pushed, push, walked, outcome
 
@@ -367,6 +443,7 @@ def _scratch(query: QueryState, plan: WalkPlan, room: int) -> _Scratch:
         counts,
         counts.counts.view(np.float32),
         space.values,
+        space.values.view(np.uint32),
         space.shortlist,
         np.empty((room, GROUPS)),
         np.empty(room),
@@ -435,6 +512,7 @@ class WalkSampler:
             balanced=self.balanced,
             pulls=self.smooth and bool(effort.k),
             pulling_work=most_pulling(query, effort),
+            tail_work=float(min(_TAIL_WORK * effort.work, query.pass_work / 4)),
             may_sweep=may_sweep,
             directed=graph.directed,
             divided=not graph.weighted or graph.most_strength <= MOST_DIVISOR,
