@@ -102,8 +102,7 @@ class Engine:
 
     def projected(self, projection: Projection, cancel: Cancel = NEVER) -> "Engine":
         """Return the engine of a projection of this index, as of the index's current version."""
-        if not self.index.graph.directed:
-            projection = projection._replace(direction="out")
+        projection = self._simplified(projection)
         if projection == _WHOLE_GRAPH:
             return self
         projected = self.index.projections.get(self.index, projection, cancel)
@@ -113,6 +112,14 @@ class Engine:
             engine.workspaces = self.workspaces  # the node numbers are the same
             projected.engine = engine
         return projected.engine
+
+    def is_new(self, projection: Projection) -> bool:
+        """Return whether `projected` would have to derive a projection for its first use."""
+        projection = self._simplified(projection)
+        return projection != _WHOLE_GRAPH and not self.index.projections.has_seen(projection)
+
+    def _simplified(self, projection: Projection) -> Projection:
+        return projection if self.index.graph.directed else projection._replace(direction="out")
 
     def open_query(
         self, start: Seeds, backward: bool, options: Options, trim: Trim, cancel: Cancel

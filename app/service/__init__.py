@@ -14,6 +14,7 @@ A thread that needs several locks takes them in this order:
 
 A writer that loads a copy takes the shared lock of step 2 late. That is safe, since trimming never
 waits for that lock. Waits for memory are bounded, except a rebuild's, which holds only step 1.
+A query on a new projection takes `LiveGraph.queue_for` before any of these.
 """
 
 from app.service.config import ServiceConfig

@@ -1,10 +1,11 @@
 """A named graph in service: the entry point for its queries and updates."""
 
 import asyncio
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 from app.service import info
@@ -17,6 +18,7 @@ from app.service.versions import Pin
 from app.service.writer import MakeRoom, Writer
 from indexer.cancel import NEVER, Cancel
 from indexer.errors import DamagedData, InvalidInput, StackpprError
+from indexer.projections.projection import Projection
 from indexer.updates.changes import Changes
 from storage.errors import FilesChanged
 from storage.logs.backends import LogBackend
@@ -46,6 +48,7 @@ class LiveGraph(Follower):
         self.snapshots = Snapshots(self)
         self.writer = Writer(self, self.snapshots, threads, make_room)
         self.short_of_memory = False  # maintenance is to free the pages that updates have changed
+        self._new_projections = threading.Lock()  # see `queue_for`
 
     @property
     def trouble(self) -> StackpprError | None:
@@ -85,6 +88,20 @@ class LiveGraph(Follower):
             pin.copy.state.files.check()
         finally:
             self.versions.unpin(pin)
+
+    def queue_for(
+        self, projection: Projection, min_version: int | None, cancel: Cancel
+    ) -> AbstractContextManager[None]:
+        """Let queries on new projections in one at a time. Enter this before pinning a version.
+
+        If they waited with their pins, the writer would leave a copy of the graph to each few.
+        """
+        current = self.current
+        if current is None or not current.engine.is_new(projection):
+            return nullcontext()
+        if min_version:  # not while others wait behind it
+            self.versions.unpin(self._pin(min_version, cancel))
+        return cancel.holding(self._new_projections)
 
     def info(self, min_version: int | None = None, cancel: Cancel = NEVER) -> GraphInfo:
         """Describe the graph, loading it if need be."""

@@ -223,6 +223,10 @@ class ProjectionCache:
             self._charge(parent, projected)
         return projected
 
+    def has_seen(self, projection: Projection) -> bool:
+        """Return whether a projection has been asked for lately."""
+        return hash(projection) in self._seen
+
     def in_use(self, parent: "Index") -> Iterator[Projected]:
         """Yield the projections that queries keep asking for, brought up to date, for upkeep."""
         for _, projected in self._reused.items():

@@ -5,8 +5,10 @@ import pytest
 
 from app.service import open_graph
 from app.service.jobs import UnknownJob
+from indexer.cancel import Cancel
 from indexer.errors import Cancelled, DamagedData, InvalidInput
 from indexer.index import Index
+from indexer.projections.projection import Projection
 from indexer.updates.changes import Changes
 from indexer.verification import check_against_fresh_build
 from storage.errors import Conflict, KeyReused, UnknownGraph
@@ -193,3 +195,17 @@ def test_walks_are_refilled_in_the_background(data, model):
         eventually(has_own_walks)
         stats = running.stats().graphs["g"]
     assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)
+
+
+def test_only_queries_on_new_projections_queue(data, model):
+    usual, new, newer = (Projection(other_factor=factor) for factor in (2.0, 3.0, 4.0))
+    impatient = Cancel()
+    impatient.cancel()
+    with service(data) as running:
+        graph = running.graph("g")
+        graph.ask(lambda view, _: view.engine.projected(usual))
+        with graph.queue_for(new, None, impatient):
+            with pytest.raises(Cancelled), graph.queue_for(newer, None, impatient):
+                pass
+            with graph.queue_for(usual, None, impatient):
+                assert graph.update(Changes(insert=[(0, 2)])).version == 1

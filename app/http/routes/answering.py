@@ -3,7 +3,8 @@
 import hashlib
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import ExitStack
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from starlette.responses import Response
@@ -16,6 +17,7 @@ from app.service.kinds import KINDS
 from app.service.kinds.base import FEW_IDS, Context, Query
 from indexer.cancel import Cancel
 
+T = TypeVar("T")
 _MOST_CACHED = 50_000  # scores; the cache would refuse more, so they are not packed for it
 
 
@@ -52,12 +54,21 @@ class QueryWork:
         self._reservation = memory.request.get()
         self._reserved_for_body = 0
         self._parsed: ParsedQuery | None = None
+        self._turn: ExitStack | None = None  # to derive a new projection
 
     def __call__(self, cancel: Cancel) -> Response:
         """Parse the query, answer it on one version, and encode the answer."""
+        return self._respond(self._ask(self._answer, cancel), cancel)
+
+    def _ask(self, work: Callable[[View, Cancel], T], cancel: Cancel) -> T:
+        """Run the work on one version, once it is this query's turn if its projection is new."""
         live = self._state.service.graph(self._graph)
-        answer = live.ask(self._answer, self._parse().query.min_version, cancel)
-        return self._respond(answer, cancel)
+        query = self._parse().query
+        if (projection := query.projection()) is None:
+            return live.ask(work, query.min_version, cancel)
+        with ExitStack() as self._turn:
+            self._turn.enter_context(live.queue_for(projection, query.min_version, cancel))
+            return live.ask(work, query.min_version, cancel)
 
     def _parse(self) -> ParsedQuery:
         if self._parsed is None:
@@ -77,7 +88,10 @@ class QueryWork:
 
     def _steered(self, view: View, cancel: Cancel) -> Context:
         """Find the query's projection. That may have to wait, so no memory is reserved yet."""
-        return self._parse().query.steered(Context(view.engine, self._state.settings, cancel))
+        context = self._parse().query.steered(Context(view.engine, self._state.settings, cancel))
+        if self._turn:
+            self._turn.close()
+        return context
 
     def _reserve(self, context: Context) -> None:
         """Reserve the memory for running the query and for encoding its answer."""

@@ -7,6 +7,7 @@ Each keeps its own seeds, accuracy, memory reservation, errors and cancel.
 
 import time
 from collections.abc import Hashable
+from functools import partial
 from typing import NamedTuple, cast
 
 from starlette.responses import Response
@@ -62,11 +63,11 @@ class RankingWork(QueryWork):
 
     def _lead(self, runner: Runner, waiting: list[Task], cancel: Cancel) -> None:
         """Set this query's outcome, and answer those of `waiting` that join it."""
-        live = self._state.service.graph(self._graph)
         joined: dict[Task, _Prepared | None] = {}  # None for one whose outcome is already known
         try:
-            with live.reading(self._query.min_version, cancel) as view:
-                self._run_block(view, cancel, runner, waiting, joined)
+            self._ask(
+                partial(self._run_block, runner=runner, waiting=waiting, joined=joined), cancel
+            )
         except BaseException:
             for task in joined:  # the failure may be this query's alone
                 _work_of(task)._outcome = None
