@@ -24,9 +24,15 @@ from benchmarks.measure import (
     figure,
     section,
     table,
+)
+from benchmarks.served import (
+    CLICK_CONNECTIONS,
+    CLICK_RATE,
+    GOWALLA,
+    UNSEEN_ITEMS,
+    ServedGraph,
     trial,
 )
-from benchmarks.served import CLICK_CONNECTIONS, CLICK_RATE, GOWALLA, UNSEEN_ITEMS, ServedGraph
 from benchmarks.traffic import Clients, Exchange, drive, encode, on_last_core, saturate
 from indexer.cancel import NEVER
 from indexer.graph.edges import EdgeList
@@ -439,6 +445,5 @@ def report(result: dict) -> str:
 
 
 if __name__ == "__main__":
-    given = trial(__doc__, CASES, 8)
-    found = _run(given.data, given.cases, given.seconds, _SOURCES)
-    print(report(found), targets(found), sep="\n")
+    # The release could not steer, so there is nothing to compare with it.
+    trial(__doc__, CASES, 8, lambda *given: _run(*given[:3], _SOURCES), [report, targets])
