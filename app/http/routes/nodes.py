@@ -1,5 +1,6 @@
 """Routes that list, search and describe the nodes of a graph."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -70,12 +71,7 @@ async def list_nodes(
         state.settings.check("max_results", len(listed), "limit")
         return {"nodes": context.names(listed), "total": len(found), "version": view.version}
 
-    def work(cancel: Cancel) -> Response:
-        answer = state.service.graph(graph).ask(page, asked.min_version, cancel)
-        memory.request.get().grow(sizes.measured(answer, binary=False), "this list", cancel)
-        return json_response(answer)
-
-    return await state.queries.run_watched(request, work, state.settings.query_timeout)
+    return await _answer_page(request, graph, page, asked.min_version)
 
 
 class NodeName(BaseModel, extra="forbid"):
@@ -169,8 +165,17 @@ async def list_neighbors(
             "version": view.version,
         }
 
+    return await _answer_page(request, graph, page, asked.min_version)
+
+
+async def _answer_page(
+    request: Request, graph: str, page: Callable[[View, Cancel], Fields], min_version: int
+) -> Response:
+    """Make a page of a list on one version of a graph, and answer with it."""
+    state = state_of(request)
+
     def work(cancel: Cancel) -> Response:
-        answer = state.service.graph(graph).ask(page, asked.min_version, cancel)
+        answer = state.service.graph(graph).ask(page, min_version, cancel)
         memory.request.get().grow(sizes.measured(answer, binary=False), "this list", cancel)
         return json_response(answer)
 
