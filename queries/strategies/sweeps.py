@@ -357,3 +357,4 @@ def compile_kernels(query: QueryState) -> None:
     swept = iteration.sweep, iteration.best, iteration.walks
     assess_by_walks(query.system, query.node_filter, swept, iteration.checks, 0)
     shift_reached(iteration.sweep.y, iteration.sweep.omega)
+    allowed_range(query.node_filter, query.n)
