@@ -18,6 +18,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
+from weakref import WeakSet
 
 import psutil
 
@@ -64,7 +65,7 @@ class _Budget:
         self.queue: deque[_Waiter] = deque()
         self.lock = threading.RLock()
         self.usage: Callable[[], Any] = lambda: None
-        self.measured_at = self.reclaimed_at = self.short_at = 0.0
+        self.measured_at = self.reclaimed_at = self.trimmed_at = self.short_at = 0.0
         self.worked_at = math.inf  # when memory was last reserved, if that was after the last trim
         self.shortages_seen = 0
         self.kept_after_collecting = 0
@@ -132,13 +133,20 @@ class _Budget:
 
     def trim(self) -> None:
         """Hand to the system what is free, but still held by the allocator."""
-        self.worked_at = math.inf
+        self.worked_at, self.trimmed_at = math.inf, time.monotonic()
         if hasattr(_LIBC, "malloc_trim"):
             _LIBC.malloc_trim(0)
         self.measure()
 
 
+class _ThisThread(threading.local):
+    def __init__(self) -> None:
+        # What `reserve` gave it. Those bytes cannot come back while this thread waits for more.
+        self.reservations: WeakSet[Reservation] = WeakSet()
+
+
 _budget = _Budget()
+_this_thread = _ThisThread()
 
 
 class Reservation:
@@ -254,7 +262,7 @@ class Reservation:
             if total > (room := account.size * (1 - _SPARE)):
                 raise TooLarge(f"{needs}, and there is room for {account.describe(room)}")
         # Work that already holds much goes first, since those in the queue are waiting for its end.
-        held = sum(each.size for each in {self, request.get()})
+        held = sum(each.size for each in {self, request.get(), *_this_thread.reservations})
         holds_much = held > _budget.small
         queued = total > _budget.small and not (holds_much or self._frees) and wait < math.inf
         with _budget.waiting(held, _Waiter(self, total) if queued else None):
@@ -270,6 +278,9 @@ class Reservation:
                     account, missing = shortfall
                     # What others hold may be counted twice, as reserved and as kept.
                     if missing > 2 * (sum(account.reserved) - held):  # only caches can make room
+                        if now - _budget.trimmed_at > _RECLAIM_EVERY:
+                            _budget.trim()  # which is often enough, and costs no cache
+                            continue
                         account.shortages[0] += 1
                         _budget.short_at = now
                         if now - hopeful_at > _GRACE:
@@ -299,6 +310,7 @@ def reserve(
     """Make a reservation of this size, for a `with` block. See `Reservation` for the options."""
     reservation = Reservation(stays)
     reservation.grow(size, what, cancel, wait, adds_to)
+    _this_thread.reservations.add(reservation)
     return reservation
 
 

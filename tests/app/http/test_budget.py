@@ -97,6 +97,12 @@ def test_of_two_that_wait_for_each_other_one_gives_way(account):
     assert {type(end.exception()) for end in ends} == {type(None), memory.Busy}
 
 
+def test_work_does_not_wait_for_memory_that_it_holds_itself(account):
+    with memory.reserve(3000, "the outer work"), pytest.raises(TooLarge, match="leave room for"):
+        memory.reserve(3000, "the inner work", wait=600)
+    assert account.shortages[0]
+
+
 def test_a_request_leaves_those_before_it_room_to_finish(account):
     first, second, third = (memory.Reservation(grows=True) for _ in "abc")
     first.grow(1600, "a body", wait=0)
