@@ -1,6 +1,8 @@
 """When checkpoints are written, what they cost, and how updates keep within the memory budget."""
 
+import copy
 import gc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -13,8 +15,9 @@ from indexer.graph.edges import EdgeList
 from indexer.graph.nodes import NodeIds
 from indexer.index import IndexSettings
 from indexer.updates.changes import Changes
+from storage.snapshots.snapshot import Draft
 from storage.state import GraphState
-from tests.durability.model import eventually, service, write
+from tests.durability.model import Pause, eventually, service, write
 
 MIB = 2**20
 
@@ -91,6 +94,23 @@ def leave_room(monkeypatch):
     if not hasattr(memory._LIBC, "malloc_trim"):
         pytest.skip("needs glibc to measure memory")
     return limit
+
+
+def test_with_no_room_for_a_frozen_copy_a_checkpoint_pins_a_version(
+    data, model, leave_room, monkeypatch
+):
+    monkeypatch.setattr(GraphState, "frozen_bytes", 2**40)
+    with service(data) as running, ThreadPoolExecutor(1) as pool:
+        graph, pause = running.graph("g"), Pause(monkeypatch, Draft, "put")
+        write(graph, model, 2)
+        saved = copy.deepcopy(model)
+        leave_room(64 * MIB)
+        saving = pool.submit(graph.checkpoint)
+        assert pause.reached.wait(60)
+        assert model.assert_served_by(graph, write(graph, model, 2, 200)) == 4
+        pause.go.set()
+        saving.result(60)
+        saved.assert_is(graph.store.load(graph.manifest).index)
 
 
 def install_random(data, nodes, edges):

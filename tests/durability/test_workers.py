@@ -1,8 +1,10 @@
 """Workers as services in this process, and many graphs. test_kills.py has workers as processes."""
 
+import copy
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import psutil
 import pytest
@@ -48,6 +50,20 @@ def test_a_worker_sees_all_that_another_has_acknowledged(data, model, pair):
     assert ring(4).assert_served_by(two.graph("g")) == version + 2
     with pytest.raises(Conflict):
         service(data).open()
+
+
+def test_a_slow_query_keeps_its_version_while_another_worker_writes(model, pair):
+    one, two = (worker.graph("g") for worker in pair)
+    with ThreadPoolExecutor(1) as pool, ExitStack() as pins:
+        pinned = []
+        for change in (mixed, lambda *both: write(*both, 2), lambda *both: write(*both, 1, 200)):
+            pinned.append((pins.enter_context(two.reading()), copy.deepcopy(model)))
+            version = change(one, model)
+            assert pool.submit(model.assert_served_by, two).result(60) == version
+            one.checkpoint()  # so that the next copy starts from a later snapshot
+        for view, then in pinned:
+            then.assert_is(view.engine.index)
+        assert [view.version for view, _ in pinned] == [0, 3, 5]
 
 
 def test_clicks_through_two_workers_all_count_once(data, model, pair):

@@ -148,8 +148,10 @@ class QueryExecutor(BoundedExecutor):
         assert runner.timer
         runner.timer.cancel()
         self._quick.discard(runner)
-        if runner.usage.seconds < _SLOW_AFTER_MOST:
-            self._recent_seconds.append(runner.usage.seconds)
+        # A slow run shared its core with the runners after it, so only its CPU time is its own.
+        seconds = runner.usage.seconds if runner.slow else time.monotonic() - runner.started_at
+        if seconds < _SLOW_AFTER_MOST:
+            self._recent_seconds.append(seconds)
         self._burst_runners = 0
         self._hand_back(runner)
 
