@@ -20,6 +20,7 @@ from storage.logs.receipts import Receipts
 from storage.snapshots.chunks import Checksums, StoredFile
 
 _RECEIPT_BYTES = 80
+_FOREST_NAMES = {name: name.replace("forest_", "forests/") for name in FORESTS}
 
 
 def _read_file(folder: Path, key: str, checksum: int) -> bytes:
@@ -58,7 +59,8 @@ def read(
     folder: Path, attributes: dict[str, Any], settings: IndexSettings
 ) -> tuple[Index, Receipts]:
     """Load a snapshot, given its group's attributes."""
-    checksums, n = attributes["checksums"], attributes["nodes"]
+    checksums = attributes["checksums"]
+    n = attributes["nodes"]
     names = {key.rpartition("/")[0] for key in checksums}
 
     def array(name: str, like: str = "", *shape: int) -> Array:
@@ -68,27 +70,33 @@ def read(
             raise DamagedData(f"{folder.name}/{name} has the wrong shape, or values out of range")
         return values
 
-    text = "nodes/json" in names
-    ids = NodeIds(json.loads(array("nodes/json").tobytes()) if text else array("nodes/ids", "", n))
+    if "nodes/json" in names:
+        ids = NodeIds(json.loads(array("nodes/json").tobytes()))
+    else:
+        ids = NodeIds(array("nodes/ids", "ids", n))
+
     lengths = np.diff(array("graph/offsets", "", n + 1))
     if (lengths < 0).any():
         raise DamagedData(f"{folder.name}/graph/offsets does not ascend")
     arcs = int(lengths.sum())
-    slots, weight = slot_capacity(n, arcs), NO_WEIGHTS
+    slots = slot_capacity(n, arcs)
+    weight = NO_WEIGHTS
     if "graph/weights" in names:
         weight = grown(array("graph/weights", "out_weight", arcs), slots)
     neighbour = grown(array("graph/targets", "out_neighbour", arcs), slots)
     rows = rows_of(spans(lengths, roomy(n)), neighbour, weight)
     graph = Graph.from_rows(rows, arcs, n, attributes["directed"])
-    forests = [array(like.replace("_", "s/"), like, settings.forests, n) for like in FORESTS]
+
+    forests = [array(_FOREST_NAMES[like], like, settings.forests, n) for like in FORESTS]
+
+    def read_forest(number: int) -> ForestArrays:
+        return ForestArrays(*(values[number].copy() for values in forests))
+
     ends = array("walks/endpoints", "walk_ends", arcs)
-    stored = (
-        lambda i: ForestArrays(*(forest[i].copy() for forest in forests)),
-        grown(ends, slots) if ends.all() else None,
-    )
-    kept = (
-        array("updates/receipts").reshape(-1, _RECEIPT_BYTES)
-        if "updates/receipts" in names
-        else None
-    )
-    return Index(graph, ids, Labels.from_members({}, n, ()), None, settings, stored), Receipts(kept)
+    walk_ends = grown(ends, slots) if ends.all() else None  # 0 marks a walk that was dropped
+    labels = Labels.from_members({}, n, ())
+    index = Index(graph, ids, labels, None, settings, (read_forest, walk_ends))
+
+    if "updates/receipts" not in names:
+        return index, Receipts()
+    return index, Receipts(array("updates/receipts").reshape(-1, _RECEIPT_BYTES))
