@@ -15,6 +15,7 @@ from indexer.updates.changes import Changes
 from storage.errors import Unavailable
 from storage.redis_link import RedisFull, RedisLink
 from tests.durability.model import eventually, leave_log_in_redis, ring, service, write
+from tests.programs import program
 from tests.redis_server import DURABLE, RedisServer
 from tests.servers import Server
 
@@ -121,7 +122,8 @@ def test_options_in_a_url_work_or_are_named(data, model, redis):
 
 def test_a_certificate_for_another_host_is_refused(tmp_path):
     key, certificate = tmp_path / "key", tmp_path / "certificate"
-    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=a.invalid"]
+    request = [program("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes"]
+    request += ["-subj", "/CN=a.invalid"]
     subprocess.run([*request, "-keyout", key, "-out", certificate], check=True, capture_output=True)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificate, key)

@@ -47,8 +47,9 @@ def files(folder):
 
 def everything():
     """An index with every array that there is."""
-    index = graph_of([("user:1", "item:é", 2), ("x", "x"), ("gone", "x")], True, ("user", "item"))
-    change(index, delete_nodes=["gone"], label={"sold out": ["item:é"]})
+    edges = [("user:1", "item:é", 2, "buys"), ("tag:x", "tag:x"), ("user:gone", "tag:x")]
+    index = graph_of(edges, True, ("user", "item"))
+    change(index, delete_nodes=["user:gone"], label={"sold out": ["item:é"]})
     return index
 
 
@@ -129,7 +130,7 @@ def test_zarr_and_xarray_read_a_snapshot(tmp_path):
     assert set(group) == set(arrays.LAYOUT) - {"receipts"}
     dataset = xarray.open_zarr(tmp_path, chunks=None)
     assert dataset["forest_root"].sizes == {"forest": 2, "node": 4}
-    assert dataset["id_text"].values.tobytes().decode() == "user:1\0item:é\0x\0\0"
+    assert dataset["id_text"].values.tobytes().decode() == "user:1\0item:é\0tag:x\0\0"
     for arrays_of in (group, dataset):
         assert np.array_equal(arrays_of["out_span"], [[0, 1], [1, 0], [1, 1], [2, 0]])
         assert np.array_equal(arrays_of["out_weight"], [2, 1])
