@@ -1,5 +1,7 @@
 """Errors whose message is meant for the user. `code` is part of the public interface."""
 
+from collections.abc import Sequence
+
 
 class StackpprError(Exception):
     """The base of every error that is reported to the user."""
@@ -23,6 +25,7 @@ class UnknownNode(StackpprError):
     """The graph has no node with that id."""
 
     code = "unknown_node"
+    suggestions: Sequence[int | str] = ()  # ids that may have been meant
 
 
 class TooLarge(StackpprError):

@@ -226,10 +226,15 @@ def propagate(
 
 
 def subgraph(
-    self: GraphBase, nodes: Nodes, *, limit: int | None = None, **options: Unpack[Steering]
+    self: GraphBase,
+    nodes: Nodes,
+    *,
+    limit: int | None = None,
+    with_labels: bool | None = None,
+    **options: Unpack[Steering],
 ) -> Steps[Subgraph]:
-    """Return the edges whose two ends are both among `nodes`."""
-    return _query(self, "subgraph", nodes=nodes, limit=limit, **options)
+    """Return the edges whose two ends are both among `nodes`, and if asked, the nodes' labels."""
+    return _query(self, "subgraph", nodes=nodes, limit=limit, with_labels=with_labels, **options)
 
 
 def batch(

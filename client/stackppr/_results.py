@@ -358,6 +358,8 @@ class Subgraph(Result, Sequence[tuple[Node, Node, float]]):
     weights: np.ndarray
     truncated: bool
     """Whether `limit` left edges out."""
+    labels: list[list[str]] | None = None
+    """With `with_labels`, the labels of each node that was sent, in that order."""
     warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:

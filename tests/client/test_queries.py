@@ -98,6 +98,7 @@ def test_subgraph_and_nodes(either):
     assert edges.to_dict() == {(u, v): MATRIX[u, v] for u, v in np.argwhere(MATRIX[:20, :20])}
     assert edges.to_pandas()["weight"].tolist() == edges.to_numpy().tolist()
     assert "2 edges (truncated)" in repr(graph.subgraph(range(20), limit=2))
+    assert graph.subgraph([0, 1], with_labels=True).labels == [[], []]
     assert graph.nodes() == list(range(N))
     assert graph.nodes("29", offset=1, limit=2) == [290, 291]
 

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from app.service.memory import Busy
-from indexer.errors import StackpprError
+from indexer.errors import StackpprError, UnknownNode
 
 log = logging.getLogger("stackppr")
 
@@ -57,6 +57,7 @@ class Problem(BaseModel):
 
     code: str = Field(description="Stable, for programs.")
     message: str = Field(description="Names the field or node at fault.")
+    suggestions: list[int | str] = Field([], description="Ids like the first unknown one, if any.")
 
 
 class Failure(BaseModel):
@@ -102,4 +103,7 @@ def describe_error(error: Exception) -> tuple[int, dict[str, Any]]:
         return 500, failure("internal", "internal error: the server's log has the details")
     codes = (getattr(parent, "code", None) for parent in type(error).__mro__)
     status = next(STATUSES[code] for code in codes if code in STATUSES)
-    return status, failure(error.code, str(error))
+    body = failure(error.code, str(error))
+    if isinstance(error, UnknownNode) and error.suggestions:
+        body["error"]["suggestions"] = error.suggestions
+    return status, body

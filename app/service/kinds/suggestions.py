@@ -30,7 +30,9 @@ def unknown_node_error(index: Index, field: str, unknown: list[NodeId]) -> Unkno
     if matches := near_matches(index, str(unknown[0])):
         which = f"for {shown(unknown[:1])}, " if len(unknown) > 1 else ""
         message += f"; {which}did you mean {' or '.join(shown([each]) for each in matches)}?"
-    return UnknownNode(message)
+    error = UnknownNode(message)
+    error.suggestions = matches
+    return error
 
 
 def near_matches(index: Index, text: str) -> list[NodeId]:

@@ -130,3 +130,8 @@ def test_a_subgraph_has_the_edges_among_its_nodes(server, undirected):
     assert edges(nodes=[3, 2, 1, 1], limit=3) == ([(1, 2, 5), (2, 2, 1), (2, 3, 2)], False)
     assert edges(nodes=[1, 2, 3], limit=2) == ([(1, 2, 5), (2, 2, 1)], True)
     assert edges(nodes=[]) == edges(nodes=[1, 4]) == ([], False)
+
+    server.post("among", "edges", label={"odd": [1, 3], "first": [1]})
+    assert "labels" not in server.post("among", "subgraph", nodes=[1])
+    labels = server.post("among", "subgraph", nodes=[3, 2, 1], with_labels=True)["labels"]
+    assert labels == [["odd"], [], ["first", "odd"]]

@@ -51,6 +51,14 @@ def test_a_missing_kind_and_a_padded_number_are_suggested(error_for):
     assert error_for("007", "numbered").endswith("did you mean 7?")
 
 
+def test_suggestions_are_also_listed_for_programs(server, error_for):
+    def error(source):
+        return server.http.post("/v1/graphs/rated/top-k", json={"source": source}).json()["error"]
+
+    assert error(2)["suggestions"] == ["user:2", "item:2"]
+    assert "suggestions" not in error("nobody")
+
+
 def test_a_node_outside_the_projection_is_not_suggested(error_for):
     assert "'secret'" in error_for("Secret")
     assert "'secret'" not in error_for("Secret", avoid_labels=["private"])
