@@ -1,4 +1,7 @@
-"""The page at `/`. Its files hold no data, so they need no token; its requests to the API do."""
+"""Serves the explorer, the page at `/`. To read its code, begin with main.js.
+
+Its files hold no data, so they need no token. Its requests to the API do.
+"""
 
 from pathlib import Path
 
@@ -8,7 +11,7 @@ from starlette.responses import Response
 
 router = APIRouter(include_in_schema=False)
 
-# Spelled out, since `mimetypes` follows the machine's settings, and browsers are strict on modules.
+# `mimetypes` follows the machine's settings, and a browser refuses a module of the wrong type.
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -25,11 +28,13 @@ _POLICY = (
 
 @router.get("/")
 def page() -> Response:
+    """Serve the page itself."""
     return asset("index.html")
 
 
 @router.get("/explorer/{name}")
 def asset(name: str) -> Response:
+    """Serve one of the page's files, with a policy that lets it load nothing from elsewhere."""
     if (path := _FILES.get(name)) is None:
         raise HTTPException(404)
     headers = {"content-security-policy": _POLICY, "cache-control": "no-cache"}

@@ -1,11 +1,15 @@
-// The table of scores. A node keeps its row between answers, so that rows slide to their new rank.
+// Shows the table of scores. A node keeps its row between answers, so that it slides to its new
+// rank.
 
 import { html, motionTime } from "./dom.js";
 
+/** Formats a score for the table. */
 const figure = (score) => (score >= 0.001 ? score.toFixed(4) : score.toExponential(1));
 
+/** Tells whether a row's proven error is too small to be worth showing. */
 const isExact = ({ score, error, exact }) => exact && error < score / 1000;
 
+/** The table. `actions` has `choose(node, event)` and `point(node)`. */
 export class Ranking {
   #body;
   #actions;
@@ -16,6 +20,7 @@ export class Ranking {
     this.#actions = actions;
   }
 
+  /** Shows rows {node, score, error, exact}, best first. `centres` are the seeds or the target. */
   show(rows, centres) {
     this.#body.parentElement.classList.toggle("exact", rows.every(isExact));
     const focused = document.activeElement;
@@ -25,26 +30,35 @@ export class Ranking {
     if (this.#body.contains(focused)) focused.focus({ preventScroll: true });
 
     const after = [...this.#rows.values()].map((row) => row.offsetTop);
-    // Chosen nodes often dwarf the rest; then their bars run off the scale, and fade.
-    const reach = ({ score, error }) => score + error;
-    const others = rows.filter(({ node }) => !centres.includes(node)).map(reach);
-    const full = Math.min(Math.max(...rows.map(reach)), 1.5 * Math.max(...others, 0) || Infinity);
+    const full = fullScale(rows, centres);
     rows.forEach((each, at) => {
       const row = this.#rows.get(each.node);
       row.classList.toggle("centre", centres.includes(each.node));
       fill(row, each, at + 1, full);
       const shift = before.get(each.node) - after[at];
       const start = Number.isNaN(shift) ? { opacity: 0 } : { translate: `0 ${shift}px` };
-      if (shift !== 0) row.animate([{ ...start, offset: 0 }], { duration: motionTime(), easing: "ease" });
+      if (shift !== 0)
+        row.animate([{ ...start, offset: 0 }], { duration: motionTime(), easing: "ease" });
     });
   }
 
-  light(node) {
+  /** Colours the bars, given a map of node → CSS colour. */
+  colour(colours) {
+    for (const [node, row] of this.#rows) row.style.setProperty("--colour", colours.get(node));
+  }
+
+  /** Marks the row of the node that is being explained. */
+  select(node) {
+    for (const [each, row] of this.#rows) row.querySelector("button").ariaPressed = each === node;
+  }
+
+  /** Marks the row of the node under the pointer. */
+  highlight(node) {
     for (const [each, row] of this.#rows) row.classList.toggle("lit", each === node);
   }
 
   #make(node) {
-    const button = html("button", { type: "button", title: node, dir: "auto" }, node);
+    const button = html("button", { type: "button", dir: "auto" }, node);
     const marks = ["bar", "whisker"].map((mark) => html("div", { class: mark }));
     const row = html(
       "tr",
@@ -55,13 +69,27 @@ export class Ranking {
       html("td", { class: "score" }),
       html("td", { class: "error" }),
     );
-    button.onclick = (event) => this.#actions.choose(node, event);
+    row.onclick = (event) => {
+      button.focus({ preventScroll: true }); // so that closing the explanation comes back here
+      this.#actions.choose(node, event);
+    };
     row.onpointerenter = button.onfocus = () => this.#actions.point(node);
     row.onpointerleave = button.onblur = () => this.#actions.point(null);
     return row;
   }
 }
 
+/**
+ * Returns the score that fills a bar. Seeds often dwarf the rest, so theirs may run off the scale.
+ */
+function fullScale(rows, centres) {
+  const upperEnd = ({ score, error }) => score + error;
+  const highest = Math.max(...rows.map(upperEnd));
+  const others = rows.filter(({ node }) => !centres.includes(node));
+  return others.length ? Math.min(highest, 1.5 * Math.max(...others.map(upperEnd))) : highest;
+}
+
+/** Writes a row's rank, score and error, and sizes its bar and its error bar. */
 function fill(row, each, rank, full) {
   const { score, error } = each;
   const part = (name) => row.querySelector(`.${name}`);

@@ -1,17 +1,22 @@
-// A text field that suggests nodes, after the ARIA pattern for a combobox.
+// Makes a text field suggest nodes as the user types. It follows the ARIA pattern for a combobox.
 
 import { html } from "./dom.js";
 
-const MOST = 8;
-const TYPING_PAUSE = 90;
+const MOST_OPTIONS = 8;
+const TYPING_PAUSE_MS = 90;
 
 /**
- * `find(text, limit, signal)` gives {nodes, total}. With `mustExist`, Enter takes the best match;
- * without, it leaves what was typed, which may be a new node.
+ * Adds a list of suggestions to `input`. `find(text, limit, signal)` is `Graph.search`.
+ *
+ * With `mustExist`, Enter takes the first suggestion. Without it, Enter leaves what was typed,
+ * which may be a new node.
  */
 export function suggestNodes(input, { find, onPick, mustExist = false }) {
   const list = html("ul", { id: `${input.id}-options`, role: "listbox", "aria-label": "Nodes" });
-  let [nodes, active, timer, asking] = [[], -1, 0, new AbortController()];
+  let nodes = [];
+  let active = -1; // the option that the arrow keys are on
+  let timer = 0;
+  let asking = new AbortController();
   input.after(list);
   Object.assign(input, { role: "combobox", autocomplete: "off", spellcheck: false, dir: "auto" });
   input.setAttribute("aria-autocomplete", "list");
@@ -34,6 +39,15 @@ export function suggestNodes(input, { find, onPick, mustExist = false }) {
     activate(-1);
   }
 
+  /** Returns the line under the options. With a `total` of 0, the options are only similar ids. */
+  function noteFor(found, total) {
+    if (total > found.length) return `and ${(total - found.length).toLocaleString("en")} more`;
+    if (total) return "";
+    if (found.length)
+      return `No node matches. Did you mean ${found.length > 1 ? "one of these" : "this"}?`;
+    return mustExist ? "No node matches" : "";
+  }
+
   function close() {
     stopAsking();
     show([]);
@@ -51,13 +65,13 @@ export function suggestNodes(input, { find, onPick, mustExist = false }) {
     onPick?.(node);
   }
 
+  /** Lists the matches of what is typed. Returns false if a newer search has taken over. */
   async function search() {
     stopAsking();
     const { signal } = asking;
     try {
-      const { nodes: found, total } = await find(input.value.trim(), MOST, signal);
-      const more = total > found.length && `and ${(total - found.length).toLocaleString("en")} more`;
-      if (!signal.aborted) show(found, total || !mustExist ? more : "No node matches");
+      const { nodes: found, total } = await find(input.value.trim(), MOST_OPTIONS, signal);
+      if (!signal.aborted) show(found, noteFor(found, total));
     } catch (error) {
       if (!signal.aborted) show([], error.message);
     }
@@ -67,7 +81,7 @@ export function suggestNodes(input, { find, onPick, mustExist = false }) {
   input.addEventListener("input", () => {
     stopAsking();
     activate(-1);
-    timer = setTimeout(search, TYPING_PAUSE);
+    timer = setTimeout(search, TYPING_PAUSE_MS);
   });
   input.addEventListener("blur", close);
   input.addEventListener("keydown", async (event) => {
@@ -76,7 +90,8 @@ export function suggestNodes(input, { find, onPick, mustExist = false }) {
     if (step) {
       event.preventDefault();
       if (list.hidden) await search();
-      activate((Math.max(active, step < 0 ? 0 : -1) + step + nodes.length) % (nodes.length || 1));
+      const from = active < 0 && step < 0 ? 0 : active; // Up from the field goes to the last option
+      activate((from + step + nodes.length) % (nodes.length || 1));
     } else if (event.key === "Enter" && active in nodes) {
       event.preventDefault();
       pick(nodes[active]);
@@ -86,7 +101,7 @@ export function suggestNodes(input, { find, onPick, mustExist = false }) {
       close();
     }
   });
-  // On mousedown, since a click would come after the field has lost its focus, and the list.
+  // A click would come too late: by then the field has lost its focus, and the list has closed.
   list.addEventListener("mousedown", (event) => {
     event.preventDefault();
     const at = [...list.children].indexOf(event.target);

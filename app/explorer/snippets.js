@@ -1,18 +1,22 @@
-// The current query as code to copy. A token is never part of it: both forms read STACKPPR_TOKEN.
+// Writes the current query as curl or Python. The code never holds a token; it reads
+// STACKPPR_TOKEN.
 
 import { server, token } from "./api.js";
 import { byId } from "./dom.js";
 
-// Valid in JSON and in Python. Characters that would steer a terminal or an editor are spelled out.
+/**
+ * Returns a value as JSON that is also Python. It escapes what would control a terminal or editor.
+ */
 const literal = (value) =>
   JSON.stringify(value).replace(
     /[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g,
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
 
+/** Returns a text as one word for the shell. */
 const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
-/** Each field's name, and its value as code. `yes` is the language's word for true. */
+/** Returns each field's name, and its value as code. `yes` is the language's word for true. */
 function written(fields, { integer_ids }, yes) {
   const id = (node) => (integer_ids && /^(0|-?[1-9]\d*)$/.test(node) ? node : literal(node));
   const forms = { source: id, target: id, seeds: (nodes) => `[${nodes.map(id).join(", ")}]` };
@@ -44,7 +48,7 @@ const LANGUAGES = {
   },
 };
 
-/** Gives a function that shows a question about a graph. */
+/** Sets up the panel. Returns a function that shows a question, given the graph's description. */
 export function snippets() {
   const [snippet, copy] = [byId("snippet"), byId("copy")];
   let current;
