@@ -1,8 +1,8 @@
-"""Graph retrieval: rank a changing corpus's passages by Personalized PageRank, beside igraph.
+"""Time graph retrieval on a large, changing corpus beside igraph, and check that both agree.
 
 Passages and the entities that they mention form a weighted undirected graph. A question seeds a few
 entities heavily and every passage lightly, by its similarity to the question. Corpus and questions
-are random here; in a real system they come from an entity extractor and an embedding model.
+are random, so this says nothing of quality: `passage_retrieval.py` measures that on real questions.
 
     pip install ./client igraph
     python examples/graph_retrieval.py          # beside a running server, such as `make run`
