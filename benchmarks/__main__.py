@@ -22,6 +22,7 @@ SECTIONS = (
     "load",
     "steering",
     "speed",
+    "quality",
     "applications",
     "notebook",
     "accuracy",

@@ -61,12 +61,12 @@ def report(result: dict) -> str:
 
 def _recommendation(found: dict) -> str:
     def setting(row: dict) -> str:
-        return f"α {row['alpha']:g}, `degree_power` {row['power']:g}"
+        return f"α {row['alpha']:g}, `degree_power` {row['degree_power']:g}"
 
     def line(name: str, row: dict) -> list[str]:
         return [name, f"{row['recall']:.4f}", f"{row['ndcg']:.4f}", duration(row["seconds"])]
 
-    tried = {(row["alpha"], row["power"]): row["recall"] for row in found["tuning"]}
+    tried = {(row["alpha"], row["degree_power"]): row["recall"] for row in found["tuning"]}
     alphas, powers = (sorted(set(values)) for values in zip(*tried, strict=True))
     grid = [[f"{alpha:g}", *(f"{tried[alpha, power]:.4f}" for power in powers)] for alpha in alphas]
     rows = [
@@ -76,10 +76,10 @@ def _recommendation(found: dict) -> str:
         line("the same users, exact", found["exact"]),
     ]
     return section(
-        "Recommendation",
+        "Recommendation on Gowalla",
         "`examples/recommendation.py` on the Gowalla check-ins (SNAP; Cho, Myers and Leskovec), in "
         "the split of NGCF and LightGCN. It ranks every item that a user has not visited. First, "
-        "Recall@20 on a fifth of some users' items, held out of the training file:",
+        "`evaluate` gives Recall@20 on a fifth of some users' items in the training file:",
         table(["α", *(f"`degree_power` {power:g}" for power in powers)], grid),
         f"Then the test file, at the best of those settings: {setting(found['test'])}. Times are "
         "through the client, with the server on every core. Reading the file and building took "
@@ -95,7 +95,7 @@ def _retrieval(found: dict) -> str:
 
     header = ["corpus", "igraph", "`tolerance` 1e-9", "default", "its precision", "times igraph"]
     return section(
-        "Retrieval",
+        "Retrieval speed",
         f"`examples/graph_retrieval.py` on a generated corpus of {found['nodes']:,} text ids and "
         f"{found['edges']:,} edges. A question seeds all {found['passages']:,} passages and a few "
         "entities, and asks for the top 10 passages at α 0.5. stackppr's times are through the "

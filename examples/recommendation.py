@@ -1,4 +1,4 @@
-"""Recommendation: rank the places that each Gowalla user has not visited, with no training.
+"""Rank the places that each Gowalla user has not visited, with no training.
 
 The check-ins are SNAP's (Cho, Myers and Leskovec), in the split of NGCF and LightGCN. The folder
 holds gowalla-train.csv.gz, with rows of `user,item` under that header, and gowalla-test.txt, with a
@@ -13,8 +13,6 @@ import json
 import sys
 import time
 import uuid
-from collections import defaultdict
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,26 +21,20 @@ import numpy as np
 import stackppr
 
 K = 20
-HELD_OUT = 0.2  # of a user's items, as in the test split
 LIGHTGCN = {"recall": 0.1824, "ndcg": 0.1547}  # three layers, from its authors' repository
 GAINS = 1 / np.log2(np.arange(K) + 2)
 
 Items = dict[str, list[str]]  # by user
 
 
-def read_train(path: Path) -> Items:
-    items: Items = defaultdict(list)
-    for user, item in np.loadtxt(path, np.int64, delimiter=",", skiprows=1).tolist():
-        items[f"user:{user}"].append(f"item:{item}")
-    return items
-
-
 def read_test(path: Path) -> Items:
+    """Return each user's test items."""
     lines = (line.split() for line in path.read_text().splitlines())
     return {f"user:{row[0]}": [f"item:{item}" for item in row[1:]] for row in lines if row[1:]}
 
 
 def some(items: Items, count: int, rng: np.random.Generator) -> Items:
+    """Return the items of so many users, who are picked at random."""
     return {user: items[user] for user in rng.permutation(list(items))[:count].tolist()}
 
 
@@ -56,45 +48,47 @@ def judge(
         K,
         among_labels="item",
         exclude_neighbors=True,
-        damping=1 - alpha,
+        alpha=alpha,
         degree_power=power,
         ignore_unknown=True,  # a user with no history gets nothing, and scores 0
         **options,
     )
-    seconds, recall, ndcg = time.perf_counter() - started, 0.0, 0.0
+    seconds = time.perf_counter() - started
+    recall = ndcg = 0.0
     for user, items in zip(found.sources, found.nodes, strict=True):
         liked = set(wanted[str(user)])
         hits = [place for place, item in enumerate(items) if item in liked]
         recall += len(hits) / len(liked) / len(wanted)
         ndcg += GAINS[hits].sum() / GAINS[: len(liked)].sum() / len(wanted)
-    return {"alpha": alpha, "power": power, "recall": recall, "ndcg": ndcg, "seconds": seconds}
-
-
-def tune(
-    graph: stackppr.Graph, train: Items, given: argparse.Namespace, rng: np.random.Generator
-) -> list[dict[str, float]]:
-    """Hide a part of some users' items, and see which settings find them again."""
-    hidden = {
-        user: rng.permutation(items)[: max(round(HELD_OUT * len(items)), 1)].tolist()
-        for user, items in some(train, given.sample, rng).items()
+    return {
+        "alpha": alpha,
+        "degree_power": power,
+        "recall": recall,
+        "ndcg": ndcg,
+        "seconds": seconds,
     }
-    edges = [(user, item) for user, items in hidden.items() for item in items]
-    graph.update(delete=edges)
-    tried = [judge(graph, hidden, *setting) for setting in product(given.alphas, given.powers)]
-    graph.update(insert=edges)
-    return tried
 
 
 def recommend(client: stackppr.Client, given: argparse.Namespace) -> dict[str, Any]:
-    rng, path = np.random.default_rng(0), given.folder / "gowalla-train.csv.gz"
-    train, test = read_train(path), read_test(given.folder / "gowalla-test.txt")
+    """Choose the settings on the training file alone, and then rank the test file's users."""
+    rng = np.random.default_rng(0)
+    path = given.folder / "gowalla-train.csv.gz"
+    test = read_test(given.folder / "gowalla-test.txt")
     started = time.perf_counter()
     graph = client.create(f"gowalla-{uuid.uuid4().hex[:8]}", path, bipartite=("user", "item"))
     result: dict[str, Any] = {"build_seconds": time.perf_counter() - started, "users": len(test)}
     try:
-        result["tuning"] = tune(graph, train, given, rng)
-        best = max(result["tuning"], key=lambda row: row["recall"] + row["ndcg"])
-        setting = best["alpha"], best["power"]
+        # This holds out a fifth of each sampled user's items, as the test file does.
+        tuning = graph.evaluate(
+            source_label="user",
+            among_labels="item",
+            k=K,
+            sample=given.sample,
+            alphas=given.alphas,
+            degree_powers=given.powers,
+        )
+        result["tuning"] = tuning.settings
+        setting = tuning.best["alpha"], tuning.best["degree_power"]
         result["test"] = judge(graph, test, *setting, progress=sys.stderr.isatty())
         if sample := some(test, given.check, rng):
             result["checked"] = len(sample)
@@ -111,7 +105,7 @@ def show(result: dict[str, Any]) -> None:
         print(f"  {name:32}{row['recall']:9.4f}{row['ndcg']:9.4f}{seconds}")
 
     def setting(row: dict[str, float]) -> str:
-        return f"alpha {row['alpha']:g}, degree_power {row['power']:g}"
+        return f"alpha {row['alpha']:g}, degree_power {row['degree_power']:g}"
 
     print(f"Built in {result['build_seconds']:.1f} s")
     print(f"{'Held out of the training file':34}Recall@{K}  NDCG@{K}  seconds")
@@ -132,7 +126,7 @@ def main() -> None:
     parser.add_argument("--url", help="default: $STACKPPR_URL, or http://127.0.0.1:8000")
     parser.add_argument("--alphas", type=float, nargs="+", default=[0.15, 0.3, 0.5, 0.7])
     parser.add_argument("--powers", type=float, nargs="+", default=[0, 0.2, 0.4])
-    parser.add_argument("--sample", type=int, default=2000, help="users to choose settings on")
+    parser.add_argument("--sample", type=int, default=1000, help="users to choose settings on")
     parser.add_argument("--check", type=int, default=1000, help="users to rank exactly as well")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     given = parser.parse_args()

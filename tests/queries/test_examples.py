@@ -1,9 +1,14 @@
 """The examples, against a real server."""
 
+from contextlib import ExitStack
+
 import numpy as np
+import pandas as pd
 import pytest
 
+import stackppr
 from benchmarks.applications import run_example
+from examples import movielens
 from tests.oracle import ppr_matrix, public_file
 
 
@@ -42,7 +47,7 @@ def test_recommendations_score_as_those_of_a_dense_solve(server, tmp_path):
 
     flags = "--sample", 40, "--alphas", 0.15, 0.5, "--powers", 0.2
     result = run_example("recommendation", server, tmp_path, *flags)
-    chosen = max(result["tuning"], key=lambda row: row["recall"] + row["ndcg"])
+    chosen = max(result["tuning"], key=lambda row: row["ndcg"])
     matrix = np.block([[np.zeros((users, users)), train], [train.T, np.zeros((items, items))]])
     scores = ppr_matrix(matrix, chosen["alpha"])[:users, users:] / train.sum(0).clip(1) ** 0.2
     judged = test.any(axis=1)
@@ -52,3 +57,45 @@ def test_recommendations_score_as_those_of_a_dense_solve(server, tmp_path):
     for name, gap in (("exact", 1e-6), ("test", 0.01)):
         assert result[name]["recall"] == pytest.approx(recall.mean(), abs=gap)
         assert result[name]["ndcg"] == pytest.approx(ndcg.mean(), abs=gap)
+
+
+def test_passages_of_real_questions_are_found_more_often_than_by_bm25(server):
+    data = public_file("retrieve/musique-questions.json.gz").parent
+    result = run_example("passage_retrieval", server, data, "--alphas", 0.15)
+    assert result["bm25"] == pytest.approx(0.51, abs=0.02)
+    assert result["stackppr"] > result["bm25"] + 0.05
+
+
+def test_a_basket_of_cartoons_gets_cartoons_and_not_only_hits(server):
+    data = public_file("recommend/movielens/movies.csv").parent
+    tour = run_example("movielens", server, data, "--tasks")["tour"]
+    similar, basket, first_page, second_page, reasons = tour.values()
+    assert "Toy Story 2 (1999)" in similar
+    assert basket[0] == "Beauty and the Beast (1991)"
+    assert not any("Star Wars" in title for title in similar + basket)
+    assert len({*first_page, *second_page, *reasons}) == 13
+
+
+def test_the_film_study_measures_every_method_alike(server):
+    """At α near 1 and without genres, the walk is RP3beta, and `evaluate` scores it the same."""
+    rng = np.random.default_rng(0)
+    views = pd.DataFrame(
+        {"user": rng.integers(30, size=1500), "film": rng.integers(150, size=1500)}
+    )
+    views = views.drop_duplicates().astype(str).radd(["user:", "film:"])
+    views["time"] = rng.uniform(1.1e9, 1.48e9, len(views)).astype(int)
+    films = pd.DataFrame({"genres": [["a", "b"]] * 150}, [f"film:{at}" for at in range(150)])
+    task = movielens.next_year(views)
+    assert max(split.test["time"].max() for split in task.tuning) < task.test[0].test["time"].min()
+    split = task.test[-1]
+    assert split.train["time"].max() < split.test["time"].min()
+
+    theirs = movielens.rp3beta(split, 365, beta=0.4)
+    setting = {"alpha": 0.998, "degree_power": 0.4, "tolerance": 1e-13}
+    with stackppr.Client(server.url) as client, ExitStack() as cleanup:
+        pagerank = movielens.PageRank(client, films, cleanup)
+        assert pagerank.recommend(split, 365, genres=0, **setting) == theirs
+        tried, served = list(pagerank.try_settings(split, 365))[-1]
+        scored = split.score(pagerank.recommend(split, 365, **tried)).mean()
+    for figure in ("recall", "ndcg", "coverage"):
+        assert served[figure] == pytest.approx(scored[figure], abs=0.01)

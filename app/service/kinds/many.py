@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain, islice
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.service.kinds.base import Context, Footprint, Scored
+from app.service.kinds.base import Answer, Context, Footprint, Scored
 from app.service.kinds.fields import Fields, Node, NodeList, RaggedRows
 from app.service.kinds.parallel import map_on_cores, split_for_cores
 from app.service.kinds.rankings import RankingAccuracy, RankingQuery
@@ -43,7 +43,7 @@ class TopKMany(RankingQuery):
     """Find the best `k` nodes for each of many sources, on every core and on one version."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"sources": [0, 1], "k": 10}]})
-    answer = RankedRows
+    answer: ClassVar[type[Answer]] = RankedRows
     cacheable = False
 
     sources: NodeList | None = Field(None, description="A row for each, in this order.")
