@@ -32,7 +32,7 @@ from queries.kernels.push import PushVectors, unmarked
 from queries.kernels.ranking import POSITIVE, Heap, entry_key, heap_of, offer
 from queries.kernels.residue_bounds import ResidueBound, error_bound_at
 from queries.kernels.stopping_rule import SIGMAS, candidate_count
-from queries.kernels.system import System, concentration, weight_at
+from queries.kernels.system import System, concentration, has_even_weights, weight_at
 from queries.query_state import QueryState
 from queries.strategies.samplers import Effort, Sample, residue_bound_of
 
@@ -129,18 +129,23 @@ def _set_increments(
     sample: Sample,
     forests: int,
     smoothed: bool,
-    arcs: int,
+    volume: float,
 ) -> None:
     """Set increments for the degree estimator.
 
-    The rare event is that a node lies in a small tree, where it gets much more, or nothing.
+    The rare event is that a node lies in a small tree, where it gets much more, or nothing. Two
+    kinds of node could get as much as the residue allows: one whose uneven weights can tie it to
+    any residue, and one so far away that most forests give it none.
     """
     rows = system.gather
     for place, node in enumerate(sample.nodes):
         caught = concentration(system, node, vectors.reserve[:0], 1)
         value = abs(sample.values[place, 0])
         most = bound.max_density * system.strength[node]
-        if len(rows.weight):  # weights can tie a node to any residue, for any length of time
+        empty = 0
+        for share in sample.values[place]:
+            empty += unmarked(share) == 0
+        if 2 * empty > sample.values.shape[1] or not has_even_weights(system, node):
             sample.increment[place] = (value * caught + _PEAK_SHARE * most) / forests
             continue
         # Otherwise the chance of a small tree is about α for each step that walks stay near the
@@ -148,12 +153,12 @@ def _set_increments(
         near = 0.0
         for slot in slots(rows, node):
             other = rows.neighbour[slot]
-            near += abs(vectors.residue[other]) / system.strength[other]
+            near += weight_at(rows, slot) * abs(vectors.residue[other]) / system.strength[other]
         reserve = max(vectors.reserve[node] - value * (1 - bound.l1) / (bound.l1 + 1e-300), 0.0)
         # Smoothing leaves of a node's own tree just what its neighbours would send back.
         own = caught if smoothed else 1.0
         # Once the residue's density is even, no tree can hand out much more than another.
-        even = bound.l1 / arcs * system.strength[node]
+        even = bound.l1 / volume * system.strength[node]
         uneven = (max(near - even, 0.0) + abs(value - even)) / forests
         more = own * system.alpha * (near + abs(vectors.residue[node]))
         more += min(_RESERVE_SHARE * reserve, uneven if smoothed else math.inf)
@@ -216,21 +221,27 @@ def _reaching_cutoff(
     node_filter: NodeFilter,
     vectors: PushVectors,
     bound: ResidueBound,
+    probed: ResidueBound,
     cutoff: float,
     out: Array,
 ) -> tuple[int, float]:
     """List in `out` the allowed nodes whose upper bound reaches the cutoff.
 
-    Returns how many there are, and the highest upper bound of the others.
+    Returns how many there are, and the highest upper bound of the others. A node with even weights
+    may be ruled out by the `probed` bound, if `bound` is not enough.
     """
     count = 0
     others_bound = 0.0
     for node in vectors.touched:
-        upper_bound = vectors.reserve[node] + system.alpha * vectors.residue[node]
-        upper_bound += error_bound_at(system, node_filter, bound, node)
+        known = vectors.reserve[node] + system.alpha * vectors.residue[node]
+        upper_bound = known + error_bound_at(system, node_filter, bound, node)
         matters = upper_bound * scale_at_most(node_filter, node) > min(others_bound, cutoff)
         if matters and allows(node_filter, node):
-            upper_bound *= scale(node_filter, node)
+            factor = scale(node_filter, node)
+            upper_bound *= factor
+            likely = (known + error_bound_at(system, node_filter, probed, node)) * factor
+            if likely < cutoff <= upper_bound and has_even_weights(system, node):
+                upper_bound = likely
             if upper_bound >= cutoff:
                 out[count] = node
                 count += 1
@@ -325,10 +336,13 @@ def _shortlist(
     lower = np.sort((vectors.reserve[probes] + mean - error) * scales(node_filter, probes))
     kth_score = float(lower[-k]) if len(lower) >= k else 0.0
     cutoff = max(kth_score, query.goal.min_score * query.push_state.totals().reserve)
-    # With weights, a node that no probe is near can get any density.
-    if estimator is not by_root and not query.index.graph.weighted:
+    probed = bound
+    if estimator is not by_root:
         density = _DENSITY_MARGIN * float(((mean + SIGMAS * error) / system.strength[probes]).max())
-        bound = bound._replace(max_density=min(bound.max_density, density))
+        probed = bound._replace(max_density=min(bound.max_density, density))
+    # With uneven weights, a node that no probe is near can get any density.
+    if not query.index.graph.weighted:
+        bound = probed
 
     others_bound = bound.max_density * node_filter.score_per_density
     if others_bound > cutoff and (estimator is not by_root or query.trim.among is not None):
@@ -337,7 +351,9 @@ def _shortlist(
         vectors = vectors._replace(touched=everyone)
         others_bound = 0.0
     nodes = np.empty(len(vectors.touched) + 1, np.uint32)
-    count, below_cutoff = _reaching_cutoff(system, node_filter, vectors, bound, cutoff, nodes)
+    count, below_cutoff = _reaching_cutoff(
+        system, node_filter, vectors, bound, probed, cutoff, nodes
+    )
     nodes = nodes[:count]
     others_bound = max(others_bound, below_cutoff)
     if count * _FOREST_WORK > effort.work:  # pushing further is the cheaper way to rule them out
@@ -392,9 +408,10 @@ def forests(query: QueryState, effort: Effort, estimator: Estimator, indexed: bo
         _root_increments(query, sample, count * used)
     else:
         bound = residue_bound_of(query)
-        arcs = max(query.index.graph.arcs, 1)
+        graph = query.index.graph
+        volume = float(query.system.strength.sum() if graph.weighted else max(graph.arcs, 1))
         vectors = push_state.vectors
-        _set_increments(query.system, vectors, bound, sample, count * used, smoothed, arcs)
+        _set_increments(query.system, vectors, bound, sample, count * used, smoothed, volume)
     if count == 1:  # one estimate has no spread, so its whole value is in doubt
         sample.increment[:] += np.abs(values[:, 0])
     values += push_state.vectors.reserve[nodes][:, None]
