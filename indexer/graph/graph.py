@@ -198,6 +198,8 @@ class Graph:
 
     @property
     def most_strength(self) -> float:
+        if self.n and self._extremes.item(0, _HOLDERS):  # every query asks, so this is kept quick
+            return float(self._extremes.item(0, _VALUE))
         return _extreme_of(self._extremes[0], self.strength[: self.n])
 
     @property

@@ -206,7 +206,6 @@ def check_stopping_rule(
 def is_unresolved(assessment: Assessment, scores: Array, goal: TopKGoal) -> bool:
     """Tell whether an answer met the rule only because its errors fell below `least_error`."""
     full = 0 < assessment.returned == goal.k
-    limit = (scores[-1] if full else goal.min_score) * (1 + OMITTED_MARGIN * goal.relative_stderr)
-    return bool(
-        assessment.best_omitted > limit or assessment.relative_stderr > goal.relative_stderr
-    )
+    cutoff = scores.item(-1) if full else goal.min_score
+    limit = cutoff * (1 + OMITTED_MARGIN * goal.relative_stderr)
+    return assessment.best_omitted > limit or assessment.relative_stderr > goal.relative_stderr

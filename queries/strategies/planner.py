@@ -162,9 +162,9 @@ def _run(query: QueryState, plan: str, most_work: float, tuner: SampleSizeTuner)
         return sweeps.estimate(query)
     if plan == "push":
         return pushes.estimate(query, most_work)
-    if query.index.graph.weighted:
-        query.push_state.rewind(query.system)  # a sampler's push scales residues differently
     method = resolve(plan, query.index.graph.directed, query.system.backward)
+    if query.index.graph.weighted and method.push != pushes.scaling_for(query):
+        query.push_state.rewind(query.system)  # the threshold so far is on another scale
     return estimate.estimate(query, method, most_work / _SAMPLING_COST, tuner)
 
 
