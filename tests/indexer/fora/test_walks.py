@@ -173,7 +173,7 @@ def test_auto_has_honest_errors_as_edits_gather_round_its_sources(
     directed, weighted, monkeypatch, any_age
 ):
     monkeypatch.setattr(planner, "_plans", lambda *_: ["fora+", "solver"])
-    monkeypatch.setattr(planner.PlanStats, "race_due", lambda *_: False)
+    monkeypatch.setattr(planner.PlanStats, "next_rival", lambda *_, **__: None)
     monkeypatch.setattr(planner, "_global_work", lambda *_: 1e7)
     rng, sources = np.random.default_rng(7), np.arange(101, 113)
     matrix = clustered(directed, weighted, rng)
