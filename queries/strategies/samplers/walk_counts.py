@@ -42,12 +42,15 @@ _BATCH = 256  # stored walks that are counted together
 _FEW = 4  # stored walks that are copied from every node, needed or not
 _AHEAD = 8  # nodes whose walks are prefetched
 _SLICE = 2**20  # steps between two checks for cancellation
-# A walk's tag holds its group, its sign, and one more than the slot that is to keep its endpoint.
-_GROUP, _NEGATIVE, _SLOT_SHIFT = 127, 128, 8
+# A correction costs as much as many stored walks, so fewer are made and each counts for more.
+_CORRECTION_COUNT = 2
+# A walk's tag holds its group, the number that it adds to a count, and one more than the slot that
+# is to keep its endpoint.
+_GROUP, _COUNT_SHIFT, _SLOT_SHIFT = 255, 8, 16
 
 # The walkers in use, and the nodes listed in `WalkCounts.nodes`.
 _Sizes = tuple[int, int]
-# The corrections made, and the fraction of one that is carried on to the next stored walk.
+# The corrections made, and the sum of rates that is carried on to the next stored walk.
 _Corrections = tuple[int, float]
 # How far the counting has come: the place among the touched nodes, that node's walks done and in
 # all, the walks dealt to groups, and the fraction of a walk carried on; then the two above.
@@ -146,7 +149,7 @@ def variance_factor(progress: Progress) -> float:
     those of walks that are this many times as heavy.
     """
     _, _, _, dealt, _, _, (made, _) = progress
-    return 1 + 2 * made / max(dealt, 1)
+    return 1 + 2 * made * _CORRECTION_COUNT**2 / max(dealt, 1)
 
 
 @inline
@@ -173,8 +176,13 @@ def _see(walk_counts: WalkCounts, node: int, listed: int) -> int:
 
 
 @inline
+def _tag(group: int, count: int) -> int:
+    return group | (count & 255) << _COUNT_SHIFT
+
+
+@inline
 def _count(walk_counts: WalkCounts, node: int, tag: int, listed: int) -> int:
-    walk_counts.counts[node, np.uint64(tag & _GROUP)] += -1 if tag & _NEGATIVE else 1
+    walk_counts.counts[node, np.uint64(tag & _GROUP)] += np.int8(tag >> _COUNT_SHIFT)
     return _see(walk_counts, node, listed)
 
 
@@ -244,7 +252,8 @@ def _correct_at(
     """Make one correction at a node whose row has changed."""
     differences = plan.differences
     stuck = was_stuck(differences, node)
-    for side, tag in enumerate((group, group | _NEGATIVE)):
+    for side, count in enumerate((_CORRECTION_COUNT, -_CORRECTION_COUNT)):
+        tag = _tag(group, count)
         if not stuck:
             running_sum = differences.lost if side else differences.gained
             start = draw_neighbour(plan.rows, differences, node, running_sum, mix(key, 2 + side))
@@ -273,12 +282,12 @@ def _correct_batch(
         prefetch(rate, ends[place])
     place = 0
     while True:
-        while carried < 1 and place < size:
+        while carried < _CORRECTION_COUNT and place < size:
             carried += rate[ends[np.uint64(place)]] + start_factor * rate[starts[np.uint64(place)]]
             place += 1
-        if carried < 1:
+        if carried < _CORRECTION_COUNT:
             return sizes, (made, carried)
-        carried -= 1
+        carried -= _CORRECTION_COUNT
         made += 1
         # The correction is at the walk's end or at its start, in proportion to their rates.
         end, start = ends[place - 1], starts[place - 1]
@@ -317,7 +326,7 @@ def count_some(
     walks_per_residue = (1 - walk_counts.zero_hop_share) / walk_counts.walk_weight
     if dealt == 0:
         carried = fraction(draw(plan.rounding_key, 0, 1))
-        corrections = 0, fraction(mix(plan.correction_key, 0))
+        corrections = 0, _CORRECTION_COUNT * fraction(mix(plan.correction_key, 0))
         for node in touched:
             sizes = 0, _see(walk_counts, node, sizes[1])
     fresh_left = max(int(_SLICE * plan.alpha), 1)
@@ -361,7 +370,7 @@ def count_some(
         while walk < walks:
             if fresh_left == 0:
                 return place, walk, walks, dealt, carried, sizes, corrections
-            tag = (dealt & last_group) | (_NEGATIVE if residue < 0 else 0)
+            tag = _tag(dealt & last_group, -1 if residue < 0 else 1)
             if walk < stored and table.ends[slot + walk]:
                 end = table.ends[slot + walk] - np.uint32(1)
                 sizes = sizes[0], _count(walk_counts, end, tag, sizes[1])
