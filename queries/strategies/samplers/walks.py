@@ -34,6 +34,7 @@ from indexer.compiler.kernel import Array, frequent, inline, prefetch
 from indexer.graph.rows import slots
 from queries.kernels.node_filter import NodeFilter, scale
 from queries.kernels.push import (
+    NEGLIGIBLE,
     NO_PUSH,
     PushLimits,
     PushProgress,
@@ -463,6 +464,27 @@ def _sample_of(scratch: _Scratch, outcome: _Outcome) -> Sample:
     )
 
 
+def _doubting_noise(query: QueryState, result: Estimate) -> Estimate:
+    """Return the estimate as unconverged if some node in it may be out of the seeds' reach.
+
+    Old walks still end where no walk can go now, and their corrections cancel them only on average.
+    So a node counts as found only if the push has reached it, or its score is far above its noise.
+    """
+    noisy = result.nodes[result.scores < 2 * SIGMAS * result.stderr]
+    if not len(noisy):
+        return result
+    reserve, residue, _ = query.push_state.vectors
+    doubted = int(np.count_nonzero(reserve[noisy] + residue[noisy] <= NEGLIGIBLE))
+    if not doubted:
+        return result
+    assessment = result.assessment
+    return result._replace(
+        assessment=assessment._replace(
+            returned=assessment.returned - doubted, error_ratio=max(assessment.error_ratio, 2.0)
+        )
+    )
+
+
 @dataclass(frozen=True)
 class WalkSampler:
     """Samples a query's residue with walks. Calling it gives a plain `Sample`."""
@@ -475,14 +497,23 @@ class WalkSampler:
 
     def __call__(self, query: QueryState, effort: Effort) -> Sample:
         settings = self._settings(query, effort, may_sweep=False)
-        return _sample_of(*self._run(query, NO_PUSH, settings, effort.round))
+        plan = plan_walks(query, self.options, GROUPS, effort.round)
+        return _sample_of(*self._run(query, NO_PUSH, settings, plan))
 
     def estimate(self, query: QueryState, limits: PushLimits, effort: Effort) -> Estimate:
         """Run a whole round: push to the limits, sample, smooth, and check the stopping rule."""
+        plan = plan_walks(query, self.options, GROUPS, effort.round)
+        result = self._estimate(query, limits, effort, plan)
+        is_corrected = len(plan.differences.rate) > 0
+        return _doubting_noise(query, result) if is_corrected else result
+
+    def _estimate(
+        self, query: QueryState, limits: PushLimits, effort: Effort, plan: WalkPlan
+    ) -> Estimate:
         # Sweeps cannot make up for too few walks.
         may_sweep = self.smooth and effort.work >= SWEEP_WORK * query.pass_work
         settings = self._settings(query, effort, may_sweep)
-        scratch, outcome = self._run(query, limits, settings, effort.round)
+        scratch, outcome = self._run(query, limits, settings, plan)
         if effort.k:
             result = Estimate.of(query.space.candidates(query.goal.k), outcome.assessment)
         else:
@@ -521,13 +552,12 @@ class WalkSampler:
         )
 
     def _run(
-        self, query: QueryState, limits: PushLimits, settings: _Settings, round: int
+        self, query: QueryState, limits: PushLimits, settings: _Settings, plan: WalkPlan
     ) -> tuple[_Scratch, _Outcome]:
         """Call the round's kernel until it has finished."""
         push_state = query.push_state
         push_state.push_all_but_a_slice(limits, query.cancel)
         query.cancel.check()
-        plan = plan_walks(query, self.options, GROUPS, round)
         room = min(4 * settings.k + int(settings.work) // 16, query.n) if settings.k else query.n
         scratch = _scratch(query, plan, room)
         walked = NO_PROGRESS

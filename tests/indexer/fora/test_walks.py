@@ -17,7 +17,9 @@ from indexer.index import Index, IndexSettings
 from indexer.verification import check_against_fresh_build
 from queries.engine import Engine
 from queries.request import Options, Seeds, Trim
-from queries.strategies import planner
+from queries.strategies import estimate, planner, solver
+from queries.strategies.methods import METHODS
+from queries.strategies.sample_size import SampleSizeTuner
 from queries.strategies.samplers import walk_counts
 from queries.strategies.samplers.walk_counts import CountedWalks, WalkOptions
 from tests.oracle import edge_list, index_of, leaking, lopsided
@@ -113,10 +115,10 @@ def test_the_journal_gives_the_exact_change_of_every_row(directed, weighted, any
     assert index.graph.packings > 0
 
 
-@pytest.mark.parametrize("edits", (8, 40))
+@pytest.mark.parametrize("edits", (12, 40))
 @KINDS
 def test_corrected_walks_are_unbiased(directed, weighted, edits, any_age):
-    rng, seeds = np.random.default_rng(edits), 150
+    rng, seeds = np.random.default_rng(edits), 250
     before = lopsided(60, directed, weighted, 2)
     before[7], before[7, 7] = 0, 1
     before[:, 7] = before[:, 7] if directed else before[7]
@@ -138,7 +140,9 @@ def test_corrected_walks_are_unbiased(directed, weighted, edits, any_age):
         index.walks = walks.WalkIndex(index.graph, seed, walks.sample(index.graph, seed, 0, 60))
         become(index, before, after)
         found.append(counted_ends(index, starts, degree.sum()))
-    stderr = np.hypot(np.std(found, axis=0) / seeds**0.5, 1 / degree.sum() / seeds)
+    # Counts that are rare can agree by chance, so none is taken as steadier than a Poisson count.
+    variance = np.maximum(np.var(found, axis=0), np.abs(expected(after)) / degree.sum())
+    stderr = np.sqrt(variance / seeds) + 1e-12
     off = (np.mean(found, axis=0) - expected(after)) / stderr
     assert np.abs(off).max() < 4
     assert np.mean(off**2) < 1.7
@@ -172,9 +176,12 @@ def power_iteration(matrix, sources):
 def test_auto_has_honest_errors_as_edits_gather_round_its_sources(
     directed, weighted, monkeypatch, any_age
 ):
-    monkeypatch.setattr(planner, "_plans", lambda *_: ["fora+", "solver"])
-    monkeypatch.setattr(planner.PlanStats, "next_rival", lambda *_, **__: None)
-    monkeypatch.setattr(planner, "_global_work", lambda *_: 1e7)
+    def by_stored_walks(query, _):
+        method = METHODS["fora+"]
+        result = estimate.estimate(query, method, 20 * query.pass_work, SampleSizeTuner())
+        return ("fora+", result) if result.converged else ("solver", solver.estimate(query))
+
+    monkeypatch.setattr(planner, "best_estimate", by_stored_walks)
     rng, sources = np.random.default_rng(7), np.arange(101, 113)
     matrix = clustered(directed, weighted, rng)
     arcs = (matrix if directed else scipy.sparse.triu(matrix)).tocoo()
