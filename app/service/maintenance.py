@@ -139,15 +139,18 @@ class Maintenance:
     def _warm(self, graph: LiveGraph) -> float | None:
         """Do a slice of the work that makes an index's queries faster."""
         worked = False
-        if not graph.versions.writing:  # a graph that is stuck must not keep this thread
-            with suppress(StackpprError, MemoryError):
-                worked = self._warm_current(graph)
+        with suppress(StackpprError, MemoryError):
+            worked = self._warm_current(graph)
         if worked:
             return 0
         return TICK if time.monotonic() - graph.used_at < _PAUSE else None
 
     def _warm_current(self, graph: LiveGraph) -> bool:
-        pin = graph.versions.pin(self.cancel)
+        # A pin waits for a moment before it first checks its Cancel. So this one waits out a
+        # commit, which under a stream is nearly always there, but a stuck graph does not keep it.
+        impatient = Cancel()
+        impatient.cancel("the graph's writer is busy")
+        pin = graph.versions.pin(impatient)
         try:
             if pin.copy is None:
                 return False
