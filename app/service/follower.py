@@ -32,6 +32,8 @@ logger = logging.getLogger("stackppr")
 _VERSION_POLL = 0.02  # seconds between reads of the log while a query waits for its min_version
 _LONGEST_EDIT = 0.1  # seconds that catching up may keep queries out
 _LOAD_RATE = 1e9  # bytes of a graph that are loaded in a second, roughly
+# Roughly the seconds that replaying takes beside queries, for an update and for each edge in it.
+_REPLAY_UPDATE, _REPLAY_ROW = 6e-5, 4e-6
 _RETRY_DAMAGED = 5.0  # seconds before a query tries again to load a damaged graph
 
 
@@ -412,9 +414,11 @@ class Follower:
         self._notify_advanced()
 
     def _patience(self) -> float:
-        """The seconds for which a query may keep the writer waiting: about the cost of a move."""
+        """Give the seconds for which a query may hold up the writer: about what a move costs."""
         assert self.current
-        return max(GRACE, self.current.stored_bytes / _LOAD_RATE)
+        updates = max(0, self.current.version - self.manifest.version)
+        replay = _REPLAY_UPDATE * updates + _REPLAY_ROW * self.backlog.rows
+        return max(GRACE, self.current.stored_bytes / _LOAD_RATE + replay)
 
     def _spare_copy(self) -> LoadedIndex:
         unused = self.versions.take_unused()
