@@ -388,7 +388,7 @@ def _find_starts(
                 drawn[count] = 2 * node + (1 - negative)
                 count += 1
             else:
-                other = np.int64(rows.neighbour[slot_of[walk]])
+                other = int(np.int64(rows.neighbour[slot_of[walk]]))
                 prefetch(rows.span, 2 * other)
                 drawn[count] = 2 * other + negative
                 count += swept_before(sweep, other, node)  # keeps it, without a branch

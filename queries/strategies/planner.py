@@ -40,9 +40,9 @@ _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
 _LOST = 1.5  # a rival that is stopped is charged this many times the favourite's time
 # A block is first assumed to take this long, about the least on any machine, so that it is tried.
 _SECONDS_PER_WORK = 1e-9
-# Until a global plan has been timed, a local one gets at most the work of this many passes over the
-# graph. Where walks mix fast, a whole solve costs little more.
-_FIRST_PASSES = 2
+# Until a global plan has been timed, a local one gets at most this share of a pass over the graph.
+# On a DAG, or where walks mix fast, a whole solve costs only a few times that.
+_FIRST_SHARE = 0.5
 _MOST_LEEWAY = 8  # a local plan never gets more than this many times a global plan's counted work
 _MEMORY = 0.6  # the weight of earlier races in their moving average
 _TIME_MEMORY = 0.9  # the same for the time of a query, which varies more
@@ -178,7 +178,7 @@ def _run_with_fallback(
     """
     fallback = next(each for each in order if each in _GLOBAL_PLANS)
     counted_work = _global_work(query, fallback)
-    least_work = min(counted_work, _FIRST_PASSES * query.pass_work)
+    least_work = min(counted_work, _FIRST_SHARE * query.pass_work)
     most_work = tuner.most or least_work
     started = time.thread_time()
     result = _run(query, plan, most_work, tuner)
@@ -218,29 +218,37 @@ class _Deadline(Cancel):
             raise _DeadlinePassed
 
 
-def _race(
-    query: QueryState, stats: PlanStats, order: list[str], rival: str, seconds: float
-) -> None:
-    """Run a rival on a query that the favourite has answered, for at most the `seconds` it took."""
-    favourite = order[0]
+def _race(query: QueryState, stats: PlanStats, favourite: str, rival: str, seconds: float) -> None:
+    """Run a rival on a query that the favourite has answered in `seconds`, and note who won."""
     ratio = _LOST
     work = query.spent + query.push_state.work
     # A global plan that counts far more work cannot win, and would be slow to stop.
     if rival not in _GLOBAL_PLANS or _global_work(query, rival) <= 4 * work:
+        # The solver may have taken as long as an exact answer does, so its rivals get less time.
+        allowed = seconds / 2 if favourite == "solver" else seconds
         cancel = query.cancel
-        query.cancel = _Deadline(cancel, seconds)
+        query.cancel = _Deadline(cancel, allowed)
         query.spent = 0
         started = time.thread_time()
         try:
             query.restart()
             _first_push(query)
-            _run_with_fallback(query, rival, order, stats.tuners[rival])
-            ratio = max(time.thread_time() - started, 1e-6) / seconds
+            # The deadline is seen only between rounds, so the push's speed turns it into work.
+            most_work = allowed * query.push_state.work / max(time.thread_time() - started, 1e-6)
+            tuner = stats.tuners[rival]
+            if _run(query, rival, most_work, tuner).converged:
+                ratio = max(time.thread_time() - started, 1e-6) / seconds
+                tuner.most = max(tuner.most, most_work)
         except _DeadlinePassed:
             pass
         finally:
             query.cancel = cancel
     stats.note_race(favourite, rival, ratio)
+
+
+def _short_push(query: QueryState) -> None:
+    """Push just enough to give sweeps a smooth start."""
+    query.push_state.push(pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel)
 
 
 def _first_push(query: QueryState) -> Estimate | None:
@@ -249,7 +257,7 @@ def _first_push(query: QueryState) -> Estimate | None:
     Any sampler would push at least as far, so this costs only a check or two of the stopping rule.
     """
     if has_dense_seeds(query):  # it cannot be enough, but it spreads the heaviest seeds cheaply
-        query.push_state.push(pushes.scaling_for(query), estimate.first_work(query), query.cancel)
+        _short_push(query)
         return None
     assessment = pushes.push_until_converged(query, estimate.first_work(query), hasty=True)
     if assessment.error_ratio > 1:
@@ -294,13 +302,13 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     if gave_way and answer[0] in stats.rivals_due:  # then that race has as good as been run
         stats.note_race(order[0], answer[0], 1 / _LOST)
     if rival := stats.next_rival(order, now=not gave_way):
-        _race(query, stats, order, rival, seconds)
+        _race(query, stats, order[0], rival, seconds)
     return answer
 
 
 def answer_if_exhausted(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
     """Push a little, and leave the query to a block unless that has spread all of its residue."""
-    query.push_state.push(pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel)
+    _short_push(query)
     if query.push_state.threshold == 0 and (result := _first_push(query)):
         return "push", result
     return sweeps.BlockQuery.of(query)

@@ -124,7 +124,9 @@ def _most_walks(query: QueryState, block: bool) -> int:
         return 0
     sweeps = max(1.0, 1 / -math.log(_expected_rate(query)))
     steps = 1 + 1 / query.system.alpha
-    return int(sweeps * _sweep_work(query, block) / (_STEP_WORK * steps))
+    # A step from a row with weights costs about twice as much.
+    weighted = np.count_nonzero(query.system.scatter.has_weights) / query.n
+    return int(sweeps * _sweep_work(query, block) / (_STEP_WORK * (1 + weighted) * steps))
 
 
 class _Iteration:
