@@ -246,18 +246,12 @@ def _race(query: QueryState, stats: PlanStats, favourite: str, rival: str, secon
     stats.note_race(favourite, rival, ratio)
 
 
-def _short_push(query: QueryState) -> None:
-    """Push just enough to give sweeps a smooth start."""
-    query.push_state.push(pushes.scaling_for(query), estimate.first_work(query) / 2, query.cancel)
-
-
 def _first_push(query: QueryState) -> Estimate | None:
     """Push a little, and return the estimate if that was enough.
 
     Any sampler would push at least as far, so this costs only a check or two of the stopping rule.
     """
-    if has_dense_seeds(query):  # it cannot be enough, but it spreads the heaviest seeds cheaply
-        _short_push(query)
+    if has_dense_seeds(query):
         return None
     assessment = pushes.push_until_converged(query, estimate.first_work(query), hasty=True)
     if assessment.error_ratio > 1:
@@ -298,8 +292,9 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     seconds = max(time.thread_time() - started, 1e-6)
     stats.note_query(seconds)
     # A query whose plan gave way has already taken up to twice as long, so it is not raced as well.
+    # It stands in for a race that was still to be run.
     gave_way = answer[0] != order[0]
-    if gave_way and answer[0] in stats.rivals_due:  # then that race has as good as been run
+    if gave_way and (answer[0] in stats.rivals_due or answer[0] not in stats.slowdowns):
         stats.note_race(order[0], answer[0], 1 / _LOST)
     if rival := stats.next_rival(order, now=not gave_way):
         _race(query, stats, order[0], rival, seconds)
@@ -308,7 +303,9 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
 
 def answer_if_exhausted(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
     """Push a little, and leave the query to a block unless that has spread all of its residue."""
-    _short_push(query)
+    if not has_dense_seeds(query):
+        work = estimate.first_work(query) / 2
+        query.push_state.push(pushes.scaling_for(query), work, query.cancel)
     if query.push_state.threshold == 0 and (result := _first_push(query)):
         return "push", result
     return sweeps.BlockQuery.of(query)

@@ -32,7 +32,7 @@ _STALLED = 0.9  # a run that leaves more than this share of the residue has got 
 # The work of a last push for tiny scores: about a second's if the solver was asked for by name, and
 # under a millisecond's for `auto`, which is enough on a small graph.
 _LAST_PUSH, _LAST_AUTO_PUSH = 2**28, 2**18
-_LEAST_GAIN = 16  # a Krylov run that aims at less tends to stall, and its check costs as much again
+_LONG_RUN = 1e-4  # the factor that a Krylov run aims at after a shorter one has stalled
 SMALL = 2**16  # if a pass over the graph is less work than this, solving is as quick as anything
 
 Solve = Callable[[QueryState, Prover], tuple[Approximation, Proof]]
@@ -123,11 +123,12 @@ def _iterate(query: QueryState, prove: Prover, guess: Array) -> tuple[Approximat
     }
     iteration = fast
     resume = False
+    largest_factor = 0.25
     while proof.error_ratio > 1 and size(found) > 0:
         trial = densities.copy()
         if not resume:
             work[1] = residue
-        factor = max(min(_MARGIN / proof.error_ratio, 0.25), _FINEST)
+        factor = max(min(_MARGIN / proof.error_ratio, largest_factor), _FINEST)
         goals = float(factor), int(most_sweeps[iteration]), resume
         iteration(system, trial, work, goals, query.cancel.flag)
         query.cancel.check()
@@ -144,7 +145,10 @@ def _iterate(query: QueryState, prove: Prover, guess: Array) -> tuple[Approximat
         elif not was_resumed:  # a resumed run that stalled gets a fresh start first
             if iteration is not fast or _only_rounding(prove, found, proof):
                 break
-            iteration = krylov.gauss_seidel
+            if factor > _LONG_RUN:  # its residue need not fall steadily, so give it room first
+                largest_factor = _LONG_RUN
+            else:
+                iteration = krylov.gauss_seidel
     return found, proof
 
 
@@ -186,12 +190,6 @@ def _assess(query: QueryState, found: Approximation) -> Assessment:
     return assessment
 
 
-def _aim(found: Approximation, error_ratio: float) -> float:
-    """Return the factor by which an estimate's residue should shrink before the next check."""
-    iterating = isinstance(found.nodes, slice)
-    return max(error_ratio, _LEAST_GAIN) if iterating and error_ratio > 1 else error_ratio
-
-
 def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximation, Proof]:
     """Solve until the stopping rule is met, and the query's tolerance too if it has one."""
 
@@ -199,7 +197,7 @@ def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximati
         proof = bounds.prove(query, found) if query.options.tolerance else Proof(0.0, 0.0)
         if proof.error_ratio > 1 and found.residue:
             return proof
-        return Proof(_aim(found, _assess(query, found).error_ratio), proof.error)
+        return Proof(_assess(query, found).error_ratio, proof.error)
 
     found, proof = solve(query, prove)
     assessment = _assess(query, found)
@@ -229,7 +227,7 @@ def estimate(query: QueryState) -> Estimate:
         def hoped(found: Approximation) -> Proof:
             if isinstance(found.nodes, slice):
                 found = found._replace(residue=found.residue / gain)
-            return Proof(_aim(found, _assess(query, found).error_ratio), 0.0)
+            return Proof(_assess(query, found).error_ratio, 0.0)
 
         found, _ = solve_from_push(query, hoped)
         guess = np.zeros(query.n)

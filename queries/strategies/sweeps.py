@@ -69,6 +69,7 @@ class BlockQuery(NamedTuple):
     nodes: Array  # where the push found a value
     values: Array
     total: float  # what v is divided by; 0 if the sweeps must find that
+    has_pushed: bool
 
     @classmethod
     def of(cls, query: QueryState) -> "BlockQuery":
@@ -83,7 +84,8 @@ class BlockQuery(NamedTuple):
             query.push_state.nodes.copy(),
             query.push_state.values(1 / (2 - query.system.alpha)),
         )
-        return cls(query.start, query.trim, query.goal, query.cancel, *pushed, total)
+        has_pushed = query.push_state.work > 0
+        return cls(query.start, query.trim, query.goal, query.cancel, *pushed, total, has_pushed)
 
 
 def suits(query: QueryState) -> bool:
@@ -247,7 +249,12 @@ class _Iteration:
         least_rate = _expected_rate(query)
         most_rate = (1 - system.alpha) ** (1 if directed else 2)
 
-        self._relax(self.ranked)
+        # A whole sweep ends on the ranked nodes, so they are relaxed once before it. That passes on
+        # what a push has left beside them; a query that has not pushed has nothing there yet.
+        self.sweep.omega[: len(self.members)] = [member.has_pushed for member in self.members]
+        if any(member.has_pushed for member in self.members):
+            self._relax(self.ranked)
+        self._set_omega(slice(None), 1.0)
         if self.corrects:
             self.volume = float(system.strength.sum())
         elif not directed:
@@ -346,7 +353,7 @@ def walk_gain(query: QueryState) -> float:
 
 def confirm(query: QueryState, values: Array) -> Estimate:
     """Assess a dense v from another method, by a sweep or two and walks from their residue."""
-    member = BlockQuery.of(query)._replace(nodes=query.all_nodes(), values=values)
+    member = BlockQuery.of(query)._replace(nodes=query.all_nodes(), values=values, has_pushed=False)
     return _sweep_alone(query, member, 2)
 
 

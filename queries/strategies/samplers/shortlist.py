@@ -14,13 +14,14 @@ from indexer.compiler.kernel import Array, inline
 from queries.kernels.node_filter import NodeFilter, allows, scale, scale_at_most
 from queries.kernels.ranking import POSITIVE, Heap, entry_key, offer
 from queries.kernels.residue_bounds import ResidueBound, error_bound_at, untouched_bound
-from queries.kernels.stopping_rule import UNSEEN, Candidates
+from queries.kernels.stopping_rule import OMITTED_MARGIN, UNSEEN, Candidates, TopKGoal
 from queries.kernels.system import System, concentration
+from queries.request import DEFAULT_RELATIVE_STDERR
 
 PULLING = 5  # pulling nodes that only have a chance may cost this many times the round's work
 PULL_WORK = 8  # the work of pulling a node, apart from its arcs
 _BINS, _BINS_PER_DOUBLING = 8, 3  # of the histogram of upper bounds
-_NEAR = 0.8  # the stopping rule's candidates are expected above this share of the k-th score
+NEAR = 0.8  # the stopping rule's candidates are expected above this share of the k-th score
 
 
 class RawValues(NamedTuple):
@@ -94,6 +95,7 @@ def shortlist(
     k: int,
     min_value: float,
     work: float,
+    goal: TopKGoal,
     candidates: Candidates,
     out: Array,
 ) -> Shortlist:
@@ -114,6 +116,9 @@ def shortlist(
     heap = Heap(candidates.scores[:k], candidates.nodes[:k])
     cutoff = max(_kth_score(node_filter, raw, heap), min_value)
     others_bound = untouched_bound(node_filter, unseen, bound.max_density)
+    # A loose goal lets more be omitted, so nodes that only just have a chance need no pull.
+    looser_by = max(goal.relative_stderr - DEFAULT_RELATIVE_STDERR, 0.0)
+    worth_pulling = cutoff * (1 + OMITTED_MARGIN * looser_by)
     count = 0
     for place, node in enumerate(nodes):
         value = values[place]
@@ -129,7 +134,7 @@ def shortlist(
             share = concentration(system, node, reserve[:0], 1)
             most_added = min(most_added, _poisson_limit(sampled, weight * share))
         upper_bound = max(reserve[node] + most_added, value) * factor
-        if upper_bound < cutoff:
+        if upper_bound < worth_pulling and value * factor < cutoff:
             others_bound = max(others_bound, upper_bound)
         else:
             out[count] = node
@@ -145,4 +150,4 @@ def shortlist(
             size += 1
         else:
             others_bound = max(others_bound, values[place])
-    return Shortlist(size, _NEAR * cutoff, others_bound)
+    return Shortlist(size, NEAR * cutoff, others_bound)

@@ -16,7 +16,7 @@ from indexer.compiler.kernel import Array, between, frequent, kernel
 from queries.kernels.node_filter import NodeFilter, scale
 from queries.kernels.residue_bounds import ResidueBound, error_bound_at
 from queries.kernels.simd import lane, mean, zeros
-from queries.kernels.stopping_rule import UNSEEN, Candidates
+from queries.kernels.stopping_rule import UNSEEN, Candidates, TopKGoal
 from queries.kernels.system import System, concentration
 from queries.query_state import GROUPS, Estimate, QueryState
 from queries.strategies.samplers import Effort, Sample, residue_bound_of, work_to_close
@@ -58,11 +58,12 @@ def _shortlist(
     node_filter: NodeFilter,
     raw: RawValues,
     limits: tuple[int, float, float],
+    goal: TopKGoal,
     candidates: Candidates,
     out: Array,
 ) -> Shortlist:
     k, min_value, work = limits
-    return shortlist(system, node_filter, raw, k, min_value, work, candidates, out)
+    return shortlist(system, node_filter, raw, k, min_value, work, goal, candidates, out)
 
 
 @kernel
@@ -142,7 +143,9 @@ def _swept(query: QueryState, effort: Effort, estimates: GroupEstimates, sweeps:
     work = PULLING * effort.work if raw.swept else most_pulling(query, effort)
     limits = effort.k or 0, query.goal.min_score * float(added[0] + reserved), float(work)
     candidates = query.space.candidates(query.goal.k)
-    found = _shortlist(system, node_filter, raw, limits, candidates, query.space.shortlist)
+    found = _shortlist(
+        system, node_filter, raw, limits, query.goal, candidates, query.space.shortlist
+    )
     nodes = query.space.shortlist[: found.size]
     blank = np.empty((len(nodes), GROUPS))
     sample = Sample(nodes, blank, added.copy(), np.empty(len(nodes)), found.others_bound)

@@ -47,7 +47,15 @@ from queries.kernels.push import (
 from queries.kernels.ranking import Heap, entry_key, offer
 from queries.kernels.residue_bounds import ResidueBound, error_bound_at
 from queries.kernels.simd import Vector, lane, zeros
-from queries.kernels.stopping_rule import SIGMAS, UNKNOWN, UNSEEN, Assessment, Candidates, TopKGoal
+from queries.kernels.stopping_rule import (
+    OMITTED_MARGIN,
+    SIGMAS,
+    UNKNOWN,
+    UNSEEN,
+    Assessment,
+    Candidates,
+    TopKGoal,
+)
 from queries.kernels.system import (
     HEAVY,
     System,
@@ -69,7 +77,7 @@ from queries.strategies.samplers.group_estimates import (
     to_estimates,
     value_of,
 )
-from queries.strategies.samplers.shortlist import PULL_WORK, RawValues, shortlist
+from queries.strategies.samplers.shortlist import NEAR, PULL_WORK, RawValues, shortlist
 from queries.strategies.samplers.smoothing import SWEEP_WORK, most_pulling, smooth_by_sweeps
 from queries.strategies.samplers.standard_errors import (
     KnownPart,
@@ -101,6 +109,7 @@ _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # walks that are not stored may cost at most this many times the round's work
 _DOUBT = 2.5  # a node within this many times its noise of the k-th score gets the second step
 _WITHIN_REACH = 8  # the largest error ratio that pulling more in-neighbours might close
+_HOPELESS = 1.5  # an error ratio by the raw k-th score, which the pulled one will not make good
 _TAIL_WORK = 8  # pulling those may take this many arcs for each that the round has pushed
 _LISTED = 2  # a bit in the marks of the nodes that walks have seen
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
@@ -115,6 +124,7 @@ class _Settings(NamedTuple):
     pulls: bool  # whether the shortlist is smoothed
     pulling_work: float  # the most work for that
     tail_work: float  # the most work for `_pull_tails`
+    may_give_up: bool  # whether a round that cannot succeed may leave no candidates
     may_sweep: bool  # whether smoothing sweeps may follow, if the walks spread far
     directed: bool
     divided: bool  # see `GroupEstimates`
@@ -392,8 +402,15 @@ def _round(
     min_value = goal.min_score * scratch.totals[0]
     work = settings.pulling_work
     size, near_cutoff, others_bound = shortlist(
-        system, node_filter, raw, settings.k, min_value, work, candidates, scratch.shortlist
+        system, node_filter, raw, settings.k, min_value, work, goal, candidates, scratch.shortlist
     )
+    # Pulls are most of a round's cost, and cannot lower the bound on the nodes that are not listed.
+    omitted_ratio = others_bound * NEAR / near_cutoff / (1 + OMITTED_MARGIN * goal.relative_stderr)
+    if settings.may_give_up and _HOPELESS < omitted_ratio < UNKNOWN:
+        clear(walk_counts)
+        assessment = Assessment(goal.k, omitted_ratio, 0.0, 0.0)
+        return pushed, push, walked, _Outcome(0, 0.0, 0.0, unit, weight, False, assessment)
+
     fits = size <= len(scratch.values)
     nodes = scratch.shortlist[:size]
     sample = Sample(
@@ -544,6 +561,7 @@ class WalkSampler:
             pulls=self.smooth and bool(effort.k),
             pulling_work=most_pulling(query, effort),
             tail_work=float(min(_TAIL_WORK * effort.work, query.pass_work / 4)),
+            may_give_up=query.options.method == "auto" and bool(effort.k) and not may_sweep,
             may_sweep=may_sweep,
             directed=graph.directed,
             divided=not graph.weighted or graph.most_strength <= MOST_DIVISOR,
