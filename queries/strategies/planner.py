@@ -40,6 +40,7 @@ _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
 _LOST = 1.5  # a rival that is stopped is charged this many times the favourite's time
 # A block is first assumed to take this long, about the least on any machine, so that it is tried.
 _SECONDS_PER_WORK = 1e-9
+_BLOCK_RETRY = 100  # a block is tried again after queries alone have taken this many times as long
 # Until a global plan has been timed, a local one gets at most this share of a pass over the graph.
 # On a DAG, or where walks mix fast, a whole solve costs only a few times that.
 _FIRST_SHARE = 0.5
@@ -66,6 +67,7 @@ class PlanStats:
     # Moving averages of CPU time, for one query alone and for a whole block of them.
     seconds: float = 0.0
     block_seconds: float = math.inf
+    seconds_since_block: float = 0.0  # the total of queries alone
 
     def order(self, plans: list[str]) -> list[str]:
         """Sort plans, fastest first. Those that were never raced come last, in the order given."""
@@ -106,10 +108,18 @@ class PlanStats:
         """Note the time that a query took alone."""
         weight = max(1 - _TIME_MEMORY, 1 / self.queries)
         self.seconds += weight * (seconds - self.seconds)
+        self.seconds_since_block += seconds
 
     def note_block(self, seconds: float) -> None:
         """Note the time of a block in which queries of this class took part."""
         self.block_seconds += (1 - _MEMORY) * (seconds - self.block_seconds)
+        self.seconds_since_block = 0.0
+
+    @property
+    def block_is_due(self) -> bool:
+        """Tell whether to forget a block's time, so that one is tried."""
+        retry_after = _BLOCK_RETRY * self.block_seconds if self.block_seconds < math.inf else 0
+        return self.round_begins and self.seconds_since_block >= retry_after
 
 
 PlanStatsByClass = dict[Hashable, PlanStats]
@@ -279,7 +289,7 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     key = query_class(query.start, query.system.backward, query.options, query.trim)
     stats = plan_stats.get(key) or plan_stats.setdefault(key, PlanStats())
     stats.queries += 1
-    if stats.round_begins and sweeps.suits(query):  # forget a block's time, so it is tried again
+    if stats.block_is_due and sweeps.suits(query):
         block_work = BLOCK_SIZE * sweeps.typical_work(query, block=True)
         stats.block_seconds = min(stats.block_seconds, block_work * _SECONDS_PER_WORK)
     stored = query.system.alpha == DEFAULT_ALPHA and query.index.walks.has_table()
