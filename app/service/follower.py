@@ -200,12 +200,17 @@ class Follower:
                 self.backlog.seconds += time.thread_time() - started
                 started = time.thread_time()
 
-    def apply(self, group: UpdateGroup) -> None:
-        """Apply a group that was just logged. The caller holds the writer lock."""
+    def apply(self, group: UpdateGroup, after_waiting: Callable[[float], None]) -> None:
+        """Apply a group that was just logged. The caller holds the writer lock.
+
+        `after_waiting` is told for how many seconds the readers held it up, before they go on.
+        """
         current = self.current
         assert current
+        asked_at = time.monotonic()
         if self._begin_edit():
             try:
+                after_waiting(time.monotonic() - asked_at)
                 self._commit(current, group)
             finally:
                 self._end_edit()

@@ -42,6 +42,8 @@ class Versions:
         self.writing = False  # new readers have to wait
         self._lock = threading.Lock()
         self._reader_left = threading.Condition(self._lock)
+        self._deferred_until = 0.0
+        self._resumed = threading.Event()
         self._readers: dict[Pin, None] = {}  # of the current copy, oldest first
         self._waiting: list[Pin] = []
         self._awaited: set[Pin] = set()  # slow readers, the last of which holds back new ones
@@ -50,6 +52,14 @@ class Versions:
 
     def pin(self, cancel: Cancel) -> Pin:
         """Pin the current copy, once the writer has finished with it."""
+        pin = self._pin_after_edit(cancel)
+        if (seconds := self._deferred_until - pin.since) > 0:
+            self.unpin(pin)
+            self._resumed.wait(seconds)
+            pin = self._pin_after_edit(cancel)
+        return pin
+
+    def _pin_after_edit(self, cancel: Cancel) -> Pin:
         pin = Pin()
         with self._lock:
             if not self.writing:
@@ -111,6 +121,16 @@ class Versions:
         """End an edit."""
         with self._lock:
             self._admit_waiting()
+
+    def defer_readers(self, seconds: float) -> None:
+        """Ask new readers to wait for one more edit, but for no longer than this."""
+        self._resumed.clear()
+        self._deferred_until = time.monotonic() + seconds
+
+    def resume_readers(self) -> None:
+        """End that wait early."""
+        self._deferred_until = 0.0
+        self._resumed.set()
 
     def publish(self, copy: LoadedIndex | None, keep_earlier: bool = False) -> None:
         """Make another copy current, or none. Earlier copies stay with their readers.

@@ -21,6 +21,7 @@ from app.service.follower import Follower, Status
 from app.service.loaded import LoadedIndex
 from app.service.memory import Busy
 from app.service.snapshots import Snapshots
+from app.service.versions import GRACE
 from indexer.errors import DamagedData, StackpprError, TooLarge
 from storage.errors import Conflict, DiskFull, Unavailable
 from storage.logs.log import BATCH, Entry
@@ -37,8 +38,10 @@ _TROUBLE_LASTS = 30.0  # seconds that a full log counts as trouble, unless an up
 _LONGEST_RUN = 0.1  # seconds after which other graphs get their turn at the threads
 # A group waits in steps, for as long as each step brings more updates. The steps, in seconds, are
 # longer while queries run, which then get the time that fewer commits save.
-_DELAY_STEP, _DELAY_STEP_BESIDE_QUERIES, _MOST_DELAY_STEPS = 0.0005, 0.003, 6
+_DELAY_STEP, _DELAY_STEP_BESIDE_QUERIES, _MOST_DELAY_STEPS = 0.0005, 0.003, 5
 _QUERIES_RUNNING = 0.05  # seconds since the latest query, within which more are expected
+# After a wait of this many seconds, silence from this many clients means that all are blocked.
+_LONG_WAIT, _MANY_CLIENTS = 0.01, 8
 
 Outcome = Receipt | Exception
 Answer = Future[Receipt] | asyncio.Future[Receipt]
@@ -85,7 +88,8 @@ class Writer:
         self._running = False
         self._sync_wanted = False
         self._last_taken = 0  # updates; more than one means that several clients are writing
-        self._last_taken_at = 0.0
+        self._last_answered_at = self._last_arrival_at = 0.0
+        self._blocked_clients = 0  # set while queries wait for one more commit
         self._refusal: tuple[StackpprError, float] | None = None
 
     @property
@@ -107,6 +111,7 @@ class Writer:
         with self._queue_lock:
             if len(self._queue) >= graph.config.max_queue:
                 raise Busy(f"the update queue of graph {graph.name!r} is full: try again shortly")
+            self._last_arrival_at = time.monotonic()
             self._queue.append(_Request(entry, answer))  # first, or the thread finds no work
             try:
                 self._start()
@@ -132,8 +137,11 @@ class Writer:
         until = time.monotonic() + _LONGEST_RUN
         while (self._queue or self._sync_wanted) and time.monotonic() < until:
             if self._last_taken > 1 and not self._sync_wanted:
-                self._let_group_grow()
+                beside_queries = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
+                self._let_group_grow(_DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP)
             self._drain_queue()
+            if self._blocked_clients:
+                self._commit_one_more_group()
         with self._queue_lock:
             self._running = False
             try:
@@ -143,11 +151,32 @@ class Writer:
                 while self._queue:
                     _deliver(self._queue.pop().answer, error)
 
-    def _let_group_grow(self) -> None:
-        beside_queries = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
-        step = _DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP
-        # Counted from the last group, so a slow disk or slow queries leave no delay to add.
-        until = self._last_taken_at + _MOST_DELAY_STEPS * step
+    def _note_wait(self, seconds: float) -> None:
+        """Claim one more commit before the next query, if a query has kept every client waiting.
+
+        Otherwise each client could write only once for each query, however long those take.
+        """
+        silent = time.monotonic() - self._last_arrival_at
+        clients = self._last_taken + len(self._queue)
+        if seconds > _LONG_WAIT and clients >= _MANY_CLIENTS and silent > seconds / 2:
+            self._graph.versions.defer_readers(min(seconds, GRACE))
+            self._blocked_clients = clients
+
+    def _commit_one_more_group(self) -> None:
+        """Commit the next updates of the clients that were waiting, once they have come back."""
+        until = time.monotonic() + _MOST_DELAY_STEPS * _DELAY_STEP_BESIDE_QUERIES
+        try:
+            while len(self._queue) < self._blocked_clients and time.monotonic() < until:
+                time.sleep(2 * _DELAY_STEP)
+            self._drain_queue()
+        finally:
+            self._blocked_clients = 0
+            self._graph.versions.resume_readers()
+
+    def _let_group_grow(self, step: float) -> None:
+        # The last group's clients come back just after their answers. A group that left without
+        # them would make them wait for a second query to end.
+        until = self._last_answered_at + _MOST_DELAY_STEPS * step
         enough = min(BATCH, self._graph.config.max_queue) // 2
         before = 0
         while before < len(self._queue) < enough and time.monotonic() + step < until:
@@ -159,7 +188,7 @@ class Writer:
         with self._queue_lock:
             sync_wanted, self._sync_wanted = self._sync_wanted, False
             taken = [self._queue.popleft() for _ in range(min(len(self._queue), BATCH))]
-        self._last_taken, self._last_taken_at = len(taken), time.monotonic()
+        self._last_taken = len(taken)
         if sync_wanted:
             with suppress(StackpprError):  # it is kept as the graph's problem
                 self._graph.sync()
@@ -173,6 +202,7 @@ class Writer:
             for request, outcome in zip(requests, outcomes, strict=False):
                 _deliver(request.answer, outcome)
             del requests[: len(outcomes)]
+            self._last_answered_at = time.monotonic()
 
     def _commit(self, entries: list[Entry]) -> list[Outcome]:
         """Commit one or more of the first entries, and give their outcomes.
@@ -305,7 +335,7 @@ class Writer:
         """Apply a group that is in the log. It has succeeded, whatever happens here."""
         graph, started = self._graph, time.thread_time()
         try:
-            graph.apply(group)
+            graph.apply(group, self._note_wait)
         except Exception:
             logger.exception("graph %r is loaded again, since an update failed midway", graph.name)
             graph.unload()

@@ -2,8 +2,9 @@
 
 import gc
 import threading
+import time
 import weakref
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
@@ -11,10 +12,12 @@ from app.service import open_graph
 from app.service.follower import Status
 from app.service.memory import Busy
 from app.service.versions import Versions
+from app.service.writer import _Request
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled, InvalidInput, TooLarge
 from indexer.updates.changes import Changes
 from storage.errors import KeyReused
+from storage.logs.entries import Entry
 from storage.logs.sqlite_log import SqliteLog
 from storage.store import GraphStore
 from tests.durability.model import Pause, edges_of, eventually, mixed, ring, service, write
@@ -76,6 +79,29 @@ def test_readers_that_waited_go_before_the_next_edit_and_may_give_up():
         assert not versions.exclude_readers(patience=0)
         versions.unpin(stays.result(60))
     assert versions.exclude_readers(patience=0)
+
+
+def test_clients_that_a_query_kept_waiting_get_a_second_commit_before_the_next(
+    data, model, monkeypatch
+):
+    monkeypatch.setattr("app.service.follower.GRACE", 600)  # the writer waits for the query
+    monkeypatch.setattr("app.service.versions.GRACE", 600)
+    monkeypatch.setattr("app.service.writer.GRACE", 600)
+    monkeypatch.setattr("app.service.writer._MOST_DELAY_STEPS", 10**4)
+    click = Changes(add=[(0, 1)])
+    with service(data) as running, ThreadPoolExecutor() as pool:
+        graph = running.graph("g")
+        with graph.reading():
+            with graph.writer._queue_lock:  # so that they make one group
+                first = [Future() for _ in range(8)]
+                graph.writer._queue.extend(_Request(Entry(click), answer) for answer in first)
+            graph.writer.request_sync()
+            eventually(lambda: graph.versions.writing)
+            next_query = pool.submit(graph.ask, lambda view, _: view.version)
+            time.sleep(1)  # the longest that the next query will be deferred
+        assert first[-1].result(60).version == 8
+        second = [graph.submit(click) for _ in first]
+        assert next_query.result(60) == second[-1].result(60).version == 16
 
 
 class SlowQuery:
