@@ -79,10 +79,10 @@ class Engine:
         self.workspaces.clear()
         self._clear_caches()
 
-    def shed(self) -> None:
+    def shed(self, idle_seconds: float = _IDLE_SECONDS) -> None:
         """Free the workspaces that only a burst of queries needed, and keep one."""
         spaces = self.workspaces
-        unused_since = time.monotonic() - _IDLE_SECONDS
+        unused_since = time.monotonic() - idle_seconds
         with suppress(IndexError):  # queries take and return workspaces meanwhile
             while len(spaces) > 1 and spaces[0].used_at < unused_since:
                 del spaces[0]

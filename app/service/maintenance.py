@@ -29,6 +29,7 @@ _REST = 3  # after working on a graph, a thread rests for this many times the CP
 _RETRY = 5.0  # seconds before work that failed is tried again
 _PAUSE = 2.0  # seconds without an update, or a query, after which the next is not expected soon
 _REMAP_EVERY = 60.0  # seconds that a graph under steady updates keeps the pages that they changed
+_KEEP_SCRATCH = 10.0  # seconds that unused scratch memory is kept while queries go on
 _POLL_LOG = 0.5  # seconds between reads of a log that other servers write to, or that has failed
 _PROBE_REDIS = 1.0  # seconds between checks that Redis takes writes
 _NOT_SAVED, _NOT_MAPPED = "has no new checkpoint", "cannot load its snapshot"
@@ -154,7 +155,10 @@ class Maintenance:
         try:
             if pin.copy is None:
                 return False
-            pin.copy.engine.shed()
+            if time.monotonic() - graph.queried_at > TICK:
+                pin.copy.engine.shed()
+            else:  # a steady load overlaps two queries now and then, and scratch is dear to make
+                pin.copy.engine.shed(_KEEP_SCRATCH)
             task = pin.copy.index.background_task()
         finally:
             graph.versions.unpin(pin)
