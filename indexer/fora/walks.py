@@ -31,7 +31,8 @@ from indexer.lru import LRU
 DEFAULT_ALPHA = 0.15
 _OTHER_TABLES = 4
 _SLICE = 2**16  # walks in one background task: about 10 ms
-_CORRECTION_COST = 8  # in walks of a new table: two walks, drawing their starts, and their noise
+# A correction takes as long as 8 to 14 walks of a new table, with the work that its noise causes.
+_CORRECTION_COST = 12
 # With more edits than this share of the arcs, running walks afresh is as cheap as correcting them.
 _EDITED_SHARE, _LEAST_EDITS = 32, 64
 _PAUSE = 1.0  # seconds without an update, after which the next is not expected soon
