@@ -50,6 +50,11 @@ class Versions:
         self._earlier: dict[LoadedIndex, set[Pin]] = {}  # copies that were left to their readers
         self._unused: tuple[LoadedIndex, float] | None = None  # the last to lose them, and when
 
+    @property
+    def pinned(self) -> bool:
+        """Whether any copy is being read."""
+        return bool(self._readers or self._earlier)
+
     def pin(self, cancel: Cancel) -> Pin:
         """Pin the current copy, once the writer has finished with it."""
         pin = self._pin_after_edit(cancel)

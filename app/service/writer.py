@@ -137,8 +137,7 @@ class Writer:
         until = time.monotonic() + _LONGEST_RUN
         while (self._queue or self._sync_wanted) and time.monotonic() < until:
             if self._last_taken > 1 and not self._sync_wanted:
-                beside_queries = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
-                self._let_group_grow(_DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP)
+                self._let_group_grow()
             self._drain_queue()
             if self._blocked_clients:
                 self._commit_one_more_group()
@@ -173,7 +172,10 @@ class Writer:
             self._blocked_clients = 0
             self._graph.versions.resume_readers()
 
-    def _let_group_grow(self, step: float) -> None:
+    def _let_group_grow(self) -> None:
+        queried_lately = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
+        beside_queries = queried_lately or self._graph.versions.pinned
+        step = _DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP
         # The last group's clients come back just after their answers. A group that left without
         # them would make them wait for a second query to end.
         until = self._last_answered_at + _MOST_DELAY_STEPS * step
