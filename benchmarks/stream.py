@@ -41,10 +41,12 @@ def _stream(graph: ServedGraph, seconds: float, checkout: Path | None) -> dict:
     """Read throughout, while the graph is first still, then clicked on, and then still again."""
     start, after = min(STILL, seconds / 2), min(AFTER, seconds)
     stop = start + seconds
+    # `auto` learns meanwhile, and at a small α it has forests made, which takes longer.
+    warm_up = 2 * STILL if graph.name == ROADS else min(start, STILL / 2)
     readers = Clients(graph.reads(), READERS, stop + after)
     clicks, writers = graph.click_stream(start, stop)
     with graph.serve(checkout=checkout) as server, on_last_core():
-        saturate(server, readers.requests[::-1], READERS, min(start, 4))  # for `auto` to learn from
+        saturate(server, readers.requests[::-1], READERS, warm_up)
         drive(server, readers, writers)
     result = {
         "still": readers.answers_a_second(0, start),
