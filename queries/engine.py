@@ -8,7 +8,6 @@ A query asks for one of three kinds of answer:
 - An *exact* answer (`tolerance`) is proved by `strategies/solver.py`.
 """
 
-import math
 import time
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -179,7 +178,7 @@ class Engine:
         if options.method != "auto" or not options.estimates or trim.among is not None:
             return None
         stats = self.plan_stats.get(planner.query_class(seeds, False, options, trim))
-        if stats is None or BLOCK_SIZE * stats.seconds <= stats.block_seconds:
+        if stats is None or not planner.full_block_pays(stats):
             return None
         return options.alpha, trim.shared_part()
 
@@ -192,8 +191,7 @@ class Engine:
             planner.query_class(seeds, False, options, trim) for seeds, options, trim, _ in queries
         ]
         known = [stats for key in classes if (stats := self.plan_stats.get(key))]
-        block_seconds = max((stats.block_seconds for stats in known), default=math.inf)
-        if len(queries) == 1 or sum(stats.seconds for stats in known) <= block_seconds:
+        if len(queries) == 1 or not planner.block_pays(known):
             return [_unless_cancelled(partial(self.from_seeds, *query)) for query in queries]
         started = time.thread_time()
         outcomes = self._sweep_together(queries, planner.answer_if_exhausted)

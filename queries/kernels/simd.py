@@ -25,6 +25,7 @@ Vector = Any  # exists only inside a kernel
 _WORD = ir.IntType(32)
 _CACHE_LINE, _HUGE_PAGE = 64, 2**21
 _CACHED = 3 * 2**19  # a block of up to this many floats stays in cache, and needs no prefetching
+_WEIGHTS_AHEAD = 128  # arcs
 _AHEAD = np.uint64(48)  # how many arcs ahead to prefetch: about the time a cache line takes
 
 
@@ -226,16 +227,23 @@ def pull(rows: Rows, node: int, block: Array, zero: Vector) -> Vector:
     # The last few arcs are taken without a branch on their number, which could not be foreseen.
     last = end - one
     if row_has_weights(rows, node):
-        while slot + one < last:
+        weight = rows.weight
+        while slot + two + one < last:
             if far:
-                _prefetch_ahead(rows, slot, block, 2)
-            a += load(block, neighbour[slot], zero) * rows.weight[slot]
-            b += load(block, neighbour[slot + one], zero) * rows.weight[slot + one]
-            slot += two
+                _prefetch_ahead(rows, slot, block, 4)
+            prefetch(weight, int(np.int64(slot)) + _WEIGHTS_AHEAD)
+            a += load(block, neighbour[slot], zero) * weight[slot]
+            b += load(block, neighbour[slot + one], zero) * weight[slot + one]
+            c += load(block, neighbour[slot + two], zero) * weight[slot + two]
+            d += load(block, neighbour[slot + two + one], zero) * weight[slot + two + one]
+            slot += two + two
         if far:
-            _prefetch_ahead(rows, slot, block, 2)
-        a += load(block, neighbour[slot], zero) * (rows.weight[slot] * (slot < last))
-        return a + b + load(block, neighbour[last], zero) * rows.weight[last]
+            _prefetch_ahead(rows, slot, block, 4)
+        second, third = min(slot + one, last), min(slot + two, last)
+        a += load(block, neighbour[slot], zero) * (weight[slot] * (slot < last))
+        b += load(block, neighbour[second], zero) * (weight[second] * (second < last))
+        c += load(block, neighbour[third], zero) * (weight[third] * (third < last))
+        return (a + b) + (c + d + load(block, neighbour[last], zero) * weight[last])
     while slot + two + one < last:
         if far:
             _prefetch_ahead(rows, slot, block, 4)

@@ -22,6 +22,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from indexer.compiler.kernel import Array, between, frequent, inline, kernel, prefetch
+from indexer.graph.rows import Rows
 from queries.kernels.node_filter import NodeFilter, allows, scale, scale_at_most
 from queries.kernels.ranking import Heap, offer
 from queries.kernels.simd import Vector, if_above, lane, lanes_above, load, pull, store, zeros
@@ -30,6 +31,7 @@ from queries.kernels.system import System, loop_at
 BLOCK_SIZE = 16
 ULP = 2.0**-24  # the relative rounding error of single precision
 TINY = 1e-30  # a y below this counts as 0, which keeps slow subnormal numbers out
+_ROWS_AHEAD = 3
 _CHUNK = 512  # sums over this many nodes are made in single precision, and then added in double
 
 # The rows of `Sweep.sums`: Σv, the total strength of the nodes whose v is not 0, a bound on α·Σ|r|,
@@ -109,6 +111,16 @@ def _significant(change: Vector, y: Vector, zero: Vector) -> Vector:
 
 
 @inline
+def _prefetch_row(rows: Rows, node: int) -> None:
+    """Prefetch the start of a weighted row. An update may have moved it out of order."""
+    start = int(np.int64(rows.span[node, 0]))
+    for offset in (0, 16):
+        prefetch(rows.neighbour, start + offset)
+    for offset in (0, 8, 16):
+        prefetch(rows.weight, start + offset)
+
+
+@inline
 def _offer(best: BestNodes, node: int, lanes: int, y: Vector, factor: float) -> None:
     """Offer a node to the heap of each lane that has a bit in `lanes`."""
     while lanes:
@@ -145,6 +157,8 @@ def _sweep(
         for node in between(chunk, min(chunk + _CHUNK, end)):
             strength = system.strength[node]
             diagonal = diagonal_at(system, node)
+            if len(system.gather.weight):
+                _prefetch_row(system.gather, min(int(np.int64(node)) + _ROWS_AHEAD, end - 1))
             arriving = pull(system.gather, node, sweep.y, zero) * moving
             if node == sweep.seeds[seed]:
                 arriving += load(sweep.given, seed, zero)

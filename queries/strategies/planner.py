@@ -38,8 +38,9 @@ _LEAST_ROUNDS = 4  # sampling is not tried if a place in a block costs fewer fir
 # A round of races, one for each rival, begins at these queries of a class, and then at every 256th.
 _RACES, _RACE_EVERY = (2, 8, 32, 128), 256
 _LOST = 1.5  # a rival that is stopped is charged this many times the favourite's time
-# A block is first assumed to take this long, about the least on any machine, so that it is tried.
-_SECONDS_PER_WORK = 1e-9
+# Until a block has been timed, its work is taken at this speed, which is that of a fast core.
+_SECONDS_PER_WORK = 4e-9
+_BLOCK_GAIN = 1.25  # a block must promise to be this much faster, since all its queries wait for it
 _BLOCK_RETRY = 100  # a block is tried again after queries alone have taken this many times as long
 # Until a global plan has been timed, a local one gets at most this share of a pass over the graph.
 # On a DAG, or where walks mix fast, a whole solve costs only a few times that.
@@ -105,9 +106,10 @@ class PlanStats:
             self.rivals_due.add(favourite if average < 0 else rival)
 
     def note_query(self, seconds: float) -> None:
-        """Note the time that a query took alone."""
+        """Note the time that a query took alone. One slow query does not make its class slow."""
         weight = max(1 - _TIME_MEMORY, 1 / self.queries)
-        self.seconds += weight * (seconds - self.seconds)
+        limited = min(seconds, 3 * self.seconds) if self.seconds else seconds
+        self.seconds += weight * (limited - self.seconds)
         self.seconds_since_block += seconds
 
     def note_block(self, seconds: float) -> None:
@@ -123,6 +125,17 @@ class PlanStats:
 
 
 PlanStatsByClass = dict[Hashable, PlanStats]
+
+
+def block_pays(members: list[PlanStats]) -> bool:
+    """Tell whether queries of these classes are expected to cost less in a block than alone."""
+    block_seconds = max((stats.block_seconds for stats in members), default=math.inf)
+    return sum(stats.seconds for stats in members) > _BLOCK_GAIN * block_seconds
+
+
+def full_block_pays(stats: PlanStats) -> bool:
+    """Tell `block_pays` for a full block of one class."""
+    return BLOCK_SIZE * stats.seconds > _BLOCK_GAIN * stats.block_seconds
 
 
 def plans_estimate(query: QueryState) -> bool:
