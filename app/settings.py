@@ -83,7 +83,8 @@ class Settings(Limits):
     )
     threads: Count | None = Field(
         None,
-        description="A graph's queries beyond --max-queue. Default: 4 a core, at least 32.",
+        description="How many queries a worker accepts for a graph, beyond --max-queue."
+        " Default: 4 for each core, divided among the workers, and at least 32.",
     )
     forest_cache: Size | None = Field(
         None,

@@ -51,9 +51,10 @@ class GraphState:
         return GraphState(self.index.frozen(), self.version, receipts, self.files)
 
     def plan(self, entries: Sequence[Entry]) -> UpdateGroup:
-        """Plan one or more of these new requests as a group, beside readers.
+        """Plan one or more of these new requests as a group. This only reads, so queries go on.
 
-        The group's `outcomes` tell how many it took. It holds until the state next changes.
+        The group has an outcome for each request that it took, and is valid until the state next
+        changes.
         """
         screened = list(self._screen(entries))
         accepted = [each for each in screened if isinstance(each, Entry)]

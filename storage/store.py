@@ -223,7 +223,7 @@ class GraphStore:
                     self._commit(self._start_log(self._place(draft, version, self.path)))
 
     def move_log(self, *, to_redis: bool, upgrade: bool = False) -> None:
-        """Move the log between SQLite and Redis, or with `upgrade` to the current format.
+        """Move the log between SQLite and Redis, and with `upgrade` to the current format.
 
         The new log is a copy under another id, so a process that knows only the old format never
         meets an entry of the new one. Without `upgrade`, such a process can still open the graph.

@@ -13,7 +13,8 @@ A thread that needs several locks takes them in this order:
 6. locks under which nothing else is waited for: of queues, caches, accounts and SQLite connections.
 
 A writer that loads a copy takes the shared lock of step 2 late. That is safe, since trimming never
-waits for that lock. Waits for memory are bounded, except a rebuild's, which holds only step 1.
+waits for that lock. Waits for memory are bounded, except a rebuild's. That holds the locks of
+step 1 and, while it loads its copy, the shared lock of step 2.
 A query on a new projection takes `LiveGraph.queue_for` before any of these.
 """
 

@@ -20,5 +20,6 @@ class ServiceConfig:
     checkpoint_seconds: float = 300  # since the first of them
     version_wait: float = 10  # seconds that a query waits for its `min_version`
     max_queue: int = 256  # updates that may wait for one graph
-    worker: bool = False  # one of several processes, under `Service.prepare`
-    on_repair: Callable[[str, float], None] | None = None  # given each edit's graph and seconds
+    worker: bool = False  # True if this is one of several workers; see `Service.prepare`
+    # This is called after each group of updates, with the graph's name and the seconds it took.
+    on_repair: Callable[[str, float], None] | None = None

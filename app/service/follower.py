@@ -49,7 +49,7 @@ class Status(enum.Enum):
 
 @dataclass
 class Backlog:
-    """What the updates since the latest snapshot amount to."""
+    """The size and cost of the updates since the latest snapshot, which make a checkpoint due."""
 
     rows: int = 0  # the edges and nodes that they list
     seconds: float = 0.0  # the CPU time of planning and applying them
@@ -73,7 +73,7 @@ class Follower:
         backend: LogBackend,
         mark_dirty: Callable[[], None],
     ) -> None:
-        """`mark_dirty` is called whenever the graph may need maintenance."""
+        """Start unloaded. `mark_dirty` is called whenever the graph may need maintenance."""
         self.store = store
         self.name = store.name
         self.config = config
@@ -285,6 +285,7 @@ class Follower:
     # Following the manifest and the log.
 
     def _sync_for_query(self) -> LoadedIndex:
+        """Sync unless another thread just has. A replica may fall back on the copy that it has."""
         if not self.stale:
             if self.current:
                 return self.current
@@ -309,6 +310,7 @@ class Follower:
         return None
 
     def _follow(self) -> LoadedIndex:
+        """Read the manifest, load the graph if need be, and apply the rest of its log."""
         while True:
             self._unload_if_overwritten()
             if not self._accept(self.store.manifest()):
@@ -402,9 +404,10 @@ class Follower:
     # Editing the current copy, or moving to another.
 
     def _begin_edit(self) -> bool:
-        """Get the current copy to ourselves, or else make another current, with the whole log.
+        """Keep readers out of the current copy, and return True so that the caller can edit it.
 
-        Returns False in the second case. With no room for another copy, this waits for the readers.
+        If a reader stays too long, this instead switches to another copy, applies the whole log to
+        it, and returns False. With no memory for that, it waits for the readers without a limit.
         """
         if self.versions.exclude_readers(self._patience()):
             return True
@@ -419,13 +422,14 @@ class Follower:
         self._notify_advanced()
 
     def _patience(self) -> float:
-        """Give the seconds for which a query may hold up the writer: about what a move costs."""
+        """Return the seconds that a query may hold up the writer: about what a new copy takes."""
         assert self.current
         updates = max(0, self.current.version - self.manifest.version)
         replay = _REPLAY_UPDATE * updates + _REPLAY_ROW * self.backlog.rows
         return max(GRACE, self.current.stored_bytes / _LOAD_RATE + replay)
 
     def _spare_copy(self) -> LoadedIndex:
+        """Return a copy that nobody reads: an earlier one, or else the snapshot mapped again."""
         unused = self.versions.take_unused()
         # One that is older than the snapshot may find its part of the log trimmed.
         if unused and unused.version >= self.manifest.version:
@@ -437,7 +441,11 @@ class Follower:
         return fresh
 
     def _switch_to(self, other: LoadedIndex, wait: float, keep_earlier: bool) -> None:
-        """Make another copy of this log current, with what the old one has cached."""
+        """Apply the whole log to another copy of this graph, and make that copy current.
+
+        If both are of the same build, it takes over the old copy's caches. `wait` is how long to
+        wait for memory, and `keep_earlier` is as for `Versions.publish`.
+        """
         old = self.current
         assert old
         other.replay(self.log, until=old.version, wait=wait)

@@ -43,7 +43,10 @@ class LiveGraph(Follower):
         make_room: MakeRoom,
         dirty: "set[LiveGraph]",
     ) -> None:
-        """`threads` run its commits. It adds itself to `dirty` when it may need maintenance."""
+        """Set up a graph that is not loaded yet.
+
+        `threads` run its commits. It adds itself to `dirty` when it may need maintenance.
+        """
         super().__init__(store, config, backend, lambda: dirty.add(self))
         self.snapshots = Snapshots(self)
         self.writer = Writer(self, self.snapshots, threads, make_room)
@@ -94,12 +97,12 @@ class LiveGraph(Follower):
     ) -> AbstractContextManager[None]:
         """Let queries on new projections in one at a time. Enter this before pinning a version.
 
-        If they waited with their pins, the writer would leave a copy of the graph to each few.
+        If they held pins while they waited, the writer would keep making new copies of the graph.
         """
         current = self.current
         if current is None or not current.engine.is_new(projection):
             return nullcontext()
-        if min_version:  # not while others wait behind it
+        if min_version:  # wait for the version first, so that others do not queue behind that wait
             self.versions.unpin(self._pin(min_version, cancel))
         return cancel.holding(self._new_projections)
 

@@ -28,7 +28,10 @@ class LoadedIndex:
     def __init__(
         self, state: GraphState, origin: Manifest, config: ServiceConfig, like: Engine | None
     ) -> None:
-        """`origin` names the snapshot of `state`. `like` is an engine of the same graph."""
+        """Give a loaded state its engine, and put its caches under the memory budget.
+
+        `origin` names the snapshot of `state`. `like` is an earlier engine of the same graph.
+        """
         self.state = state
         self.origin = origin
         self.index = state.index

@@ -262,7 +262,7 @@ def _take_all(graphs: set[LiveGraph]) -> list[LiveGraph]:
 
 
 def _seconds_between_syncs(graph: LiveGraph) -> float:
-    """Say how often a dirty graph should read its log unasked."""
+    """Return the seconds between background reads of a dirty graph's log, or inf for none."""
     remote = graph.backend.has_remote_writers
     if graph.status is Status.BEHIND or (graph.status is Status.SERVING and remote):
         return _POLL_LOG

@@ -153,8 +153,9 @@ class Reservation:
     """Bytes that are set aside until it is closed. Any thread may change it."""
 
     def __init__(self, stays: bool = False, grows: bool = False, frees: bool = False) -> None:
-        """`stays` is for work whose result stays in memory, such as a load.
+        """Start an empty reservation.
 
+        `stays` is for work whose result stays in memory, such as a load.
         `grows` is for work that will ask for more while it holds its first part.
         `frees` is for work that others may be waiting for to give memory back. It counts as small.
         """

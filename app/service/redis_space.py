@@ -15,7 +15,7 @@ _FUTILE = 1.0  # seconds before another attempt on a Redis that other data has f
 
 
 class RedisSpace:
-    """Frees Redis of what snapshots hold, or can take over."""
+    """Frees memory in Redis by clearing the result cache, trimming logs and saving graphs."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class RedisSpace:
         self._futile_until = 0.0
 
     def make_room(self) -> Iterator[str]:
-        """Take one step for each item, the cheapest first. The caller stops once it has room."""
+        """Free memory in steps, cheapest first, and yield after each so the caller can retry."""
         assert self._directory.redis
         result_cache.clear(self._directory.redis)
         yield "cache"

@@ -105,7 +105,7 @@ class Snapshots:
                     graph.sync()
 
     def checkpoint(self, cancel: Cancel = NEVER, complete: bool = False, wait: float = 0) -> None:
-        """Write a snapshot of the current version, and trim the log. Nothing waits for it.
+        """Write a snapshot of the current version, and trim the log, while updates go on.
 
         Forests and walks can be made again from the graph, so only a `complete` one has them.
         Raises `Conflict` if another snapshot is still being written after `wait` seconds.
@@ -164,7 +164,11 @@ class Snapshots:
         return version
 
     def _hold_still(self, state: GraphState, held: ExitStack) -> GraphState:
-        """Give a state that no update changes until `held` is closed. Needs the writer lock."""
+        """Return a state that no update changes until `held` is closed.
+
+        That is a frozen copy, or with no memory for one, the current copy under a pin. The caller
+        holds the writer lock.
+        """
         try:
             held.enter_context(memory.reserve(state.frozen_bytes, "a frozen copy", wait=0))
         except (TooLarge, Busy):
@@ -175,7 +179,10 @@ class Snapshots:
         return state.frozen()
 
     def _restart_log_if_damaged(self, version: int) -> bool:
-        """Open the log as a restart would, since a checkpoint that names a lost log is no use."""
+        """Open the log as a restart would, and if it is damaged, save the graph with a new one.
+
+        Returns True in that case. A checkpoint that names a lost log would be of no use.
+        """
         graph = self._graph
         try:
             with closing(graph.store.log(graph.manifest)) as log:
@@ -188,6 +195,7 @@ class Snapshots:
         return False
 
     def _upgrade(self) -> None:
+        """Copy a log of an earlier format to one of the current format, and then sync."""
         graph = self._graph
         if graph.store.manifest().format < FORMAT:
             graph.backend.adopt(graph.store, upgrade=True)

@@ -123,7 +123,7 @@ class Versions:
             return False
 
     def admit_readers(self) -> None:
-        """End an edit."""
+        """End an edit, and let in the readers that were waiting for it."""
         with self._lock:
             self._admit_waiting()
 
@@ -133,7 +133,7 @@ class Versions:
         self._deferred_until = time.monotonic() + seconds
 
     def resume_readers(self) -> None:
-        """End that wait early."""
+        """End the wait that `defer_readers` began."""
         self._deferred_until = 0.0
         self._resumed.set()
 

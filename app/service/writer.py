@@ -99,7 +99,7 @@ class Writer:
 
     @property
     def refusal(self) -> StackpprError | None:
-        """Why the log has lately had no room for updates, if it has not."""
+        """The error of a full disk or a full Redis, if that has lately refused an update."""
         refusal = self._refusal
         return refusal[0] if refusal and time.monotonic() - refusal[1] < _TROUBLE_LASTS else None
 
@@ -151,7 +151,7 @@ class Writer:
                     _deliver(self._queue.pop().answer, error)
 
     def _note_wait(self, seconds: float) -> None:
-        """Claim one more commit before the next query, if a query has kept every client waiting.
+        """Hold back new queries for one more commit, if a query has kept every client waiting.
 
         Otherwise each client could write only once for each query, however long those take.
         """
@@ -173,6 +173,7 @@ class Writer:
             self._graph.versions.resume_readers()
 
     def _let_group_grow(self) -> None:
+        """Wait a few milliseconds while updates keep arriving, so that they share one commit."""
         queried_lately = time.monotonic() - self._graph.queried_at < _QUERIES_RUNNING
         beside_queries = queried_lately or self._graph.versions.pinned
         step = _DELAY_STEP_BESIDE_QUERIES if beside_queries else _DELAY_STEP
@@ -294,6 +295,7 @@ class Writer:
         return graph.current
 
     def _reserve(self, commit: _Commit, group: UpdateGroup, graph_bytes: int) -> None:
+        """Reserve a group's memory before it is logged, or raise `_NeedsMemory` without waiting."""
         size = group.nbytes * memory.processes()  # every worker applies every update
         missing = size - commit.reserved.size
         if missing <= 0:
@@ -303,7 +305,11 @@ class Writer:
             raise _NeedsMemory(size, len(group.outcomes), graph_bytes)
 
     def _find_memory(self, commit: _Commit, need: _NeedsMemory) -> StackpprError | None:
-        """Take the next step towards room for a group, or give the refusal of its one update."""
+        """Try the next way to find memory for a group, and return an error if the last one fails.
+
+        The ways are, in order: write and map a checkpoint, cut the group to its first update, and
+        wait for other work to end.
+        """
         if not commit.freed and self._snapshots.can_free_memory:
             commit.freed = True
             with suppress(StackpprError):

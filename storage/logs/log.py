@@ -29,7 +29,7 @@ class Log(ABC):
         self._format = format
 
     def create(self, version: int, entries: Sequence[Entry] = ()) -> bool:
-        """Start a log whose first entry follows `version`. False if it did not take them all."""
+        """Start a log with `entries`, which follow `version`. Return whether all were stored."""
         self._create(version)
         self.mark.create(version)
         starts = range(0, len(entries), BATCH)

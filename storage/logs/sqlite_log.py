@@ -82,7 +82,7 @@ class SqliteLog(Log):
             self._opened = self._inodes()
 
     def _append(self, rows: list[Row], patience: float) -> bool:
-        # One statement, as each call into SQLite has to win the interpreter back afterwards.
+        # This is one statement, because every call into SQLite has to wait for the GIL afterwards.
         values = ",".join(["(?,?)"] * len(rows))
         insert = f"INSERT INTO updates SELECT * FROM (VALUES {values}) WHERE ? = ({_HEAD})"
         with self._database() as database:

@@ -34,7 +34,7 @@ _GRAPH_GAUGES = {
 }
 _GRAPH_COUNTERS = {
     "forest_hits": ("forest_cache_hits", "Times that forests for an alpha were at hand."),
-    "forest_misses": ("forest_cache_misses", "Times that they were not."),
+    "forest_misses": ("forest_cache_misses", "Times that forests for an alpha were not cached."),
     "adaptations": ("adaptations", "Adaptations of the forests to an alpha."),
     "checkpoints": ("checkpoints", "Snapshots written."),
 }
@@ -72,7 +72,7 @@ class Metrics(Collector):
         )
         self._repairs = Histogram(
             "stackppr_repair_seconds",
-            "Time to apply a group of updates and repair the index.",
+            "Time to apply a group of updates. The index is repaired later.",
             ["graph"],
             buckets=_SECONDS,
             registry=self._own,
@@ -115,8 +115,8 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("workers", "Workers that are ready and respond.", shared.serving_workers()),
             ("memory_budget_bytes", "The server's --memory.", account.size),
-            ("memory_kept_bytes", "Of that, what stays in memory.", sum(account.kept)),
-            ("memory_reserved_bytes", "Of that, what work has reserved.", sum(account.reserved)),
+            ("memory_kept_bytes", "Budget used by what stays in memory.", sum(account.kept)),
+            ("memory_reserved_bytes", "Budget that work has reserved.", sum(account.reserved)),
         ):
             yield GaugeMetricFamily(f"stackppr_{name}", meaning, value)
         yield CounterMetricFamily(
@@ -160,7 +160,7 @@ class Metrics(Collector):
             "stackppr_result_cache_hits", "Answers found in the shared cache.", stats.cache_hits
         )
         yield CounterMetricFamily(
-            "stackppr_result_cache_misses", "Answers not found there.", stats.cache_misses
+            "stackppr_result_cache_misses", "Shared cache misses.", stats.cache_misses
         )
         requests = CounterMetricFamily(
             "stackppr_requests", "HTTP requests.", labels=["route", "status"]

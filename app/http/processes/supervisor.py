@@ -203,7 +203,10 @@ class Supervisor:
                 worker.killed = True
 
     def _hang_of(self, worker: _Worker) -> str | None:
-        """Say why a silent worker counts as hung, or return None if it may only be busy."""
+        """Say why a silent worker counts as hung, or return None if it may only be busy.
+
+        The timeout applies only to a worker that is ready, not to one that is loading or draining.
+        """
         with suppress(psutil.Error):
             if psutil.Process(worker.pid).status() == psutil.STATUS_STOPPED:
                 return "stopped by a signal"

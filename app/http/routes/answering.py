@@ -54,7 +54,7 @@ class QueryWork:
         self._reservation = memory.request.get()
         self._reserved_for_body = 0
         self._parsed: ParsedQuery | None = None
-        self._turn: ExitStack | None = None  # to derive a new projection
+        self._turn: ExitStack | None = None  # holds `queue_for` until the projection is derived
 
     def __call__(self, cancel: Cancel) -> Response:
         """Parse the query, answer it on one version, and encode the answer."""

@@ -47,7 +47,8 @@ class RankingWork(QueryWork):
         """Answer this query, unless its block has, and any waiting ones that can join it."""
         if self._outcome is None:
             runner = cancel.runner if isinstance(cancel, QueryCancel) else None
-            # Only those that came before the pin may join, so each sees all that it should.
+            # List the candidates before pinning. The pinned version then has every update that
+            # was acknowledged before any of them arrived.
             if not (runner and (waiting := runner.waiting(_LOOKAHEAD))):
                 return super().__call__(cancel)
             self._lead(runner, waiting, cancel)
@@ -127,7 +128,7 @@ class RankingWork(QueryWork):
             runner.put_back(declined)
 
     def _may_join(self, leader: "RankingWork", view: View) -> bool:
-        """Say whether it can, as far as is known without doing any work."""
+        """Return whether this query may join the leader's block, without parsing its body."""
         if self._graph != leader._graph or self._codec.body_bytes > _LARGEST_BODY:
             return False
         if self._prepared_before and self._block_key != leader._block_key:
@@ -140,7 +141,11 @@ class RankingWork(QueryWork):
         ) <= view.version and query.projection() == leader._query.projection()
 
     def _join(self, leader: "RankingWork", view: View, cancel: Cancel) -> _Prepared | None:
-        """Prepare to share the leader's block. Gives None if it cannot, or has its outcome."""
+        """Prepare this query for the leader's block.
+
+        Returns None if it has to run alone, or if a cached answer or an error is already its
+        outcome.
+        """
         try:
             cancel.check()
             query = self._query
