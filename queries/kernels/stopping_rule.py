@@ -5,9 +5,9 @@ Every method fills in `Candidates`, its best nodes with their errors, and calls
 
 1. The mean of stderr / score over the nodes returned is at most g.
 2. No node that is left out can score above 1 + 5g times the last one returned.
-3. Fewer than g times the nodes returned are expected to be on the wrong side of the cut, which is
-   rank k or `min_score`. A node whose noise is already negligible beside the slope of the scores
-   does not count, so ties are not resolved.
+3. The expected number of nodes on the wrong side of the cut is below g times the number returned.
+   The cut is rank k or `min_score`. A node does not count if its noise is already small beside the
+   usual gap between scores there, so ties are not resolved.
 
 Each condition gives an *error ratio*: the factor by which the errors must still shrink. The rule
 returns the largest, and methods size their next round by it. A new condition is one more ratio.
@@ -24,7 +24,7 @@ import numpy as np
 from indexer.compiler.kernel import Array, inline
 from queries.kernels.ranking import Heap
 
-UNKNOWN = 1e3  # the largest error ratio, as of a ranking that has yet to find k nodes
+UNKNOWN = 1e3  # error ratios are capped at this, which a ranking still short of k nodes gets
 SIGMAS = 3  # a score is trusted to this many standard errors
 UNSEEN = 7  # an event that is expected this many times fails to happen once in 1,100 tries
 OMITTED_MARGIN = 5  # times g: how far `best_omitted` may be above the last score
@@ -114,7 +114,10 @@ def _chance_to_cross(gap: float, noise: float, negligible: float) -> float:
 def _misplaced(
     candidates: Candidates, count: int, goal: TopKGoal, shrink: float, negligible: float
 ) -> float:
-    """Return how many nodes are expected on the wrong side of the cut, were noise to shrink."""
+    """Return the expected number of nodes on the wrong side of the cut.
+
+    All noise is first divided by `shrink`, so that the caller can search for the error ratio.
+    """
     k = goal.k
     cut_by_rank = count > k and candidates.scores[k - 1] >= goal.min_score
     total = 0.0

@@ -46,6 +46,7 @@ class Sweep(NamedTuple):
     change: Array  # float32 [node, lane]: Δ of the latest sweep
     # float64 [node]: (1−α) times the weight of its arcs to other nodes, or 0 if none of those was
     # swept before it. Times |Δ|, this bounds what the node adds to the second term of α·Σ|r|.
+    # That does not hold to a target on a directed graph, where errors rest on max |Δ| instead.
     backflow: Array
     seeds: Array  # uint32: the nodes where b is not 0 in some lane, ascending, and then n
     given: Array  # float32 [seed, lane]: α·b
@@ -89,7 +90,11 @@ def diagonal_at(system: System, node: int) -> float:
 
 @inline
 def _backflow(system: System, sweep: Sweep, node: int) -> float:
-    """Return the node's entry of `Sweep.backflow`. Rows are sorted, so their ends tell."""
+    """Return the node's entry of `Sweep.backflow`.
+
+    Rows are sorted, so the first and last neighbours show whether any may have been swept before
+    the node. The test can say so when none was, which only loosens the bound.
+    """
     start = np.uint64(system.scatter.span[node, 0])
     length = np.uint64(system.scatter.span[node, 1])
     if length == 0:
@@ -106,7 +111,10 @@ def _backflow(system: System, sweep: Sweep, node: int) -> float:
 
 @inline
 def _significant(change: Vector, y: Vector, zero: Vector) -> Vector:
-    """Return |Δ|, or 0 where it is only the rounding of y. Errors allow for rounding apart."""
+    """Return |Δ|, or 0 where it is no more than the rounding of y.
+
+    `sweep_errors.py` adds a separate term for rounding to every error.
+    """
     return if_above(abs(change), abs(y) * (4 * ULP), abs(change), zero)
 
 
@@ -144,7 +152,10 @@ def _sweep(
     nodes: tuple[int, int],
     zero: Vector,
 ) -> None:
-    """Relax a range of nodes. `zero` is a vector as wide as the block."""
+    """Update y at a range of nodes, add to `sweep.sums`, and offer the nodes to the heaps.
+
+    `zero` is a vector of zeros, whose width tells the compiler how many lanes there are.
+    """
     first, end = nodes
     moving = 1 - system.alpha
     omega = load(sweep.omega, 0, zero)

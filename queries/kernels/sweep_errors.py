@@ -1,7 +1,7 @@
-"""The errors of a sweep's scores, derived from the residue r that it leaves (see `sweep.py`).
+"""These kernels derive the errors of a sweep's scores from the residue r that it leaves.
 
 The error of v at t is Σ r(u)·x(u, t): the part of the residue that walks would carry to t. Each
-node takes the smaller of two bounds on it.
+node takes the smaller of two bounds on it. `sweep.py` says how r follows from a sweep's changes.
 
 1. `residue_bounds.py` proves one from Σ|r| or max |r|/strength. It assumes the worst: that all
    the residue gathers at one node, as it may in a funnel or at the root of a DAG.
@@ -9,8 +9,9 @@ node takes the smaller of two bounds on it.
    each carries one `unit` of it, with its sign. The walks that end at t estimate its error, and
    Bernstein's inequality adds a margin for 99% confidence: 4.6 units if no walk ended there.
 
-The unit is the largest at which that margin fits the accuracy asked for. Walks run only when they
-cost less than sweeping on, and only for a query from sources.
+The first unit tried is the largest at which that margin fits the accuracy asked for. If that could
+not meet the stopping rule, the smallest affordable unit is tried. Walks run only when they cost
+less than sweeping on, and only for a query from sources.
 
 The standard error that is reported is a third of the bound. The scores themselves stay as the sweep
 left them, since the walks are too few to improve them.
@@ -156,7 +157,11 @@ def _margin(count: float) -> float:
 def _counted_error(
     system: System, walks: ResidueWalks, unit: float, node: int
 ) -> tuple[float, float]:
-    """Return the walks' bound on the error of v at a node, and the error that they show clearly."""
+    """Return an upper bound on the error of v at a node, and a low estimate of that error.
+
+    Both come from the net count of the walks that ended there. The bound adds `_margin` to it, and
+    the estimate takes off 1.5 standard deviations.
+    """
     positive, negative = walks.counts[node, 0], walks.counts[node, 1]
     if system.scatter.span[node, 1] == 0:  # a dead end keeps only α of what reaches it
         unit *= system.alpha
@@ -207,7 +212,10 @@ def _assess(
     place: int,
     sample: _Sample,
 ) -> None:
-    """Apply the stopping rule to one lane's sorted candidates, and record what it finds."""
+    """Compute the errors of one lane's sorted candidates, and apply the stopping rule to them.
+
+    The errors go to `checks.errors`, and the rule's assessment to `checks.lanes`.
+    """
     sweep, best, walks = swept
     unit = sample.unit
     check, count = checks.lanes[place], best.counts[place]
@@ -299,9 +307,10 @@ def assess_sweep(
         for rank in range(best.counts[place]):
             candidates.scores[rank] /= bound.total
 
-        # The proved bound is tried last, so that its errors stand. Before it come the largest unit
-        # and the smallest that can be afforded, as if no walk ended at a node that matters: if even
-        # that fails, no walks are run.
+        # Two trials, which run no walks, ask whether the rule would be met if no walk ended at a
+        # node that matters: one with the largest unit, and one with the smallest affordable unit.
+        # If both fail, walks would be wasted. Each assessment overwrites the lane's errors, so the
+        # real one, by the proved bound alone (a unit of 0), comes last.
         check = checks.lanes[place]
         largest = _largest_unit(node_filter, best, checks, place, bound)
         smallest = bound.l1 / max(check.most_walks, 1)
@@ -450,7 +459,8 @@ def assess_by_walks(
 ) -> int:
     """Run walks from the residue of the lanes that have a unit, and assess those lanes again.
 
-    Returns the bits of the lanes that just failed, and can afford to try a smaller unit.
+    `lanes` has a bit for each of them. Returns the bits of those that still miss the stopping rule
+    and can afford more walks. Their units have been made smaller for the next call.
     """
     sweep, _, walks = swept
     for place in range(len(sweep.omega)):

@@ -79,7 +79,8 @@ def hold_out(
     """Pick up to `sample` of the sources at random, and a share of the edges of each.
 
     Only edges into the catalogue count. A source needs two of them, since it gives up at least one
-    and keeps at least one. Weights play no part in the choice.
+    and keeps at least one. Weights play no part in the choice. Sources choose independently, so one
+    can still lose the edge that it kept, if the node at its other end is a source and picks it.
     """
     rng = np.random.default_rng(seed)
     rows = index.graph.out

@@ -6,7 +6,9 @@ cost depends on the query. The last two are *global*: they pass over the whole g
 
 Which plan is fastest depends on how fast walks mix, and no cheap statistic tells that. So now and
 then the planner *races* the favourite plan against one rival on the same query, and later queries
-of the same class take the winner. A query that is raced takes at most twice as long.
+of the same class take the winner. The rival runs after the favourite has answered, and is stopped
+at its first check for cancellation once it has had as much time. So a raced query takes about twice
+as long.
 """
 
 import math
@@ -82,7 +84,7 @@ class PlanStats:
     def next_rival(self, order: list[str], now: bool = True) -> str | None:
         """Return the plan to race against the favourite, `order[0]`, on this query, if any.
 
-        Unless the query can take a race `now`, those that are due are left for the next.
+        If `now` is False, no rival is returned, and those that are due wait for a later query.
         """
         if self.round_begins:
             self.rivals_due = set(order[1:])
@@ -119,7 +121,10 @@ class PlanStats:
 
     @property
     def block_is_due(self) -> bool:
-        """Tell whether to forget a block's time, so that one is tried."""
+        """Tell whether it is time to try a block again for this class.
+
+        If so, `best_estimate` lowers `block_seconds` to what a block would take on a fast core.
+        """
         retry_after = _BLOCK_RETRY * self.block_seconds if self.block_seconds < math.inf else 0
         return self.round_begins and self.seconds_since_block >= retry_after
 
@@ -134,7 +139,7 @@ def block_pays(members: list[PlanStats]) -> bool:
 
 
 def full_block_pays(stats: PlanStats) -> bool:
-    """Tell `block_pays` for a full block of one class."""
+    """Tell whether a full block of queries of one class should beat running each alone."""
     return BLOCK_SIZE * stats.seconds > _BLOCK_GAIN * stats.block_seconds
 
 
@@ -315,7 +320,7 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     seconds = max(time.thread_time() - started, 1e-6)
     stats.note_query(seconds)
     # A query whose plan gave way has already taken up to twice as long, so it is not raced as well.
-    # It stands in for a race that was still to be run.
+    # If the plan that answered was still due to race, this counts as a race that it won.
     gave_way = answer[0] != order[0]
     if gave_way and (answer[0] in stats.rivals_due or answer[0] not in stats.slowdowns):
         stats.note_race(order[0], answer[0], 1 / _LOST)
@@ -335,7 +340,10 @@ def answer_if_exhausted(query: QueryState) -> tuple[str, Estimate] | sweeps.Bloc
 
 
 def answer_if_cheaper_than_lane(query: QueryState) -> tuple[str, Estimate] | sweeps.BlockQuery:
-    """Answer a query if that takes less work than a lane of a block. Nothing is timed or learnt."""
+    """Answer a query if that takes less work than a lane of a block, or else leave it to a block.
+
+    This neither reads nor changes the planner's statistics, so past queries do not affect it.
+    """
     order = _plans(query, True)
     lane_work = sweeps.typical_work(query, block=True)
     least_sampling = _LEAST_ROUNDS * _SAMPLING_COST * estimate.first_work(query)

@@ -225,6 +225,7 @@ def estimate(query: QueryState) -> Estimate:
         # On a directed graph only Σ|r| proves anything, and that is often a thousand times too
         # wide. So solve only until walks from the residue can be expected to confirm the answer.
         def hoped(found: Approximation) -> Proof:
+            """Check the stopping rule as if walks had already tightened the bound by `gain`."""
             if isinstance(found.nodes, slice):
                 found = found._replace(residue=found.residue / gain)
             return Proof(_assess(query, found).error_ratio, 0.0)
@@ -246,6 +247,7 @@ def estimate(query: QueryState) -> Estimate:
 def _already_solved(
     found: Approximation, query: QueryState, prove: Prover
 ) -> tuple[Approximation, Proof]:
+    """Act as a `Solve` that returns an approximation which is already good enough."""
     return found, prove(found)
 
 
@@ -269,7 +271,10 @@ def _rank(query: QueryState, found: Approximation, name: str, proof: Proof) -> R
 
 
 def stand_in(query: QueryState, solve: Solve = solve) -> Ranking:
-    """Answer exactly where an estimate was asked for. The query has `in_place_of_estimate`."""
+    """Answer exactly where an estimate was asked for.
+
+    The caller must first replace the query's options with those from `in_place_of_estimate`.
+    """
     found, proof = _solve_until_converged(query, solve)
     ranking = _rank(query, found, "solver", proof)
     assessment = _assess(query, found)

@@ -52,7 +52,7 @@ _MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single pr
 # The work of a sweep for one query and for a block, as a share of a push's pass over the graph.
 _ONE_WORK, _BLOCK_WORK = 0.12, 0.35
 _STEP_WORK = 5  # one step of a walk from the residue, with its share of the counting
-_WALKS_PER_GAIN = 16  # so many walks narrow the bound from Σ|r| by one time its size
+_WALKS_PER_GAIN = 16  # w walks give a bound about w / 16 times as tight as the one from Σ|r|
 _E_FOLDS = 4  # errors must typically fall by e to this power
 _PATIENCE = 3  # sweeps give up after this many times the typical number
 _SLICE = 2**24  # the work between two looks at the cancel flag
@@ -121,7 +121,11 @@ def typical_work(query: QueryState, block: bool = False) -> float:
 
 
 def _most_walks(query: QueryState, block: bool) -> int:
-    """Return how many walks cost as much as one sweep, or as shrinking the errors by e."""
+    """Return the most walks that are worth running from one query's residue.
+
+    They cost as much as the sweeps that would shrink the errors by a factor of e, or as one sweep
+    if that is more.
+    """
     if query.system.backward:
         return 0
     sweeps = max(1.0, 1 / -math.log(_expected_rate(query)))
@@ -135,7 +139,9 @@ class _Iteration:
     """Runs sweeps for the queries of one block, and keeps track of each lane's progress.
 
     `query` gives the system, the filters that all share and the scratch memory. `vectors` is a
-    zeroed float32 array for y and Δ.
+    float32 array for y and Δ, in which y must be zero. `excluded` becomes `BestNodes.excluded`.
+    `block` prices walks against one lane of a full block, however many members there are, so that
+    an answer does not depend on how many queries shared its sweeps.
     """
 
     def __init__(
@@ -250,7 +256,8 @@ class _Iteration:
         most_rate = (1 - system.alpha) ** (1 if directed else 2)
 
         # A whole sweep ends on the ranked nodes, so they are relaxed once before it. That passes on
-        # what a push has left beside them; a query that has not pushed has nothing there yet.
+        # what a push has left beside them. A query that has not pushed has nothing there yet, so
+        # its lane gets ω = 0, which leaves it as it is.
         self.sweep.omega[: len(self.members)] = [member.has_pushed for member in self.members]
         if any(member.has_pushed for member in self.members):
             self._relax(self.ranked)
@@ -303,6 +310,7 @@ class _Iteration:
         return [self._estimate(place) for place in range(len(self.members))]
 
     def _estimate(self, place: int) -> Estimate:
+        """Copy out one lane's answer. The last fields of its LANE_CHECK are its `Assessment`."""
         assessment = Assessment(*self.checks.lanes[place].item()[-len(Assessment._fields) :])
         count = assessment.returned
         nodes = self.best.nodes[place, :count].astype(np.uint32)
@@ -311,7 +319,10 @@ class _Iteration:
 
 
 def _sweep_alone(query: QueryState, member: BlockQuery, most_sweeps: float) -> Estimate:
+    """Sweep for a single query, and return its estimate whether or not it has converged."""
     n = query.n
+    # y and Δ borrow a part of the walks' counts, which must be zero again afterwards. The first 2n
+    # counts are left for the walks from the residue.
     vectors = query.space.walk_counts[2 * n : 4 * n].view(np.float32).reshape(2, n, 1)
     no_exclusions = query.space.marks[:0]  # the query's own filter has them
     try:

@@ -21,7 +21,7 @@ _LEAST_SAMPLED_ALPHA = 1e-3  # below it, a few walks cost as much as a solve
 
 
 class Contributions(NamedTuple):
-    """These nodes contribute the most to a score, best first. None contributes 0."""
+    """Lists the nodes that contribute the most to a score, best first. All parts are positive."""
 
     nodes: Array
     scores: Array

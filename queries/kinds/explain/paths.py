@@ -47,10 +47,13 @@ class _Tree(NamedTuple):
 
 
 class _Guide(NamedTuple):
-    """The best path from a node to the target is no likelier than the larger of these two."""
+    """Holds the heuristic of A*, which a backward search from the target has found.
+
+    The best path from a node to the target is no likelier than the larger of the two fields.
+    """
 
     probability: Array  # by node; empty for no guidance
-    radius: float
+    radius: float  # the bound for the nodes that the backward search has not settled
 
 
 class _Heap(NamedTuple):

@@ -1,4 +1,4 @@
-"""Counts where walks from a push's residue go: the walk phase of FORA (Wang and others, 2019).
+"""This module counts where walks from a push's residue go, as in FORA (Wang and others, 2019).
 
 Every walk carries the same weight of residue, and a node's last fraction of that weight starts a
 walk with that probability. So the counts are sums of independent 0/1 variables, as Bernstein's
@@ -499,7 +499,10 @@ class CountedWalks:
 
 
 def check_cancel(query: QueryState, arrays: CountArrays) -> None:
-    """Check for cancellation while counting. A plan that loses a race must leave no counts."""
+    """Check for cancellation while counting, and zero the counts if the query is cancelled.
+
+    The planner stops a plan that loses a race by cancelling it, and then reuses its workspace.
+    """
     try:
         query.cancel.check()
     except Cancelled:

@@ -1,9 +1,13 @@
 """This sampler estimates the solution for a push's residue r from random walks.
 
 **Estimator** (FORA: Wang and others, 2019). Walks start at each node in proportion to its residue,
-and each carries the same weight w. A walk of no steps is credited exactly, so
+and each carries the same weight w. Walks of no steps are credited exactly. So a node u starts
+(1−α)·r(u) / w walks on average, each takes at least one step, and
 
     v(t) ≈ reserve(t) + α·r(t) + w · (the number of walks that end at t).
+
+A dead end starts no walks, and a walk that reaches one counts α·w there. Methods such as `mc` turn
+off `WalkOptions.pruned`. They sample the walks of no steps too, and leave out the term α·r(t).
 
 Counting α·w at every node that a walk visits has the same mean, and less variance. The walks are
 dealt among eight groups, and each group gives its own estimate, from its own walks with weight 8w.
@@ -109,7 +113,7 @@ _MIN_WALKS = 16 * GROUPS
 _UNBALANCED = 100  # walks that are not stored may cost at most this many times the round's work
 _DOUBT = 2.5  # a node within this many times its noise of the k-th score gets the second step
 _WITHIN_REACH = 8  # the largest error ratio that pulling more in-neighbours might close
-_HOPELESS = 1.5  # an error ratio by the raw k-th score, which the pulled one will not make good
+_HOPELESS = 1.5  # `auto` skips the pulls if the nodes off the shortlist leave a larger error ratio
 _TAIL_WORK = 8  # pulling those may take this many arcs for each that the round has pushed
 _LISTED = 2  # a bit in the marks of the nodes that walks have seen
 _NARROW = 32  # a heavy arc's tail is pulled first if it has no more in-neighbours than this
@@ -304,7 +308,10 @@ def _tails_of_undecided(
     goal: TopKGoal,
     scratch: _Scratch,
 ) -> int:
-    """List the in-neighbours of the candidates that are near the cut or too noisy. Count them."""
+    """List the in-neighbours of the candidates that are near the cut or too noisy.
+
+    They go to `scratch.tails`, each once. Returns how many there are.
+    """
     rows = system.gather
     marks = scratch.counts.seen
     out = scratch.tails
@@ -527,7 +534,7 @@ class WalkSampler:
     def _estimate(
         self, query: QueryState, limits: PushLimits, effort: Effort, plan: WalkPlan
     ) -> Estimate:
-        # Sweeps cannot make up for too few walks.
+        # Smoothing sweeps cannot make up for too few walks, so a small round gets none.
         may_sweep = self.smooth and effort.work >= SWEEP_WORK * query.pass_work
         settings = self._settings(query, effort, may_sweep)
         scratch, outcome = self._run(query, limits, settings, plan)
