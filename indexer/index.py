@@ -51,7 +51,11 @@ class Index:
         types: EdgeTypes | None = None,
         recency: Recency | None = None,
     ) -> None:
-        """Take the `stored` forests and walks, if there are any. Others are made when wanted."""
+        """Assemble an index from its parts.
+
+        `stored` holds a snapshot's reader of forests and its walks' endpoints. Whichever is None
+        is made when queries want it.
+        """
         self.graph = graph
         self.ids = ids
         self.labels = labels
@@ -304,6 +308,7 @@ class Index:
             self.graph.reweight(shrunk)
 
     def _edit_typed(self, arcs: Arcs, types: Array) -> None:
+        """Set the weights of typed arcs, and then each pair's total weight in the graph."""
         if self.types:
             self.types.edit(arcs, types, self.graph.n)
             pairs = distinct_pairs(arcs.sources, arcs.targets)
@@ -334,6 +339,7 @@ class Index:
         self._edit(arcs)
 
     def _edit(self, arcs: Arcs) -> None:
+        """Edit the graph's rows, after the forests and walks have journalled what they held."""
         changed = distinct(arcs.sources)
         self.forests.record(changed)
         self.walks.record(arcs.sources, arcs.targets)
@@ -353,13 +359,16 @@ class Index:
         return None
 
     def inherit(self, other: "Index") -> None:
-        """Take over what an equal index has adapted. Nobody may be reading that one."""
+        """Take over the forests, walks and projections of an equal index that has no readers.
+
+        Two indexes are equal if they hold the same version of a graph, on the same node numbers.
+        """
         self.forests.inherit(other.forests)
         self.walks.share(other.walks)
         self.projections.inherit(self, other.projections)
 
     def share(self, other: "Index") -> None:
-        """Take what can be shared with an equal index that queries are still reading."""
+        """Share the walks and the record of projections' uses of an equal index with readers."""
         self.walks.share(other.walks)
         self.projections.share(other.projections)
 

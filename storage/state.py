@@ -119,6 +119,10 @@ class GraphState:
                 yield error
 
     def _first_answer(self, entry: Entry) -> Receipt | None:
+        """Return the receipt of an earlier request with this idempotency key, or None.
+
+        Raises KeyReused if that request had other changes, by the digest of every format.
+        """
         if not entry.key:
             return None
         with suppress(KeyReused):

@@ -145,7 +145,10 @@ class _Generation:
 
 
 class WalkIndex:
-    """Gives queries their tables of walks. All but `record` and `drop` is safe among readers."""
+    """Gives queries their tables of walks.
+
+    `record` and `drop` need the index to themselves. Readers may call the other methods at once.
+    """
 
     def __init__(self, graph: Graph, seed: int, ends: Array | None = None) -> None:
         """`ends` is the default α's full table for the graph, whose rows must be packed."""
@@ -288,6 +291,7 @@ class WalkIndex:
             return self._wanted
         if not current.journal.edits:
             return False
+        # `record` drops a table that has too many edits, so one in use is replaced before that.
         will_be_missed = current.corrections > 0 and current.journal.edits > self._most_edits() / 2
         paid_for = _CORRECTION_COST * current.corrections >= self._graph.arcs
         return self._wanted or will_be_missed or paid_for

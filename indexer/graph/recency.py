@@ -67,7 +67,10 @@ class Recency(NamedTuple):
 
 @inline
 def decayed(weight: float, factor: float) -> float:
-    """Multiply a weight or a negative amount by `factor`, but do not shrink it below FLOOR."""
+    """Multiply a weight or a negative amount by `factor`, but do not shrink it below FLOOR.
+
+    One whose size is below FLOOR already does not shrink at all.
+    """
     size = abs(weight)
     return math.copysign(max(size * factor, min(size, FLOOR)), weight)
 
@@ -145,7 +148,10 @@ def _iso_seconds(text: str) -> float:
 
 
 def check_time(seconds: float, half_life: float, field: str = "time") -> None:
-    """Refuse an event so far in the future that all other weights would decay because of it."""
+    """Refuse a time that is more than a half-life and a minute ahead of this machine's clock.
+
+    Weights are as of the latest event, so such an event would make all the others fade.
+    """
     parse_time(seconds, field)
     limit = time.time() + half_life + _CLOCK_SKEW
     if seconds > limit:

@@ -319,7 +319,7 @@ def _edit(
 
 @kernel
 def _slots_to_move(span: Array, owners: Array) -> int:
-    """Return the most slots of the tail that edits take, given each one's owner, ascending."""
+    """Return the most free slots that edits can take. `owners` are their rows, ascending."""
     needed = first = 0
     for last in range(1, len(owners) + 1):
         if last == len(owners) or owners[last] != owners[first]:

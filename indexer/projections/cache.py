@@ -1,4 +1,4 @@
-"""This module keeps the projections that queries use, and keeps them in step with their parent.
+"""Caches the projections that queries use, and keeps them in step with their parent.
 
 An update only adds a note to each projection, so writers pay next to nothing. The next query on a
 projection first applies its notes. No other query can be reading the projection then, because an
@@ -44,7 +44,7 @@ def _unlimited(size: int, cancel: Cancel) -> AbstractContextManager[object]:
 
 
 class Projected:
-    """This holds one projection's index, and the parent's updates that it has yet to apply."""
+    """Holds one projection's index, and the parent's updates that it has yet to apply."""
 
     def __init__(self, projection: Projection) -> None:
         self.projection = projection
@@ -53,7 +53,7 @@ class Projected:
         self.lock = threading.Lock()
         self.nbytes = 0  # of the index's rows
         self.shares = 1  # of the cache's budget
-        self.used = False  # whether a query has asked for it since its upkeep last found no work
+        self.used = False  # set by each query, and cleared when it has no background work left
         self._notes: list[Update] = []
         self._room_for_notes = 0  # in arcs
         self._factors = np.empty(0)
@@ -73,7 +73,10 @@ class Projected:
             self._drop()
 
     def catch_up(self, parent: "Index") -> bool:
-        """Apply the notes, and return whether the index is there now. Hold `lock`."""
+        """Apply the parent's pending updates. The caller must hold `lock`.
+
+        Returns False if there is no index, in which case it has to be derived.
+        """
         index = self.index
         if index is not None and self._notes:
             self.index = None  # an error halfway must not leave a wrong index behind
@@ -84,7 +87,7 @@ class Projected:
         return self.index is not None
 
     def derive(self, parent: "Index", room: Room, cancel: Cancel) -> None:
-        """Make the index from the parent as it is now. Hold `lock`."""
+        """Make the index from the parent as it is now. The caller must hold `lock`."""
         self._drop()
         scope = None
         if self.projection.removes_nodes:
@@ -96,7 +99,7 @@ class Projected:
         self._hold(parent.with_graph(graph, scope), parent)
 
     def move_to(self, parent: "Index") -> None:
-        """Follow another parent, which is equal to the last."""
+        """Switch to the ids and labels of another copy of the parent, at the same version."""
         self._factors = np.empty(0)
         if self.index is not None:
             self.index.ids = parent.ids
@@ -150,7 +153,10 @@ class Projected:
         return True
 
     def _follow_nodes(self, index: "Index", parent: "Index") -> Array:
-        """Follow new, deleted and relabelled nodes. Return those that came in or went out."""
+        """Bring the projection's set of nodes up to date with new, deleted and relabelled ones.
+
+        Returns the nodes that entered or left its `scope`. Their arcs have yet to be edited.
+        """
         touched = [nodes for each in self._notes for nodes in (each.new_nodes, each.removed)]
         renumbered = any(map(len, touched))
         if index.scope is None:
@@ -190,7 +196,7 @@ def _new_cache(shares: int) -> LRU[Projection, Projected]:
 
 
 class ProjectionCache:
-    """This holds an index's projections. It is safe among that index's readers.
+    """Holds an index's projections. Many readers of that index may use it at once.
 
     It has no reference to the index, so an index that is replaced is freed at once.
     """
@@ -228,7 +234,7 @@ class ProjectionCache:
         return hash(projection) in self._seen
 
     def in_use(self, parent: "Index") -> Iterator[Projected]:
-        """Yield the projections that queries keep asking for, brought up to date, for upkeep."""
+        """Update and yield the projections that queries keep using, for background work."""
         for _, projected in self._reused.items():
             if projected.used and projected.lock.acquire(blocking=False):
                 try:
@@ -258,9 +264,10 @@ class ProjectionCache:
             projected.move_to(parent)
 
     def share(self, other: "ProjectionCache") -> None:
-        """Succeed the cache of an equal index, which slow queries may still be reading.
+        """Take over the record of past uses from an equal index, which may still have readers.
 
-        It keeps its reused projections, since its index may be brought up to date and serve again.
+        No projection moves. The other cache drops those that were used only once. It keeps the
+        rest, since its index may be brought up to date and serve again.
         """
         self._seen = other._seen
         self._deriving = other._deriving

@@ -1,4 +1,4 @@
-"""This module computes a projection's arcs from its parent's: all of them, or just some pairs.
+"""Computes a projection's arcs from its parent's: all of them, or just some pairs.
 
 Both ways add up a pair's types in the same order. So a projection that has followed updates has
 the very weights of one that was derived afresh.
@@ -28,7 +28,7 @@ from indexer.graph.rows import (
 from indexer.graph.sorting import transposed
 from indexer.projections.projection import Direction
 
-# This is entered with the bytes that are about to be allocated. It may wait, or refuse.
+# Reserves memory for the length of a `with` block, given a size in bytes. It may wait, or refuse.
 Room = Callable[[int, Cancel], AbstractContextManager[object]]
 
 _SLICE = 2**20  # arcs between two looks at the cancel flag
@@ -37,7 +37,7 @@ _NODE_BYTES = 64  # spans, strengths, loops and the columns that pass while they
 
 
 class Source(NamedTuple):
-    """These are the parent's out-rows, with what a projection takes from them."""
+    """Holds the parent's out-rows, with the type factors and nodes that a projection keeps."""
 
     rows: Rows  # a neighbour is a node number, shifted left by `type_bits`, plus a type's number
     type_bits: int
@@ -46,7 +46,7 @@ class Source(NamedTuple):
 
 
 class _Listed(NamedTuple):
-    """These are packed rows before their final size is known."""
+    """Collects packed rows in oversized arrays, before their final size is known."""
 
     lengths: Array
     neighbours: Array
@@ -121,6 +121,7 @@ def _list_arc(rows: Rows, slot: int, listed: _Listed, count: int) -> int:
 
 @kernel
 def _weigh_pairs(source: Source, owners: Array, others: Array, weights: Array) -> None:
+    """Add to `weights` what each pair's arcs weigh in the projection, over all their types."""
     rows = source.rows
     for pair in range(len(owners)):
         owner = owners[pair]

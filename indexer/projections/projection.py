@@ -1,4 +1,4 @@
-"""This module says what a projection is: which edges and nodes it keeps, and how it weighs them."""
+"""Says what a projection is: which edges and nodes it keeps, and how it weighs them."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -16,7 +16,7 @@ MAX_FACTOR = 1e20
 
 
 class Projection(NamedTuple):
-    """This describes a projection. The default is the graph itself."""
+    """Describes a projection. The default is the graph itself."""
 
     # Two flat tuples, since every query hashes and compares them, and types can be many.
     type_names: tuple[str, ...] = ()  # sorted
@@ -28,7 +28,7 @@ class Projection(NamedTuple):
 
     @property
     def weighs_types(self) -> bool:
-        """Whether some types have other factors than the rest."""
+        """Whether the projection names any types, and so has to read the parent's typed rows."""
         return bool(self.type_factors)
 
     @property

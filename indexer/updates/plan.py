@@ -61,7 +61,7 @@ class Update:
     removed: Array  # the deleted nodes, ascending
     removed_arcs: Arcs | None = None
     recency: Recency | None = None  # as it is afterwards
-    shrink: float = 1.0  # for all stored weights; 1 unless the half-life's origin moves
+    shrink: float = 1.0  # multiplies all stored weights; 1 unless the half-life's origin moves
     new_ids: Sequence[NodeId] = ()
     new_nodes: Array = field(default_factory=_NO_NODES.view)  # the numbers that they will get
     new_types: Sequence[str] = ()
@@ -120,6 +120,7 @@ class _Planner:
         self._first = self._requests[0]
 
     def plan(self) -> Update:
+        """Return the group's update. Only its first request can delete nodes or change labels."""
         index, update = self._index, self._update
         deleted_edges = self._remove_nodes() if self._first.delete_nodes else 0
         lines, labelled = self._number_lines()
@@ -145,7 +146,11 @@ class _Planner:
         return update
 
     def _take_group(self, requests: Iterable[CheckedChanges]) -> None:
-        """Take requests for as long as their steps can be merged without changing their order."""
+        """Choose the requests that share this update, and work out their decay factors.
+
+        An update deletes nodes and moves the half-life's origin before it edits any edge, so a
+        request that does either must come first. One that changes labels goes alone.
+        """
         update = self._update
         size = 0
         for request in requests:
@@ -185,7 +190,7 @@ class _Planner:
         return int(np.count_nonzero(arcs.sources <= arcs.targets))
 
     def _number_lines(self) -> tuple[Lines, Array]:
-        """Return the edges in numbers, and the numbers of the ids in `unlabel` and `label`."""
+        """Return all listed edges by node number, and the nodes in `unlabel` and `label`."""
         sources: list[NodeId] = []
         targets: list[NodeId] = []
         lengths = []
@@ -233,6 +238,7 @@ class _Planner:
     def _types_and_weights(
         self, listed: list[tuple[str, int, EdgeColumns]], count: int
     ) -> tuple[Array, Array]:
+        """Return the type number and the weight of each listed edge. A deletion weighs 0."""
         types = np.zeros(count, np.int64)
         weights = np.empty(count)
         weights.fill(1)
@@ -348,6 +354,7 @@ class _Planner:
         return old_holders + len(nodes) - len(_without(nodes, update.kind_labels.get(name)))
 
     def _check_label_count(self) -> None:
+        """Refuse the update if it would leave the graph with more than MAX_LABELS labels."""
         index, update = self._index, self._update
         # The two kinds always count, since any new node may bring one back.
         remaining = {*(index.kinds or ()), *update.label}

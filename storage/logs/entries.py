@@ -69,7 +69,10 @@ class Entry:
 
     @classmethod
     def decode(cls, encoded: bytes, version: int | None) -> "Entry | None":
-        """Return the entry, or None if it is damaged. Format 1 binds none to its `version`."""
+        """Return the entry that a line stores, or None if its checksum is wrong.
+
+        `version` is None for a log of format 1, whose checksums do not cover the version.
+        """
         checksum, _, body = encoded.partition(b" ")
         if checksum != b"%08x" % _checksum(body, version):
             return None
