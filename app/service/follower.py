@@ -31,6 +31,7 @@ logger = logging.getLogger("stackppr")
 
 _VERSION_POLL = 0.02  # seconds between reads of the log while a query waits for its min_version
 _LONGEST_EDIT = 0.1  # seconds that catching up may keep queries out
+_LEAST_LOAD = 0.005  # seconds
 _LOAD_RATE = 1e9  # bytes of a graph that are loaded in a second, roughly
 # Roughly the seconds that replaying takes beside queries, for an update and for each edge in it.
 _REPLAY_UPDATE, _REPLAY_ROW = 6e-5, 4e-6
@@ -117,6 +118,12 @@ class Follower:
         """Whether that snapshot is a rebuild's, which may give other answers."""
         current = self.current
         return current is not None and not current.is_build_of(self.manifest)
+
+    @property
+    def load_seconds(self) -> float:
+        """About the time that mapping a snapshot of the graph takes."""
+        current = self.current
+        return _LEAST_LOAD + (current.stored_bytes / _LOAD_RATE if current else 0)
 
     def failure(self) -> StackpprError:
         """Copy `problem` for raising: a raised error keeps frames, which may hold a whole index."""
@@ -426,7 +433,7 @@ class Follower:
         assert self.current
         updates = max(0, self.current.version - self.manifest.version)
         replay = _REPLAY_UPDATE * updates + _REPLAY_ROW * self.backlog.rows
-        return max(GRACE, self.current.stored_bytes / _LOAD_RATE + replay)
+        return max(GRACE, self.load_seconds + replay)
 
     def _spare_copy(self) -> LoadedIndex:
         """Return a copy that nobody reads: an earlier one, or else the snapshot mapped again."""

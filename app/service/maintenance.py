@@ -28,7 +28,8 @@ TICK = 0.1  # seconds between looks at the dirty graphs
 _REST = 3  # after working on a graph, a thread rests for this many times the CPU time that it used
 _RETRY = 5.0  # seconds before work that failed is tried again
 _PAUSE = 2.0  # seconds without an update, or a query, after which the next is not expected soon
-_REMAP_EVERY = 60.0  # seconds that a graph under steady updates keeps the pages that they changed
+_REMAP_FACTOR = 50  # under steady updates, snapshots are mapped this many times their cost apart
+_RETRY_REMAP = 60.0  # seconds before one that found no memory is tried again
 _KEEP_SCRATCH = 10.0  # seconds that unused scratch memory is kept while queries go on
 _POLL_LOG = 0.5  # seconds between reads of a log that other servers write to, or that has failed
 _PROBE_REDIS = 1.0  # seconds between checks that Redis takes writes
@@ -178,12 +179,14 @@ class Maintenance:
         return self._attempt(graph, snapshots.write_due_checkpoint, _NOT_SAVED)
 
     def _remap(self, graph: LiveGraph) -> float | None:
-        """Map a rebuild at once, and a checkpoint when updates pause, or else once in a while."""
+        """Map a rebuild at once, and a checkpoint as soon as that costs a small share of time."""
         if not graph.has_newer_snapshot:
             return None
         if graph.was_rebuilt:
             return self._attempt(graph, graph.remap, _NOT_REBUILT)
-        due_at = min(graph.changed_at + _PAUSE, graph.mapped_at + _REMAP_EVERY)
+        due_at = min(
+            graph.changed_at + _PAUSE, graph.mapped_at + _REMAP_FACTOR * graph.load_seconds
+        )
         if (seconds := due_at - time.monotonic()) > 0:
             return seconds
 
@@ -191,7 +194,7 @@ class Maintenance:
             try:
                 graph.remap(cancel, wait=0)
             except (TooLarge, Busy):  # no harm: the copy in service is as good
-                self._retry_at[graph.name, _NOT_MAPPED] = time.monotonic() + _REMAP_EVERY
+                self._retry_at[graph.name, _NOT_MAPPED] = time.monotonic() + _RETRY_REMAP
 
         return self._attempt(graph, remap_if_room, _NOT_MAPPED)
 

@@ -25,6 +25,8 @@ from storage.state import GraphState
 _WRITE_RATE = 3e8  # bytes of a checkpoint that are written in a second of CPU time, roughly
 _WORK_FACTOR = 2  # the updates' CPU time over the checkpoint's, at which it is due
 _LEAST_WORK = 0.5  # seconds of that time, since even the smallest checkpoint takes some syncs
+_BURST_ENDED = 0.5  # seconds without an update, after which a checkpoint is due sooner:
+_SHARE_AFTER_BURST = 0.25  # at this share of the usual work
 _BUILD_RATE = 1e7  # bytes of a graph whose forests and walks are sampled in a second, roughly
 _IDLE_FACTOR = 100  # a graph must be idle for this many times as long as that would take
 _MEMORY_WAIT = 3.0  # seconds; the memory may be held by updates that wait for this checkpoint
@@ -49,14 +51,18 @@ class Snapshots:
             return None
         updates, backlog = current.version - graph.manifest.version, graph.backlog
         if updates > 0:
-            cost = current.stored_bytes / _WRITE_RATE
+            enough = max(_WORK_FACTOR * current.stored_bytes / _WRITE_RATE, _LEAST_WORK)
             if (
-                backlog.seconds >= max(_WORK_FACTOR * cost, _LEAST_WORK)
+                backlog.seconds >= enough
                 or updates >= (config.checkpoint_updates or math.inf)
                 or backlog.rows >= (config.checkpoint_edges or math.inf)
             ):
                 return 0
-            return max(0, backlog.since + config.checkpoint_seconds - time.monotonic())
+            due_at = backlog.since + config.checkpoint_seconds
+            # Queries are faster on packed rows, and after a burst of updates they stay packed.
+            if backlog.seconds >= enough * _SHARE_AFTER_BURST:
+                due_at = min(due_at, graph.changed_at + _BURST_ENDED)
+            return max(0, due_at - time.monotonic())
         if graph.manifest.snapshot == self._partial_snapshot:
             idle = max(config.checkpoint_seconds, _IDLE_FACTOR * current.stored_bytes / _BUILD_RATE)
             return max(0, graph.changed_at + idle - time.monotonic())

@@ -44,12 +44,23 @@ def test_checkpoints_are_due_by_cost_and_repeat_none_of_the_writers_work(data, m
                 yield group
 
         monkeypatch.setattr(GraphState, "batches", counted)
-        monkeypatch.setattr("app.service.maintenance._PAUSE", 600)  # mapping one does replay
+        monkeypatch.setattr(graph, "remap", lambda *_, **__: None)  # mapping one does replay
         monkeypatch.setattr(snapshots, "_LEAST_WORK", 0.01)
         rounds = iter(range(1, 10**6))
         eventually(lambda: churn(graph, next(rounds)) and graph.snapshots.checkpoints >= 3)
         assert replayed == [] and graph.manifest.version > 2
     model.assert_is(open_graph(data, "g")[0])
+
+
+def test_the_end_of_a_burst_of_updates_brings_a_checkpoint_forward(data, model, monkeypatch):
+    monkeypatch.setattr(snapshots, "_LEAST_WORK", 600)
+    with service(data) as running:
+        graph = running.graph("g")
+        write(graph, model, 1)
+        graph.backlog.seconds = 200
+        write(graph, model, 1, 200)
+        eventually(lambda: graph.current.origin.version == 2)
+        model.assert_served_by(graph)
 
 
 def test_an_idle_graph_gets_its_forests_and_walks_stored_again(data, model):
