@@ -18,7 +18,28 @@ Jobs = Annotated[
     int | None, Option(min=1, metavar="N", help="How many cores to use here. Default: all.")
 ]
 
+# How `query` and `top-k-all` compute scores.
+Alpha = Annotated[float | None, Option(help="The restart probability. Default: 0.15.")]
+Damping = Annotated[float | None, Option(help="1 − alpha, in place of --alpha.")]
+RelativeStderr = Annotated[
+    float | None,
+    Option(help="Aim for standard errors of this share of each score. Default: 0.02."),
+]
+Epsilon = Annotated[float | None, Option(help="Guarantee this relative error.")]
+Delta = Annotated[
+    float | None, Option(help="--epsilon holds for scores above this. Default: 1/n, for n nodes.")
+]
+FailureProbability = Annotated[
+    float | None, Option(help="--epsilon may fail with this probability. Default: 1/n.")
+]
+Tolerance = Annotated[float | None, Option(help="Prove that the errors add up to at most this.")]
+Method = Annotated[str, Option(help="An algorithm by name.")]
+
 # How `query` and `top-k-all` filter a ranking.
+MinScore = Annotated[float, Option(min=0, help="Leave out lower scores.")]
+ExcludeSeeds = Annotated[
+    bool, Option("--exclude-seeds", help="Leave a ranking's own sources or target out of it.")
+]
 AmongLabel = Annotated[
     list[str] | None, Option(metavar="LABEL", help="Keep only nodes with this label; may repeat.")
 ]

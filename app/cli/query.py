@@ -9,16 +9,26 @@ from typer import Option
 
 from app.cli import printable, steering
 from app.cli.options import (
+    Alpha,
     AmongLabel,
+    Damping,
     Data,
     DegreePower,
+    Delta,
+    Epsilon,
     ExcludeLabel,
     ExcludeNeighbors,
     ExcludeNeighborsOf,
+    ExcludeSeeds,
+    FailureProbability,
     GraphName,
     IgnoreUnknown,
+    Method,
+    MinScore,
     Redis,
+    RelativeStderr,
     RequireLabel,
+    Tolerance,
 )
 from app.http.protocol.formats import write_json
 from app.service import open_state
@@ -43,14 +53,16 @@ def query(
         str | None, Option(metavar="NODE", help="Say why this node has its score from --source.")
     ] = None,
     k: Annotated[int, Option("--k", "-k", help="How many nodes to print.")] = 10,
-    alpha: Annotated[float | None, Option(help="Restart probability. Default: 0.15.")] = None,
-    damping: Annotated[float | None, Option(help="1 − alpha.")] = None,
-    epsilon: Annotated[float | None, Option(help="Guarantee this relative error.")] = None,
-    tolerance: Annotated[float | None, Option(help="Prove this absolute error.")] = None,
-    method: Annotated[str, Option(help="An algorithm by name.")] = "auto",
-    exclude_seeds: Annotated[
-        bool, Option("--exclude-seeds", help="Leave out the source or the target.")
-    ] = False,
+    alpha: Alpha = None,
+    damping: Damping = None,
+    relative_stderr: RelativeStderr = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    failure_probability: FailureProbability = None,
+    tolerance: Tolerance = None,
+    method: Method = "auto",
+    min_score: MinScore = 0,
+    exclude_seeds: ExcludeSeeds = False,
     among_label: AmongLabel = None,
     require_label: RequireLabel = None,
     exclude_label: ExcludeLabel = None,
@@ -65,9 +77,11 @@ def query(
     redis: Redis = None,
     json: Annotated[bool, Option("--json", help="Print the answer as the server would.")] = False,
 ) -> None:
-    """Print a ranking, with no server. With neither --source nor --target: global PageRank."""
+    """Print a ranking, with no server. Without --source or --target, it is global PageRank."""
     fields: dict[str, Any] = {"k": k, "alpha": alpha, "damping": damping, "method": method}
     fields |= {"epsilon": epsilon, "tolerance": tolerance, "exclude_seeds": exclude_seeds}
+    fields |= {"delta": delta, "failure_probability": failure_probability}
+    fields |= {"relative_stderr": relative_stderr, "min_score": min_score}
     fields |= {"among_labels": among_label or None, "exclude_labels": exclude_label}
     fields |= {"require_labels": require_label, "exclude_neighbors_of": exclude_neighbors_of}
     fields |= steering.fields(edge_type, direction, within_label, avoid_label)

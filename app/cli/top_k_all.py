@@ -14,18 +14,28 @@ from typer import Option
 from app import dask
 from app.cli import printable, steering
 from app.cli.options import (
+    Alpha,
     AmongLabel,
+    Damping,
     Data,
     DegreePower,
+    Delta,
+    Epsilon,
     ExcludeLabel,
     ExcludeNeighbors,
     ExcludeNeighborsOf,
+    ExcludeSeeds,
+    FailureProbability,
     GraphName,
     IgnoreUnknown,
     Jobs,
+    Method,
+    MinScore,
     Redis,
+    RelativeStderr,
     RequireLabel,
     Scheduler,
+    Tolerance,
 )
 from app.cli.progress import stage
 from app.service import open_state
@@ -64,22 +74,16 @@ def top_k_all(
         str | None, Option(metavar="LABEL", help="The sources are the nodes with this label.")
     ] = None,
     k: Annotated[int, Option("--k", "-k", min=1, help="How many nodes for each source.")] = 10,
-    alpha: Annotated[float | None, Option(help="Restart probability. Default: 0.15.")] = None,
-    damping: Annotated[float | None, Option(help="1 − alpha.")] = None,
-    relative_stderr: Annotated[
-        float | None, Option(help="The goal of an estimate. Default: 0.02.")
-    ] = None,
-    epsilon: Annotated[float | None, Option(help="Guarantee this relative error,")] = None,
-    delta: Annotated[float | None, Option(help="for scores above this (default: 1/n),")] = None,
-    failure_probability: Annotated[
-        float | None, Option(help="except with this probability (default: 1/n).")
-    ] = None,
-    tolerance: Annotated[float | None, Option(help="Prove this L1 error.")] = None,
-    method: Annotated[str, Option(help="An algorithm by name.")] = "auto",
-    min_score: Annotated[float, Option(min=0, max=1, help="Leave out lower scores.")] = 0,
-    exclude_seeds: Annotated[
-        bool, Option("--exclude-seeds", help="Leave each source out of its own ranking.")
-    ] = False,
+    alpha: Alpha = None,
+    damping: Damping = None,
+    relative_stderr: RelativeStderr = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    failure_probability: FailureProbability = None,
+    tolerance: Tolerance = None,
+    method: Method = "auto",
+    min_score: MinScore = 0,
+    exclude_seeds: ExcludeSeeds = False,
     among_label: AmongLabel = None,
     require_label: RequireLabel = None,
     exclude_label: ExcludeLabel = None,

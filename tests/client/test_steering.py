@@ -1,5 +1,7 @@
 """Steering as users meet it: right answers, the very next query after an update, and bad input."""
 
+import json
+
 import pytest
 
 import stackppr
@@ -49,6 +51,16 @@ def test_the_commands_steer(tmp_path):
     assert "0.367568" in command("query", "g", *data, *steering, "--explain", "b").stdout
     command("top-k-all", "g", *data, *steering, "--jobs", 1, "-o", tmp_path / "all.csv")
     assert "a,2,b,0.36756" in (tmp_path / "all.csv").read_text()
+
+
+def test_query_takes_the_accuracy_flags_and_min_score(tmp_path):
+    (tmp_path / "edges.txt").write_text("a b\nb c\nc a\n")
+    data = "--data", tmp_path / "data"
+    command("build", tmp_path / "edges.txt", *data, "--graph", "g")
+    query = "query", "g", *data, "--source", "a", "--json", "--min-score", 0.3
+    guarantee = "--epsilon", 0.01, "--delta", 0.125, "--failure-probability", 0.001
+    for accuracy in (guarantee, ("--relative-stderr", 0.001)):
+        assert json.loads(command(*query, *accuracy).stdout)["nodes"] == ["a", "b"]
 
 
 def test_avoiding_a_label_hides_what_lies_behind_it(secrets):
