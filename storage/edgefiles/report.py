@@ -28,9 +28,10 @@ class ReadReport:
 
     def lines(self) -> list[str]:
         """Return the report as the lines that the user sees."""
+        # A query adds up the edges of a pair's types, so a graph with types always has weights.
         kind = [
             "directed" if self.directed else "undirected",
-            "weighted" if self.weighted else "unweighted",
+            "weighted" if self.weighted or any(self.type_names) else "unweighted",
             "integer ids" if self.integer_ids else "text ids",
         ]
         rows = f"{counted(self.rows, 'row')}, {counted(self.repeats, 'repeated edge')}"

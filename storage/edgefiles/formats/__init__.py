@@ -33,8 +33,9 @@ from storage.edgefiles.text.read import read_text
 from storage.edgefiles.unpack import Input
 
 Reader = Callable[[Input, ReadContext], InputTable | EdgeList]
-# A format is a pattern for `Input.signature`, and its reader. A format that we recognise only in
-# order to refuse it has a description instead of a reader. The first match wins.
+# A format is a regular expression and a reader. The expression is matched against the start of the
+# unpacked file, which is `Input.signature`, and the first match wins. A format that we recognise
+# only in order to refuse it has a description instead of a reader.
 Format = tuple[bytes, Reader | str]
 
 _XML = rb"(?s)(?:\s*+(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>[]*(?:\[.*?]\s*)?>))*+\s*<(?:\w+:)?"

@@ -100,7 +100,7 @@ def read_npz(file: Input, context: ReadContext) -> InputTable | EdgeList:
     arrays = _Arrays(file.first.archive, context.limits)
     report = context.report
     if "columns_json" in arrays.names:
-        report.format.append("a DataFrame")
+        report.format.append("a DataFrame or rows")
         return _Frame(arrays, context.limits)
     matrices.refuse_columns(context)
     if "sources" in arrays.names:

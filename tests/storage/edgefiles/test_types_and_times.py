@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import stackppr
+from app.service import open_state
 from indexer.errors import InvalidInput, TooLarge
 from indexer.graph.edge_types import MAX_TYPES
 from storage.edgefiles import ReadOptions, read_edges, write_edges
@@ -213,3 +214,17 @@ def test_rows_are_built_exported_and_built_again_with_the_same_scores(server, tm
             scores = graph.top_k("a", tolerance=1e-10).to_dict()
             assert scores["b"] / scores["c"] == pytest.approx(0.75)
             graph.drop()
+
+
+@pytest.mark.parametrize("edge_type", ["cites", ""])
+def test_the_report_says_weighted_if_the_graph_does(tmp_path, edge_type):
+    (tmp_path / "typed.csv").write_text(f"source,target,how\na,b,{edge_type}\n")
+    options = "--data", tmp_path / "data", "--graph", "g", "--type-column", "how"
+    printed = command("build", tmp_path / "typed.csv", *options).stdout
+    graph = open_state(tmp_path / "data", "g", None).index.graph
+    assert (", weighted" in printed) == graph.weighted
+
+
+def test_the_report_names_rows_as_a_format(tmp_path):
+    _, report = uploaded(tmp_path, [("a", "b", 1, "cites")])
+    assert report.format == ["a DataFrame or rows"]
