@@ -1,7 +1,7 @@
 """Defines the client's exceptions, and maps the server's error codes to them."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -19,9 +19,9 @@ class StackpprError(Exception):
     status: int | None = None
     """The HTTP status, if the error came as a response."""
     request_id: str | None = None
-    """Finds the request in the server's log."""
+    """The id by which you can find the request in the server's log."""
     idempotency_key: str | None = None
-    """After a failed update: pass it to `update` again, and the changes apply at most once."""
+    """The key of a failed update. Pass it to `update` again, and the changes apply at most once."""
 
     if sys.version_info < (3, 11):
 
@@ -51,6 +51,8 @@ class UnknownNode(NotFound):
     """The graph has no node with this id."""
 
     code = "unknown_node"
+    suggestions: Sequence[int | str] = ()
+    """The graph's ids that are like the first unknown one. There may be none."""
 
 
 class Unauthorized(StackpprError):
@@ -127,7 +129,7 @@ BY_CODE: dict[str, type[StackpprError]] = {
     "disk_full": ServerError,
 }
 
-# For a proxy's own answers, and for codes that are younger than this client.
+# The status decides for a proxy's own answers, and for codes that this client does not know.
 BY_STATUS: dict[int | None, type[StackpprError]] = {
     401: Unauthorized,
     403: Forbidden,
@@ -148,4 +150,6 @@ def from_problem(problem: Mapping[str, Any], status: int | None = None) -> Stack
     error = kind(problem["message"])
     error.code = problem.get("code", kind.code)
     error.status = status
+    if isinstance(error, UnknownNode):
+        error.suggestions = problem.get("suggestions", [])
     return error

@@ -48,6 +48,21 @@ class Edge(NamedTuple):
     weight: float
 
 
+class ScoredPair(NamedTuple):
+    """One target's score from one source."""
+
+    source: Node
+    target: Node
+    score: float
+
+
+class SourceRanking(NamedTuple):
+    """One source of `Rankings`, and its ranking."""
+
+    source: Node
+    ranking: "Ranking"
+
+
 class Neighbor(NamedTuple):
     """One edge of a node."""
 
@@ -113,8 +128,8 @@ class Ranking(Scored, Sequence[tuple[Node, float]]):
     """Holds nodes and their scores, as a sequence of (node, score) pairs with the best first.
 
     `node in ranking`, `get(node)` and `rank(node)` look a node up. An integer in brackets is a
-    position, and a slice gives a shorter ranking. A node that is left out, and was not trimmed,
-    scores 0.
+    position, and a slice gives a shorter ranking. A missing node scores 0, unless `k` or a filter
+    left it out.
     """
 
     nodes: list[Node]
@@ -215,7 +230,7 @@ class Ranking(Scored, Sequence[tuple[Node, float]]):
         """Return the scores, best first; or in the order of `nodes`, with 0 for those left out."""
         if nodes is None:
             return self.scores
-        # By spelling, since the server takes 7 and "7" for the same node.
+        # Compare ids as text, since the server takes 7 and "7" for the same node.
         scores = dict(zip(map(str, self.nodes), self.scores.tolist(), strict=True))
         return np.array([scores.get(str(node), 0.0) for node in nodes], np.float64)
 
@@ -235,8 +250,11 @@ class Ranking(Scored, Sequence[tuple[Node, float]]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Pairs(Scored):
-    """Holds the score of each target from each source. `scores` has a row for each source."""
+class Pairs(Scored, Sequence[tuple[Node, Node, float]]):
+    """Holds the score of each target from each source. `scores` has a row for each source.
+
+    It is also a sequence of (source, target, score), in the order of those rows.
+    """
 
     sources: list[Node]
     targets: list[Node]
@@ -244,6 +262,15 @@ class Pairs(Scored):
     stderr: np.ndarray | None
     alpha: float
     damping: float
+
+    def __len__(self) -> int:
+        return self.scores.size
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return list(self)[position]
+        row, column = divmod(range(len(self))[position], len(self.targets))
+        return ScoredPair(self.sources[row], self.targets[column], float(self.scores[row, column]))
 
     def to_dict(self) -> dict[Node, dict[Node, float]]:
         """Return source → target → score."""
@@ -273,7 +300,7 @@ class Cluster(Scored):
     nodes: list[Node]
     conductance: float
     alpha: float
-    """The α that won."""
+    """The α whose cut had the lowest conductance."""
     damping: float
     candidates: list[dict[str, Any]]
     """The `alpha`, `conductance` and `size` of the best cut at each α that was tried."""
@@ -564,7 +591,7 @@ class Rankings(Scored):
     stderr: np.ndarray | None
     counts: np.ndarray
     best_omitted: np.ndarray
-    """For each row: no node that was left out, and that the filters allow, scores above this."""
+    """Each row's bound on the score of any node that the filters allow but was left out."""
     versions: np.ndarray
     """The version of the graph that each row describes. `version` is the oldest."""
     skipped: list[Node]
@@ -618,7 +645,17 @@ class Rankings(Scored):
         return len(self.sources)
 
     def __iter__(self) -> Iterator[tuple[Node, Ranking]]:
-        return ((source, self._row(row)) for row, source in enumerate(self.sources))
+        return (SourceRanking(source, self._row(row)) for row, source in enumerate(self.sources))
+
+    # pandas would take `__array__` in preference to iterating, and so lose the ids. We hide that
+    # method, and NumPy reads the scores through the array interface instead.
+    @property
+    def __array__(self) -> Any:
+        raise AttributeError("__array__")
+
+    @property
+    def __array_interface__(self) -> dict[str, Any]:
+        return self.scores.__array_interface__
 
     def __getitem__(self, source: Node) -> Ranking:
         return self._row(self._rows[str(source)])
@@ -698,7 +735,7 @@ class Rankings(Scored):
         filled = _filled(self.counts)
         placed = column >= 0
         entries = self.scores[filled][placed], (np.nonzero(filled)[0][placed], column[placed])
-        # One more row, which stays empty, stands for a node that is no source.
+        # An extra, empty row stands for each node in `rows` that is not a source.
         matrix = optional("scipy.sparse").csr_array(entries, shape=(len(self) + 1, width))
         return matrix[:-1] if rows is None else matrix[_find(self._rows, ids(rows, "rows"))]
 

@@ -88,3 +88,26 @@ def test_a_ranking_serves_as_nodes_and_as_seeds_and_edges_make_data_frames(clien
     assert ("b", "c") not in edges
     for result in (edges, graph.neighbors("a")):
         assert pd.DataFrame(result).equals(result.to_pandas())
+
+
+def test_data_frames_of_many_sources_and_of_pairs_keep_the_ids(client, name):
+    graph = client.create(name, [(7, 0), (0, 5)])
+    many, pairs = graph.top_k_many([7, 0]), graph.pairs([7, 0], [5, 7, 0])
+    frame = pd.DataFrame(many)
+    assert frame["source"].tolist() == [7, 0]
+    assert [ranking.nodes for ranking in frame["ranking"]] == [[7, 0, 5], [0, 5]]
+    table = pd.DataFrame(pairs).pivot(index="source", columns="target", values="score")
+    assert table.loc[[7, 0], [5, 7, 0]].equals(pairs.to_pandas())
+    for result in (many, pairs):
+        assert np.array_equal(np.asarray(result), result.scores)
+        assert not np.shares_memory(np.array(result), result.scores)
+
+
+def test_an_unknown_node_has_the_servers_suggestions(client, name):
+    graph = client.create(name, [("TP53", "MDM2")])
+    with pytest.raises(stackppr.UnknownNode) as caught:
+        graph.top_k("tp53")
+    assert pickle.loads(pickle.dumps(caught.value)).suggestions == ["TP53"]
+    with pytest.raises(stackppr.UnknownNode) as caught:
+        graph.top_k("unlike any")
+    assert caught.value.suggestions == []
