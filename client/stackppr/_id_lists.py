@@ -1,16 +1,18 @@
-"""Spares a repeated list of text ids its encoding.
+"""Caches the JSON of long lists of text ids, so that a repeated list is not encoded again.
 
 A retrieval query sends the same thousands of passage ids each time, with a few other ids before or
-after them. The latest lists are kept with their JSON, and only the ids that differ are encoded. The
-request is the same as without this, so it needs nothing of the server.
+after them. We cache the latest lists with their JSON. If a new list starts or ends as a cached one
+does, we copy that part of the JSON and encode only the rest. The whole list is still sent, so the
+server needs to know nothing of this cache.
 """
 
 import json
 from typing import Any, NamedTuple
 
-_LEAST_SHARED = 15 / 16  # of both lists; with less in common, the new one is kept in its own right
+# Two lists match if they share this much of the longer one. A list with no match is cached itself.
+_LEAST_SHARED = 15 / 16
 _MOST_LISTS = 4
-_MOST_BYTES = 2**24  # of JSON, in all kept lists together
+_MOST_BYTES = 2**24  # of JSON, in all cached lists together
 
 
 class EncodedIds(NamedTuple):
@@ -19,84 +21,85 @@ class EncodedIds(NamedTuple):
     json: bytes
 
 
-class _KeptList(NamedTuple):
+class _CachedList(NamedTuple):
     """Holds our own copy of a list, which its caller cannot change, and its JSON."""
 
     ids: list[str]
     json: bytes
 
 
-# Latest first. It is replaced and never edited, so threads and forks need no lock.
-_recent: tuple[_KeptList, ...] = ()
+# The cache, latest first. It is replaced and never edited, so threads and forks need no lock.
+_recent: tuple[_CachedList, ...] = ()
 
 
 def encode_ids(ids: list[Any]) -> EncodedIds | None:
     """Return the JSON of a list of ids, or None unless all of them are text."""
     if not ids or type(ids[0]) is not str:
         return None
-    for kept in _recent:
+    for cached in _recent:
         try:
-            text = _with_shared_start(ids, kept) or _with_shared_end(ids, kept)
+            text = _with_shared_start(ids, cached) or _with_shared_end(ids, cached)
         except (TypeError, ValueError):  # an item, such as an array, cannot be compared
             return None
         if text:
-            _keep(kept)
+            _cache(cached)
             return EncodedIds(text)
     if not _all_text(ids):
         return None
     copy = ids.copy()
-    kept = _KeptList(copy, b"[%b]" % _items(copy))
-    _keep(kept)
-    return EncodedIds(kept.json)
+    cached = _CachedList(copy, b"[%b]" % _items(copy))
+    _cache(cached)
+    return EncodedIds(cached.json)
 
 
-def _keep(latest: _KeptList) -> None:
+def _cache(latest: _CachedList) -> None:
+    """Put a list first in the cache, and drop those that no longer fit."""
     global _recent
-    lists: list[_KeptList] = []
+    lists: list[_CachedList] = []
     room = _MOST_BYTES
-    for kept in (latest, *(each for each in _recent if each is not latest)):
-        if len(kept.json) <= room and len(lists) < _MOST_LISTS:
-            lists.append(kept)
-            room -= len(kept.json)
+    for cached in (latest, *(each for each in _recent if each is not latest)):
+        if len(cached.json) <= room and len(lists) < _MOST_LISTS:
+            lists.append(cached)
+            room -= len(cached.json)
     _recent = tuple(lists)
 
 
-def _with_shared_start(ids: list[Any], kept: _KeptList) -> bytes | None:
-    """Encode a list that begins as the kept one does, or return None."""
-    count = _shared_count(ids, kept.ids, from_end=False)
+def _with_shared_start(ids: list[Any], cached: _CachedList) -> bytes | None:
+    """Encode a list that begins as the cached one does, or return None."""
+    count = _shared_count(ids, cached.ids, from_end=False)
     rest = ids[count:] if count else []
     if not (count and _all_text(rest)):
         return None
-    dropped = kept.ids[count:]
-    end = len(kept.json) - 1 - (len(_items(dropped)) + 1 if dropped else 0)
-    return b"".join([memoryview(kept.json)[:end], b"," if rest else b"", _items(rest), b"]"])
+    dropped = cached.ids[count:]
+    end = len(cached.json) - 1 - (len(_items(dropped)) + 1 if dropped else 0)
+    return b"".join([memoryview(cached.json)[:end], b"," if rest else b"", _items(rest), b"]"])
 
 
-def _with_shared_end(ids: list[Any], kept: _KeptList) -> bytes | None:
-    """Encode a list that ends as the kept one does, or return None."""
-    count = _shared_count(ids, kept.ids, from_end=True)
+def _with_shared_end(ids: list[Any], cached: _CachedList) -> bytes | None:
+    """Encode a list that ends as the cached one does, or return None."""
+    count = _shared_count(ids, cached.ids, from_end=True)
     rest = ids[:-count] if count else []
     if not (count and _all_text(rest)):
         return None
-    dropped = kept.ids[:-count]
+    dropped = cached.ids[:-count]
     start = 1 + (len(_items(dropped)) + 1 if dropped else 0)
-    return b"".join([b"[", _items(rest), b"," if rest else b"", memoryview(kept.json)[start:]])
+    return b"".join([b"[", _items(rest), b"," if rest else b"", memoryview(cached.json)[start:]])
 
 
-def _shared_count(ids: list[Any], kept: list[str], from_end: bool) -> int:
+def _shared_count(ids: list[Any], cached: list[str], from_end: bool) -> int:
     """Return how many ids two lists share at their start or end, or 0 if that is too few."""
-    count = int(_LEAST_SHARED * max(len(ids), len(kept)))
-    most = min(len(ids), len(kept))
+    count = int(_LEAST_SHARED * max(len(ids), len(cached)))
+    most = min(len(ids), len(cached))
     edge = -1 if from_end else 0
-    if not 0 < count <= most or ids[edge] != kept[edge]:
+    if not 0 < count <= most or ids[edge] != cached[edge]:
         return 0
-    # Slices compare quickly, by identity first. So halve the step, rather than go id by id.
+    # Comparing slices is much faster than a loop over ids, so bisect for the first difference.
     shared = 0
     step = count
     while step:
         stop = shared + step
         part = slice(-stop, -shared or None) if from_end else slice(shared, stop)
-        if ids[part] == kept[part]:
+        if ids[part] == cached[part]:
             shared = stop
             step = min(step, most - shared)
         elif shared:

@@ -1,4 +1,9 @@
-"""Turns the changes of an update, as users hold them, into the body of a request."""
+"""Encodes an update as the body of a request.
+
+Edges may be given as rows, arrays or tables, and all are first split into columns. Fewer than
+`LONG` edges are then sent as JSON rows. More are sent as a `.npz` archive with one member for each
+column, such as `add_sources`, and with the update's other fields in the member `fields_json`.
+"""
 
 from collections.abc import Iterable, Mapping
 from datetime import date
@@ -11,14 +16,14 @@ from stackppr._errors import InvalidInput
 from stackppr._nodes import ids, numbers
 from stackppr._wire import JSON, LONG, NPZ, Fields
 
-# The sources and targets as they were given, and maybe the weights and types as arrays.
+# This holds "sources" and "targets" as they were given, and any "weights" and "types" as arrays.
 EdgeColumns = dict[str, Any]
 
 
 def write(edges: Mapping[str, Any], type_column: Any, rest: Fields) -> tuple[bytes, str]:
-    """Return a body and its media type. `edges` are by field, and `rest` are the other fields.
+    """Return the body of an update and its media type.
 
-    Many edges travel as the columns of a `.npz`, and a few as the rows of JSON.
+    `edges` maps "insert", "add" and "delete" to their edges, and `rest` holds the other fields.
     """
     if type_column is not None and not any(map(_frames.is_table, edges.values())):
         raise InvalidInput("type_column is for a DataFrame; give rows as (u, v, weight, type)")
@@ -65,7 +70,7 @@ def _json_rows(columns: EdgeColumns, field: str) -> list[tuple[Any, ...]]:
 
 
 def _columns(edges: Any, field: str, type_column: Any) -> EdgeColumns:
-    """Read edges from rows, an array or a table. No edges give no columns."""
+    """Split rows, an array or a table into columns. The result is empty if there are no edges."""
     types = None
     if _frames.is_table(edges):
         if type_column is not None:
@@ -93,7 +98,7 @@ def _columns(edges: Any, field: str, type_column: Any) -> EdgeColumns:
 
 
 def _longest_row(parts: list[Any]) -> int:
-    """Return the length of the longest part if each is one edge, and otherwise 0."""
+    """Return the length of the longest row, or 0 if `parts` is not a list of edges as rows."""
     if not all(issubclass(kind, tuple | list) for kind in set(map(type, parts))):
         return 0
     lengths = set(map(len, parts))
