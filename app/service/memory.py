@@ -281,6 +281,7 @@ class Reservation:
                     if missing > 2 * (sum(account.reserved) - held):  # only caches can make room
                         if now - _budget.trimmed_at > _RECLAIM_EVERY:
                             _budget.trim()  # which is often enough, and costs no cache
+                            hopeful_at += time.monotonic() - now  # the grace is for the caches
                             continue
                         account.shortages[0] += 1
                         _budget.short_at = now
