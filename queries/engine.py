@@ -282,7 +282,7 @@ class Engine:
         elif name == "push" and options.estimates and query.trim.k:
             self._start(query)
             return _estimated(query, name, pushes.estimate(query, _work_limit(query), patient=True))
-        elif name == "sweeps" and options.estimates and query.trim.k and sweeps.suits(query):
+        elif name == "sweeps" and options.estimates and query.trim.k and _can_sweep(query):
             self._start(query)
             pushes.push_until_converged(query, estimate.first_work(query))
             return _estimated(query, name, sweeps.estimate(query))
@@ -338,6 +338,10 @@ def _unless_cancelled(work: Callable[[], T]) -> T | Cancelled:
         return work()
     except Cancelled as error:
         return error
+
+
+def _can_sweep(query: QueryState) -> bool:
+    return sweeps.suits(query) and sweeps.fits_single_precision(query)
 
 
 def _walks_can_prove(query: QueryState) -> bool:

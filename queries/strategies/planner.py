@@ -103,7 +103,8 @@ class PlanStats:
         average = _MEMORY * earlier + (1 - _MEMORY) * slowdown
         self.slowdowns[rival] = average
         if average < 0:
-            self.slowdowns = {plan: each - average for plan, each in self.slowdowns.items()}
+            slowdowns = self.slowdowns.copy()  # another thread may be adding a plan
+            self.slowdowns = {plan: each - average for plan, each in slowdowns.items()}
         if ratio < 1:  # race the two again, since one query may have been a lucky one
             self.rivals_due.add(favourite if average < 0 else rival)
 

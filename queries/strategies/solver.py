@@ -208,11 +208,13 @@ def _solve_until_converged(query: QueryState, solve: Solve) -> tuple[Approximati
         # A push's rounding is relative to each score, so it may still resolve them.
         work = _LAST_AUTO_PUSH if goal.least_error else _LAST_PUSH + 4 * typical_work(query)
         query.goal = goal._replace(least_error=0.0)
-        error_ratio = _assess(query, found).error_ratio
-        pushed = push(query, prove, work, query.n)
-        if _assess(query, pushed[0]).error_ratio < error_ratio:
-            found, proof = pushed
-        query.goal = query.goal._replace(least_error=goal.least_error)
+        try:
+            error_ratio = _assess(query, found).error_ratio
+            pushed = push(query, prove, work, query.n)
+            if _assess(query, pushed[0]).error_ratio < error_ratio:
+                found, proof = pushed
+        finally:  # a rival in a race is cancelled here, and the query goes on
+            query.goal = query.goal._replace(least_error=goal.least_error)
     return found, proof
 
 

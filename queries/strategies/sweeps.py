@@ -48,7 +48,8 @@ from queries.request import Seeds, Trim
 BLOCK_BYTES = 2 * 4 * BLOCK_SIZE + 2  # for each node: y and Δ of each lane, and the exclusions
 _LEAST_ALPHA, _LEAST_DIRECTED_ALPHA = 0.001, 0.1  # below these the Krylov solver always wins
 _COARSE_ALPHA = 0.05  # above it, walks end before they mix, and a coarse correction gains nothing
-_MOST_STRENGTH = 1e12  # beyond it, scores that matter would underflow single precision
+# Sweeps hold a score over its strength in single precision, whose range ends beyond these.
+_LEAST_STRENGTH, _MOST_STRENGTH = 1e-20, 1e12
 # The work of a sweep for one query and for a block, as a share of a push's pass over the graph.
 _ONE_WORK, _BLOCK_WORK = 0.12, 0.35
 _STEP_WORK = 5  # one step of a walk from the residue, with its share of the counting
@@ -92,7 +93,15 @@ def suits(query: QueryState) -> bool:
     """Tell whether sweeps can compete with the solver on this query."""
     graph = query.index.graph
     least_alpha = _LEAST_DIRECTED_ALPHA if graph.directed else _LEAST_ALPHA
-    return query.system.alpha >= least_alpha and graph.most_strength <= _MOST_STRENGTH
+    return least_alpha <= query.system.alpha < 1 and graph.most_strength <= _MOST_STRENGTH
+
+
+def fits_single_precision(query: QueryState) -> bool:
+    """Tell whether every node's strength is one that sweeps can work with. This reads them all."""
+    graph = query.index.graph
+    if not graph.weighted:
+        return True
+    return graph.most_strength <= _MOST_STRENGTH and query.system.strength.min() >= _LEAST_STRENGTH
 
 
 def _young(mu: float) -> float:
@@ -156,6 +165,12 @@ class _Iteration:
         self.members = members
         self.width = width = vectors.shape[2]
         self.corrects = not query.index.graph.directed and query.system.alpha <= _COARSE_ALPHA
+        self.volume = float(query.system.strength.sum()) if self.corrects else 0.0
+        # A sweep ends on the nodes that may be ranked, so that they have the freshest values. That
+        # saves half a sweep where they are numbered together, as a bipartite graph's items are.
+        self.ranked = 0, query.n
+        if len(query.node_filter.among):
+            self.ranked = allowed_range(query.node_filter, query.n)
         self.sweep = self._initial_sweep(vectors)
 
         sizes = np.zeros(width, np.int64)
@@ -196,11 +211,6 @@ class _Iteration:
             given[rows, place] = query.system.alpha * member.start.weights
             set_values(query.system.strength, member.nodes, member.values, y, place)
 
-        # A sweep ends on the nodes that may be ranked, so that they have the freshest values. That
-        # saves half a sweep where they are numbered together, as a bipartite graph's items are.
-        self.ranked = 0, query.n
-        if len(query.node_filter.among):
-            self.ranked = allowed_range(query.node_filter, query.n)
         seeds = np.append(seeds, np.uint32(query.n))
         omega, overshoot = np.ones(width, np.float32), np.zeros(width, np.float32)
         sums = np.zeros((4, width))
@@ -249,6 +259,8 @@ class _Iteration:
     def run(self, most_sweeps: float) -> list[Estimate]:
         """Sweep until every query has converged, given up or been cancelled."""
         query, best, lanes = self.query, self.best, self.checks.lanes
+        if not fits_single_precision(query):  # each lane still has its empty, unconverged answer
+            return [self._estimate(place) for place in range(len(self.members))]
         system, directed = query.system, query.index.graph.directed
         swept = self.sweep, best, self.walks
         running = list(range(len(self.members)))
@@ -262,9 +274,7 @@ class _Iteration:
         if any(member.has_pushed for member in self.members):
             self._relax(self.ranked)
         self._set_omega(slice(None), 1.0)
-        if self.corrects:
-            self.volume = float(system.strength.sum())
-        elif not directed:
+        if not (self.corrects or directed):
             self._set_omega(slice(None), _young(1 - system.alpha))
         best.cutoffs[running] = 0
         residues = reached = [0.0] * self.width
@@ -357,9 +367,7 @@ def estimate_block(shared: QueryState, members: Sequence[BlockQuery]) -> list[Es
 
 def walk_gain(query: QueryState) -> float:
     """Return about how many times closer a bound from walks can be than one from Σ|r|."""
-    if query.index.graph.most_strength > _MOST_STRENGTH:
-        return 0.0
-    return _most_walks(query, False) / _WALKS_PER_GAIN
+    return _most_walks(query, False) / _WALKS_PER_GAIN if fits_single_precision(query) else 0.0
 
 
 def confirm(query: QueryState, values: Array) -> Estimate:

@@ -174,3 +174,17 @@ def test_queries_that_are_quicker_alone_share_no_block():
     for stats in engine.plan_stats.values():
         stats.seconds = 1e-9
     assert engine.block_key(*asked) is None
+
+
+@pytest.mark.parametrize("directed", (False, True))
+@pytest.mark.parametrize("scale", (1e-45, 1e-30, 1e30))
+def test_weights_beyond_single_precision_give_the_same_ranking(scale, directed):
+    rng = np.random.default_rng(3)
+    sources, targets = rng.integers(3000, size=(2, 20_000))
+    weights = rng.uniform(1, 2, 20_000)
+    plain, _ = setting(graph_of(3000, sources, targets, weights, directed))
+    scaled, _ = setting(graph_of(3000, sources, targets, weights * scale, directed))
+    exact = plain.from_seeds(Seeds.single(0), Options(0.15, "solver"), Trim(5))
+    for method in ("auto", "sweeps"):
+        ranking = scaled.from_seeds(Seeds.single(0), Options(0.15, method), Trim(5))
+        assert ranking.scores == pytest.approx(exact.scores, rel=0.05) and not ranking.warnings

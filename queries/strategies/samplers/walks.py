@@ -415,7 +415,7 @@ def _round(
     omitted_ratio = others_bound * NEAR / near_cutoff / (1 + OMITTED_MARGIN * goal.relative_stderr)
     if settings.may_give_up and _HOPELESS < omitted_ratio < UNKNOWN:
         clear(walk_counts)
-        assessment = Assessment(goal.k, omitted_ratio, 0.0, 0.0)
+        assessment = Assessment(0, omitted_ratio, 0.0, 0.0)
         return pushed, push, walked, _Outcome(0, 0.0, 0.0, unit, weight, False, assessment)
 
     fits = size <= len(scratch.values)
