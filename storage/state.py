@@ -8,6 +8,7 @@ from itertools import islice
 
 from indexer.errors import StackpprError
 from indexer.index import Index
+from indexer.updates.bipartite import depends_on_order
 from indexer.updates.plan import MAX_GROUP_SIZE, Update, plan_group, resolve
 from storage.errors import KeyReused
 from storage.logs.entries import Entry
@@ -107,16 +108,34 @@ class GraphState:
             self.receipts.extend(keyed)
 
     def _screen(self, entries: Sequence[Entry]) -> Iterator[Entry | Receipt | StackpprError]:
-        """Yield each entry as it is to be logged, or its answer if that needs no planning."""
+        """Yield each entry as it is to be logged, or its answer if that needs no planning.
+
+        It stops before an entry whose answer may depend on the earlier ones being applied.
+        """
         keys = set()
-        for entry in entries:
+        for place, entry in enumerate(entries):
             if entry.key and entry.key in keys:
                 return  # the next group answers it from the first one's receipt
             keys.add(entry.key)
+            screened: Entry | Receipt | StackpprError
             try:
-                yield self._first_answer(entry) or self._resolved(entry)
+                screened = self._first_answer(entry) or self._resolved(entry)
             except StackpprError as error:
-                yield error
+                screened = error
+            goes_alone = self._goes_alone(screened)
+            if place == 0 or not goes_alone:
+                yield screened
+            if goes_alone:
+                return
+
+    def _goes_alone(self, screened: Entry | Receipt | StackpprError) -> bool:
+        """Tell whether, in a bipartite graph, its neighbours could change how ids are read."""
+        kinds = self.index.kinds
+        if kinds is None or isinstance(screened, Receipt):
+            return False
+        return not isinstance(screened, Entry) or depends_on_order(
+            screened.changes.checked(), kinds
+        )
 
     def _first_answer(self, entry: Entry) -> Receipt | None:
         """Return the receipt of an earlier request with this idempotency key, or None.

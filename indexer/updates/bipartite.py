@@ -29,6 +29,21 @@ def with_prefixes(changes: CheckedChanges, ids: NodeIds, kinds: tuple[str, str])
     return changes
 
 
+def depends_on_order(changes: CheckedChanges, kinds: tuple[str, str]) -> bool:
+    """Tell whether changes from `with_prefixes` delete nodes or name one of a third kind.
+
+    What a word without a prefix means depends on which nodes exist. So such changes must be read
+    after all earlier ones are applied, and be applied before any later ones are read.
+    """
+    prefixes = f"{kinds[0]}:", f"{kinds[1]}:"
+    lists = [*changes.label.values(), *changes.unlabel.values()]
+    for name in EDGE_FIELDS:
+        edges = getattr(changes, name)
+        lists += edges.sources, edges.targets
+    has_third_kind = not all(_has_prefix(node, prefixes) for nodes in lists for node in nodes)
+    return has_third_kind or bool(changes.delete_nodes)
+
+
 def _has_prefix(node: NodeId, prefixes: Prefixes) -> bool:
     return isinstance(node, str) and node.startswith(prefixes)
 

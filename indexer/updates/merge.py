@@ -100,7 +100,7 @@ class MergedEdges:
         # For each request: edges inserted, updated, deleted and absent, and nodes created.
         self.counts: list[list[int]] = counts.tolist()
         self.creation_order = table.creation_order
-        self._edges, self.created, weighted = table.totals.tolist()
+        self._edges, _, weighted = table.totals.tolist()
         self.weighted = bool(weighted)  # whether any request left a weight other than 0 or 1
 
     def arcs(self, numbers: Array) -> tuple[Arcs, Array]:

@@ -78,7 +78,7 @@ class Entry:
             return None
         _, digests, text = body.split(b" ", 2)
         key, _, changes_digest = digests.decode().strip("-").partition(":")
-        fields = json.loads(text.decode())
+        fields = json.loads(text.decode(errors="surrogatepass"))
         is_legacy = isinstance(fields, list)
         changes = Changes(*fields) if is_legacy else _decode_changes(fields)
         entry = cls(changes, bytes.fromhex(key) or None)
@@ -102,11 +102,15 @@ def _encode_changes(changes: CheckedChanges) -> bytes:
     try:
         return orjson.dumps(fields, dict, orjson.OPT_SORT_KEYS)
     except orjson.JSONEncodeError:  # an id that is a long integer, or text with a lone surrogate
-        return _standard_json(fields)
+        # Escaped, two adjacent surrogates would be read back as one character.
+        return _standard_json(fields, ensure_ascii=False)
 
 
-def _standard_json(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":"), sort_keys=True, default=dict).encode()
+def _standard_json(value: Any, ensure_ascii: bool = True) -> bytes:
+    text = json.dumps(
+        value, separators=(",", ":"), sort_keys=True, default=dict, ensure_ascii=ensure_ascii
+    )
+    return text.encode(errors="surrogatepass")
 
 
 def _decode_changes(fields: dict[str, Any]) -> CheckedChanges:

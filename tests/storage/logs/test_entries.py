@@ -10,9 +10,10 @@ from storage.errors import KeyReused
 from storage.logs.entries import Entry
 from storage.logs.receipts import digest
 from storage.state import GraphState
-from tests.indexer.updates.test_updates import contents
+from tests.indexer.updates.test_updates import contents, graph_of
 
 KEY = digest(b"key")
+KINDS = "user", "item"
 
 
 def empty_state(**fields):
@@ -92,3 +93,26 @@ def test_entries_before_a_fault_in_the_log_still_count():
         for group in state.batches(damaged_log()):
             state.commit(group)
     assert state.version == 5
+
+
+def test_adjacent_surrogates_in_an_id_stay_apart_in_the_log():
+    node = "\ud83d" + "\ude00"
+    decoded = Entry.decode(Entry(Changes(insert=[(node, "a")])).encoded(1), 1)
+    assert decoded.changes.checked().insert.sources == [node]
+
+
+@pytest.mark.parametrize(
+    "requests",
+    [
+        [{"insert": [("ann", "dune")]}, {"insert": [("user:bob", "dune")]}],
+        [{"insert": [("item:3", "drama")]}, {"insert": [("ann", "drama")]}],
+        [{"insert": [("ann", 7)]}, {"label": {"new": ["ann"]}}, {"insert": [(1, 7)]}],
+        [{"delete_nodes": ["user:1"]}, {"delete_nodes": [1]}],
+    ],
+)
+def test_ids_of_a_bipartite_graph_mean_the_same_however_requests_are_grouped(requests):
+    alone, together = (GraphState(graph_of([("user:1", "item:3")], kinds=KINDS)) for _ in "ab")
+    expected = [commit(alone, Entry(Changes(**fields)))[0][0] for fields in requests]
+    outcomes, _ = commit(together, *(Entry(Changes(**fields)) for fields in requests))
+    assert list(map(repr, outcomes)) == list(map(repr, expected))
+    assert contents(together.index) == contents(alone.index)
