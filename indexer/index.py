@@ -199,7 +199,7 @@ class Index:
             edges.half_life = self.recency.half_life
             edges.as_of = self.recency.latest
             assert edges.weights is not None
-            decay(edges.weights, np.array([self.recency.weight_scale]))
+            edges.weights = self.recency.at_latest(edges.weights)
         if not drop_below:
             return edges
         weights = np.ones(len(edges.sources)) if edges.weights is None else edges.weights

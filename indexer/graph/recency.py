@@ -45,6 +45,15 @@ class Recency(NamedTuple):
         """The factor that turns a stored weight into the weight as of the latest event."""
         return 1.0 if self.latest is None else 1 / self.factor(self.latest)
 
+    def at_latest(self, weights: Array) -> Array:
+        """Return stored weights as of the latest event.
+
+        Those at FLOOR or above keep their ratios. Smaller ones shrink less, so none underflows.
+        """
+        return np.maximum(
+            weights * self.weight_scale, np.minimum(weights, FLOOR * self.weight_scale)
+        )
+
     def factor(self, event_time: float) -> float:
         """Return the factor by which the weight of an event at this time is stored."""
         assert self.origin is not None

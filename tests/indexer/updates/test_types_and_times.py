@@ -152,6 +152,15 @@ def test_old_edges_stay_at_the_floor_until_a_rebuild_drops_them(edge_type):
     assert (rebuilt.graph.nodes, rebuilt.recency.latest) == (4, 5000 * DAY)
 
 
+def test_faded_edges_keep_their_ratios_in_a_copy_of_the_graph():
+    index = decaying()
+    change(index, add=[("dormant", "a", 8), ("dormant", "b", 1)], time=0)
+    for day in (32, 47):  # the origin moves with the first event only
+        change(index, add=[("active", "a", 1)], time=day * index.recency.half_life)
+    assert sorted(index.edges().weights)[:2] == [2.0**-47, 2.0**-44]
+    assert len(index.edges(drop_below=2.0**-45).sources) == 2
+
+
 def test_an_event_can_be_taken_back_after_the_origin_has_moved():
     index = decaying()
     change(index, add=["ab"], time=1000.5)
