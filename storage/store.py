@@ -143,19 +143,22 @@ class GraphStore:
         cancel: Cancel = NEVER,
         *,
         complete: bool = False,
+        on_written: Callable[[], object] = lambda: None,
     ) -> Manifest:
         """Write a state as the graph's next snapshot, commit it, and return the new manifest.
 
         The state must come from `manifest`'s snapshot or an earlier one of the same build, and from
         its log. The caller holds the snapshot lock, and trims the log afterwards. `complete` is as
-        for `Draft.put`.
+        for `Draft.put`. `on_written` is called once the state is read, before the write lock.
         """
         base = None
         with suppress(DamagedData):  # then nothing is linked, and the new snapshot makes it good
             base = self.stored_arrays(manifest)
         with self.directory.draft() as draft:
             draft.put(state, complete=complete, base=base, cancel=cancel)
-            return self.commit_snapshot(draft, state.version, manifest.log, manifest.build)
+            version = state.version
+            on_written()
+            return self.commit_snapshot(draft, version, manifest.log, manifest.build)
 
     def commit_snapshot(
         self, draft: Draft, version: int, log_id: str, build: str | None

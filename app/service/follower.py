@@ -85,7 +85,6 @@ class Follower:
         self.status = Status.UNLOADED
         self.problem: StackpprError | None = None
         self.backlog = Backlog()
-        self.updates_applied = 0
         self.synced_at = -math.inf
         self.queried_at = -math.inf
         self.changed_at = -math.inf
@@ -269,11 +268,17 @@ class Follower:
         known_to_hold_all = 0 <= acknowledged <= current.version
         if self.stale and not known_to_hold_all:
             return False
+        self.save_with_new_log()
+        return True
+
+    def save_with_new_log(self) -> None:
+        """Write the current copy as a snapshot with an empty log. Needs the writer lock."""
+        current = self.current
+        assert current
         with self.store.directory.draft() as draft:
-            draft.put(current.state)
+            draft.put(current.state)  # this refuses a copy whose mapped files have changed
             self.store.restart_log(draft, current.version, self.manifest.log)
         logger.warning("graph %r was saved from memory, and has a new log", self.name)
-        return True
 
     def unload(self) -> None:
         """Take the graph out of memory until its next request."""
@@ -469,7 +474,6 @@ class Follower:
         finally:
             self._end_edit()
         if other.version > old.version:
-            self.updates_applied += other.version - old.version
             self.changed_at = time.monotonic()
 
     def _commit(self, current: LoadedIndex, group: UpdateGroup) -> None:
@@ -483,7 +487,6 @@ class Follower:
             raise
         if self.config.on_repair:
             self.config.on_repair(self.name, time.perf_counter() - started)
-        self.updates_applied += len(group.entries)
         self.backlog.rows += rows_in(group)
         self.changed_at = time.monotonic()
 

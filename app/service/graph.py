@@ -92,6 +92,11 @@ class LiveGraph(Follower):
         finally:
             self.versions.unpin(pin)
 
+    def is_new(self, projection: Projection | None) -> bool:
+        """Say whether a query on this projection would have to derive it first."""
+        current = self.current
+        return projection is not None and current is not None and current.engine.is_new(projection)
+
     def queue_for(
         self, projection: Projection, min_version: int | None, cancel: Cancel
     ) -> AbstractContextManager[None]:
@@ -99,8 +104,7 @@ class LiveGraph(Follower):
 
         If they held pins while they waited, the writer would keep making new copies of the graph.
         """
-        current = self.current
-        if current is None or not current.engine.is_new(projection):
+        if not self.is_new(projection):
             return nullcontext()
         if min_version:  # wait for the version first, so that others do not queue behind that wait
             self.versions.unpin(self._pin(min_version, cancel))

@@ -90,7 +90,6 @@ class GraphStats:
     log_lag: int  # updates known to be in the log that are not applied here
     log_pending: int  # updates since the snapshot, which a restart would replay
     failing: int  # 1 while it is among the service's failures, though it answers
-    repairs: int  # updates applied
     checkpoints: int
     forest_hits: int
     forest_misses: int
@@ -109,7 +108,6 @@ class GraphStats:
             log_lag=max(0, graph.log.head - version),
             log_pending=max(0, version - graph.manifest.version),
             failing=int(failing),
-            repairs=graph.updates_applied,
             checkpoints=checkpoints,
             forest_hits=index.forests.hits,
             forest_misses=index.forests.misses,

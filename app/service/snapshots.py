@@ -19,6 +19,7 @@ from indexer.index import Index, IndexSettings
 from indexer.quotas import cores
 from storage.errors import Conflict, Unavailable
 from storage.manifest import FORMAT, Manifest
+from storage.redis_link import RedisFull
 from storage.snapshots import snapshot
 from storage.state import GraphState
 
@@ -135,7 +136,10 @@ class Snapshots:
                 size += _build_bytes(state, threads=1)
             reserved = held.enter_context(memory.Reservation(frees=not complete))
             reserved.grow(size, f"saving graph {graph.name!r}", cancel, _MEMORY_WAIT)
-            new = graph.store.checkpoint(state, manifest, cancel, complete=complete)
+            # The commit needs the file lock, whose holder may be waiting for this pin to end.
+            new = graph.store.checkpoint(
+                state, manifest, cancel, complete=complete, on_written=held.close
+            )
             del state
             self._partial_snapshot = "" if complete else new.snapshot
             self._after_commit(manifest, new)
@@ -204,7 +208,12 @@ class Snapshots:
         """Copy a log of an earlier format to one of the current format, and then sync."""
         graph = self._graph
         if graph.store.manifest().format < FORMAT:
-            graph.backend.adopt(graph.store, upgrade=True)
+            try:
+                graph.backend.adopt(graph.store, upgrade=True)
+            except RedisFull:  # a snapshot can take the entries, and an empty log always fits
+                with graph.writer_lock:
+                    graph.sync()
+                    graph.save_with_new_log()
         graph.sync()
 
     def _wait_for_snapshot_lock(self, cancel: Cancel) -> ExitStack:

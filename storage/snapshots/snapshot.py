@@ -270,7 +270,7 @@ def load_bytes(folder: Path, checksum: int, *, mapped: bool = True) -> int:
     stored = StoredArrays(folder, attributes, shapes, mapped=mapped)
     copied = (name for name in shapes if name not in FORESTS and not stored.is_mapped(name))
     id_table = 32 * stored.length("ids")
-    receipts = 512 * stored.length("receipts")  # as Python objects
+    receipts = 32 * stored.length("receipts")  # their keys, sorted; the records count as an array
     return sum(map(stored.size, copied)) + id_table + receipts
 
 

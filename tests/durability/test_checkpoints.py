@@ -119,7 +119,9 @@ def test_with_no_room_for_a_frozen_copy_a_checkpoint_pins_a_version(
         saving = pool.submit(graph.checkpoint)
         assert pause.reached.wait(60)
         assert model.assert_served_by(graph, write(graph, model, 2, 200)) == 4
-        pause.go.set()
+        with graph.store.locks.write():  # as a writer does, which may be waiting for that pin
+            pause.go.set()
+            eventually(lambda: not graph.versions.pinned, 10)
         saving.result(60)
         saved.assert_is(graph.store.load(graph.manifest).index)
 

@@ -194,7 +194,7 @@ def test_walks_are_refilled_in_the_background(data, model):
 
         eventually(has_own_walks)
         stats = running.stats().graphs["g"]
-    assert (stats.repairs, stats.log_pending, stats.log_lag) == (2, 2, 0)
+    assert (stats.version, stats.log_pending, stats.log_lag) == (2, 2, 0)
 
 
 def test_only_queries_on_new_projections_queue(data, model):

@@ -4,6 +4,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import Any, cast
 
 import orjson
@@ -21,7 +22,7 @@ from app.service.kinds.fields import Body
 from app.service.kinds.parallel import map_on_cores, split_for_cores
 from app.service.kinds.rankings import SingleSource
 from indexer.cancel import Cancel
-from indexer.errors import InvalidInput, TooLarge
+from indexer.errors import InvalidInput, StackpprError, TooLarge
 from indexer.graph.nodes import shown
 from indexer.quotas import cores
 
@@ -43,10 +44,21 @@ def answer_batch(state: State, graph: str, fields: Fields, cancel: Cancel) -> Fi
     state.settings.check("max_batch", len(batch.queries), "queries")
     items = [_parse_item(item) for item in batch.queries]
 
+    queries = (item.query for item in items if isinstance(item, ParsedQuery))
+    first_new = next((query for query in queries if live.is_new(query.projection())), None)
+    turn = ExitStack()
+
     def work(view: View, cancel: Cancel) -> Fields:
+        # The turn is for one projection, as a query's is. A whole batch would keep it for too long.
+        with turn, suppress(StackpprError):  # the query meets its error again, in its own place
+            if first_new:
+                first_new.steered(Context(view.engine, state.settings, cancel))
         return {"results": _BatchRun(state, view, cancel).results(items), "version": view.version}
 
-    answer = live.ask(work, batch.min_version, cancel)
+    with turn:
+        if first_new and (projection := first_new.projection()):
+            turn.enter_context(live.queue_for(projection, batch.min_version, cancel))
+        answer = live.ask(work, batch.min_version, cancel)
     return answer | {"elapsed_ms": round((time.perf_counter() - started) * 1000, 3)}
 
 

@@ -81,3 +81,18 @@ def test_a_migration_may_stop_wherever_it_syncs_a_file(tmp_path, data, monkeypat
         assert (contents(state.index), state.version, len(state.receipts)) == (SHOP, 4, 4)
         formats.add((manifest.format, store.stored_arrays(manifest).attributes["format"]))
     assert formats == {(2, 2), (3, 2), (3, 3)}
+
+
+def test_a_log_of_format_2_is_upgraded_through_a_snapshot_when_redis_is_full(data, redis):
+    shutil.copytree(Path(__file__).with_name("format-2"), data)
+    with service(data, redis_url=redis.url) as replica:
+        graph = replica.graph("numbers")
+        assert (graph.info().version, graph.manifest.format) == (4, 2)
+        redis.client.config_set("maxmemory", 1)
+        graph.checkpoint()
+        assert (graph.manifest.version, graph.manifest.format) == (4, 3)
+        redis.client.config_set("maxmemory", 0)
+        assert graph.update(HISTORIES["numbers"][3], "key 4").replayed
+        with graph.reading() as view:
+            assert contents(view.engine.index) == NUMBERS
+        assert graph.update(Changes(delete_nodes=[60])).version == 5
