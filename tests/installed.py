@@ -1,5 +1,6 @@
 """What scripts/check-install runs in its new environments, where there is no pytest."""
 
+import importlib.metadata
 import importlib.resources
 import importlib.util
 import json
@@ -87,7 +88,10 @@ def check_files(checkout):
         missing = [name for name in tracked.split() if not (target / name).is_file()]
         assert tracked and not missing, missing
     beside_the_project = [entry for entry in sys.path if Path(entry) != Path.cwd()]
+    owners = importlib.metadata.packages_distributions()
     for name in (*FOLDERS, "scripts", "benchmarks"):
+        if name in owners and not any(owner.startswith("stackppr") for owner in owners[name]):
+            continue  # a dependency has taken it
         assert not PathFinder.find_spec(name, beside_the_project), f"the install took {name}"
 
 
