@@ -42,11 +42,12 @@ test bench: export PYTHONPATH := $(CURDIR)
 BYTECODE = $(BIN)/python -m compileall -q app indexer queries storage client/stackppr
 
 # Kernels are compiled first, so that the test processes need not each do it.
+# Three processes keep two cores busy, since tests often wait for a server.
 # Files keep their order: else those with one long test would come last, and leave a core idle.
 test: .venv/with-dev .venv/with-redis
 	$(BYTECODE)
 	$(BIN)/python -c "from queries.warmup import compile_kernels; compile_kernels()"
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
