@@ -193,6 +193,10 @@ class Engine:
         known = [stats for key in classes if (stats := self.plan_stats.get(key))]
         if len(queries) == 1 or not planner.block_pays(known):
             return [_unless_cancelled(partial(self.from_seeds, *query)) for query in queries]
+        if known[0].alone_is_due:
+            known[0].seconds_since_alone = 0.0  # even if the query is too easy to be timed
+            first = _unless_cancelled(partial(self.from_seeds, *queries[0]))
+            return [first, *self.rank_block(queries[1:])]
         started = time.thread_time()
         outcomes = self._sweep_together(queries, planner.answer_if_exhausted)
         seconds = time.thread_time() - started

@@ -13,7 +13,7 @@ as long.
 
 import math
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
@@ -43,13 +43,15 @@ _LOST = 1.5  # a rival that is stopped is charged this many times the favourite'
 # Until a block has been timed, its work is taken at this speed, which is that of a fast core.
 _SECONDS_PER_WORK = 4e-9
 _BLOCK_GAIN = 1.25  # a block must promise to be this much faster, since all its queries wait for it
-_BLOCK_RETRY = 100  # a block is tried again after queries alone have taken this many times as long
+# A block, or a query alone, is timed again once the other way has taken this many times as long.
+_BLOCK_RETRY, _ALONE_RETRY = 100, 50
 # Until a global plan has been timed, a local one gets at most this share of a pass over the graph.
 # On a DAG, or where walks mix fast, a whole solve costs only a few times that.
 _FIRST_SHARE = 0.5
 _MOST_LEEWAY = 8  # a local plan never gets more than this many times a global plan's counted work
 _MEMORY = 0.6  # the weight of earlier races in their moving average
-_TIME_MEMORY = 0.9  # the same for the time of a query, which varies more
+_RECENT = 16  # the latest queries alone, from which a class's time is estimated
+_OUTLIER = 3  # a query that takes over this many times its class's usual is not typical of it
 _MOST_CLASSES = 256
 _GLOBAL_PLANS = "sweeps", "solver"
 
@@ -67,10 +69,12 @@ class PlanStats:
     slowdowns: dict[str, float] = field(default_factory=dict)
     rivals_due: set[str] = field(default_factory=set)  # those still to race in this round
     tuners: Tuners = field(default_factory=lambda: defaultdict(SampleSizeTuner))
-    # Moving averages of CPU time, for one query alone and for a whole block of them.
+    recent: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT))  # CPU times alone
+    # The expected CPU time for one query alone, and for a whole block of them.
     seconds: float = 0.0
     block_seconds: float = math.inf
     seconds_since_block: float = 0.0  # the total of queries alone
+    seconds_since_alone: float = 0.0  # the total of blocks
 
     def order(self, plans: list[str]) -> list[str]:
         """Sort plans, fastest first. Those that were never raced come last, in the order given."""
@@ -110,15 +114,23 @@ class PlanStats:
 
     def note_query(self, seconds: float) -> None:
         """Note the time that a query took alone. One slow query does not make its class slow."""
-        weight = max(1 - _TIME_MEMORY, 1 / self.queries)
-        limited = min(seconds, 3 * self.seconds) if self.seconds else seconds
-        self.seconds += weight * (limited - self.seconds)
+        self.recent.append(seconds)
+        times = sorted(self.recent)
+        most = _OUTLIER * times[(len(times) - 1) // 2]
+        self.seconds = sum([each if each < most else most for each in times]) / len(times)
         self.seconds_since_block += seconds
+        self.seconds_since_alone = 0.0
 
     def note_block(self, seconds: float) -> None:
         """Note the time of a block in which queries of this class took part."""
         self.block_seconds += (1 - _MEMORY) * (seconds - self.block_seconds)
         self.seconds_since_block = 0.0
+        self.seconds_since_alone += seconds
+
+    @property
+    def alone_is_due(self) -> bool:
+        """Tell whether a query should stay out of its block, to check that blocks still pay."""
+        return self.seconds_since_alone > _ALONE_RETRY * self.seconds
 
     @property
     def block_is_due(self) -> bool:
@@ -126,6 +138,8 @@ class PlanStats:
 
         If so, `best_estimate` lowers `block_seconds` to what a block would take on a fast core.
         """
+        if len(self.recent) < _RECENT:  # the first queries also pay for loading and for memory
+            return False
         retry_after = _BLOCK_RETRY * self.block_seconds if self.block_seconds < math.inf else 0
         return self.round_begins and self.seconds_since_block >= retry_after
 
@@ -321,9 +335,11 @@ def best_estimate(query: QueryState, plan_stats: PlanStatsByClass) -> tuple[str,
     seconds = max(time.thread_time() - started, 1e-6)
     stats.note_query(seconds)
     # A query whose plan gave way has already taken up to twice as long, so it is not raced as well.
-    # If the plan that answered was still due to race, this counts as a race that it won.
+    # If the plan that answered was still due to race, this counts as a race that it won. But one
+    # hard query says nothing about a class whose other queries take far less time.
     gave_way = answer[0] != order[0]
-    if gave_way and (answer[0] in stats.rivals_due or answer[0] not in stats.slowdowns):
+    was_due = answer[0] in stats.rivals_due or answer[0] not in stats.slowdowns
+    if gave_way and was_due and seconds <= _OUTLIER * stats.seconds:
         stats.note_race(order[0], answer[0], 1 / _LOST)
     if rival := stats.next_rival(order, now=not gave_way):
         _race(query, stats, order[0], rival, seconds)

@@ -16,6 +16,7 @@ from indexer.graph.nodes import NodeIds
 from indexer.index import Index, IndexSettings
 from queries.engine import Engine
 from queries.request import Options, RankingQuery, Seeds, Trim
+from queries.strategies import planner
 
 
 def setting(edges):
@@ -109,7 +110,7 @@ def share_a_block(engine, queries):
         for _ in range(2):
             engine.from_seeds(seeds, options, trim)
     for stats in engine.plan_stats.values():
-        stats.seconds = 10.0
+        stats.seconds, stats.block_seconds = 10.0, 0.01
     assert len({engine.block_key(*query[:3]) for query in queries} - {None}) == 1
     return engine.rank_block(queries)
 
@@ -188,3 +189,23 @@ def test_weights_beyond_single_precision_give_the_same_ranking(scale, directed):
     for method in ("auto", "sweeps"):
         ranking = scaled.from_seeds(Seeds.single(0), Options(0.15, method), Trim(5))
         assert ranking.scores == pytest.approx(exact.scores, rel=0.05) and not ranking.warnings
+
+
+def test_slow_first_queries_do_not_send_a_quick_class_to_blocks():
+    stats = planner.PlanStats()
+    for seconds in [0.3] * 5 + [0.002] * 27:
+        stats.queries += 1
+        assert stats.block_is_due == (stats.queries == 32)
+        stats.note_query(seconds)
+    assert stats.seconds == pytest.approx(0.002)
+
+
+def test_a_class_that_shares_blocks_is_still_timed_alone():
+    engine, _ = mixing_graph()
+    engine.plan_stats.clear()
+    queries = [RankingQuery(Seeds.single(n), Options(0.15), Trim(50), NEVER) for n in range(4)]
+    share_a_block(engine, queries)
+    (stats,) = engine.plan_stats.values()
+    asked, stats.seconds_since_alone = stats.queries, 1000.0
+    assert len(engine.rank_block(queries)) == 4
+    assert stats.queries > asked and stats.seconds < 10
