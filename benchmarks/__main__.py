@@ -15,6 +15,7 @@ from types import ModuleType
 
 import psutil
 
+import stackppr
 from benchmarks.measure import table
 
 SECTIONS = (
@@ -79,10 +80,11 @@ def _update_headline(rows: list[list[object]]) -> None:
 
 def _publish(name: str, module: ModuleType, result: dict) -> None:
     docs = Path("docs")
+    report = f"{module.report(result).strip()}\n\n*Measured with stackppr {stackppr.__version__}.*"
     if hasattr(module, "PAGE"):
-        _fill(docs / module.PAGE, "measured", module.report(result))
+        _fill(docs / module.PAGE, "measured", report)
     else:
-        _fill(docs / "benchmarks.md", name, module.report(result))
+        _fill(docs / "benchmarks.md", name, report)
     _fill(docs / "benchmarks.md", "machine", f"Machine: {_machine()}.")
     if hasattr(module, "headline"):
         _update_headline(module.headline(result))

@@ -174,7 +174,10 @@ def faults(row: dict) -> list[str]:
 def run(data: Path, quick: bool = False) -> dict:
     compile_kernels()
     drawn = [(family, seed) for seed in range(1 if quick else GRAPHS) for family in FAMILIES]
-    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+    # Each process loads the kernels first, or else the first queries would be timed with that.
+    with ProcessPoolExecutor(
+        cores(), multiprocessing.get_context("spawn"), compile_kernels
+    ) as pool:
         found = [each for part in pool.map(answers, *zip(*drawn, strict=True)) for each in part]
     by_family = grouped(found, lambda answer: answer.family)
     return {family: summary(members) for family, members in by_family.items()}
