@@ -39,6 +39,8 @@ SECTIONS = (
     "partition",
     "methods",
 )
+# These compare algorithms, and so are reported in this folder's README instead of in the manual.
+FOR_DEVELOPERS = "planner", "targets", "upkeep", "pairs", "partition"
 
 
 def _machine() -> str:
@@ -83,6 +85,8 @@ def _publish(name: str, module: ModuleType, result: dict) -> None:
     report = f"{module.report(result).strip()}\n\n*Measured with stackppr {stackppr.__version__}.*"
     if hasattr(module, "PAGE"):
         _fill(docs / module.PAGE, "measured", report)
+    elif name in FOR_DEVELOPERS:
+        _fill(Path("benchmarks", "README.md"), name, report)
     else:
         _fill(docs / "benchmarks.md", name, report)
     _fill(docs / "benchmarks.md", "machine", f"Machine: {_machine()}.")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import graphs
-from benchmarks.measure import computed, duration, figure, section, table, verdict
+from benchmarks.measure import computed, figure, section, table, verdict
 from benchmarks.workloads import WORKLOADS, Query
 from indexer.cancel import Cancel
 from indexer.errors import Cancelled
@@ -78,17 +78,12 @@ def targets(result: dict) -> str:
 
 def report(result: dict) -> str:
     def line(name: str, row: dict) -> list[object]:
-        ours = [name, row["alpha"], f"`{row['chosen']}`", duration(row["auto"])]
+        ours = [name, row["alpha"], f"`{row['chosen']}`"]
         if row["seconds"] == np.inf:
-            return [*ours, "–", "–", "–"]
-        return [
-            *ours,
-            f"`{row['best']}`",
-            duration(row["seconds"]),
-            figure(row["auto"] / row["seconds"]),
-        ]
+            return [*ours, "–", "–"]
+        return [*ours, f"`{row['best']}`", figure(row["auto"] / row["seconds"])]
 
-    header = ["graph", "α", "`auto` took", "time", "best named method", "time", "`auto` ÷ best"]
+    header = ["graph", "α", "`auto` took", "best named method", "ratio of their times"]
     return section(
         "What `auto` picks",
         f"The top {K}, with forests adapted, after {WARMING} queries to learn from; medians of "

@@ -87,8 +87,7 @@ other's answer to a trivial query with that `min_version`, so it includes an HTT
 
 | work | measured |
 |---|---|
-| top-100 estimates, one replica | {one:,.0f} a second |
-| top-100 estimates, two replicas | {two:,.0f} a second ({ratio:.2f} times) |
+| top 100s a second, two replicas over one | {ratio:.2f} times |
 | a durable update, median | {write_ms:.1f} ms |
 | delay until it shows on the other replica, median | {shown_ms:.1f} ms |
 | the same, 99th percentile | {shown_99_ms:.1f} ms |

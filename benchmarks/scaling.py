@@ -186,7 +186,7 @@ def report(result: dict) -> str:
         return [[name, *(form(row[key]) for key, form in forms.items())] for name, row in found]
 
     count = "{:,}".format
-    times = dict.fromkeys(("ready", "query", "first_update", "update", "query_between"), duration)
+    times = dict.fromkeys(("ready", "query", "first_update", "update"), duration)
     return section(
         "Size and scale",
         "`stackppr build` runs as a command on every core, from a TSV file to a synced snapshot. "
@@ -209,7 +209,7 @@ def report(result: dict) -> str:
         "and but for the first update are medians. Sources are random nodes, and an insert joins "
         "the ends of two random edges, so it often meets a hub.",
         table(
-            ["graph", "start-up", "top-100", "first update", "update", "top-100 between updates"],
+            ["graph", "start-up", "top-100", "first update", "update"],
             rows(**times),
         ),
         "![Time against graph size](plots/size.png)",
