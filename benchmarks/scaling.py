@@ -128,8 +128,11 @@ def _one_graph(data: Path, name: str, empty: int, queries: int) -> dict:
             row["query"] = float(np.median([ask(next(sources)) for _ in range(queries)]))
             row["resident"] = _resident(server) - empty
             row["first_update"] = update()
-            stream = [(update(), ask(next(sources))) for _ in range(min(queries, UPDATES))]
-            row["update"], row["query_between"] = np.median(stream, axis=0).tolist()
+            updates = []
+            for _ in range(min(queries, UPDATES)):
+                updates.append(update())
+                ask(next(sources))  # for the memory that queries take on a changed graph
+            row["update"] = float(np.median(updates))
             row["updated"] = _resident(server) - empty
     arcs = info["edges"] * (1 if directed else 2)
     return row | {"nodes": info["nodes"], "edges": info["edges"], "arcs": arcs}

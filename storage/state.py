@@ -133,9 +133,9 @@ class GraphState:
         kinds = self.index.kinds
         if kinds is None or isinstance(screened, Receipt):
             return False
-        return not isinstance(screened, Entry) or depends_on_order(
-            screened.changes.checked(), kinds
-        )
+        if isinstance(screened, StackpprError):
+            return True  # an earlier entry may create the node that it lacks
+        return depends_on_order(screened.changes.checked(), kinds)
 
     def _first_answer(self, entry: Entry) -> Receipt | None:
         """Return the receipt of an earlier request with this idempotency key, or None.

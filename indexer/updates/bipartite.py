@@ -17,7 +17,7 @@ Prefixes = tuple[str, str]  # of sources and of targets, such as "user:" and "it
 
 def with_prefixes(changes: CheckedChanges, ids: NodeIds, kinds: tuple[str, str]) -> CheckedChanges:
     """Return the changes with every id in full, or refuse one whose meaning is not clear."""
-    prefixes = f"{kinds[0]}:", f"{kinds[1]}:"
+    prefixes = _prefixes(kinds)
     _check_in_full("delete_nodes", changes.delete_nodes, ids, prefixes, creates=False)
     for name, labels in (("unlabel", changes.unlabel), ("label", changes.label)):
         for label, nodes in labels.items():
@@ -35,13 +35,17 @@ def depends_on_order(changes: CheckedChanges, kinds: tuple[str, str]) -> bool:
     What a word without a prefix means depends on which nodes exist. So such changes must be read
     after all earlier ones are applied, and be applied before any later ones are read.
     """
-    prefixes = f"{kinds[0]}:", f"{kinds[1]}:"
+    prefixes = _prefixes(kinds)
     lists = [*changes.label.values(), *changes.unlabel.values()]
     for name in EDGE_FIELDS:
         edges = getattr(changes, name)
         lists += edges.sources, edges.targets
     has_third_kind = not all(_has_prefix(node, prefixes) for nodes in lists for node in nodes)
     return has_third_kind or bool(changes.delete_nodes)
+
+
+def _prefixes(kinds: tuple[str, str]) -> Prefixes:
+    return f"{kinds[0]}:", f"{kinds[1]}:"
 
 
 def _has_prefix(node: NodeId, prefixes: Prefixes) -> bool:
